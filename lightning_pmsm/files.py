@@ -1,0 +1,112 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import itertools
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lightning_pmsm.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """`path`, if it is a file that can be read."""
+    file = Path(path)
+    if not file.is_file():
+        raise InputError("this is a folder, not a file" if file.is_dir() else "no such file")
+    if not os.access(file, os.R_OK):
+        raise InputError("no permission to read this file")
+    return file
+
+
+def encoding_of(path: Path) -> str:
+    """What the byte-order mark says; else UTF-16 by its zero bytes, UTF-8 if valid, or Windows-1252."""
+    with path.open("rb") as stream:
+        block = stream.read(1 << 20)
+        for mark, encoding in _MARKS:
+            if block.startswith(mark):
+                return encoding
+        if 0 in block[:200]:
+            return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while block:
+                decoder.decode(block)
+                block = stream.read(1 << 20)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return "cp1252"
+    return "utf-8"
+
+
+def text_lines(path: PathLike) -> Iterator[str]:
+    """The decoded lines of a file, whatever its encoding and line ends."""
+    file = existing_file(path)
+    try:
+        with file.open(encoding=encoding_of(file)) as stream:
+            for line in stream:
+                yield line.replace("\ufeff", "").replace("\x1a", "")
+    except UnicodeError:
+        raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+
+
+@contextmanager
+def written_whole(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, which takes its place if the block ends well."""
+    target = Path(path)
+    scratch = target.with_name(f".partial-{secrets.token_hex(4)}{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(target)) from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with written_whole(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def new_output(path: PathLike, overwrite: bool) -> Path:
+    """Check, before any work, that a result may be written to `path`."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder; name a file")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists; choose another name, or pass --force to replace it")
+    if not target.parent.is_dir():
+        raise InputError(f"{target}: the folder {target.parent} does not exist")
+    return target
+
+
+def fresh_folder(parent: Path) -> Path:
+    """Make a folder named after the present time, with a number added if that name is taken."""
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    for attempt in itertools.count(1):
+        folder = parent / (stamp if attempt == 1 else f"{stamp}_{attempt}")
+        try:
+            folder.mkdir(parents=True)
+        except (PermissionError, NotADirectoryError) as error:
+            raise InputError(f"cannot create {folder} ({error.strerror}); choose a place with run_dir=") from None
+        except FileExistsError:
+            continue
+        break
+    return folder

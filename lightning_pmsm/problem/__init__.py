@@ -1,0 +1,1 @@
+"""Formulas, domains and the Problem (SymPy, torch)."""

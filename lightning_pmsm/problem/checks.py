@@ -1,0 +1,108 @@
+"""Numerical checks of a problem's formulas, before any training."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import sympy
+import torch
+from torch import Tensor
+
+from lightning_pmsm.errors import InputError, located
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.basis import autograd_jets
+from lightning_pmsm.problem.domain import Random, at_random_times, at_time
+from lightning_pmsm.problem.operators import Operator
+
+if TYPE_CHECKING:
+    from lightning_pmsm.problem.problem import Problem
+
+_POINTS = 2000
+
+
+def _regions(problem: Problem, inside: Tensor, random: Random) -> list[tuple[str, Operator, Tensor]]:
+    """Each set of residuals with its key, and points where it must hold, made from points inside."""
+    x, t = inside[:, :-1], inside[:, -1]
+    walls = [
+        (f"boundary.{w.key}", w.conditions, at_time(problem.box.onto(w.faces, x, random), t)) for w in problem.walls
+    ]
+    return [("initial", problem.initial, at_time(x, problem.time[0])), ("equations", problem.equations, inside), *walls]
+
+
+def require_finite(problem: Problem) -> None:
+    """Refuse a problem whose data, sources or coefficients are not finite where they are used."""
+    if any(definition.function is None for definition in problem.scope.functions.values()):
+        return
+    random = Random("finite")
+    inside = at_random_times(problem.box.sample(_POINTS, random), problem.time, random)
+    for name, definition in problem.scope.functions.items():
+        with located(f"definitions.{name}"):
+            definition(inside)
+    regions = _regions(problem, inside, random)
+    if problem.exact is not None:
+        regions.append(("exact", problem.exact, inside))
+    for key, operator, points in regions:
+        for k, expression in enumerate(operator.expressions):
+            with located(key if len(operator) == 1 else f"{key}[{k + 1}]"):
+                _require_finite_data(problem, expression, points, closed=key == "initial")
+
+
+def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.Expr]:
+    """The largest parts of an expression that hold no field."""
+    if not algebra.jets_in([expression], fields):
+        return [] if expression.is_Atom and not expression.is_Symbol else [expression]
+    return [part for argument in expression.args for part in _data_parts(argument, fields)]
+
+
+def _require_finite_data(problem: Problem, expression: sympy.Expr, points: Tensor, closed: bool) -> None:
+    """With `closed`, the walls and the centre count too: initial data are evaluated there, coefficients are not."""
+    parts = list(dict.fromkeys(_data_parts(expression, problem.fields)))
+    if not parts:
+        return
+    if closed:
+        corners = problem.box.from_unit(points.new_tensor([[0.0], [0.5], [1.0]]))
+        points = torch.cat([points, at_time(corners, problem.time[0])])
+    values = Operator(parts, problem.scope)(points)
+    bad = ~values.isfinite().all(1)
+    bad[_POINTS:] = values[_POINTS:].isinf().any(1)  # 0/0 at a single point, as in sin(x)/x, does no harm
+    if not bad.any():
+        poles = [p.base for part in parts for p in part.atoms(sympy.Pow) if p.exp.is_Number and p.exp < 0]
+        poles += [algebra.call("cos", f.args[0]) for part in parts for f in part.atoms(sympy.Function)
+                  if algebra.function_name(f) == "tan"]  # fmt: skip
+        zeros = [z for base in poles if (z := _zero_of(Operator([base], problem.scope), points[:_POINTS])) is not None]
+        if not zeros:
+            return
+        points = torch.cat(zeros)
+        bad = ~(Operator(parts, problem.scope)(points).abs() < 1e3 * values[:_POINTS].abs().amax(0) + 1e-300).all(1)
+    if bad.any():
+        where = ", ".join(f"{n} = {v:.4g}" for n, v in zip(problem.coordinates, points[bad][0].tolist(), strict=True))
+        raise InputError(
+            f"the formula is not finite at {where}; look for a division by zero, an overflow, or a root or "
+            "logarithm of a negative number, and change the formula or the domain"
+        )
+
+
+def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
+    """A point (1, d + 1) just beside a sign change of the denominator, by bisection, if it has one."""
+    values = denominator(points)[:, 0]
+    if not values.min() < 0 < values.max():
+        return None
+    below, above = points[values.argmin()][None], points[values.argmax()][None]
+    for _ in range(36):
+        middle = (below + above) / 2
+        below, above = (middle, above) if denominator(middle).item() <= 0 else (below, middle)
+    return above
+
+
+def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float]:
+    """How far `exact` is from satisfying each key, relative to the size of its terms, from points inside."""
+    exact, inside, defects = problem.exact, torch.cat(point_sets), {}
+    assert exact is not None and problem.exact_fields == problem.fields
+    for key, operator, points in _regions(problem, inside, Random("exact")):
+        jets = autograd_jets(exact, points, operator.basis)
+        values, slopes = operator.at(points).linearised(jets)
+        typical = autograd_jets(exact, inside, operator.basis).abs().amax(1, keepdim=True)
+        sizes = (slopes.abs() * torch.maximum(jets.abs(), typical)).amax((1, 2, 3))
+        for k, defect in enumerate((values.abs().amax(0) / sizes.clamp_min(1e-300)).tolist()):
+            defects[key if len(operator) == 1 else f"{key}[{k + 1}]"] = defect
+    return defects

@@ -1,0 +1,119 @@
+"""Reading the initial, boundary and exact entries of a problem."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.domain import Face
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.parser import Parser, normalised
+
+MAX_EQUATIONS = 32
+
+
+@dataclass(frozen=True)
+class Wall:
+    """The faces that one key of `boundary` governs, and their conditions."""
+
+    key: str
+    faces: tuple[Face, ...]
+    conditions: Operator
+
+
+def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
+    """One equation or a list of them, each with the key to name in an error."""
+    if not isinstance(value, list):
+        yield key, value
+    elif not 0 < len(value) <= MAX_EQUATIONS:
+        raise InputError(f"{key}: give between 1 and the limit of {MAX_EQUATIONS} equations")
+    else:
+        yield from ((f"{key}[{k + 1}]", item) for k, item in enumerate(value))
+
+
+def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Expr]:
+    """The residual of each equation under a key."""
+    residuals = []
+    for place, text in listed(key, value):
+        with located(place):
+            residuals.append(parser.equation(text, on_boundary=wall))
+            if not algebra.jets_in(residuals[-1:], fields):
+                raise InputError(f"'{shorten(text)}' says nothing about a field; mention {' or '.join(fields)}")
+    return residuals
+
+
+def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ...]) -> dict[tuple[str, int], Expr]:
+    """Equations such as u = f and u_t = g, solved: (field, order in time) to a formula of the coordinates.
+
+    A later equation may use the fields that earlier ones gave, and their space derivatives.
+    """
+    time = len(parser.calculus.coordinates) - 1
+    given: dict[tuple[str, int], Expr] = {}
+    residuals = read_equations(key, value, parser, fields)
+    for (place, text), residual in zip(listed(key, value), residuals, strict=True):
+        with located(place):
+            known, open_jets = {}, []
+            for field, index in algebra.jets_in([residual], fields):
+                if (source := given.get((field, index.count(time)))) is None:
+                    open_jets.append((field, index))
+                else:
+                    space = tuple(axis for axis in index if axis != time)
+                    known[algebra.jet(field, index)] = parser.calculus.derivative(source, space)
+            if not open_jets:
+                raise InputError(f"'{shorten(text)}' sets what an earlier line has set; remove one of them")
+            target, index = algebra.jet(*open_jets[0]), open_jets[0][1]
+            residual = _substituted(residual, known)
+            slope = algebra.partial(residual, target)
+            if len(open_jets) > 1 or set(index) - {time} or slope == 0 or slope.has(target):
+                raise InputError(f"write '{shorten(text)}' in the form {fields[0]} = formula")
+            given[open_jets[0][0], len(index)] = algebra.bounded(
+                -_substituted(residual, {target: sympy.S.Zero}) / slope
+            )
+    return given
+
+
+def _substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """xreplace, but with constants folded and limits checked as in the parser."""
+    if expression.is_Atom:
+        return values.get(expression, expression)
+    arguments = [_substituted(a, values) for a in expression.args]
+    if expression.is_Function:
+        return algebra.call(algebra.function_name(expression), *arguments)
+    return algebra.bounded(algebra.power(*arguments) if expression.is_Pow else expression.func(*arguments))
+
+
+def is_word(value: object, word: str) -> bool:
+    """Whether a boundary entry is `periodic` or `free`."""
+    return isinstance(value, str) and value.strip().lower() == word
+
+
+def assign_faces(boundary: object, axes: tuple[str, ...]) -> dict[str, tuple[Any, list[Face]]]:
+    """For each key of `boundary` that governs any face: its value and those faces. The more specific key wins."""
+    if isinstance(boundary, str | list):
+        boundary = {"all": boundary}
+    if not isinstance(boundary, Mapping):
+        raise InputError("expected keys such as all, x or x_min, each with its condition")
+    entries = {normalised(key): value for key, value in boundary.items()}
+    known = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("min", "max"))]
+    for key, value in entries.items():
+        if key not in known:
+            raise unknown("face", key, known)
+        if is_word(value, "periodic") and key not in ("all", *axes):
+            raise InputError(f"{key}: periodic joins two faces; write {key[:-4]}: periodic")
+        if isinstance(value, str) and "=" not in value and not (is_word(value, "periodic") or is_word(value, "free")):
+            raise InputError(f"{key}: {unknown('condition', value, ['periodic', 'free'])}, or an equation: u = 0")
+    governed: dict[str, tuple[Any, list[Face]]] = {}
+    for axis, name in enumerate(axes):
+        keys = []
+        for side, face in enumerate((f"{name}_min", f"{name}_max")):
+            keys.append(next((k for k in (face, name, "all") if k in entries), ""))
+            if not keys[-1]:
+                raise InputError(f"the face {face} has no condition; add '{face}: u = ...', or '{face}: free' for none")
+            governed.setdefault(keys[-1], (entries[keys[-1]], []))[1].append((axis, side))
+        if sum(is_word(entries[key], "periodic") for key in keys) == 1:
+            raise InputError(f"the axis {name} is periodic on one face only; give both faces a condition, or neither")
+    return governed

@@ -1,0 +1,141 @@
+"""The region of space. Everything that knows it to be a box is here."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Face = tuple[int, int]
+"""An axis, and 0 for its lower end or 1 for its upper."""
+
+
+class Random:
+    """A random stream named by a key such as (seed, "rows", step), so that no generator state needs saving.
+
+    Numbers are drawn on the CPU in float64 and then follow `like`, so every device and rank sees the same ones.
+    """
+
+    def __init__(self, *key: object, like: Tensor | None = None) -> None:
+        digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
+        self.generator = torch.Generator("cpu").manual_seed(int.from_bytes(digest, "little"))
+        self.like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform in [0, 1)."""
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.like)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal, to single precision, which is several times faster to draw."""
+        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.like)
+
+    def integers(self, high: int, n: int) -> Tensor:
+        """n integers in [0, high)."""
+        return torch.randint(high, (n,), generator=self.generator, device="cpu").to(self.like.device)
+
+    def permutation(self, n: int) -> Tensor:
+        """0 .. n - 1 in random order."""
+        return torch.randperm(n, generator=self.generator, device="cpu").to(self.like.device)
+
+    def pick(self, rows: Tensor, n: int) -> Tensor:
+        """n of the rows, with replacement."""
+        return rows[self.integers(len(rows), n)]
+
+    def weighted(self, weights: Tensor, n: int) -> Tensor:
+        """n indices in proportion to the weights, in random order, by systematic resampling."""
+        total = (weights / weights.max().clamp_min(1e-30) + 1e-30).cumsum(0)
+        marks = (self.permutation(n) + self.uniform(1)) / n * total[-1]
+        return torch.searchsorted(total, marks).clamp_max(len(weights) - 1)
+
+    def distinct(self, weights: Tensor, n: int) -> Tensor:
+        """n different indices, each drawn in proportion to the weights of those left."""
+        return (weights / -self.uniform(len(weights)).clamp(1e-30, 1 - 1e-7).log()).topk(n).indices
+
+
+@dataclass(frozen=True)
+class Box:
+    """An interval on each named axis. Positions `x` have shape (n, d)."""
+
+    names: tuple[str, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def dimension(self) -> int:
+        """The number of space axes."""
+        return len(self.names)
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        """The extent of each axis."""
+        return tuple(b - a for a, b in zip(self.lower, self.upper, strict=True))
+
+    @property
+    def walls(self) -> tuple[Face, ...]:
+        """The faces that are not joined to their opposites."""
+        return tuple((a, side) for a in range(self.dimension) for side in (0, 1) if not self.periodic[a])
+
+    def face_name(self, face: Face) -> str:
+        """x_min, x_max and so on."""
+        return f"{self.names[face[0]]}_{('min', 'max')[face[1]]}"
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """Positions from coordinates in the unit cube."""
+        return unit.new_tensor(self.lower) + unit * unit.new_tensor(self.lengths)
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """Coordinates in the unit cube."""
+        return (x - x.new_tensor(self.lower)) / x.new_tensor(self.lengths)
+
+    def sample(self, n: int, random: Random) -> Tensor:
+        """Uniform positions."""
+        return self.from_unit(random.uniform(n, self.dimension))
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Which rows lie in the closed box; NaN does not."""
+        return ((x >= x.new_tensor(self.lower)) & (x <= x.new_tensor(self.upper))).all(-1)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """Positions with periodic axes brought back into their interval."""
+        if not any(self.periodic):
+            return x
+        return torch.where(x.new_tensor(self.periodic, dtype=torch.bool), self.from_unit(self.to_unit(x) % 1), x)
+
+    def fold(self, x: Tensor) -> Tensor:
+        """Positions wrapped, and mirrored at the walls, into the box."""
+        mirrored = self.from_unit(1 - (1 - self.to_unit(self.wrap(x)).abs()).abs())
+        return mirrored.clamp(x.new_tensor(self.lower), x.new_tensor(self.upper))
+
+    def jitter(self, x: Tensor, random: Random) -> Tensor:
+        """A symmetric random move, log-uniform in size from 0.1% to 10% of the box, that stays inside."""
+        size = (random.uniform(len(x), 1) * 4.6 - 6.9).exp()
+        return self.fold(x + random.normal(*x.shape) * size * x.new_tensor(self.lengths))
+
+    def onto(self, faces: Sequence[Face], x: Tensor, random: Random | None = None) -> Tensor:
+        """Positions projected onto the nearest of the faces, or with `random` onto any of them."""
+        axes = x.new_tensor([axis for axis, _ in faces], dtype=torch.long)
+        places = x.new_tensor([(self.lower, self.upper)[side][axis] for axis, side in faces])
+        if random is None:
+            choice = ((x[:, axes] - places).abs() / x.new_tensor(self.lengths)[axes]).argmin(1)
+        else:
+            choice = random.integers(len(faces), len(x))
+        return x.scatter(1, axes[choice, None], places[choice, None])
+
+    def normals(self, x: Tensor) -> Tensor:
+        """The outward normal (n, d) of the wall nearest to each position."""
+        offset = (self.to_unit(x) - 0.5) * x.new_tensor([not p for p in self.periodic])
+        axis = offset.abs().argmax(1, keepdim=True)
+        return torch.zeros_like(x).scatter(1, axis, offset.gather(1, axis).sign())
+
+
+def at_time(x: Tensor, t: float | Tensor) -> Tensor:
+    """Points (n, d + 1) from positions and one time, or a time for each."""
+    column = t.reshape(-1, 1).expand(len(x), 1) if isinstance(t, Tensor) else x.new_full((len(x), 1), t)
+    return torch.cat([x, column], 1)
+
+
+def at_random_times(x: Tensor, span: tuple[float, float], random: Random) -> Tensor:
+    """Points (n, d + 1) from positions and uniform times."""
+    return at_time(x, span[0] + (span[1] - span[0]) * random.uniform(len(x)))

@@ -1,0 +1,138 @@
+"""Expressions bound to a problem's names, ready to evaluate on points and jets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sympy
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.algebra import Index
+from lightning_pmsm.problem.basis import Basis, Channel, autograd_jets
+from lightning_pmsm.problem.callables import PythonDefinition
+from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.program import Program
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the symbols of a problem's expressions refer to."""
+
+    box: Box
+    fields: tuple[str, ...]
+    functions: Mapping[str, PythonDefinition]
+
+    def value(self, symbol: Symbol, points: Tensor) -> Tensor:
+        """The values (n,) of a symbol that is not a field."""
+        if found := algebra.split_jet(symbol):
+            return autograd_jets(self.functions[found[0]], points, Basis.of([found[1]]))[-1, :, 0]
+        if symbol.name.startswith("normal@"):
+            return self.box.normals(points[:, :-1])[:, int(symbol.name[7:])]
+        return points[:, (*self.box.names, "t").index(symbol.name)]
+
+
+class Operator:
+    """E expressions of the coordinates and the fields' derivatives; an equation's residual is one."""
+
+    def __init__(self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False) -> None:
+        self.expressions, self.scope = tuple(expressions), scope
+        collapsed, sums = _collapse(self.expressions, scope, merge_rate)
+        wanted = algebra.jets_in(collapsed, scope.fields)
+        self.basis = Basis.of([index for _, index in wanted], sums)
+        self._places = {algebra.jet(f, i): (self.basis.indices.index(i), scope.fields.index(f)) for f, i in wanted}
+        present = set().union(*(e.free_symbols for e in collapsed))
+        for column, field in enumerate(scope.fields):
+            if _summed(field) in present:
+                self._places[_summed(field)] = (len(self.basis) - 1, column)
+        slopes = [(k, s, algebra.partial(e, s)) for k, e in enumerate(collapsed) for s in self._places]
+        slopes = [entry for entry in slopes if entry[2] != 0]
+        self._slope_places = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
+        late = frozenset(self._places)
+        self._values = Program(collapsed, late)
+        self._values_and_slopes = Program([*collapsed, *(slope for *_, slope in slopes)], late)
+
+    def __len__(self) -> int:
+        return len(self.expressions)
+
+    @cached_property
+    def lean(self) -> "Operator":
+        """The same values from the fewest channels: u_t - αΔu is one. Its slopes no longer tell the terms apart."""
+        return Operator(self.expressions, self.scope, merge_rate=True)
+
+    def __call__(self, points: Tensor, jets: Tensor | None = None) -> Tensor:
+        """Values (n, E) at points (n, d + 1), from jets (C, n, F) in `basis` if there are fields in it."""
+        return self.at(points).values(jets)
+
+    def at(self, points: Tensor) -> "BoundOperator":
+        """The operator on fixed points, where sources and coefficients are computed only once."""
+        return BoundOperator(self, points)
+
+
+class BoundOperator:
+    """An operator on fixed points."""
+
+    def __init__(self, operator: Operator, points: Tensor) -> None:
+        self._operator, self._points = operator, points
+        self._prepared: dict[Program, list[Any]] = {}
+
+    def _run(self, program: Program, jets: Tensor | None) -> list[Tensor]:
+        places, scope = self._operator._places, self._operator.scope
+        if program not in self._prepared:
+            early = {s: scope.value(s, self._points) for s in program.symbols if s not in places}
+            self._prepared[program] = program.prepare(early)
+        late = {} if jets is None else {s: jets[c, :, f] for s, (c, f) in places.items()}
+        return program.finish(self._prepared[program], late, self._points[:, 0])
+
+    def values(self, jets: Tensor | None) -> Tensor:
+        """Values (n, E)."""
+        return torch.stack(self._run(self._operator._values, jets), 1)
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Values (n, E), and their derivatives (E, C, n, F) in the jets."""
+        count = len(self._operator)
+        results = self._run(self._operator._values_and_slopes, jets)
+        slopes = jets.new_zeros(count, *jets.shape)
+        for (k, channel, field), slope in zip(self._operator._slope_places, results[count:], strict=True):
+            slopes[k, channel, :, field] = slope
+        return torch.stack(results[:count], 1), slopes
+
+
+def _summed(field: str) -> Symbol:
+    return Symbol(f"{field}@sum")
+
+
+def _collapse(expressions: tuple[Expr, ...], scope: Scope, with_rate: bool) -> tuple[list[Expr], tuple[Channel, ...]]:
+    """Where u_xx, u_yy, ... and perhaps u_t enter only through one weighted sum, make that sum a single channel."""
+    present, time = {index for _, index in algebra.jets_in(expressions, scope.fields)}, scope.box.dimension
+    needed_below = Basis.of(index[:k] + index[k + 1 :] for index in present for k in range(len(index))).indices
+    seconds: list[Index] = [(a, a) for a in range(time) if (a, a) in present and (a, a) not in needed_below]
+    rate: list[Index] = [(time,)] if with_rate and (time,) in present and (time,) not in needed_below else []
+    for parts in (seconds + rate, seconds):
+        if len(parts) > 1 and (ratios := _common_ratios(expressions, scope.fields, parts)):
+            swap = {
+                algebra.jet(f, i): _summed(f) if i == parts[0] else sympy.S.Zero for f in scope.fields for i in parts
+            }
+            return [e.xreplace(swap) for e in expressions], (tuple(zip(ratios, parts, strict=True)),)
+    return list(expressions), ()
+
+
+def _factored(expression: Expr) -> tuple[Expr, Expr]:
+    """A number and the rest, also where SymPy has multiplied the number into a sum."""
+    return expression.primitive() if expression.is_Add else expression.as_coeff_Mul()
+
+
+def _common_ratios(expressions: tuple[Expr, ...], fields: tuple[str, ...], parts: list[Index]) -> tuple[float, ...]:
+    """The constant ratios of every expression's slopes in these derivatives of each field, or () if there are none."""
+    ratios = set()
+    for expression in expressions:
+        for field in fields:
+            slopes = [_factored(algebra.partial(expression, algebra.jet(field, index))) for index in parts]
+            if any(factor != 0 for factor, _ in slopes):
+                if len({rest for _, rest in slopes}) > 1 or slopes[0][0] == 0:
+                    return ()
+                ratios.add(tuple(float(factor / slopes[0][0]) for factor, _ in slopes))
+    return ratios.pop() if len(ratios) == 1 else ()

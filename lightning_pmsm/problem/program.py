@@ -1,0 +1,127 @@
+"""Evaluating expressions on tensors, without generated code and without overflow.
+
+Where an exponential stands under a fraction bar or a logarithm, as in 1/(1 + exp(x/0.002)), values are carried
+as mantissa * exp(exponent) until the large exponents have cancelled. Autograd sees the exponents as constants,
+so gradients of every order stay finite too.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import sympy
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from lightning_pmsm.problem.algebra import EXTREMA, FUNCTIONS, function_name
+
+_GROWING = ("exp", "cosh", "sinh")
+
+
+class _Wide(NamedTuple):
+    mantissa: Tensor
+    exponent: Tensor
+
+
+def _plain(value: Any) -> Any:
+    return value.mantissa * value.exponent.exp() if isinstance(value, _Wide) else value
+
+
+def _add(*terms: Any) -> Any:
+    wide = [t for t in terms if isinstance(t, _Wide)]
+    if not wide:
+        return reduce(operator.add, terms)
+    if rest := [t for t in terms if not isinstance(t, _Wide)]:
+        wide.append(_Wide(_add(*rest), torch.zeros_like(wide[0].exponent)))
+    top = reduce(torch.maximum, (t.exponent for t in wide))
+    return _Wide(_add(*(t.mantissa * (t.exponent - top).exp() for t in wide)), top)
+
+
+def _multiply(*factors: Any) -> Any:
+    product = reduce(operator.mul, (f.mantissa if isinstance(f, _Wide) else f for f in factors))
+    exponents = [f.exponent for f in factors if isinstance(f, _Wide)]
+    return _Wide(product, _add(*exponents)) if exponents else product
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(base, _Wide) and isinstance(exponent, float):
+        return _Wide(base.mantissa**exponent, base.exponent * exponent)
+    return _plain(base) ** _plain(exponent)
+
+
+def _apply(name: str, wide: bool, *arguments: Any) -> Any:
+    if name == "log" and isinstance(arguments[0], _Wide):
+        return arguments[0].mantissa.log() + arguments[0].exponent
+    a, *others = map(_plain, arguments)
+    if name in EXTREMA:
+        a, b = (a, others[0]) if isinstance(a, Tensor) else (others[0], a)
+        return EXTREMA[name](a, b if isinstance(b, Tensor) else torch.full_like(a, b))
+    if not (wide and name in _GROWING):
+        return FUNCTIONS[name].evaluate(a)
+    if name == "exp":
+        size = a.detach().clamp(-1e30, 1e30)
+        return _Wide((a - size).exp(), size)
+    size = a.detach().abs()
+    rising, falling = (a - size).exp(), (-a - size).exp()
+    return _Wide((rising + falling if name == "cosh" else rising - falling) / 2, size)
+
+
+def _may_overflow(expression: Expr) -> bool:
+    def grows(e: Expr) -> bool:
+        return any(function_name(f) in _GROWING for f in e.atoms(sympy.Function))
+
+    return any(grows(p.base) for p in expression.atoms(sympy.Pow) if not (p.exp.is_Number and p.exp >= 1)) or any(
+        grows(f.args[0]) for f in expression.atoms(sympy.Function) if function_name(f) == "log"
+    )
+
+
+class Program:
+    """Several expressions as one list of tensor operations, with common parts computed once.
+
+    Whatever does not depend on the `late` symbols is computed by `prepare`, and serves any number of `finish` calls.
+    """
+
+    def __init__(self, expressions: Sequence[Expr], late: frozenset[Symbol] = frozenset()) -> None:
+        self._wide = any(_may_overflow(e) for e in expressions)
+        self._late_symbols = late
+        self._slots: dict[Expr, int] = {}
+        self._start: list[Any] = []
+        self._is_late: list[bool] = []
+        self._steps: dict[bool, list[tuple[int, Callable[..., Any], list[int]]]] = {False: [], True: []}
+        self._outputs = [self._slot(e) for e in expressions]
+        self.symbols: list[Symbol] = [e for e in self._slots if e.is_Symbol]
+
+    def _slot(self, e: Expr) -> int:
+        if e not in self._slots:
+            arguments = [self._slot(a) for a in e.args]
+            slot = self._slots[e] = len(self._start)
+            self._start.append(float(e) if e.is_Number else None)
+            self._is_late.append(e in self._late_symbols or any(self._is_late[a] for a in arguments))
+            if arguments:
+                self._steps[self._is_late[slot]].append((slot, self._operation(e), arguments))
+        return self._slots[e]
+
+    def _operation(self, e: Expr) -> Callable[..., Any]:
+        if e.is_Function:
+            return partial(_apply, function_name(e), self._wide)
+        return _add if e.is_Add else _multiply if e.is_Mul else _power
+
+    def _run(self, values: list[Any], inputs: Mapping[Symbol, Tensor], late: bool) -> list[Any]:
+        values = list(values)
+        for symbol, tensor in inputs.items():
+            values[self._slots[symbol]] = tensor
+        for slot, operation, arguments in self._steps[late]:
+            values[slot] = operation(*(values[a] for a in arguments))
+        return values
+
+    def prepare(self, inputs: Mapping[Symbol, Tensor]) -> list[Any]:
+        """Everything that the early symbols determine."""
+        return self._run(self._start, inputs, late=False)
+
+    def finish(self, prepared: list[Any], inputs: Mapping[Symbol, Tensor], like: Tensor) -> list[Tensor]:
+        """The expressions' values, each shaped as `like`."""
+        values = self._run(prepared, inputs, late=True)
+        results = (_plain(values[slot]) for slot in self._outputs)
+        return [r if isinstance(r, Tensor) else torch.full_like(like, r) for r in results]
