@@ -1,0 +1,1 @@
+"""The solution network, the potential network and their derivatives (torch)."""

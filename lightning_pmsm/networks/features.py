@@ -1,0 +1,100 @@
+"""The inputs of the solution network, with their derivatives in closed form."""
+
+import math
+from functools import cache, lru_cache
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.domain import Box
+
+
+class Features(nn.Module):
+    """Products f(ξ) τ^p of one space coordinate ξ and the time τ, both scaled to [-1, 1].
+
+    Plain features are ξ and τ; a periodic axis has sin πξ and cos πξ in place of ξ. Quadratic features add ξ², ξτ
+    and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is.
+    """
+
+    centre: Tensor
+    rate: Tensor
+    axis: Tensor
+    power: Tensor
+    phase: Tensor
+    pi: Tensor
+    time_power: Tensor
+
+    def __init__(self, box: Box, span: tuple[float, float], quadratic: bool) -> None:
+        super().__init__()
+        self.dimension, self.any_periodic, self.quadratic = box.dimension, any(box.periodic), quadratic
+        columns = [(0, 0, 0.0, 1)]  # axis, power of ξ (-1 for a sine), phase over π, power of τ
+        for axis, periodic in enumerate(box.periodic):
+            columns += [(axis, -1, 0.0, 0), (axis, -1, 0.5, 0)] if periodic else [(axis, 1, 0.0, 0)]
+        self.plain_count = len(columns)
+        if quadratic:
+            columns += [(*column[:3], column[3] + 1) for column in columns]
+            columns += [(axis, 2, 0.0, 0) for axis, periodic in enumerate(box.periodic) if not periodic]
+        self._axes = tuple(axis for axis, *_ in columns)
+        for name, values in zip(("axis", "power", "phase", "time_power"), zip(*columns, strict=True), strict=True):
+            dtype = torch.float64 if name == "phase" else torch.long
+            self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), persistent=False)
+        # A buffer, because the ONNX exporter rounds Python numbers to float32.
+        self.register_buffer("pi", torch.tensor(math.pi, dtype=torch.float64, device="cpu"), persistent=False)
+        ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
+        self.register_buffer("centre", ends.mean(0))
+        self.register_buffer("rate", 2 / (ends[1] - ends[0]))
+
+    def __len__(self) -> int:
+        return len(self._axes)
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Features (n, I) of points (n, d + 1)."""
+        scaled = (points - self.centre) * self.rate
+        return self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.time_power, 0)
+
+    def _in_space(self, xi: Tensor, order: int) -> Tensor:
+        polynomial = _monomials(xi, self.power, order)
+        if not self.any_periodic:
+            return polynomial
+        wave = torch.sin(self.pi * (xi + (self.phase + order / 2)))
+        return torch.where(self.power < 0, self.pi**order * wave if order else wave, polynomial)
+
+    def jets(self, points: Tensor, basis: Basis) -> Tensor:
+        """Jets (C, n, I) of the features."""
+        scaled = (points - self.centre) * self.rate
+        xi, tau, jets = scaled[:, self.axis], scaled[:, -1:], points.new_zeros(len(basis), len(points), len(self))
+        in_space = cache(lambda m: self._in_space(xi, m))
+        in_time = cache(lambda q: _monomials(tau, self.time_power, q))
+        for (m, q), (channels, weights) in _recipe(basis, self._axes, self.dimension).items():
+            factors = points.new_tensor(weights) * (self.rate[self.axis] ** m * self.rate[-1] ** q)
+            product = in_space(m) * in_time(q)
+            for channel, factor in zip(channels, factors, strict=True):
+                jets[channel].addcmul_(product, factor)
+        return jets
+
+
+@lru_cache(maxsize=64)
+def _recipe(
+    basis: Basis, axes: tuple[int, ...], time: int
+) -> dict[tuple[int, int], tuple[list[int], list[list[float]]]]:
+    """By order in space and in time: the channels with such a derivative, and its weight there for each feature.
+
+    A feature depends on one space axis, so a derivative along any other is zero.
+    """
+    found: dict[tuple[int, int], dict[int, list[float]]] = {}
+    for c, channel in enumerate(basis.channels):
+        for weight, index in channel:
+            space = [axis for axis in index if axis != time]
+            if len(set(space)) <= 1:
+                row = found.setdefault((len(space), len(index) - len(space)), {}).setdefault(c, [0.0] * len(axes))
+                row[:] = [w + weight * (not space or axis == space[0]) for w, axis in zip(row, axes, strict=True)]
+    return {orders: (list(rows), list(rows.values())) for orders, rows in found.items()}
+
+
+def _monomials(x: Tensor, power: Tensor, order: int) -> Tensor:
+    """A derivative of x^power, for powers 0, 1 and 2 that differ by column."""
+    c0, c1, c2 = ((power == p).to(x.dtype) for p in range(3))
+    if order == 0:
+        return torch.addcmul(c0, x, torch.addcmul(c1, x, c2))
+    return torch.addcmul(c1, x, 2 * c2) if order == 1 else c2 * (2 if order == 2 else 0)

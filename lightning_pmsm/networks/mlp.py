@@ -1,0 +1,77 @@
+"""The solution network, and one network for each stretch of a long time axis."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.networks.features import Features
+from lightning_pmsm.problem.domain import Random
+
+_QUADRATIC_GAIN = 0.3
+
+
+def dense(inputs: int, outputs: int, random: Random, deviation: float) -> nn.Linear:
+    """A float64 layer with normal weights and zero bias, made without touching the global random state."""
+    layer = nn.Linear(inputs, outputs, device="meta")
+    layer.weight = nn.Parameter(random.normal(outputs, inputs) * deviation)
+    layer.bias = nn.Parameter(random.like.new_zeros(outputs))
+    return layer
+
+
+class SolutionNetwork(nn.Module):
+    """u = offset + scale * MLP(features(x, t)), with tanh between the layers."""
+
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, features: Features, hidden: Sequence[int], offset: Sequence[float], scale: Sequence[float], random: Random
+    ) -> None:
+        super().__init__()
+        self.features = features
+        sizes = [len(features), *hidden, len(offset)]
+        self.layers = nn.ModuleList(dense(a, b, random, (2 / (a + b)) ** 0.5) for a, b in itertools.pairwise(sizes))
+        with torch.no_grad():
+            self.linears[0].weight[:, features.plain_count :] *= _QUADRATIC_GAIN
+        self.register_buffer("offset", random.like.new_tensor(offset))
+        self.register_buffer("scale", random.like.new_tensor(scale))
+
+    @property
+    def linears(self) -> list[nn.Linear]:
+        """The layers, first to last."""
+        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Fields (n, F) at points (n, d + 1)."""
+        *hidden, last = self.linears
+        x = self.features(points)
+        for layer in hidden:
+            x = torch.tanh(layer(x))
+        return self.offset + self.scale * last(x)
+
+
+class Piecewise(nn.Module):
+    """Networks that follow each other in time; network k + 1 answers after `handovers[k]`."""
+
+    handovers: Tensor
+
+    def __init__(self, networks: Sequence[nn.Module], handovers: Sequence[float]) -> None:
+        super().__init__()
+        self.networks = nn.ModuleList(networks)
+        self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Fields (n, F) at points (n, d + 1), without a branch on the data, so that it can be exported."""
+        values = self.networks[0](points)
+        for k in range(1, len(self.networks)):
+            values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
+        return values
+
+    def shares(self, points: Tensor) -> list[tuple[nn.Module, Tensor | slice]]:
+        """Each network that answers for some of the points, with their rows."""
+        if len(self.networks) == 1:
+            return [(self.networks[0], slice(None))]
+        owner = torch.bucketize(points[:, -1].contiguous(), self.handovers)
+        return [(self.networks[k], owner == k) for k in owner.unique().tolist()]

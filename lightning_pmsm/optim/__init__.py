@@ -1,0 +1,1 @@
+"""Losses as named residual vectors, and the optimizers that take them (torch)."""

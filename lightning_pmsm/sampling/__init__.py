@@ -1,0 +1,1 @@
+"""Where the collocation points go: monitors, seeds, transport and rows (Pyro, torchdiffeq)."""

@@ -1,0 +1,47 @@
+"""Carrying particles along a velocity field, by torchdiffeq."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from lightning_pmsm.problem.domain import Box, at_time
+
+_TOLERANCE = 1e-5
+_MAX_STEPS = 200
+
+
+@torch.no_grad()
+def advect(velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: float, end: float) -> Tensor:
+    """Positions (n, d) at `end` of particles that are at `x` at `start`. They are not wrapped; NaN rows stay NaN.
+
+    Raises FloatingPointError if the velocity is not finite.
+    """
+    present = x.isfinite().all(1)
+    if not present.any():
+        return x.clone()
+    lengths = x.new_tensor(box.lengths)
+
+    def rate(s: Tensor, unit: Tensor) -> Tensor:
+        v = velocity(at_time(box.from_unit(unit), start + (end - start) * s.clamp(0, 1)))
+        if not v.isfinite().all():
+            raise FloatingPointError
+        return v * (end - start) / lengths
+
+    span, unit = x.new_tensor([0.0, 1.0]), box.to_unit(x[present])
+    options = {
+        "norm": lambda error: error.abs().max(),  # the default, an RMS over all particles, hides the fast ones
+        "step_t": span[1:],  # never step past the end, where the field is untrained
+        "first_step": 0.5,
+        "max_num_steps": _MAX_STEPS,
+        "dtype": x.dtype,
+    }
+    with torch.device(x.device):
+        try:
+            path = odeint(rate, unit, span, rtol=_TOLERANCE, atol=_TOLERANCE, method="dopri5", options=options)
+        except AssertionError:  # a field fitted to noise can be too stiff to resolve, and is not worth resolving
+            path = odeint(rate, unit, span, method="rk4", options={"step_size": 1 / _MAX_STEPS})
+    moved = x.clone()
+    moved[present] = box.from_unit(path[-1])
+    return moved

@@ -1,0 +1,62 @@
+"""Keeping advected particles on the structure, and finding structure that they have never been on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem.domain import Box, Random
+
+_LOST_BELOW = 0.02
+_BIRTH_SHARE = 0.15
+_SCOUTS = 10
+
+
+@dataclass(frozen=True)
+class Corrector:
+    """Acts on the particles of one time slice, given the monitor there and scouts spread over the box."""
+
+    box: Box
+    monitor: Callable[[Tensor], Tensor]
+    power: int
+    scouts: Tensor
+
+    def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
+        """The monitor below which a particle is off the structure."""
+        best_scouts = scouted.topk(min(_SCOUTS, len(scouted))).values[-1]
+        return _LOST_BELOW * torch.maximum(values.quantile(0.9), best_scouts)
+
+    def health(self, x: Tensor) -> dict[str, float]:
+        """The shares of the particles that are distinct, inside the box and on the structure."""
+        values = self.monitor(x)
+        on_structure = values > self._threshold(values, self.monitor(self.scouts))
+        return {
+            "distinct": len(x.unique(dim=0)) / len(x),
+            "inside": self.box.contains(x).sum().item() / len(x),
+            "on_structure": on_structure.sum().item() / len(x),
+        }
+
+    def correct(self, x: Tensor, moves: int, births: bool, random: Random) -> tuple[Tensor, dict[str, float]]:
+        """Restart lost particles, let scouts that found structure replace a few, then make Metropolis moves.
+
+        The moves leave the square of |u| or of ‖∇u‖ invariant. Also returns the shares restarted and born.
+        """
+        x, values, scouted = x.clone(), self.monitor(x), self.monitor(self.scouts)
+        threshold = self._threshold(values, scouted if births else torch.zeros_like(scouted))
+        lost = values <= threshold
+        restarted, born = int(lost.sum()), 0
+        if restarted == len(x):
+            x = self.scouts[random.weighted(scouted, len(x))]
+        elif restarted:
+            x[lost] = x[random.weighted(values * ~lost, restarted)]
+        if births and (born := min(int((scouted > threshold).sum()), int(_BIRTH_SHARE * len(x)))):
+            places = (lost + random.uniform(len(x))).topk(born).indices
+            x[places] = self.scouts[random.distinct(scouted * (scouted > threshold), born)]
+        values = self.monitor(x)
+        for _ in range(moves):
+            proposal = self.box.jitter(x, random)
+            proposed = self.monitor(proposal)
+            accepted = random.uniform(len(x)) ** (self.power / 2) * values <= proposed
+            x, values = torch.where(accepted[:, None], proposal, x), torch.where(accepted, proposed, values)
+        return x, {"restarted": restarted / len(x), "born": born / len(x)}

@@ -1,0 +1,55 @@
+"""The monitor: a number that is large where the solution has structure."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.problem.domain import Box
+
+_EPSILON = 1e-300
+"""The paper's ε. Anything larger would outweigh a narrow peak in ten dimensions."""
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """|u| for `value` and ‖∇u‖² for `gradient`, of fields less their offsets, in units of their scales and the box."""
+
+    kind: str
+    box: Box
+    offset: tuple[float, ...]
+    scale: tuple[float, ...]
+
+    @property
+    def power(self) -> int:
+        """The power of |u| or ‖∇u‖ that the monitor is."""
+        return 2 if self.kind == "gradient" else 1
+
+    @property
+    def _basis(self) -> Basis:
+        return Basis.of([(axis,) for axis in range(self.box.dimension)] if self.kind == "gradient" else [])
+
+    def _components(self, jets: Tensor) -> Tensor:
+        if self.kind == "value":
+            return (jets[0] - jets.new_tensor(self.offset)) / jets.new_tensor(self.scale)
+        slopes = jets[1:] * jets.new_tensor(self.box.lengths)[:, None, None] / jets.new_tensor(self.scale)
+        return slopes.transpose(0, 1).flatten(1)
+
+    def __call__(self, network: nn.Module, points: Tensor) -> Tensor:
+        """The monitor (n,) of a network; zero outside the box."""
+        size = self._components(evaluate_jets(network, points, self._basis)).norm(dim=1)
+        return torch.where(self.box.contains(points[:, :-1]), size**self.power, 0.0)
+
+    def log(self, function: FieldFunction, points: Tensor) -> Tensor:
+        """log(monitor + ε) (n,) of any function, differentiable, and free of underflow far out in a tail."""
+        components = self._components(autograd_jets(function, points, self._basis))
+        unit = components.detach().abs().amax(1).clamp_min(_EPSILON)
+        return self.power * (unit.log() + ((components / unit[:, None]).square().sum(1) + 1e-12).log() / 2)
+
+
+def effective_size(weights: Tensor) -> float:
+    """How many of the points carry the weight: (Σw)² / Σw²."""
+    scaled = weights / weights.max().clamp_min(torch.finfo(weights.dtype).tiny)
+    return (scaled.sum().square() / scaled.square().sum().clamp_min(1)).item()

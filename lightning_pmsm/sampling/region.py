@@ -1,0 +1,53 @@
+"""Where each loss term holds, over a span of time."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
+
+INTERIOR, INITIAL = "equations", "initial"
+_TIME_JITTER = 0.003
+
+
+def wall_name(wall: Wall) -> str:
+    """The name of a wall's loss term."""
+    return f"boundary_{wall.key}"
+
+
+def wall_share(wall: Wall, walls: tuple[Wall, ...]) -> float:
+    """A wall's part of the boundary points and of the boundary loss: its part of the faces."""
+    return len(wall.faces) / sum(len(w.faces) for w in walls)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The box over a span of time. Methods take the name of a loss term and give points (n, d + 1) for it."""
+
+    box: Box
+    walls: tuple[Wall, ...]
+    span: tuple[float, float]
+
+    def counts(self, interior: int, initial: int, boundary: int) -> dict[str, int]:
+        """The number of points for each term."""
+        on_walls = {wall_name(w): max(round(boundary * wall_share(w, self.walls)), 2) for w in self.walls}
+        return {INTERIOR: interior, INITIAL: initial} | on_walls
+
+    def placed(self, name: str, points: Tensor, random: Random | None = None) -> Tensor:
+        """Points moved to where the term holds: onto the nearest of its faces, or with `random` onto any."""
+        if name == INITIAL:
+            return at_time(points[:, :-1], self.span[0])
+        for wall in self.walls:
+            if name == wall_name(wall):
+                return at_time(self.box.onto(wall.faces, points[:, :-1], random), points[:, -1])
+        return points
+
+    def uniform(self, name: str, n: int, random: Random) -> Tensor:
+        """n uniform points."""
+        return self.placed(name, at_random_times(self.box.sample(n, random), self.span, random), random)
+
+    def near(self, name: str, points: Tensor, random: Random) -> Tensor:
+        """The points moved a little in space and time, and placed."""
+        t = points[:, -1] + _TIME_JITTER * (self.span[1] - self.span[0]) * random.normal(len(points))
+        return self.placed(name, at_time(self.box.jitter(points[:, :-1], random), t.clamp(*self.span)))

@@ -1,0 +1,102 @@
+"""The points of each loss term: the paper's fixed slices, or fresh rows that follow the residual."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Region, wall_name
+from lightning_pmsm.sampling.trajectories import Trajectories
+
+_ON_STRUCTURE = 0.35
+"""The share of the rows, of those not drawn by residual, that lie near the particles. It is a half at the start."""
+_CANDIDATES = 1.5
+"""Candidates for each hard row: so many near the particles, and as many uniform."""
+
+Rows = dict[str, Tensor]
+"""Points (n, d + 1) by the name of their loss term."""
+
+
+def on_each(x: Tensor, times: Tensor) -> Tensor:
+    """The same positions on each of the slices, slice by slice."""
+    return at_time(x.repeat(len(times), 1), times.repeat_interleave(len(x)))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The slices first .. last, and `anchors`: positions on the structure at the first of them."""
+
+    trajectories: Trajectories
+    walls: tuple[Wall, ...]
+    first: int
+    last: int
+    anchors: Tensor
+    moving: bool = True
+
+    @property
+    def times(self) -> Tensor:
+        """The times of the slices."""
+        return self.trajectories.times[self.first : self.last + 1]
+
+    @cached_property
+    def region(self) -> Region:
+        """The space and time that the slices cover."""
+        return Region(self.trajectories.box, self.walls, (self.times[0].item(), self.times[-1].item()))
+
+    def fixed(self, particles: int, uniform: int, initial: int, boundary: int, random: Random) -> Rows:
+        """The paper's S_u ∪ S_adaptive, S_0 and S_bdry. The same stream gives the same positions on any window."""
+        box, times = self.trajectories.box, self.times
+        still = on_each(box.sample(uniform, random), times)
+        start = torch.cat([self.anchors[:initial], box.sample(max(initial // 4, 1), random)])
+        rows = {
+            INTERIOR: torch.cat([still, self.trajectories.on_slices(self.first, self.last, particles)]),
+            INITIAL: at_time(start, times[0]),
+        }
+        counts = self.region.counts(uniform, initial, boundary)
+        for wall in self.walls:
+            x = box.sample(counts[wall_name(wall)], random)
+            rows[wall_name(wall)] = on_each(box.onto(wall.faces, x, random), times)
+        return rows
+
+    def structure(self, name: str, n: int, random: Random) -> Tensor:
+        """n points on the structure: the anchors for the initial term, the particles' paths for the others."""
+        if name == INITIAL:
+            return at_time(random.pick(self.anchors, n), self.times[0])
+        if not self.moving:
+            return self.region.uniform(name, n, random)
+        return self.trajectories.along(self.first, self.last, n, random)
+
+    def fresh(
+        self,
+        counts: Mapping[str, int],
+        random: Random,
+        hard_share: float = 0.0,
+        score: Callable[[str, Tensor], Tensor] | None = None,
+        earlier: Rows | None = None,
+    ) -> tuple[Rows, Rows]:
+        """Rows at continuous times, and the hard ones among them, which were drawn in proportion to `score`.
+
+        The candidates for those include the `earlier` hard rows, moved a little, so they climb to the worst residuals.
+        """
+        rows, hard, region = {}, {}, self.region
+        for name, count in counts.items():
+            wanted = int(count * hard_share)
+            on_structure = int((count - wanted) * (0.5 if name == INITIAL else _ON_STRUCTURE))
+            parts = [
+                region.uniform(name, count - wanted - on_structure, random),
+                region.near(name, self.structure(name, on_structure, random), random),
+            ]
+            if wanted and score is not None:
+                starts = [self.structure(name, int(wanted * _CANDIDATES), random)]
+                if earlier and name in earlier:
+                    starts.append(earlier[name])
+                scattered = region.uniform(name, int(wanted * _CANDIDATES), random)
+                candidates = torch.cat([region.near(name, torch.cat(starts), random), scattered])
+                hard[name] = candidates[random.distinct(score(name, candidates), wanted)]
+                parts.append(hard[name])
+            rows[name] = torch.cat(parts)
+        return rows, hard

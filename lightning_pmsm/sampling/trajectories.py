@@ -1,0 +1,45 @@
+"""The moving samples on all time slices."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
+
+
+@dataclass
+class Trajectories:
+    """Positions `x` (T, N, d) on the slices `times` (T,), NaN in an empty slot.
+
+    `shift` is how far the velocity carried each particle toward the next slice. It differs from the difference of
+    positions once a particle has been wrapped, restarted or corrected.
+    """
+
+    box: Box
+    times: Tensor
+    x: Tensor
+    shift: Tensor
+
+    @staticmethod
+    def empty(box: Box, times: Tensor, particles: int) -> "Trajectories":
+        """No particle on any slice."""
+        x = times.new_full((len(times), particles, box.dimension), torch.nan)
+        return Trajectories(box, times, x, torch.zeros_like(x))
+
+    def on_slices(self, first: int, last: int, particles: int | None = None) -> Tensor:
+        """Points (n, d + 1) of the particles inside the box on slices first .. last."""
+        x = self.x[first : last + 1, :particles]
+        points = at_time(x.flatten(0, 1), self.times[first : last + 1].repeat_interleave(x.shape[1]))
+        return points[self.box.contains(points[:, :-1])]
+
+    def along(self, first: int, last: int, n: int, random: Random) -> Tensor:
+        """n points on the particles' paths between slices first and last; uniform ones if there are no paths."""
+        present = self.box.contains(self.x[first:last]).nonzero()
+        if len(present) == 0:
+            span = (self.times[first].item(), self.times[last].item())
+            return at_random_times(self.box.sample(n, random), span, random)
+        k, slot = random.pick(present, n).unbind(1)
+        k, s = k + first, random.uniform(n)
+        x = self.box.fold(self.x[k, slot] + s[:, None] * self.shift[k, slot])
+        return at_time(x, torch.lerp(self.times[k], self.times[k + 1], s))

@@ -1,0 +1,101 @@
+"""The transport equation that defines the samples' velocity:  2 q_t + 2 ∇q · V + q div V - q G_t / ∫q² = 0.
+
+It says that V carries the density q². The paper takes the residual for q; `sampler=tracked` takes the solution.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.networks.potential import PotentialNetwork
+from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets, gradient
+from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.sampling.monitor import Monitor
+
+_RIDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Transport:
+    """Rows  rate + vector · V + scalar * div V  at points (n, d + 1), with the solution network frozen."""
+
+    points: Tensor
+    rate: Tensor
+    vector: Tensor
+    scalar: Tensor
+
+    @staticmethod
+    def of(points: Tensor, q: Tensor, slopes: Tensor, growth: Tensor | None = None, spread: bool = True) -> "Transport":
+        """From q (n, K), its gradient (n, d + 1, K) and, for MSM, G_t / ∫q² (n, K).
+
+        Without `spread` the term q div V is left out, so that V carries the level sets of q, as a front needs.
+        The rows are scaled to a mean square rate of one.
+        """
+        rate = 2 * slopes[:, -1] - (0 if growth is None else q * growth)
+        size = rate.square().mean().sqrt().clamp_min(1e-30)
+        vector = 2 * slopes[:, :-1].transpose(1, 2).flatten(0, 1)
+        rows = points.repeat_interleave(q.shape[1], 0)
+        return Transport(rows, rate.flatten() / size, vector / size, q.flatten() * spread / size)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Transport":
+        return Transport(self.points[rows], self.rate[rows], self.vector[rows], self.scalar[rows])
+
+    def residuals(self, potential: PotentialNetwork) -> Tensor:
+        """The rows (n,), whose mean square is the velocity loss."""
+        return self.rate + potential.unit_terms(self.points, self.vector, self.scalar) @ potential.output
+
+
+def wall_flux(points: Tensor, box: Box, duration: float) -> Transport:
+    """Rows ∂ψ/∂n for the Neumann penalty, in half-lengths of the box per half of the duration."""
+    normals = box.normals(points[:, :-1]) * duration / points.new_tensor(box.lengths)
+    zero = points.new_zeros(len(points))
+    return Transport(points, zero, normals, zero)
+
+
+def growth_rates(q: Tensor, times: Tensor) -> Tensor:
+    """G_t / ∫q² (S, K) by the paper's forward difference, from q (S, n, K) on S slices of the same uniform points."""
+    mass = q.square().mean(1)
+    change = mass.diff(dim=0) / times.diff()[:, None]
+    return torch.cat([change, change[-1:]]) / mass.clamp_min(torch.finfo(q.dtype).tiny)
+
+
+def residual_and_slopes(
+    equations: Operator, scales: tuple[float, ...], function: FieldFunction, points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The scaled residuals (n, E) of a function and their gradients (n, d + 1, E)."""
+    values, slopes = [], []
+    with torch.enable_grad():
+        for part in points.split(2000):
+            z = part.clone().requires_grad_()
+            r = equations(z, autograd_jets(function, z, equations.basis)) / z.new_tensor(scales)
+            slopes.append(torch.stack([gradient(column, z) for column in r.unbind(1)], 2).detach())
+            values.append(r.detach())
+    return torch.cat(values), torch.cat(slopes)
+
+
+def solution_and_slopes(network: nn.Module, monitor: Monitor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The scaled fields (n, F) of a network and their gradients (n, d + 1, F)."""
+    jets = evaluate_jets(network, points, Basis.of([(axis,) for axis in range(points.shape[1])]))
+    scale = points.new_tensor(monitor.scale)
+    return (jets[0] - points.new_tensor(monitor.offset)) / scale, jets[1:].transpose(0, 1) / scale
+
+
+@torch.no_grad()
+def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float) -> Tensor:
+    """[AᵀA | -Aᵀb] (width, width + 1) of rows that are linear in the potential's output layer, times `weight`."""
+    system = potential.output.new_zeros(len(potential.output), len(potential.output) + 1)
+    for start in range(0, len(rows.points), 512):
+        part = rows[start : start + 512]
+        matrix = potential.unit_terms(part.points, part.vector, part.scalar)
+        system += matrix.T @ torch.cat([matrix, -part.rate[:, None]], 1)
+    return weight * system
+
+
+def ridge_solution(system: Tensor) -> Tensor:
+    """The output layer that solves `normal_equations`, with a small ridge."""
+    gram = system[:, :-1].clone()
+    gram.diagonal().add_(_RIDGE * gram.diagonal().mean() + 1e-20)
+    return torch.linalg.solve_ex(gram, system[:, -1])[0]
