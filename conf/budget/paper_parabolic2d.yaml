@@ -1,0 +1,14 @@
+# The paper's points and epochs. docs/paper.md says which values it leaves open.
+name: paper_parabolic2d
+particles: 500
+initial_points: 500
+uniform_points: 500
+boundary_points: 200
+rows: 1000
+condition_rows: 500
+initial_slices: 2
+initial_steps: 7500
+round_steps: 1500
+final_steps: 15000
+potential_steps: 500
+test_points: 200000

@@ -1,0 +1,2 @@
+name: wr_pmsm
+window: 10  # W, in time slices

@@ -1,0 +1,5 @@
+name: gauss_newton
+step_factor: 1
+damping: 1.0e-2  # at the start; it adapts
+momentum: 0.9  # in the refinement only
+geodesic: true

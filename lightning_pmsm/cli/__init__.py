@@ -1,0 +1,1 @@
+"""The pmsm command. Nothing heavy is imported until a command needs it."""

@@ -1,0 +1,135 @@
+"""Reading the command line, and turning errors into messages and exit codes."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_pmsm import __version__
+from lightning_pmsm.errors import InputError, Interrupted, TrainingError, unknown
+
+_TRAIN_EXAMPLES = """examples:
+  pmsm train my_equation.yaml seed=1
+  pmsm train problem=parabolic2d method=wr_pmsm budget=thorough
+  pmsm train experiment=paper_burgers2d method=msm
+  pmsm train trainer.accelerator=gpu trainer.devices=4 trainer.strategy=ddp logger=wandb
+  pmsm train -m method=pinn,pmsm seed=0,1,2"""
+
+
+def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(prog="pmsm", description="Solve time-dependent PDEs with sharp moving structure.")
+    parser.add_argument("--version", action="version", version=f"lightning-pmsm {__version__}")
+    group = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, module: str, text: str, examples: str | None = None) -> Any:
+        sub = group.add_parser(
+            name, help=text, description=text, epilog=examples, allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )  # fmt: skip
+        sub.set_defaults(module=module)
+        return sub.add_argument
+
+    force = {"action": "store_true", "help": "replace an existing output"}
+    fix = {
+        "nargs": "+",
+        "action": "extend",
+        "default": [],
+        "metavar": "AXIS=VALUE",
+        "help": "hold axes at these values",
+    }
+
+    add = command("train", "training", "solve a problem and leave a run folder", _TRAIN_EXAMPLES)
+    add("words", nargs="*", metavar="FILE | KEY=VALUE", help="a problem file, and settings")
+    add("-m", "--multirun", action="store_true", help="run every combination of comma-separated values")
+
+    add = command("check", "training", "show how a problem was understood, without training")
+    add("words", nargs="*", metavar="FILE | KEY=VALUE", help="a problem file, and settings")
+
+    add = command("resume", "training", "continue a run, or extend a finished one")
+    add("run", type=Path, metavar="RUN")
+    add("words", nargs="*", metavar="KEY=VALUE", help="trainer.*, logger, progress, figures; run_dir with --until")
+    add("--until", metavar="TIME", help="a later end time; the result goes to a new folder")
+
+    add = command("predict", "results", "evaluate the solution at your points or on a grid")
+    add("run", type=Path, metavar="RUN")
+    add("points", type=Path, nargs="?", metavar="POINTS", help="CSV, TSV, whitespace text, .npy or .npz")
+    add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT for all axes, x=VALUE or x=FROM:TO:COUNT")
+    add("--derivatives", nargs="+", action="extend", default=[], metavar="NAME", help="more columns, such as u_x u_xt")
+    add("--residual", action="store_true", help="add each equation's residual")
+    add("-o", "--output", type=Path, help=".csv, .tsv or .npz (default: CSV on standard output)")
+    add("--force", **force)
+
+    add = command("evaluate", "results", "errors against the exact solution or a reference; else held-out residuals")
+    add("run", type=Path, metavar="RUN")
+    add("--reference", type=Path, metavar="FILE", help="a table, or gridded .npz or .mat")
+    add("--names", nargs="+", action="extend", default=[], metavar="OURS=THEIRS", help="such as t=tt u=uu.real")
+    add("--axes", metavar="A,B", help="the order of a gridded field's axes, such as t,x")
+    add("--json", action="store_true", help="print JSON")
+
+    add = command("plot", "results", "draw figures of a run, or of several side by side")
+    add("runs", type=Path, nargs="+", metavar="RUN")
+    add("--kind", nargs="+", action="extend", help="solution, error, samples, history, animation (default: all)")
+    add("--times", nargs="+", action="extend", default=[], metavar="T")
+    add("--slice", **fix)
+    add("--field", nargs="+", action="extend", default=[], metavar="NAME")
+    add("-o", "--output", type=Path, metavar="FOLDER", help="default: figures/ in the first run")
+    add("--force", **force)
+
+    add = command("export", "results", "write the solution as ONNX, torch.export or a VTK time series")
+    add("run", type=Path, metavar="RUN")
+    add("-o", "--output", type=Path, required=True, help=".onnx, .pt2 or .pvd")
+    add("--slice", **fix)
+    add("--resolution", type=int, metavar="N", help=".pvd: points on each axis")
+    add("--frames", type=int, default=21, metavar="N", help=".pvd: number of times (default: 21)")
+    add("--force", **force)
+    return parser, dict(group.choices)
+
+
+def _run(words: list[str], started: float) -> int:
+    parser, commands = _commands()
+    if not words or words[0].startswith("-"):
+        parser.parse_args(words)
+        parser.print_help()
+        return 2
+    if words[0] not in commands:
+        raise unknown("command", words[0], commands)
+    arguments, extra = commands[words[0]].parse_known_intermixed_args(words[1:])
+    if options := [word for word in extra if word.startswith("-")]:
+        raise unknown("option", options[0], commands[words[0]]._option_string_actions)
+    if extra:
+        raise InputError(f"pmsm {words[0]} does not take '{extra[0]}'; see pmsm {words[0]} --help")
+    arguments.started = started
+    return getattr(importlib.import_module(f"lightning_pmsm.cli.{arguments.module}"), words[0])(arguments) or 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Exit codes: 0 done, 1 failed, 2 bad input, 130 or 143 interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return _run(list(sys.argv[1:] if argv is None else argv), time.time())
+        except InputError as error:
+            code, message = 2, f"error: {error}"
+        except TrainingError as error:
+            code, message = 1, f"training failed: {error}"
+        except Interrupted as error:
+            code, message = 128 + error.signal_number, str(error)
+        except KeyboardInterrupt:
+            code, message = 130, "interrupted"
+        except BrokenPipeError:  # as in pmsm predict | head
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            code, message = 1, f"error: {error.filename or 'output'}: {error.strerror or error}"
+        except MemoryError:
+            code, message = 1, "error: the machine ran out of memory"
+    print(message, file=sys.stderr)
+    return code

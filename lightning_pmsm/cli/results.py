@@ -1,0 +1,171 @@
+"""pmsm predict, evaluate, plot and export."""
+
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.files import new_output
+from lightning_pmsm.problem.parser import Parser, normalised
+from lightning_pmsm.results import tables
+from lightning_pmsm.results.errors import error_report, exact_errors
+from lightning_pmsm.results.folder import RunFolder, as_json, load
+from lightning_pmsm.results.reference import read_reference
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import assess_solution, describe_verdict, verdict
+
+_TEST_POINTS = 200_000
+
+
+def _load(run: Path) -> Solution:
+    solution = load(run)
+    if not solution.finished:
+        warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
+    return solution
+
+
+def _output(arguments: Namespace, suffixes: Sequence[str]) -> Path:
+    if arguments.output.suffix.lower() not in suffixes:
+        raise InputError(f"{arguments.output}: {unknown('file type', arguments.output.suffix, suffixes)}")
+    return new_output(arguments.output, arguments.force)
+
+
+def _listed(words: Sequence[str]) -> list[str]:
+    """Words split at the commas that stand outside parentheses."""
+    return [normalised(part) for word in words for part in re.split(r",(?![^(]*\))", word) if part.strip()]
+
+
+def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
+    box = solution.problem.box
+    with located("--slice"):
+        fixed = {name: Parser().constant(value) for name, value in tables.assignments(words, box.names, "axis").items()}
+        for name, low, high in zip(box.names, box.lower, box.upper, strict=True):
+            if not low <= fixed.get(name, low) <= high:
+                raise InputError(f"{name} = {fixed[name]:g} is outside [{low:g}, {high:g}]")
+        if len(fixed) == box.dimension:
+            raise InputError("every axis is fixed; leave at least one free")
+    return fixed
+
+
+def predict(arguments: Namespace) -> None:
+    if (arguments.points is None) == (arguments.grid is None):
+        raise InputError("give either a file of points or --grid, as in --grid 101")
+    output = arguments.output and _output(arguments, tables.OUTPUT_SUFFIXES)
+    solution = _load(arguments.run)
+    problem = solution.problem
+    names = list(
+        dict.fromkeys([*problem.fields, *(n for n in _listed(arguments.derivatives) if n not in problem.coordinates)])
+    )
+    with located("--derivatives"):
+        operator = solution.operator(names, arguments.residual)
+    if arguments.residual:
+        count = len(problem.equations)
+        names += ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
+    if arguments.points is None:
+        with located("--grid"):
+            points = tables.grid_points(problem, _listed(arguments.grid))
+    else:
+        points = tables.read_points(arguments.points, problem.coordinates)
+    header, parts = [*problem.coordinates, *names], [points, solution.evaluate(points, operator)]
+    if output:
+        tables.write_table(output, header, parts)
+        print(f"wrote {len(points):,} rows to {output}", file=sys.stderr)
+    else:
+        tables.write_text_table(sys.stdout, header, parts)
+
+
+def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
+    problem = solution.problem
+    with located("--names"):
+        names = tables.assignments(arguments.names, (*problem.coordinates, *problem.fields), "name")
+    reference = read_reference(arguments.reference, problem, names, arguments.axes and _listed([arguments.axes]))
+    predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
+    t, true = torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
+    renamed = {name: source for name, source in reference.sources.items() if name != source}
+    return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
+
+
+def evaluate(arguments: Namespace) -> None:
+    solution = _load(arguments.run)
+    if arguments.reference:
+        report = _against_reference(arguments, solution)
+    elif arguments.names or arguments.axes:
+        raise InputError("--names and --axes describe a --reference file; give one")
+    elif solution.problem.exact is not None:
+        report = {"against": "exact"} | exact_errors(solution, _TEST_POINTS)
+    else:
+        check = assess_solution(solution, _TEST_POINTS // 10)
+        report = {"against": "nothing", "held_out_residuals": check.residuals, "verdict": verdict(solution, check)}
+    if arguments.json:
+        print(as_json({"problem": solution.problem.name, "run": solution.label} | report), end="")
+        return
+    print(f"problem    {solution.problem.name}\nran        {' '.join(f'{k}={v}' for k, v in solution.label.items())}")
+    if "verdict" in report:
+        print("There is no exact solution or reference, so these are scaled residuals on held-out points.")
+        print(*(f"residual   {name} {value:.3e}" for name, value in check.residuals.items()), sep="\n")
+        print(*describe_verdict(report["verdict"]), sep="\n")
+        return
+    notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
+    notes += ["near the structure, which uniform points miss"] * (report.get("rel_l2_points") == "structure")
+    print("; ".join([f"against    {report['against']}", f"{report['points']:,} points", *notes]))
+    print(f"rel_l2     {report['rel_l2']:.3e}\nlinf       {report['linf']:.3e}\n")
+    if len(report["by_field"]) > 1:
+        print(aligned([{"field": name} | norms for name, norms in report["by_field"].items()]), end="\n\n")
+    print(aligned([{"t from": row.pop("from")} | row for row in report["by_time"]]))
+
+
+def plot(arguments: Namespace) -> None:
+    from lightning_pmsm.results import figures
+
+    kinds = _listed(arguments.kind or [*figures.KINDS, "animation"])
+    for kind in kinds:
+        if kind not in (*figures.KINDS, "animation"):
+            raise unknown("kind", kind, [*figures.KINDS, "animation"])
+    views = [_view(arguments, run) for run in arguments.runs]
+    if len({(view.solution.problem.coordinates, tuple(view.fields)) for view in views}) > 1:
+        raise InputError("runs side by side must have the same coordinates and fields")
+    folder = arguments.output or views[0].folder.figures
+    if folder.is_file() or (folder.suffix.lower() in (".png", ".gif", ".pdf", ".svg") and not folder.is_dir()):
+        raise InputError(f"{folder}: -o names a folder for the figures, not a file")
+    names = figures.file_names(kinds, several=len(views) > 1)
+    if arguments.output and folder.is_dir():
+        for name in names:
+            new_output(folder / name, arguments.force)
+    print(*(figures.draw(views[0], kinds, folder) if len(views) == 1 else figures.compare(views, folder)), sep="\n")
+
+
+def _view(arguments: Namespace, run: Path) -> Any:
+    from lightning_pmsm.results.figures import View
+
+    solution = _load(run)
+    problem, fields = solution.problem, _listed(arguments.field)
+    for name in fields:
+        if name not in problem.fields:
+            raise unknown("field", name, problem.fields)
+    with located("--times"):
+        times = [Parser().constant(word) for word in _listed(arguments.times)]
+        if len(times) > 12 or any(not problem.time[0] <= t <= problem.time[1] for t in times):
+            raise InputError(f"give up to 12 times within [{problem.time[0]:g}, {problem.time[1]:g}]")
+    return View(solution, RunFolder.existing(run), _slice(arguments.slice, solution), times, fields)
+
+
+def export(arguments: Namespace) -> None:
+    from lightning_pmsm.results import export as formats
+
+    output = _output(arguments, formats.SUFFIXES)
+    solution, suffix = _load(arguments.run), output.suffix.lower()
+    if suffix == ".pvd":
+        fixed = _slice(arguments.slice, solution)
+        formats.export_vtk(solution, output, fixed, arguments.resolution, arguments.frames, arguments.force)
+    elif arguments.slice or arguments.resolution:
+        raise InputError("--slice and --resolution apply to .pvd only; the other formats hold the whole solution")
+    else:
+        (formats.export_onnx if suffix == ".onnx" else formats.export_torch)(solution, output)
+    print(f"wrote {output}")

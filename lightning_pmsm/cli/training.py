@@ -1,0 +1,67 @@
+"""pmsm train, check and resume."""
+
+from argparse import Namespace
+
+from lightning_pmsm.cli.jobs import jobs_from
+from lightning_pmsm.config.compose import parse_overrides
+from lightning_pmsm.errors import InputError, located
+
+_EXACT_WITHIN = 1e-6
+
+
+def train(arguments: Namespace) -> int:
+    jobs, varied = jobs_from(arguments.words, arguments.multirun)
+    if arguments.multirun:
+        from lightning_pmsm.cli.sweep import sweep
+
+        return sweep(jobs, varied)
+    problem = jobs[0].problem
+    from lightning_pmsm.training.run import Run
+
+    Run(problem, jobs[0].settings, started=arguments.started).execute()
+    return 0
+
+
+def check(arguments: Namespace) -> int:
+    (job,), _ = jobs_from(arguments.words)
+    problem = job.problem
+    from lightning_pmsm.problem.checks import exact_defects
+    from lightning_pmsm.results.errors import fresh_points
+    from lightning_pmsm.sampling.survey import choose_defaults
+    from lightning_pmsm.training.schedule import Schedule
+
+    print(problem.describe())
+    with located(job.source):
+        defaults = choose_defaults(problem)
+    schedule = Schedule.of(problem.time, defaults.time_step, job.settings)
+    print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
+    print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
+    if problem.exact is None:
+        return 0
+    if problem.exact_fields != problem.fields:
+        print("\nexact does not give every field, so it was not checked")
+        return 0
+    defects = exact_defects(problem, list(fresh_points(problem, defaults, 2000).values()))
+    print()
+    for key, defect in defects.items():
+        verb = "satisfies" if defect <= _EXACT_WITHIN else "does NOT satisfy"
+        print(f"exact {verb} {key} (relative residual {defect:.1e})")
+    if failed := [key for key, defect in defects.items() if not defect <= _EXACT_WITHIN]:
+        raise InputError(f"{job.source}: exact: it does not satisfy {', '.join(failed)}; correct one or the other")
+    return 0
+
+
+def resume(arguments: Namespace) -> int:
+    overrides = {key: value for key, (value,) in parse_overrides(arguments.words, sweep=False).items()}
+    from lightning_pmsm.problem.parser import Parser
+    from lightning_pmsm.training.resume import continuation
+
+    with located("--until"):
+        until = None if arguments.until is None else Parser().constant(arguments.until)
+    run = continuation(arguments.run, until, overrides.pop("run_dir", None), None, None, overrides)
+    if run is None:
+        print(f"{arguments.run} is already complete; --until TIME extends it")
+    else:
+        run.started = arguments.started
+        run.execute()
+    return 0

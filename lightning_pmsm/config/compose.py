@@ -1,0 +1,116 @@
+"""Composing settings with Hydra. Problems never pass through it, so `${...}` in a problem file stays text."""
+
+import itertools
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.errors import InputError, shorten, unknown
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""A wheel carries conf/ inside the package; a checkout has it at the top."""
+
+GROUPS = ("method", "sampler", "optimizer", "refinement", "network", "budget", "logger", "experiment")
+
+
+def options(group: str) -> list[str]:
+    """The names of the files in a config group."""
+    return sorted(path.stem for path in (CONF / ("optimizer" if group == "refinement" else group)).glob("*.yaml"))
+
+
+def _steps(count: int, *factors: float | None) -> int:
+    """${steps:count,factor,...}: a budget's count times the first factor that is given."""
+    return max(1, round(count * next(f for f in factors if f is not None)))
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Hydra on our conf/, leaving a caller's own Hydra application as it was."""
+    OmegaConf.register_new_resolver("pmsm.steps", _steps, replace=True)
+    outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def flattened(overrides: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested overrides as dotted keys with their values."""
+    for key, value in overrides.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def configure(**overrides: Any) -> Settings:
+    """Settings from conf/ and overrides such as method="wr_pmsm", seed=1 or **{"budget.rows": 1000}.
+
+    A name for a group picks its file, and a dict for a group sets keys in it: trainer={"devices": 2}.
+    """
+    choices, values = [], {}
+    for key, value in flattened(overrides):
+        if key in GROUPS:
+            if value is None and key in ("experiment", "refinement"):
+                continue
+            if value not in options(key):
+                raise unknown(key, value, options(key))
+            choices.append(f"{'optimizer@refinement' if key == 'refinement' else key}={value}")
+        elif key in KEYS or key.startswith("trainer."):
+            values[key] = value
+        else:
+            raise unknown("setting", key, [*KEYS, "problem", "trainer.accelerator", "trainer.devices"])
+    run_dir = values.pop("run_dir", None)
+    try:
+        with _own_hydra():
+            config = hydra.compose("config", choices)
+        for key, value in values.items():
+            OmegaConf.update(config, key, value.item() if hasattr(value, "item") else value, force_add=True)
+        data: Any = OmegaConf.to_container(config, resolve=True)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(f"cannot apply the settings: {shorten(str(error).splitlines()[0], 200)}") from None
+    return validated(data | {"run_dir": None if run_dir is None else os.fspath(run_dir)})
+
+
+def is_verbatim(key: str) -> bool:
+    """Whether a key's value is a path or a formula, which Hydra's grammar would reject or change."""
+    return key.partition(".")[0] in ("run_dir", "problem")
+
+
+def parse_overrides(words: Sequence[str], sweep: bool) -> dict[str, list[Any]]:
+    """Each key=value of a command line with its values, in Hydra's grammar; several only in a sweep."""
+    parser = OverridesParser.create()
+    parsed: dict[str, list[Any]] = {}
+    for word in words:
+        key, equals, text = word.lstrip("+").partition("=")
+        if not (equals and key):
+            raise InputError(f"'{shorten(word)}' is not a setting; write key=value")
+        try:
+            override = parser.parse_override(f"key={text}")
+        except HydraException:
+            override = None
+        if override is not None and override.is_sweep_override() and sweep and key != "run_dir":
+            if not override.is_discrete_sweep():
+                raise InputError(f"{key}: a sweep takes a list such as 1,2,3 or range(1,4)")
+            parsed[key] = list(itertools.islice(override.sweep_iterator(), 10_000))
+        elif is_verbatim(key):
+            parsed[key] = [text]
+        elif override is None:
+            raise InputError(f"{key}: cannot read the value '{shorten(text)}'; put quotes around it")
+        elif override.is_sweep_override():
+            raise InputError(f"{key}: '{shorten(text)}' is several values; add -m to sweep over them")
+        else:
+            parsed[key] = [override.value()]
+    return parsed

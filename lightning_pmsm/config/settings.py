@@ -1,0 +1,153 @@
+"""Every setting of a run, with its type and range. The values live in conf/."""
+
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from lightning_pmsm.errors import InputError, shorten, unknown
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Steps = Annotated[int, Field(ge=0, le=10**9)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Method(_Section):
+    """The schedule of phases."""
+
+    name: Literal["pmsm", "wr_pmsm", "msm", "pinn"]
+    window: Annotated[int, Field(ge=2)] = 10
+    iterations: Count = 5
+
+
+class Sampler(_Section):
+    """Where the collocation points come from."""
+
+    name: Literal["tracked", "paper"]
+    moving: bool = True
+    resample: Annotated[float, Field(ge=0, le=0.9)] = 0.0
+    corrector_moves: Annotated[int, Field(ge=0, le=1000)] = 0
+    births: bool = False
+    adaptive_effort: bool = False
+    neumann_weight: Annotated[float, Field(ge=0)] = 0.0
+    potential_lr: Positive = 1e-3
+
+
+class Optimizer(_Section):
+    """The optimizer of the solution network. Each uses the keys that its file in conf/optimizer has."""
+
+    name: Literal["gauss_newton", "adam", "lbfgs"]
+    step_factor: Positive = 1.0
+    damping: Positive = 1e-2
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    geodesic: bool = True
+    lr: Positive = 1e-3
+    final_lr: Positive | None = None
+    batch_size: Count | None = None
+    iterations: Count = 10
+    history: Count = 50
+
+
+class Network(_Section):
+    """The two networks."""
+
+    width: Annotated[int, Field(ge=1, le=10**5)]
+    depth: Annotated[int, Field(ge=1, le=100)]
+    quadratic: bool
+    potential_width: Annotated[int, Field(ge=1, le=10**5)]
+    max_time_steps: Annotated[int, Field(ge=1)] | None
+    pieces: Annotated[int, Field(ge=1, le=1000)] = 1
+
+
+class Budget(_Section):
+    """Points and steps."""
+
+    name: str
+    particles: Count
+    initial_points: Count
+    uniform_points: Count
+    boundary_points: Count
+    rows: Count
+    condition_rows: Count
+    condition_weight: Positive = 1.0
+    initial_slices: Annotated[int, Field(ge=2)]
+    initial_steps: Count
+    round_steps: Count
+    final_steps: Steps
+    potential_steps: Count
+    test_points: Annotated[int, Field(ge=100, le=10**7)]
+
+
+class Logger(_Section):
+    """Where metrics go besides metrics.csv."""
+
+    name: Literal["csv", "wandb"]
+    project: str = "lightning-pmsm"
+    entity: str | None = None
+    group: str | None = None
+    offline: bool = False
+    id: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")] | None = None
+
+
+class Settings(_Section):
+    """All settings of a run but its problem. Make one with `configure`."""
+
+    method: Method
+    sampler: Sampler
+    optimizer: Optimizer
+    refinement: Optimizer | None = None
+    network: Network
+    budget: Budget
+    logger: Logger
+    trainer: dict[str, bool | int | float | str | list[int] | None]
+    experiment: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    run_dir: str | None = None
+    tolerance: Positive | None = None
+    figures: bool = True
+    progress: bool = True
+    checkpoint_seconds: Positive = 30.0
+    extended_from: tuple[float, ...] = ()
+
+    def numerical(self) -> dict[str, Any]:
+        """The settings that decide what is computed. Defaults are left out, so that a later release may add keys."""
+        how = {"logger", "trainer", "run_dir", "figures", "progress", "checkpoint_seconds"}
+        return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
+
+    def label(self) -> dict[str, str]:
+        """What was run, for summaries, tables and figures."""
+        optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
+        label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
+        return label | {"budget": self.budget.name} | ({"experiment": self.experiment} if self.experiment else {})
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> dict[str, Any]:
+    """Every dotted key, with its type."""
+    keys: dict[str, Any] = {}
+    for name, field in model.model_fields.items():
+        keys[prefix + name] = field.annotation
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys |= _keys(kind, f"{name}.")
+    return keys
+
+
+KEYS = _keys(Settings)
+
+
+def validated(data: object) -> Settings:
+    """Settings from plain data, or an error that names the first bad key."""
+    try:
+        return Settings.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(map(str, fault["loc"][:2]))
+        if fault["type"] == "extra_forbidden":
+            raise unknown("setting", key, KEYS) from None
+        if fault["type"] == "literal_error":
+            raise unknown(key, fault["input"], get_args(KEYS[key])) from None
+        got = "" if fault["type"] == "missing" else f", not '{shorten(fault['input'])}'"
+        raise InputError(f"{key or 'settings'}: {fault['msg'][0].lower()}{fault['msg'][1:]}{got}") from None

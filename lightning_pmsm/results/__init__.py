@@ -1,0 +1,1 @@
+"""The Solution, its errors and verdict, and its tables, figures and exports."""

@@ -1,0 +1,87 @@
+"""Errors against an exact solution or a reference."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import SEEN_BY_UNIFORM
+from lightning_pmsm.sampling.defaults import Defaults
+from lightning_pmsm.sampling.monitor import Monitor, effective_size
+from lightning_pmsm.sampling.region import INTERIOR, Region
+from lightning_pmsm.sampling.seeds import structure_points
+
+_TIME_BINS = 10
+
+
+def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
+    """The paper's relative L2 and absolute L∞ errors, over all rows and fields; the first is NaN if `true` is zero."""
+    error, size = (predicted - true).double(), true.double().norm().item()
+    return {"rel_l2": error.norm().item() / size if size else math.nan, "linf": error.abs().max().item()}
+
+
+def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
+    """The norms overall, by field and by time: at each time if there are few, else in equal bins."""
+    times = t.unique()
+    if len(times) <= 2 * _TIME_BINS + 1:
+        edges = [(time, time) for time in times.tolist()]
+        group = torch.searchsorted(times, t.contiguous())
+    else:
+        marks = torch.linspace(times[0].item(), times[-1].item(), _TIME_BINS + 1, dtype=t.dtype)
+        edges = list(zip(marks[:-1].tolist(), marks[1:].tolist(), strict=True))
+        group = torch.bucketize(t.contiguous(), marks[1:-1], right=True)
+    by_time = [
+        {"from": start, "to": end} | error_norms(predicted[rows], true[rows])
+        for k, (start, end) in enumerate(edges)
+        if (rows := group == k).any()
+    ]
+    by_field = {name: error_norms(predicted[:, k], true[:, k]) for k, name in enumerate(fields)}
+    return error_norms(predicted, true) | {"points": len(t), "by_field": by_field, "by_time": by_time}
+
+
+def _variation(problem: Problem, defaults: Defaults) -> tuple[Operator, Monitor]:
+    """The exact fields less their offsets, and a monitor for them."""
+    assert problem.exact is not None
+    columns = [problem.fields.index(field) for field in problem.exact_fields]
+    formulas = [e - algebra.number(defaults.offset[k]) for e, k in zip(problem.exact.expressions, columns, strict=True)]
+    scale = tuple(defaults.scale[k] for k in columns)
+    return Operator(formulas, problem.scope), Monitor(defaults.monitor, problem.box, (0.0,), scale)
+
+
+def fresh_points(problem: Problem, defaults: Defaults, n: int) -> dict[str, Tensor]:
+    """n `uniform` points at random times, and n/10 near the exact solution's `structure`."""
+    random, region = Random("errors"), Region(problem.box, problem.walls, problem.time)
+    found = structure_points(*_variation(problem, defaults), problem.time, min(max(n // 400, 100), 500), random)
+    near = region.near(INTERIOR, random.pick(found, n // 10), random)
+    return {"uniform": region.uniform(INTERIOR, n, random), "structure": near}
+
+
+def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
+    """Errors on `fresh_points`.
+
+    `linf` covers both sets. `rel_l2` is that of the uniform points, unless they miss the structure, as they do a
+    narrow peak in ten dimensions; then it is that of the others, and `rel_l2_points` says so.
+    """
+    problem, reports, energies = solution.problem, {}, {}
+    variation = _variation(problem, solution.defaults)[0]
+    offset = torch.tensor(
+        [solution.defaults.offset[problem.fields.index(f)] for f in problem.exact_fields], dtype=torch.float64
+    )
+    for name, points in fresh_points(problem, solution.defaults, n).items():
+        shifted = torch.cat([variation(part) for part in points.split(20_000)])
+        predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields))
+        reports[name] = error_report(points[:, -1], predicted, shifted + offset, problem.exact_fields)
+        energies[name] = shifted.square().sum(1)
+    missed = effective_size(energies["uniform"]) < SEEN_BY_UNIFORM and energies["structure"].max() > 0
+    chosen = "structure" if missed else "uniform"
+    return reports[chosen] | {
+        "linf": max(report["linf"] for report in reports.values()),
+        "rel_l2_points": chosen,
+        "rel_l2_on_structure": reports["structure"]["rel_l2"],
+    }

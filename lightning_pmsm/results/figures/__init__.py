@@ -1,0 +1,51 @@
+"""Figures of one run or several. They use Matplotlib's objects only, so a user's pyplot state is left alone."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.figures import fields, history, motion
+from lightning_pmsm.results.figures.view import View
+
+DPI = 110
+KINDS: dict[str, Callable[[View], Figure | None]] = {
+    "solution": fields.solution_figure,
+    "error": fields.error_figure,
+    "samples": motion.samples_figure,
+    "history": lambda view: history.history_figure([view]),
+}
+"""What every run draws. One gives None where the run folder lacks its data."""
+
+
+def save(figure: Figure, path: Path) -> Path:
+    """Write a figure, whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with written_whole(path) as scratch:
+        figure.savefig(scratch, dpi=DPI)
+    return path
+
+
+def file_names(kinds: Sequence[str], several: bool = False) -> list[str]:
+    """The files that `draw`, or for several runs `compare`, may write."""
+    if several:
+        return ["comparison.png", "comparison_history.png"]
+    return [f"{kind}.png" if kind in KINDS else f"{kind}.gif" for kind in kinds]
+
+
+def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
+    """Draw figures of one run into a folder: any of KINDS, and "animation"."""
+    written = []
+    for kind, name in zip(kinds, file_names(kinds), strict=True):
+        if kind not in KINDS:
+            written.append(motion.save_animation(view, folder / name))
+        elif (figure := KINDS[kind](view)) is not None:
+            written.append(save(figure, folder / name))
+    return written
+
+
+def compare(views: Sequence[View], folder: Path) -> list[Path]:
+    """Draw several runs side by side."""
+    drawn = zip((fields.comparison_figure(views), history.history_figure(views)), file_names((), True), strict=True)
+    return [save(figure, folder / name) for figure, name in drawn if figure is not None]

@@ -1,0 +1,69 @@
+"""The solution and its error over time, for one run or several side by side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lightning_pmsm.results.figures.view import View, centres, draw_row, panels
+from lightning_pmsm.results.solution import Array
+
+
+def line(view: View, t: float) -> Array:
+    """Points (n, d + 1) along the one free axis at a time."""
+    plane, axis = view.space_time(), view.free[0]
+    points = plane.points[:1, 0].repeat(800, 0)
+    points[:, axis], points[:, -1] = centres(*plane.extent[2:], len(points)), t
+    return points
+
+
+def _profiles(axes: Axes, view: View, name: str) -> None:
+    for t in view.times:
+        points = line(view, t)
+        axes.plot(points[:, view.free[0]], view.values(points, name), label=f"t = {t:.3g}")
+    axes.set(xlabel=view.solution.problem.box.names[view.free[0]], ylabel=name)
+    axes.legend(fontsize=8)
+
+
+def solution_figure(view: View) -> Figure:
+    """A row for each field: planes at several times, or in 1D the x-t map and profiles."""
+    planes, flat = view.planes(), len(view.free) == 1
+    figure, grid = panels(len(view.fields), len(planes) + flat, view.title, *((4.2, 2.9) if flat else ()))
+    for row, name in zip(grid, view.fields, strict=True):
+        draw_row(figure, row[: len(planes)], planes, [view.values(plane.points, name) for plane in planes], name)
+        if flat:
+            _profiles(row[-1], view, name)
+    return figure
+
+
+def error_figure(view: View) -> Figure:
+    """The absolute error on a logarithmic scale, or the residual where there is no exact solution."""
+    planes, known = view.planes(), [name for name in view.fields if name in view.solution.problem.exact_fields]
+    names = known or view.fields[:1]
+    figure, grid = panels(len(names), len(planes), view.title, height=2.9 if len(view.free) == 1 else 2.3)
+    for row, name in zip(grid, names, strict=True):
+        labels, images = zip(*(view.error(plane.points, name) for plane in planes), strict=True)
+        draw_row(figure, row, planes, images, labels[0], error=True)
+    return figure
+
+
+def comparison_figure(views: Sequence[View]) -> Figure:
+    """A column for each run, with the first run's field and plane: the last chosen time, or the x-t map."""
+    first, name = views[0], views[0].fields[0]
+    plane = first.planes()[-1]
+    figure, grid = panels(
+        2, len(views), f"{first.solution.problem.name}  {plane.caption}".replace("\n", ", "), 2.6, 2.6
+    )
+    named = [replace(plane, caption=f"{view.name}\n{view.solution.label.get('sampler')} sampler") for view in views]
+    draw_row(figure, grid[0], named, [view.values(plane.points, name) for view in views], name)
+    labels, images = zip(*(view.error(plane.points, name) for view in views), strict=True)
+    draw_row(
+        figure,
+        grid[1],
+        [replace(plane, caption="")] * len(views),
+        images,
+        " or ".join(dict.fromkeys(labels)),
+        error=True,
+    )
+    return figure

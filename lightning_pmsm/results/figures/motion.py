@@ -1,0 +1,111 @@
+"""The samples over the solution, still and animated."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.figures.fields import line
+from lightning_pmsm.results.figures.view import RESOLUTION, Plane, View, centres, draw_row, panels, shared_scale
+from lightning_pmsm.results.solution import Array
+
+_SLAB = 0.1
+_FRAMES = 30
+
+
+def _dots(axes: Axes, positions: Array, size: float = 2.5) -> None:
+    axes.scatter(positions[:, 0], positions[:, 1], s=size, c="#ff3b30", linewidths=0)
+
+
+def _directions(view: View) -> Array:
+    """Two orthonormal directions (2, d): across a flat front, else along the samples' travel; then a second."""
+    solution, problem = view.solution, view.solution.problem
+    first, (t, last) = view.cloud(problem.time[0])[1], view.cloud(problem.time[1])
+    across = np.eye(problem.box.dimension)[0]
+    if len(first) and len(last):
+        points = np.c_[last.clip(problem.box.lower, problem.box.upper), np.full(len(last), t)]
+        slopes = solution.derivatives(points, [f"diff({view.fields[0]}, {name})" for name in problem.box.names])
+        strengths, axes = np.linalg.eigh(slopes.T @ slopes)
+        travel = last.mean(0) - first.mean(0)
+        across = axes[:, -1] if strengths[-1] > 0.6 * strengths.sum() or not travel.any() else travel
+    directions = np.linalg.qr(np.c_[across, np.eye(len(across))[np.abs(across).argmin()]])[0].T
+    return directions * np.where(directions @ np.c_[np.ones(len(across))] < 0, -1, 1)
+
+
+def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array]:
+    """A plane and the samples (n, 2) on it: those in a slab around it, or with `directions` all, projected."""
+    box, (t, cloud) = view.solution.problem.box, view.cloud(t)
+    if directions is None:
+        hidden = [axis for axis in range(box.dimension) if axis not in view.free]
+        near = (np.abs(cloud - view.anchor(t)) <= _SLAB * np.array(box.lengths))[:, hidden].all(1)
+        return view.plane(t), cloud[near][:, view.free]
+    middle = (np.array(box.lower) + box.upper) / 2
+    reach = float(max(box.lengths)) * 0.7
+    offset = (cloud.mean(0) if len(cloud) else middle) - middle
+    grid = np.stack(np.meshgrid(*[centres(-reach, reach, RESOLUTION)] * 2), -1)
+    x = middle + offset - offset @ directions.T @ directions + grid @ directions
+    x[((x < box.lower) | (x > box.upper)).any(-1)] = np.nan
+    points = np.concatenate([x, np.full((*x.shape[:2], 1), t)], -1)
+    plane = Plane(points, ("along the motion", "across it"), (-reach, reach, -reach, reach), f"t = {t:.3g}, projected")
+    return plane, (cloud - middle) @ directions.T
+
+
+def _scenes(view: View, times: list[float]) -> list[tuple[Plane, Array]]:
+    projected = view.solution.problem.box.dimension > 3 and view.samples is not None and not view.fixed
+    directions = _directions(view) if projected else None
+    return [_scene(view, t, directions) for t in times]
+
+
+def samples_figure(view: View) -> Figure | None:
+    """The samples over the first field: on the x-t map in 1D, near the slice in 3D, projected above that."""
+    if view.samples is None:
+        return None
+    name = view.fields[0]
+    if len(view.free) == 1:
+        t, x = view.samples[0], view.samples[1][:, :150, view.free[0]]
+        scenes = [(view.space_time(), np.c_[t.repeat(x.shape[1]), x.ravel()])]
+    else:
+        scenes = _scenes(view, list(view.times))
+    planes = [plane for plane, _ in scenes]
+    figure, grid = panels(1, len(scenes), f"Samples, {view.title}", height=2.9 if len(view.free) == 1 else 2.3)
+    draw_row(figure, grid[0], planes, [view.values(plane.points, name) for plane in planes], name)
+    for axes, (_, positions) in zip(grid[0], scenes, strict=True):
+        _dots(axes, positions)
+    return figure
+
+
+def save_animation(view: View, path: Path) -> Path:
+    """A GIF of the first field with its samples, on one scale throughout."""
+    name, problem = view.fields[0], view.solution.problem
+    times = sorted({view.cloud(t)[0] for t in np.linspace(*problem.time, _FRAMES).tolist()})
+    figure, grid = panels(1, 1, view.title, height=4.4)
+    axes, canvas, frames = grid[0, 0], FigureCanvasAgg(figure), []
+    scenes = [] if len(view.free) == 1 else _scenes(view, times)
+    points = [plane.points for plane, _ in scenes] or [line(view, t) for t in times]
+    values = [view.values(p, name) for p in points]
+    scale = shared_scale(values)
+    for k, t in enumerate(times):
+        axes.clear()
+        if scenes:
+            image = scenes[k][0].show(axes, values[k], scale)
+            axes.set_title(scenes[k][0].caption.replace("\n", ", "))
+            _dots(axes, scenes[k][1], 5)
+            if k == 0:
+                figure.colorbar(image, ax=axes, label=name)
+        else:
+            x, cloud = points[k][:, view.free[0]], view.cloud(t)[1][:, view.free[0]]
+            axes.plot(x, values[k])
+            _dots(axes, np.c_[cloud, np.interp(cloud, x, values[k])], 8)
+            axes.update_datalim([(x[0], scale.vmin), (x[-1], scale.vmax)])
+            axes.set(xlabel=problem.box.names[view.free[0]], ylabel=name, title=f"t = {t:.3g}")
+        canvas.draw()
+        figure.set_layout_engine("none")
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with written_whole(path) as scratch:
+        frames[0].save(scratch, save_all=True, append_images=frames[1:], duration=150, loop=0)
+    return path

@@ -1,0 +1,173 @@
+"""What to look at: a run, a field, some times and a plane through the box."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Array, Solution
+
+RESOLUTION = 140
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A grid of points (rows, columns, d + 1), with the labels and extent of its two axes."""
+
+    points: Array
+    labels: tuple[str, str]
+    extent: tuple[float, float, float, float]
+    caption: str = ""
+
+    def show(self, axes: Axes, values: Array, norm: Normalize, colours: str = "viridis") -> AxesImage:
+        """Draw values on the plane. The extent is that of the grid, which is sampled at the pixels' centres."""
+        image = axes.imshow(values, origin="lower", extent=self.extent, norm=norm, cmap=colours, aspect="auto")
+        axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=self.extent[:2], ylim=self.extent[2:])
+        axes.locator_params(nbins=4)
+        return image
+
+
+def centres(low: float, high: float, count: int) -> Array:
+    """The centres of equal pixels."""
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+@dataclass(frozen=True)
+class View:
+    """A run and the user's choices of what to show."""
+
+    solution: Solution
+    folder: RunFolder
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    chosen_times: Sequence[float] = ()
+    chosen_fields: Sequence[str] = ()
+
+    @property
+    def fields(self) -> Sequence[str]:
+        return self.chosen_fields or self.solution.problem.fields
+
+    @property
+    def times(self) -> Sequence[float]:
+        return self.chosen_times or np.linspace(*self.solution.problem.time, 4).tolist()
+
+    @property
+    def free(self) -> list[int]:
+        """The one or two space axes to draw: the first that are not fixed."""
+        return [axis for axis, name in enumerate(self.solution.problem.box.names) if name not in self.fixed][:2]
+
+    @property
+    def title(self) -> str:
+        label = self.solution.label
+        return f"{self.solution.problem.name}: " + ", ".join(
+            label.get(k, "") for k in ("method", "sampler", "optimizer", "budget")
+        )
+
+    @property
+    def name(self) -> str:
+        """The run, among others."""
+        return f"{self.folder.path.resolve().name[-20:]}: {self.solution.label.get('method')}"
+
+    @cached_property
+    def samples(self) -> tuple[Array, Array] | None:
+        return self.folder.read_samples(self.solution.problem.box.dimension)
+
+    def cloud(self, t: float) -> tuple[float, Array]:
+        """The slice nearest to t and its samples (n, d); t itself and none if the run has no samples."""
+        if self.samples is None:
+            return t, np.empty((0, self.solution.problem.box.dimension))
+        k = int(np.abs(self.samples[0] - t).argmin())
+        x = self.samples[1][k]
+        return float(self.samples[0][k]), x[np.isfinite(x).all(1)]
+
+    def anchor(self, t: float) -> Array:
+        """Where the hidden axes are held: as asked, else on the samples if they bunch there, else in the middle."""
+        box = self.solution.problem.box
+        position = (np.array(box.lower) + box.upper) / 2
+        if len(cloud := self.cloud(t)[1]):
+            low, median, high = np.quantile(cloud, [0.25, 0.5, 0.75], axis=0)
+            position = np.where(high - low < 0.2 * np.array(box.lengths), median.clip(box.lower, box.upper), position)
+        return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
+
+    def _held(self, position: Array) -> str:
+        names = self.solution.problem.box.names
+        held = [f"{name} = {position[a]:.2g}" for a, name in enumerate(names) if a not in self.free]
+        return ", ".join(held[:2]) + ", …" * (len(held) > 2)
+
+    def plane(self, t: float) -> Plane:
+        """The two free axes at one time."""
+        box, (a, b), position = self.solution.problem.box, self.free, self.anchor(t)
+        points = np.tile([*position, t], (RESOLUTION, RESOLUTION, 1))
+        points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
+        extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
+        return Plane(points, (box.names[a], box.names[b]), extent, f"t = {t:.3g}\n{self._held(position)}".strip())
+
+    def space_time(self) -> Plane:
+        """The one free axis against time."""
+        problem, a, position = self.solution.problem, self.free[0], self.anchor(self.solution.problem.time[0])
+        extent = (*problem.time, problem.box.lower[a], problem.box.upper[a])
+        points = np.tile([*position, 0.0], (2 * RESOLUTION, 2 * RESOLUTION, 1))
+        points[..., -1], points[..., a] = np.meshgrid(
+            centres(*extent[:2], 2 * RESOLUTION), centres(*extent[2:], 2 * RESOLUTION)
+        )
+        return Plane(points, ("t", problem.box.names[a]), extent, self._held(position))
+
+    def planes(self) -> list[Plane]:
+        """A plane for each time, or with one free axis the x-t map."""
+        return [self.space_time()] if len(self.free) == 1 else [self.plane(t) for t in self.times]
+
+    def _on(self, points: Array, operator: Operator) -> Array:
+        flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
+        return self.solution.on_tensor(flat, operator).numpy().reshape(*points.shape[:-1], -1)
+
+    def values(self, points: Array, name: str) -> Array:
+        """A field on points of any leading shape."""
+        return self._on(points, self.solution.operator([name]))[..., 0]
+
+    def error(self, points: Array, name: str) -> tuple[str, Array]:
+        """A label and values: the absolute error of a field or, without an exact solution, the residual."""
+        problem = self.solution.problem
+        if problem.exact is None or name not in problem.exact_fields:
+            return "|residual|", np.linalg.norm(self._on(points, problem.equations), axis=-1)
+        true = self._on(points, problem.exact)[..., problem.exact_fields.index(name)]
+        return f"|error in {name}|", np.abs(self.values(points, name) - true)
+
+
+def panels(rows: int, columns: int, title: str, width: float = 2.1, height: float = 2.3) -> tuple[Figure, Any]:
+    """A figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
+    figure = Figure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
+    figure.suptitle(title, parse_math=False, fontsize=11)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def shared_scale(images: Sequence[Array], logarithmic: bool = False) -> Normalize:
+    """One colour scale for several images; a logarithmic one spans four decades."""
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
+    return LogNorm((high or 1e-16) / 1e4, high or 1e-16, clip=True) if logarithmic else Normalize(low, high)
+
+
+def draw_row(
+    figure: Figure,
+    row: Sequence[Axes],
+    planes: Sequence[Plane],
+    images: Sequence[Array],
+    label: str,
+    error: bool = False,
+) -> None:
+    """Images side by side with one colour bar."""
+    norm = shared_scale(images, error)
+    for k, (axes, plane, values) in enumerate(zip(row, planes, images, strict=True)):
+        image = plane.show(axes, np.maximum(values, 1e-300) if error else values, norm, "magma" if error else "viridis")
+        axes.set_title(plane.caption, fontsize=9, parse_math=False)
+        if k and plane.extent == planes[0].extent:
+            axes.set(ylabel="", yticklabels=[])
+    figure.colorbar(image, ax=list(row), label=label, pad=0.02)

@@ -1,0 +1,183 @@
+"""The run folder: its files, and loading a solution from it."""
+
+import csv
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+from torch import nn
+
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
+from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results import stored
+from lightning_pmsm.results.arrays import read_arrays
+from lightning_pmsm.results.solution import Array, Solution
+
+Definitions = Mapping[str, Callable[..., Any]]
+
+
+def as_json(data: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(data), indent=2, allow_nan=False) + "\n"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The files of one run. None of them holds a path that is needed to read the others."""
+
+    path: Path
+
+    @staticmethod
+    def existing(path: PathLike) -> "RunFolder":
+        """The run at a folder, or at its checkpoint."""
+        folder = Path(path)
+        if folder.is_file() and folder.parent.name == "checkpoints":
+            folder = folder.parent.parent
+        if not folder.is_dir():
+            raise InputError(f"{folder}: no such run folder")
+        run = RunFolder(folder)
+        if not (run.config.is_file() or run.checkpoint.is_file()):
+            inside = sorted(config.parent for config in folder.glob("*/config.yaml"))
+            hint = f"; did you mean {inside[-1]}?" if inside else ""
+            raise InputError(f"{folder} is not a run folder: it has no config.yaml{hint}")
+        return run
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @property
+    def figures(self) -> Path:
+        return self.path / "figures"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder against other processes. The system releases the lock if this one dies."""
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"{self.path} is in use by another process; wait for it to end, or stop it") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def created(self) -> Iterator[None]:
+        """Make and hold the folder, which must be new or empty."""
+        require_unused(self.path)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+            raise InputError(f"run_dir: cannot create {self.path} ({error.strerror})") from None
+        with self.locked():
+            require_unused(self.path)
+            yield
+
+    def write_config(self, problem: Problem, settings: dict[str, Any]) -> None:
+        write_text(
+            self.config, dump_yaml({"format_version": stored.FORMAT_VERSION, "problem": problem.to_dict()} | settings)
+        )
+
+    def read_config(self) -> tuple[Any, dict[str, Any]]:
+        """The problem's data, and the settings'."""
+        with located(self.config):
+            data = read_yaml(self.config)
+            stored.require_known_version(data)
+            del data["format_version"]
+            return data.pop("problem", None), data
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_text(self.path / "summary.json", as_json({"format_version": stored.FORMAT_VERSION} | summary))
+
+    def read_summary(self) -> dict[str, Any]:
+        """The summary, or nothing if it is missing or unreadable: the solution does not depend on it."""
+        path = self.path / "summary.json"
+        try:
+            summary = json.loads(path.read_text(encoding="utf-8"))
+        except (OSError, ValueError, RecursionError):
+            return {}
+        with located(path):
+            stored.require_known_version(summary)
+        return summary
+
+    def write_samples(self, t: Array, x: Array) -> None:
+        with written_whole(self.path / "samples.npz") as scratch:
+            np.savez_compressed(scratch, t=t, x=x)
+
+    def read_samples(self, dimension: int) -> tuple[Array, Array] | None:
+        """Times (T,) and positions (T, N, d), if the run has written them."""
+        path = self.path / "samples.npz"
+        if not path.is_file():
+            return None
+        with located(path):
+            arrays = read_arrays(path)
+            t, x = arrays.get("t"), arrays.get("x")
+            if t is None or x is None or x.ndim != 3 or t.shape != x.shape[:1] or x.shape[2] != dimension:
+                raise InputError(f"expected t of shape (T,) and x of shape (T, N, {dimension})")
+            return t.astype(float), x.astype(float)
+
+    def read_metrics(self) -> list[dict[str, str]]:
+        """The rows of metrics.csv, with empty cells left out."""
+        if not self.metrics.is_file():
+            return []
+        with located(self.metrics):
+            return [{k: v for k, v in row.items() if k and v} for row in csv.DictReader(text_lines(self.metrics))]
+
+
+def require_unused(path: Path) -> None:
+    """Refuse a run folder that holds anything."""
+    if path.exists() and (not path.is_dir() or any(entry.name != ".lock" for entry in path.iterdir())):
+        raise InputError(
+            f"run_dir: {path} already exists and is never overwritten; choose another, or continue it with pmsm resume"
+        )
+
+
+def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
+    """A saved problem, with the Python functions that were not saved given again."""
+    problem = Problem.from_dict(data)
+    for name in definitions or {}:
+        if name not in problem.scope.functions:
+            raise unknown("Python definition", name, problem.scope.functions)
+    return problem.replace(definitions=data["definitions"] | dict(definitions)) if definitions else problem
+
+
+def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | None = None) -> Solution:
+    """The solution in a run folder. No code in the folder is run.
+
+    If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
+    but has no residual. If the run trained your own module, `network` is a new instance of it.
+    """
+    folder = RunFolder.existing(run)
+    checkpoint = stored.read_checkpoint(folder.checkpoint)
+    with stored.damage_reported(folder.checkpoint):
+        entry = checkpoint["solution"]
+        solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
+        solution.finished = bool(checkpoint["finished"])
+    solution.run_dir, solution.summary = folder.path, folder.read_summary()
+    return solution

@@ -1,0 +1,128 @@
+"""Reference data to compare a solution with: a table, or fields on a grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.arrays import SUFFIXES, UNNAMED, match_names, read_arrays
+from lightning_pmsm.results.solution import Array
+from lightning_pmsm.results.tables import as_columns, require_table
+from lightning_pmsm.results.text_table import read_text_table
+
+_Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Values (n, fields) at points (n, d + 1)."""
+
+    points: Array
+    values: Array
+    fields: tuple[str, ...]
+    sources: dict[str, str]
+    """The column or array that each of the problem's names was read from."""
+
+
+def read_reference(
+    path: Path, problem: Problem, names: Mapping[str, str] | None = None, axes: Sequence[str] | None = None
+) -> Reference:
+    """Read a reference. `names` maps the problem's names to the file's; `axes` orders the axes of gridded fields."""
+    coordinates, given = problem.coordinates, dict(names or {})
+    with located(path):
+        if path.suffix.lower() in SUFFIXES:
+            arrays = read_arrays(path)
+            if UNNAMED in arrays:
+                sources, table = {name: name for name in (*coordinates, *problem.fields)}, arrays[UNNAMED]
+            else:
+                sources = _sources(arrays, problem, given)
+                table = _tabled({name: _array(arrays, source) for name, source in sources.items()}, coordinates, axes)
+        else:
+            labels = {given.get(name, name): name for name in (*coordinates, *problem.fields)}
+            if len(labels) < len(coordinates) + len(problem.fields):
+                raise InputError("--names gives the same column to two names")
+            found, table = read_text_table(path, list(labels)[: len(coordinates)], list(labels)[len(coordinates) :])
+            sources = {labels[label]: label for label in found}
+        if len(sources) == len(coordinates):
+            field = problem.fields[0]
+            raise InputError(f"the column '{field}' is missing; add it, or name it with --names {field}=COLUMN")
+        require_table(table, list(sources))
+    table = np.array(table, dtype=np.float64)
+    return Reference(
+        table[:, : len(coordinates)], table[:, len(coordinates) :], tuple(sources)[len(coordinates) :], sources
+    )
+
+
+def _array(arrays: _Arrays, source: str) -> NDArray[Any]:
+    """An array by name, or a part of a complex one: uu.real, uu.imag."""
+    name, _, part = source.rpartition(".")
+    if name in arrays and part in ("real", "imag"):
+        return getattr(arrays[name], part)
+    if source not in arrays:
+        raise unknown("array", source, arrays)
+    if np.iscomplexobj(array := arrays[source]):
+        if np.abs(array.imag).max() > 1e-9 * np.abs(array).max():
+            raise InputError(f"'{source}' is complex; choose a part with --names, as in {source}.real or {source}.imag")
+        return array.real
+    return array
+
+
+def _sources(arrays: _Arrays, problem: Problem, given: dict[str, str]) -> dict[str, str]:
+    """Each name's array: as given, else by name, else the only array left that has the right kind of shape."""
+    wanted = (*problem.coordinates, *problem.fields)
+    labels = [label for label in arrays if label not in given.values()]
+    sources = given | {
+        name: labels[k] for name, k in match_names([n for n in wanted if n not in given], labels).items()
+    }
+    unused = [label for label in labels if label not in sources.values() and arrays[label].size > 1]
+    vectors = [label for label in unused if arrays[label].squeeze().ndim == 1]
+    blocks = [label for label in unused if label not in vectors]
+    unnamed = [name for name in problem.coordinates if name not in sources]
+    if len(unnamed) == len(vectors) == 1 and (blocks or any(field in sources for field in problem.fields)):
+        sources[unnamed.pop()] = vectors[0]
+    if len(blocks) == 1 and not any(field in sources for field in problem.fields):
+        if len(problem.fields) == 1:
+            sources[problem.fields[0]] = blocks[0]
+        elif len(problem.fields) == 2 and np.iscomplexobj(arrays[blocks[0]]):
+            sources |= {problem.fields[0]: f"{blocks[0]}.real", problem.fields[1]: f"{blocks[0]}.imag"}
+    if unnamed or not any(field in sources for field in problem.fields):
+        listing = ", ".join(f"{label} {array.shape}" for label, array in arrays.items()) or "no numbers"
+        name = (*unnamed, *problem.fields)[0]
+        raise InputError(
+            f"cannot tell which array is '{name}'; say so with --names {name}=ARRAY. The file has {listing}"
+        )
+    return {name: sources[name] for name in wanted if name in sources}
+
+
+def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] | None) -> NDArray[Any]:
+    """A table from arrays of one shape, or from a vector for each coordinate and fields on their grid."""
+    if any(arrays[c].squeeze().ndim > 1 for c in coordinates) or len({a.squeeze().shape for a in arrays.values()}) == 1:
+        return as_columns(arrays)
+    sizes = {c: arrays[c].size for c in coordinates if arrays[c].size > 1}
+    if axes is not None and sorted(a for a in axes if a in sizes or a not in coordinates) != sorted(sizes):
+        raise InputError(f"--axes must name each of {', '.join(sizes)} once, in the order of the fields' axes")
+    columns = dict(zip(coordinates, np.meshgrid(*(arrays[c].ravel() for c in coordinates), indexing="ij"), strict=True))
+    for name in list(arrays)[len(coordinates) :]:
+        values = arrays[name].squeeze()
+        grid = ", ".join(f"{c} has {size}" for c, size in sizes.items())
+        if sorted(values.shape) != sorted(sizes.values()):
+            raise InputError(f"'{name}' has shape {values.shape}, which does not fit the grid: {grid} values")
+        if axes is None and len(set(values.shape)) < values.ndim:
+            raise InputError(
+                f"the axes of '{name}' cannot be told apart ({grid} values); "
+                f"give their order, as in --axes {','.join(sizes)}"
+            )
+        order = (
+            [a for a in axes if a in sizes] if axes else [next(c for c in sizes if sizes[c] == n) for n in values.shape]
+        )
+        if tuple(sizes[c] for c in order) != values.shape:
+            raise InputError(
+                f"'{name}' has shape {values.shape}, which does not fit --axes {','.join(order)}: {grid} values"
+            )
+        columns[name] = values.transpose([order.index(c) for c in sizes])
+    return as_columns(columns)

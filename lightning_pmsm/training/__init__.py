@@ -1,0 +1,1 @@
+"""The schedule, the LightningModule, the DataModule and the run around them (Lightning)."""

@@ -1,0 +1,14 @@
+"""What happens between phases. A phase is prepared as its first epoch starts, and closed as its last one ends."""
+
+from lightning.pytorch import Callback
+
+from lightning_pmsm.training.callbacks.advection import AdvectionCallback
+from lightning_pmsm.training.callbacks.effort import EffortCallback
+from lightning_pmsm.training.callbacks.metrics import MetricsCallback
+from lightning_pmsm.training.callbacks.refinement import RefinementCallback
+from lightning_pmsm.training.callbacks.reset import ResetCallback
+
+
+def required_callbacks() -> list[Callback]:
+    """The callbacks without which the methods are not themselves. Their order does not change the result."""
+    return [ResetCallback(), RefinementCallback(), AdvectionCallback(), EffortCallback(), MetricsCallback()]

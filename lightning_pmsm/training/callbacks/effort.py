@@ -1,0 +1,87 @@
+"""Effort that follows the error."""
+
+from __future__ import annotations
+
+import statistics
+from typing import TYPE_CHECKING
+
+from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.training.callbacks.base import PhaseCallback
+
+if TYPE_CHECKING:
+    from lightning_pmsm.training.module import PMSMModule
+
+_GOOD_ENOUGH = 1.5
+_LONGEST_ROUND = 3
+_MOST_ROWS = 2.0
+_MEMORY = 3
+_TOLERANCE_CHECKS = 25
+_POINTS = 1000
+
+
+class EffortCallback(PhaseCallback):
+    """Sets each round's steps and rows from the held-out residual, and stops at `tolerance`.
+
+    A round runs in blocks of half its nominal steps, until the residual on its newest slab is near that of the rounds
+    before. The further off it is, the more rows the next block has. What the rounds save or overspend goes to or comes
+    from the refinement, so the total stays that of the other methods.
+    """
+
+    def before_phase(self, module: PMSMModule) -> None:
+        phase, position = module.data.phase, module.data.position
+        if not module.settings.sampler.adaptive_effort or phase.network != "solution":
+            return
+        if phase.stage == "extension":
+            position.steps = _block(phase.steps)
+        elif phase.stage == "refinement":
+            exchange = module.optimizer_settings(phase).step_factor / module.settings.optimizer.step_factor
+            position.steps = max(1, phase.steps + round(position.saved_steps * exchange))
+        else:
+            position.saved_steps, position.levels = 0, []
+
+    def after_step(self, module: PMSMModule) -> None:
+        data, tolerance = module.data, module.settings.tolerance
+        phase, position = data.phase, data.position
+        if phase.network != "solution":
+            return
+        adaptive = module.settings.sampler.adaptive_effort and phase.stage == "extension"
+        due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
+        if tolerance is not None and due and self._within(module, tolerance):
+            position.steps = position.step
+        elif adaptive and data.phase_done:
+            self._review_round(module)
+        if adaptive and data.phase_done:
+            position.saved_steps += phase.steps - position.step
+
+    def _within(self, module: PMSMModule, tolerance: float) -> bool:
+        """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
+        estimate = module.held_out(8 * _POINTS)
+        return _agreed(module, estimate.error) <= tolerance / 2 / len(module.schedule.pieces)
+
+    def _review_round(self, module: PMSMModule) -> None:
+        data = module.data
+        phase, position = data.phase, data.position
+        rows, _ = data.window(phase.last - 1, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
+        level = module.score(INTERIOR, rows[INTERIOR]).square().mean().sqrt().item()
+        excess = level / max(statistics.median(position.levels), 1e-300) if position.levels else _GOOD_ENOUGH + 1
+        longest = _LONGEST_ROUND * phase.steps if position.levels else phase.steps
+        exchange = (
+            module.settings.optimizer.step_factor
+            / (module.settings.refinement or module.settings.optimizer).step_factor
+        )
+        affordable = phase.steps + max(position.saved_steps + int(module.settings.budget.final_steps * exchange / 2), 0)
+        steps = min(position.step + _block(phase.steps), longest, affordable)
+        if excess > _GOOD_ENOUGH and steps > position.step:
+            position.steps = steps
+            position.row_factor = min((excess / _GOOD_ENOUGH) ** 0.25, _MOST_ROWS) if position.levels else 1.0
+        else:
+            position.levels = [*position.levels, level][-_MEMORY:]
+
+
+def _block(steps: int) -> int:
+    return max(steps // 2, 1)
+
+
+def _agreed(module: PMSMModule, value: float) -> float:
+    """The first rank's value, so that all ranks take the same decision."""
+    return module.team.total(module.like.new_tensor([0.0 if module.team.rank else value])).item()

@@ -1,0 +1,32 @@
+"""The final refinement over the whole time axis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from lightning_pmsm.training.callbacks.base import PhaseCallback
+
+if TYPE_CHECKING:
+    from lightning_pmsm.training.module import PMSMModule
+
+
+class RefinementCallback(PhaseCallback):
+    """Returns to the true initial condition, turns on Gauss-Newton's momentum and lowers Adam's learning rate.
+
+    A network that follows another in time returns to that one's last state.
+    """
+
+    def before_phase(self, module: PMSMModule) -> None:
+        if module.data.phase.stage == "refinement":
+            module.anchor_to(module.earlier[-1] if module.earlier else None)
+            self.after_step(module)
+
+    def after_step(self, module: PMSMModule) -> None:
+        data = module.data
+        if data.phase.stage != "refinement":
+            return
+        settings, group = module.optimizer_settings(data.phase), module.optimizer_for(data.phase).param_groups[0]
+        if settings.name == "gauss_newton":
+            group["momentum"] = settings.momentum
+        elif settings.name == "adam" and settings.final_lr is not None:
+            group["lr"] = settings.lr * (settings.final_lr / settings.lr) ** (data.position.step / data.phase.steps)

@@ -1,0 +1,98 @@
+"""Saving often and whole, and stopping cleanly on a signal."""
+
+from __future__ import annotations
+
+import io
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import TYPE_CHECKING, Any, cast
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.stored import read_checkpoint
+
+if TYPE_CHECKING:
+    from lightning_pmsm.training.module import PMSMModule
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class WholeFileIO(CheckpointIO):
+    """Writes beside the target and renames. Lightning's own goes through the temp folder and can swallow errors."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        Path(path).parent.mkdir(exist_ok=True)
+        with written_whole(path) as scratch:
+            scratch.write_bytes(buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Saver(Checkpoint):
+    """Saves after every epoch, and ends an epoch early when a save is due or a signal has come.
+
+    Being a `Checkpoint` makes Lightning call it last, after the module has moved on to the next phase.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.path = Path()
+        self.signal_number = 0
+        self.started = False
+        self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.signal_number == number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        self.signal_number = number
+
+    def _listen(self) -> dict[int, Any]:
+        in_main = threading.current_thread() is threading.main_thread()
+        return {number: signal.signal(number, self._note) for number in _SIGNALS if in_main}
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Note SIGINT and SIGTERM instead of dying of them."""
+        earlier = self._listen()
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._listen()  # again: Lightning has put in its own handler, which exits with 0 and saves nothing
+        self.started = True
+        self._save(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        module = cast("PMSMModule", pl_module)
+        flags = [time.monotonic() - self._saved > self._seconds, *(self.signal_number == n for n in _SIGNALS)]
+        if trainer.world_size > 1:
+            flags = module.team.total(module.like.new_tensor(flags)).tolist()
+        module.data.paused = any(flags)
+        for number, raised in zip(_SIGNALS, flags[1:], strict=True):
+            if raised:
+                self.signal_number, self._stopping = number, True
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+        trainer.should_stop |= self._stopping
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+        self._saved = time.monotonic()

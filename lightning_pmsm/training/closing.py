@@ -1,0 +1,78 @@
+"""What a run leaves behind when training ends: samples, summary and figures."""
+
+import sys
+from typing import Any
+
+import psutil
+import torch
+
+from lightning_pmsm import __version__
+from lightning_pmsm.results.errors import exact_errors
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import assess_solution, describe_verdict, verdict
+from lightning_pmsm.training.module import PMSMModule
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def state_of(module: PMSMModule, status: str, wall_seconds: float) -> dict[str, Any]:
+    """The part of summary.json that every run has, finished or not."""
+    position = module.data.position
+    return {
+        "status": status,
+        "problem": module.problem.name,
+        **module.settings.label(),
+        "seed": module.settings.seed,
+        "steps": position.solution_steps,
+        "networks": len(module.schedule.pieces),
+        "ranks": module.trainer.world_size,
+        "threads": torch.get_num_threads(),
+        "wall_seconds": wall_seconds,
+        "training_seconds": position.seconds,
+        "peak_memory_gib": peak_memory() / 2**30,
+        "version": __version__,
+    }
+
+
+def write_samples(module: PMSMModule, folder: RunFolder) -> None:
+    """samples.npz, from the trajectories as they stand."""
+    x = module.data.trajectories.x.double().cpu().numpy()
+    folder.write_samples(torch.tensor(module.schedule.times, dtype=torch.float64, device="cpu").numpy(), x)
+
+
+def measure(module: PMSMModule, solution: Solution) -> dict[str, Any]:
+    """The finished solution's residuals and verdict, and its errors if there is an exact solution."""
+    points = module.settings.budget.test_points
+    check = assess_solution(solution, max(points // 10, 2000))
+    results = {"held_out_residuals": check.residuals, "verdict": verdict(solution, check, module.settings.tolerance)}
+    if solution.problem.exact is None:
+        return results
+    errors = exact_errors(solution, points)
+    return {key: errors[key] for key in ("rel_l2", "linf", "rel_l2_points", "rel_l2_on_structure")} | results
+
+
+def describe(summary: dict[str, Any], folder: RunFolder) -> str:
+    """The closing summary."""
+    ran = " ".join(
+        f"{key}={summary[key]}"
+        for key in ("experiment", "method", "sampler", "optimizer", "budget", "seed")
+        if key in summary
+    )
+    lines = [
+        f"problem    {summary['problem']}",
+        f"ran        {ran}",
+        f"took       {summary['wall_seconds']:.0f} s, {summary['steps']:,} steps, {summary['peak_memory_gib']:.2f} GiB",
+        f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",
+    ]
+    if "rel_l2" in summary:
+        where = "" if summary["rel_l2_points"] == "uniform" else " (near the structure, which uniform points miss)"
+        lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")
+    return "\n".join([*lines, *describe_verdict(summary["verdict"]), f"run folder {folder.path}"])

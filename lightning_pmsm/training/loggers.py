@@ -1,0 +1,109 @@
+"""metrics.csv, and Weights & Biases."""
+
+import csv
+import io
+import netrc
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from lightning.pytorch.loggers import Logger, WandbLogger
+
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.errors import InputError, shorten
+from lightning_pmsm.files import write_text
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.training.schedule import Schedule
+
+
+class MetricsFile(Logger):
+    """Appends each row to metrics.csv as it comes. Lightning's CSVLogger erases the file when a run is resumed."""
+
+    def __init__(self, path: Path, columns: list[str], schedule: Schedule, earlier: list[dict[str, str]]) -> None:
+        super().__init__()
+        self._path, self._schedule = path, schedule
+        self._columns = ["step", "stage", "network", *columns]
+        write_text(path, self._text([dict(zip(self._columns, self._columns, strict=True)), *earlier]))
+
+    def _text(self, rows: list[dict[str, Any]]) -> str:
+        text = io.StringIO()
+        csv.DictWriter(text, self._columns, extrasaction="ignore", lineterminator="\n").writerows(rows)
+        return text.getvalue()
+
+    @property
+    def name(self) -> str:
+        return "metrics"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """config.yaml holds them."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        phase = self._schedule.phases[int(metrics["phase"]) - 1]
+        with self._path.open("a", encoding="utf-8", newline="") as stream:
+            stream.write(self._text([{"step": step, "stage": phase.stage, "network": phase.network, **metrics}]))
+
+
+def _logged_in() -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    import wandb
+
+    host = urlparse(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url).netloc
+    try:
+        return netrc.netrc(os.environ.get("NETRC")).authenticators(host) is not None
+    except (OSError, netrc.NetrcParseError):
+        return False
+
+
+def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> WandbLogger:
+    """A W&B run under the id that config.yaml keeps, so that resuming continues it."""
+    import wandb
+
+    options, mode = settings.logger, os.environ.get("WANDB_MODE", "online")
+    if mode == "online" and (options.offline or not _logged_in()):
+        mode = "offline"
+        if not options.offline:
+            warnings.warn(
+                "there is no W&B login, so this run is logged offline; "
+                f"to upload it: wandb login && wandb sync {folder.path / 'wandb'}/offline-run-*",
+                stacklevel=1,
+            )
+    try:
+        run = wandb.init(
+            project=options.project,
+            entity=options.entity,
+            group=options.group,
+            id=options.id,
+            dir=folder.path.resolve(),
+            name=f"{problem.name}-{folder.path.resolve().name}",
+            reinit="create_new",
+            mode=mode,  # type: ignore[arg-type]
+            resume="allow" if mode == "online" else None,
+            config={"problem": problem.to_dict()} | settings.model_dump(),
+            settings=wandb.Settings(console="off", quiet=True),
+        )
+    except wandb.Error as error:
+        raise InputError(
+            f"logger: W&B refused the run ({shorten(error, 200)}); logger.offline=true logs locally"
+        ) from None
+    run.define_metric("*", step_metric="trainer/global_step")
+    return WandbLogger(experiment=run, save_dir=folder.path)
+
+
+def finish_wandb(logger: WandbLogger, folder: RunFolder) -> None:
+    """Add the figures and the summary, and close the run."""
+    import wandb
+
+    run, summary = logger.experiment, folder.read_summary()
+    if figures := {f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(folder.figures.glob("*.png"))}:
+        run.log(figures)
+    run.summary.update(summary)
+    run.finish(exit_code=int(summary.get("status") == "failed"))

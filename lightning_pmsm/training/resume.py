@@ -1,0 +1,79 @@
+"""Continuing a run from its folder, or extending a finished one to a later time."""
+
+from typing import Any
+
+from torch import nn
+
+from lightning_pmsm.config.compose import flattened
+from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.files import PathLike
+from lightning_pmsm.results import stored
+from lightning_pmsm.results.folder import Definitions, RunFolder, restored_problem
+from lightning_pmsm.sampling.defaults import Defaults
+from lightning_pmsm.training.run import Earlier, Run
+from lightning_pmsm.training.trainer import STOPPING_FLAGS
+
+_CHANGEABLE = ("progress", "figures", "checkpoint_seconds", "logger")
+
+
+def _changed(data: dict[str, Any], overrides: dict[str, Any]) -> Settings:
+    """A run's settings, with those overrides that do not change what it computes."""
+    data = validated(data).model_dump()
+    data["trainer"] = {name: value for name, value in data["trainer"].items() if name not in STOPPING_FLAGS}
+    for key, value in flattened(overrides):
+        section, _, name = ("logger.name" if key == "logger" else key).partition(".")
+        if key not in KEYS and section not in ("trainer", "problem"):
+            raise unknown("setting", key, KEYS)
+        if section not in (*_CHANGEABLE, "trainer") or key == "trainer.precision":
+            raise InputError(f"{key} cannot change when resuming; trainer.*, {', '.join(_CHANGEABLE)} and --until can")
+        data[section] = data[section] | {name: value} if name else value
+    return validated(data)
+
+
+def continuation(
+    run: PathLike,
+    until: float | None,
+    run_dir: PathLike | None,
+    definitions: Definitions | None,
+    network: nn.Module | None,
+    overrides: dict[str, Any],
+) -> Run | None:
+    """The run that continues the one in a folder; None if that is complete and is not to be extended."""
+    folder = RunFolder.existing(run)
+    problem_data, settings_data = folder.read_config()
+    with located(folder.config):
+        problem = restored_problem(problem_data, definitions)
+        validated(settings_data)
+    settings = _changed(settings_data, overrides)
+    earlier, finished = Earlier(folder, in_place=True), False
+    if folder.checkpoint.exists():
+        checkpoint = stored.read_checkpoint(folder.checkpoint)
+        with stored.damage_reported(folder.checkpoint):
+            entry, position = checkpoint["solution"], checkpoint["CollocationDataModule"]["position"]
+            if (entry["problem"], checkpoint["settings"]) != (problem_data, validated(settings_data).numerical()):
+                raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
+            stored.solution_from(entry, problem, network)
+            defaults, finished = Defaults(**entry["defaults"]), checkpoint["finished"]
+            earlier = Earlier(
+                folder, until is None, folder.checkpoint, defaults, position["logged_rows"], position["seconds"]
+            )
+    elif folder.read_summary().get("steps"):
+        raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
+    if until is None:
+        if run_dir is not None:
+            raise InputError("run_dir names the new folder of an extended run; add --until, or leave it out")
+        complete = finished and folder.read_summary().get("status") == "completed"
+        return None if complete else Run(problem, settings, network, earlier)
+    start, end = problem.time
+    if not finished:
+        raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
+    if not until > end:
+        raise InputError(f"--until must be later than the run's end, t = {end:g}")
+    changes = {
+        "extended_from": (*settings.extended_from, end),
+        "run_dir": None if run_dir is None else str(run_dir),
+        "logger": settings.logger.model_copy(update={"id": None}),
+    }
+    longer = problem.replace(time=[start, until], time_step=defaults.time_step)
+    return Run(longer, settings.model_copy(update=changes), network, earlier)

@@ -1,0 +1,116 @@
+"""Building the Trainer from `trainer.*`, and refusing settings that cannot work."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.training.checkpoints import WholeFileIO
+from lightning_pmsm.training.schedule import Schedule
+
+STOPPING_FLAGS = ("max_epochs", "max_steps", "max_time")
+_OURS = {
+    "logger": "use logger=csv or logger=wandb",
+    "default_root_dir": "use run_dir",
+    "fast_dev_run": "use budget=smoke",
+    "enable_progress_bar": "use progress=false",
+    **dict.fromkeys(("callbacks", "plugins", "enable_checkpointing", "barebones"), "build your own Trainer in Python"),
+    **dict.fromkeys(("gradient_clip_val", "accumulate_grad_batches"), "it does not apply to manual optimization"),
+}
+_CHOICES = {
+    "precision": ("64-true", "32-true", "64", "32"),
+    "accelerator": ("cpu", "gpu", "cuda", "mps", "auto"),
+    "strategy": ("auto", *(name for name in StrategyRegistry if name.startswith("ddp"))),
+}
+
+
+def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
+    """A Trainer that runs until the schedule ends. Its loggers are attached later, on the first rank."""
+    flags: dict[str, Any] = {"max_epochs": -1, "enable_model_summary": False} | settings.trainer
+    known = [name for name in inspect.signature(Trainer.__init__).parameters if name != "self"]
+    for name, value in settings.trainer.items():
+        if name not in known:
+            raise unknown("setting", f"trainer.{name}", [f"trainer.{flag}" for flag in known])
+        if name == "enable_progress_bar":
+            del flags[name]
+        elif name in _OURS:
+            raise InputError(f"trainer.{name} cannot be set here; {_OURS[name]}")
+        elif name in _CHOICES and str(value) not in _CHOICES[name]:
+            raise unknown(f"trainer.{name}", value, _CHOICES[name])
+    if "TORCHELASTIC_RUN_ID" in os.environ and flags.get("devices") == 1:
+        flags["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
+        flags["num_nodes"] = int(os.environ["WORLD_SIZE"]) // flags["devices"]
+    with located("trainer"):
+        try:
+            trainer = Trainer(
+                **flags, callbacks=callbacks, plugins=[WholeFileIO()], logger=False, enable_progress_bar=False
+            )
+        except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(shorten(error, 300)) from None
+        strategy = trainer.strategy
+        if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or isinstance(
+            strategy.launcher, _MultiProcessingLauncher
+        ):
+            raise InputError("several devices need trainer.strategy=ddp, from the command line or a script")
+        if strategy.root_device.type == "mps" and str(flags.get("precision")).startswith("64"):
+            raise InputError("Apple's MPS has no float64; add trainer.precision=32-true")
+    return trainer
+
+
+def _available_bytes() -> int:
+    """Free memory, within the container's limit if there is one."""
+    available = int(psutil.virtual_memory().available)
+    for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdecimal():
+            available = min(available, int(text))
+    return available
+
+
+def require_room(
+    problem: Problem, settings: Settings, schedule: Schedule, own_parameters: int | None, trainer: Trainer
+) -> None:
+    """Estimate the largest arrays before any is made, and refuse a run that cannot hold them."""
+    budget, shape, d = settings.budget, settings.network, problem.box.dimension
+    inputs = (3 if shape.quadratic else 1) * (d + 1)
+    parameters = own_parameters or shape.width * (
+        inputs + (shape.depth - 1) * (shape.width + 1) + len(problem.fields) + 1
+    )
+    if settings.sampler.name == "paper":
+        slices = max(last - first for first, last in schedule.pieces) + 1
+        points = slices * (budget.particles + budget.uniform_points + budget.boundary_points) + budget.initial_points
+        rows, sizes = points * len(problem.equations), "budget.uniform_points or budget.particles"
+    else:
+        rows = points = 2 * (budget.rows + budget.condition_rows)
+        sizes = "budget.rows"
+    needs = {
+        "the samples; lower budget.particles": (2 * len(schedule.times) + 200)
+        * (budget.particles + budget.initial_points)
+        * d,
+        f"the points; lower {sizes}": points * (len(problem.equations.basis) * inputs + 30),
+        "the network; lower network.width": 8 * parameters,
+        "the potential; lower network.potential_width or budget.uniform_points": 4 * shape.potential_width**2
+        + 200 * budget.uniform_points * d,
+    }
+    if "gauss_newton" in settings.label()["optimizer"]:
+        jacobian = rows * parameters // trainer.world_size
+        needs[f"Gauss-Newton on {parameters:,} parameters; lower network.width or {sizes}, or use optimizer=adam"] = (
+            jacobian + 3 * parameters**2
+        )
+    device = trainer.strategy.root_device
+    room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _available_bytes() // trainer.num_devices
+    needed = sum(needs.values()) * (8 if str(trainer.precision).startswith("64") else 4)
+    if needed > room:
+        raise InputError(
+            f"these settings need about {needed / 2**30:,.1f} GiB of memory, and {room / 2**30:.1f} GiB are free. "
+            f"Most is for {max(needs, key=needs.__getitem__)}"
+        )
