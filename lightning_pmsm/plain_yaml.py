@@ -1,12 +1,14 @@
 """YAML as plain data: no tags, no duplicate keys, no interpolation, bounded size."""
 
 import re
+import warnings
+from pathlib import Path
 from typing import Any
 
 import yaml
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.files import PathLike, existing_file, text_lines
+from lightning_pmsm.files import PathLike, encoding_of, existing_file, text_lines
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 12
@@ -21,7 +23,10 @@ def read_yaml(path: PathLike) -> Any:
     """The data in a YAML file."""
     if existing_file(path).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES // 1024} KiB")
-    return parse_yaml("".join(text_lines(path)))
+    text = "".join(text_lines(path))
+    if encoding_of(Path(path)) == "cp1252":
+        warnings.warn(f"{path} is not UTF-8, and was read as Windows-1252", stacklevel=2)
+    return parse_yaml(text)
 
 
 def parse_yaml(text: str) -> Any:
@@ -33,7 +38,7 @@ def parse_yaml(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise InputError(
-            f"{line}not valid YAML ({error.problem}); check the indentation and brackets, "
+            f"{line}not valid YAML ({error.problem}); check the brackets and the indentation (spaces, not tabs), "
             "and put quotes around a value that holds ':' or starts with '*', '-', '[' or '{'"
         ) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:

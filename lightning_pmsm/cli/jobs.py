@@ -7,6 +7,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lightning_pmsm.config.compose import configure, is_verbatim, parse_overrides
@@ -51,11 +52,14 @@ class Job:
         ]
 
 
+def _is_problem_file(word: str) -> bool:
+    """A path may hold '=' too."""
+    return word.lower().endswith((".yaml", ".yml")) and len(word) < 250 and Path(word).is_file()
+
+
 def jobs_from(words: Sequence[str], sweep: bool = False) -> tuple[list[Job], list[str]]:
     """Every job that the words ask for, and the keys in which they differ. A word without '=' is a problem file."""
-    files = [
-        word for word in words if "=" not in word or ("/" in word.partition("=")[0] and not word.startswith("problem"))
-    ]
+    files = [word for word in words if "=" not in word or _is_problem_file(word)]
     values = parse_overrides([word for word in words if word not in files], sweep)
     if files and ("problem" in values or (len(files) > 1 and not sweep)):
         raise InputError(f"'{files[-1]}' is a second problem; name one, and write settings as key=value")

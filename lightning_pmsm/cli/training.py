@@ -1,6 +1,9 @@
 """pmsm train, check and resume."""
 
+import gc
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from lightning_pmsm.cli.jobs import jobs_from
 from lightning_pmsm.config.compose import parse_overrides
@@ -9,14 +12,26 @@ from lightning_pmsm.errors import InputError, located
 _EXACT_WITHIN = 1e-6
 
 
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Spare the garbage collector the objects of torch and Lightning, which live as long as the process."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def train(arguments: Namespace) -> int:
     jobs, varied = jobs_from(arguments.words, arguments.multirun)
     if arguments.multirun:
         from lightning_pmsm.cli.sweep import sweep
 
         return sweep(jobs, varied)
-    problem = jobs[0].problem
-    from lightning_pmsm.training.run import Run
+    with _importing():
+        problem = jobs[0].problem
+        from lightning_pmsm.training.run import Run
 
     Run(problem, jobs[0].settings, started=arguments.started).execute()
     return 0

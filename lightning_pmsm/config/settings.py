@@ -141,7 +141,7 @@ KEYS = _keys(Settings)
 def validated(data: object) -> Settings:
     """Settings from plain data, or an error that names the first bad key."""
     try:
-        return Settings.model_validate(data)
+        settings = Settings.model_validate(data)
     except ValidationError as error:
         fault = error.errors()[0]
         key = ".".join(map(str, fault["loc"][:2]))
@@ -151,3 +151,6 @@ def validated(data: object) -> Settings:
             raise unknown(key, fault["input"], get_args(KEYS[key])) from None
         got = "" if fault["type"] == "missing" else f", not '{shorten(fault['input'])}'"
         raise InputError(f"{key or 'settings'}: {fault['msg'][0].lower()}{fault['msg'][1:]}{got}") from None
+    if settings.method.name == "wr_pmsm" and settings.method.window < settings.budget.initial_slices:
+        raise InputError(f"method.window must hold the {settings.budget.initial_slices} of budget.initial_slices")
+    return settings

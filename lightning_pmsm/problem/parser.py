@@ -168,7 +168,8 @@ class Parser:
         if spellings:
             return self.calculus.derivative(value, spellings.pop())
         if suffix != "n":
-            raise unknown("derivative", f"{owner}_{suffix}", [f"{owner}_{a * k}" for a in axes for k in (1, 2)])
+            derivatives = [f"{owner}_{axis * k}" for axis in axes for k in (1, 2)]
+            raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
         if not self._on_boundary:
             raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
         return sympy.Add(*(algebra.normal(a) * self.calculus.derivative(value, (a,)) for a in range(len(axes) - 1)))

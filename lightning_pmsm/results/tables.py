@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -111,7 +112,9 @@ def grid_points(problem: Problem, words: Sequence[str]) -> Array:
 
 
 def as_text(cell: str) -> str:
-    """A text cell that no spreadsheet will take for a formula."""
+    """A cell that no spreadsheet will take for a formula. A negative number stays as it is."""
+    if re.fullmatch(r"-[0-9.]+(e[-+]?[0-9]+)?", cell):
+        return cell
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
 
 

@@ -11,7 +11,6 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.domain import Random
@@ -57,7 +56,6 @@ class CollocationDataModule(LightningDataModule):
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
         super().__init__()
         self.problem, self._given_settings = problem, settings
-        self.settings = settings or configure()
         self.position = Position()
         self.paused = False
         self.report: dict[str, float] = {}
@@ -76,7 +74,7 @@ class CollocationDataModule(LightningDataModule):
             self.module.settings,
         ):
             raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
-        self.settings = self.module.settings
+        self.settings: Settings = self.module.settings
         self.schedule: Schedule = self.module.schedule
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 

@@ -17,6 +17,7 @@ from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import write_text
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.tables import as_text
 from lightning_pmsm.training.schedule import Schedule
 
 
@@ -27,7 +28,8 @@ class MetricsFile(Logger):
         super().__init__()
         self._path, self._schedule = path, schedule
         self._columns = ["step", "stage", "network", *columns]
-        write_text(path, self._text([dict(zip(self._columns, self._columns, strict=True)), *earlier]))
+        kept = [{key: as_text(cell) for key, cell in row.items()} for row in earlier]
+        write_text(path, self._text([dict(zip(self._columns, self._columns, strict=True)), *kept]))
 
     def _text(self, rows: list[dict[str, Any]]) -> str:
         text = io.StringIO()

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch import nn
@@ -74,7 +75,7 @@ class Run:
             try:
                 self._fit()
                 return self._close()
-            except (TrainingError, OSError, MemoryError) as error:
+            except (TrainingError, OSError, MemoryError, torch.OutOfMemoryError) as error:
                 cause = _cause(error)
                 with suppress(OSError):
                     self._record("failed", {"message": cause})
@@ -103,7 +104,8 @@ class Run:
             self._folder = earlier.folder
             stack.enter_context(self._folder.locked())
             for leftover in self._folder.path.glob("**/.partial-*"):
-                leftover.unlink()
+                if leftover.is_file():
+                    leftover.unlink()
         else:
             name = re.sub(r"[^\w-]+", "_", self.problem.name).strip("_-")[:60] or "problem"
             self._folder = RunFolder(
@@ -165,6 +167,7 @@ class Run:
             return solution
         results = closing.measure(module, solution)
         if self.settings.figures:
+            self._record("completed", results)  # the numbers do not wait for the pictures
             from lightning_pmsm.results import figures
 
             figures.draw(figures.View(solution, folder), list(figures.KINDS), folder.figures)
@@ -178,7 +181,7 @@ class Run:
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"cannot write {error.filename or 'to the run folder'}: {error.strerror or error}"
-    return "the machine ran out of memory" if isinstance(error, MemoryError) else str(error)
+    return str(error) if isinstance(error, TrainingError) else "out of memory; lower budget.rows or network.width"
 
 
 @contextmanager

@@ -10,7 +10,16 @@ from PIL import Image
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.figures.fields import line
-from lightning_pmsm.results.figures.view import RESOLUTION, Plane, View, centres, draw_row, panels, shared_scale
+from lightning_pmsm.results.figures.view import (
+    RESOLUTION,
+    Plane,
+    View,
+    centres,
+    colour_bar,
+    draw_row,
+    panels,
+    shared_scale,
+)
 from lightning_pmsm.results.solution import Array
 
 _SLAB = 0.1
@@ -31,9 +40,10 @@ def _directions(view: View) -> Array:
         slopes = solution.derivatives(points, [f"diff({view.fields[0]}, {name})" for name in problem.box.names])
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         travel = last.mean(0) - first.mean(0)
-        across = axes[:, -1] if strengths[-1] > 0.6 * strengths.sum() or not travel.any() else travel
-    directions = np.linalg.qr(np.c_[across, np.eye(len(across))[np.abs(across).argmin()]])[0].T
-    return directions * np.where(directions @ np.c_[np.ones(len(across))] < 0, -1, 1)
+        flat = strengths[-1] > 0.6 * strengths.sum() or not travel.any()
+        across = np.copysign(1, axes[:, -1] @ travel) * axes[:, -1] if flat else travel
+    directions, lengths = np.linalg.qr(np.c_[across, np.eye(len(across))[np.abs(across).argmin()]])
+    return (directions * np.sign(lengths.diagonal())).T
 
 
 def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array]:
@@ -95,7 +105,7 @@ def save_animation(view: View, path: Path) -> Path:
             axes.set_title(scenes[k][0].caption.replace("\n", ", "))
             _dots(axes, scenes[k][1], 5)
             if k == 0:
-                figure.colorbar(image, ax=axes, label=name)
+                colour_bar(figure, image, [axes], name)
         else:
             x, cloud = points[k][:, view.free[0]], view.cloud(t)[1][:, view.free[0]]
             axes.plot(x, values[k])

@@ -170,4 +170,9 @@ def draw_row(
         axes.set_title(plane.caption, fontsize=9, parse_math=False)
         if k and plane.extent == planes[0].extent:
             axes.set(ylabel="", yticklabels=[])
-    figure.colorbar(image, ax=list(row), label=label, pad=0.02)
+    colour_bar(figure, image, row, label)
+
+
+def colour_bar(figure: Figure, image: AxesImage, row: Sequence[Axes], label: str) -> None:
+    """A short label stays upright: a turned u reads as n."""
+    figure.colorbar(image, ax=list(row), pad=0.02).set_label(label, rotation=90 if len(label) > 3 else 0)

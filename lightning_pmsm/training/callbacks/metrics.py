@@ -23,7 +23,7 @@ def columns(module: PMSMModule) -> list[str]:
     """Every key that a row may have."""
     terms = list(module.terms())
     return [
-        "phase", "time_reached", "seconds", "phase_steps", "rows", "loss",
+        "phase", "window_start", "time_reached", "seconds", "phase_steps", "rows", "loss",
         *(f"loss/{name}" for name in (*terms, "transport", "neumann")),
         *(f"held_out/{name}" for name in terms),
         "error_estimate", "rel_l2", "linf", "damping",
@@ -60,6 +60,7 @@ def log_row(module: PMSMModule, held_out: bool) -> None:
         return
     phase, position = data.phase, data.position
     row = {"phase": position.phase + 1, "time_reached": module.schedule.times[phase.last], "seconds": position.seconds}
+    row["window_start"] = module.schedule.times[phase.first]
     row |= {f"loss/{name}": value for name, value in module.losses.items()} | report
     if data.phase_done:
         row["phase_steps"] = position.step

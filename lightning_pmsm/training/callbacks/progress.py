@@ -21,11 +21,11 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class ProgressCallback(PhaseCallback):
-    """A bar with phase, time reached, residual and time left; in a log file, a line now and then."""
+    """A bar with phase, time reached, residual and time left; in a notebook or log file, a line now and then."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, console = cast("PMSMModule", pl_module), Console(stderr=True)
-        self._live = console.is_terminal or console.is_jupyter
+        self._live = console.is_terminal
         columns = (BarColumn(16), TextColumn("{task.description}", markup=False))
         self._bar = Progress(
             *columns, console=console, disable=not (self._live and trainer.is_global_zero), transient=True

@@ -29,4 +29,4 @@ class RefinementCallback(PhaseCallback):
         if settings.name == "gauss_newton":
             group["momentum"] = settings.momentum
         elif settings.name == "adam" and settings.final_lr is not None:
-            group["lr"] = settings.lr * (settings.final_lr / settings.lr) ** (data.position.step / data.phase.steps)
+            group["lr"] = settings.lr * (settings.final_lr / settings.lr) ** (data.position.step / data.phase_steps)

@@ -1,0 +1,40 @@
+"""Run the benchmarks of docs/benchmarks.md.
+
+    python scripts/benchmark.py                  everything; run it again to continue after an interruption
+    python scripts/benchmark.py headline adam    some suites
+    python scripts/benchmark.py --publish        copy the results to docs/ and rewrite the page's tables
+
+Each suite's raw results go to one JSON file in --out.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+
+import comparisons
+import report
+import suites
+from records import ROOT, Records
+
+SUITES = {function.__name__: function for function in (*suites.ALL, *comparisons.ALL)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("--out", type=Path, default=ROOT / "logs" / "benchmarks")
+    parser.add_argument("--reference", type=Path, help="a folder with the four .mat files of maziarraissi/PINNs")
+    parser.add_argument("--publish", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    for name in arguments.suites or ([] if arguments.publish else SUITES):
+        SUITES[name](Records(arguments.out.resolve(), name, arguments.reference))
+    if arguments.publish:
+        for path in arguments.out.glob("*.json"):
+            shutil.copy(path, report.RESULTS)
+        report.rewrite_page()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Timed suites that measure kernels, or race other solvers. They need an otherwise idle machine."""
+
+import importlib.util
+import json
+from functools import partial
+
+from records import ROOT, Record, Records, python
+
+RACED = ("parabolic2d", "burgers2d")
+TUNING_SECONDS, RACE_SECONDS = 20, 60
+CANDIDATES = {
+    "parabolic2d": [(32, 1e2, 3e-3), (32, 1e4, 3e-3), (32, 1e2, 1e-2), (64, 1e2, 3e-3)],
+    "burgers2d": [(20, 1e1, 1e-2), (20, 1e2, 1e-2), (20, 1e4, 1e-2), (20, 1e2, 3e-3)],
+}
+"""DeepXDE's width, condition weight and learning rate."""
+
+
+def _script(name: str, *words: object, threads: int | None = None) -> Record:
+    return json.loads(python(ROOT / "scripts" / name, *words, threads=threads).splitlines()[-1])
+
+
+def _has_deepxde() -> bool:
+    if not (found := importlib.util.find_spec("deepxde") is not None):
+        print("DeepXDE is not installed, so its part is skipped; pip install '.[benchmark]'")
+    return found
+
+
+def gauss_newton(records: Records) -> None:
+    for name in ("burgers2d", "burgers6d"):
+        for budget in ("standard", "thorough"):
+            records.keep(f"{name}-{budget}", partial(_script, "kernels.py", "gauss_newton", name, budget, threads=1))
+
+
+def adam(records: Records) -> None:
+    for name in ("burgers2d", "burgers6d") if _has_deepxde() else ():
+        records.keep(name, partial(_script, "kernels.py", "adam", name, threads=1))
+
+
+def race(records: Records) -> None:
+    """Error against time on one thread. DeepXDE runs with the best of its candidates, which is tuned for free."""
+    for name in RACED:
+        records.train(f"{name}-pmsm", f"problem={name}", "figures=false")
+        for label, (first, each, last) in {"short": (15, 1, 25), "medium": (20, 2, 70)}.items():
+            steps = (f"budget.initial_steps={first}", f"budget.round_steps={each}", f"budget.final_steps={last}")
+            records.train(f"{name}-pmsm-{label}", f"problem={name}", *steps, "figures=false")
+        if _has_deepxde():
+            best = min(
+                CANDIDATES[name], key=lambda candidate, name=name: _tuning_run(records, name, candidate)["rel_l2"]
+            )
+            records.keep(f"{name}-deepxde", partial(_script, "deepxde_solver.py", name, RACE_SECONDS, *best, threads=1))
+    for cells in (64, 128, 256, 512):
+        records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "finite_differences.py", cells, threads=1))
+
+
+def _tuning_run(records: Records, name: str, candidate: tuple[float, ...]) -> Record:
+    run = partial(_script, "deepxde_solver.py", name, TUNING_SECONDS, *candidate, threads=1)
+    return records.keep(f"{name}-tuning-{'-'.join(f'{value:g}' for value in candidate)}", run)
+
+
+ALL = (gauss_newton, adam, race)

@@ -1,0 +1,72 @@
+"""Time single steps: `kernels.py gauss_newton PROBLEM BUDGET` or `kernels.py adam PROBLEM`. Prints JSON."""
+
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+
+import torch
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.optim.gauss_newton import GaussNewton
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.sampling.region import INTERIOR, Region
+from lightning_pmsm.training.module import keep_freed_memory
+
+POINTS = 33_000
+
+
+def median_seconds(steps: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """The steps take turns, so that a change in the machine's speed meets all of them."""
+    seconds: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(repeats + 1):
+        for name, step in steps.items():
+            start = time.perf_counter()
+            step()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(values[1:]) for name, values in seconds.items()}
+
+
+def gauss_newton(name: str, budget: str) -> dict[str, float]:
+    """A step's arithmetic, counted as N P² for the symmetric product and P³/3 for one factorisation, per second."""
+    problem, settings, random = find_problem(name), pmsm.configure(budget=budget), Random(0)
+    module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.time)
+    counts = region.counts(settings.budget.rows, settings.budget.condition_rows, settings.budget.condition_rows)
+    terms, optimizer = module.terms(), GaussNewton(module.network.parameters())
+    rows, size = sum(counts.values()), sum(p.numel() for p in module.network.parameters())
+    square = torch.randn(2000, 2000, dtype=torch.float64)
+
+    def objective() -> Objective:
+        return Objective(module.network, [(terms[n], region.uniform(n, count, random)) for n, count in counts.items()])
+
+    seconds = median_seconds({"step": lambda: optimizer.step(objective), "product": lambda: square @ square}, 15)
+    rate, peak = (rows * size**2 + size**3 / 3) / seconds["step"], 2 * 2000**3 / seconds["product"]
+    return {
+        "rows": rows,
+        "parameters": size,
+        "seconds": seconds["step"],
+        "peak_gflops": peak / 1e9,
+        "share": rate / peak,
+    }
+
+
+def adam(name: str) -> dict[str, float]:
+    """The equation's loss on the same points, with the paper's network in float32, here and in DeepXDE."""
+    from deepxde_solver import adam_step
+
+    problem = find_problem(name)
+    module = pmsm.PMSMModule(problem, pmsm.configure(experiment=f"paper_{name}"))
+    points = Region(problem.box, problem.walls, problem.time).uniform(INTERIOR, POINTS, Random(0, like=module.like))
+    objective = Objective(module.network, [(module.terms()[INTERIOR], points)])
+    optimizer = torch.optim.Adam(module.network.parameters(), fused=True)
+    steps = {"pmsm": lambda: (objective.backward(), optimizer.step()), "deepxde": adam_step(name, points.numpy())}
+    seconds = median_seconds(steps, 9)
+    return seconds | {"ratio": seconds["deepxde"] / seconds["pmsm"]}
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    print(json.dumps({"gauss_newton": gauss_newton, "adam": adam}[sys.argv[1]](*sys.argv[2:])))

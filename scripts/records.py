@@ -1,0 +1,91 @@
+"""A suite's results, kept after every job, and the training runs that produce them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.files import write_text
+from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.results.folder import RunFolder, as_json
+
+ROOT = Path(__file__).resolve().parent.parent
+PAPER = ("burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d")
+REFERENCES = {"burgers1d": "burgers_shock.mat", "allen_cahn": "AC.mat", "kdv": "KdV.mat", "schrodinger": "NLS.mat"}
+
+Record = dict[str, Any]
+
+
+def python(*words: object, threads: int | None) -> str:
+    """Run Python in a new process, on so many threads or on torch's default, and give its output."""
+    environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+    environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+class Records:
+    """The records of one suite by name. A job that has its record is not run again."""
+
+    def __init__(self, folder: Path, suite: str, references: Path | None) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path, self.runs, self.references = folder / f"{suite}.json", folder / suite, references
+        self.found: dict[str, Record] = json.loads(self.path.read_text()) if self.path.exists() else {}
+
+    def keep(self, name: str, measure: Callable[[], Record]) -> Record:
+        if name not in self.found:
+            self.found[name] = measure()
+            write_text(self.path, as_json(self.found))
+            shown = {key: value for key, value in self.found[name].items() if isinstance(value, float)}
+            print(self.path.stem, name, *(f"{key}={value:.2g}" for key, value in shown.items()), flush=True)
+        return self.found[name]
+
+    def train(
+        self, name: str, *words: str, threads: int | None = 1, more: Callable[[RunFolder], Record] | None = None
+    ) -> Record:
+        """`pmsm train` with these words. `seconds` is the whole command's; a run that was resumed has none."""
+        folder = RunFolder(self.runs / name)
+
+        def measure() -> Record:
+            start, resumed = time.perf_counter(), folder.config.exists()
+            command = ("resume", folder.path) if resumed else ("train", *words, f"run_dir={folder.path}")
+            python("-m", "lightning_pmsm", *command, "progress=false", threads=threads)
+            seconds = None if resumed else time.perf_counter() - start
+            record = {"command": " ".join(["pmsm train", *words]), "seconds": seconds} | folder.read_summary()
+            return record | self._against_reference(folder, record["problem"]) | (more(folder) if more else {})
+
+        return self.keep(name, measure)
+
+    def _against_reference(self, folder: RunFolder, problem: str) -> Record:
+        if problem not in REFERENCES or self.references is None:
+            return {}
+        from lightning_pmsm.results.errors import error_norms
+        from lightning_pmsm.results.reference import read_reference
+
+        solution = pmsm.load(folder.path)
+        reference = read_reference(self.references / REFERENCES[problem], solution.problem)
+        return error_norms(torch.from_numpy(solution.predict(reference.points)), torch.from_numpy(reference.values))
+
+
+def samples_on_structure(folder: RunFolder) -> Record:
+    """The share of the last slice's samples that are distinct, inside, and on the exact solution's structure.
+
+    That is where its monitor is above 5% of its largest value among the first slice's samples and these.
+    """
+    solution = pmsm.load(folder.path)
+    problem, monitor = solution.problem, solution.defaults.monitor_for(solution.problem)
+    t, x = folder.read_samples(problem.box.dimension)
+    last = torch.from_numpy(np.unique(x[-1], axis=0))
+    first, final = (
+        monitor.log(problem.exact, z).exp() for z in (at_time(torch.from_numpy(x[0]), t[0]), at_time(last, t[-1]))
+    )
+    good = problem.box.contains(last) & (final > 0.05 * max(first.max(), final.nan_to_num().max()))
+    return {"samples_on_structure": good.sum().item() / x.shape[1]}

@@ -1,0 +1,241 @@
+"""Rewrite the tables and the figure of docs/benchmarks.md from the raw results beside it."""
+
+import json
+import re
+import statistics
+from collections.abc import Iterable, Sequence
+
+from matplotlib.figure import Figure
+from records import PAPER, REFERENCES, ROOT, Record
+from suites import ABLATIONS, METHODS
+
+RESULTS, PAGE = ROOT / "docs" / "benchmarks", ROOT / "docs" / "benchmarks.md"
+PUBLISHED = {
+    "burgers2d": [(1.359e-3, 3.611e-2), (1.292e-3, 1.305e-2), (3.878e-4, 5.403e-3, 0.636), (3.797e-4, 8.155e-3, 0.304)],
+    "parabolic2d": [
+        (1.115e-1, 3.694e-1),
+        (8.118e-2, 2.068e-1),
+        (4.338e-2, 5.618e-2, 0.643),
+        (8.674e-2, 8.994e-2, 0.216),
+    ],
+    "fokker_planck3d": [
+        (2.507e-1, 7.735e-1),
+        (1.495e-2, 1.157e-1),
+        (7.267e-3, 3.127e-2, 2.414),
+        (9.853e-3, 3.029e-2, 1.064),
+    ],
+    "burgers6d": [(6.476e-3, 2.303e-1), (7.243e-4, 1.835e-2), (2.456e-4, 1.053e-2, 1.595), (4.160e-4, 1.701e-2, 0.759)],
+}
+"""The paper's relative L2, L∞ and GiB, in the order of METHODS."""
+
+
+def read(suite: str) -> dict[str, Record]:
+    path = RESULTS / f"{suite}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def table(header: str, rows: Iterable[Sequence[object]]) -> str:
+    lines = [header.split("|"), ["---"] * len(header.split("|")), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def short(value: float) -> str:
+    return re.sub(r"e\+?(-?)0*(\d)", r"e\1\2", f"{value:.1e}")
+
+
+def errors(record: Record) -> str:
+    return f"{short(record['rel_l2'])} / {short(record['linf'])}"
+
+
+def over(runs: list[Record], how: object = statistics.median) -> Record:
+    return {key: how(run[key] for run in runs) for key in ("rel_l2", "linf")}
+
+
+def seeds_of(suite: str, name: str) -> list[Record]:
+    return [record for key, record in read(suite).items() if key.rpartition("-")[0] == name]
+
+
+def headline() -> str:
+    rows = []
+    for name in PAPER:
+        runs, (l2, linf, _) = seeds_of("headline", name), PUBLISHED[name][2]
+        median = over(runs)
+        rows.append(
+            [
+                name,
+                f"{short(l2)} / {short(linf)}",
+                errors(median),
+                f"{l2 / median['rel_l2']:,.0f} / {linf / median['linf']:,.0f}",
+                errors(over(runs, max)),
+                f"{statistics.median(run['seconds'] for run in runs):.0f}",
+                f"{max(run['peak_memory_gib'] for run in runs):.2f}",
+                f"{min(run['samples_on_structure'] for run in runs):.0%}",
+            ]
+        )
+    return table("Problem|Paper's PMSM|Median|Times lower|Worst seed|Seconds|GiB|Samples on structure", rows)
+
+
+def others() -> str:
+    rows = []
+    for suite, budget in (("shipped", "standard"), ("thorough", "thorough")):
+        for name in dict.fromkeys(key.rpartition("-")[0] for key in read(suite)):
+            runs = seeds_of(suite, name)
+            against = "reference" if name in REFERENCES else "exact"
+            worst = short(over(runs, max)["rel_l2"]) if len(runs) > 1 else ""
+            rows.append(
+                [
+                    name.replace("_no_moving", ", `sampler.moving=false`"),
+                    budget,
+                    against,
+                    len(runs),
+                    errors(over(runs)),
+                    worst,
+                ]
+            )
+    return table("Problem|Budget|Against|Seeds|Median|Worst L2", rows)
+
+
+def unseen() -> str:
+    rows = [[name, errors(run), short(run["linf_over_scale"])] for name, run in read("unseen").items()]
+    return table("Problem|Error|L∞ over the field's scale", rows)
+
+
+def ablation() -> str:
+    found = read("ablation")
+    names = list(dict.fromkeys(key.rpartition("-")[0] for key in found))
+    rows = []
+    for variant, words in ABLATIONS.items():
+        runs = [found[f"{name}-{variant}"] for name in names]
+        rows.append(
+            [f"`{words[0]}`" if words else "default", *(f"{errors(r)} ({r['samples_on_structure']:.0%})" for r in runs)]
+        )
+    return table("|".join(["Run", *names]), rows)
+
+
+def verdicts() -> str:
+    suites = ("headline", "shipped", "unseen", "thorough", "ablation", "starved", "methods", "horizon", "paper_full")
+    runs = [run for suite in suites for run in read(suite).values() if run.get("rel_l2")]
+    rows = []
+    for label, low, high in (("above 1e-2", 1e-2, float("inf")), ("1e-3 to 1e-2", 1e-3, 1e-2), ("below 1e-3", 0, 1e-3)):
+        group = [run for run in runs if low < run["rel_l2"] <= high]
+        ratios = [run["verdict"]["error_estimate"] / run["rel_l2"] for run in group]
+        spread = " / ".join(f"{how(ratios):.3g}" for how in (min, statistics.median, max))
+        rows.append([label, len(group), sum(run["verdict"]["converged"] for run in group), spread])
+    return table("True relative L2|Runs|Called converged|Estimate over error: least / median / most", rows)
+
+
+def methods() -> str:
+    found, rows = read("methods"), []
+    for name in PAPER:
+        for method, (l2, linf, *memory) in zip(METHODS, PUBLISHED[name], strict=True):
+            run = found[f"{name}-{method}"]
+            ours = [
+                errors(run),
+                f"{run['training_seconds']:.0f}",
+                f"{run['peak_memory_gib']:.2f}",
+                f"{run['samples_on_structure']:.0%}",
+            ]
+            rows.append(
+                [
+                    name * (method == METHODS[0]),
+                    method,
+                    *ours,
+                    f"{short(l2)} / {short(linf)}",
+                    "".join(f"{m:.2f}" for m in memory),
+                ]
+            )
+    return table("Problem|Method|Error|Seconds|GiB|Samples on structure|Paper's error|Paper's GiB", rows)
+
+
+def paper_full() -> str:
+    rows = [
+        [f"{run['steps']:,}", errors(run), f"{run['peak_memory_gib']:.2f}", f"{run['samples_on_structure']:.0%}"]
+        for run in read("paper_full").values()
+    ]
+    return table("Epochs|Error|GiB|Samples on structure", rows)
+
+
+def horizon() -> str:
+    rows = []
+    for name, run in read("horizon").items():
+        per = [" ".join(f"{piece[key]:.2f}" for piece in run["by_network"]) for key in ("per_round", "per_step")]
+        rows.append(
+            [
+                name.removeprefix("until_"),
+                run["networks"],
+                errors(run),
+                f"{run['training_seconds']:.0f}",
+                f"{run['peak_memory_gib']:.2f}",
+                *per,
+            ]
+        )
+    return table("End time|Networks|Error|Seconds|GiB|Seconds per round, by network|Per step of a round", rows)
+
+
+def ranks() -> str:
+    found = read("ranks")
+    sizes = dict.fromkeys(key.partition("-")[0] for key in found)
+    pairs = {rows: [found[f"{rows}-{devices}"]["training_seconds"] for devices in (1, 2)] for rows in sizes}
+    return table(
+        "`budget.rows`|One rank, s|Two ranks, s|Speed-up",
+        [[rows, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for rows, (a, b) in pairs.items()],
+    )
+
+
+def gauss_newton() -> str:
+    rows = [
+        [
+            *name.split("-"),
+            f"{r['rows']} × {r['parameters']}",
+            f"{1e3 * r['seconds']:.0f}",
+            f"{r['peak_gflops']:.0f}",
+            f"{r['share']:.0%}",
+        ]
+        for name, r in read("gauss_newton").items()
+    ]
+    return table("Problem|Budget|Jacobian|Step, ms|Matrix product, GFLOP/s|Share", rows)
+
+
+def adam() -> str:
+    rows = [
+        [name, f"{1e3 * r['deepxde']:.0f}", f"{1e3 * r['pmsm']:.0f}", f"{r['ratio']:.1f}"]
+        for name, r in read("adam").items()
+    ]
+    return table("Problem|DeepXDE, ms|Here, ms|Ratio", rows)
+
+
+def race() -> str:
+    found, rows = read("race"), []
+    names = list(dict.fromkeys(key.partition("-")[0] for key in found))
+    figure = Figure(figsize=(8.5, 3.3), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        curves = {
+            "lightning-pmsm": [
+                r | {"seconds": r["training_seconds"]} for k, r in found.items() if k.startswith(f"{name}-pmsm")
+            ],
+            "DeepXDE": found.get(f"{name}-deepxde", {}).get("history", []),
+            "finite differences": [r for key, r in found.items() if key.startswith(f"{name}-mesh")],
+        }
+        for label, curve in ((label, sorted(c, key=lambda r: r["seconds"])) for label, c in curves.items() if c):
+            axes.loglog([r["seconds"] for r in curve], [r["rel_l2"] for r in curve], ".-", label=label)
+            for r in [min(curve, key=lambda r: r["rel_l2"])] if label == "DeepXDE" else curve:
+                rows.append(
+                    [name, label + (f", {r['cells']}²" if "cells" in r else ""), f"{r['seconds']:.3g}", errors(r)]
+                )
+        axes.set(title=name, xlabel="seconds on one thread", ylabel="relative L2 error")
+        axes.legend()
+    figure.savefig(ROOT / "docs" / "images" / "race.png", dpi=100)
+    return table("Problem|Solver|Seconds|Error", rows)
+
+
+TABLES = (headline, others, unseen, ablation, verdicts, methods, paper_full, horizon, ranks, gauss_newton, adam, race)
+
+
+def rewrite_page() -> None:
+    """Replace what stands between <!-- name --> and <!-- end --> by that table."""
+    text = PAGE.read_text(encoding="utf-8")
+    for make in TABLES:
+        before, mark, rest = text.partition(f"<!-- {make.__name__} -->\n")
+        if mark:
+            text = f"{before}{mark}{make()}\n{rest[rest.index('<!-- end -->') :]}"
+    PAGE.write_text(text, encoding="utf-8")

@@ -1,0 +1,129 @@
+"""The suites that only run `pmsm train`. Those marked as timed need an otherwise idle machine."""
+
+import statistics
+
+from records import PAPER, REFERENCES, ROOT, Record, Records, samples_on_structure
+
+from lightning_pmsm.config.compose import options
+from lightning_pmsm.results.folder import RunFolder
+
+SEEDS = (0, 1, 2)
+METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
+QUIET = "figures=false"
+MATCHED = (
+    "sampler=paper", "budget.particles=50", "budget.uniform_points=100", "budget.boundary_points=30",
+    "budget.initial_points=200", "budget.initial_steps=25", "budget.round_steps=2", "budget.final_steps=45",
+)  # fmt: skip
+ABLATIONS = {
+    "default": (),
+    "adam": ("optimizer=adam",),
+    "no_resampling": ("sampler.resample=0",),
+    "no_moving": ("sampler.moving=false",),
+    "no_corrector": ("sampler.corrector_moves=0",),
+    "no_quadratic": ("network.quadratic=false",),
+}
+STARVED = {
+    "smoke": ("budget=smoke",),
+    "starved": ("budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10", "budget.test_points=40000"),
+}
+
+
+def headline(records: Records) -> None:
+    """Timed: the default command on the paper's problems."""
+    for seed in SEEDS:
+        for name in PAPER:
+            records.train(f"{name}-{seed}", f"problem={name}", f"seed={seed}", threads=None, more=samples_on_structure)
+
+
+def shipped(records: Records) -> None:
+    """The other shipped problems, with default settings."""
+    for name in (name for name in options("problem") if name not in PAPER):
+        for seed in SEEDS if name == "burgers1d" else SEEDS[:1]:
+            records.train(f"{name}-{seed}", f"problem={name}", f"seed={seed}", QUIET)
+
+
+def unseen(records: Records) -> None:
+    """Equations that played no part in choosing the defaults, and shipped ones in other units."""
+    for path in sorted((ROOT / "scripts" / "problems").glob("*.yaml")):
+        records.train(path.stem, path.relative_to(ROOT).as_posix(), QUIET, more=_error_in_variation)
+
+
+def _error_in_variation(folder: RunFolder) -> Record:
+    """The largest error over the field's scale, which an offset such as 273 does not flatter."""
+    from lightning_pmsm import load
+
+    solution = load(folder.path)
+    return {"linf_over_scale": solution.summary["linf"] / max(solution.defaults.scale)}
+
+
+def thorough(records: Records) -> None:
+    """The hard problems; the 10D peak also without moving samples."""
+    for seed in SEEDS:
+        for name in (*list(REFERENCES)[1:], "peak10d"):
+            records.train(f"{name}-{seed}", f"problem={name}", "budget=thorough", f"seed={seed}", QUIET)
+        still = ABLATIONS["no_moving"]
+        records.train(f"peak10d_no_moving-{seed}", "problem=peak10d", "budget=thorough", f"seed={seed}", *still, QUIET)
+
+
+def ablation(records: Records) -> None:
+    """The default run with one thing taken away."""
+    for name in ("parabolic2d", "burgers6d"):
+        for variant, words in ABLATIONS.items():
+            records.train(f"{name}-{variant}", f"problem={name}", *words, QUIET, more=samples_on_structure)
+
+
+def starved(records: Records) -> None:
+    """Runs with far too little effort, to test the verdict."""
+    for name in options("problem"):
+        for variant, words in STARVED.items():
+            records.train(f"{name}-{variant}", f"problem={name}", *words, QUIET)
+
+
+def methods(records: Records) -> None:
+    """Timed: the paper's four methods on its own sampler, with matched points and steps."""
+    for name in PAPER:
+        own = ("sampler.neumann_weight=1",) if name.startswith("burgers") else ()
+        own += ("budget.initial_slices=6",) if name == "fokker_planck3d" else ()
+        for method in METHODS:
+            words = (f"problem={name}", f"method={method}", *MATCHED, *own, QUIET)
+            records.train(f"{name}-{method}", *words, threads=None, more=samples_on_structure)
+
+
+def paper_full(records: Records) -> None:
+    """The paper's 2D Burgers experiment at its full budget. This takes over an hour."""
+    records.train("burgers2d", "experiment=paper_burgers2d", more=samples_on_structure)
+
+
+def horizon(records: Records) -> None:
+    """Timed: WR-PMSM on the periodic pulse, over growing horizons with the same time step."""
+    for end in (2, 10):
+        words = ("problem=periodic_pulse", "method=wr_pmsm", f"problem.time=[0,{end}]", "problem.time_step=0.05", QUIET)
+        records.train(f"until_{end}", *words, threads=None, more=_seconds_by_network)
+
+
+def _seconds_by_network(folder: RunFolder) -> Record:
+    """For each network, its training time and its median time per step and per round with the window full."""
+    pieces, rounds, before, start = [], [], 0.0, 0.0
+    for row in (row for row in folder.read_metrics() if "phase_steps" in row):
+        now = float(row["seconds"])
+        if row["stage"] == "extension" and row["network"] == "solution":
+            rounds.append((now - before, int(row["phase_steps"])))
+        elif row["stage"] == "refinement":
+            full = rounds[8:]
+            per_round, per_step = statistics.median(s for s, _ in full), statistics.median(s / n for s, n in full)
+            pieces.append({"seconds": now - start, "per_round": per_round, "per_step": per_step})
+            rounds, start = [], now
+        before = now
+    return {"by_network": pieces}
+
+
+def ranks(records: Records) -> None:
+    """Timed: two ranks against one, each on one thread."""
+    short = ("problem=burgers6d", "budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10")
+    for rows in (1000, 8000):
+        for devices in (1, 2):
+            words = (*short, f"budget.rows={rows}", "budget.test_points=4000", f"trainer.devices={devices}", QUIET)
+            records.train(f"{rows}-{devices}", *words)
+
+
+ALL = (headline, shipped, unseen, thorough, ablation, starved, methods, horizon, ranks, paper_full)

@@ -1,0 +1,47 @@
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
+
+import shutil
+
+import pytest
+from helpers import FRONT, TINY
+from hypothesis import settings
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process and gives its exit code, standard output and standard error."""
+
+    def run(*words):
+        capsys.readouterr()
+        code = main([str(word) for word in words])
+        return (code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def _trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained") / "run"
+    pmsm.solve(pmsm.Problem(**FRONT), run_dir=folder, **TINY | {"figures": True})
+    return folder
+
+
+@pytest.fixture
+def run(_trained, tmp_path):
+    """A finished run of a 2D front, in another place than where it was made."""
+    return shutil.copytree(_trained, tmp_path / "moved run")

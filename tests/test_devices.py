@@ -1,0 +1,107 @@
+import sys
+
+import pytest
+import torch
+from helpers import (
+    FRONT,
+    TINY,
+    WAVES,
+    command,
+    fit,
+    in_new_process,
+    points_in,
+    problem,
+    problem_file,
+    settings_words,
+    weights,
+)
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.optim.gauss_newton import lower_gram
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.training.callbacks.base import PhaseCallback
+
+UNEQUAL = {"budget.rows": 201, "budget.condition_rows": 51, "budget.uniform_points": 33, "budget.particles": 27}
+DDP = ["trainer.devices=2", "trainer.strategy=ddp"]
+LOOPBACK = ["--nnodes=1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+
+
+@pytest.fixture
+def _loopback(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+
+
+@pytest.mark.usefixtures("_loopback")
+@pytest.mark.parametrize(
+    ("launcher", "settings"),
+    [
+        ("flags", {"method": "wr_pmsm"}),
+        ("flags", {"method": "msm", "sampler": "paper", "optimizer": "adam", "sampler.neumann_weight": 1}),
+        ("torchrun", {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2}),
+    ],
+)
+def test_two_ranks_match_one_process(launcher, settings):
+    settings = TINY | UNEQUAL | settings
+    words = command("train", problem_file(FRONT), "run_dir=two", *settings_words(settings))
+    torchrun = [sys.executable, "-m", "torch.distributed.run", *LOOPBACK, "--nproc-per-node=2", *words[1:]]
+    done = in_new_process(torchrun if launcher == "torchrun" else words + DDP)
+    assert done.returncode == 0, done.stderr
+    one, two = pmsm.solve(problem(FRONT), **settings), pmsm.load("two")
+    assert two.summary["ranks"] == 2
+    torch.testing.assert_close(weights(two), weights(one), atol=1e-6, rtol=0)
+    folders = RunFolder(one.run_dir), RunFolder(two.run_dir)
+    torch.testing.assert_close(*(folder.read_samples(2)[1] for folder in folders), atol=1e-6, rtol=0)
+    assert len(folders[0].read_metrics()) == len(folders[1].read_metrics())
+
+
+@pytest.mark.parametrize("sampler", ["tracked", "paper"])
+def test_no_tensor_is_made_on_the_default_device(sampler):
+    """With `meta` as the default, a tensor that does not follow the model cannot be combined with one that does."""
+
+    class OnMeta(PhaseCallback):
+        def on_train_start(self, trainer, module):
+            torch.set_default_device("meta")
+
+    settings = {"method": "wr_pmsm" if sampler == "tracked" else "msm", "sampler": sampler, "network.max_time_steps": 3}
+    try:
+        module = fit(problem(WAVES), [OnMeta()], **settings)
+    finally:
+        torch.set_default_device(None)
+    assert torch.equal(weights(module.solution()), weights(fit(problem(WAVES), **settings).solution()))
+
+
+def test_the_loss_and_jacobian_stay_on_the_models_device():
+    made = problem(WAVES)
+    module = pmsm.PMSMModule(made, pmsm.configure(**TINY))
+    terms, z = module.terms().values(), points_in(made).to("meta")
+    objective = Objective(module.to("meta").network, [(term, z) for term in terms])
+    jacobian = z.new_empty(objective.rows, sum(p.numel() for p in objective.parameters))
+    results = [objective.linearise(jacobian), lower_gram(jacobian), objective.backward(), module.potential(z)]
+    assert {result.device.type for result in results} == {"meta"}
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam", "lbfgs"])
+def test_float32(optimizer):
+    steps = 400 if optimizer == "adam" else 40
+    solution = pmsm.solve(
+        problem(), optimizer=optimizer, trainer={"precision": "32-true"}, **TINY | {"budget.final_steps": steps}
+    )
+    saved = torch.load(RunFolder(solution.run_dir).checkpoint, weights_only=True)
+    tensors = [*saved["state_dict"].values(), *saved["CollocationDataModule"]["tensors"].values()]
+    assert {tensor.dtype for tensor in tensors if tensor.is_floating_point()} == {torch.float32}
+    assert solution.summary["rel_l2"] < (1e-3 if optimizer == "gauss_newton" else 0.03)
+
+
+@pytest.mark.usefixtures("_loopback")
+@pytest.mark.parametrize("devices", [1, 2])
+def test_gpus_match_the_cpu(devices):
+    if torch.cuda.device_count() < devices:
+        pytest.skip(f"needs {devices} CUDA device(s)")
+    flags = ["trainer.accelerator=gpu", *DDP * (devices - 1)]
+    done = in_new_process(command("train", problem_file(FRONT), "run_dir=gpu", *settings_words(TINY), *flags))
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(
+        weights(pmsm.load("gpu")), weights(pmsm.solve(problem(FRONT), **TINY)), atol=1e-5, rtol=0
+    )

@@ -1,0 +1,128 @@
+import pytest
+import torch
+from helpers import WAVES, nested, points_in, problem
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.networks.jets import AutogradJets, ForwardJets
+from lightning_pmsm.optim.gauss_newton import GaussNewton, lower_gram
+from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.domain import at_time
+
+LAPLACIAN = ((1.0, (0, 0)), (2.5, (1, 1)), (-3.0, (2,)))
+BASES = [
+    Basis(),
+    Basis.of([(2,)], (LAPLACIAN,)),
+    Basis.of([(2, 2), (0, 1), (1, 1), (0, 2)]),
+    Basis.of([(0, 0, 0, 0), (1, 1, 1, 1), (0, 0, 1, 1), (0, 0, 2), (1, 2, 2)]),
+]
+
+
+def network(made, quadratic=True):
+    settings = pmsm.configure(network={"width": 5, "depth": 3, "quadratic": quadratic})
+    net = pmsm.PMSMModule(made, settings).network
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in net.parameters():
+            parameter += 0.3 * torch.randn(parameter.shape, generator=generator)
+    return net
+
+
+def flat_gradient(value, net):
+    parts = torch.autograd.grad(value, list(net.parameters()), retain_graph=True, materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts])
+
+
+@pytest.fixture(scope="module")
+def waves():
+    return problem(WAVES)
+
+
+@pytest.mark.parametrize("basis", BASES, ids=["value", "laplacian", "second", "fourth"])
+@pytest.mark.parametrize(("kind", "quadratic"), [(ForwardJets, True), (ForwardJets, False), (AutogradJets, True)])
+def test_jets_gradients_and_jacobians_match_nested_autograd(waves, kind, quadratic, basis):
+    net, z = network(waves, quadratic), points_in(waves, 4)
+    expected = torch.stack([sum(w * nested(net, z, index) for w, index in channel) for channel in basis.channels])
+    jets = kind(net, z, basis)
+    torch.testing.assert_close(jets.evaluate(record=True), expected)
+
+    adjoint = torch.randn(expected.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    rows = torch.stack([flat_gradient(row, net) for row in (adjoint * expected).sum((0, 2))])
+    jacobian = torch.empty_like(rows)
+    jets.jacobian(adjoint, jacobian)
+    torch.testing.assert_close(jacobian, rows)
+    torch.testing.assert_close(jets.gradient(adjoint), rows.sum(0))
+
+
+@pytest.mark.parametrize(
+    ("right", "channels"),
+    [
+        ("laplacian(u)", 5),
+        ("(1 + u^2)*(u_xx + 3*u_yy)", 5),
+        ("u_xx + x*u_yy", 6),
+        ("u_xx*u_yy", 6),
+        ("(u_xx + u_yy)^2", 5),
+        ("u_xx + u_yy + u_xxx", 7),
+        ("u_x", 3),
+    ],
+)
+def test_only_the_needed_channels_are_carried(right, channels):
+    made = problem(domain={"x": [0, 1], "y": [0, 1]}, equations=f"u_t = {right}")
+    net, z = network(made), points_in(made, 6)
+    u, x, xx, yy, xxx, t = (nested(net, z, i)[:, 0] for i in [(), (0,), (0, 0), (1, 1), (0, 0, 0), (2,)])
+    expected = {
+        "laplacian(u)": xx + yy,
+        "(1 + u^2)*(u_xx + 3*u_yy)": (1 + u**2) * (xx + 3 * yy),
+        "u_xx + x*u_yy": xx + z[:, 0] * yy,
+        "u_xx*u_yy": xx * yy,
+        "(u_xx + u_yy)^2": (xx + yy) ** 2,
+        "u_xx + u_yy + u_xxx": xx + yy + xxx,
+        "u_x": x,
+    }
+    assert len(made.equations.basis) == channels
+    assert len(made.equations.lean.basis) == channels - (right in ("laplacian(u)", "u_xx + u_yy + u_xxx"))
+    for operator in (made.equations, made.equations.lean):
+        torch.testing.assert_close(Term("", operator, [1]).residuals(net, z)[:, 0], t - expected[right])
+
+
+def test_the_objective_is_the_weighted_mean_square_with_its_true_jacobian(waves):
+    net, z = network(waves), points_in(waves, 5)
+    (u, v), xx, yy, tt, x, t = nested(net, z, ()).T, *(nested(net, z, i) for i in [(0, 0), (1, 1), (2, 2), (0,), (2,)])
+    rows = torch.cat([(tt[:, 0] - xx[:, 0] - yy[:, 0] - v) / 2, (t[:, 1] + x[:, 1] + u * v) / 7]) * (3 / 5) ** 0.5
+    objective = Objective(net, [(Term("equations", waves.equations, [2, 7], 3), z)])
+    expected = torch.stack([flat_gradient(row, net) for row in rows])
+    jacobian = torch.empty_like(expected)
+    torch.testing.assert_close(objective.linearise(jacobian), rows)
+    torch.testing.assert_close(jacobian, expected)
+    torch.testing.assert_close(objective.backward(), rows.square().sum())
+    torch.testing.assert_close(torch.cat([p.grad.flatten() for p in net.parameters()]), 2 * rows @ expected)
+
+
+def test_a_periodic_axis_is_exact_in_every_derivative(waves):
+    net, z = network(waves), points_in(waves, 5)
+    around = z + torch.tensor([2 * torch.pi, 0, 0], dtype=torch.float64)
+    torch.testing.assert_close(ForwardJets(net, z, BASES[3]).evaluate(), ForwardJets(net, around, BASES[3]).evaluate())
+
+
+def test_the_blocked_gram_matrix():
+    jacobian = torch.randn(30, 450, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    torch.testing.assert_close(lower_gram(jacobian).tril(), (jacobian.T @ jacobian).tril())
+
+
+def test_gauss_newton_solves_a_linear_fit_in_one_step():
+    made = problem()
+    net, z = torch.nn.Linear(2, 1).double(), points_in(made)
+    objective = Objective(net, [(Term("initial", made.initial, [1]), z)])
+    GaussNewton(net.parameters(), damping=1e-14).step(lambda: objective)
+    best = torch.linalg.lstsq(torch.cat([z, torch.ones(len(z), 1)], 1), (torch.pi * z[:, :1]).sin()).solution
+    torch.testing.assert_close(torch.cat([net.weight[0], net.bias]).detach(), best[:, 0])
+
+
+def test_gauss_newton_never_raises_the_loss(waves):
+    net = network(waves)
+    objective = Objective(
+        net, [(Term("initial", waves.initial, [1, 1, 1]), at_time(points_in(waves, 200)[:, :-1], 1.0))]
+    )
+    optimizer = GaussNewton(net.parameters(), damping=1e-12)
+    losses = [optimizer.step(lambda: objective).item() for _ in range(40)]
+    assert losses == sorted(losses, reverse=True) and losses[-1] < 1e-3 * losses[0]

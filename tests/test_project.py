@@ -1,0 +1,125 @@
+"""Installation, the order of imports, and the examples in the docs."""
+
+import ast
+import os
+import re
+import runpy
+import shlex
+import shutil
+import site
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, TINY, in_new_process, settings_words
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.config import compose
+from lightning_pmsm.config.settings import KEYS
+
+LAYERS = ["problem", "networks", "optim", "sampling", "results", "config", "training", "api", "cli"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-2])
+def test_imports_point_up_the_layers(layer):
+    later = [f"lightning_pmsm.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
+    frameworks = ["lightning.", "hydra", "omegaconf"] if LAYERS.index(layer) < 5 else []
+    for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        imported = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
+        imported += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
+        assert not [name for name in imported if f"{name}.".startswith((*later, *frameworks))], path
+
+
+def test_the_public_names():
+    assert [getattr(pmsm, name).__name__ for name in pmsm.__all__] == pmsm.__all__
+
+
+@pytest.mark.parametrize("source", ["sdist", "git"])
+def test_an_installed_copy_trains_and_predicts_outside_the_checkout(source, tmp_path):
+    def call(*words, **options):
+        done = in_new_process([str(word) for word in words], **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    tree = tmp_path / "tree"
+    shutil.copytree(ROOT, tree, ignore=shutil.ignore_patterns(".git", ".venv", "logs", "__pycache__", ".*_cache"))
+    if source == "sdist":
+        call(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", tree)
+        target = next(Path("dist").glob("*.whl"))
+    else:
+        for words in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "all"],
+        ):
+            subprocess.run(["git", "-C", tree, *words], check=True, capture_output=True)
+        target = f"git+{tree.as_uri()}"
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        "site",
+        target,
+    )
+    shutil.rmtree(tree)
+    # Without site, the editable install of the checkout is out of reach, and the dependencies come by the path.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), *site.getsitepackages()])}
+    pmsm_command = (sys.executable, "-S", "site/bin/pmsm")
+    call(
+        *pmsm_command,
+        "train",
+        "problem=heat_robin",
+        "problem.time_step=0.5",
+        "run_dir=r",
+        *settings_words(TINY),
+        env=environment,
+    )
+    assert len(call(*pmsm_command, "predict", "r", "--grid", "2", env=environment).splitlines()) == 9
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if any(kind == "yaml" for kind, _ in blocks(p))], ids=lambda p: p.name
+)
+def test_every_problem_file_in_the_docs_passes_check(cli, page):
+    for text in (text for kind, text in blocks(page) if kind == "yaml"):
+        Path("example.yaml").write_text(text, encoding="utf-8")
+        code, out, error = cli("check", "example.yaml")
+        assert code == 0 and ("exact satisfies equations" in out) == ("exact:" in text), error
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
+def test_the_examples_run_as_written_on_the_smoke_budget(cli, name, monkeypatch):
+    original = compose.hydra.compose
+    monkeypatch.setattr(compose.hydra, "compose", lambda config, choices: original(config, [*choices, "budget=smoke"]))
+    for kind, text in blocks(ROOT / "docs" / name):
+        if named := re.match(r"# (\w+\.\w+)\n", text):
+            Path(named[1]).write_text(text, encoding="utf-8")
+        for line in text.splitlines() if kind == "sh" else ():
+            code, _, error = cli(*shlex.split(line, comments=True)[1:])
+            assert code == 0, (line, error)
+    Path("examples.py").write_text(
+        "".join(t for kind, t in blocks(ROOT / "docs" / name) if kind == "python"), encoding="utf-8"
+    )
+    assert runpy.run_path("examples.py")["solution"].finished
+
+
+def test_every_setting_is_documented_and_every_link_leads_somewhere():
+    text = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    assert not [
+        key for key in KEYS if f"`{key}" not in text and not key.startswith("refinement.") and not key.endswith(".name")
+    ]
+    for page in PAGES:
+        links = re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
+        assert not [link for link in links if not (page.parent / link).exists()], page
