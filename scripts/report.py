@@ -3,7 +3,7 @@
 import json
 import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from matplotlib.figure import Figure
 from records import PAPER, REFERENCES, ROOT, Record
@@ -47,7 +47,7 @@ def errors(record: Record) -> str:
     return f"{short(record['rel_l2'])} / {short(record['linf'])}"
 
 
-def over(runs: list[Record], how: object = statistics.median) -> Record:
+def over(runs: list[Record], how: Callable[[Iterable[float]], float] = statistics.median) -> Record:
     return {key: how(run[key] for run in runs) for key in ("rel_l2", "linf")}
 
 
@@ -182,6 +182,14 @@ def ranks() -> str:
     )
 
 
+def prediction() -> str:
+    run = read("prediction")["ten_million"]
+    peak, arrays = run["peak_memory_gib"], run["arrays_gib"]
+    return table(
+        "Peak, GiB|The arrays themselves|Beyond them", [[f"{peak:.2f}", f"{arrays:.2f}", f"{peak - arrays:.2f}"]]
+    )
+
+
 def gauss_newton() -> str:
     rows = [
         [
@@ -228,7 +236,21 @@ def race() -> str:
     return table("Problem|Solver|Seconds|Error", rows)
 
 
-TABLES = (headline, others, unseen, ablation, verdicts, methods, paper_full, horizon, ranks, gauss_newton, adam, race)
+TABLES = (
+    headline,
+    others,
+    unseen,
+    ablation,
+    verdicts,
+    methods,
+    paper_full,
+    horizon,
+    ranks,
+    gauss_newton,
+    adam,
+    race,
+    prediction,
+)
 
 
 def rewrite_page() -> None:

@@ -2,7 +2,8 @@
 
 import statistics
 
-from records import PAPER, REFERENCES, ROOT, Record, Records, samples_on_structure
+import numpy as np
+from records import PAPER, REFERENCES, ROOT, Record, Records, python, samples_on_structure
 
 from lightning_pmsm.config.compose import options
 from lightning_pmsm.results.folder import RunFolder
@@ -14,6 +15,10 @@ MATCHED = (
     "sampler=paper", "budget.particles=50", "budget.uniform_points=100", "budget.boundary_points=30",
     "budget.initial_points=200", "budget.initial_steps=25", "budget.round_steps=2", "budget.final_steps=45",
 )  # fmt: skip
+_PEAK_OF_COMMAND = (
+    "from lightning_pmsm.cli.main import main; assert main() == 0; "
+    "from lightning_pmsm.memory import peak_memory; print(peak_memory())"
+)
 ABLATIONS = {
     "default": (),
     "adam": ("optimizer=adam",),
@@ -126,4 +131,28 @@ def ranks(records: Records) -> None:
             records.train(f"{rows}-{devices}", *words)
 
 
-ALL = (headline, shipped, unseen, thorough, ablation, starved, methods, horizon, ranks, paper_full)
+def prediction(records: Records) -> None:
+    """The memory that `pmsm predict` takes for ten million points of the 6D problem."""
+    records.train(
+        "run",
+        "problem=burgers6d",
+        "budget.final_steps=0",
+        "budget.initial_steps=1",
+        "method=pinn",
+        "budget.round_steps=1",
+        QUIET,
+    )
+
+    def measure() -> Record:
+        points, values = records.runs / "points.npy", records.runs / "values.npz"
+        np.save(points, np.random.default_rng(0).random((10**7, 7)))
+        words = ["predict", str(records.runs / "run"), str(points), "-o", str(values), "--force"]
+        peak = float(python("-c", _PEAK_OF_COMMAND, *words, threads=1))
+        points.unlink()
+        values.unlink()
+        return {"peak_memory_gib": peak / 2**30, "arrays_gib": 8 * 8 * 10**7 / 2**30}
+
+    records.keep("ten_million", measure)
+
+
+ALL = (prediction, headline, shipped, unseen, thorough, ablation, starved, methods, horizon, ranks, paper_full)

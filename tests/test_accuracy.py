@@ -50,6 +50,7 @@ CASES = {
     "fourth order": lambda: closed_form(
         "exp(-0.01*pi^4*t)*sin(pi*x)", "u_t = -0.01*u_xxxx", boundary={"x": ["u = 0", "u_xx = 0"]}
     ),
+    "logarithm": lambda: closed_form("exp(-3*x*exp(-t))", "u_t = -u*log(u)", boundary={"x": "free"}),
     "zero start": lambda: closed_form("t*x*(1 - x)", "u_t = diff((1 + x)*u_x, x) + x*(1 - x) + t*(1 + 4*x)"),
     "other units": lambda: closed_form(
         "273 + 300*exp(-1e-4*pi^2*(t - 4e3))*sin(1e3*pi*x)",

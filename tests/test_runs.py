@@ -129,7 +129,7 @@ def test_a_finished_run_is_extended_in_a_new_folder(cli):
 
 def test_a_loss_that_is_not_finite_names_term_and_phase(cli):
     code, _, error = cli("train", problem_file(equations="u_t = log(u - 5)"), "run_dir=r", *settings_words(TINY))
-    assert code == 1 and "'equations' is not finite at step 1 of phase 1 (initial" in error
+    assert code == 1 and "'equations' is not finite at step 4 of phase 1 (initial" in error
     assert weights(pmsm.load("r")).isfinite().all() and pmsm.load("r").summary["status"] == "failed"
 
 

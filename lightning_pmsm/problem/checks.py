@@ -35,6 +35,7 @@ def require_finite(problem: Problem) -> None:
         return
     random = Random("finite")
     inside = at_random_times(problem.box.sample(_POINTS, random), problem.time, random)
+    inside[:100, -1], inside[100:200, -1] = problem.time
     for name, definition in problem.scope.functions.items():
         with located(f"definitions.{name}"):
             definition(inside)
@@ -43,43 +44,58 @@ def require_finite(problem: Problem) -> None:
         regions.append(("exact", problem.exact, inside))
     for key, operator, points in regions:
         for k, expression in enumerate(operator.expressions):
-            with located(key if len(operator) == 1 else f"{key}[{k + 1}]"):
-                _require_finite_data(problem, expression, points, closed=key == "initial")
+            with located(_place(key, k, operator)):
+                _require_finite_parts(problem, list(dict.fromkeys(_data_parts(expression, problem.fields))), points)
+                if key in ("initial", "equations"):
+                    _require_bounded_source(problem, expression, points[-1, -1].item())
+
+
+def _place(key: str, k: int, operator: Operator) -> str:
+    return key if len(operator) == 1 else f"{key}[{k + 1}]"
 
 
 def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.Expr]:
     """The largest parts of an expression that hold no field."""
     if not algebra.jets_in([expression], fields):
-        return [] if expression.is_Atom and not expression.is_Symbol else [expression]
+        return [] if expression.is_Number else [expression]
     return [part for argument in expression.args for part in _data_parts(argument, fields)]
 
 
-def _require_finite_data(problem: Problem, expression: sympy.Expr, points: Tensor, closed: bool) -> None:
-    """With `closed`, the walls and the centre count too: initial data are evaluated there, coefficients are not."""
-    parts = list(dict.fromkeys(_data_parts(expression, problem.fields)))
-    if not parts:
-        return
-    if closed:
-        corners = problem.box.from_unit(points.new_tensor([[0.0], [0.5], [1.0]]))
-        points = torch.cat([points, at_time(corners, problem.time[0])])
-    values = Operator(parts, problem.scope)(points)
-    bad = ~values.isfinite().all(1)
-    bad[_POINTS:] = values[_POINTS:].isinf().any(1)  # 0/0 at a single point, as in sin(x)/x, does no harm
-    if not bad.any():
-        poles = [p.base for part in parts for p in part.atoms(sympy.Pow) if p.exp.is_Number and p.exp < 0]
-        poles += [algebra.call("cos", f.args[0]) for part in parts for f in part.atoms(sympy.Function)
-                  if algebra.function_name(f) == "tan"]  # fmt: skip
-        zeros = [z for base in poles if (z := _zero_of(Operator([base], problem.scope), points[:_POINTS])) is not None]
-        if not zeros:
-            return
-        points = torch.cat(zeros)
-        bad = ~(Operator(parts, problem.scope)(points).abs() < 1e3 * values[:_POINTS].abs().amax(0) + 1e-300).all(1)
-    if bad.any():
-        where = ", ".join(f"{n} = {v:.4g}" for n, v in zip(problem.coordinates, points[bad][0].tolist(), strict=True))
+def _refuse_any(problem: Problem, points: Tensor) -> None:
+    if len(points):
+        where = ", ".join(f"{name} = {v:.4g}" for name, v in zip(problem.coordinates, points[0].tolist(), strict=True))
         raise InputError(
             f"the formula is not finite at {where}; look for a division by zero, an overflow, or a root or "
             "logarithm of a negative number, and change the formula or the domain"
         )
+
+
+def _require_bounded_source(problem: Problem, expression: sympy.Expr, t: float) -> None:
+    """Data and sources, unlike a coefficient such as 1/r, must not be infinite in the corners or the centre.
+
+    A 0/0 at a single point, as in sin(x)/x, does no harm.
+    """
+    source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not algebra.jets_in([a], problem.fields)))
+    unit = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64, device="cpu")
+    points = at_time(problem.box.from_unit(unit), t)
+    _refuse_any(problem, points[Operator([source], problem.scope)(points)[:, 0].isinf()])
+
+
+def _require_finite_parts(problem: Problem, parts: list[sympy.Expr], points: Tensor) -> None:
+    """Test the points themselves, then beside each zero of a denominator that lies between them."""
+    if not parts:
+        return
+    operator = Operator(parts, problem.scope)
+    values = operator(points)
+    _refuse_any(problem, points[~values.isfinite().all(1)])
+    suspects = {p.base for part in parts for p in part.atoms(sympy.Pow) if p.exp.is_Number and p.exp < 0}
+    for function in (f for part in parts for f in part.atoms(sympy.Function)):
+        name, argument = algebra.function_name(function), function.args[0]
+        if name == "tan" or (name == "abs" and suspects):
+            suspects.add(algebra.call("cos", argument) if name == "tan" else argument)
+    for suspect in suspects:
+        if (zero := _zero_of(Operator([suspect], problem.scope), points)) is not None:
+            _refuse_any(problem, zero[~(operator(zero).abs() <= 1e3 * values.abs().amax(0)).all(1)])
 
 
 def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
@@ -104,5 +120,5 @@ def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float
         typical = autograd_jets(exact, inside, operator.basis).abs().amax(1, keepdim=True)
         sizes = (slopes.abs() * torch.maximum(jets.abs(), typical)).amax((1, 2, 3))
         for k, defect in enumerate((values.abs().amax(0) / sizes.clamp_min(1e-300)).tolist()):
-            defects[key if len(operator) == 1 else f"{key}[{k + 1}]"] = defect
+            defects[_place(key, k, operator)] = defect
     return defects

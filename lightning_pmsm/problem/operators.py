@@ -59,6 +59,13 @@ class Operator:
         return len(self.expressions)
 
     @cached_property
+    def may_be_undefined(self) -> bool:
+        """Whether a field stands under a root, a logarithm or a fraction bar."""
+        inner = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not (p.exp.is_Integer and p.exp > 0)]
+        inner += [f for e in self.expressions for f in e.atoms(sympy.Function) if algebra.function_name(f) == "log"]
+        return bool(algebra.jets_in(inner, self.scope.fields))
+
+    @cached_property
     def lean(self) -> "Operator":
         """The same values from the fewest channels: u_t - αΔu is one. Its slopes no longer tell the terms apart."""
         return Operator(self.expressions, self.scope, merge_rate=True)

@@ -105,7 +105,10 @@ class Parser:
                     "a formula holds names, numbers, + - * / ^ and parentheses"
                 )
             if previous is not None and _juxtaposed(previous, token):
-                raise InputError(f"an operator is missing in '{shorten(text)}'; write {previous[0]}*{token[0]}")
+                fix = "{}({})" if previous[0] in _CALLABLE and previous[0] not in self.names else "{}*{}"
+                raise InputError(
+                    f"an operator is missing in '{shorten(text)}'; write {fix.format(previous[0], token[0])}"
+                )
             depth += (token[0] == "(") - (token[0] == ")")
             if depth > MAX_NESTING:
                 raise _too_deep()

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import written_whole
+from lightning_pmsm.memory import available_memory
 from lightning_pmsm.problem.parser import Parser, normalised
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.arrays import SUFFIXES, match_names, read_arrays, require_finite
@@ -103,7 +103,7 @@ def grid_points(problem: Problem, words: Sequence[str]) -> Array:
                 raise InputError("write VALUE or FROM:TO:COUNT, with a whole count of at least 1")
             axes.append((parts[0], parts[1], int(parts[2])))
     total = math.prod(count for *_, count in axes)
-    if 8 * total * (len(axes) + len(problem.fields)) > psutil.virtual_memory().available:
+    if 8 * total * (len(axes) + len(problem.fields)) > available_memory():
         raise InputError(
             f"a grid of {total:,} points does not fit in memory; fix some axes, as in {problem.coordinates[0]}=0"
         )

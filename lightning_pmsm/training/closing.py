@@ -1,26 +1,16 @@
 """What a run leaves behind when training ends: samples, summary and figures."""
 
-import sys
 from typing import Any
 
-import psutil
 import torch
 
 from lightning_pmsm import __version__
+from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.results.errors import exact_errors
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import assess_solution, describe_verdict, verdict
 from lightning_pmsm.training.module import PMSMModule
-
-
-def peak_memory() -> int:
-    """The most bytes that this process has held."""
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def state_of(module: PMSMModule, status: str, wall_seconds: float) -> dict[str, Any]:

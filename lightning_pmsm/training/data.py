@@ -181,7 +181,23 @@ class CollocationDataModule(LightningDataModule):
         conditions = max(budget.condition_rows // len(self.problem.fields), 2)
         counts = window.region.counts(interior, conditions, conditions)
         rows, self._hard = window.fresh(counts, random, self.settings.sampler.resample, self.module.score, self._hard)
+        if self.problem.equations.may_be_undefined:
+            rows[INTERIOR] = self._where_defined(rows[INTERIOR])
         return rows
+
+    def _where_defined(self, points: Tensor) -> Tensor:
+        """The rows for an equation such as u_t = log(u), which a young network can make undefined.
+
+        The conditions alone first bring the network into range. Strays are then skipped, unless they are the
+        majority or the refinement is half over: that is left to fail.
+        """
+        stage, early = self.phase.stage, self.position.step < self.phase_steps / 2
+        if stage == "initial" and self.position.step < self.settings.budget.initial_steps // 2:
+            return points[:0]
+        if stage == "refinement" and not early:
+            return points
+        defined = self.module.score(INTERIOR, points) > 0
+        return points[defined] if 2 * defined.sum() >= len(points) else points
 
     def _transport(self) -> Rows:
         """S_u on the phase's slices; the tracked sampler adds its particles, and draws new uniform points."""

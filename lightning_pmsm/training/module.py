@@ -1,6 +1,7 @@
 """The LightningModule: both networks, their losses and their optimizers."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -117,7 +118,7 @@ class PMSMModule(LightningModule):
         return loss_terms(self.problem, self.defaults, self.settings.budget.condition_weight, reference)
 
     def score(self, name: str, points: Tensor) -> Tensor:
-        """The size (n,) of one term's scaled residual."""
+        """The size (n,) of one term's scaled residual; zero where it is not finite."""
         term = self.terms()[name]
         return self.team.map(lambda z: term.residuals(self.network, z).norm(dim=1).nan_to_num(0, 0, 0), points)
 
@@ -146,11 +147,8 @@ class PMSMModule(LightningModule):
 
     def optimizer_settings(self, phase: Phase) -> Optimizer:
         """The settings of the solution's optimizer in a phase."""
-        return (
-            self.settings.refinement or self.settings.optimizer
-            if phase.stage == "refinement"
-            else self.settings.optimizer
-        )
+        apart = self.settings.refinement if phase.stage == "refinement" else None
+        return apart or self.settings.optimizer
 
     def optimizer_for(self, phase: Phase) -> Any:
         """Lightning's wrapper of the optimizer that a phase steps."""
@@ -197,16 +195,17 @@ class PMSMModule(LightningModule):
                 optimizer.step()
         self.losses = dict(zip(objective.names, objective.losses.tolist(), strict=True))
         if not loss.isfinite():
-            bad = [name for name, value in self.losses.items() if not abs(value) < float("inf")]
-            what = (
-                f"the loss term '{bad[0]}'"
-                if bad
-                else f"the gradient of '{max(self.losses, key=self.losses.__getitem__)}'"
-            )
-            raise TrainingError(f"{what} is not finite {self.where()}")
+            raise TrainingError(self._failure())
         self.rows = sum(len(points) for points in batch.values())
         position.step += 1
         position.solution_steps += phase.network == "solution"
+
+    def _failure(self) -> str:
+        name = max(self.losses, key=lambda n: self.losses[n] if math.isfinite(self.losses[n]) else math.inf)
+        what = "the gradient of" if math.isfinite(self.losses[name]) else "the loss term"
+        risky = name == INTERIOR and self.problem.equations.may_be_undefined
+        hint = "; if a field comes near zero under a root or logarithm, write abs(u) or max(u, 1e-9) there" * risky
+        return f"{what} '{name}' is not finite {self.where()}{hint}"
 
     def where(self) -> str:
         """The present step and phase, for a message."""
@@ -224,10 +223,8 @@ class PMSMModule(LightningModule):
                 self._objective = (points, VelocityLoss(self, batch, phase))
             else:
                 terms = self.terms()
-                self._objective = (
-                    points,
-                    Objective(self.network, [(terms[n], p) for n, p in batch.items()], self.team),
-                )
+                sets = [(terms[name], rows) for name, rows in batch.items()]
+                self._objective = (points, Objective(self.network, sets, self.team))
         return self._objective[1]
 
     def _stored(self) -> dict[str, Any]:

@@ -2,10 +2,8 @@
 
 import inspect
 import os
-from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
@@ -14,6 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.memory import available_memory
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.training.checkpoints import WholeFileIO
 from lightning_pmsm.training.schedule import Schedule
@@ -67,15 +66,6 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
     return trainer
 
 
-def _available_bytes() -> int:
-    """Free memory, within the container's limit if there is one."""
-    available = int(psutil.virtual_memory().available)
-    for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdecimal():
-            available = min(available, int(text))
-    return available
-
-
 def require_room(
     problem: Problem, settings: Settings, schedule: Schedule, own_parameters: int | None, trainer: Trainer
 ) -> None:
@@ -107,7 +97,7 @@ def require_room(
             jacobian + 3 * parameters**2
         )
     device = trainer.strategy.root_device
-    room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _available_bytes() // trainer.num_devices
+    room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory() // trainer.num_devices
     needed = sum(needs.values()) * (8 if str(trainer.precision).startswith("64") else 4)
     if needed > room:
         raise InputError(

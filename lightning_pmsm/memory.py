@@ -1,0 +1,25 @@
+"""How much memory there is, and how much has been used."""
+
+import os
+import sys
+from pathlib import Path
+
+import psutil
+
+
+def available_memory() -> int:
+    """Free memory, within the container's limit if there is one."""
+    available = int(psutil.virtual_memory().available)
+    for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdecimal():
+            available = min(available, int(text))
+    return available
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
