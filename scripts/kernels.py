@@ -63,7 +63,7 @@ def adam(name: str) -> dict[str, float]:
     objective = Objective(module.network, [(module.terms()[INTERIOR], points)])
     optimizer = torch.optim.Adam(module.network.parameters(), fused=True)
     steps = {"pmsm": lambda: (objective.backward(), optimizer.step()), "deepxde": adam_step(name, points.numpy())}
-    seconds = median_seconds(steps, 9)
+    seconds = median_seconds(steps, 15)
     return seconds | {"ratio": seconds["deepxde"] / seconds["pmsm"]}
 
 

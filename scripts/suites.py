@@ -66,8 +66,7 @@ def thorough(records: Records) -> None:
     for seed in SEEDS:
         for name in (*list(REFERENCES)[1:], "peak10d"):
             records.train(f"{name}-{seed}", f"problem={name}", "budget=thorough", f"seed={seed}", QUIET)
-        still = ABLATIONS["no_moving"]
-        records.train(f"peak10d_no_moving-{seed}", "problem=peak10d", "budget=thorough", f"seed={seed}", *still, QUIET)
+    records.train("peak10d_no_moving-0", "problem=peak10d", "budget=thorough", *ABLATIONS["no_moving"], QUIET)
 
 
 def ablation(records: Records) -> None:

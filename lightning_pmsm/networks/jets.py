@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.mlp import Piecewise, SolutionNetwork
-from lightning_pmsm.networks.tanh_jets import TanhJet
+from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
 from lightning_pmsm.problem.algebra import Index
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
 
-_CACHED_BYTES = 1 << 20
+_CACHED_BYTES = 3 << 19
 
 
 class Jets(Protocol):
@@ -41,21 +41,22 @@ class ForwardJets:
     def __init__(self, network: SolutionNetwork, points: Tensor, basis: Basis) -> None:
         self._network, self._basis, self._layers = network, basis, network.linears
         self._features = network.features.jets(points, basis)
-        self._tape: list[TanhJet] = []
+        self._tape: list[AnyOrder | SecondOrder] = []
+        self._activation = activation_for(basis)
 
     @torch.no_grad()
     def evaluate(self, record: bool = False) -> Tensor:
         x, self._tape = self._features, []
         for layer in self._layers:
             a = x @ layer.weight.T
-            a[0] += layer.bias
+            a[0].add_(layer.bias)
             if layer is not self._layers[-1]:
-                activation = TanhJet.of(a, self._basis)
+                activation = self._activation(a, self._basis)
                 x = activation.output
                 if record:
                     self._tape.append(activation)
         a *= self._network.scale
-        a[0] += self._network.offset
+        a[0].add_(self._network.offset)
         return a
 
     def _backward(self, adjoint: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -70,7 +71,7 @@ class ForwardJets:
     def gradient(self, adjoint: Tensor) -> Tensor:
         parts: list[Tensor] = []
         for outer, x in self._backward(adjoint):
-            parts += [outer[0].sum(0), (outer.flatten(0, 1).T @ x.flatten(0, 1)).flatten()]
+            parts += [outer[0].sum(0), (x.flatten(0, 1).T @ outer.flatten(0, 1)).T.flatten()]
         return torch.cat(parts[::-1])
 
     @torch.no_grad()

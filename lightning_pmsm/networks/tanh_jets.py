@@ -5,7 +5,6 @@ k ≥ 2 blocks, the product of a's derivatives in those blocks. A Laplacian chan
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
@@ -39,35 +38,50 @@ def _add_product(total: Tensor, weight: float, first: Tensor, others: list[Tenso
     total.addcmul_(first, others[-1], value=weight)
 
 
-@dataclass
-class TanhJet:
-    """One activation: `output` is tanh of the jet `a`, both (C, n, H), and the rest serves `pull_back`."""
+def _sum_of_products(products: _Products, rows: tuple[Tensor, ...]) -> Tensor:
+    """q, from a jet's channels."""
+    (weight, factors), *others = products
+    q = math.prod((rows[f] for f in factors[1:]), start=rows[factors[0]])
+    if weight != 1:
+        q *= weight
+    for weight, factors in others:
+        _add_product(q, weight, rows[factors[0]], [rows[f] for f in factors[1:]])
+    return q
 
-    a: Tensor
-    output: Tensor
-    basis: Basis
-    sigma: list[Tensor]
-    q: list[Tensor]
 
-    @staticmethod
-    def of(a: Tensor, basis: Basis) -> "TanhJet":
-        """Apply tanh to a jet."""
-        output = torch.empty_like(a)
-        jet = TanhJet(a, output, basis, [torch.tanh(a[0], out=output[0])], [])
-        if len(a) > 1:
-            torch.mul(a[1:], jet._sigma(1), out=output[1:])
-        rows = a.unbind()
-        for c, k, products in _rules(basis):
-            q = torch.zeros_like(rows[0])
-            for weight, factors in products:
-                _add_product(q, weight, rows[factors[0]], [rows[f] for f in factors[1:]])
-            output[c].addcmul_(q, jet._sigma(k))
-            jet.q.append(q)
-        return jet
+def _dot(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Tensor:
+    """The sum of products of two jets' derivative channels."""
+    total = left[1] * right[1]
+    for a, b in zip(left[2:], right[2:], strict=True):
+        total.addcmul_(a, b)
+    return total
+
+
+def _spread(
+    adjoint: tuple[Tensor, ...], products: _Products, outer: Tensor, rows: tuple[Tensor, ...], gain: float
+) -> None:
+    """Add gain * outer * ∂q/∂channel to each channel of the adjoint."""
+    for weight, factors in products:
+        for target in dict.fromkeys(factors):
+            others = list(factors)
+            others.remove(target)
+            _add_product(adjoint[target], gain * weight * factors.count(target), outer, [rows[f] for f in others])
+
+
+class AnyOrder:
+    """`output` is tanh of the jet `a`; both are (C, n, H)."""
+
+    def __init__(self, a: Tensor, basis: Basis) -> None:
+        self._rules, self._a, self.output = _rules(basis), a.unbind(), torch.empty_like(a)
+        self._sigmas = [torch.tanh(a[0], out=self.output[0])]
+        torch.mul(a[1:], self._sigma(1), out=self.output[1:])
+        self._q = [_sum_of_products(products, self._a) for *_, products in self._rules]
+        for (c, k, _), q in zip(self._rules, self._q, strict=True):
+            self.output[c].addcmul_(q, self._sigma(k))
 
     def _sigma(self, k: int) -> Tensor:
         """The k-th derivative of tanh at a[0], by Leibniz's rule on σ' = 1 - σ²."""
-        s = self.sigma
+        s = self._sigmas
         while len(s) <= k:
             m = len(s) - 1
             total = torch.addcmul(s[0].new_full((), float(m == 0)), s[0], s[m], value=-2 if m else -1)
@@ -78,22 +92,50 @@ class TanhJet:
 
     def pull_back(self, adjoint: Tensor) -> Tensor:
         """Turn the adjoint of `output` into that of `a`, in place."""
-        if len(adjoint) == 1:
-            return adjoint.mul_(self._sigma(1))
-        a, rows, rules = self.a.unbind(), adjoint.unbind(), _rules(self.basis)
-        along = rows[1] * a[1]
-        for c in range(2, len(a)):
-            along.addcmul_(rows[c], a[c])
-        along *= self._sigma(2)
-        for (c, k, _), q in zip(rules, self.q, strict=True):
-            along.addcmul_(q * rows[c], self._sigma(k + 1))
-        scaled = [rows[c] * self._sigma(k) for c, k, _ in rules]
+        rows = adjoint.unbind()
+        through_value = _dot(rows, self._a).mul_(self._sigma(2))
+        for (c, k, _), q in zip(self._rules, self._q, strict=True):
+            through_value.addcmul_(q * rows[c], self._sigma(k + 1))
+        outers = [rows[c] * self._sigma(k) for c, k, _ in self._rules]
         adjoint *= self._sigma(1)
-        rows[0].add_(along)
-        for (_, _, products), outer in zip(rules, scaled, strict=True):
-            for weight, factors in products:
-                for target in dict.fromkeys(factors):
-                    others = list(factors)
-                    others.remove(target)
-                    _add_product(rows[target], weight * factors.count(target), outer, [a[f] for f in others])
+        rows[0].add_(through_value)
+        for (*_, products), outer in zip(self._rules, outers, strict=True):
+            _spread(rows, products, outer, self._a, 1)
         return adjoint
+
+
+class SecondOrder:
+    """The same up to second order, where σ'' = -2 h σ' lets `output` overwrite `a` and serve in its place.
+
+    That halves the memory that a step goes through, which is what limits its speed.
+    """
+
+    def __init__(self, a: Tensor, basis: Basis) -> None:
+        self._rules, self.output, self._rows = _rules(basis), a, a.unbind()
+        h = self._rows[0].tanh_()
+        if len(a) == 1:
+            return
+        self._slope = torch.addcmul(h.new_ones(()), h, h, value=-1)
+        self._q = [_sum_of_products(products, self._rows).mul_(self._slope) for *_, products in self._rules]
+        a[1:].mul_(self._slope)
+        for (c, *_), q in zip(self._rules, self._q, strict=True):
+            self._rows[c].addcmul_(h, q, value=-2)
+
+    def pull_back(self, adjoint: Tensor) -> Tensor:
+        """Turn the adjoint of `output` into that of `a`, in place."""
+        rows, h = adjoint.unbind(), self._rows[0]
+        if len(rows) == 1:
+            return adjoint.addcmul_(adjoint * h, h, value=-1)
+        through_value, outers = _dot(rows, self._rows), [rows[c] * h for c, *_ in self._rules]
+        for (c, *_), q in zip(self._rules, self._q, strict=True):
+            rows[0].addcmul_(rows[c], q, value=-2)
+        adjoint *= self._slope
+        rows[0].addcmul_(through_value, h, value=-2)
+        for (*_, products), outer in zip(self._rules, outers, strict=True):
+            _spread(rows, products, outer, self._rows, -2)
+        return adjoint
+
+
+def activation_for(basis: Basis) -> type[AnyOrder | SecondOrder]:
+    """The faster of the two that can carry this basis."""
+    return AnyOrder if any(k > 2 for _, k, _ in _rules(basis)) else SecondOrder
