@@ -12,9 +12,16 @@ SEEDS = (0, 1, 2)
 METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
 QUIET = "figures=false"
 MATCHED = (
-    "sampler=paper", "budget.particles=50", "budget.uniform_points=100", "budget.boundary_points=30",
-    "budget.initial_points=200", "budget.initial_steps=25", "budget.round_steps=2", "budget.final_steps=45",
-)  # fmt: skip
+    "network=small",
+    "optimizer=gauss_newton",
+    "optimizer.batch_size=800",
+    "trainer.precision=64-true",
+    "budget.initial_steps=30",
+    "budget.round_steps=3",
+    "budget.final_steps=90",
+    "budget.potential_steps=60",
+    "sampler.potential_lr=3e-3",
+)
 _PEAK_OF_COMMAND = (
     "from lightning_pmsm.cli.main import main; assert main() == 0; "
     "from lightning_pmsm.memory import peak_memory; print(peak_memory())"
@@ -84,12 +91,10 @@ def starved(records: Records) -> None:
 
 
 def methods(records: Records) -> None:
-    """Timed: the paper's four methods on its own sampler, with matched points and steps."""
+    """Timed: the paper's four methods with its sampler and points, and a few matched Gauss-Newton steps."""
     for name in PAPER:
-        own = ("sampler.neumann_weight=1",) if name.startswith("burgers") else ()
-        own += ("budget.initial_slices=6",) if name == "fokker_planck3d" else ()
         for method in METHODS:
-            words = (f"problem={name}", f"method={method}", *MATCHED, *own, QUIET)
+            words = (f"experiment=paper_{name}", f"method={method}", *MATCHED, QUIET)
             records.train(f"{name}-{method}", *words, threads=None, more=samples_on_structure)
 
 
@@ -100,7 +105,7 @@ def paper_full(records: Records) -> None:
 
 def horizon(records: Records) -> None:
     """Timed: WR-PMSM on the periodic pulse, over growing horizons with the same time step."""
-    for end in (2, 10):
+    for end in (1, 10):
         words = ("problem=periodic_pulse", "method=wr_pmsm", f"problem.time=[0,{end}]", "problem.time_step=0.05", QUIET)
         records.train(f"until_{end}", *words, threads=None, more=_seconds_by_network)
 

@@ -3,8 +3,10 @@ import math
 import pytest
 from helpers import PAPER, problem
 
+from lightning_pmsm import configure
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.sampling.survey import choose_defaults
+from lightning_pmsm.training.schedule import Schedule
 
 
 def test_the_papers_problems_get_the_papers_densities():
@@ -50,6 +52,12 @@ def test_the_time_step_follows_the_speed_over_a_long_time():
     pulse = find_problem("periodic_pulse")
     assert choose_defaults(pulse).time_step == pytest.approx(0.05)
     assert choose_defaults(pulse.replace(time=[0, 10])).time_step == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(("end", "network", "pieces"), [(1, "small", 1), (10, "small", 10), (10, "paper", 1)])
+def test_a_network_covers_one_turn_of_a_periodic_axis(end, network, pieces):
+    pulse = find_problem("periodic_pulse").replace(time=[0, end])
+    assert len(Schedule.of(pulse.time, choose_defaults(pulse), configure(network=network)).pieces) == pieces
 
 
 def test_an_unstable_state_makes_the_error_estimate_more_wary():

@@ -6,6 +6,7 @@ from helpers import FRONT, PAPER, TINY, WAVES, fit, points_in, problem, weights
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.sampling.survey import choose_defaults
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.schedule import METHODS, Schedule
 
@@ -44,7 +45,9 @@ def test_the_paper_presets(name, rounds, epochs, points):
     shipped = find_problem(name)
     for method in METHODS:
         settings = pmsm.configure(experiment=f"paper_{name}", method=method)
-        phases = [p for p in Schedule.of(shipped.time, shipped.time_step, settings).phases if p.network == "solution"]
+        phases = [
+            p for p in Schedule.of(shipped.time, choose_defaults(shipped), settings).phases if p.network == "solution"
+        ]
         assert sum(phase.steps for phase in phases) == epochs
         assert sum(phase.stage == "extension" for phase in phases) == (rounds if "pmsm" in method else 0)
         assert phases[-1].particles[1] + settings.budget.uniform_points == points

@@ -48,7 +48,7 @@ def check(arguments: Namespace) -> int:
     print(problem.describe())
     with located(job.source):
         defaults = choose_defaults(problem)
-    schedule = Schedule.of(problem.time, defaults.time_step, job.settings)
+    schedule = Schedule.of(problem.time, defaults, job.settings)
     print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
     print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
     if problem.exact is None:

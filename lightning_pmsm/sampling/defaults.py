@@ -21,6 +21,8 @@ class Defaults:
     """For each equation, the residual that would change its field by about one scale over the whole time."""
     monitor: str
     time_step: float
+    network_span: float | None = None
+    """The longest time that one small network should cover, if transport or waves set one."""
 
     def monitor_for(self, problem: Problem) -> Monitor:
         """The monitor with these offsets and scales."""

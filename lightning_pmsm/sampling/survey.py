@@ -22,6 +22,8 @@ from lightning_pmsm.sampling.seeds import constant_jets, first_shape, initial_se
 
 _SLICES = (20, 400)
 _TRAVEL_PER_STEP = 0.1
+_TRAVEL_PER_NETWORK = {False: 2.5, True: 1.05}
+"""In lengths of the box, by whether the axis is periodic: winding around is harder to learn than reflecting."""
 _MOST_AMPLIFICATION = 100.0
 
 _chosen: "WeakKeyDictionary[Problem, Defaults]" = WeakKeyDictionary()
@@ -230,21 +232,27 @@ class _Survey:
         if not all(sizes.isfinite().all() for sizes in scales.values()):
             raise InputError("equations: their terms overflow on the initial condition; rescale the problem")
         smooth = gentle(equations, self.seeds)
+        crossings = self._crossings(smooth)
+        steps = math.ceil(max((count for count, _ in crossings), default=0) / _TRAVEL_PER_STEP - 1e-6)
+        networks = max((count / _TRAVEL_PER_NETWORK[periodic] for count, periodic in crossings), default=0)
         return Defaults(
             self.offset,
             tuple(scale.tolist()),
             {name: _positive(sizes) for name, sizes in scales.items()},
             _positive(self._inertia(smooth, responses)),
             self.kind,
-            problem.time_step or self._time_step(smooth),
+            problem.time_step or self.duration / min(max(steps, _SLICES[0]), _SLICES[1]),
+            self.duration / networks if networks > 0 else None,
         )
 
-    def _time_step(self, gentle: Tensor) -> float:
-        """A twentieth of the time, or less if waves or transport would cross over a tenth of the box in it."""
-        crossings = 0.0
+    def _crossings(self, gentle: Tensor) -> list[tuple[float, bool]]:
+        """For each term of transport or waves: how often it crosses the box in all, and whether periodically."""
+        found, periodic = [], self.problem.box.periodic
         for f, k in enumerate(self.own):
             order = self.problem.time_orders[f]
-            channels = self._in_space(order) if order else []
-            if channels and (own_rate := gentle[k, self._in_time(), f].max()) > 0:
-                crossings = max(crossings, (gentle[k, channels].max() / own_rate).item() ** (1 / order) / 2)
-        return self.duration / min(max(math.ceil(crossings / _TRAVEL_PER_STEP - 1e-6), _SLICES[0]), _SLICES[1])
+            if order and (own_rate := gentle[k, self._in_time(), f].max()) > 0:
+                for c in self._in_space(order):
+                    axes = [axis for _, index in self.problem.equations.basis.channels[c] for axis in index]
+                    count = (gentle[k, c].max() / own_rate).item() ** (1 / order) / 2
+                    found.append((count, any(periodic[axis] for axis in axes)))
+        return found

@@ -59,7 +59,7 @@ class PMSMModule(LightningModule):
         self.problem, self.settings = problem, settings or configure()
         self.defaults = defaults or choose_defaults(problem)
         self.monitor = self.defaults.monitor_for(problem)
-        self.schedule = Schedule.of(problem.time, self.defaults.time_step, self.settings)
+        self.schedule = Schedule.of(problem.time, self.defaults, self.settings)
         self._own_network = network is not None
         self.network = self._new_network(0) if network is None else require_usable(network.double(), problem)
         self.potential = self._new_potential(0)

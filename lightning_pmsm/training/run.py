@@ -83,7 +83,7 @@ class Run:
 
     def _build_module(self, trainer: Trainer) -> PMSMModule:
         defaults = (self.earlier and self.earlier.defaults) or choose_defaults(self.problem)
-        schedule = Schedule.of(self.problem.time, defaults.time_step, self.settings)
+        schedule = Schedule.of(self.problem.time, defaults, self.settings)
         own = self.network and sum(p.numel() for p in self.network.parameters())
         require_room(self.problem, self.settings, schedule, own or None, trainer)
         return PMSMModule(self.problem, self.settings, self.network, defaults=defaults)

@@ -6,6 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.sampling.defaults import Defaults
+
+_FEWEST_STEPS = 8
+"""However fast the motion seems, it alone does not cut the axis into pieces shorter than this."""
 
 
 @dataclass(frozen=True)
@@ -106,13 +110,16 @@ class Schedule:
     phases: tuple[Phase, ...]
 
     @staticmethod
-    def of(span: tuple[float, float], time_step: float, settings: Settings) -> "Schedule":
+    def of(span: tuple[float, float], defaults: Defaults, settings: Settings) -> "Schedule":
         """Each network runs the whole method on its piece of the axis. Extending a run appends pieces."""
         times, pieces, network = [span[0]], [], settings.network
         for start, end in itertools.pairwise([span[0], *settings.extended_from, span[1]]):
-            steps = max(1, math.ceil((end - start) / time_step - 1e-6))
-            parts = max(math.ceil(steps / (network.max_time_steps or steps)), min(network.pieces, steps))
-            pieces += _cuts(len(times) - 1, len(times) - 1 + steps, parts)
+            steps = max(1, math.ceil((end - start) / defaults.time_step - 1e-6))
+            parts = network.pieces
+            if network.max_time_steps:
+                by_travel = min((end - start) / (defaults.network_span or math.inf), steps / _FEWEST_STEPS)
+                parts = max(parts, math.ceil(steps / network.max_time_steps), math.ceil(by_travel))
+            pieces += _cuts(len(times) - 1, len(times) - 1 + steps, min(parts, steps))
             times += [start + (end - start) * k / steps for k in range(1, steps)] + [end]
         method = METHODS[settings.method.name]
         phases = [replace(p, piece=k) for k, piece in enumerate(pieces) for p in method(*piece, settings) if p.steps]
