@@ -44,17 +44,25 @@ def race(records: Records) -> None:
             steps = (f"budget.initial_steps={first}", f"budget.round_steps={each}", f"budget.final_steps={last}")
             records.train(f"{name}-pmsm-{label}", f"problem={name}", *steps, "figures=false")
         if _has_deepxde():
-            best = min(
-                CANDIDATES[name], key=lambda candidate, name=name: _tuning_run(records, name, candidate)["rel_l2"]
-            )
+            best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
             records.keep(f"{name}-deepxde", partial(_script, "deepxde_solver.py", name, RACE_SECONDS, *best, threads=1))
     for cells in (64, 128, 256, 512):
         records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "finite_differences.py", cells, threads=1))
 
 
-def _tuning_run(records: Records, name: str, candidate: tuple[float, ...]) -> Record:
-    run = partial(_script, "deepxde_solver.py", name, TUNING_SECONDS, *candidate, threads=1)
-    return records.keep(f"{name}-tuning-{'-'.join(f'{value:g}' for value in candidate)}", run)
+def _tuned(records: Records, name: str) -> tuple[float, ...]:
+    """The candidate with the least true error after a short run."""
+
+    def error(candidate: tuple[float, ...]) -> float:
+        run = partial(_script, "deepxde_solver.py", name, TUNING_SECONDS, *candidate, threads=1)
+        return records.keep("-".join([name, *(f"{value:g}" for value in candidate)]), run)["rel_l2"]
+
+    return min(CANDIDATES[name], key=error)
 
 
-ALL = (gauss_newton, adam, race)
+def tuning(records: Records) -> None:
+    for name in RACED if _has_deepxde() else ():
+        _tuned(records, name)
+
+
+ALL = (gauss_newton, adam, tuning, race)

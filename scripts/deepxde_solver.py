@@ -25,7 +25,7 @@ from lightning_pmsm.sampling.region import INTERIOR, Region
 from lightning_pmsm.sampling.seeds import initial_seeds
 from lightning_pmsm.sampling.survey import choose_defaults
 
-POINTS, CANDIDATES, STRETCH = 2000, 20_000, 200
+POINTS, CANDIDATES, STRETCH = 1500, 10_000, 150
 
 
 def equation(name: str) -> Callable[..., torch.Tensor]:
@@ -76,6 +76,7 @@ def solve(name: str, seconds: float, width: int, weight: float, lr: float) -> di
     model = model_for(problem, width, region.uniform(INTERIOR, POINTS, random).numpy(), [condition])
     test = region.uniform(INTERIOR, 200_000, Random("errors"))
     dde.optimizers.set_LBFGS_options(maxiter=STRETCH)
+    dde.optimizers.LBFGS_options.update(iter_per_step=STRETCH, fun_per_step=2 * STRETCH)  # fixed at import otherwise
     spent, optimizer, history = 0.0, "", []
     while spent < seconds:
         start, wanted = time.perf_counter(), "adam" if spent < seconds / 2 else "L-BFGS"

@@ -107,3 +107,14 @@ def test_a_starved_run_is_not_called_converged(name, method):
     verdict = summary["verdict"]
     assert summary["rel_l2"] > 1e-2 and not verdict["converged"]
     assert verdict["try"] and "t" in verdict["worst_point"]
+
+
+def test_the_estimate_sees_a_narrow_peak_above_a_noisy_background():
+    steps = {
+        "budget.initial_steps": 10,
+        "budget.round_steps": 1,
+        "budget.final_steps": 10,
+        "budget.test_points": 40_000,
+    }
+    summary = pmsm.solve("peak10d", figures=False, progress=False, **steps).summary
+    assert summary["verdict"]["error_estimate"] > summary["rel_l2"] / 2

@@ -59,7 +59,7 @@ def assert_same_run(resumed, undisturbed):
 @pytest.mark.parametrize(
     ("settings", "spots"),
     [
-        ({"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.4"]),
+        ({"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.2"]),
         ({"method": "msm", "sampler": "paper", "optimizer": "adam", "refinement": "lbfgs"}, ["3.2", "11.3"]),
     ],
 )

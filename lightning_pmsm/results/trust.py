@@ -12,6 +12,7 @@ from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.sampling.defaults import Defaults
 from lightning_pmsm.sampling.monitor import effective_size
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Region
@@ -22,6 +23,7 @@ CONVERGED_BELOW = 3e-3
 SEEN_BY_UNIFORM = 10
 """The effective number of uniform points on the structure from which their norms mean something."""
 _SMALLEST_SIZE = 1e-3
+_FOLLOWING_MOVES = 12
 _HANDOVER = "handover"
 
 
@@ -89,8 +91,24 @@ def _sizes(values: Tensor, defaults: Defaults, uniform: int) -> tuple[float, flo
     return everywhere, spread if seen else math.inf
 
 
+def _followed(solution: Solution, x: Tensor, random: Random) -> Tensor:
+    """Points (n, d + 1) on the network's structure, by following it through time from the positions `x`."""
+    problem, (start, end) = solution.problem, solution.problem.time
+    monitor, points = solution.defaults.monitor_for(problem), []
+    steps = math.ceil((end - start) / solution.defaults.time_step)
+    for t in (start + (end - start) * (k + random.uniform(1).item()) / steps for k in range(steps)):
+        corrector = Corrector(problem.box, monitor.at(solution.network, t), monitor.power, x)
+        x = corrector.correct(x, _FOLLOWING_MOVES, births=False, random=random)[0]
+        points.append(at_time(x, t))
+    return torch.cat(points)
+
+
 def assess_solution(solution: Solution, n: int) -> Assessment:
-    """`assess` over the whole time on about n points, with the structure found afresh, not from the run's samples."""
+    """`assess` over the whole time on about n points. The run's samples are not trusted to be on the structure.
+
+    Half of it is found by a search of space and time. The other half is followed from the start, because in many
+    dimensions that search loses a narrow peak in the network's background.
+    """
     problem, defaults, network = solution.problem, solution.defaults, solution.network
     monitor, like, chains = defaults.monitor_for(problem), network.handovers, min(max(n // 40, 100), 500)
     random = Random("verdict", like=like)
@@ -98,6 +116,7 @@ def assess_solution(solution: Solution, n: int) -> Assessment:
     anchors = initial_seeds(problem, monitor, chains, Random("anchors"), burn_in=4).to(like)
     region, terms = Region(problem.box, problem.walls, problem.time), loss_terms(problem, defaults)
     structure = random.pick(found.to(like), n // 2)
+    structure[::2] = random.pick(_followed(solution, anchors[:200], random), len(structure[::2]))
     check = assess(network, terms, defaults, region, structure, anchors, random)
     jumps = {}
     for k, t in enumerate(network.handovers.tolist()):

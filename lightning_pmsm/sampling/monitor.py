@@ -1,5 +1,6 @@
 """The monitor: a number that is large where the solution has structure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
-from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.domain import Box, at_time
 
 _EPSILON = 1e-300
 """The paper's ε. Anything larger would outweigh a narrow peak in ten dimensions."""
@@ -41,6 +42,10 @@ class Monitor:
         """The monitor (n,) of a network; zero outside the box."""
         size = self._components(evaluate_jets(network, points, self._basis)).norm(dim=1)
         return torch.where(self.box.contains(points[:, :-1]), size**self.power, 0.0)
+
+    def at(self, network: nn.Module, t: float) -> Callable[[Tensor], Tensor]:
+        """A network's monitor at one time, as a function of positions."""
+        return lambda x: self(network, at_time(x, t))
 
     def log(self, function: FieldFunction, points: Tensor) -> Tensor:
         """log(monitor + ε) (n,) of any function, differentiable, and free of underflow far out in a tail."""

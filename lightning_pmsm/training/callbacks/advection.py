@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import torch
 
 from lightning_pmsm.errors import TrainingError
-from lightning_pmsm.problem.domain import at_time
 from lightning_pmsm.sampling.advection import advect
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -58,7 +57,7 @@ class AdvectionCallback(PhaseCallback):
         data, box, t = module.data, module.problem.box, module.schedule.times[k]
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         scouts = torch.cat([box.sample(count, data.random("scouts", data.position.phase, k)), data.hardest_positions()])
-        return Corrector(box, lambda x: module.monitor(module.network, at_time(x, t)), module.monitor.power, scouts)
+        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts)
 
     def _agree(self, module: PMSMModule, first: int, last: int) -> None:
         """Give every rank the first one's trajectories, which rounding on a GPU could otherwise part."""

@@ -5,14 +5,16 @@ from __future__ import annotations
 import statistics
 from typing import TYPE_CHECKING
 
-from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 
 if TYPE_CHECKING:
     from lightning_pmsm.training.module import PMSMModule
 
 _GOOD_ENOUGH = 1.5
-_LONGEST_ROUND = 3
+_START_MISFIT = 0.1
+_LONGEST = 3
 _MOST_ROWS = 2.0
 _MEMORY = 3
 _TOLERANCE_CHECKS = 25
@@ -22,6 +24,7 @@ _POINTS = 1000
 class EffortCallback(PhaseCallback):
     """Sets each round's steps and rows from the held-out residual, and stops at `tolerance`.
 
+    The initial stage goes on until the initial condition fits.
     A round runs in blocks of half its nominal steps, until the residual on its newest slab is near that of the rounds
     before. The further off it is, the more rows the next block has. What the rounds save or overspend goes to or comes
     from the refinement, so the total stays that of the other methods.
@@ -34,9 +37,8 @@ class EffortCallback(PhaseCallback):
         if phase.stage == "extension":
             position.steps = _block(phase.steps)
         elif phase.stage == "refinement":
-            exchange = module.optimizer_settings(phase).step_factor / module.settings.optimizer.step_factor
-            position.steps = max(1, phase.steps + round(position.saved_steps * exchange))
-        else:
+            position.steps = max(1, phase.steps + round(position.saved_steps * _exchange(module.settings)))
+        elif phase.stage == "initial":
             position.saved_steps, position.levels = 0, []
 
     def after_step(self, module: PMSMModule) -> None:
@@ -44,12 +46,12 @@ class EffortCallback(PhaseCallback):
         phase, position = data.phase, data.position
         if phase.network != "solution":
             return
-        adaptive = module.settings.sampler.adaptive_effort and phase.stage == "extension"
+        adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
         if tolerance is not None and due and self._within(module, tolerance):
             position.steps = position.step
         elif adaptive and data.phase_done:
-            self._review_round(module)
+            (self._review_start if phase.stage == "initial" else self._review_round)(module)
         if adaptive and data.phase_done:
             position.saved_steps += phase.steps - position.step
 
@@ -58,24 +60,35 @@ class EffortCallback(PhaseCallback):
         estimate = module.held_out(8 * _POINTS)
         return _agreed(module, estimate.error) <= tolerance / 2 / len(module.schedule.pieces)
 
+    def _review_start(self, module: PMSMModule) -> None:
+        """Particles that are corrected toward a network without the structure leave it, and may never find it again."""
+        if module.schedule.moving and _agreed(module, module.held_out(_POINTS).parts[INITIAL]) > _START_MISFIT:
+            _prolong(module, _LONGEST)
+
     def _review_round(self, module: PMSMModule) -> None:
         data = module.data
         phase, position = data.phase, data.position
         rows, _ = data.window(phase.last - 1, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
         level = module.score(INTERIOR, rows[INTERIOR]).square().mean().sqrt().item()
-        excess = level / max(statistics.median(position.levels), 1e-300) if position.levels else _GOOD_ENOUGH + 1
-        longest = _LONGEST_ROUND * phase.steps if position.levels else phase.steps
-        exchange = (
-            module.settings.optimizer.step_factor
-            / (module.settings.refinement or module.settings.optimizer).step_factor
-        )
-        affordable = phase.steps + max(position.saved_steps + int(module.settings.budget.final_steps * exchange / 2), 0)
-        steps = min(position.step + _block(phase.steps), longest, affordable)
-        if excess > _GOOD_ENOUGH and steps > position.step:
-            position.steps = steps
-            position.row_factor = min((excess / _GOOD_ENOUGH) ** 0.25, _MOST_ROWS) if position.levels else 1.0
-        else:
+        if not position.levels:  # the first round sets the standard, with its nominal steps
+            _prolong(module, 1)
+        elif (excess := level / max(statistics.median(position.levels), 1e-300) / _GOOD_ENOUGH) > 1:
+            _prolong(module, _LONGEST)
+            position.row_factor = min(excess**0.25, _MOST_ROWS)
+        if data.phase_done:
             position.levels = [*position.levels, level][-_MEMORY:]
+
+
+def _prolong(module: PMSMModule, times_nominal: int) -> None:
+    """Add a block of steps to the phase, as far as its limit and half of the refinement's steps allow."""
+    phase, position, settings = module.data.phase, module.data.position, module.settings
+    spare = position.saved_steps + int(settings.budget.final_steps / _exchange(settings) / 2)
+    position.steps = min(position.step + _block(phase.steps), times_nominal * phase.steps, phase.steps + max(spare, 0))
+
+
+def _exchange(settings: Settings) -> float:
+    """The refinement's steps for one step of the stages before it."""
+    return (settings.refinement or settings.optimizer).step_factor / settings.optimizer.step_factor
 
 
 def _block(steps: int) -> int:
