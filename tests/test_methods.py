@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -194,6 +196,9 @@ def test_a_python_definition_is_given_again_on_loading():
     np.testing.assert_array_equal(loaded.predict(z), solution.predict(z))
     with pytest.raises(pmsm.InputError, match="definitions="):
         loaded.residual(z)
+    with pytest.raises(pmsm.InputError, match="definitions="):
+        pmsm.resume(solution.run_dir, until=1, run_dir="longer")
+    assert not Path("longer").exists()
     np.testing.assert_array_equal(
         pmsm.load(solution.run_dir, definitions={"f": source}).residual(z), solution.residual(z)
     )

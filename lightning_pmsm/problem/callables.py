@@ -23,16 +23,21 @@ class PythonDefinition:
         self.name, self.function = name, function
         self._axes = None if function is None else _axes_wanted(function, coordinates)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """Values (n, 1) at points (n, d + 1)."""
+    def given(self) -> Callable[..., Tensor]:
+        """The function, unless it was lost when the problem was saved."""
         if self.function is None:
             raise InputError(
                 f"the definition '{self.name}' was a Python function, which a run folder does not store; pass it "
                 f"again from Python, as in pmsm.load(run, definitions={{'{self.name}': function}})"
             )
+        return self.function
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Values (n, 1) at points (n, d + 1)."""
+        function = self.given()
         arguments = [points] if self._axes is None else [points[:, axis] for axis in self._axes]
         try:
-            values = self.function(*arguments)
+            values = function(*arguments)
         except (TypeError, RuntimeError, IndexError, ValueError) as error:
             raise InputError(f"the function '{self.name}' failed on torch tensors: {shorten(error, 200)}") from error
         if not isinstance(values, Tensor) or values.shape != points.shape[:1] or values.is_complex():

@@ -47,6 +47,8 @@ def continuation(
     with located(folder.config):
         problem = restored_problem(problem_data, definitions)
         validated(settings_data)
+        for definition in problem.scope.functions.values():
+            definition.given()
     settings = _changed(settings_data, overrides)
     earlier, finished = Earlier(folder, in_place=True), False
     if folder.checkpoint.exists():

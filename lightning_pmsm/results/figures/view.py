@@ -149,10 +149,13 @@ def panels(rows: int, columns: int, title: str, width: float = 2.1, height: floa
 
 
 def shared_scale(images: Sequence[Array], logarithmic: bool = False) -> Normalize:
-    """One colour scale for several images; a logarithmic one spans four decades."""
+    """One colour scale for several images; a logarithmic one spans four decades, or enough to show the faintest."""
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    return LogNorm((high or 1e-16) / 1e4, high or 1e-16, clip=True) if logarithmic else Normalize(low, high)
+    if not logarithmic:
+        return Normalize(low, high)
+    top, faintest = high or 1e-16, min(np.nan_to_num(image).max() for image in images)
+    return LogNorm(max(min(top / 1e4, faintest / 100), top / 1e12), top, clip=True)
 
 
 def draw_row(
