@@ -102,13 +102,11 @@ def unseen() -> str:
 
 def ablation() -> str:
     found = read("ablation")
-    names = list(dict.fromkeys(key.rpartition("-")[0] for key in found))
-    rows = []
+    names, rows = list(dict.fromkeys(key.rpartition("-")[0] for key in found)), []
     for variant, words in ABLATIONS.items():
-        runs = [found[f"{name}-{variant}"] for name in names]
-        rows.append(
-            [f"`{words[0]}`" if words else "default", *(f"{errors(r)} ({r['samples_on_structure']:.0%})" for r in runs)]
-        )
+        runs = [found.get(f"{name}-{variant}") for name in names]
+        cells = [f"{errors(run)} ({run['samples_on_structure']:.0%})" if run else "not run" for run in runs]
+        rows.append([f"`{words[0]}`" if words else "default", *cells])
     return table("|".join(["Run", *names]), rows)
 
 
