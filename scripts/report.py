@@ -214,7 +214,7 @@ def race() -> str:
     found, rows = read("race"), []
     names = list(dict.fromkeys(key.partition("-")[0] for key in found))
     figure = Figure(figsize=(8.5, 3.3), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    for axes, name in zip(figure.subplots(1, len(names), sharex=True, squeeze=False)[0], names, strict=True):
         curves = {
             "lightning-pmsm": [
                 r | {"seconds": r["training_seconds"]} for k, r in found.items() if k.startswith(f"{name}-pmsm")
