@@ -146,11 +146,12 @@ def methods() -> str:
 
 
 def paper_full() -> str:
+    l2, linf, _ = PUBLISHED["burgers2d"][2]
     rows = [
-        [f"{run['steps']:,}", errors(run), f"{run['peak_memory_gib']:.2f}", f"{run['samples_on_structure']:.0%}"]
+        [f"{run['steps']:,}", errors(run), f"{run['samples_on_structure']:.0%}", f"{short(l2)} / {short(linf)}"]
         for run in read("paper_full").values()
     ]
-    return table("Epochs|Error|GiB|Samples on structure", rows)
+    return table("Epochs|Error|Samples on structure|Paper's error", rows)
 
 
 def horizon() -> str:
