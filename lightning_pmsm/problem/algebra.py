@@ -178,11 +178,28 @@ def partial(expression: Expr, symbol: Symbol) -> Expr:
     return _chain_rule(expression, lambda s: sympy.Integer(int(s == symbol)), lambda e: e)
 
 
+@lru_cache(maxsize=1 << 16)
+def _sign_arguments(expression: Expr) -> frozenset[Expr]:
+    own = expression.args if expression.is_Function and function_name(expression) == "sign" else ()
+    return frozenset(own).union(*map(_sign_arguments, expression.args))
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A formula that holds sign(argument), and was differentiated along an axis on which the argument depends."""
+
+    formula: Expr
+    argument: Expr
+    axis: int
+
+
 class Calculus:
     """Total derivatives along the coordinates, within one allowance of work for a whole problem."""
 
     def __init__(self, coordinates: Sequence[str]) -> None:
         self.coordinates = tuple(coordinates)
+        self.switches: list[Switch] = []
+        """Where a derivative has taken that of `sign` as zero, which is right only if the formula does not jump."""
         self._work = 0
 
     def spend(self, expression: Expr) -> Expr:
@@ -212,6 +229,9 @@ class Calculus:
                 )
             return jet(found[0], index)
 
+        for argument in sorted(_sign_arguments(expression), key=str):
+            if any(split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols):
+                self.switches.append(Switch(expression, argument, axis))
         return _chain_rule(expression, of_symbol, self.spend)
 
     def text(self, expression: Expr) -> str:

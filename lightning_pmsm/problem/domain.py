@@ -77,6 +77,10 @@ class Box:
         """The faces that are not joined to their opposites."""
         return tuple((a, side) for a in range(self.dimension) for side in (0, 1) if not self.periodic[a])
 
+    def over(self, span: tuple[float, float]) -> "Box":
+        """The box of space and time, with t as its last axis."""
+        return Box((*self.names, "t"), (*self.lower, span[0]), (*self.upper, span[1]), (*self.periodic, False))
+
     def face_name(self, face: Face) -> str:
         """x_min, x_max and so on."""
         return f"{self.names[face[0]]}_{('min', 'max')[face[1]]}"

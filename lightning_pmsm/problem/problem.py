@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from lightning_pmsm.problem.conditions import Wall, assign_faces, is_word, read_
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.problem.operators import Operator, Scope
 from lightning_pmsm.problem.parser import Parser, normalised
+from lightning_pmsm.problem.smoothness import require_no_lost_delta, require_true_slopes
 
 FORMAT_VERSION = 1
 MAX_DIMENSION = 20
@@ -63,6 +65,7 @@ class Problem:
         self._read_options(parser)
         self._text = parser.calculus.text
         require_finite(self)
+        self._require_true_derivatives(parser.calculus)
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Problem":
@@ -98,13 +101,13 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some keys changed; None removes one."""
-        return Problem.from_dict(self._source | changes)
+        return type(self).from_dict(self._source | changes)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, coordinates={self.coordinates}, fields={self.fields})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem.from_dict, (self._source,)
+        return type(self).from_dict, (self._source,)
 
     def _mapping(self, key: str) -> dict[str, Any]:
         value = self._source.get(key, {})
@@ -179,6 +182,7 @@ class Problem:
                     raise InputError(f"initial: {field} is of order {order} in time, so remove '{name} = ...'")
         self.initial = Operator([algebra.jet(f, (time,) * k) - e for (f, k), e in self.start.items()], self.scope)
 
+        self._switches = tuple(parser.calculus.switches)  # a wall's derivatives are taken at the wall alone
         self.walls = tuple(
             Wall(key, tuple(faces), Operator(read_equations(f"boundary.{key}", v, parser, fields, True), self.scope))
             for key, (v, faces) in self._faces.items()
@@ -201,6 +205,14 @@ class Problem:
                 if not (self.time[1] - self.time[0]) / MAX_SLICES <= self.time_step:
                     raise InputError(f"it must be positive, and cut the time into at most {MAX_SLICES} steps")
 
+    def _require_true_derivatives(self, calculus: algebra.Calculus) -> None:
+        if any(definition.function is None for definition in self.scope.functions.values()):
+            return
+        operators = (self.equations, self.initial, *(wall.conditions for wall in self.walls))
+        space_time = self.box.over(self.time)
+        require_true_slopes([e for operator in operators for e in operator.expressions], self.scope, space_time)
+        require_no_lost_delta(calculus, self._switches, self.scope, space_time)
+
     def describe(self) -> str:
         """The problem as understood, with parameters and definitions written out."""
         box = self.box
@@ -221,6 +233,16 @@ class Problem:
             pairs = zip(self.exact_fields, self.exact.expressions, strict=True)
             lines += [f"exact      {field} = {self._text(e)}" for field, e in pairs]
         return "\n".join(lines)
+
+
+class SavedProblem(Problem):
+    """The problem of a run folder. It opens even if it has a fault that only a later release refuses."""
+
+    def _require_true_derivatives(self, calculus: algebra.Calculus) -> None:
+        try:
+            super()._require_true_derivatives(calculus)
+        except InputError as error:
+            warnings.warn(f"this run solves another equation than was meant: {error}", stacklevel=1)
 
 
 def _plain(value: Any, depth: int = 0) -> Any:

@@ -16,7 +16,7 @@ from torch import nn
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
-from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.arrays import read_arrays
 from lightning_pmsm.results.solution import Array, Solution
@@ -160,7 +160,7 @@ def require_unused(path: Path) -> None:
 
 def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
     """A saved problem, with the Python functions that were not saved given again."""
-    problem = Problem.from_dict(data)
+    problem = SavedProblem.from_dict(data)
     for name in definitions or {}:
         if name not in problem.scope.functions:
             raise unknown("Python definition", name, problem.scope.functions)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.basis import FieldFunction
-from lightning_pmsm.problem.domain import Box, Random, at_time
+from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.hmc import draw_seeds
@@ -72,6 +72,4 @@ def structure_points(
     function: FieldFunction, monitor: Monitor, span: tuple[float, float], n: int, random: Random
 ) -> Tensor:
     """n points (n, d + 1) of space and time, drawn from a function's monitor."""
-    box = monitor.box
-    space_time = Box((*box.names, "t"), (*box.lower, span[0]), (*box.upper, span[1]), (*box.periodic, False))
-    return draw_seeds(lambda points: monitor.log(function, points), space_time, n, random, burn_in=4)
+    return draw_seeds(lambda points: monitor.log(function, points), monitor.box.over(span), n, random, burn_in=4)

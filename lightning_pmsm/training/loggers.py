@@ -2,13 +2,11 @@
 
 import csv
 import io
-import netrc
 import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
@@ -53,32 +51,32 @@ class MetricsFile(Logger):
             stream.write(self._text([{"step": step, "stage": phase.stage, "network": phase.network, **metrics}]))
 
 
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
+def _wandb_mode(offline: bool, folder: RunFolder) -> str:
+    """W&B's own choice, from `wandb offline` or the environment; offline too if we are asked to, or have no login."""
     import wandb
 
-    host = urlparse(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url).netloc
-    try:
-        return netrc.netrc(os.environ.get("NETRC")).authenticators(host) is not None
-    except (OSError, netrc.NetrcParseError):
-        return False
+    mode = os.environ.get("WANDB_MODE") or wandb.setup().settings.mode
+    if mode in ("offline", "dryrun", "disabled"):
+        return mode
+    if offline:
+        return "offline"
+    if (wandb.run is not None and not wandb.run.offline) or wandb.login(prompt=False, verify=False):
+        return mode
+    warnings.warn(
+        "there is no W&B login, so this run is logged offline; "
+        f"to upload it: wandb login && wandb sync {folder.path / 'wandb'}/offline-run-*",
+        stacklevel=1,
+    )
+    return "offline"
 
 
 def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> WandbLogger:
     """A W&B run under the id that config.yaml keeps, so that resuming continues it."""
     import wandb
 
-    options, mode = settings.logger, os.environ.get("WANDB_MODE", "online")
-    if mode == "online" and (options.offline or not _logged_in()):
-        mode = "offline"
-        if not options.offline:
-            warnings.warn(
-                "there is no W&B login, so this run is logged offline; "
-                f"to upload it: wandb login && wandb sync {folder.path / 'wandb'}/offline-run-*",
-                stacklevel=1,
-            )
+    options = settings.logger
     try:
+        mode = _wandb_mode(options.offline, folder)
         run = wandb.init(
             project=options.project,
             entity=options.entity,

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -49,11 +50,14 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
     if "TORCHELASTIC_RUN_ID" in os.environ and flags.get("devices") == 1:
         flags["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
         flags["num_nodes"] = int(os.environ["WORLD_SIZE"]) // flags["devices"]
+    # Under SLURM, Lightning writes hpc_ckpt files to its root folder, and starts any new fit from one that it finds.
+    flags["default_root_dir"] = os.devnull
+    plugins: list[Any] = [WholeFileIO()]
+    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
+        plugins.append(SLURMEnvironment(auto_requeue=False))
     with located("trainer"):
         try:
-            trainer = Trainer(
-                **flags, callbacks=callbacks, plugins=[WholeFileIO()], logger=False, enable_progress_bar=False
-            )
+            trainer = Trainer(**flags, callbacks=callbacks, plugins=plugins, logger=False, enable_progress_bar=False)
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(shorten(error, 300)) from None
         strategy = trainer.strategy

@@ -1,0 +1,122 @@
+"""Refusing derivatives that would silently be wrong: of a jump, or of a Python function that autograd cannot follow."""
+
+from collections.abc import Callable, Sequence
+
+import sympy
+import torch
+from torch import Tensor
+
+from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.algebra import Calculus, Index, Switch
+from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.operators import Scope
+from lightning_pmsm.problem.program import Program
+
+_STATES = 4000
+_CROSSINGS = 64
+_BISECTIONS = 120
+_FIELD_DECADES = 10
+"""A field's values are unknown before it is solved for, so they are tried from 1e-10 to 1e10, with both signs."""
+_MODEST_DISTANCE = 1e-3
+_JUMP_SHARE = 0.01
+"""A formula jumps if it changes this much at a switch, of its change over a modest distance across the switch."""
+
+_LINES = 8
+_INTERVALS = 512
+_WALL_MARGIN = 1e-4
+_SLOPE_MISMATCH = 0.02
+
+
+def require_no_lost_delta(calculus: Calculus, switches: Sequence[Switch], scope: Scope, space_time: Box) -> None:
+    """Refuse a formula that was differentiated across a jump inside the domain. Its derivative lacks a delta."""
+    for switch in dict.fromkeys(switches):
+        if _jumps(switch, scope, space_time):
+            argument = shorten(calculus.text(switch.argument))
+            raise InputError(
+                f"'{shorten(calculus.text(switch.formula))}' jumps where {argument} = 0, so its derivative in "
+                f"{calculus.coordinates[switch.axis]} holds a delta that would be lost, and with it the continuity of "
+                f"the flux. Smooth the jump or kink over a small width w: tanh(({argument})/w) for its sign, "
+                "sqrt(a^2 + w^2) for abs(a)"
+            )
+
+
+def _jumps(switch: Switch, scope: Scope, space_time: Box) -> bool:
+    """Find states, of the coordinates and the fields, on either side of the switch, and compare the formula there."""
+    program, random = Program([switch.argument, switch.formula]), Random("jumps")
+    unknown = [s for s in program.symbols if algebra.jets_in([s], scope.fields) or s.name.startswith("normal@")]
+    axes = space_time.dimension
+
+    def evaluate(states: Tensor) -> list[Tensor]:
+        inputs = dict(zip(unknown, states[:, axes:].unbind(1), strict=True))
+        inputs |= {s: scope.value(s, states[:, :axes]) for s in program.symbols if s not in inputs}
+        return program.finish(program.prepare(inputs), {}, states[:, 0])
+
+    sizes = 10 ** (_FIELD_DECADES * (2 * random.uniform(_STATES, len(unknown)) - 1))
+    states = torch.cat([space_time.sample(_STATES, random), sizes * random.normal(*sizes.shape)], 1)
+    sides = evaluate(states)[0]
+    if not (sides < 0).any() or not (sides > 0).any():
+        return False
+    below, above = (random.pick(states[side], _CROSSINGS) for side in (sides < 0, sides > 0))
+    held = [k for k, s in enumerate(unknown, axes) if not switch.argument.has(s)]
+    below[:, held] = above[:, held] = 1 + random.uniform(_CROSSINGS, len(held))
+    direction = above - below
+    for _ in range(_BISECTIONS):
+        middle = (below + above) / 2
+        side = evaluate(middle)[0][:, None]
+        below, above = torch.where(side < 0, middle, below), torch.where(side < 0, above, middle)
+    units = torch.cat([below.new_tensor(space_time.lengths).expand(_CROSSINGS, -1), 1 + below[:, axes:].abs()], 1)
+    direction /= (direction / units).abs().amax(1, keepdim=True)
+
+    def change(distance: float) -> Tensor:
+        return (evaluate(above + distance * direction)[1] - evaluate(below - distance * direction)[1]).abs()
+
+    rounding = 1e-9 * evaluate(below)[1].abs()
+    return bool((change(1e-13) > _JUMP_SHARE * change(_MODEST_DISTANCE) + rounding).double().mean() > 0.25)
+
+
+def require_true_slopes(expressions: Sequence[sympy.Expr], scope: Scope, space_time: Box) -> None:
+    """Refuse a Python definition if a derivative that the formulas take of it does not add up to its differences."""
+    wanted = algebra.jets_in(expressions, tuple(scope.functions))
+    for name, index in sorted({(name, index[:k]) for name, index in wanted for k in range(1, len(index) + 1)}):
+        with located(f"definitions.{name}"):
+            if (point := _slope_mismatch(scope.functions[name], index, space_time)) is not None:
+                place = ", ".join(f"{a} = {v:.4g}" for a, v in zip(space_time.names, point.tolist(), strict=True))
+                raise InputError(
+                    f"its derivative in {space_time.names[index[-1]]} by autograd disagrees with its differences near "
+                    f"{place}. Either it jumps there, or it leaves torch, as through detach() or NumPy; write it as "
+                    "a smooth function of torch operations"
+                )
+
+
+def _slope_mismatch(function: FieldFunction, index: Index, space_time: Box) -> Tensor | None:
+    """Compare along lines, and zoom in on the worst interval: a steep or kinked function then agrees, a jump never."""
+    basis, axis = Basis.of([index]), index[-1]
+    channels = [basis.indices.index(index[:-1]), basis.indices.index(index)]
+
+    def along(start: Tensor) -> Callable[[Tensor], Tensor]:
+        def values_and_slopes(marks: Tensor) -> Tensor:
+            points = start.repeat(len(marks), 1)
+            points[:, axis] = marks
+            return autograd_jets(function, points, basis)[channels, :, 0].nan_to_num(0, 0, 0)
+
+        return values_and_slopes
+
+    margin = _WALL_MARGIN * space_time.lengths[axis]
+    for start in space_time.sample(_LINES, Random("slopes")):
+        low, high = space_time.lower[axis] + margin, space_time.upper[axis] - margin
+        for _ in range(3):
+            marks = torch.linspace(low, high, _INTERVALS + 1, dtype=start.dtype, device=start.device)
+            values, slopes = along(start)(marks)
+            defects = (values.diff() - marks.diff() * (slopes[1:] + slopes[:-1]) / 2).abs()
+            worst = int(defects.argmax())
+            low, high = marks[max(worst - 1, 0)].item(), marks[min(worst + 2, _INTERVALS)].item()
+            single = torch.equal(values, values.float().double())
+            rounding = 4 * torch.finfo(torch.float32 if single else torch.float64).eps * values.abs().sum()
+            if single and values.diff().count_nonzero() > _INTERVALS / 2 and marks[-1] - marks[0] < 100 * margin:
+                break  # computed in float32, whose rounding would pass for jumps from closer up
+        if defects.sum() > _SLOPE_MISMATCH * values.diff().abs().sum() + rounding:
+            start[axis] = low
+            return start
+    return None

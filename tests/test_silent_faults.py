@@ -1,0 +1,123 @@
+"""Inputs and surroundings that could give a wrong answer without a word."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import HEAT, TINY, in_new_process, problem, problem_file, weights
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.results.folder import restored_problem
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"definitions": {"k": "1.5 + sign(x - 0.4)/2"}, "equations": "u_t = diff(k*u_x, x)"},
+        {"definitions": {"k": "1e-9*(1 + 1e-3*sign(x - 0.4))"}, "equations": "u_t = k*u_xx + k_x*u_x"},
+        {"equations": "u_t = diff((2 + sign(u - 273))*u_x, x)"},
+        {"equations": "u_t = diff((2 + sign(u - 1e-7))*u_x, x)"},
+        {"equations": "u_t = laplacian(abs(u))"},
+        {"equations": "u_t = laplacian(max(u - 1, 0))"},
+        {"equations": "u_t = u_xx + diff(abs(x - 0.5), x, 2)"},
+        {"equations": "diff((2 + sign(t - 0.2))*u, t) = u_xx"},
+        {"equations": "u_t + diff(sign(sin(20*x))*u, x) = 0"},
+    ],
+)
+def test_a_derivative_that_would_lose_a_delta_is_refused(cli, changes):
+    code, _, error = cli("check", problem_file(**changes))
+    assert code == 2 and "delta" in error and "tanh" in error
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "u_t = (2 + sign(x - 0.4))*u_xx",
+        "u_t = diff((2 + sign(t - 0.2))*u_x, x)",
+        "u_t = diff((2 + sign(x + 5))*u_x, x)",
+        "u_t = diff((1 + abs(x - 0.4))*u_x, x)",
+        "u_t = diff(abs(u_x)*u_x, x)",
+        "u_t + diff(sign(u)*u^2, x) = 0",
+        "u_t = laplacian(abs(u)^3)",
+        "u_t = laplacian(abs(u)^1.5)",
+        "u_t = laplacian(max(u, 1e-9)^2)",
+        "u_t = u_xx + diff(max(x - 0.5, 0)^2, x, 2)",
+    ],
+)
+def test_a_switch_that_loses_nothing_is_accepted(equation):
+    assert len(problem(equations=equation).equations) == 1
+
+
+def test_a_saved_problem_with_a_lost_delta_still_opens():
+    with pytest.warns(UserWarning, match="another equation"):
+        assert restored_problem(HEAT | {"equations": "u_t = diff((2 + sign(x - 0.4))*u_x, x)"}, None).fields == ("u",)
+
+
+def interpolated(x):
+    return torch.as_tensor(np.interp(x.detach(), [0, 0.5, 1], [1, 3, 2]))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        interpolated,
+        lambda x: 300 + x + 0.1 * x.detach(),
+        lambda x: torch.where(x < 0.37, 1.0, 2.0),
+        lambda x: 1 + x + 0.01 * (x > 0.6),
+        lambda x, t: 1 + (x * t).detach().float(),
+    ],
+)
+def test_a_python_definition_with_a_false_derivative_is_refused(function):
+    with pytest.raises(pmsm.InputError, match=r"definitions\.k: its derivative in x by autograd disagrees"):
+        problem(definitions={"k": function}, equations="u_t = diff(k*u_x, x)")
+    assert problem(definitions={"k": function}, equations="u_t = k*u_xx").fields == ("u",)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: 2 + torch.tanh((x - 0.3) / 1e-4),
+        lambda x: 1 + (x - 0.3).abs(),
+        lambda x: (x - 0.3).clamp_min(0),
+        lambda x: x.sqrt(),
+        lambda x: 2 + torch.sin(300 * x),
+        lambda x: 2 + torch.sin(3 * x.float()),
+        lambda t: 1 + t,
+    ],
+)
+def test_a_steep_or_kinked_python_definition_is_accepted(function):
+    assert problem(definitions={"k": function}, equations="u_t = diff(k*u_x, x)").fields == ("u",)
+
+
+def test_a_stray_slurm_checkpoint_is_not_loaded(monkeypatch):
+    other = pmsm.solve(problem(), seed=1, **TINY)
+    alone = weights(pmsm.solve(problem(), **TINY))
+    shutil.copy(other.run_dir / "checkpoints" / "last.ckpt", "hpc_ckpt_1.ckpt")
+    slurm = {"NTASKS": 1, "JOB_NAME": "job", "JOB_ID": 7, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert torch.equal(weights(pmsm.solve(problem(), **TINY)), alone)
+
+
+ASK_WANDB = """
+import json, pathlib
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.training.loggers import _wandb_mode
+print(json.dumps(_wandb_mode(False, RunFolder(pathlib.Path("run")))))
+"""
+
+
+@pytest.mark.parametrize(("settings", "mode"), [("", "online"), ("mode = offline", "offline")])
+def test_wandb_is_asked_for_its_mode_and_login(tmp_path, settings, mode):
+    """The key is in W&B's settings file, where only W&B looks. No run is started, and the host is a closed port."""
+    Path("wandb").mkdir()
+    Path("wandb/settings").write_text(f"[default]\napi_key = {'0' * 40}\n{settings}\n")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("WANDB")}
+    environment |= {"WANDB_BASE_URL": "http://127.0.0.1:9", "WANDB_ERROR_REPORTING": "false", "HOME": str(tmp_path)}
+    done = in_new_process([sys.executable, "-c", ASK_WANDB], env=environment)
+    assert json.loads(done.stdout) == mode, done.stderr
