@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from lightning_pmsm.problem.problem import Problem
     from lightning_pmsm.results.folder import load
     from lightning_pmsm.results.solution import Solution
+    from lightning_pmsm.training.assembly import PMSMModule
     from lightning_pmsm.training.callbacks import AdvectionCallback, RefinementCallback, ResetCallback
     from lightning_pmsm.training.data import CollocationDataModule
-    from lightning_pmsm.training.module import PMSMModule
 
 _HOMES = {
     "api": ("resume", "solve"),
@@ -28,7 +28,7 @@ _HOMES = {
     "results.solution": ("Solution",),
     "training.callbacks": ("AdvectionCallback", "RefinementCallback", "ResetCallback"),
     "training.data": ("CollocationDataModule",),
-    "training.module": ("PMSMModule",),
+    "training.assembly": ("PMSMModule",),
 }
 __all__ = [
     "AdvectionCallback", "CollocationDataModule", "InputError", "PMSMModule", "Problem", "RefinementCallback",

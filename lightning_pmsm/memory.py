@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import psutil
+import torch
 
 
 def available_memory() -> int:
@@ -23,3 +24,11 @@ def peak_memory() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def keep_freed_memory() -> None:
+    """glibc returns freed memory to the system until it has seen a block this large come and go.
+
+    Faulting those pages in again for every chunk of points costs up to a third of an Adam step.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8, device="cpu")

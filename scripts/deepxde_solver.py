@@ -18,12 +18,12 @@ import numpy as np
 import torch
 
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.errors import error_norms
 from lightning_pmsm.sampling.region import INTERIOR, Region
 from lightning_pmsm.sampling.seeds import initial_seeds
-from lightning_pmsm.sampling.survey import choose_defaults
 
 POINTS, CANDIDATES, STRETCH = 1500, 10_000, 150
 

@@ -10,11 +10,11 @@ import torch
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.sampling.region import INTERIOR, Region
-from lightning_pmsm.training.module import keep_freed_memory
 
 POINTS = 33_000
 
@@ -59,7 +59,9 @@ def adam(name: str) -> dict[str, float]:
 
     problem = find_problem(name)
     module = pmsm.PMSMModule(problem, pmsm.configure(experiment=f"paper_{name}"))
-    points = Region(problem.box, problem.walls, problem.time).uniform(INTERIOR, POINTS, Random(0, like=module.like))
+    points = Region(problem.box, problem.walls, problem.time).uniform(
+        INTERIOR, POINTS, Random(0, template=module.template)
+    )
     objective = Objective(module.network, [(module.terms()[INTERIOR], points)])
     optimizer = torch.optim.Adam(module.network.parameters(), fused=True)
     steps = {"pmsm": lambda: (objective.backward(), optimizer.step()), "deepxde": adam_step(name, points.numpy())}

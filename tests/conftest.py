@@ -5,6 +5,7 @@ os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 
 import shutil
+import sys
 
 import pytest
 from helpers import FRONT, TINY
@@ -45,3 +46,9 @@ def _trained(tmp_path_factory):
 def run(_trained, tmp_path):
     """A finished run of a 2D front, in another place than where it was made."""
     return shutil.copytree(_trained, tmp_path / "moved run")
+
+
+@pytest.fixture
+def _loopback(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

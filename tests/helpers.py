@@ -1,17 +1,25 @@
+import json
+import os
+import struct
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.plain_yaml import dump_yaml
 from lightning_pmsm.problem.domain import Random, at_random_times
+from lightning_pmsm.results.folder import RunFolder
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d"]
 TINY = {"budget": "smoke", "figures": False, "progress": False}
+CONTROLLED = TINY | {"budget.work": 400, "budget.initial_steps": 15, "budget.round_steps": 4, "tolerance": 1e-3}
+"""Error control on the smoke budget's small network."""
 
 HEAT = {
     "domain": {"x": [0, 1]},
@@ -33,6 +41,18 @@ FRONT = {
     "boundary": {"all": "u = f"},
     "exact": "u = f",
 }
+STEEPENING = {
+    "name": "steepening",
+    "domain": {"x": [0, "2*pi"]},
+    "time": [0, 2],
+    "time_step": 0.25,
+    "definitions": {"f": "sin(x - 8*t + 2*t*sin(x + 3*t))"},
+    "equations": "u_t + u_x = f_t + f_x",
+    "initial": "u = f",
+    "boundary": {"x": "periodic"},
+    "exact": "u = f",
+}
+"""Too much for one small network: under error control its pieces are retried, and its network grows."""
 WAVES = {
     "domain": {"x": [0, "2*pi"], "y": [0, 1]},
     "time": [1, 2],
@@ -97,3 +117,66 @@ def nested(function, z, index):
             value = torch.autograd.grad(value.sum(), z, create_graph=True)[0][:, axis]
         columns.append(value)
     return torch.stack(columns, 1)
+
+
+KILLER = """
+import os, signal, sys
+from lightning_pmsm import PMSMModule
+from lightning_pmsm.cli.main import main
+
+step, spot = PMSMModule.training_step, sys.argv.pop(1)
+def training_step(self, *arguments):
+    step(self, *arguments)
+    if f"{self.data.position.phase}.{self.data.position.step}" == spot:
+        os.kill(os.getpid(), signal.SIGKILL)
+PMSMModule.training_step = training_step
+main()
+"""
+
+
+def history(folder):
+    return [
+        {key: value for key, value in row.items() if key != "seconds"} for row in RunFolder(Path(folder)).read_metrics()
+    ]
+
+
+def assert_same_run(resumed, undisturbed):
+    assert torch.equal(weights(pmsm.load(resumed)), weights(undisturbed))
+    assert history(resumed) == history(undisturbed.run_dir)
+    np.testing.assert_array_equal(*(np.load(Path(run, "samples.npz"))["x"] for run in (resumed, undisturbed.run_dir)))
+
+
+class Payload:
+    def __reduce__(self):
+        return os.mkdir, ("pwned",)
+
+
+def log_entries(content):
+    """The entries of a .wandb file: a 7-byte mark, then a LevelDB log, whose pieces stay within 32 KiB blocks."""
+    position, entry = 7, b""
+    while position + 7 <= len(content):
+        if (room := -position % 32768) < 7:
+            position += room
+        _, length, kind = struct.unpack_from("<IHB", content, position)
+        entry += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # whole, or the last piece
+            yield entry
+            entry = b""
+
+
+def wandb_records(folder):
+    """Everything that the offline W&B runs in a run folder hold, by run id."""
+    runs = {}
+    for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
+        found = runs.setdefault(path.stem.removeprefix("run-"), {"config": {}, "history": [], "summary": {}})
+        for data in log_entries(path.read_bytes()):
+            record = wandb_internal_pb2.Record.FromString(data)
+            found["config"] |= items(record.run.config.update)
+            found["summary"] |= items(record.summary.update)
+            found["history"] += [items(record.history.item)] if record.HasField("history") else []
+    return runs
+
+
+def items(updates):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in updates}

@@ -1,14 +1,12 @@
 import csv
 import json
-import struct
 import sys
 from pathlib import Path
 
 import hydra
 import pytest
-from helpers import TINY, in_new_process, problem, problem_file, settings_words
+from helpers import TINY, in_new_process, problem, problem_file, settings_words, wandb_records
 from hydra.core.global_hydra import GlobalHydra
-from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.compose import GROUPS, options
@@ -102,37 +100,6 @@ def test_an_existing_folder_is_never_overwritten(cli, run):
     for flags in ([], ["-m"]):
         code, _, error = cli("train", problem_file(), f"run_dir={run}", *flags)
         assert code == 2 and "already exists" in error and (run / "summary.json").read_bytes() == before
-
-
-def log_entries(content):
-    """The entries of a .wandb file: a 7-byte mark, then a LevelDB log, whose pieces stay within 32 KiB blocks."""
-    position, entry = 7, b""
-    while position + 7 <= len(content):
-        if (room := -position % 32768) < 7:
-            position += room
-        _, length, kind = struct.unpack_from("<IHB", content, position)
-        entry += content[position + 7 : position + 7 + length]
-        position += 7 + length
-        if kind in (1, 4):  # whole, or the last piece
-            yield entry
-            entry = b""
-
-
-def wandb_records(folder):
-    """Everything that the offline W&B runs in a run folder hold, by run id."""
-    runs = {}
-    for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
-        found = runs.setdefault(path.stem.removeprefix("run-"), {"config": {}, "history": [], "summary": {}})
-        for data in log_entries(path.read_bytes()):
-            record = wandb_internal_pb2.Record.FromString(data)
-            found["config"] |= items(record.run.config.update)
-            found["summary"] |= items(record.summary.update)
-            found["history"] += [items(record.history.item)] if record.HasField("history") else []
-    return runs
-
-
-def items(updates):
-    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in updates}
 
 
 def test_wandb_goes_offline_without_a_login_and_keeps_its_id(cli, monkeypatch, tmp_path):

@@ -1,11 +1,9 @@
-import math
-
 import pytest
 from helpers import PAPER, problem
 
 from lightning_pmsm import configure
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.sampling.survey import choose_defaults
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.training.schedule import Schedule
 
 
@@ -57,11 +55,26 @@ def test_the_time_step_follows_the_speed_over_a_long_time():
 @pytest.mark.parametrize(("end", "network", "pieces"), [(1, "small", 1), (10, "small", 10), (10, "paper", 1)])
 def test_a_network_covers_one_turn_of_a_periodic_axis(end, network, pieces):
     pulse = find_problem("periodic_pulse").replace(time=[0, end])
-    assert len(Schedule.of(pulse.time, choose_defaults(pulse), configure(network=network)).pieces) == pieces
+    assert len(Schedule.of(pulse.time, choose_defaults(pulse), configure(network=network).fixed()).pieces) == pieces
 
 
-def test_an_unstable_state_makes_the_error_estimate_more_wary():
-    stable, unstable = (
-        choose_defaults(problem(equations=f"u_t = {rate}*u*(1 - u/2)")).inertia[0] for rate in (-16, 16)
-    )
-    assert stable / unstable == pytest.approx(math.exp(16 * 0.5 / 4), rel=0.05)
+def test_a_coefficient_with_a_pole_does_not_pass_for_fast_transport():
+    sphere = problem(equations="u_t = 0.01*(u_xx + 2/x*u_x)", initial="u = 1", time_step=None, exact=None)
+    assert choose_defaults(sphere).time_step == pytest.approx(0.5 / 20)
+
+
+def test_the_background_is_the_median_of_the_start():
+    assert choose_defaults(problem(initial="u = 300 + exp(-500*(x - 0.5)^2)")).offset == pytest.approx((300,))
+
+
+@pytest.mark.parametrize(
+    ("changes", "waves"),
+    [
+        ({}, []),
+        ({"initial": "u = sin(20*pi*x) + cos(x^2)"}, [(0, 10)]),
+        ({"equations": "u_t = u_xx + cos(5*pi*x - 40*t)"}, [(0, 2.5)]),
+        ({"initial": "u = sin(5*pi*x)^2 + cos(6*pi*x)", "boundary": {"x": "periodic"}}, [(0, 3)]),
+    ],
+)
+def test_the_sines_in_the_data_become_inputs(changes, waves):
+    assert list(choose_defaults(problem(**changes)).waves) == waves

@@ -27,12 +27,6 @@ DDP = ["trainer.devices=2", "trainer.strategy=ddp"]
 LOOPBACK = ["--nnodes=1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
 
 
-@pytest.fixture
-def _loopback(monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-
-
 @pytest.mark.usefixtures("_loopback")
 @pytest.mark.parametrize(
     ("launcher", "settings"),

@@ -7,8 +7,8 @@ from helpers import FRONT, PAPER, TINY, WAVES, fit, points_in, problem, weights
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.problem.domain import at_time
-from lightning_pmsm.sampling.survey import choose_defaults
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.schedule import METHODS, Schedule
 
@@ -54,6 +54,7 @@ def test_the_paper_presets(name, rounds, epochs, points):
         assert sum(phase.stage == "extension" for phase in phases) == (rounds if "pmsm" in method else 0)
         assert phases[-1].particles[1] + settings.budget.uniform_points == points
     module = pmsm.PMSMModule(shipped, settings)
+    assert settings.label()["schedule"] == "fixed"
     d = shipped.box.dimension
     assert [tuple(layer.weight.shape) for layer in module.network.layers] == [(64, d + 1), (64, 64), (64, 64), (1, 64)]
     assert module.potential.hidden.weight.shape == (256, d + 1)

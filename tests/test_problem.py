@@ -9,10 +9,10 @@ from helpers import HEAT, PAPER, WAVES, points_in, problem, problem_file
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.compose import options
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.problem.basis import autograd_jets
 from lightning_pmsm.problem.checks import exact_defects
 from lightning_pmsm.results.errors import fresh_points
-from lightning_pmsm.sampling.survey import choose_defaults
 
 TEXT = """\
 # Température, µ en m²/s

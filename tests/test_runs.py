@@ -13,9 +13,13 @@ import pytest
 import torch
 from helpers import (
     FRONT,
+    KILLER,
     ROOT,
     TINY,
+    Payload,
+    assert_same_run,
     command,
+    history,
     in_new_process,
     points_in,
     problem,
@@ -28,32 +32,6 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
-
-KILLER = """
-import os, signal, sys
-from lightning_pmsm import PMSMModule
-from lightning_pmsm.cli.main import main
-
-step, spot = PMSMModule.training_step, sys.argv.pop(1)
-def training_step(self, *arguments):
-    step(self, *arguments)
-    if f"{self.data.position.phase}.{self.data.position.step}" == spot:
-        os.kill(os.getpid(), signal.SIGKILL)
-PMSMModule.training_step = training_step
-main()
-"""
-
-
-def history(folder):
-    return [
-        {key: value for key, value in row.items() if key != "seconds"} for row in RunFolder(Path(folder)).read_metrics()
-    ]
-
-
-def assert_same_run(resumed, undisturbed):
-    assert torch.equal(weights(pmsm.load(resumed)), weights(undisturbed))
-    assert history(resumed) == history(undisturbed.run_dir)
-    np.testing.assert_array_equal(*(np.load(Path(run, "samples.npz"))["x"] for run in (resumed, undisturbed.run_dir)))
 
 
 @pytest.mark.parametrize(
@@ -165,11 +143,6 @@ def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):
     assert cli("resume", "r")[0] == 0 and pmsm.load("r").finished
 
 
-class Payload:
-    def __reduce__(self):
-        return os.mkdir, ("pwned",)
-
-
 def flipped(path):
     content = bytearray(path.read_bytes())
     middle = len(content) // 2
@@ -202,7 +175,7 @@ def test_a_bad_checkpoint_gets_one_message(cli, run, spoil, message):
         ("seed: 0", "seed: ${oc.env:HOME}", "seed"),
         ("  devices: 1", "  callbacks: {_target_: os.mkdir, path: pwned}", "trainer.callbacks"),
         ("seed: 0", "seed: 1", "has been changed"),
-        ("format_version: 1", "format_version: 2", "upgrade"),
+        ("format_version: 2", "format_version: 3", "upgrade"),
     ],
 )
 def test_a_changed_config_is_refused_and_runs_nothing(cli, run, old, new, message):
@@ -211,6 +184,7 @@ def test_a_changed_config_is_refused_and_runs_nothing(cli, run, old, new, messag
     assert code == 2 and message in error and not Path("pwned").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_a_format_1_run_folder_loads_and_resumes(cli):
     """The fixture is a WR-PMSM run stopped after a window reset in its second network. Never regenerate it."""
     shutil.copytree(ROOT / "tests" / "fixtures" / "run_format_1", "old")
@@ -221,3 +195,7 @@ def test_a_format_1_run_folder_loads_and_resumes(cli):
     assert cli("resume", "old")[0] == 0
     assert pmsm.load("old").summary["rel_l2"] < 1e-2
     assert history("old")[: len(before)] == before
+    assert cli("resume", "old", "--until", "0.75", "run_dir=longer")[0] == 0
+    longer = pmsm.load("longer")
+    assert longer.summary["rel_l2"] < 1e-2 and longer.summary["schedule"] == "fixed"
+    np.testing.assert_array_equal(longer.predict(recorded[:, :2]), pmsm.load("old").predict(recorded[:, :2]))

@@ -5,6 +5,7 @@ import torch
 from helpers import points_in, problem
 
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.problem.domain import Box, Random, at_time
 from lightning_pmsm.sampling import transport
@@ -13,7 +14,6 @@ from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.sampling.hmc import draw_seeds
 from lightning_pmsm.sampling.rows import on_each
 from lightning_pmsm.sampling.seeds import initial_seeds
-from lightning_pmsm.sampling.survey import choose_defaults
 
 SQUARE = Box(("x", "y"), (-1.0, -1.0), (1.0, 1.0), (False, False))
 

@@ -4,14 +4,16 @@ import json
 import os
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import HEAT, TINY, in_new_process, problem, problem_file, weights
+from helpers import HEAT, ROOT, TINY, in_new_process, problem, problem_file, weights
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.control.posedness import is_ill_posed
 from lightning_pmsm.results.folder import restored_problem
 
 
@@ -92,6 +94,54 @@ def test_a_python_definition_with_a_false_derivative_is_refused(function):
 )
 def test_a_steep_or_kinked_python_definition_is_accepted(function):
     assert problem(definitions={"k": function}, equations="u_t = diff(k*u_x, x)").fields == ("u",)
+
+
+def test_a_stopped_run_warns_of_times_that_it_never_reached():
+    stopped = pmsm.solve(problem(), trainer={"max_epochs": 3}, **TINY)
+    for solution, reached in (
+        (pmsm.load(stopped.run_dir), 0.25),
+        (pmsm.load(ROOT / "tests/fixtures/run_format_1"), 0.4375),
+    ):
+        with pytest.warns(UserWarning, match=f"1 of 2 points lie after t = {reached}"):
+            solution.predict([[0.5, 0.1], [0.5, 0.5]])
+        with warnings.catch_warnings(action="error"):
+            solution.predict([[0.5, reached]])
+
+
+TWO_FIELDS = {"fields": ["u", "v"], "initial": ["u = sin(pi*x)", "v = 0"], "exact": None}
+SECOND_ORDER = {"initial": ["u = sin(pi*x)", "u_t = 0"]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "ill_posed"),
+    [
+        ({"equations": "u_t = -0.1*u_xx"}, True),
+        ({"equations": "u_t + 1e-6*u_xx + u_x = 0"}, True),
+        ({"equations": "u_t = (0.25 - t)*u_xx"}, True),
+        ({"equations": "u_t = u_xx + 1e-4*u_xxxx"}, True),
+        ({"equations": "u_tt + u_xx = 0", **SECOND_ORDER}, True),
+        ({"equations": ["u_t = u_xx + 3*v_xx", "v_t = v_xx + 3*u_xx"], **TWO_FIELDS}, True),
+        ({"equations": ["u_t = -v_x", "v = u_x"], **TWO_FIELDS}, True),
+        ({"equations": "u_t = 0.1*u_xx + 1000*u"}, False),
+        ({"equations": "u_t + u*u_x + u_xx + 1e-4*u_xxxx = 0"}, False),
+        ({"equations": "u_t + u*u_x + u_xxx = 0"}, False),
+        ({"equations": "u_t = diff(u*u_x, x)"}, False),
+        ({"equations": "u_t = u*(1 - u)"}, False),
+        ({"equations": "u_tt = u_xx", **SECOND_ORDER}, False),
+        ({"equations": ["u_t = -v_xx", "v_t = u_xx"], **TWO_FIELDS}, False),
+        ({"equations": ["u_t = v_xx", "v = u^3 - u - 1e-4*u_xx"], **TWO_FIELDS}, False),
+    ],
+)
+def test_ever_faster_growth_of_fine_ripples_is_found(changes, ill_posed):
+    assert is_ill_posed(problem(**changes)) == ill_posed
+
+
+def test_a_backward_diffusion_is_called_ill_posed(cli):
+    path = problem_file(equations="u_t = -0.1*u_xx", exact=None)
+    assert "ill posed" in cli("check", path)[2]
+    code, out, error = cli("train", path, "budget=smoke", "figures=false", "run_dir=r")
+    assert code == 0 and "ill posed" in error and "ill posed" in out and "NOT converged" in out
+    assert pmsm.load("r").summary["verdict"]["trusted_until"] == 0
 
 
 def test_a_stray_slurm_checkpoint_is_not_loaded(monkeypatch):

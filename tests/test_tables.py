@@ -1,11 +1,10 @@
 import io
-import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from helpers import FRONT, WAVES, problem
+from helpers import FRONT, WAVES, Payload, problem
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -107,11 +106,6 @@ def test_array_files():
     np.savez("columns.npz", t=POINTS[:, 2], X=POINTS[:, 0], y=POINTS[:, 1:2])
     for name in ("plain.npy", "records.npy", "one.npz", "columns.npz"):
         np.testing.assert_array_equal(read_points(Path(name), NAMES), POINTS)
-
-
-class Payload:
-    def __reduce__(self):
-        return os.mkdir, ("pwned",)
 
 
 @pytest.mark.parametrize(

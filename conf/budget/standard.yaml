@@ -1,5 +1,6 @@
 # Steps are given for Gauss-Newton; pmsm.steps multiplies them by the optimizer's step_factor.
 name: standard
+work: 3000  # the cap under error control; final_steps is for fixed schedules only
 particles: 500
 initial_points: 500
 uniform_points: 500

@@ -1,5 +1,6 @@
 """pmsm predict, evaluate, plot and export."""
 
+import math
 import re
 import sys
 import warnings
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 
 from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser, normalised
@@ -19,7 +21,7 @@ from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json, load
 from lightning_pmsm.results.reference import read_reference
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import assess_solution, describe_verdict, verdict
+from lightning_pmsm.results.trust import judge
 
 _TEST_POINTS = 200_000
 
@@ -92,6 +94,13 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
     return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
 
 
+def _own_verdict(solution: Solution) -> dict[str, Any]:
+    """The verdict in the run's summary, which knows its tolerance and budget; a new one if it has none of this kind."""
+    if solution.finished and "by_time" in solution.summary.get("verdict", {}):
+        return {key: solution.summary.get(key, {}) for key in ("held_out_residuals", "verdict")}
+    return judge(solution)
+
+
 def evaluate(arguments: Namespace) -> None:
     solution = _load(arguments.run)
     if arguments.reference:
@@ -101,21 +110,24 @@ def evaluate(arguments: Namespace) -> None:
     elif solution.problem.exact is not None:
         report = {"against": "exact"} | exact_errors(solution, _TEST_POINTS)
     else:
-        check = assess_solution(solution, _TEST_POINTS // 10)
-        report = {"against": "nothing", "held_out_residuals": check.residuals, "verdict": verdict(solution, check)}
+        report = {"against": "nothing"} | _own_verdict(solution)
     if arguments.json:
         print(as_json({"problem": solution.problem.name, "run": solution.label} | report), end="")
         return
     print(f"problem    {solution.problem.name}\nran        {' '.join(f'{k}={v}' for k, v in solution.label.items())}")
     if "verdict" in report:
-        print("There is no exact solution or reference, so these are scaled residuals on held-out points.")
-        print(*(f"residual   {name} {value:.3e}" for name, value in check.residuals.items()), sep="\n")
+        print("There is no exact solution or reference, so these are held-out residuals and the estimated error.")
+        print(
+            *(f"residual   {name} {value or math.inf:.3e}" for name, value in report["held_out_residuals"].items()),
+            sep="\n",
+        )
         print(*describe_verdict(report["verdict"]), sep="\n")
         return
     notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
     notes += ["near the structure, which uniform points miss"] * (report.get("rel_l2_points") == "structure")
     print("; ".join([f"against    {report['against']}", f"{report['points']:,} points", *notes]))
-    print(f"rel_l2     {report['rel_l2']:.3e}\nlinf       {report['linf']:.3e}\n")
+    print(f"rel_l2     {report['rel_l2']:.3e}\nlinf       {report['linf']:.3e}")
+    print(f"over_variation {report['over_variation']:.3e}\n")
     if len(report["by_field"]) > 1:
         print(aligned([{"field": name} | norms for name, norms in report["by_field"].items()]), end="\n\n")
     print(aligned([{"t from": row.pop("from")} | row for row in report["by_time"]]))

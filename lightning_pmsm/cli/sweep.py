@@ -15,7 +15,7 @@ from lightning_pmsm.results.folder import RunFolder, require_unused
 from lightning_pmsm.results.tables import as_text
 from lightning_pmsm.training.trainer import build_trainer
 
-_LABELS = ("problem", "method", "sampler", "optimizer", "budget", "seed")
+_LABELS = ("problem", "method", "sampler", "optimizer", "budget", "schedule", "seed")
 
 
 def sweep(jobs: list[Job], varied: list[str]) -> int:

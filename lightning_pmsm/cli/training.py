@@ -1,6 +1,7 @@
 """pmsm train, check and resume."""
 
 import gc
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,9 +41,10 @@ def train(arguments: Namespace) -> int:
 def check(arguments: Namespace) -> int:
     (job,), _ = jobs_from(arguments.words)
     problem = job.problem
+    from lightning_pmsm.control.first_guess import choose_defaults
+    from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
-    from lightning_pmsm.sampling.survey import choose_defaults
     from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
@@ -50,7 +52,12 @@ def check(arguments: Namespace) -> int:
         defaults = choose_defaults(problem)
     schedule = Schedule.of(problem.time, defaults, job.settings)
     print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
-    print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
+    if job.settings.controlled:
+        print("schedule   pieces of time and networks follow the measured error")
+    else:
+        print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
+    if is_ill_posed(problem):
+        warnings.warn(ILL_POSED, stacklevel=1)
     if problem.exact is None:
         return 0
     if problem.exact_fields != problem.fields:

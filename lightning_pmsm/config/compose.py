@@ -22,6 +22,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 """A wheel carries conf/ inside the package; a checkout has it at the top."""
 
 GROUPS = ("method", "sampler", "optimizer", "refinement", "network", "budget", "logger", "experiment")
+_STEP_COUNTS = ("budget.initial_steps", "budget.round_steps", "budget.final_steps")
+"""Whoever sets one of these asks for a fixed schedule, unless they set budget.work too."""
 
 
 def options(group: str) -> list[str]:
@@ -72,6 +74,8 @@ def configure(**overrides: Any) -> Settings:
             values[key] = value
         else:
             raise unknown("setting", key, [*KEYS, "problem", "trainer.accelerator", "trainer.devices"])
+    if any(key in values for key in _STEP_COUNTS):
+        values.setdefault("budget.work", None)
     run_dir = values.pop("run_dir", None)
     try:
         with _own_hydra():

@@ -66,6 +66,7 @@ class Budget(_Section):
     """Points and steps."""
 
     name: str
+    work: Positive | None = None
     particles: Count
     initial_points: Count
     uniform_points: Count
@@ -117,11 +118,36 @@ class Settings(_Section):
         how = {"logger", "trainer", "run_dir", "figures", "progress", "checkpoint_seconds"}
         return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
 
+    @property
+    def controlled(self) -> bool:
+        """Whether the pieces of time, the network and the steps follow the measured error."""
+        return (
+            self.budget.work is not None
+            and self.method.name in ("pmsm", "wr_pmsm")
+            and self.sampler.name == "tracked"
+            and self.optimizer.name == (self.refinement or self.optimizer).name == "gauss_newton"
+            and not self.single_precision
+        )
+
+    @property
+    def single_precision(self) -> bool:
+        """Whether the run is in float32."""
+        return str(self.trainer.get("precision")).startswith("32")
+
+    def optimizer_in(self, stage: str) -> Optimizer:
+        """The solution's optimizer in a stage."""
+        return (self.refinement if stage == "refinement" else None) or self.optimizer
+
+    def fixed(self) -> "Settings":
+        """The same settings without error control."""
+        return self.model_copy(update={"budget": self.budget.model_copy(update={"work": None})})
+
     def label(self) -> dict[str, str]:
         """What was run, for summaries, tables and figures."""
         optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
         label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
-        return label | {"budget": self.budget.name} | ({"experiment": self.experiment} if self.experiment else {})
+        label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}
+        return label | ({"experiment": self.experiment} if self.experiment else {})
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> dict[str, Any]:

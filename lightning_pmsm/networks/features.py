@@ -1,7 +1,9 @@
 """The inputs of the solution network, with their derivatives in closed form."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,43 +12,80 @@ from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Box
 
 
+class Wave(NamedTuple):
+    """The sine and cosine that go through so many cycles along an axis of the box."""
+
+    axis: int
+    cycles: float
+
+
+class Column(NamedTuple):
+    """One feature: τ^time_power times ξ^power, or if it has cycles, times sin π(cycles ξ + phase)."""
+
+    axis: int = 0
+    power: int = 0
+    cycles: float = 0.0
+    phase: float = 0.0
+    time_power: int = 0
+
+
+def _sine_and_cosine(wave: Wave) -> list[Column]:
+    return [Column(wave.axis, cycles=wave.cycles, phase=phase) for phase in (0.0, 0.5)]
+
+
+def _times_time(columns: Sequence[Column]) -> list[Column]:
+    return [column._replace(time_power=column.time_power + 1) for column in columns]
+
+
 class Features(nn.Module):
     """Products f(ξ) τ^p of one space coordinate ξ and the time τ, both scaled to [-1, 1].
 
     Plain features are ξ and τ; a periodic axis has sin πξ and cos πξ in place of ξ. Quadratic features add ξ², ξτ
-    and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is.
+    and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is. `waves` add
+    finer sines and cosines, which tanh layers are slow to build for themselves.
     """
 
     centre: Tensor
     rate: Tensor
     axis: Tensor
     power: Tensor
+    cycles: Tensor
     phase: Tensor
     pi: Tensor
     time_power: Tensor
 
-    def __init__(self, box: Box, span: tuple[float, float], quadratic: bool) -> None:
+    def __init__(self, box: Box, span: tuple[float, float], quadratic: bool, waves: Sequence[Wave] = ()) -> None:
         super().__init__()
-        self.dimension, self.any_periodic, self.quadratic = box.dimension, any(box.periodic), quadratic
-        columns = [(0, 0, 0.0, 1)]  # axis, power of ξ (-1 for a sine), phase over π, power of τ
+        self.box, self.quadratic, self.waves = box, quadratic, tuple(waves)
+        columns = [Column(time_power=1)]
         for axis, periodic in enumerate(box.periodic):
-            columns += [(axis, -1, 0.0, 0), (axis, -1, 0.5, 0)] if periodic else [(axis, 1, 0.0, 0)]
-        self.plain_count = len(columns)
+            columns += _sine_and_cosine(Wave(axis, 1.0)) if periodic else [Column(axis, power=1)]
         if quadratic:
-            columns += [(*column[:3], column[3] + 1) for column in columns]
-            columns += [(axis, 2, 0.0, 0) for axis, periodic in enumerate(box.periodic) if not periodic]
-        self._axes = tuple(axis for axis, *_ in columns)
-        for name, values in zip(("axis", "power", "phase", "time_power"), zip(*columns, strict=True), strict=True):
-            dtype = torch.float64 if name == "phase" else torch.long
+            columns += _times_time(columns)
+            columns += [Column(axis, power=2) for axis, periodic in enumerate(box.periodic) if not periodic]
+        for wave in waves:
+            columns += _sine_and_cosine(wave) + (_times_time(_sine_and_cosine(wave)) if quadratic else [])
+        self.columns = tuple(columns)
+        self._axes, self._any_sine = tuple(column.axis for column in columns), any(c.cycles for c in columns)
+        for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
+            dtype = torch.float64 if name in ("cycles", "phase") else torch.long
             self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), persistent=False)
         # A buffer, because the ONNX exporter rounds Python numbers to float32.
         self.register_buffer("pi", torch.tensor(math.pi, dtype=torch.float64, device="cpu"), persistent=False)
         ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
+        if waves:
+            self.register_buffer("saved_waves", torch.tensor(waves, dtype=torch.float64, device="cpu"))
 
     def __len__(self) -> int:
-        return len(self._axes)
+        return len(self.columns)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times at which τ is -1 and 1."""
+        centre, half = self.centre[-1].item(), 1 / self.rate[-1].item()
+        return centre - half, centre + half
 
     def forward(self, points: Tensor) -> Tensor:
         """Features (n, I) of points (n, d + 1)."""
@@ -55,10 +94,10 @@ class Features(nn.Module):
 
     def _in_space(self, xi: Tensor, order: int) -> Tensor:
         polynomial = _monomials(xi, self.power, order)
-        if not self.any_periodic:
+        if not self._any_sine:
             return polynomial
-        wave = torch.sin(self.pi * (xi + (self.phase + order / 2)))
-        return torch.where(self.power < 0, self.pi**order * wave if order else wave, polynomial)
+        wave = torch.sin(self.pi * (self.cycles * xi + (self.phase + order / 2)))
+        return torch.where(self.cycles > 0, (self.pi * self.cycles) ** order * wave if order else wave, polynomial)
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Jets (C, n, I) of the features."""
@@ -66,7 +105,7 @@ class Features(nn.Module):
         xi, tau, jets = scaled[:, self.axis], scaled[:, -1:], points.new_zeros(len(basis), len(points), len(self))
         in_space = cache(lambda m: self._in_space(xi, m))
         in_time = cache(lambda q: _monomials(tau, self.time_power, q))
-        for (m, q), (channels, weights) in _recipe(basis, self._axes, self.dimension).items():
+        for (m, q), (channels, weights) in _recipe(basis, self._axes, self.box.dimension).items():
             factors = points.new_tensor(weights) * (self.rate[self.axis] ** m * self.rate[-1] ** q)
             product = in_space(m) * in_time(q)
             for channel, factor in zip(channels, factors, strict=True):

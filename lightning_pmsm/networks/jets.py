@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.mlp import Piecewise, SolutionNetwork
+from lightning_pmsm.networks.mlp import CorrectedNetwork, Piecewise, SolutionNetwork
 from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
 from lightning_pmsm.problem.algebra import Index
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
@@ -91,6 +91,32 @@ class ForwardJets:
         self._tape = []
 
 
+class CorrectedJets(ForwardJets):
+    """The same for a CorrectedNetwork. It is linear in δ, so its slopes in δ are the frozen network's in θ."""
+
+    def __init__(self, network: CorrectedNetwork, points: Tensor, basis: Basis) -> None:
+        super().__init__(network, points, basis)
+        self._changes = network.linear_changes
+
+    @torch.no_grad()
+    def evaluate(self, record: bool = False) -> Tensor:
+        x, x_change, self._tape = self._features, None, []
+        for layer, change in zip(self._layers, self._changes, strict=True):
+            a, a_change = x @ layer.weight.T, x @ change.weight.T
+            a[0].add_(layer.bias)
+            a_change[0].add_(change.bias)
+            if x_change is not None:
+                a_change.flatten(0, 1).addmm_(x_change.flatten(0, 1), layer.weight.T)
+            if layer is not self._layers[-1]:
+                activation = AnyOrder(a, self._basis)
+                x, x_change = activation.output, activation.push_forward(a_change)
+                if record:
+                    self._tape.append(activation)
+        jets = (a + a_change) * self._network.scale
+        jets[0].add_(self._network.offset)
+        return jets
+
+
 class AutogradJets:
     """The same for any module, by nested automatic differentiation."""
 
@@ -129,6 +155,8 @@ def jets_at(network: nn.Module, points: Tensor, basis: Basis) -> Jets:
     """Forward jets where they apply, autograd elsewhere."""
     if type(network) is SolutionNetwork:
         return ForwardJets(network, points, basis)
+    if type(network) is CorrectedNetwork:
+        return CorrectedJets(network, points, basis)
     return AutogradJets(network, points, basis)
 
 

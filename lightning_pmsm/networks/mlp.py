@@ -1,22 +1,28 @@
-"""The solution network, and one network for each stretch of a long time axis."""
+"""The solution network, its first-order correction, and one network for each piece of a long time axis."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.features import Features
+from lightning_pmsm.networks.features import Column, Features
 from lightning_pmsm.problem.domain import Random
 
 _QUADRATIC_GAIN = 0.3
+
+
+def input_gain(column: Column) -> float:
+    """How strongly a new unit listens to a feature: less to one of second degree."""
+    return _QUADRATIC_GAIN if column.power + (column.cycles > 0) + column.time_power > 1 else 1.0
 
 
 def dense(inputs: int, outputs: int, random: Random, deviation: float) -> nn.Linear:
     """A float64 layer with normal weights and zero bias, made without touching the global random state."""
     layer = nn.Linear(inputs, outputs, device="meta")
     layer.weight = nn.Parameter(random.normal(outputs, inputs) * deviation)
-    layer.bias = nn.Parameter(random.like.new_zeros(outputs))
+    layer.bias = nn.Parameter(random.template.new_zeros(outputs))
     return layer
 
 
@@ -34,14 +40,19 @@ class SolutionNetwork(nn.Module):
         sizes = [len(features), *hidden, len(offset)]
         self.layers = nn.ModuleList(dense(a, b, random, (2 / (a + b)) ** 0.5) for a, b in itertools.pairwise(sizes))
         with torch.no_grad():
-            self.linears[0].weight[:, features.plain_count :] *= _QUADRATIC_GAIN
-        self.register_buffer("offset", random.like.new_tensor(offset))
-        self.register_buffer("scale", random.like.new_tensor(scale))
+            self.linears[0].weight *= random.template.new_tensor([input_gain(column) for column in features.columns])
+        self.register_buffer("offset", random.template.new_tensor(offset))
+        self.register_buffer("scale", random.template.new_tensor(scale))
 
     @property
     def linears(self) -> list[nn.Linear]:
         """The layers, first to last."""
         return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+
+    @property
+    def hidden(self) -> list[int]:
+        """The widths of the hidden layers."""
+        return [layer.out_features for layer in self.linears[:-1]]
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1)."""
@@ -50,6 +61,38 @@ class SolutionNetwork(nn.Module):
         for layer in hidden:
             x = torch.tanh(layer(x))
         return self.offset + self.scale * last(x)
+
+
+class CorrectedNetwork(SolutionNetwork):
+    """u(θ) + ∂u/∂θ · δ: a frozen network and its first-order change, which is linear in the parameters δ.
+
+    The features ∂u/∂θ hold far more than the network reaches by training, because a δ that helps is mostly too long
+    a step for θ. Here it is no step at all, and one least-squares solve finds it.
+    """
+
+    def __init__(self, network: SolutionNetwork) -> None:
+        nn.Module.__init__(self)
+        frozen = copy.deepcopy(network).requires_grad_(False)
+        self.features, self.layers = frozen.features, frozen.layers
+        self.changes = copy.deepcopy(frozen.layers).requires_grad_(True)
+        for parameter in self.changes.parameters():
+            nn.init.zeros_(parameter)
+        self.register_buffer("offset", frozen.offset)
+        self.register_buffer("scale", frozen.scale)
+
+    @property
+    def linear_changes(self) -> list[nn.Linear]:
+        """δ, layer by layer."""
+        return [layer for layer in self.changes if isinstance(layer, nn.Linear)]
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Fields (n, F) at points (n, d + 1)."""
+        layers, changes, x = self.linears, self.linear_changes, self.features(points)
+        a, da = layers[0](x), changes[0](x)
+        for layer, change in zip(layers[1:], changes[1:], strict=True):
+            x = torch.tanh(a)
+            a, da = layer(x), change(x) + nn.functional.linear((1 - x * x) * da, layer.weight)
+        return self.offset + self.scale * (a + da)
 
 
 class Piecewise(nn.Module):

@@ -20,8 +20,8 @@ class PotentialNetwork(nn.Module):
         super().__init__()
         self.hidden = dense(box.dimension + 1, width, random, (box.dimension + 1) ** -0.5)
         self.hidden.bias = nn.Parameter(random.uniform(width) * 2 - 1)
-        self.output = nn.Parameter(random.like.new_zeros(width))
-        ends = random.like.new_tensor([[*box.lower, span[0]], [*box.upper, span[1]]])
+        self.output = nn.Parameter(random.template.new_zeros(width))
+        ends = random.template.new_tensor([[*box.lower, span[0]], [*box.upper, span[1]]])
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
 

@@ -5,6 +5,7 @@ k ≥ 2 blocks, the product of a's derivatives in those blocks. A Laplacian chan
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 
 import torch
@@ -57,15 +58,21 @@ def _dot(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Tensor:
     return total
 
 
-def _spread(
-    adjoint: tuple[Tensor, ...], products: _Products, outer: Tensor, rows: tuple[Tensor, ...], gain: float
-) -> None:
-    """Add gain * outer * ∂q/∂channel to each channel of the adjoint."""
+def _partials(products: _Products) -> Iterator[tuple[float, int, list[int]]]:
+    """The terms of ∂q/∂channel: a coefficient, the channel, and the other channels to multiply."""
     for weight, factors in products:
         for target in dict.fromkeys(factors):
             others = list(factors)
             others.remove(target)
-            _add_product(adjoint[target], gain * weight * factors.count(target), outer, [rows[f] for f in others])
+            yield weight * factors.count(target), target, others
+
+
+def _spread(
+    adjoint: tuple[Tensor, ...], products: _Products, outer: Tensor, rows: tuple[Tensor, ...], gain: float
+) -> None:
+    """Add gain * outer * ∂q/∂channel to each channel of the adjoint."""
+    for weight, target, others in _partials(products):
+        _add_product(adjoint[target], gain * weight, outer, [rows[f] for f in others])
 
 
 class AnyOrder:
@@ -90,9 +97,24 @@ class AnyOrder:
             s.append(total)
         return s[k]
 
+    def push_forward(self, change: Tensor) -> Tensor:
+        """The first-order change of `output` for a change (C, n, H) of `a`."""
+        rows, pushed = change.unbind(), change * self._sigma(1)
+        through_value = self._sigma(2) * rows[0]
+        for channel, a in zip(pushed[1:], self._a[1:], strict=True):
+            channel.addcmul_(a, through_value)
+        for (c, k, products), q in zip(self._rules, self._q, strict=True):
+            q_change = torch.zeros_like(q)
+            for weight, target, others in _partials(products):
+                _add_product(q_change, weight, rows[target], [self._a[f] for f in others])
+            pushed[c].addcmul_(q_change, self._sigma(k)).addcmul_(q * rows[0], self._sigma(k + 1))
+        return pushed
+
     def pull_back(self, adjoint: Tensor) -> Tensor:
         """Turn the adjoint of `output` into that of `a`, in place."""
         rows = adjoint.unbind()
+        if len(rows) == 1:
+            return adjoint.mul_(self._sigma(1))
         through_value = _dot(rows, self._a).mul_(self._sigma(2))
         for (c, k, _), q in zip(self._rules, self._q, strict=True):
             through_value.addcmul_(q * rows[c], self._sigma(k + 1))

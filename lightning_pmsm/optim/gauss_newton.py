@@ -1,9 +1,12 @@
 """Damped Gauss-Newton (Levenberg-Marquardt) with geodesic acceleration."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import scipy.linalg
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from lightning_pmsm.optim.objective import Objective
@@ -11,12 +14,38 @@ from lightning_pmsm.optim.objective import Objective
 _TRIALS = 8
 _TRIALS_WITH_MOMENTUM = 3
 """More damping cannot shorten the momentum's part of a step, so the later trials go without it."""
+_DAMPING_BY_GAIN = ((0.5, 0.5), (0.25, 1.0), (0.1, 2.0))
+"""The least share of the predicted decrease, and the damping's factor for a step that achieves it."""
+_HASTY_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
+"""For a group that is `hasty`, because its phases are too short to let the damping down by halves."""
 _PROBE = 0.1
 _BLOCK = 192
 
 
+@contextmanager
+def threads_for_matrices() -> Iterator[None]:
+    """Hand torch's CPU threads to SciPy's BLAS. The jets gain little from them, and two busy pools slow each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(threads, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _by_scipy(matrix: Tensor) -> bool:
+    return matrix.device.type == "cpu" and torch.get_num_threads() == 1 and len(matrix) > 0
+
+
 def lower_gram(jacobian: Tensor) -> Tensor:
-    """JᵀJ, of which only the lower triangle is valid: blocks above it are skipped, for little over half the work."""
+    """JᵀJ, of which only the lower triangle is valid, for half the work.
+
+    torch has no symmetric product. SciPy's serves where it can; elsewhere the blocks above the diagonal are skipped.
+    """
+    if _by_scipy(jacobian):
+        columns = jacobian.numpy().T
+        return torch.from_numpy(scipy.linalg.get_blas_funcs("syrk", [columns])(1.0, columns).T)
     size = jacobian.shape[1]
     gram = jacobian.new_zeros(size, size)
     for start in range(0, size, _BLOCK):
@@ -25,45 +54,59 @@ def lower_gram(jacobian: Tensor) -> Tensor:
     return gram
 
 
-def _solve(factor: Tensor, right: Tensor) -> Tensor:
-    """(UᵀU)⁻¹ right. torch.cholesky_solve copies U, and takes ten times as long for one column."""
-    half = torch.linalg.solve_triangular(factor.T, right[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0]
+def factorised(gram: Tensor) -> Tensor | None:
+    """U, valid in its upper triangle, with UᵀU the matrix whose lower triangle is given; None if there is none."""
+    if _by_scipy(gram):
+        upper = gram.numpy().T
+        factor, failed = scipy.linalg.get_lapack_funcs("potrf", [upper])(upper, clean=False)
+        return None if failed else torch.from_numpy(factor)
+    factor, failed = torch.linalg.cholesky_ex(gram.T, upper=True)
+    return None if failed else factor
+
+
+def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
+    """(UᵀU)⁻¹ right, for a vector or matrix. torch.cholesky_solve copies U, and is ten times slower for one column."""
+    half = torch.linalg.solve_triangular(factor.T, right.reshape(len(right), -1), upper=False)
+    return torch.linalg.solve_triangular(factor, half, upper=True).reshape(right.shape)
+
+
+@torch.no_grad()
+def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
+    """Copy a flat vector into the parameters."""
+    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
+        parameter.copy_(part.view_as(parameter))
 
 
 class GaussNewton(torch.optim.Optimizer):
     """Minimises ‖r(θ)‖² by steps θ -= v + a/2, where
 
-        (JᵀJ + λ) v = Jᵀr + λ μ v_last,        (JᵀJ + λ) a = Jᵀ r_vv,
+        (JᵀJ + λ) v = Jᵀr + λ (μ v_last + γ θ),     (JᵀJ + λ) a = Jᵀ r_vv,
 
     r_vv is r's second derivative along v, and the momentum μ damps toward a part of the last step instead of toward
-    zero. The damping λ follows the ratio of the true to the predicted decrease. A step that fails is undone.
+    zero. The decay γ likewise shrinks θ only in the directions that the rows leave free. The damping λ follows the
+    ratio of the true to the predicted decrease. A step that fails is undone.
     """
 
     def __init__(
         self, params: Iterable[Tensor], damping: float = 1e-2, momentum: float = 0.0, geodesic: bool = True
     ) -> None:
-        super().__init__(params, {"damping": damping, "momentum": momentum, "geodesic": geodesic})
+        super().__init__(params, {"damping": damping, "momentum": momentum, "geodesic": geodesic, "decay": 0.0})
         if len(self.param_groups) != 1:
             raise ValueError("GaussNewton takes a single group of parameters")
         self._workspace: Tensor | None = None
 
-    def _assign(self, theta: Tensor) -> None:
-        parameters = self.param_groups[0]["params"]
-        for parameter, part in zip(parameters, theta.split([p.numel() for p in parameters]), strict=True):
-            parameter.copy_(part.view_as(parameter))
-
-    def _jacobian(self, rows: int, like: Tensor) -> Tensor:
+    def _jacobian(self, rows: int, template: Tensor) -> Tensor:
         """Room for the Jacobian, kept between steps: fresh pages cost as much as filling them."""
-        if self._workspace is None or len(self._workspace) < rows:
-            self._workspace = like.new_empty(rows, len(like))
+        if self._workspace is None or len(self._workspace) < rows or self._workspace.shape[1] != len(template):
+            self._workspace = None  # freed before its successor is made
+            self._workspace = template.new_empty(rows, len(template))
         return self._workspace[:rows]
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Objective]) -> Any:  # type: ignore[override]
         """One step on the objective that `closure` returns. Gives the loss before it, or NaN if it has no slope."""
         objective, group = closure(), self.param_groups[0]
-        total, state = objective.team.total, self.state[group["params"][0]]
+        total, state = objective.world.total, self.state[group["params"][0]]
         theta = torch.cat([p.flatten() for p in group["params"]])
         jacobian = self._jacobian(objective.rows, theta)
         r = objective.linearise(jacobian)
@@ -72,26 +115,26 @@ class GaussNewton(torch.optim.Optimizer):
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
         rounding = 4 * torch.finfo(theta.dtype).eps * diagonal
-        last = state.pop("last_step", torch.zeros_like(theta)) * group["momentum"]
+        last = group["momentum"] * state.pop("last_step", torch.zeros_like(theta)) + group.get("decay", 0.0) * theta
         for trial in range(_TRIALS):
             damping = group["damping"] + rounding
             gram.diagonal().copy_(diagonal + damping)
-            factor, failed = torch.linalg.cholesky_ex(gram.T, upper=True)
-            if not failed:
-                step = v = _solve(factor, slope + damping * last if trial < _TRIALS_WITH_MOMENTUM else slope)
+            if (factor := factorised(gram)) is not None:
+                step = v = solve_factored(factor, slope + damping * last if trial < _TRIALS_WITH_MOMENTUM else slope)
                 change = jacobian @ v
                 if group["geodesic"]:
-                    self._assign(theta - _PROBE * v)
+                    assign(group["params"], theta - _PROBE * v)
                     bend = 2 / _PROBE * ((objective.residuals() - r) / _PROBE + change)
-                    step = v + _solve(factor, total(bend @ jacobian)) / 2
-                self._assign(theta - step)
+                    step = v + solve_factored(factor, total(bend @ jacobian)) / 2
+                assign(group["params"], theta - step)
                 after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
                 predicted, achieved = (loss - total(after)).tolist()
-                if predicted > 0 and achieved > 0.1 * predicted:
-                    gain = achieved / predicted
-                    group["damping"] = max(group["damping"] * (0.5 if gain > 0.5 else 1 if gain > 0.25 else 2), 1e-24)
+                if predicted > 0 and achieved > _DAMPING_BY_GAIN[-1][0] * predicted:
+                    factors = _HASTY_DAMPING_BY_GAIN if group.get("hasty") else _DAMPING_BY_GAIN
+                    change_by = next(by for least, by in factors if achieved > least * predicted)
+                    group["damping"] = max(group["damping"] * change_by, 1e-24)
                     state["last_step"] = v
                     return loss
             group["damping"] = min(max(4 * group["damping"], 1e-3 * rounding.mean().item()), 1e12)
-        self._assign(theta)
+        assign(group["params"], theta)
         return loss

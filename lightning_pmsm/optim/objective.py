@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from lightning_pmsm.networks.jets import Jets, chunks, evaluate_jets, jets_at, trainable
 from lightning_pmsm.problem.operators import BoundOperator, Operator
 
+_OUTLIER = 20.0
+"""From this multiple of the typical residual, a robust loss grows only linearly, as Huber's does."""
+
 
 @dataclass(frozen=True)
 class Term:
@@ -31,9 +34,13 @@ class Term:
         values = self.operator(points, evaluate_jets(network, points, self.operator.basis))
         return (values - self.target(points)) / points.new_tensor(self.scales)
 
+    def score(self, network: nn.Module, points: Tensor) -> Tensor:
+        """The size (n,) of the scaled residual; zero where it is not finite."""
+        return self.residuals(network, points).norm(dim=1).nan_to_num(0, 0, 0)
+
 
 @dataclass(frozen=True)
-class Team:
+class World:
     """The processes that share the rows; `total` sums a tensor over them."""
 
     rank: int = 0
@@ -43,6 +50,10 @@ class Team:
     def share(self, rows: Tensor) -> Tensor:
         """This process's rows."""
         return rows[self.rank :: self.size]
+
+    def agreed(self, values: Tensor) -> Tensor:
+        """The first process's values, so that rounding cannot lead the processes to different decisions."""
+        return values if self.size == 1 else self.total(torch.zeros_like(values) if self.rank else values.clone())
 
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         """One number (n,) for each row, of which every process computes its share."""
@@ -59,35 +70,52 @@ class _Chunk:
     operator: BoundOperator
     target: Tensor | float
     factor: Tensor
-    rows: int
+    indices: Tensor
+    """Which of its term's points this chunk holds."""
 
 
 class Objective:
     """The loss Σ_terms weight * mean(residual²) of a network on fixed points, of which this process holds a share."""
 
-    def __init__(self, network: nn.Module, terms: Sequence[tuple[Term, Tensor]], team: Team | None = None) -> None:
-        self.team = team or Team()
+    def __init__(
+        self, network: nn.Module, terms: Sequence[tuple[Term, Tensor]], world: World | None = None, robust: bool = False
+    ) -> None:
+        self.world, self._robust = world or World(), robust
+        self._weights: Tensor | float = 1.0
         self.parameters = trainable(network)
         self.names = [term.name for term, _ in terms]
-        self._like = self.parameters[0].detach()
-        self.losses = self._like.new_zeros(len(terms))
+        self.size = sum(p.numel() for p in self.parameters)
+        self._template = self.parameters[0].detach()
+        self.losses = self._template.new_zeros(len(terms))
         """Each term's loss over all processes, as of the last `linearise` or `backward`."""
         self._chunks = []
         for k, (term, points) in enumerate(terms):
             factor = (term.weight / max(len(points), 1)) ** 0.5 / points.new_tensor(term.scales)
             basis = term.operator.basis
-            for part in chunks(network, self.team.share(points).contiguous(), basis):
+            parts = chunks(network, self.world.share(points).contiguous(), basis)
+            indices = self.world.share(torch.arange(len(points), device=points.device)).split([len(p) for p in parts])
+            for part, held in zip(parts, indices, strict=True):
                 if len(part):
-                    jets, rows = jets_at(network, part, basis), len(part) * len(factor)
-                    self._chunks.append(_Chunk(k, jets, term.operator.at(part), term.target(part), factor, rows))
-        self.rows = sum(chunk.rows for chunk in self._chunks)
+                    jets = jets_at(network, part, basis)
+                    self._chunks.append(_Chunk(k, jets, term.operator.at(part), term.target(part), factor, held))
+        self.rows = sum(len(chunk.indices) * len(chunk.factor) for chunk in self._chunks)
+
+    def arranged(self, values: Sequence[Tensor], scaled: bool = False) -> Tensor:
+        """This process's rows (N, K) of values (n, E, K) for each term's points, in the order of `residuals()`.
+
+        With `scaled` they are scaled and weighted as the residuals are.
+        """
+        parts = [values[c.term][c.indices] * (c.factor[:, None] if scaled else 1) for c in self._chunks]
+        rows = torch.cat([part.transpose(0, 1).flatten(0, 1) for part in parts])
+        return (rows.T * self._weights).T if scaled else rows
 
     def _stacked(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([self._like.new_empty(0), *(part.T.flatten() for part in parts)])
+        return torch.cat([self._template.new_empty(0), *(part.T.flatten() for part in parts)])
 
     def residuals(self) -> Tensor:
         """This process's rows (N,) of the vector whose squared norm is the loss."""
-        return self._stacked([(c.operator.values(c.jets.evaluate()) - c.target) * c.factor for c in self._chunks])
+        parts = [(c.operator.values(c.jets.evaluate()) - c.target) * c.factor for c in self._chunks]
+        return self._stacked(parts) * self._weights
 
     def _linearised(self, losses: Tensor) -> Iterator[tuple[Jets, Tensor, Tensor]]:
         """Each chunk's jets, residuals (n, E) and their slopes (E, C, n, F); adds to `losses` on the way."""
@@ -98,30 +126,53 @@ class Objective:
             yield chunk.jets, residuals, slopes * chunk.factor[:, None, None, None]
             chunk.jets.forget()
 
-    def linearise(self, jacobian: Tensor) -> Tensor:
-        """`residuals()`, with their Jacobian in the parameters written to `jacobian` (N, P)."""
+    def linearise(self, jacobian: Tensor, columns: Tensor | None = None) -> Tensor:
+        """`residuals()`, with their Jacobian in the parameters, or some `columns` of it, written to `jacobian`."""
         parts, row, losses = [], 0, torch.zeros_like(self.losses)
         for jets, residuals, slopes in self._linearised(losses):
             parts.append(residuals)
             for adjoint in slopes:
-                jets.jacobian(adjoint, jacobian[row : row + len(residuals)])
+                write_jacobian(jets, adjoint, jacobian[row : row + len(residuals)], self.size, columns)
                 row += len(residuals)
-        self.losses = self.team.total(losses)
-        return self._stacked(parts)
+        residuals = self._stacked(parts)
+        if self._robust:
+            self._weights = self._outlier_weights(residuals)
+            outliers = (self._weights < 1).nonzero()[:, 0]
+            jacobian[outliers] *= self._weights[outliers, None]
+            residuals *= self._weights
+            terms = torch.cat([c.indices.new_full((len(c.indices) * len(c.factor),), c.term) for c in self._chunks])
+            losses = torch.zeros_like(losses).index_add_(0, terms, residuals.square())
+        self.losses = self.world.total(losses)
+        return residuals
+
+    def _outlier_weights(self, residuals: Tensor) -> Tensor:
+        """Rows drawn by their residual crowd at a corner or a pole. Without these weights they would rule the fit."""
+        roots = residuals.abs().nan_to_num(0, 0, 0).sqrt()
+        total, rows = self.world.total(torch.stack([roots.sum(), roots.new_tensor(len(roots))]))
+        return (_OUTLIER * (total / rows / roots).square()).sqrt().nan_to_num(1, 1, 1).clamp_max(1)
 
     def backward(self, scale: float = 1.0) -> Tensor:
         """scale * loss over all processes; its gradient is left in the parameters' `grad`."""
         losses = torch.zeros_like(self.losses)
-        gradient = self._like.new_zeros(sum(p.numel() for p in self.parameters))
+        gradient = self._template.new_zeros(self.size)
         for jets, residuals, slopes in self._linearised(losses):
             gradient += jets.gradient((slopes * residuals.T[:, None, :, None]).sum(0))
-        self.losses = share_gradient(self.parameters, 2 * scale * gradient, losses, self.team)
+        self.losses = share_gradient(self.parameters, 2 * scale * gradient, losses, self.world)
         return scale * self.losses.sum()
 
 
-def share_gradient(parameters: Sequence[nn.Parameter], gradient: Tensor, losses: Tensor, team: Team) -> Tensor:
-    """Sum a flat gradient and losses over the team in one exchange; set `grad` and return the losses."""
-    *parts, losses = team.total(torch.cat([gradient, losses])).split([*(p.numel() for p in parameters), len(losses)])
+def write_jacobian(jets: Jets, adjoint: Tensor, out: Tensor, size: int, columns: Tensor | None) -> None:
+    """`jets.jacobian` for a network of `size` parameters, of which only some `columns` may be wanted."""
+    if columns is None:
+        jets.jacobian(adjoint, out)
+    else:
+        jets.jacobian(adjoint, whole := out.new_empty(len(out), size))
+        out.copy_(whole[:, columns])
+
+
+def share_gradient(parameters: Sequence[nn.Parameter], gradient: Tensor, losses: Tensor, world: World) -> Tensor:
+    """Sum a flat gradient and losses over the world in one exchange; set `grad` and return the losses."""
+    *parts, losses = world.total(torch.cat([gradient, losses])).split([*(p.numel() for p in parameters), len(losses)])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.grad = part.view_as(parameter)
     return losses

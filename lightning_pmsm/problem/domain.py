@@ -14,29 +14,29 @@ Face = tuple[int, int]
 class Random:
     """A random stream named by a key such as (seed, "rows", step), so that no generator state needs saving.
 
-    Numbers are drawn on the CPU in float64 and then follow `like`, so every device and rank sees the same ones.
+    Numbers are drawn on the CPU in float64 and then follow `template`, so every device and rank sees the same ones.
     """
 
-    def __init__(self, *key: object, like: Tensor | None = None) -> None:
+    def __init__(self, *key: object, template: Tensor | None = None) -> None:
         digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
         self.generator = torch.Generator("cpu").manual_seed(int.from_bytes(digest, "little"))
-        self.like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
+        self.template = torch.empty(0, dtype=torch.float64, device="cpu") if template is None else template
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform in [0, 1)."""
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.like)
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.template)
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal, to single precision, which is several times faster to draw."""
-        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.like)
+        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.template)
 
     def integers(self, high: int, n: int) -> Tensor:
         """n integers in [0, high)."""
-        return torch.randint(high, (n,), generator=self.generator, device="cpu").to(self.like.device)
+        return torch.randint(high, (n,), generator=self.generator, device="cpu").to(self.template.device)
 
     def permutation(self, n: int) -> Tensor:
         """0 .. n - 1 in random order."""
-        return torch.randperm(n, generator=self.generator, device="cpu").to(self.like.device)
+        return torch.randperm(n, generator=self.generator, device="cpu").to(self.template.device)
 
     def pick(self, rows: Tensor, n: int) -> Tensor:
         """n of the rows, with replacement."""

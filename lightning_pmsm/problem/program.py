@@ -120,8 +120,8 @@ class Program:
         """Everything that the early symbols determine."""
         return self._run(self._start, inputs, late=False)
 
-    def finish(self, prepared: list[Any], inputs: Mapping[Symbol, Tensor], like: Tensor) -> list[Tensor]:
-        """The expressions' values, each shaped as `like`."""
+    def finish(self, prepared: list[Any], inputs: Mapping[Symbol, Tensor], template: Tensor) -> list[Tensor]:
+        """The expressions' values, each shaped as `template`."""
         values = self._run(prepared, inputs, late=True)
         results = (_plain(values[slot]) for slot in self._outputs)
-        return [r if isinstance(r, Tensor) else torch.full_like(like, r) for r in results]
+        return [r if isinstance(r, Tensor) else torch.full_like(template, r) for r in results]

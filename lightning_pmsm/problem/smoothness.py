@@ -79,7 +79,8 @@ def _jumps(switch: Switch, scope: Scope, space_time: Box) -> bool:
 def require_true_slopes(expressions: Sequence[sympy.Expr], scope: Scope, space_time: Box) -> None:
     """Refuse a Python definition if a derivative that the formulas take of it does not add up to its differences."""
     wanted = algebra.jets_in(expressions, tuple(scope.functions))
-    for name, index in sorted({(name, index[:k]) for name, index in wanted for k in range(1, len(index) + 1)}):
+    steps = {(name, index[:k]) for name, index in wanted for k in range(1, len(index) + 1)}
+    for name, index in sorted(steps):
         with located(f"definitions.{name}"):
             if (point := _slope_mismatch(scope.functions[name], index, space_time)) is not None:
                 place = ", ".join(f"{a} = {v:.4g}" for a, v in zip(space_time.names, point.tolist(), strict=True))

@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import SEEN_BY_UNIFORM
-from lightning_pmsm.sampling.defaults import Defaults
-from lightning_pmsm.sampling.monitor import Monitor, effective_size
+from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, Monitor, effective_size
 from lightning_pmsm.sampling.region import INTERIOR, Region
 from lightning_pmsm.sampling.seeds import structure_points
 
@@ -27,7 +26,10 @@ def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
 
 
 def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
-    """The norms overall, by field and by time: at each time if there are few, else in equal bins."""
+    """The norms overall, by field and by time: at each time if there are few, else in equal bins.
+
+    `over_variation` is the worst field's root mean square error over its standard deviation on all the points.
+    """
     times = t.unique()
     if len(times) <= 2 * _TIME_BINS + 1:
         edges = [(time, time) for time in times.tolist()]
@@ -36,13 +38,22 @@ def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, 
         marks = torch.linspace(times[0].item(), times[-1].item(), _TIME_BINS + 1, dtype=t.dtype)
         edges = list(zip(marks[:-1].tolist(), marks[1:].tolist(), strict=True))
         group = torch.bucketize(t.contiguous(), marks[1:-1], right=True)
+    variation = true.double().std(0, correction=0)
+
+    def norms(rows: Tensor | slice, columns: slice) -> dict[str, float]:
+        error = (predicted - true)[rows, columns].double().square().mean(0).sqrt()
+        varies = variation[columns] > 0
+        relative = (error / variation[columns])[varies].max().item() if varies.any() else math.nan
+        return error_norms(predicted[rows, columns], true[rows, columns]) | {"over_variation": relative}
+
+    every = slice(None)
     by_time = [
-        {"from": start, "to": end} | error_norms(predicted[rows], true[rows])
+        {"from": start, "to": end} | norms(rows, every)
         for k, (start, end) in enumerate(edges)
         if (rows := group == k).any()
     ]
-    by_field = {name: error_norms(predicted[:, k], true[:, k]) for k, name in enumerate(fields)}
-    return error_norms(predicted, true) | {"points": len(t), "by_field": by_field, "by_time": by_time}
+    by_field = {name: norms(every, slice(k, k + 1)) for k, name in enumerate(fields)}
+    return norms(every, every) | {"points": len(t), "by_field": by_field, "by_time": by_time}
 
 
 def _variation(problem: Problem, defaults: Defaults) -> tuple[Operator, Monitor]:

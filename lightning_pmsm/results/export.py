@@ -28,7 +28,7 @@ def _require(extra: str, *modules: str) -> None:
 
 def _exported(solution: Solution) -> torch.export.ExportedProgram:
     """The network as a graph from points (n, d + 1) to fields (n, F), for any n."""
-    random = Random("export", like=solution.network.handovers)
+    random = Random("export", template=solution.network.handovers)
     example = at_random_times(solution.problem.box.sample(5, random), solution.problem.time, random)
     return torch.export.export(solution.network, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
 

@@ -10,6 +10,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import Piecewise
@@ -17,11 +19,11 @@ from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.defaults import Defaults
 
 Array = NDArray[np.float64]
 
 _JET_VALUES_PER_CHUNK = 200_000
+_ROUNDING = 1e-6
 
 
 class OutsideDomainWarning(UserWarning):
@@ -37,6 +39,10 @@ class Solution:
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True
         """False for the checkpoint of a run that has yet to reach its end."""
+        self.reached = problem.time[1]
+        """The latest time that was trained on."""
+        self.measured: list[Measurement] = []
+        """The error of each network, as far as it was measured in training."""
         self.run_dir: Path | None = None
         self.summary: dict[str, Any] = {}
         """The content of summary.json, if the solution came from a run folder."""
@@ -75,17 +81,26 @@ class Solution:
     def evaluate(self, points: ArrayLike, operator: Operator) -> Array:
         """An operator's values, chunk by chunk. Warns of points outside the domain or the time span."""
         rows = self._checked(points)
-        values, outside = np.empty((len(rows), len(operator))), 0
+        values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
+        latest = self.reached + _ROUNDING * (self.problem.time[1] - self.problem.time[0])
         size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
             outside += self._count_outside(part)
+            unreached += int((part[:, -1] > latest).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
         if outside:
             warnings.warn(
                 f"{outside} of {len(rows)} points lie outside the domain or the time span, and are extrapolated",
+                OutsideDomainWarning,
+                stacklevel=3,
+            )
+        if unreached and self.reached < self.problem.time[1]:
+            warnings.warn(
+                f"{unreached} of {len(rows)} points lie after t = {self.reached:g}, which is as far as this unfinished "
+                "run has come; their values mean nothing until it is resumed",
                 OutsideDomainWarning,
                 stacklevel=3,
             )
@@ -111,4 +126,4 @@ class Solution:
         """A periodic axis has no outside, and a point that rounding put just past a wall does not count."""
         box, (start, end) = self.problem.box, self.problem.time
         unit = torch.cat([box.to_unit(box.wrap(points[:, :-1])), (points[:, -1:] - start) / (end - start)], 1)
-        return int(((unit - 0.5).abs() > 0.5 + 1e-6).any(1).sum())
+        return int(((unit - 0.5).abs() > 0.5 + _ROUNDING).any(1).sum())

@@ -1,9 +1,10 @@
 """The part of a checkpoint that holds the solution, and reading it without running any code."""
 
 import copy
+import itertools
 import pickle
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,39 +12,40 @@ from typing import Any
 import torch
 from torch import nn
 
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.files import existing_file
-from lightning_pmsm.networks.features import Features
 from lightning_pmsm.networks.mlp import Piecewise, SolutionNetwork
-from lightning_pmsm.problem.domain import Random
-from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.networks.reshaping import restored
+from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.sampling.defaults import Defaults
+from lightning_pmsm.sampling.trajectories import slice_times
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def solution_entry(
-    problem: Problem, defaults: Defaults, networks: Sequence[nn.Module], handovers: list[float], label: dict[str, str]
-) -> dict[str, Any]:
+def solution_entry(solution: Solution) -> dict[str, Any]:
     """Plain data and tensors from which `solution_from` rebuilds the solution."""
-    last = networks[-1]
-    architecture: dict[str, Any] = {"own_module": type(last).__name__}
-    if type(last) is SolutionNetwork:
-        architecture = {"quadratic": last.features.quadratic, "depth": len(last.layers) - 1}
+    networks = list(solution.network.networks)
+    architecture: dict[str, Any] = {"own_module": type(networks[-1]).__name__}
+    if isinstance(networks[-1], SolutionNetwork):
+        architecture = {"quadratic": networks[-1].features.quadratic}
     return {
-        "problem": problem.to_dict(),
-        "defaults": defaults.to_dict(),
+        "problem": solution.problem.to_dict(),
+        "defaults": solution.defaults.to_dict(),
         "architecture": architecture,
         "networks": [dict(network.state_dict()) for network in networks],
-        "handovers": handovers,
-        "label": label,
+        "handovers": solution.network.handovers.tolist(),
+        "label": solution.label,
+        "reached": solution.reached,
+        "measured": [measurement.to_dict() for measurement in solution.measured],
     }
 
 
 def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Module | None = None) -> Solution:
     """The solution in a `solution_entry`, on the CPU."""
-    defaults, architecture, networks = Defaults(**entry["defaults"]), entry["architecture"], []
+    architecture, networks = entry["architecture"], []
     if "own_module" in architecture and own_network is None:
         raise InputError(
             f"this run trained its own module ({shorten(architecture['own_module'])}), whose code a run folder does "
@@ -52,14 +54,33 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
     for state in entry["networks"]:
         if own_network is not None:
             network = copy.deepcopy(own_network)
+            network.to("cpu", next(t.dtype for t in state.values() if t.is_floating_point())).load_state_dict(state)
         else:
-            hidden = [len(state[f"layers.{k}.bias"]) for k in range(architecture["depth"])]
-            features = Features(problem.box, problem.time, architecture["quadratic"])
-            network = SolutionNetwork(features, hidden, defaults.offset, defaults.scale, Random())
-        network.to("cpu", next(t.dtype for t in state.values() if t.is_floating_point())).load_state_dict(state)
+            network = restored(problem.box, architecture["quadratic"], state)
         networks.append(network.requires_grad_(False).eval())
     label = {str(key): shorten(value) for key, value in entry["label"].items()}
-    return Solution(problem, Piecewise(networks, entry["handovers"]), defaults, label)
+    solution = Solution(problem, Piecewise(networks, entry["handovers"]), Defaults.from_dict(entry["defaults"]), label)
+    solution.reached = float(entry["reached"])
+    solution.measured = [Measurement.from_dict(data) for data in entry["measured"]]
+    return solution
+
+
+def migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint of any released format in the present one."""
+    return _from_format_1(checkpoint) if checkpoint["format_version"] == 1 else checkpoint
+
+
+def _from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had fixed schedules only, and measured no error. The time reached is that of its last samples."""
+    entry, data = checkpoint["solution"], checkpoint["CollocationDataModule"]
+    start, end = SavedProblem.from_dict(entry["problem"]).time
+    cuts, step = [start, *checkpoint["settings"].get("extended_from", ()), end], entry["defaults"]["time_step"]
+    times = [t for span in itertools.pairwise(cuts) for t in slice_times(span, step)[1:]]
+    filled = int(data["tensors"]["x"].isfinite().flatten(1).any(1).sum()) - 1
+    reached = end if checkpoint["finished"] else [start, *times][filled]
+    entry |= {"reached": reached, "measured": [], "label": entry["label"] | {"schedule": "fixed"}}
+    data["position"]["reached"], data["schedule"] = reached, None
+    return checkpoint | {"format_version": 2, "control": None}
 
 
 def require_known_version(data: object) -> None:
@@ -101,4 +122,4 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
                 raise zipfile.BadZipFile(f"wrong checksum in {broken}")
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         require_known_version(checkpoint)
-        return checkpoint
+        return migrated(checkpoint)

@@ -9,7 +9,7 @@ from torchdiffeq import odeint
 from lightning_pmsm.problem.domain import Box, at_time
 
 _TOLERANCE = 1e-5
-_MAX_STEPS = 200
+_MAX_STEPS = 20
 
 
 @torch.no_grad()
@@ -41,7 +41,7 @@ def advect(velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: flo
         try:
             path = odeint(rate, unit, span, rtol=_TOLERANCE, atol=_TOLERANCE, method="dopri5", options=options)
         except AssertionError:  # a field fitted to noise can be too stiff to resolve, and is not worth resolving
-            path = odeint(rate, unit, span, method="rk4", options={"step_size": 1 / _MAX_STEPS})
+            path = odeint(rate, unit, span, method="rk4", options={"step_size": 4 / _MAX_STEPS})
     moved = x.clone()
     moved[present] = box.from_unit(path[-1])
     return moved

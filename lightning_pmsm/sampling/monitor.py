@@ -10,6 +10,8 @@ from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
 from lightning_pmsm.problem.domain import Box, at_time
 
+SEEN_BY_UNIFORM = 10
+"""The effective number of uniform points on the structure from which their norms mean something."""
 _EPSILON = 1e-300
 """The paper's ε. Anything larger would outweigh a narrow peak in ten dimensions."""
 

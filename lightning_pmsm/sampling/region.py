@@ -50,4 +50,5 @@ class Region:
     def near(self, name: str, points: Tensor, random: Random) -> Tensor:
         """The points moved a little in space and time, and placed."""
         t = points[:, -1] + _TIME_JITTER * (self.span[1] - self.span[0]) * random.normal(len(points))
+        t = self.span[0] + (t - self.span[0]).abs()  # mirrored: at the start itself, the data may disagree in a corner
         return self.placed(name, at_time(self.box.jitter(points[:, :-1], random), t.clamp(*self.span)))

@@ -1,5 +1,6 @@
 """The points of each loss term: the paper's fixed slices, or fresh rows that follow the residual."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,15 +21,91 @@ _CANDIDATES = 1.5
 Rows = dict[str, Tensor]
 """Points (n, d + 1) by the name of their loss term."""
 
+Score = Callable[[str, Tensor], Tensor]
+"""The size (n,) of a loss term's residual at points."""
+
 
 def on_each(x: Tensor, times: Tensor) -> Tensor:
     """The same positions on each of the slices, slice by slice."""
     return at_time(x.repeat(len(times), 1), times.repeat_interleave(len(x)))
 
 
+class RowSource(ABC):
+    """A region of space and time, and where the solution's structure lies in it."""
+
+    anchors: Tensor
+    """Positions (n, d) on the structure at the start."""
+
+    @property
+    @abstractmethod
+    def region(self) -> Region:
+        """The space and time that the rows cover."""
+
+    @abstractmethod
+    def _paths(self, n: int, random: Random) -> Tensor:
+        """n points on the structure, at any times."""
+
+    def structure(self, name: str, n: int, random: Random) -> Tensor:
+        """n points on the structure: the anchors for the initial term, the particles' paths for the others."""
+        if name == INITIAL:
+            return at_time(random.pick(self.anchors, n), self.region.span[0])
+        return self._paths(n, random)
+
+    def near_structure(self, name: str, n: int, random: Random) -> Tensor:
+        """n points of a term, scattered around the structure."""
+        return self.region.near(name, self.structure(name, n, random), random)
+
+    def fresh(
+        self,
+        counts: Mapping[str, int],
+        random: Random,
+        hard_share: float = 0.0,
+        score: Score | None = None,
+        earlier: Rows | None = None,
+    ) -> tuple[Rows, Rows]:
+        """Rows at continuous times, and the hard ones among them, which were drawn in proportion to `score`.
+
+        The candidates for those include the `earlier` hard rows, moved a little, so they climb to the worst residuals.
+        """
+        rows, hard, region = {}, {}, self.region
+        for name, count in counts.items():
+            wanted = int(count * hard_share)
+            on_structure = int((count - wanted) * (0.5 if name == INITIAL else _ON_STRUCTURE))
+            parts = [
+                region.uniform(name, count - wanted - on_structure, random),
+                self.near_structure(name, on_structure, random),
+            ]
+            if wanted and score is not None:
+                starts = [self.structure(name, int(wanted * _CANDIDATES), random)]
+                if earlier and name in earlier:
+                    starts.append(earlier[name])
+                scattered = region.uniform(name, int(wanted * _CANDIDATES), random)
+                candidates = torch.cat([region.near(name, torch.cat(starts), random), scattered])
+                hard[name] = candidates[random.distinct(score(name, candidates), wanted)]
+                parts.append(hard[name])
+            rows[name] = torch.cat(parts)
+        return rows, hard
+
+
 @dataclass(frozen=True)
-class Window:
-    """The slices first .. last, and `anchors`: positions on the structure at the first of them."""
+class PointCloud(RowSource):
+    """A structure that is known by `points` (n, d + 1) on it."""
+
+    covered: Region
+    anchors: Tensor
+    points: Tensor
+
+    @property
+    def region(self) -> Region:
+        return self.covered
+
+    def _paths(self, n: int, random: Random) -> Tensor:
+        return random.pick(self.points, n)
+
+
+@dataclass(frozen=True)
+class Window(RowSource):
+    """The slices first .. last, on which the particles mark the structure."""
 
     trajectories: Trajectories
     walls: tuple[Wall, ...]
@@ -44,8 +121,12 @@ class Window:
 
     @cached_property
     def region(self) -> Region:
-        """The space and time that the slices cover."""
         return Region(self.trajectories.box, self.walls, (self.times[0].item(), self.times[-1].item()))
+
+    def _paths(self, n: int, random: Random) -> Tensor:
+        if not self.moving:
+            return self.region.uniform(INTERIOR, n, random)
+        return self.trajectories.along(self.first, self.last, n, random)
 
     def fixed(self, particles: int, uniform: int, initial: int, boundary: int, random: Random) -> Rows:
         """The paper's S_u ∪ S_adaptive, S_0 and S_bdry. The same stream gives the same positions on any window."""
@@ -61,42 +142,3 @@ class Window:
             x = box.sample(counts[wall_name(wall)], random)
             rows[wall_name(wall)] = on_each(box.onto(wall.faces, x, random), times)
         return rows
-
-    def structure(self, name: str, n: int, random: Random) -> Tensor:
-        """n points on the structure: the anchors for the initial term, the particles' paths for the others."""
-        if name == INITIAL:
-            return at_time(random.pick(self.anchors, n), self.times[0])
-        if not self.moving:
-            return self.region.uniform(name, n, random)
-        return self.trajectories.along(self.first, self.last, n, random)
-
-    def fresh(
-        self,
-        counts: Mapping[str, int],
-        random: Random,
-        hard_share: float = 0.0,
-        score: Callable[[str, Tensor], Tensor] | None = None,
-        earlier: Rows | None = None,
-    ) -> tuple[Rows, Rows]:
-        """Rows at continuous times, and the hard ones among them, which were drawn in proportion to `score`.
-
-        The candidates for those include the `earlier` hard rows, moved a little, so they climb to the worst residuals.
-        """
-        rows, hard, region = {}, {}, self.region
-        for name, count in counts.items():
-            wanted = int(count * hard_share)
-            on_structure = int((count - wanted) * (0.5 if name == INITIAL else _ON_STRUCTURE))
-            parts = [
-                region.uniform(name, count - wanted - on_structure, random),
-                region.near(name, self.structure(name, on_structure, random), random),
-            ]
-            if wanted and score is not None:
-                starts = [self.structure(name, int(wanted * _CANDIDATES), random)]
-                if earlier and name in earlier:
-                    starts.append(earlier[name])
-                scattered = region.uniform(name, int(wanted * _CANDIDATES), random)
-                candidates = torch.cat([region.near(name, torch.cat(starts), random), scattered])
-                hard[name] = candidates[random.distinct(score(name, candidates), wanted)]
-                parts.append(hard[name])
-            rows[name] = torch.cat(parts)
-        return rows, hard

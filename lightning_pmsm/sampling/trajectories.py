@@ -1,11 +1,19 @@
 """The moving samples on all time slices."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
+
+
+def slice_times(span: tuple[float, float], time_step: float) -> list[float]:
+    """Both ends of the span and even steps between them, none longer than `time_step`."""
+    start, end = span
+    steps = max(1, math.ceil((end - start) / time_step - 1e-6))
+    return [start + (end - start) * k / steps for k in range(steps)] + [end]
 
 
 @dataclass
@@ -26,6 +34,12 @@ class Trajectories:
         """No particle on any slice."""
         x = times.new_full((len(times), particles, box.dimension), torch.nan)
         return Trajectories(box, times, x, torch.zeros_like(x))
+
+    def on_times(self, times: Tensor, kept: int) -> "Trajectories":
+        """Trajectories on another time axis, whose first `kept` slices are these."""
+        other = Trajectories.empty(self.box, times, self.x.shape[1])
+        other.x[:kept], other.shift[:kept] = self.x[:kept], self.shift[:kept]
+        return other
 
     def on_slices(self, first: int, last: int, particles: int | None = None) -> Tensor:
         """Points (n, d + 1) of the particles inside the box on slices first .. last."""

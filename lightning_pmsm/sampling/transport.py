@@ -16,6 +16,8 @@ from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.sampling.monitor import Monitor
 
 _RIDGE = 1e-4
+_SPEED_PENALTY = 1e-5
+"""Or a field that only grows in place would be explained by carrying its faint noise at enormous speeds."""
 
 
 @dataclass(frozen=True)
@@ -97,5 +99,5 @@ def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float
 def ridge_solution(system: Tensor) -> Tensor:
     """The output layer that solves `normal_equations`, with a small ridge."""
     gram = system[:, :-1].clone()
-    gram.diagonal().add_(_RIDGE * gram.diagonal().mean() + 1e-20)
+    gram.diagonal().add_(_RIDGE * gram.diagonal().mean() + _SPEED_PENALTY)
     return torch.linalg.solve_ex(gram, system[:, -1])[0]

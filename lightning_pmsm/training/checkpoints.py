@@ -1,7 +1,5 @@
 """Saving often and whole, and stopping cleanly on a signal."""
 
-from __future__ import annotations
-
 import io
 import signal
 import threading
@@ -10,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -19,9 +17,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.stored import read_checkpoint
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.callbacks.base import solver
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -80,10 +76,10 @@ class Saver(Checkpoint):
         self._save(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        module = cast("PMSMModule", pl_module)
+        module = solver(pl_module)
         flags = [time.monotonic() - self._saved > self._seconds, *(self.signal_number == n for n in _SIGNALS)]
         if trainer.world_size > 1:
-            flags = module.team.total(module.like.new_tensor(flags)).tolist()
+            flags = module.world.total(module.template.new_tensor(flags)).tolist()
         module.data.paused = any(flags)
         for number, raised in zip(_SIGNALS, flags[1:], strict=True):
             if raised:

@@ -5,17 +5,19 @@ from typing import Any
 import torch
 
 from lightning_pmsm import __version__
+from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.results.errors import exact_errors
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import assess_solution, describe_verdict, verdict
-from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.results.trust import judge
+from lightning_pmsm.training.module import SolverModule
 
 
-def state_of(module: PMSMModule, status: str, wall_seconds: float) -> dict[str, Any]:
+def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str, Any]:
     """The part of summary.json that every run has, finished or not."""
-    position = module.data.position
+    position, control = module.data.position, module.control
+    effort = {"work": position.work, "retries": control.retries, "passes": control.passes} if control else {}
     return {
         "status": status,
         "problem": module.problem.name,
@@ -23,6 +25,8 @@ def state_of(module: PMSMModule, status: str, wall_seconds: float) -> dict[str, 
         "seed": module.settings.seed,
         "steps": position.solution_steps,
         "networks": len(module.schedule.pieces),
+        "parameters": sum(p.numel() for p in module.network.parameters()),
+        **effort,
         "ranks": module.trainer.world_size,
         "threads": torch.get_num_threads(),
         "wall_seconds": wall_seconds,
@@ -32,34 +36,35 @@ def state_of(module: PMSMModule, status: str, wall_seconds: float) -> dict[str, 
     }
 
 
-def write_samples(module: PMSMModule, folder: RunFolder) -> None:
+def write_samples(module: SolverModule, folder: RunFolder) -> None:
     """samples.npz, from the trajectories as they stand."""
     x = module.data.trajectories.x.double().cpu().numpy()
     folder.write_samples(torch.tensor(module.schedule.times, dtype=torch.float64, device="cpu").numpy(), x)
 
 
-def measure(module: PMSMModule, solution: Solution) -> dict[str, Any]:
+def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
     """The finished solution's residuals and verdict, and its errors if there is an exact solution."""
-    points = module.settings.budget.test_points
-    check = assess_solution(solution, max(points // 10, 2000))
-    results = {"held_out_residuals": check.residuals, "verdict": verdict(solution, check, module.settings.tolerance)}
+    results = judge(solution, module.settings.tolerance, bool(module.control and module.control.short_of_work))
     if solution.problem.exact is None:
         return results
-    errors = exact_errors(solution, points)
-    return {key: errors[key] for key in ("rel_l2", "linf", "rel_l2_points", "rel_l2_on_structure")} | results
+    errors = exact_errors(solution, module.settings.budget.test_points)
+    return {
+        key: errors[key] for key in ("rel_l2", "linf", "over_variation", "rel_l2_points", "rel_l2_on_structure")
+    } | results
 
 
 def describe(summary: dict[str, Any], folder: RunFolder) -> str:
     """The closing summary."""
     ran = " ".join(
         f"{key}={summary[key]}"
-        for key in ("experiment", "method", "sampler", "optimizer", "budget", "seed")
+        for key in ("experiment", "method", "sampler", "optimizer", "budget", "schedule", "seed")
         if key in summary
     )
     lines = [
         f"problem    {summary['problem']}",
         f"ran        {ran}",
         f"took       {summary['wall_seconds']:.0f} s, {summary['steps']:,} steps, {summary['peak_memory_gib']:.2f} GiB",
+        f"networks   {summary['networks']}, the last with {summary['parameters']:,} parameters",
         f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",
     ]
     if "rel_l2" in summary:

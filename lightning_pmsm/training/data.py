@@ -1,31 +1,30 @@
 """The DataModule: the time axes, the trajectories and the point sets."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.review import error_equation_rows
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import Rows, Window, on_each
+from lightning_pmsm.sampling.rows import Rows, Score, Window
 from lightning_pmsm.sampling.seeds import initial_seeds
 from lightning_pmsm.sampling.trajectories import Trajectories
+from lightning_pmsm.training.samplers import Request, sampler_for
 from lightning_pmsm.training.schedule import Phase, Schedule
 
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
-
-UNIFORM, PARTICLES, WALLS = "uniform", "particles", "walls"
-"""The point sets of a phase that trains the potential."""
+_LONGEST_PHASE = 3
+_OTHER_ROWS = 3
+"""The error equation is checked on a third as many rows as it is fitted on."""
 
 
 @dataclass
@@ -38,6 +37,10 @@ class Position:
     """The length of this phase, where it departs from the schedule's."""
     row_factor: float = 1.0
     solution_steps: int = 0
+    work: float = 0.0
+    """Under error control, in the units of budget.work."""
+    reached: float = 0.0
+    """The latest time that the solution has been trained on."""
     saved_steps: int = 0
     """What the rounds have left over for the refinement; negative if they took more than their share."""
     levels: list[float] = field(default_factory=list)
@@ -56,7 +59,7 @@ class CollocationDataModule(LightningDataModule):
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
         super().__init__()
         self.problem, self._given_settings = problem, settings
-        self.position = Position()
+        self.position = Position(reached=problem.time[0])
         self.paused = False
         self.report: dict[str, float] = {}
         """Measurements that wait for the next logged row."""
@@ -66,50 +69,61 @@ class CollocationDataModule(LightningDataModule):
         self._fixed: tuple[int, Rows] | None = None
 
     def setup(self, stage: str) -> None:
-        """Take the schedule from the module, so that the two cannot disagree."""
         assert self.trainer is not None
-        self.module: PMSMModule = self.trainer.lightning_module  # type: ignore[assignment]
-        if self.module.problem.to_dict() != self.problem.to_dict() or self._given_settings not in (
-            None,
-            self.module.settings,
-        ):
-            raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
-        self.settings: Settings = self.module.settings
-        self.schedule: Schedule = self.module.schedule
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
-    def start(self) -> None:
-        """Put the point sets on the module's device: restored ones, or new seeds."""
-        like, budget, box = self.module.like, self.settings.budget, self.problem.box
+    def require_same(self, problem: Problem, settings: Settings) -> None:
+        """Refuse a module that was made for something else."""
+        if problem.to_dict() != self.problem.to_dict() or self._given_settings not in (None, settings):
+            raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
+
+    def prepare(self, settings: Settings, schedule: Schedule, score: Score) -> None:
+        """Take the module's settings and its way to score points, and its schedule unless one is under way."""
+        self.settings, self.sampler, self._score = settings, sampler_for(self.problem, settings), score
+        if not self.position.phase or not settings.controlled:
+            self.schedule = schedule
+
+    def start(self, template: Tensor, monitor: Monitor) -> None:
+        """Put the point sets on the device of `template`: restored ones, or new seeds."""
+        self._template, budget, box = template, self.settings.budget, self.problem.box
         if self._seeds is not None:
             self._stored = self._tensors()
-        self.trajectories = Trajectories.empty(box, like.new_tensor(self.schedule.times), budget.particles)
+        self.trajectories = Trajectories.empty(box, template.new_tensor(self.schedule.times), budget.particles)
         x, shift = self.trajectories.x, self.trajectories.shift
         if self._stored:
-            self._seeds = self._stored["seeds"].to(like)
+            self._seeds = self._stored["seeds"].to(template)
             x[: len(self._stored["x"])], shift[: len(self._stored["x"])] = self._stored["x"], self._stored["shift"]
-            self._hard, self._stored = {name: rows.to(like) for name, rows in self._hard.items()}, {}
+            self._hard, self._stored = {name: rows.to(template) for name, rows in self._hard.items()}, {}
         else:
             count, random = budget.initial_points + budget.particles, Random(self.settings.seed, "seeds")
             with torch.device("cpu"):
-                seeds = initial_seeds(self.problem, self.module.monitor, count, random)
-            self._seeds, x[0] = seeds.to(like).split([budget.initial_points, budget.particles])
+                seeds = initial_seeds(self.problem, monitor, count, random)
+            self._seeds, x[0] = seeds.to(template).split([budget.initial_points, budget.particles])
         if not self.schedule.moving:
             x[:] = box.sample(budget.particles, self.random("still"))
 
+    def follow(self, schedule: Schedule) -> None:
+        """Go on with a schedule that continues this one. Particles stay on the slices that the two have in common."""
+        if schedule.times != self.schedule.times:
+            kept = schedule.pieces[-1][0] + 1
+            self.trajectories = self.trajectories.on_times(self._template.new_tensor(schedule.times), kept)
+            if not schedule.moving:
+                self.trajectories.x[:] = self.trajectories.x[0].clone()
+        self.schedule = schedule.since(self.position.phase)
+
     def random(self, *key: object) -> Random:
         """The run's random stream of that name, on the module's device."""
-        return Random(self.settings.seed, *key, like=self.module.like)
+        return Random(self.settings.seed, *key, template=self._template)
 
     @property
     def finished(self) -> bool:
         """Whether the schedule has run to its end."""
-        return self.position.phase >= len(self.schedule.phases)
+        return self.position.phase >= self.schedule.end
 
     @property
     def phase(self) -> Phase:
         """The present phase, or the last one of a finished run."""
-        return self.schedule.phases[min(self.position.phase, len(self.schedule.phases) - 1)]
+        return self.schedule.phase(self.position.phase)
 
     @property
     def phase_steps(self) -> int:
@@ -126,10 +140,23 @@ class CollocationDataModule(LightningDataModule):
         """Whether the present phase has taken its last step."""
         return not self.finished and self.position.step >= self.phase_steps
 
-    @property
-    def reached(self) -> int:
-        """The last slice of the global time axis so far."""
-        return self.phase.last
+    def where(self) -> str:
+        """The present step and phase, for a message."""
+        position, phase = self.position, self.phase
+        return (
+            f"at step {position.step + 1} of phase {position.phase + 1} "
+            f"({phase.stage}, {phase.network} network, t up to {self.schedule.times[phase.last]:g})"
+        )
+
+    def count_step(self, work: float) -> None:
+        """Note that the present phase has taken a step."""
+        position = self.position
+        position.step, position.work = position.step + 1, position.work + work
+        if self.phase.network == "solution":
+            position.solution_steps, position.reached = (
+                position.solution_steps + 1,
+                self.schedule.times[self.phase.last],
+            )
 
     def next_phase(self) -> None:
         """Move on."""
@@ -146,9 +173,9 @@ class CollocationDataModule(LightningDataModule):
 
     def hardest_positions(self) -> Tensor:
         """Positions (n, d) where the residual was largest at the last step."""
-        return self._hard.get(INTERIOR, self.module.like.new_empty(0, len(self.problem.coordinates)))[:, :-1]
+        return self._hard.get(INTERIOR, self._template.new_empty(0, len(self.problem.coordinates)))[:, :-1]
 
-    def train_dataloader(self) -> _Batches:
+    def train_dataloader(self) -> "_Batches":
         return _Batches(self)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -158,68 +185,71 @@ class CollocationDataModule(LightningDataModule):
         """The points of the next step, by loss term."""
         position, phase = self.position, self.phase
         random = self.random("rows", position.phase, position.step)
-        if phase.network == "solution" and self.settings.sampler.name == "tracked":
-            rows = self._fresh(random)
+        if phase.stage == "correction":
+            return self._error_rows(1, random)
+        if phase.network == "solution" and self.sampler.redraws:
+            rows = self._solution_rows(random)
         else:
             if self._fixed is None or self._fixed[0] != position.phase:
-                self._fixed = (position.phase, self._slices() if phase.network == "solution" else self._transport())
+                drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
+                self._fixed = (position.phase, drawn)
             rows = self._fixed[1]
-        size = self.module.optimizer_settings(phase).batch_size
+        size = self.settings.optimizer_in(phase.stage).batch_size
         if size is None or phase.network == "potential":
             return rows
         return {name: p if len(p) <= size else p[random.permutation(len(p))[:size]] for name, p in rows.items()}
 
-    def _slices(self) -> Rows:
-        phase, budget = self.phase, self.settings.budget
-        counts = (phase.particles[1], budget.uniform_points, budget.initial_points, budget.boundary_points)
-        return self.window(phase.first, phase.last).fixed(*counts, self.random("slices"))
+    def other_rows(self) -> Rows:
+        """Rows like those of the error equation's batch, on which it is checked."""
+        return self._error_rows(_OTHER_ROWS, self.random("other rows", self.position.phase))
 
-    def _fresh(self, random: Random) -> Rows:
-        budget, factor = self.settings.budget, self.position.row_factor
+    def _error_rows(self, divisor: int, random: Random) -> Rows:
         window = self.window(self.phase.first, self.phase.last)
-        interior = max(round(factor * budget.rows / len(self.problem.equations)), 2)
-        conditions = max(budget.condition_rows // len(self.problem.fields), 2)
+        counts = error_equation_rows(self.problem, window.region, (self.phase.rows or 0) // divisor)
+        return window.fresh(counts, random, self.settings.sampler.resample, self._score, self._hard)[0]
+
+    def _solution_rows(self, random: Random) -> Rows:
+        phase, budget = self.phase, self.settings.budget
+        window, rows = self.window(phase.first, phase.last), phase.rows or budget.rows
+        interior = max(round(self.position.row_factor * rows / len(self.problem.equations)), 2)
+        conditions = max(budget.condition_rows * rows // budget.rows // len(self.problem.fields), 2)
         counts = window.region.counts(interior, conditions, conditions)
-        rows, self._hard = window.fresh(counts, random, self.settings.sampler.resample, self.module.score, self._hard)
-        if self.problem.equations.may_be_undefined:
-            rows[INTERIOR] = self._where_defined(rows[INTERIOR])
-        return rows
+        request = Request(window, phase.particles[1], counts, self._score, self._hard)
+        drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
+        if self.sampler.redraws and self.problem.equations.may_be_undefined:
+            drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
+        return drawn
+
+    def _velocity_rows(self) -> Rows:
+        window = self.window(self.phase.first, self.phase.last)
+        return self.sampler.velocity_rows(window, self.random("transport", self.position.phase), self.random("slices"))
 
     def _where_defined(self, points: Tensor) -> Tensor:
         """The rows for an equation such as u_t = log(u), which a young network can make undefined.
 
         The conditions alone first bring the network into range. Strays are then skipped, unless they are the
-        majority or the refinement is half over: that is left to fail.
+        majority or a fixed schedule's refinement is half over: that is left to fail.
         """
         stage, early = self.phase.stage, self.position.step < self.phase_steps / 2
-        if stage == "initial" and self.position.step < self.settings.budget.initial_steps // 2:
+        if stage == "initial" and self.position.step < self.phase.steps // 2:
             return points[:0]
-        if stage == "refinement" and not early:
+        if stage == "refinement" and not early and not self.settings.controlled:
             return points
-        defined = self.module.score(INTERIOR, points) > 0
+        defined = self._score(INTERIOR, points) > 0
         return points[defined] if 2 * defined.sum() >= len(points) else points
-
-    def _transport(self) -> Rows:
-        """S_u on the phase's slices; the tracked sampler adds its particles, and draws new uniform points."""
-        phase, budget, box = self.phase, self.settings.budget, self.problem.box
-        tracked, times = self.settings.sampler.name == "tracked", self.window(phase.first, phase.last).times
-        random = self.random("transport", self.position.phase) if tracked else self.random("slices")
-        rows = {UNIFORM: on_each(box.sample(budget.uniform_points, random), times)}
-        if tracked:
-            rows[PARTICLES] = self.trajectories.on_slices(phase.first, phase.last)
-        if self.settings.sampler.neumann_weight and box.walls:
-            rows[WALLS] = on_each(box.onto(box.walls, box.sample(budget.boundary_points, random), random), times)
-        return rows
 
     def _tensors(self) -> dict[str, Tensor]:
         assert self._seeds is not None
         return {"seeds": self._seeds.clone(), "x": self.trajectories.x, "shift": self.trajectories.shift}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"position": asdict(self.position), "hard": self._hard, "tensors": self._tensors()}
+        schedule = self.schedule.to_dict() if self.settings.controlled else None
+        return {"position": asdict(self.position), "schedule": schedule, "hard": self._hard, "tensors": self._tensors()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.position = Position(**state_dict["position"])
+        if state_dict["schedule"] is not None:
+            self.schedule = Schedule.from_dict(state_dict["schedule"])
         self._hard, self._stored, self._seeds, self._fixed = state_dict["hard"], state_dict["tensors"], None, None
 
 
@@ -230,8 +260,11 @@ class _Batches:
         self._data = data
 
     def __len__(self) -> int:
-        phases, piece = self._data.schedule.phases, self._data.phase.piece
-        return sum(phase.steps for phase in phases if phase.piece == piece)
+        """More than the phase will take, even if it is prolonged."""
+        data = self._data
+        if data.settings.controlled:
+            return _LONGEST_PHASE * max(data.settings.budget.initial_steps, data.settings.budget.round_steps, 20)
+        return sum(phase.steps for phase in data.schedule.phases if phase.piece == data.phase.piece)
 
     def __iter__(self) -> Iterator[Rows]:
         data = self._data

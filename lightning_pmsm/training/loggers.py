@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,17 @@ from lightning_pmsm.files import write_text
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.tables import as_text
-from lightning_pmsm.training.schedule import Schedule
+from lightning_pmsm.training.schedule import Phase
 
 
 class MetricsFile(Logger):
     """Appends each row to metrics.csv as it comes. Lightning's CSVLogger erases the file when a run is resumed."""
 
-    def __init__(self, path: Path, columns: list[str], schedule: Schedule, earlier: list[dict[str, str]]) -> None:
+    def __init__(
+        self, path: Path, columns: list[str], phase: Callable[[], Phase], earlier: list[dict[str, str]]
+    ) -> None:
         super().__init__()
-        self._path, self._schedule = path, schedule
+        self._path, self._phase = path, phase
         self._columns = ["step", "stage", "network", *columns]
         kept = [{key: as_text(cell) for key, cell in row.items()} for row in earlier]
         write_text(path, self._text([dict(zip(self._columns, self._columns, strict=True)), *kept]))
@@ -46,7 +48,7 @@ class MetricsFile(Logger):
         """config.yaml holds them."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        phase = self._schedule.phases[int(metrics["phase"]) - 1]
+        phase = self._phase()
         with self._path.open("a", encoding="utf-8", newline="") as stream:
             stream.write(self._text([{"step": step, "stage": phase.stage, "network": phase.network, **metrics}]))
 

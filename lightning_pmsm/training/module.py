@@ -1,48 +1,49 @@
 """The LightningModule: both networks, their losses and their optimizers."""
 
-import copy
 import math
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_pmsm.config.compose import configure
-from lightning_pmsm.config.settings import Optimizer, Settings
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.controller import State
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
+from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.control.measurement import measure_piece
+from lightning_pmsm.control.residuals import Residuals, held_out_residuals
+from lightning_pmsm.control.terms import loss_terms
 from lightning_pmsm.errors import InputError, TrainingError
+from lightning_pmsm.memory import keep_freed_memory
+from lightning_pmsm.networks import reshaping
 from lightning_pmsm.networks.features import Features
 from lightning_pmsm.networks.jets import trainable
-from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.networks.potential import PotentialNetwork
-from lightning_pmsm.optim.gauss_newton import GaussNewton
-from lightning_pmsm.optim.lbfgs import LBFGS
-from lightning_pmsm.optim.objective import Objective, Team, Term
+from lightning_pmsm.optim.objective import Objective, Term, World
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import Assessment, assess
-from lightning_pmsm.sampling.defaults import Defaults
+from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
-from lightning_pmsm.sampling.survey import choose_defaults
-from lightning_pmsm.sampling.terms import loss_terms
-from lightning_pmsm.training.callbacks import required_callbacks
-from lightning_pmsm.training.callbacks.metrics import log_row
 from lightning_pmsm.training.data import CollocationDataModule
+from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
+from lightning_pmsm.training.pieces import Candidate, Pieces, frozen
+from lightning_pmsm.training.planning import Planner
 from lightning_pmsm.training.schedule import Phase, Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
 _MAIN, _POTENTIAL, _REFINEMENT = range(3)
 
 
-class PMSMModule(LightningModule):
-    """Trains `network`, the solution, or `potential`, whichever the DataModule's present phase names.
-
-    `network` may be your own module from points (n, d + 1) to fields (n, F); it is differentiated by autograd.
-    """
+class SolverModule(LightningModule):
+    """The networks of a run: the one in training, the potential, and those of the pieces that are finished."""
 
     anchored: Tensor
 
@@ -56,35 +57,36 @@ class PMSMModule(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem, self.settings = problem, settings or configure()
-        self.defaults = defaults or choose_defaults(problem)
-        self.monitor = self.defaults.monitor_for(problem)
-        self.schedule = Schedule.of(problem.time, self.defaults, self.settings)
+        self.problem, self.given_settings = problem, settings or configure()
+        self.settings = self.given_settings if network is None else self.given_settings.fixed()
+        self.scales = self.defaults = defaults or choose_defaults(problem)
+        self.planner = Planner(problem, self.defaults, self.settings) if self.settings.controlled else None
+        self._first_schedule = Schedule.of(problem.time, self.defaults, self.settings)
+        span = problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
-        self.network = self._new_network(0) if network is None else require_usable(network.double(), problem)
-        self.potential = self._new_potential(0)
-        self.reference = copy.deepcopy(self.network).requires_grad_(False)
+        self.network = self._new_network(span, 0) if network is None else require_usable(network.double(), problem)
+        self.potential = self._new_potential(span, 0)
+        self.reference = frozen(self.network)
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
-        self.earlier: list[nn.Module] = []
-        """The finished networks of a time axis that has several."""
+        self.pieces = Pieces()
+        self.control: State | None = None
         self.losses: dict[str, float] = {}
         self.rows = 0
         self._objective: tuple[list[Tensor], Objective | VelocityLoss] | None = None
-        self.to(torch.float32 if str(self.settings.trainer.get("precision")).startswith("32") else torch.float64)
+        self.to(torch.float32 if self.settings.single_precision else torch.float64)
 
-    def _new_network(self, piece: int) -> nn.Module:
-        shape, random = self.settings.network, Random(self.settings.seed, "network", piece)
-        features = Features(self.problem.box, self.schedule.span(piece), shape.quadratic)
-        return SolutionNetwork(features, [shape.width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
+    def _new_network(self, span: tuple[float, float], key: int, level: int = 0) -> nn.Module:
+        shape, random = self.settings.network, Random(self.settings.seed, "network", key)
+        width, waves, _ = self.planner.sizes[level] if self.planner else (shape.width, (), 0)
+        features = Features(self.problem.box, span, shape.quadratic, waves)
+        return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
 
-    def _new_potential(self, piece: int) -> PotentialNetwork:
-        random = Random(self.settings.seed, "potential", piece)
-        return PotentialNetwork(
-            self.problem.box, self.schedule.span(piece), self.settings.network.potential_width, random
-        )
+    def _new_potential(self, span: tuple[float, float], key: int) -> PotentialNetwork:
+        random = Random(self.settings.seed, "potential", key)
+        return PotentialNetwork(self.problem.box, span, self.settings.network.potential_width, random)
 
     @property
-    def like(self) -> Tensor:
+    def template(self) -> Tensor:
         """An empty tensor with the device and dtype that every other one follows."""
         return self.potential.output.new_empty(0)
 
@@ -97,12 +99,22 @@ class PMSMModule(LightningModule):
         return data
 
     @property
-    def team(self) -> Team:
+    def schedule(self) -> Schedule:
+        """The time axis and phases, as far as they are planned."""
+        return self._first_schedule if self._trainer is None else self.data.schedule
+
+    @property
+    def monitor(self) -> Monitor:
+        """The monitor in the present scales."""
+        return self.scales.monitor_for(self.problem)
+
+    @property
+    def world(self) -> World:
         """The processes of the running fit."""
         trainer = self.trainer
         if trainer.world_size == 1:
-            return Team()
-        return Team(trainer.global_rank, trainer.world_size, lambda t: trainer.strategy.reduce(t, reduce_op="sum"))
+            return World()
+        return World(trainer.global_rank, trainer.world_size, lambda t: trainer.strategy.reduce(t, reduce_op="sum"))
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), from the network now in training."""
@@ -110,45 +122,66 @@ class PMSMModule(LightningModule):
 
     def solution(self) -> Solution:
         """A copy of the solution as it stands, on the CPU."""
-        return stored.solution_from(self._stored(), self.problem, self.network if self._own_network else None)
+        entry = stored.solution_entry(self._solution())
+        solution = stored.solution_from(entry, self.problem, self.network if self._own_network else None)
+        solution.finished = self._trainer is not None and self.data.finished
+        return solution
+
+    def _solution(self) -> Solution:
+        label = self.settings.label() | {"seed": str(self.settings.seed)}
+        solution = Solution(self.problem, self.pieces.whole(self.network), self.defaults, label)
+        solution.measured = self.pieces.measured
+        solution.reached = self.problem.time[0] if self._trainer is None else self.data.position.reached
+        return solution
 
     def terms(self) -> dict[str, Term]:
         """The loss terms, with the frozen reference in place of the initial condition while there is one."""
-        reference = self.reference if self.anchored else None
-        return loss_terms(self.problem, self.defaults, self.settings.budget.condition_weight, reference)
+        weight = self.settings.budget.condition_weight
+        return loss_terms(self.problem, self.scales, weight, self.reference if self.anchored else None)
 
     def score(self, name: str, points: Tensor) -> Tensor:
         """The size (n,) of one term's scaled residual; zero where it is not finite."""
         term = self.terms()[name]
-        return self.team.map(lambda z: term.residuals(self.network, z).norm(dim=1).nan_to_num(0, 0, 0), points)
+        return self.world.map(lambda z: term.score(self.network, z), points)
 
-    def held_out(self, n: int) -> Assessment:
+    def held_out(self, n: int) -> Residuals:
         """The residuals on the training window, at n points from a stream that training never draws on."""
         data = self.data
-        window, random = data.window(data.phase.first, data.phase.last), data.random("held out")
-        structure = window.structure(INTERIOR, n // 2, random)
-        return assess(self.network, self.terms(), self.defaults, window.region, structure, window.anchors, random)
+        window = data.window(data.phase.first, data.phase.last)
+        return held_out_residuals(self.network, self.terms(), window, n // 2, data.random("held out"))
 
     def anchor_to(self, network: nn.Module | None) -> None:
         """Freeze a copy of `network` as the initial condition, or with None return to the true one."""
         self.anchored.fill_(network is not None)
         if network is not None:
-            self.reference.load_state_dict(network.state_dict())
+            self.reference = frozen(network).to(self.template)
 
-    def hand_over(self, piece: int) -> None:
-        """Set the present network aside and start the one for the next piece of the time axis."""
-        self.earlier.append(copy.deepcopy(self.network).requires_grad_(False).cpu())
-        if not self._own_network:
-            self.network.load_state_dict(self._new_network(piece).state_dict())
-        self.potential.load_state_dict(self._new_potential(piece).state_dict())
-        for optimizer in self.trainer.optimizers:
-            optimizer.state.clear()
-            optimizer.param_groups[0].update(optimizer.defaults)
+    def use_scales(self, scales: Defaults) -> None:
+        """Weigh the losses by these scales, and express the network in them."""
+        assert isinstance(self.network, SolutionNetwork)
+        reshaping.rescale(self.network, scales.offset, scales.scale)
+        self.scales = scales
 
-    def optimizer_settings(self, phase: Phase) -> Optimizer:
-        """The settings of the solution's optimizer in a phase."""
-        apart = self.settings.refinement if phase.stage == "refinement" else None
-        return apart or self.settings.optimizer
+    def start_piece(self, phase: Phase) -> None:
+        """Set the last piece aside if this is the next, drop those that are solved again, and start new networks."""
+        pieces, span = self.pieces, self.schedule.span(phase.piece)
+        tried = None if phase.piece > len(pieces.networks) else [*pieces.networks, self.network][phase.piece]
+        if tried is None:
+            pieces.finish(self.network, span[0])
+        pieces.keep(phase.piece)
+        key, source = self.data.position.phase if self.planner else phase.piece, pieces.last
+        reshape = reshaping.continued
+        if tried is not None and not phase.afresh:
+            source, reshape = tried, reshaping.enlarged
+        if self.planner and isinstance(source, SolutionNetwork):
+            width, waves, _ = self.planner.sizes[phase.level]
+            self.network = reshape(source, span, width, waves, Random(self.settings.seed, "network", key))
+        elif not self._own_network:
+            self.network, self.scales = self._new_network(span, key, phase.level), self.defaults
+        self.network.to(self.template)
+        self.potential.load_state_dict(self._new_potential(span, key).state_dict())
+        for k, optimizer in enumerate(self.trainer.optimizers):
+            restart(optimizer, trainable(self.potential if k == _POTENTIAL else self.network))
 
     def optimizer_for(self, phase: Phase) -> Any:
         """Lightning's wrapper of the optimizer that a phase steps."""
@@ -157,110 +190,123 @@ class PMSMModule(LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         main, *refinement = (
-            _optimizer(trainable(self.network), s) for s in (self.settings.optimizer, self.settings.refinement) if s
+            build_optimizer(trainable(self.network), s)
+            for s in (self.settings.optimizer, self.settings.refinement)
+            if s
         )
         return [main, torch.optim.Adam(self.potential.parameters(), self.settings.sampler.potential_lr), *refinement]
 
-    def configure_callbacks(self) -> list[Callback]:
-        """Those callbacks of the method that the Trainer was not given."""
-        given = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [c for c in required_callbacks() if not any(isinstance(other, type(c)) for other in given)]
+    def setup(self, stage: str) -> None:
+        self.data.require_same(self.problem, self.given_settings)
+        self.data.prepare(self.settings, self._first_schedule, self.score)
 
     def on_fit_start(self) -> None:
         keep_freed_memory()
-        self.data.start()
+        self.data.start(self.template, self.defaults.monitor_for(self.problem))
         self.reference.eval()
 
     def on_train_epoch_end(self) -> None:
         """Runs after the callbacks have closed a phase and before a checkpoint is saved."""
         data = self.data
         if data.phase_done:
-            log_row(self, held_out=True)
             data.next_phase()
         self._objective, data.paused = None, False
         if data.finished:
             self.trainer.should_stop = True
 
     def training_step(self, batch: Rows, batch_idx: int) -> None:
-        phase, position = self.data.phase, self.data.position
-        objective, optimizer = self._objective_on(batch, phase), self.optimizer_for(phase)
-        if isinstance(objective, VelocityLoss) and self.settings.sampler.name == "tracked":
-            loss = objective.fit_output_layer()
-        elif isinstance(optimizer.optimizer, GaussNewton | LBFGS):
-            loss = optimizer.step(lambda: objective)
+        phase = self.data.phase
+        if phase.stage == "correction":
+            self._correct(batch)
         else:
-            loss = objective.backward()
-            loss = loss + 0 * sum(p.grad.sum() for p in objective.parameters if p.grad is not None)
-            if loss.isfinite():
-                optimizer.step()
+            self._descend(batch, phase)
+        self.rows = sum(len(points) for points in batch.values())
+        terms = self.terms()
+        rows = sum(len(points) * len(terms[name].operator) for name, points in batch.items() if name in terms)
+        self.data.count_step(self.planner.work(phase, rows) if self.planner else 0.0)
+
+    def _descend(self, batch: Rows, phase: Phase) -> None:
+        objective, optimizer = self._objective_on(batch, phase), self.optimizer_for(phase)
+        if isinstance(objective, VelocityLoss):
+            loss = self.data.sampler.fit_velocity(objective, optimizer)
+        else:
+            loss = descend(optimizer, objective)
         self.losses = dict(zip(objective.names, objective.losses.tolist(), strict=True))
         if not loss.isfinite():
             raise TrainingError(self._failure())
-        self.rows = sum(len(points) for points in batch.values())
-        position.step += 1
-        position.solution_steps += phase.network == "solution"
+
+    @torch.no_grad()
+    def _correct(self, batch: Rows) -> None:
+        """Solve the error equation, take the error off a copy of the network, and measure what is left."""
+        assert isinstance(self.network, SolutionNetwork)
+        data, network, terms = self.data, CorrectedNetwork(self.network), self.terms()
+        equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world)
+        equation.correct()
+        self.losses = {}
+        errors = self.pieces.inherited
+        inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template))
+        window, random = data.window(data.phase.first, data.phase.last), data.random("measure", data.position.phase)
+        measurement, field = measure_piece(self.problem, equation, terms, window, inherited, random)
+        measurement = self.trainer.strategy.broadcast(measurement)
+        self.pieces.offer(Candidate(network.requires_grad_(False), measurement, field.changes))
 
     def _failure(self) -> str:
         name = max(self.losses, key=lambda n: self.losses[n] if math.isfinite(self.losses[n]) else math.inf)
         what = "the gradient of" if math.isfinite(self.losses[name]) else "the loss term"
         risky = name == INTERIOR and self.problem.equations.may_be_undefined
         hint = "; if a field comes near zero under a root or logarithm, write abs(u) or max(u, 1e-9) there" * risky
-        return f"{what} '{name}' is not finite {self.where()}{hint}"
-
-    def where(self) -> str:
-        """The present step and phase, for a message."""
-        data = self.data
-        return (
-            f"at step {data.position.step + 1} of phase {data.position.phase + 1} "
-            f"({data.phase.stage}, {data.phase.network} network, t up to {self.schedule.times[data.reached]:g})"
-        )
+        return f"{what} '{name}' is not finite {self.data.where()}{hint}"
 
     def _objective_on(self, batch: Rows, phase: Phase) -> Objective | VelocityLoss:
         """The loss on a batch. On the same points as before, all that does not depend on the weights is reused."""
         points = list(batch.values())
         if self._objective is None or any(a is not b for a, b in zip(points, self._objective[0], strict=True)):
             if phase.network == "potential":
-                self._objective = (points, VelocityLoss(self, batch, phase))
+                self._objective = (points, self._velocity_loss(batch, phase))
             else:
                 terms = self.terms()
                 sets = [(terms[name], rows) for name, rows in batch.items()]
-                self._objective = (points, Objective(self.network, sets, self.team))
+                self._objective = (
+                    points,
+                    Objective(self.network, sets, self.world, robust=self.planner is not None),
+                )
         return self._objective[1]
 
-    def _stored(self) -> dict[str, Any]:
-        networks = [*self.earlier, self.network]
-        handovers = [self.schedule.span(piece)[1] for piece in range(len(self.earlier))]
-        label = self.settings.label() | {"seed": str(self.settings.seed)}
-        return stored.solution_entry(self.problem, self.defaults, networks, handovers, label)
+    def _velocity_loss(self, batch: Rows, phase: Phase) -> VelocityLoss:
+        carried = self.data.sampler.carried(self.network, self.scales, batch)
+        times = self.data.window(phase.first, phase.last).times if phase.conserve else None
+        start, end = self.schedule.span(phase.piece)
+        weight = self.settings.sampler.neumann_weight
+        return VelocityLoss(self.potential, carried, batch, times, self.problem.box, end - start, weight, self.world)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add what `load` needs. Lightning's loop counters go: the DataModule's position replaces them."""
         checkpoint.pop("loops", None)
-        checkpoint["settings"] = self.settings.numerical()
         checkpoint |= {
             "format_version": stored.FORMAT_VERSION,
-            "solution": self._stored(),
+            "settings": self.settings.numerical(),
+            "solution": stored.solution_entry(self._solution()),
             "finished": self.data.finished,
+            "control": None,
         }
+        if self.control:
+            checkpoint["control"] = {
+                "state": self.control.to_dict(),
+                "scales": self.scales.to_dict(),
+            } | self.pieces.errors()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.earlier = []
-        for state in checkpoint["solution"]["networks"][:-1]:
-            self.earlier.append(copy.deepcopy(self.reference).cpu())
-            self.earlier[-1].load_state_dict(state)
-
-
-def keep_freed_memory() -> None:
-    """glibc returns freed memory to the system until it has seen a block this large come and go.
-
-    Faulting those pages in again for every chunk of points costs up to a third of an Adam step.
-    """
-    torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
-
-
-def _optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torch.optim.Optimizer:
-    if settings.name == "gauss_newton":
-        return GaussNewton(parameters, settings.damping, 0.0, settings.geodesic)
-    if settings.name == "lbfgs":
-        return LBFGS(parameters, settings.iterations, settings.history)
-    return torch.optim.Adam(parameters, settings.lr, eps=1e-12, fused=parameters[0].device.type in ("cpu", "cuda"))
+        """Networks may have grown, so they are made anew in their saved shapes before Lightning fills them."""
+        checkpoint |= stored.migrated(checkpoint)
+        entry, control = checkpoint["solution"], checkpoint["control"]
+        saved = stored.solution_from(entry, self.problem, self.network if self._own_network else None)
+        self.pieces = Pieces.restored(saved.network, entry["handovers"], saved.measured, control or {})
+        if control is None:
+            return
+        self.control, self.scales = State.from_dict(control["state"]), Defaults.from_dict(control["scales"])
+        for name in ("network", "reference"):
+            state = {
+                k.removeprefix(f"{name}."): v for k, v in checkpoint["state_dict"].items() if k.startswith(f"{name}.")
+            }
+            setattr(self, name, reshaping.restored(self.problem.box, self.settings.network.quadratic, state))
+        self.reference.requires_grad_(False)

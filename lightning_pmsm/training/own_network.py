@@ -14,7 +14,7 @@ def require_usable(network: nn.Module, problem: Problem) -> nn.Module:
     """The network, if it maps each row of points to the fields and is periodic where the problem is."""
     if not trainable(network):
         raise InputError("the network has no trainable parameters")
-    random = Random("own network", like=trainable(network)[0].detach())
+    random = Random("own network", template=trainable(network)[0].detach())
     points = at_random_times(problem.box.sample(7, random), problem.time, random)
     contract = f"the network must map points of shape {tuple(points.shape)} to shape (7, {len(problem.fields)})"
     try:

@@ -1,18 +1,17 @@
 """Continuing a run from its folder, or extending a finished one to a later time."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from lightning_pmsm.config.compose import flattened
 from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import Definitions, RunFolder, restored_problem
-from lightning_pmsm.sampling.defaults import Defaults
 from lightning_pmsm.training.run import Earlier, Run
 from lightning_pmsm.training.trainer import STOPPING_FLAGS
 
@@ -59,7 +58,7 @@ def continuation(
             if saved != (problem_data, validated(settings_data).numerical()):
                 raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
             stored.solution_from(entry, problem, network)
-            defaults, finished = Defaults(**entry["defaults"]), checkpoint["finished"]
+            defaults, finished = Defaults.from_dict(entry["defaults"]), checkpoint["finished"]
             earlier = Earlier(
                 folder, until is None, folder.checkpoint, defaults, position["logged_rows"], position["seconds"]
             )
@@ -81,6 +80,4 @@ def continuation(
         "logger": settings.logger.model_copy(update={"id": None}),
     }
     longer = problem.replace(time=[start, until], time_step=defaults.time_step)
-    inertia = tuple(value * (end - start) / (until - start) for value in defaults.inertia)  # residuals act for longer
-    earlier = replace(earlier, defaults=replace(defaults, inertia=inertia))
     return Run(longer, settings.model_copy(update=changes), network, earlier)

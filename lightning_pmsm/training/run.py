@@ -20,20 +20,21 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError
 from lightning_pmsm.files import fresh_folder
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.sampling.defaults import Defaults
-from lightning_pmsm.sampling.survey import choose_defaults
 from lightning_pmsm.training import closing, loggers
+from lightning_pmsm.training.assembly import PMSMModule
 from lightning_pmsm.training.callbacks.metrics import columns
 from lightning_pmsm.training.callbacks.progress import ProgressCallback
 from lightning_pmsm.training.checkpoints import Saver
 from lightning_pmsm.training.data import CollocationDataModule
-from lightning_pmsm.training.module import PMSMModule
 from lightning_pmsm.training.schedule import Schedule
 from lightning_pmsm.training.trainer import build_trainer, require_room
 
@@ -62,6 +63,8 @@ class Run:
 
     def execute(self) -> Solution:
         """Train, and return the solution."""
+        if self.network is not None:
+            self.settings = self.settings.fixed()
         with _quiet_lightning(), ExitStack() as stack:
             self._saver = Saver(self.settings.checkpoint_seconds)
             shown = self.settings.progress and self.settings.trainer.get("enable_progress_bar", True)
@@ -71,6 +74,8 @@ class Run:
             stack.enter_context(self._saver.listening())
             if not self._trainer.is_global_zero:
                 return self._follow()
+            if is_ill_posed(self.problem):
+                warnings.warn(ILL_POSED, stacklevel=1)
             self._open_folder(stack)
             try:
                 self._fit()
@@ -122,7 +127,7 @@ class Run:
             self._folder.write_config(self.problem, settings.model_dump(mode="json", exclude={"run_dir"}))
         history = earlier.folder.read_metrics()[: earlier.logged_rows] if earlier else []
         found: list[Logger] = [
-            loggers.MetricsFile(self._folder.metrics, columns(self._module), self._module.schedule, history)
+            loggers.MetricsFile(self._folder.metrics, columns(self._module), lambda: self._module.data.phase, history)
         ]
         if settings.logger.name == "wandb":
             found.append(tracker := loggers.start_wandb(self.problem, settings, self._folder))

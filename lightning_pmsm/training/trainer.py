@@ -12,10 +12,12 @@ from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.review import ROWS_PER_PARAMETER
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.memory import available_memory
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.training.checkpoints import WholeFileIO
+from lightning_pmsm.training.samplers import sampler_for
 from lightning_pmsm.training.schedule import Schedule
 
 STOPPING_FLAGS = ("max_epochs", "max_steps", "max_time")
@@ -79,13 +81,11 @@ def require_room(
     parameters = own_parameters or shape.width * (
         inputs + (shape.depth - 1) * (shape.width + 1) + len(problem.fields) + 1
     )
-    if settings.sampler.name == "paper":
-        slices = max(last - first for first, last in schedule.pieces) + 1
-        points = slices * (budget.particles + budget.uniform_points + budget.boundary_points) + budget.initial_points
-        rows, sizes = points * len(problem.equations), "budget.uniform_points or budget.particles"
-    else:
-        rows = points = 2 * (budget.rows + budget.condition_rows)
-        sizes = "budget.rows"
+    sampler = sampler_for(problem, settings)
+    points = sampler.points(max((last - first + 1 for first, last in schedule.pieces), default=2))
+    rows, sizes = points * (1 if sampler.redraws else len(problem.equations)), sampler.rows_setting
+    if settings.controlled:
+        rows += 2 * ROWS_PER_PARAMETER * parameters
     needs = {
         "the samples; lower budget.particles": (2 * len(schedule.times) + 200)
         * (budget.particles + budget.initial_points)

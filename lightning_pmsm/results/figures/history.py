@@ -43,7 +43,7 @@ def history_figure(views: Sequence[View]) -> Figure | None:
         terms = sorted({key for row in rows for key in row if key.startswith("loss/")}) if single else ["loss"]
         for key in terms:
             losses.semilogy(*_series(rows, key), linewidth=1, label=key[5:] if single else None, **run)
-        for key, label, style in (("error_estimate", "estimate", "--"), ("rel_l2", "relative L2", "-")):
+        for key, label, style in (("error_estimate", "estimate", ".--"), ("rel_l2", "relative L2", "-")):
             if any(key in row for row in rows):
                 errors.semilogy(*_series(rows, key), style, label=None if k else label, **run)
         name = None if single else view.name

@@ -68,7 +68,7 @@ class View:
     def title(self) -> str:
         label = self.solution.label
         return f"{self.solution.problem.name}: " + ", ".join(
-            label.get(k, "") for k in ("method", "sampler", "optimizer", "budget")
+            label.get(k, "") for k in ("method", "sampler", "optimizer", "budget", "schedule")
         )
 
     @property

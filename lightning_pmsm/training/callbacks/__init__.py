@@ -3,6 +3,7 @@
 from lightning.pytorch import Callback
 
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
+from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
@@ -10,5 +11,12 @@ from lightning_pmsm.training.callbacks.reset import ResetCallback
 
 
 def required_callbacks() -> list[Callback]:
-    """The callbacks without which the methods are not themselves. Their order does not change the result."""
-    return [ResetCallback(), RefinementCallback(), AdvectionCallback(), EffortCallback(), MetricsCallback()]
+    """The callbacks without which the methods are not themselves. The first three may come in any order."""
+    return [
+        ResetCallback(),
+        RefinementCallback(),
+        AdvectionCallback(),
+        EffortCallback(),
+        MetricsCallback(),
+        ControlCallback(),
+    ]

@@ -1,18 +1,12 @@
 """Moving the samples: predict before the solution trains, commit after the potential has."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import torch
 
 from lightning_pmsm.errors import TrainingError
 from lightning_pmsm.sampling.advection import advect
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.module import SolverModule
 
 _SCOUTS_PER_PARTICLE = 6
 
@@ -20,13 +14,13 @@ _SCOUTS_PER_PARTICLE = 6
 class AdvectionCallback(PhaseCallback):
     """Carries the particles from slice to slice, corrects them if the sampler does, and reports their health."""
 
-    def before_phase(self, module: PMSMModule) -> None:
+    def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase
         if phase.predict:
             self._carry(module, phase.last, slice(*phase.particles))
             self._agree(module, phase.last - 1, phase.last)
 
-    def after_phase(self, module: PMSMModule) -> None:
+    def after_phase(self, module: SolverModule) -> None:
         data, sampler = module.data, module.settings.sampler
         phase, x, slots = data.phase, data.trajectories.x, slice(*data.phase.particles)
         if phase.network != "potential":
@@ -42,25 +36,25 @@ class AdvectionCallback(PhaseCallback):
         report |= corrector.health(x[phase.last, : slots.stop])
         data.report |= {f"samples/{name}": value for name, value in report.items()}
 
-    def _carry(self, module: PMSMModule, k: int, slots: slice) -> None:
+    def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
         paths, box, times = module.data.trajectories, module.problem.box, module.schedule.times
         try:
             moved = advect(module.potential, box, paths.x[k - 1, slots], times[k - 1], times[k])
         except FloatingPointError:
-            raise TrainingError(f"the samples' velocity is not finite {module.where()}") from None
+            raise TrainingError(f"the samples' velocity is not finite {module.data.where()}") from None
         paths.shift[k - 1, slots] = moved - paths.x[k - 1, slots]
         paths.x[k, slots] = box.wrap(moved)
 
-    def _corrector(self, module: PMSMModule, k: int) -> Corrector:
+    def _corrector(self, module: SolverModule, k: int) -> Corrector:
         """Scouts are uniform, or stand where the residual was worst: new structure shows there first."""
         data, box, t = module.data, module.problem.box, module.schedule.times[k]
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         scouts = torch.cat([box.sample(count, data.random("scouts", data.position.phase, k)), data.hardest_positions()])
         return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts)
 
-    def _agree(self, module: PMSMModule, first: int, last: int) -> None:
+    def _agree(self, module: SolverModule, first: int, last: int) -> None:
         """Give every rank the first one's trajectories, which rounding on a GPU could otherwise part."""
-        team, paths = module.team, module.data.trajectories
-        for values in (paths.x[first : last + 1], paths.shift[first : last + 1]) if team.size > 1 else ():
-            values.copy_(team.total(torch.zeros_like(values) if team.rank else values.clone()))
+        paths = module.data.trajectories
+        for values in (paths.x[first : last + 1], paths.shift[first : last + 1]):
+            values.copy_(module.world.agreed(values))

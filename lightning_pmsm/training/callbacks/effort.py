@@ -1,18 +1,15 @@
 """Effort that follows the error."""
 
-from __future__ import annotations
-
 import statistics
-from typing import TYPE_CHECKING
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.module import SolverModule
 
 _GOOD_ENOUGH = 1.5
+_FOLLOWED = 1e-2
+"""Under error control the rounds only have to keep hold of the solution, as they do at this residual."""
 _START_MISFIT = 0.1
 _LONGEST = 3
 _MOST_ROWS = 2.0
@@ -30,42 +27,48 @@ class EffortCallback(PhaseCallback):
     from the refinement, so the total stays that of the other methods.
     """
 
-    def before_phase(self, module: PMSMModule) -> None:
+    def before_phase(self, module: SolverModule) -> None:
         phase, position = module.data.phase, module.data.position
+        if _exhausted(module):
+            position.steps = 1
+            return
         if not module.settings.sampler.adaptive_effort or phase.network != "solution":
             return
         if phase.stage == "extension":
             position.steps = _block(phase.steps)
-        elif phase.stage == "refinement":
+        elif phase.stage == "refinement" and not module.planner:
             position.steps = max(1, phase.steps + round(position.saved_steps * _exchange(module.settings)))
         elif phase.stage == "initial":
             position.saved_steps, position.levels = 0, []
 
-    def after_step(self, module: PMSMModule) -> None:
+    def after_step(self, module: SolverModule) -> None:
         data, tolerance = module.data, module.settings.tolerance
         phase, position = data.phase, data.position
-        if phase.network != "solution":
+        if phase.network != "solution" or _exhausted(module):
             return
         adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
-        if tolerance is not None and due and self._within(module, tolerance):
+        if module.planner:
+            enough = adaptive and _agreed(module, sum(module.losses.values())) <= _FOLLOWED**2
+        else:
+            enough = tolerance is not None and due and self._within(module, tolerance)
+        if enough:
             position.steps = position.step
         elif adaptive and data.phase_done:
             (self._review_start if phase.stage == "initial" else self._review_round)(module)
         if adaptive and data.phase_done:
             position.saved_steps += phase.steps - position.step
 
-    def _within(self, module: PMSMModule, tolerance: float) -> bool:
+    def _within(self, module: SolverModule, tolerance: float) -> bool:
         """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
-        estimate = module.held_out(8 * _POINTS)
-        return _agreed(module, estimate.error) <= tolerance / 2 / len(module.schedule.pieces)
+        return _agreed(module, module.held_out(8 * _POINTS).total) <= tolerance / 2 / len(module.schedule.pieces)
 
-    def _review_start(self, module: PMSMModule) -> None:
+    def _review_start(self, module: SolverModule) -> None:
         """Particles that are corrected toward a network without the structure leave it, and may never find it again."""
-        if module.schedule.moving and _agreed(module, module.held_out(_POINTS).parts[INITIAL]) > _START_MISFIT:
+        if module.schedule.moving and _agreed(module, module.held_out(_POINTS).sizes[INITIAL]) > _START_MISFIT:
             _prolong(module, _LONGEST)
 
-    def _review_round(self, module: PMSMModule) -> None:
+    def _review_round(self, module: SolverModule) -> None:
         data = module.data
         phase, position = data.phase, data.position
         rows, _ = data.window(phase.last - 1, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
@@ -79,7 +82,14 @@ class EffortCallback(PhaseCallback):
             position.levels = [*position.levels, level][-_MEMORY:]
 
 
-def _prolong(module: PMSMModule, times_nominal: int) -> None:
+def _exhausted(module: SolverModule) -> bool:
+    """Whether a controlled run has used up its work, and only has to reach the end."""
+    return module.control is not None and module.data.position.work - module.control.began >= (
+        module.settings.budget.work or 0
+    )
+
+
+def _prolong(module: SolverModule, times_nominal: int) -> None:
     """Add a block of steps to the phase, as far as its limit and half of the refinement's steps allow."""
     phase, position, settings = module.data.phase, module.data.position, module.settings
     spare = position.saved_steps + int(settings.budget.final_steps / _exchange(settings) / 2)
@@ -95,6 +105,6 @@ def _block(steps: int) -> int:
     return max(steps // 2, 1)
 
 
-def _agreed(module: PMSMModule, value: float) -> float:
+def _agreed(module: SolverModule, value: float) -> float:
     """The first rank's value, so that all ranks take the same decision."""
-    return module.team.total(module.like.new_tensor([0.0 if module.team.rank else value])).item()
+    return module.world.agreed(module.template.new_tensor([value])).item()

@@ -1,32 +1,28 @@
 """Sending losses, held-out residuals, errors and sample health to the Trainer's loggers."""
 
-from __future__ import annotations
-
 import time
-from typing import TYPE_CHECKING
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_pmsm.control.verdict import Estimate
 from lightning_pmsm.results.errors import error_norms
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.module import SolverModule
 
 _POINTS = 1000
 _CHECKS_PER_LONG_PHASE = 10
 _HEALTH = ("distinct", "inside", "on_structure", "restarted", "born")
 
 
-def columns(module: PMSMModule) -> list[str]:
+def columns(module: SolverModule) -> list[str]:
     """Every key that a row may have."""
     terms = list(module.terms())
     return [
         "phase", "window_start", "time_reached", "seconds", "phase_steps", "rows", "loss",
         *(f"loss/{name}" for name in (*terms, "transport", "neumann")),
         *(f"held_out/{name}" for name in terms),
-        "error_estimate", "rel_l2", "linf", "damping",
+        "error_estimate", "rel_l2", "linf", "damping", "piece", "parameters", "work", "piece_error",
         *(f"samples/{name}" for name in _HEALTH),
     ]  # fmt: skip
 
@@ -40,18 +36,22 @@ class MetricsCallback(PhaseCallback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
 
-    def after_step(self, module: PMSMModule) -> None:
+    def after_step(self, module: SolverModule) -> None:
         data, now = module.data, time.perf_counter()
         data.position.seconds += now - self._clock
         self._clock = now
         if data.phase.network == "solution" and not data.phase_done:
-            every = module.trainer.log_every_n_steps * max(round(module.optimizer_settings(data.phase).step_factor), 1)  # type: ignore[attr-defined]
+            factor = max(round(module.settings.optimizer_in(data.phase.stage).step_factor), 1)
+            every = module.trainer.log_every_n_steps * factor  # type: ignore[attr-defined]
             if every and data.position.step % every == 0:
                 checks = max(data.phase.steps // (every * _CHECKS_PER_LONG_PHASE), 2)
                 log_row(module, held_out=data.position.step % (every * checks) == 0)
 
+    def after_phase(self, module: SolverModule) -> None:
+        log_row(module, held_out=module.data.phase.stage != "extension" or not module.planner)
 
-def log_row(module: PMSMModule, held_out: bool) -> None:
+
+def log_row(module: SolverModule, held_out: bool) -> None:
     """Log the last step's losses, whatever the callbacks have reported since, and perhaps a held-out check."""
     data, report = module.data, dict(module.data.report)
     data.report.clear()
@@ -65,23 +65,35 @@ def log_row(module: PMSMModule, held_out: bool) -> None:
     if data.phase_done:
         row["phase_steps"] = position.step
     if phase.network == "solution":
-        row |= {"loss": sum(module.losses.values()), "rows": module.rows}
+        row |= {"rows": module.rows} | ({"loss": sum(module.losses.values())} if module.losses else {})
         if damping := module.optimizer_for(phase).param_groups[0].get("damping"):
             row["damping"] = damping
+        if module.planner:
+            parameters = module.planner.sizes[phase.level].parameters
+            row |= {"piece": phase.piece + 1, "parameters": parameters, "work": position.work}
+        if module.planner and module.control and phase.stage == "correction":
+            row["piece_error"] = module.planner.controller.own_error(module.control, module.pieces.measured)
         if held_out:
             row |= _held_out(module)
     for logger in module.trainer.loggers:
         logger.log_metrics(row, step=position.solution_steps)
 
 
-def _held_out(module: PMSMModule) -> dict[str, float]:
+def _held_out(module: SolverModule) -> dict[str, float]:
     """Residuals on points that never train, and errors where an exact solution is given for reporting."""
     data, problem = module.data, module.problem
     window = data.window(data.phase.first, data.phase.last)
-    check = module.held_out(_POINTS)
-    row = {f"held_out/{name}": value for name, value in check.residuals.items()} | {"error_estimate": check.error}
+    estimate: float | None
+    if data.phase.stage == "correction" and module.pieces.candidate:
+        network, measured = module.pieces.candidate.network, module.pieces.measured
+        residuals, estimate = measured[-1].residuals, Estimate.of(measured, module.defaults.scale).error
+    else:
+        network, check = module.network, module.held_out(_POINTS)
+        residuals, estimate = check.sizes, None if module.planner else check.total
+    row = {f"held_out/{name}": value for name, value in residuals.items()}
+    row |= {} if estimate is None else {"error_estimate": estimate}
     if problem.exact is not None:
         points = window.fresh({INTERIOR: 2 * _POINTS}, data.random("errors"))[0][INTERIOR]
         columns = [problem.fields.index(f) for f in problem.exact_fields]
-        row |= error_norms(module.network(points).detach()[:, columns], problem.exact(points))
+        row |= error_norms(network(points).detach()[:, columns], problem.exact(points))
     return row

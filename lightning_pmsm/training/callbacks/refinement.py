@@ -1,13 +1,7 @@
 """The final refinement over the whole time axis."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.module import SolverModule
 
 
 class RefinementCallback(PhaseCallback):
@@ -16,16 +10,19 @@ class RefinementCallback(PhaseCallback):
     A network that follows another in time returns to that one's last state.
     """
 
-    def before_phase(self, module: PMSMModule) -> None:
+    def before_phase(self, module: SolverModule) -> None:
         if module.data.phase.stage == "refinement":
-            module.anchor_to(module.earlier[-1] if module.earlier else None)
+            module.anchor_to(module.pieces.last)
             self.after_step(module)
 
-    def after_step(self, module: PMSMModule) -> None:
+    def after_step(self, module: SolverModule) -> None:
         data = module.data
         if data.phase.stage != "refinement":
             return
-        settings, group = module.optimizer_settings(data.phase), module.optimizer_for(data.phase).param_groups[0]
+        settings, group = (
+            module.settings.optimizer_in(data.phase.stage),
+            module.optimizer_for(data.phase).param_groups[0],
+        )
         if settings.name == "gauss_newton":
             group["momentum"] = settings.momentum
         elif settings.name == "adam" and settings.final_lr is not None:

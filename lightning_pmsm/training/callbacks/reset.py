@@ -1,13 +1,7 @@
 """Resetting the initial condition to a frozen reference."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-
-if TYPE_CHECKING:
-    from lightning_pmsm.training.module import PMSMModule
+from lightning_pmsm.training.module import SolverModule
 
 
 class ResetCallback(PhaseCallback):
@@ -16,10 +10,11 @@ class ResetCallback(PhaseCallback):
     That is every round of WR-PMSM once its window is full, and wherever a new network takes over the time axis.
     """
 
-    def before_phase(self, module: PMSMModule) -> None:
+    def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase
-        if phase.piece > len(module.earlier):
-            module.anchor_to(module.network)
-            module.hand_over(phase.piece)
+        if phase.stage == "initial" and phase.network == "solution":
+            if phase.piece > len(module.pieces.networks) or module.planner:
+                module.start_piece(phase)
+            module.anchor_to(module.pieces.last)
         elif phase.network == "solution" and phase.first > module.schedule.pieces[phase.piece][0]:
             module.anchor_to(module.network)

@@ -1,15 +1,16 @@
 """What is chosen from a problem so that nobody has to tune it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor
 
 
 @dataclass(frozen=True)
 class Defaults:
-    """What was chosen. A run stores it, and keeps it when resumed."""
+    """A first guess from the formulas. Under error control, its scales are then measured on the solution."""
 
     offset: tuple[float, ...]
     """Each field's background value."""
@@ -17,12 +18,18 @@ class Defaults:
     """How far each field departs from it."""
     residual_scales: dict[str, tuple[float, ...]]
     """For each loss term, the size of the largest part of each of its equations. Residuals are divided by it."""
-    inertia: tuple[float, ...]
-    """For each equation, the residual that would change its field by about one scale over the whole time."""
     monitor: str
     time_step: float
     network_span: float | None = None
     """The longest time that one small network should cover, if transport or waves set one."""
+    waves: tuple[Wave, ...] = ()
+    """The sines in the data, which a network under error control takes as inputs."""
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "Defaults":
+        """The inverse of `to_dict`. Format 1 also had `inertia`, for an estimate of the error that is now measured."""
+        known = {key: value for key, value in data.items() if key != "inertia"}
+        return replace(Defaults(**known), waves=tuple(Wave(*wave) for wave in data.get("waves", ())))
 
     def monitor_for(self, problem: Problem) -> Monitor:
         """The monitor with these offsets and scales."""
@@ -30,7 +37,7 @@ class Defaults:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, for a checkpoint."""
-        return asdict(self)
+        return asdict(self) | {"waves": [list(wave) for wave in self.waves]}
 
     def describe(self, problem: Problem) -> str:
         """One line for each choice."""
@@ -38,4 +45,7 @@ class Defaults:
                  for f, c, s in zip(problem.fields, self.offset, self.scale, strict=True)]  # fmt: skip
         for name, scales in self.residual_scales.items():
             lines.append(f"weight     {name}: {', '.join(f'{s**-2:.3g}' for s in scales)}")
+        lines += [
+            f"input      a sine of {wave.cycles:g} cycles along {problem.box.names[wave.axis]}" for wave in self.waves
+        ]
         return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])

@@ -2,9 +2,9 @@
 
 from torch import nn
 
+from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.defaults import Defaults
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, wall_name, wall_share
 
 

@@ -1,0 +1,294 @@
+"""The choice of the next piece of time and of its network, as an ODE solver chooses its next step.
+
+A piece is trained in blocks. After each, its measured error decides: go on, try again shorter or larger, or advance.
+If the errors turn out to have grown on the way, the whole time is solved again, most carefully where they arose.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from enum import Enum
+from typing import Any, NamedTuple
+
+from lightning_pmsm.control.accounts import Accounts
+from lightning_pmsm.control.measurement import Measurement, origin_of, worst_ratio
+from lightning_pmsm.control.pacing import Pacing
+
+# A piece's target
+_SAFETY = 0.35
+_SMALLEST_SHARE = 0.01
+"""The pieces' errors add as squares, so each may have the root of its share of the time, but of no less than this."""
+_NEGLIGIBLE = 0.05
+"""An error need not be smaller than this share of the one that the piece inherits."""
+_NEAR_MISS = 2.0
+"""A piece that misses its target by less is kept."""
+_LOST = 0.1
+"""Above this error a network has not found the solution, and tells nothing about it."""
+
+# More blocks
+_MOST_BLOCKS = 4
+_FIRST_GAIN = {False: 3.0, True: 6.0}
+"""What a second block is expected to gain, by whether the piece is the first, whose network has had least training."""
+_CHEAP_WORK, _POLISHED = 380.0, 3e-8
+"""Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
+
+# Other pieces
+_ORDER = 4
+"""The power of a piece's length that its error is taken to follow."""
+_LEAST_ORDER = 0.75
+"""If the error follows a lower power, or the start alone is off by _MISFIT_SHARE of it, the limit is in space."""
+_MISFIT_SHARE = 0.8
+_SAME_LENGTH = 0.9
+_PROBING = 1.25
+"""While the limit is in space, pieces lengthen by this factor, until it is in time too."""
+_NEXT_LENGTH, _RETRY_LENGTH = (0.6, 2.0), (0.25, 0.5)
+"""The least and the largest factor."""
+_BELOW_FAILED, _CEILING_RISE = 0.6, 1.15
+_MOST_RETRIES = 8
+_OVERDRAFT, _SPOILING = 0.3, 10
+"""A retry may borrow this share of the later work, if the piece as it is has so many times the tolerance."""
+
+# Other passes
+_MARGIN = 0.5
+"""An estimate above this share of the tolerance is worth another pass, as it may be that much too low."""
+_MOST_PASSES = 3
+
+
+class TimePiece(NamedTuple):
+    """The times that one network covers, and the level of its size."""
+
+    start: float
+    end: float
+    level: int
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+
+class Action(Enum):
+    """What follows a block."""
+
+    CONTINUE = "continue"
+    RETRY = "retry"
+    RETRY_AFRESH = "retry afresh"
+    ADVANCE = "advance"
+    START_AGAIN = "start again"
+    FINISH = "finish"
+
+
+@dataclass
+class State:
+    """All that the controller remembers. Work is counted from the start of the run."""
+
+    piece: TimePiece
+    began: float
+    pass_began: float
+    attempt_began: float
+    errors: list[float] = field(default_factory=list)
+    """After each block of this attempt."""
+    work: list[float] = field(default_factory=list)
+    """Likewise."""
+    last_length: float = 0.0
+    last_error: float = math.inf
+    """Of the attempt before this one, after its first block, if that had the same level."""
+    limited_in_space: bool = False
+    ceiling: float = math.inf
+    """The longest piece to try, given those that failed. It rises with each that does not."""
+    known_variation: list[float] | None = None
+    """What a failed attempt, which reached further, has shown of each field's variation."""
+    amplification: list[float] | None = None
+    """By origin, from the last pass."""
+    failures: int = 0
+    """Of attempts from this start."""
+    retries: int = 0
+    passes: int = 1
+    short_of_work: bool = False
+
+    def begin(self, piece: TimePiece) -> None:
+        """Turn to another attempt."""
+        same = piece.level == self.piece.level
+        self.last_length, self.last_error = (self.piece.length, self.errors[0]) if same else (0.0, math.inf)
+        self.limited_in_space &= same
+        self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []
+
+    @property
+    def next_block(self) -> float:
+        """The work of another block, from that of the last one."""
+        return self.work[-1] - self.work[-2] if len(self.work) > 1 else (self.work[0] - self.attempt_began) / 2
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, for a checkpoint."""
+        return asdict(self) | {"piece": tuple(self.piece)}
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "State":
+        """The inverse of `to_dict`."""
+        return replace(State(**data), piece=TimePiece(*data["piece"]))
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Covers `span` to a `tolerance`, with no more than `work`."""
+
+    span: tuple[float, float]
+    tolerance: float
+    work: float
+    step_work: Sequence[float]
+    """For each level."""
+    guessed_scale: Sequence[float]
+    first_length: float = math.inf
+    longest: float = math.inf
+    polish: bool = False
+    """Whether to go beyond the tolerance while that is cheap."""
+    may_start_again: bool = True
+
+    def first_state(self, spent: float = 0.0, level: int = 0) -> State:
+        """The whole time at once, if nothing speaks against it."""
+        return State(self._piece(self.span[0], min(self.first_length, self.longest), level), spent, spent, spent)
+
+    def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
+        """The last piece's own error in its worst field, relative to that field's variation."""
+        return worst_ratio(measured[-1].own_error, self._sizes(state, self._accounts(measured)))
+
+    def decide(self, state: State, measured: Sequence[Measurement], estimate: float, spent: float) -> Action:
+        """Update `state` after a block. `measured` ends with this piece, and `estimate` is the error of them all."""
+        accounts, pacing = self._accounts(measured), Pacing(self.span, state.pass_began, state.began + self.work, spent)
+        error, target = self.own_error(state, measured), self._target(state, accounts, pacing)
+        state.errors.append(error)
+        state.work.append(spent)
+        self._find_the_limit(state, accounts, target)
+        if self._worth_continuing(state, target, pacing):
+            return Action.CONTINUE
+        if error > _NEAR_MISS * target and (other := self._other_piece(state, target, pacing)):
+            return self._retry(state, other, accounts)
+        state.failures = 0
+        if state.piece.end < self.span[1]:
+            state.begin(self._next_piece(state, target, pacing))
+            state.ceiling *= _CEILING_RISE
+            return Action.ADVANCE
+        if self._worth_another_pass(state, estimate, pacing):
+            state.begin(self._piece(self.span[0], measured[0].span[1] - self.span[0], state.piece.level))
+            state.amplification, state.pass_began, state.passes = accounts.amplification(), spent, state.passes + 1
+            state.short_of_work, state.last_length = False, 0.0
+            return Action.START_AGAIN
+        return Action.FINISH
+
+    def _accounts(self, measured: Sequence[Measurement]) -> Accounts:
+        return Accounts(measured, self.span[1], self.guessed_scale)
+
+    def _sizes(self, state: State, accounts: Accounts) -> list[float]:
+        """The piece's own variation, or what the whole time has at least. The amplification refers to the first."""
+        own = accounts.own_variation(accounts.measured[-1])
+        if state.amplification is not None:
+            return own
+        return [max(sizes) for sizes in zip(own, accounts.least_variation(), state.known_variation or own, strict=True)]
+
+    def _target(self, state: State, accounts: Accounts, pacing: Pacing) -> float:
+        start, end, _ = state.piece
+        target = _SAFETY * self.tolerance * max(pacing.share(end) - pacing.share(start), _SMALLEST_SHARE) ** 0.5
+        if state.amplification is not None:
+            target /= max(1.0, *state.amplification[origin_of(start, self.span) : origin_of(end, self.span) + 1])
+        return max(target, min(_NEGLIGIBLE * accounts.inherited(), self.tolerance))
+
+    def _find_the_limit(self, state: State, accounts: Accounts, target: float) -> None:
+        """The network is too small if the piece's start does not fit, or if a shorter piece was little better."""
+        first, last = state.errors[0], state.errors[-1]
+        stretch = state.piece.length / state.last_length if state.last_length else 1.0
+        worse = first > state.last_error * stretch**_LEAST_ORDER
+        misfit = worst_ratio(accounts.measured[-1].misfit, self._sizes(state, accounts))
+        if first <= target or last >= _LOST:
+            state.limited_in_space = False
+        elif stretch < _SAME_LENGTH and worse:
+            state.limited_in_space, state.ceiling = True, math.inf
+        elif misfit > _MISFIT_SHARE * last:
+            state.limited_in_space = True
+        elif stretch > 1 / _SAME_LENGTH and worse:
+            state.limited_in_space = False
+
+    def _worth_continuing(self, state: State, target: float, pacing: Pacing) -> bool:
+        """Whether two more blocks would meet the target, at the rate of the last one; or one more is cheap."""
+        errors, piece = state.errors, state.piece
+        cheap = pacing.spent + state.next_block <= state.began + min(_CHEAP_WORK, self.work) * pacing.share(piece.end)
+        if self.polish and cheap and _POLISHED < errors[-1] <= _NEAR_MISS * target:
+            return True
+        if errors[-1] <= target:
+            return False
+        gain = errors[-2] / errors[-1] if len(errors) > 1 else _FIRST_GAIN[piece.start == self.span[0]]
+        promising = len(errors) < _MOST_BLOCKS and errors[-1] < _LOST and errors[-1] <= target * gain * gain
+        promising &= len(errors) == 1 or errors[-1] > _NEAR_MISS * target
+        return promising and _affords(state, pacing.available(piece.end), state.next_block)
+
+    def _other_piece(self, state: State, target: float, pacing: Pacing) -> TimePiece | None:
+        """A shorter piece, or a larger network if the limit is in space. None if neither can help or be afforded."""
+        piece, error = state.piece, state.errors[-1]
+        factor = _RETRY_LENGTH[0] if error >= _LOST else _clamped((target / error) ** (1 / _ORDER), _RETRY_LENGTH)
+        shorter, larger = (
+            self._piece(piece.start, factor * piece.length, piece.level),
+            piece._replace(level=piece.level + 1),
+        )
+        if piece.level == 0:  # the first level costs little, so the first failure does not wait for the diagnosis
+            choices = [shorter._replace(level=1), shorter]
+        else:
+            choices = [larger] if state.limited_in_space else [shorter, larger]
+        resolvable = piece.length > 1e-9 * max(map(abs, self.span))
+        for other in choices if state.failures < _MOST_RETRIES and resolvable else ():
+            if other.level < len(self.step_work):
+                work = self._first_block(state, other.level)
+                overdraft = _OVERDRAFT * (pacing.left - work) * (error > _SPOILING * self.tolerance)
+                if _affords(state, pacing.available(other.end) + overdraft, 2 * work):
+                    return other
+        return None
+
+    def _retry(self, state: State, other: TimePiece, accounts: Accounts) -> Action:
+        lost = state.errors[-1] >= _LOST
+        if not lost and state.known_variation is None:
+            state.known_variation = accounts.least_variation()
+        if other.end < state.piece.end:
+            state.ceiling = _BELOW_FAILED * state.piece.length
+        state.failures, state.retries = state.failures + 1, state.retries + 1
+        state.begin(other)
+        return Action.RETRY_AFRESH if lost else Action.RETRY
+
+    def _next_piece(self, state: State, target: float, pacing: Pacing) -> TimePiece:
+        """Such that its first block meets the target, but never so short that the work would run out before the time.
+
+        Further blocks gain less for their work than a shorter piece does, unless the network is too small.
+        """
+        piece, level = state.piece, state.piece.level
+        factor = _clamped((target / state.errors[0]) ** (1 / _ORDER), _NEXT_LENGTH)
+        if state.limited_in_space:
+            factor = max(factor, _PROBING)
+        elif piece.start == self.span[0]:  # a first piece has also had to find the solution's shape
+            factor = max(factor, 1.0)
+        if state.limited_in_space and min(state.errors[:2]) > target and level + 1 < len(self.step_work):
+            rest = (self.span[1] - piece.end) / piece.length * self._first_block(state, level + 1)
+            level += rest <= pacing.left
+        wanted = min(factor * piece.length, self.longest, state.ceiling)
+        affordable = pacing.shortest(piece.end, self._first_block(state, level))
+        state.short_of_work |= affordable > wanted
+        return self._piece(piece.end, max(wanted, affordable), level)
+
+    def _first_block(self, state: State, level: int) -> float:
+        """The work of an attempt like the present one up to its first measurement, on a network of that level."""
+        return (state.work[0] - state.attempt_began) * self.step_work[level] / self.step_work[state.piece.level]
+
+    def _piece(self, start: float, length: float, level: int) -> TimePiece:
+        """A piece of about that length, or a fifth more, such that a whole number of them reach the end."""
+        rest = self.span[1] - start
+        count = max(math.ceil(rest / length - 0.2), math.ceil(rest / max(length, self.longest) - 1e-6), 1)
+        return TimePiece(start, self.span[1] if count == 1 else start + rest / count, level)
+
+    def _worth_another_pass(self, state: State, estimate: float, pacing: Pacing) -> bool:
+        wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES
+        return wanted and _affords(state, pacing.left, 1.2 * (pacing.spent - state.pass_began))
+
+
+def _affords(state: State, available: float, work: float) -> bool:
+    """Notes a refusal, for the verdict."""
+    state.short_of_work |= available < work
+    return available >= work
+
+
+def _clamped(factor: float, limits: tuple[float, float]) -> float:
+    return min(max(factor, limits[0]), limits[1])

@@ -1,0 +1,183 @@
+"""The error of one piece of time: its own, and what it inherits from the pieces before it."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.control.error_equation import DRAWS, ErrorEquation, ErrorField
+from lightning_pmsm.control.residuals import held_out_residuals
+from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.rows import RowSource
+
+ORIGINS = 16
+"""Errors are told apart by the sixteenth of the time in which they were made."""
+PARTS = 1 + DRAWS
+_SLABS = 20
+_POINTS = 6000
+_RESIDUAL_POINTS = 1000
+_LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
+_MISFIT_SHARE = 0.3
+"""Of the misfit at the start, which the error equation cannot hold, at least this much is taken to last."""
+_BACKGROUND = 1e-3
+"""Where the uniform points vary by less than this share of the range, they have met only the background."""
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The fields' mean, variance and root mean square error between two times."""
+
+    start: float
+    end: float
+    mean: list[float]
+    variance: list[float]
+    error: list[float]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What was measured on one piece. Lists are by field, and errors are absolute."""
+
+    slabs: list[Slab]
+    own_error: list[float]
+    """Without what was inherited: the larger of that over the piece and that at its end."""
+    misfit: list[float]
+    """How far the piece's start is from what it was given."""
+    by_origin: list[list[float]]
+    """The integral over this piece's time of the squared errors from each origin."""
+    residuals: dict[str, float]
+    worst: dict[str, list[float]]
+    overfit: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The piece's times."""
+        return self.slabs[0].start, self.slabs[-1].end
+
+    @property
+    def relative_error(self) -> float:
+        """The worst field's own error over its variation in this piece."""
+        return worst_ratio(self.own_error, variation(self.slabs))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, for a checkpoint."""
+        return vars(self) | {"slabs": [asdict(slab) for slab in self.slabs]}
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "Measurement":
+        """The inverse of `to_dict`."""
+        return replace(Measurement(**data), slabs=[Slab(**slab) for slab in data["slabs"]])
+
+
+def variation(slabs: list[Slab]) -> list[float]:
+    """Each field's standard deviation over the space and time of the slabs."""
+    total, deviations = sum(slab.end - slab.start for slab in slabs), []
+    for f in range(len(slabs[0].mean)):
+        mean = sum((s.end - s.start) / total * s.mean[f] for s in slabs)
+        deviations.append(
+            math.sqrt(sum((s.end - s.start) / total * (s.variance[f] + _square(s.mean[f] - mean)) for s in slabs))
+        )
+    return deviations
+
+
+def worst_ratio(errors: Sequence[float], sizes: Sequence[float]) -> float:
+    """The largest of the fields' errors over their sizes; never zero, and infinite if one is not finite."""
+    ratios = [error / max(size, 1e-300) for error, size in zip(errors, sizes, strict=True)]
+    return max(*ratios, 1e-300) if math.isfinite(sum(ratios)) else math.inf
+
+
+def _square(value: float) -> float:
+    return value * value  # ** raises where this overflows to infinity
+
+
+def origin_of(t: float, time: tuple[float, float]) -> int:
+    """The origin that errors made at time t count to."""
+    return min(int(ORIGINS * (t - time[0]) / (time[1] - time[0]) + 1e-9), ORIGINS - 1)
+
+
+def measure_piece(
+    problem: Problem,
+    equation: ErrorEquation,
+    terms: Mapping[str, Term],
+    source: RowSource,
+    inherited: ErrorField | None,
+    random: Random,
+) -> tuple[Measurement, ErrorField]:
+    """The measurement, and the errors that the next piece inherits.
+
+    Norms are over uniform points, unless these miss the structure, as they do a narrow peak in ten dimensions.
+    """
+    own, (start, end) = equation.own_errors(random), source.region.span
+    network = own.network
+    points, values = _telling_points(own, source, random)
+    check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
+    misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start))
+    own_squares = own.values(points).square().sum(2)
+    least = torch.maximum(
+        _lost_share(check.typical * equation.unresolved_share) * values.std(0), _MISFIT_SHARE * misfit
+    )
+    shortfall = (least / own_squares.mean(0).sqrt()).nan_to_num(1, 1, 1).max().clamp_min(1)
+    own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
+    changes = own.changes.new_zeros(len(own.changes), ORIGINS * PARTS)
+    if inherited is not None:
+        changes += equation.carried(inherited).changes
+    first = origin_of(start, problem.time) * PARTS
+    changes[:, first : first + PARTS] += own.changes
+    errors = replace(own, changes=changes)
+    by_origin = errors.values(points).square().unflatten(2, (ORIGINS, PARTS)).sum(3)
+
+    count = math.ceil(_SLABS * (end - start) / (problem.time[1] - problem.time[0]) - 1e-6)
+    edges = [start + (end - start) * k / count for k in range(count)] + [end]
+    slabs = []
+    for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
+        error = by_origin[rows].sum(2).mean(0).sqrt()
+        slabs.append(Slab(low, high, values[rows].mean(0).tolist(), values[rows].var(0).tolist(), error.tolist()))
+    late = points[:, -1].argsort()[-len(points) // 8 :]
+    own_error = torch.maximum(own_squares.mean(0), own_squares[late].mean(0)).sqrt()
+    integrals = (end - start) * by_origin.mean(0).T
+    measurement = Measurement(
+        slabs, own_error.tolist(), misfit.tolist(), integrals.tolist(), check.sizes, check.worst, equation.overfit
+    )
+    return measurement, errors
+
+
+def _lost_share(residual: float) -> float:
+    """The least relative error of a network with this typical residual that no change removes.
+
+    The error equation is solved among the network's own changes. If it cannot follow the solution, neither can they,
+    and what they miss is about the residual times how badly they fit, which is the residual again.
+    """
+    return min(_LOST_GAIN * residual * min(residual / _LOST_RESIDUAL, 1), 1)
+
+
+def _telling_points(errors: ErrorField, source: RowSource, random: Random) -> tuple[Tensor, Tensor]:
+    """Uniform points if they meet every field's structure, else points near it; and the fields there."""
+    uniform, near = source.region.uniform(INTERIOR, _POINTS, random), source.near_structure(INTERIOR, _POINTS, random)
+    values, near_values = (evaluate_jets(errors.network, points, Basis())[0] for points in (uniform, near))
+    median = values.median(0).values
+    energy, height = (values - median).square(), (near_values - median).abs().amax(0)
+    seen = all(effective_size(column) >= SEEN_BY_UNIFORM for column in energy.T)
+    return (uniform, values) if seen and (energy.mean(0).sqrt() >= _BACKGROUND * height).all() else (near, near_values)
+
+
+def _by_time(points: Tensor, edges: list[float]) -> list[Tensor]:
+    """The rows in each slab; all of them for a slab that has too few."""
+    slab = torch.bucketize(points[:, -1].contiguous(), points.new_tensor(edges[1:-1]))
+    return [rows if (rows := slab == k).sum() > 1 else slab >= 0 for k in range(len(edges) - 1)]
+
+
+def _misfit(problem: Problem, initial: Term, network: torch.nn.Module, points: Tensor) -> Tensor:
+    """The root mean square (F,) of each field's misfit; zero for one without an initial condition."""
+    sizes = (initial.residuals(network, points) * points.new_tensor(initial.scales)).square().mean(0).sqrt()
+    given = list(problem.start)
+    return torch.stack([sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in problem.fields])

@@ -1,0 +1,55 @@
+"""Residuals on points that never train."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.sampling.rows import RowSource
+
+_EARLY_SHARE = 8
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each dict is by loss term."""
+
+    sizes: dict[str, float]
+    """The root mean square of the scaled residual."""
+    worst: dict[str, list[float]]
+    """The point of the largest residual."""
+    typical: float
+    """The equations' scaled residual on the structure, as a mean of roots, which a few singular points do not rule."""
+
+    @property
+    def total(self) -> float:
+        """The sum over the terms; infinite if one is not finite."""
+        total = sum(self.sizes.values())
+        return total if math.isfinite(total) else math.inf
+
+
+def held_out_residuals(
+    network: nn.Module, terms: dict[str, Term], source: RowSource, n: int, random: Random
+) -> Residuals:
+    """Measure the equations on n uniform points and as many near the structure, and each condition on half of that.
+
+    The anchors are also tried just after the start, where a solution that drops its structure must break the equation.
+    """
+    region, sizes, worst = source.region, {}, {}
+    start, end = region.span
+    for name, term in terms.items():
+        count = n if name == INTERIOR else n // 2
+        points = torch.cat([region.uniform(name, count, random), source.near_structure(name, count, random)])
+        if name == INTERIOR:
+            delays = (end - start) * 10 ** (-1 - 3 * random.uniform(n // _EARLY_SHARE))
+            points[-len(delays) :] = at_time(random.pick(source.anchors, len(delays)), start + delays)
+        norms = term.residuals(network, points).double().norm(dim=1)
+        sizes[name] = norms.square().mean().sqrt().item()
+        worst[name] = points[norms.nan_to_num(math.inf).argmax()].tolist()
+        if name == INTERIOR:
+            typical = norms[count:].nan_to_num(1.0).sqrt().mean().square().item()
+    return Residuals(sizes, worst, typical)

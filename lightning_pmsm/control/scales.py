@@ -1,0 +1,69 @@
+"""How large the fields and the terms of the equations are, measured on a network.
+
+Everything here is a ratio of like quantities, so a problem in other units gets the same scales in those units.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, wall_name
+from lightning_pmsm.sampling.rows import RowSource
+
+SMALLEST_SCALE = 1e-3
+"""Of the first guess. Below it a field counts as flat, or its scale would chase the network's noise down to zero."""
+_POINTS = 300
+
+
+def rms(values: Tensor) -> Tensor:
+    """Root mean square over the last axis, where a few singular points neither count nor overflow."""
+    sizes = values.nan_to_num(0, 0, 0).abs()
+    unit = sizes.amax(-1, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny)
+    return (sizes / unit).square().mean(-1).sqrt() * unit[..., 0]
+
+
+def positive(sizes: Tensor) -> tuple[float, ...]:
+    """The sizes, with one in place of any that is zero."""
+    return tuple(torch.where(sizes > 0, sizes, 1.0).tolist())
+
+
+def smoothest_jets(basis: Basis, box: Box, duration: float) -> list[float]:
+    """Each channel's size for a unit field that varies over half the box and the whole duration."""
+    rates = [2 / length for length in box.lengths] + [1 / duration]
+    return [sum(abs(w) * math.prod(rates[axis] for axis in index) for w, index in c) for c in basis.channels]
+
+
+def measured_scales(
+    problem: Problem, network: nn.Module, source: RowSource, duration: float, guess: Defaults, random: Random
+) -> Defaults:
+    """The `guess`, with the scales that a network has on the rows of `source`, for a piece of time of that duration.
+
+    A field's offset is its median and its scale its largest departure from that. An equation's scale is its largest
+    term on the structure, but no less than for the smoothest field of that scale; a condition's is the latter.
+    """
+    region = source.region
+    uniform, structure = region.uniform(INTERIOR, _POINTS, random), source.structure(INTERIOR, _POINTS, random)
+    jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
+    offset = jets[0, :_POINTS].median(0).values
+    scale = torch.maximum((jets[0] - offset).abs().amax(0), SMALLEST_SCALE * offset.new_tensor(guess.scale))
+
+    def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = operator.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+        smoothest = scale.new_tensor(smoothest_jets(operator.basis, problem.box, duration))[:, None, None] * scale
+        return slopes, (slopes.abs() * smoothest).amax((1, 3)).median(1).values  # a mean would follow a pole, as 1/r
+
+    slopes, least = slopes_and_least(problem.equations, structure, jets[:, _POINTS:])
+    terms = rms((slopes * jets[:, _POINTS:])[:, 1:].transpose(2, 3)).amax((1, 2))
+    sizes = {INTERIOR: positive(torch.maximum(terms, least))}
+    for name, operator in {INITIAL: problem.initial, **{wall_name(w): w.conditions for w in problem.walls}}.items():
+        points = region.placed(name, uniform[: _POINTS // 4], random)
+        sizes[name] = positive(slopes_and_least(operator, points, evaluate_jets(network, points, operator.basis))[1])
+    return replace(guess, offset=tuple(offset.tolist()), scale=tuple(scale.tolist()), residual_scales=sizes)

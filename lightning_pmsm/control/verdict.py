@@ -1,0 +1,146 @@
+"""How far to trust a solution, from the measured errors of its pieces. docs/accuracy.md explains the estimate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.measurement import Measurement, Slab, variation
+from lightning_pmsm.control.posedness import ILL_POSED
+from lightning_pmsm.control.scales import SMALLEST_SCALE
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INTERIOR
+
+DEFAULT_TOLERANCE = 1e-3
+_MOST = 1.0
+"""A constant has this error, and a linearised equation says nothing beyond it."""
+_GROWN = 10
+"""An error so many times larger than what the pieces made has been amplified by the equation."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The error of each field relative to its variation: over the whole time, and in each slab of it."""
+
+    by_field: list[float]
+    by_slab: list[tuple[Slab, float]]
+    made: float
+    """What the pieces' own errors add up to, if none grew or faded."""
+
+    @property
+    def error(self) -> float:
+        """That of the worst field."""
+        return max(self.by_field)
+
+    @staticmethod
+    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> "Estimate":
+        """A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves."""
+        slabs = [slab for piece in measured for slab in piece.slabs]
+        shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
+        errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
+        sizes = [
+            scale if deviation <= min(SMALLEST_SCALE * scale, 3 * error) else deviation
+            for deviation, error, scale in zip(variation(slabs), errors, guessed_scale, strict=True)
+        ]
+        made = [_root_sum([1.0] * len(measured), own) for own in zip(*(m.own_error for m in measured), strict=True)]
+        by_slab = [(slab, max(_relative(slab.error, sizes))) for slab in slabs]
+        return Estimate(_relative(errors, sizes), by_slab, max(_relative(made, sizes)))
+
+
+def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
+    return math.sqrt(sum(weight * value * value for weight, value in zip(weights, values, strict=True)))
+
+
+def _relative(errors: Sequence[float], sizes: Sequence[float]) -> list[float]:
+    return [error / size if error < _MOST * size else _MOST for error, size in zip(errors, sizes, strict=True)]
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What the verdict needs to know of a run besides its errors."""
+
+    label: Mapping[str, str]
+    tolerance: float | None = None
+    short_of_work: bool = False
+    ill_posed: bool = False
+
+
+def held_out(measured: Sequence[Measurement]) -> dict[str, float]:
+    """Each term's scaled residual, as a root mean square over the whole time."""
+    duration = measured[-1].span[1] - measured[0].span[0]
+    shares = [(piece.span[1] - piece.span[0]) / duration for piece in measured]
+    return {name: _root_sum(shares, [piece.residuals[name] for piece in measured]) for name in measured[0].residuals}
+
+
+def verdict(
+    problem: Problem, defaults: Defaults, measured: Sequence[Measurement], run: Circumstances
+) -> dict[str, Any]:
+    """Whether the run converged, its error by field and over time, and if it did not, why and what to try."""
+    estimate, bar = Estimate.of(measured, defaults.scale), run.tolerance or DEFAULT_TOLERANCE
+    converged = estimate.error <= bar and not run.ill_posed
+    beyond = [slab.start for slab, error in estimate.by_slab if run.ill_posed or (error > bar and not converged)]
+    piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
+    cause, advice = (None, []) if converged else _cause(estimate, term, run)
+    if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.walls):
+        advice.append("checking that nothing flows in through a free face, which no residual would show")
+    return {
+        "converged": converged,
+        "error_estimate": _MOST if run.ill_posed else estimate.error,
+        "bar": bar,
+        "by_field": dict(zip(problem.fields, estimate.by_field, strict=True)),
+        "by_time": [{"from": slab.start, "to": slab.end, "error": error} for slab, error in estimate.by_slab],
+        "trusted_until": beyond[0] if beyond else measured[-1].span[1],
+        "cause": cause,
+        "worst_term": term,
+        "worst_point": dict(zip(problem.coordinates, piece.worst[term], strict=True)),
+        "try": advice,
+    }
+
+
+def _cause(estimate: Estimate, term: str, run: Circumstances) -> tuple[str, list[str]]:
+    label = run.label
+    if run.ill_posed:
+        return ILL_POSED, []
+    if label.get("schedule") != "controlled":
+        changes = {
+            "optimizer=gauss_newton": label.get("optimizer") != "gauss_newton",
+            "method=pmsm sampler=tracked": label.get("sampler") != "tracked" or label.get("method") in ("pinn", "msm"),
+            "budget=standard, with no step counts, in float64 and on the built-in network": True,
+        }
+        return "the schedule was fixed, and did not follow the error", [text for text, due in changes.items() if due]
+    more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
+    if estimate.error > _GROWN * estimate.made:
+        growth = estimate.error / max(estimate.made, 1e-300)
+        return f"the equation amplifies small errors, here at least {growth:.0g} times", [more, "a shorter time"]
+    if run.short_of_work:
+        return "the budget ran out before the tolerance was met", [more, "a larger tolerance"]
+    where = "the equations' sources and coefficients" if term == INTERIOR else "the initial and boundary data"
+    return "neither shorter pieces nor larger networks lowered the error", [
+        f"looking for a jump or a singularity in {where} at the worst point",
+        "a larger tolerance",
+    ]
+
+
+def describe_verdict(entry: dict[str, Any]) -> list[str]:
+    """A verdict in words."""
+    word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
+    size = "as large as" if estimate >= _MOST else f"about {estimate:.1e} of"
+    lines = [f"verdict    {word}: the error is {size} the variation (bar {entry['bar']:.0e})"]
+    if len(entry["by_field"]) > 1:
+        lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
+    slabs = entry["by_time"]
+    shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
+    lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
+    if not entry["converged"]:
+        until = entry["trusted_until"]
+        lines.append(
+            f"trusted    up to t = {until:.4g}" if until > slabs[0]["from"] else "trusted    not from the start"
+        )
+        lines.append(f"cause      {entry['cause']}")
+    place = ", ".join(f"{name} = {value:.3g}" for name, value in entry["worst_point"].items())
+    return [
+        *lines,
+        f"worst      {entry['worst_term']}, at {place}",
+        *(f"try        {advice}" for advice in entry["try"]),
+    ]

@@ -1,0 +1,86 @@
+"""New solution networks from trained ones: larger, on other times or in other units, with the same function."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.networks.features import Column, Features, Wave
+from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
+from lightning_pmsm.problem.domain import Box, Random
+
+_CONTINUED_RATE = 0.5
+"""A network that takes over runs on at this share of its predecessor's speed: far extrapolation is seldom right."""
+
+
+def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork:
+    """The network, on the CPU, that has this state_dict."""
+    waves = [Wave(int(axis), cycles) for axis, cycles in state.get("features.saved_waves", torch.empty(0)).tolist()]
+    *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
+    ones = [1.0] * fields
+    network = SolutionNetwork(Features(box, (0.0, 1.0), quadratic, waves), hidden, ones, ones, Random())
+    if "changes.0.bias" in state:
+        network = CorrectedNetwork(network)
+    network.to(state["scale"].dtype).load_state_dict(state)
+    return network
+
+
+@torch.no_grad()
+def enlarged(
+    network: SolutionNetwork, span: tuple[float, float], width: int, waves: Sequence[Wave], random: Random
+) -> SolutionNetwork:
+    """The same function, without any correction, from inputs scaled to `span` and from more units and waves.
+
+    New units listen to the old ones, but no old unit listens to them or to the new waves yet.
+    """
+    old = network.features
+    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])))
+    hidden = [max(width, size) for size in network.hidden]
+    larger = SolutionNetwork(features, hidden, network.offset.tolist(), network.scale.tolist(), random)
+    larger.to(network.scale)
+    for new, layer in zip(larger.linears, network.linears, strict=True):
+        rows, columns = layer.weight.shape
+        new.weight[:rows] = 0
+        new.weight[:rows, :columns], new.bias[:rows] = layer.weight, layer.bias
+    centre, half = _centre_and_half(span)
+    old_centre, old_half = _centre_and_half(old.span)
+    _substitute_time(larger, network.hidden[0], (centre - old_centre) / old_half, half / old_half)
+    return larger
+
+
+@torch.no_grad()
+def continued(
+    network: SolutionNetwork, span: tuple[float, float], width: int, waves: Sequence[Wave], random: Random
+) -> SolutionNetwork:
+    """A network for the following `span`, which starts on this one's last state and moves on as it did."""
+    successor = enlarged(network, span, width, waves, random)
+    _substitute_time(successor, network.hidden[0], _CONTINUED_RATE - 1, _CONTINUED_RATE)
+    return successor
+
+
+@torch.no_grad()
+def rescale(network: SolutionNetwork, offset: Sequence[float], scale: Sequence[float]) -> None:
+    """Give the network another offset and scale, and its last layer the weights that keep its function."""
+    last, offsets, scales = network.linears[-1], network.offset.new_tensor(offset), network.scale.new_tensor(scale)
+    last.weight *= (network.scale / scales)[:, None]
+    last.bias.copy_((network.offset - offsets + network.scale * last.bias) / scales)
+    network.offset.copy_(offsets)
+    network.scale.copy_(scales)
+
+
+def _centre_and_half(span: tuple[float, float]) -> tuple[float, float]:
+    return (span[0] + span[1]) / 2, (span[1] - span[0]) / 2
+
+
+def _substitute_time(network: SolutionNetwork, units: int, shift: float, stretch: float) -> None:
+    """Make the first `units` units see shift + stretch τ for τ. The features are polynomials in τ, so that is exact."""
+    first, columns = network.linears[0], [*network.features.columns, Column()]
+    substitution = [[0.0] * len(columns) for _ in columns]
+    for row, column in zip(substitution, columns, strict=True):
+        degree = column.time_power
+        for power in range(degree + 1):
+            coefficient = math.comb(degree, power) * stretch**power * shift ** (degree - power)
+            row[columns.index(column._replace(time_power=power))] = coefficient
+    weights = torch.cat([first.weight, first.bias[:, None]], 1)[:units] @ first.weight.new_tensor(substitution)
+    first.weight[:units], first.bias[:units] = weights[:, :-1], weights[:, -1]

@@ -1,0 +1,39 @@
+"""Making the solution's optimizer, and taking a step with any of them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.config.settings import Optimizer
+from lightning_pmsm.optim.gauss_newton import GaussNewton
+from lightning_pmsm.optim.lbfgs import LBFGS
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.training.velocity import VelocityLoss
+
+
+def build_optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torch.optim.Optimizer:
+    """The optimizer that the settings name."""
+    if settings.name == "gauss_newton":
+        return GaussNewton(parameters, settings.damping, 0.0, settings.geodesic)
+    if settings.name == "lbfgs":
+        return LBFGS(parameters, settings.iterations, settings.history)
+    return torch.optim.Adam(parameters, settings.lr, eps=1e-12, fused=parameters[0].device.type in ("cpu", "cuda"))
+
+
+def restart(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) -> None:
+    """Make an optimizer as new, for these parameters. Lightning holds on to the object, so it is changed in place."""
+    optimizer.state.clear()
+    optimizer.param_groups[0].update(optimizer.defaults)
+    optimizer.param_groups[0]["params"][:] = parameters
+
+
+def descend(optimizer: Any, objective: Objective | VelocityLoss) -> Tensor:
+    """One step of an optimizer in Lightning's wrapper. Gives the loss before it, or NaN if its slope is not finite."""
+    if isinstance(optimizer.optimizer, GaussNewton | LBFGS):
+        return optimizer.step(lambda: objective)
+    loss = objective.backward()
+    loss = loss + 0 * sum(p.grad.sum() for p in objective.parameters if p.grad is not None)
+    if loss.isfinite():
+        optimizer.step()
+    return loss

@@ -1,0 +1,105 @@
+"""Under error control the schedule is written as the run goes: the phases for each decision of the controller."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.capacity import Capacity, Size
+from lightning_pmsm.control.controller import Controller, TimePiece
+from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.review import ROWS_PER_PARAMETER
+from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.trajectories import slice_times
+from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_piece, without_motion
+
+_FEWEST_ROUNDS = 3
+_WARM_STEPS = 4
+"""The initial stage of a network that starts from a trained one."""
+_FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
+_OVERFIT = 2.0
+"""From this ratio of held-out to fitted residual, the next error equation gets twice the rows."""
+_MOST_JACOBIAN_ENTRIES = 4e7
+"""Of the equations; with the conditions and the other rows, the error equation then takes 0.6 GiB."""
+_POTENTIAL_WORK = 1.0
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Turns a problem's settings into a controller, and its pieces into phases."""
+
+    problem: Problem
+    defaults: Defaults
+    settings: Settings
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        shape = self.settings.network
+        return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves)
+
+    @cached_property
+    def sizes(self) -> list[Size]:
+        """By level."""
+        return self.capacity.levels()
+
+    @cached_property
+    def controller(self) -> Controller:
+        """For the time that this run adds: all of it, unless it extends another."""
+        settings, (start, end) = self.settings, self.problem.time
+        span = (max([start, *settings.extended_from]), end)
+        assert settings.budget.work is not None
+        return Controller(
+            span=span,
+            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
+            work=settings.budget.work,
+            step_work=[self.capacity.step_work(size, self._rows(size)) for size in self.sizes],
+            guessed_scale=self.defaults.scale,
+            first_length=longest_piece(span, self.defaults, settings),
+            longest=(span[1] - span[0]) / settings.network.pieces,
+            polish=settings.tolerance is None,
+            may_start_again=not settings.extended_from,
+        )
+
+    def _rows(self, size: Size) -> int:
+        """The rows grow with the parameters."""
+        return round(self.settings.budget.rows * size.parameters / self.sizes[0].parameters)
+
+    def work(self, phase: Phase, rows: int) -> float:
+        """The work of one step of a phase on so many rows."""
+        if phase.network == "potential":
+            return _POTENTIAL_WORK
+        return self.capacity.step_work(self.sizes[phase.level], rows)
+
+    def attempt(self, schedule: Schedule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> Schedule:
+        """The schedule with the method's phases for piece `number`, in place of that and any later ones."""
+        first = schedule.pieces[number - 1][1] if number else 0
+        step = self.defaults.time_step
+        if (piece.start, piece.end) != self.controller.span:
+            step = min(step, piece.length / _FEWEST_ROUNDS)
+        step = max(step, piece.length / (self.settings.network.max_time_steps or math.inf))
+        times = (*schedule.times[:first], *slice_times((piece.start, piece.end), step))
+        last = len(times) - 1
+        opening, *rounds, _ = METHODS[self.settings.method.name](first, last, self.settings)
+        opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh)
+        schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
+        phases = without_motion([opening, *rounds], self.settings)
+        rows = self._rows(self.sizes[piece.level])
+        return self.block(
+            schedule.then(replace(p, piece=number, level=piece.level, rows=rows) for p in phases), piece, 0, 1.0
+        )
+
+    def block(self, schedule: Schedule, piece: TimePiece, earlier_blocks: int, overfit: float) -> Schedule:
+        """The schedule with another refinement of its last piece, and the error equation after it."""
+        size, everyone = self.sizes[piece.level], (0, self.settings.budget.particles)
+        steps = min(_FIRST_BLOCK * 2**earlier_blocks, _LONGEST_BLOCK)
+        refinement = Phase(
+            "refinement", "solution", *schedule.pieces[-1], steps, everyone,
+            piece=len(schedule.pieces) - 1, level=piece.level, rows=self._rows(size),
+        )  # fmt: skip
+        rows = min(
+            ROWS_PER_PARAMETER * size.parameters * (2 if overfit > _OVERFIT else 1),
+            _MOST_JACOBIAN_ENTRIES / size.parameters,
+        )
+        correction = replace(refinement, stage="correction", steps=1, rows=max(round(rows), 2 * self._rows(size)))
+        return schedule.then([refinement, correction])

@@ -1,0 +1,87 @@
+"""The controller alone, against made-up solvers whose errors follow a known law."""
+
+import math
+
+import pytest
+
+from lightning_pmsm.control.controller import Action, Controller, State
+from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab, origin_of
+from lightning_pmsm.control.verdict import Estimate
+
+SPAN, STEP_WORK, BLOCK = (0.0, 1.0), [1.0, 1.3, 2.0, 3.0], 30
+
+
+def measurement(piece, own, made, growth):
+    """Errors stay, and grow at the rate `growth`; `made` has the start and own error of each piece so far."""
+    squares = [0.0] * ORIGINS
+    for start, error in made:
+        squares[origin_of(start, SPAN)] += (error * math.exp(growth * (piece.start - start))) ** 2
+    slab = Slab(piece.start, piece.end, [0.0], [1.0], [math.sqrt(sum(squares))])
+    return Measurement([slab], [own], [0.0], [[square * piece.length] for square in squares], {}, {}, 1.0)
+
+
+def march(law, tolerance=1e-3, work=5000, growth=0.0, **options):
+    """Runs the controller to its end. `law` gives a piece's error; further blocks halve it."""
+    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
+    state, spent, kept, made = controller.first_state(), 0.0, [], []
+    while True:
+        piece = state.piece
+        own, spent = law(piece) / 2 ** len(state.errors), spent + BLOCK * STEP_WORK[piece.level]
+        measured = [*(m for _, m in kept), measurement(piece, own, [*made, (piece.start, own)], growth)]
+        estimate = Estimate.of(measured, [1.0]).error
+        action = controller.decide(state, measured, estimate, spent)
+        state = State.from_dict(state.to_dict())
+        if action in (Action.ADVANCE, Action.FINISH):
+            kept, made = [*kept, (piece, measured[-1])], [*made, (piece.start, own)]
+        elif action is Action.START_AGAIN:
+            kept, made = [], []
+        if action is Action.FINISH:
+            pieces = [piece for piece, _ in kept]
+            assert [p.start for p in pieces] == [0, *(p.end for p in pieces[:-1])] and pieces[-1].end == 1
+            return pieces, estimate, spent, state
+
+
+def test_an_easy_problem_gets_one_piece_and_one_block():
+    pieces, _, spent, _ = march(lambda piece: 1e-5)
+    assert len(pieces) == 1 and spent == BLOCK
+
+
+def test_cheap_accuracy_is_taken_only_without_a_tolerance():
+    _, estimate, spent, _ = march(lambda piece: 1e-5, polish=True)
+    assert estimate < 1e-7 and spent < 500
+
+
+def test_the_pieces_shorten_as_the_tolerance_does():
+    counts = []
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        pieces, estimate, *_ = march(lambda piece: 3 * piece.length**4, tolerance)
+        assert estimate <= tolerance
+        counts.append(len(pieces))
+    assert counts[0] < counts[1] < counts[2] < 2 * (3 / 1e-7) ** 0.25
+
+
+def test_the_pieces_are_short_only_where_the_solution_is_fast():
+    pieces, estimate, *_ = march(lambda p: (p.length * (40 if p.start < 0.55 and p.end > 0.45 else 0.4)) ** 4)
+    assert estimate <= 1e-3 and max(p.length for p in pieces) > 0.2
+    assert all(p.length < 0.02 for p in pieces if p.start < 0.55 and p.end > 0.45)
+
+
+def test_a_limit_in_space_is_met_by_growth_and_not_by_ever_shorter_pieces():
+    pieces, estimate, *_ = march(lambda piece: 0.05 / 6**piece.level)
+    assert estimate <= 1e-3 and pieces[-1].level >= 2 and len(pieces) <= 12
+
+
+def test_errors_that_grow_are_met_by_a_second_pass_that_is_careful_early():
+    pieces, estimate, _, state = march(lambda piece: 3 * piece.length**4, growth=6.0)
+    assert state.passes > 1 and estimate <= 1e-3 and pieces[0].length < pieces[-1].length / 2
+
+
+@pytest.mark.parametrize("work", [100, 400, 1500])
+@pytest.mark.parametrize("law", [lambda piece: 1e6 * piece.length**4, lambda piece: math.inf])
+def test_the_work_is_capped_and_the_time_still_covered(work, law):
+    _, estimate, spent, state = march(law, 1e-8, work)
+    assert estimate > 1e-8 and spent <= work + 2 * BLOCK * STEP_WORK[1] and state.short_of_work
+
+
+def test_no_piece_is_longer_than_allowed():
+    assert max(piece.length for piece in march(lambda piece: 1e-9, longest=0.25)[0]) <= 0.25 + 1e-12

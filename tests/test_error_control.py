@@ -1,0 +1,194 @@
+"""Real solves under error control, on a small network, against closed forms."""
+
+import json
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import (
+    CONTROLLED,
+    KILLER,
+    ROOT,
+    STEEPENING,
+    TINY,
+    assert_same_run,
+    command,
+    fit,
+    in_new_process,
+    points_in,
+    problem,
+    problem_file,
+    settings_words,
+    wandb_records,
+    weights,
+)
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.results.folder import RunFolder
+
+
+def assert_estimated(summary, factor=5):
+    assert 1 / factor < summary["verdict"]["error_estimate"] / summary["over_variation"] < factor
+
+
+@pytest.fixture(scope="module")
+def retried(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("retried") / "run"
+    return pmsm.solve(problem(STEEPENING), run_dir=folder, **CONTROLLED)
+
+
+def test_pieces_are_retried_and_networks_grow_until_the_tolerance_is_met(retried):
+    summary, verdict = retried.summary, retried.summary["verdict"]
+    sizes = [int(row["parameters"]) for row in RunFolder(retried.run_dir).read_metrics() if "parameters" in row]
+    assert summary["retries"] >= 1 and summary["networks"] >= 2 and sizes[-1] > sizes[0]
+    assert summary["schedule"] == "controlled" and verdict["converged"] and verdict["trusted_until"] == 2
+    x, t = points_in(retried.problem, 2000).numpy().T
+    true = np.sin(x - 8 * t + 2 * t * np.sin(x + 3 * t))
+    assert np.sqrt(np.mean((retried.predict(np.stack([x, t], 1))[:, 0] - true) ** 2)) < 1e-3 * true.std()
+    assert_estimated(summary)
+    assert [slab["from"] for slab in verdict["by_time"]] == [0, *(slab["to"] for slab in verdict["by_time"][:-1])]
+
+
+def test_the_tolerance_works_in_both_directions():
+    made = problem(STEEPENING, time=[0, 0.75])
+    loose, tight = (pmsm.solve(made, **CONTROLLED | {"tolerance": tolerance}).summary for tolerance in (3e-2, 1e-5))
+    for summary, tolerance in ((loose, 3e-2), (tight, 1e-5)):
+        assert summary["verdict"]["converged"] and summary["verdict"]["bar"] == tolerance
+        assert summary["over_variation"] < 3 * tolerance
+    assert loose["work"] < tight["work"] / 2
+
+
+def test_growth_from_a_tiny_seed_is_followed():
+    logistic = problem(
+        time=[0, 20], time_step=None, equations="u_t = u*(1 - u)", initial="u = 1e-6*(1 + x)", boundary={"x": "free"},
+        exact="u = 1/(1 + (1e6/(1 + x) - 1)*exp(-t))",
+    )  # fmt: skip
+    summary = pmsm.solve(logistic, **CONTROLLED).summary
+    assert summary["over_variation"] < 1e-3 and summary["verdict"]["converged"]
+
+
+def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
+    late = problem(STEEPENING, definitions={"f": "sin(x - t + t^6*sin(2*x)/4)"}, time_step=0.04)
+    solution = pmsm.solve(late, **CONTROLLED | {"budget.work": 120, "network.max_time_steps": 15})
+    verdict = solution.summary["verdict"]
+    assert solution.finished and solution.summary["work"] < 160 and not verdict["converged"]
+    assert "budget" in verdict["cause"] and 0 < verdict["trusted_until"] < 2
+    points = points_in(late, 2000)
+    points = points[points[:, -1] <= verdict["trusted_until"]]
+    assert (torch.from_numpy(solution.predict(points)) - late.exact(points)).square().mean().sqrt() < 3e-3
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"budget.final_steps": 6},
+        {"budget.final_steps": 20, "network.max_time_steps": 2},
+        {"optimizer": "adam", "trainer.precision": "32-true"},
+    ],
+)
+def test_the_error_of_a_fixed_schedule_is_measured(settings):
+    assert_estimated(pmsm.solve(problem(), **TINY | settings).summary, factor=1.5)
+
+
+def test_the_error_is_told_by_field_and_grows_with_the_equation():
+    pair = problem(
+        fields=["u", "v"], equations=["u_t = 0.1*u_xx", "v_t = 4*v"], initial=["u = sin(pi*x)", "v = 300*cos(2*x)"],
+        boundary={"x": "u = 0"}, exact=["u = exp(-0.1*pi^2*t)*sin(pi*x)", "v = 300*cos(2*x)*exp(4*t)"],
+    )  # fmt: skip
+    solution = pmsm.solve(pair, **TINY | {"budget.final_steps": 30})
+    points, verdict = points_in(pair, 5000), solution.summary["verdict"]
+    true = pair.exact(points).numpy()
+    errors = np.sqrt(np.mean((solution.predict(points) - true) ** 2, 0)) / true.std(0)
+    assert list(verdict["by_field"].values()) == pytest.approx(errors, rel=0.5)
+    assert verdict["by_time"][-1]["error"] > verdict["by_time"][0]["error"]
+
+
+def test_a_field_that_stays_flat_does_not_spoil_the_verdict():
+    pair = problem(fields=["u", "v"], equations=["u_t = 0.1*u_xx", "v_t = -u*v"], initial=["u = sin(pi*x)", "v = 0"])
+    summary = pmsm.solve(pair, **CONTROLLED).summary
+    assert summary["verdict"]["converged"] and summary["work"] < 150
+
+
+def test_step_counts_ask_for_a_fixed_schedule():
+    assert pmsm.configure().controlled and pmsm.configure(budget="thorough", method="wr_pmsm").controlled
+    for settings in ({"budget.final_steps": 50}, {"optimizer": "adam"}, {"method": "pinn"}, {"budget.work": None}):
+        assert pmsm.configure(**settings).label()["schedule"] == "fixed"
+
+
+def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
+    rows = RunFolder(retried.run_dir).read_metrics()
+    corrections = [int(row["phase"]) - 1 for row in rows if row["stage"] == "correction"]
+    words = [
+        "train",
+        problem_file(STEEPENING),
+        "run_dir=killed",
+        "checkpoint_seconds=1e-9",
+        *settings_words(CONTROLLED),
+    ]
+    for spot in (f"{corrections[0] + 1}.1", f"{corrections[-1]}.1"):
+        done = in_new_process([sys.executable, "-c", KILLER, spot, *words])
+        assert done.returncode == -signal.SIGKILL, done.stderr
+        words = ["resume", "killed"]
+    assert cli("resume", "killed")[0] == 0
+    assert_same_run("killed", retried)
+    assert pmsm.load("killed").summary["verdict"] == retried.summary["verdict"]
+
+
+def test_stops_anywhere_and_wandb_leave_the_run_as_it_is(retried):
+    solution = pmsm.solve(problem(STEEPENING), run_dir="r", logger="wandb", trainer={"max_epochs": 20}, **CONTROLLED)
+    while not solution.finished:
+        solution = pmsm.resume("r", trainer={"max_steps": 23})
+    assert_same_run("r", retried)
+    (logged,) = wandb_records("r").values()
+    assert len({row["parameters"] for row in logged["history"] if "parameters" in row}) > 1
+    assert max(row.get("piece", 0) for row in logged["history"]) == retried.summary["networks"]
+
+
+@pytest.mark.usefixtures("_loopback")
+def test_two_ranks_take_the_same_decisions(retried):
+    done = in_new_process(
+        command("train", problem_file(STEEPENING), "run_dir=two", "trainer.devices=2", *settings_words(CONTROLLED))
+    )
+    assert done.returncode == 0, done.stderr
+    two, points = pmsm.load("two"), points_in(retried.problem)
+    assert two.summary["ranks"] == 2 and two.summary["retries"] >= 1 and two.summary["verdict"]["converged"]
+    np.testing.assert_allclose(two.predict(points), retried.predict(points), atol=3e-3)
+
+
+def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):
+    assert cli("resume", retried.run_dir, "--until", "2.3", "run_dir=longer")[0] == 0
+    longer, points = pmsm.load("longer"), points_in(retried.problem)
+    np.testing.assert_array_equal(longer.predict(points), retried.predict(points))
+    assert longer.summary["over_variation"] < 1e-3 and longer.summary["verdict"]["by_time"][-1]["to"] == 2.3
+    assert cli("plot", "longer", "--kind", "solution,samples,history")[0] == 0
+    assert cli("export", "longer", "-o", "u.onnx")[0] == 0
+    (exported,) = onnxruntime.InferenceSession("u.onnx").run(None, {"points": points.numpy()})
+    np.testing.assert_allclose(exported, longer.predict(points), atol=1e-7)
+    report = json.loads(cli("evaluate", "longer", "--json")[1])
+    assert report["over_variation"] == pytest.approx(report["rel_l2"], rel=0.1)  # a sine has no mean
+
+
+def test_a_users_own_trainer_is_controlled_too_and_gets_its_threads_back():
+    settings, callbacks = CONTROLLED | {"method": "wr_pmsm", "network.pieces": 2}, [pmsm.RefinementCallback()]
+    own = fit(problem(), callbacks, **settings).solution()
+    assert len(own.network.networks) == 2 and torch.equal(weights(own), weights(pmsm.solve(problem(), **settings)))
+    torch.set_num_threads(2)
+    try:
+        fit(problem(), **CONTROLLED)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*unfinished")
+def test_a_format_2_run_folder_loads_and_resumes(cli):
+    """The fixture is a controlled run, stopped in its second piece after its network grew. Never regenerate it."""
+    shutil.copytree(ROOT / "tests" / "fixtures" / "run_format_2", "old")
+    recorded = np.loadtxt(Path("old", "expected.csv"), delimiter=",", skiprows=1)
+    np.testing.assert_allclose(pmsm.load("old").predict(recorded[:, :2]), recorded[:, 2:], rtol=0, atol=1e-9)
+    assert cli("resume", "old")[0] == 0 and pmsm.load("old").summary["over_variation"] < 1e-3
