@@ -1,33 +1,37 @@
 """The controller alone, against made-up solvers whose errors follow a known law."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
-from lightning_pmsm.control.controller import Action, Controller, State
+from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab, origin_of
+from lightning_pmsm.control.state import Action, State
 from lightning_pmsm.control.verdict import Estimate
 
 SPAN, STEP_WORK, BLOCK = (0.0, 1.0), [1.0, 1.3, 2.0, 3.0], 30
 
 
-def measurement(piece, own, made, growth):
+def measurement(piece, own, made, growth, **findings):
     """Errors stay, and grow at the rate `growth`; `made` has the start and own error of each piece so far."""
     squares = [0.0] * ORIGINS
     for start, error in made:
         squares[origin_of(start, SPAN)] += (error * math.exp(growth * (piece.start - start))) ** 2
     slab = Slab(piece.start, piece.end, [0.0], [1.0], [math.sqrt(sum(squares))])
-    return Measurement([slab], [own], [0.0], [[square * piece.length] for square in squares], {}, {}, 1.0)
+    by_origin = [[square * piece.length] for square in squares]
+    return replace(Measurement([slab], [own], [0.0], by_origin, {}, {}, 1.0), **findings)
 
 
-def march(law, tolerance=1e-3, work=5000, growth=0.0, **options):
+def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, **options):
     """Runs the controller to its end. `law` gives a piece's error; further blocks halve it."""
     controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:
         piece = state.piece
         own, spent = law(piece) / 2 ** len(state.errors), spent + BLOCK * STEP_WORK[piece.level]
-        measured = [*(m for _, m in kept), measurement(piece, own, [*made, (piece.start, own)], growth)]
+        latest = measurement(piece, own, [*made, (piece.start, own)], growth, **findings(piece, own))
+        measured = [*(m for _, m in kept), latest]
         estimate = Estimate.of(measured, [1.0]).error
         action = controller.decide(state, measured, estimate, spent)
         state = State.from_dict(state.to_dict())
@@ -74,6 +78,38 @@ def test_a_limit_in_space_is_met_by_growth_and_not_by_ever_shorter_pieces():
 def test_errors_that_grow_are_met_by_a_second_pass_that_is_careful_early():
     pieces, estimate, _, state = march(lambda piece: 3 * piece.length**4, growth=6.0)
     assert state.passes > 1 and estimate <= 1e-3 and pieces[0].length < pieces[-1].length / 2
+
+
+def test_a_fast_transient_is_met_by_a_short_piece_though_the_start_does_not_fit():
+    def law(piece):
+        return 3e-2 * piece.length**0.5 if piece.start == 0 and piece.length > 0.01 else 1e-6
+
+    def findings(piece, own):
+        return {"misfit": [own], "burst": 0.9 if own > 1e-5 else 0.2}
+
+    pieces, estimate, *_ = march(law, findings=findings)
+    assert estimate < 1e-5 and pieces[-1].level == 1 and len(pieces) < 12
+
+
+def test_a_stiff_start_may_take_its_many_pieces_before_any_time_is_covered():
+    pieces, estimate, *_ = march(lambda p: 1e-6 if p.length <= 1e-5 + 1.5 * p.start else 1.0, work=2000)
+    assert estimate < 1e-4 and pieces[0].length <= 1e-5
+
+
+def test_a_second_pass_that_cannot_meet_the_tolerance_spreads_its_work():
+    def law(piece):
+        return piece.length**3
+
+    first = march(law, work=4000, growth=8.0, may_start_again=False)[1]
+    _, estimate, spent, state = march(law, work=4000, growth=8.0)
+    assert state.slack > 1 and state.short_of_work and estimate < first / 3 and spent <= 4000
+
+
+def test_accuracy_is_given_up_early_enough_to_pay_for_a_hard_time_later():
+    def law(piece):
+        return 1.0 if piece.start < 0.61 and piece.end > 0.6 and piece.length > 0.005 else (4 * piece.length) ** 4
+
+    assert march(law, 1e-5, work=3000)[1] < 1e-2
 
 
 @pytest.mark.parametrize("work", [100, 400, 1500])

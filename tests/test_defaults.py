@@ -35,6 +35,7 @@ def test_defaults_follow_a_change_of_units():
         ({"initial": "u = 0", "equations": "u_t = 100*u_xx + 1e-3*sin(pi*x)"}, 1e-6),
         ({"initial": ["u = 0", "u_t = sin(pi*x)"], "equations": "u_tt = 1e4*u_xx"}, 1 / 314),
         ({"initial": "u = 0.01", "equations": "u_t = u_xx - u", "boundary": {"x": "u_n = 0"}}, 0.004),
+        ({"initial": "u = 0", "equations": "u_t = 0.04 - 3e7*u^2", "boundary": {"x": "free"}}, (0.04 / 3e7) ** 0.5),
     ],
 )
 def test_a_flat_start_takes_its_scale_from_what_drives_it(changes, amplitude):

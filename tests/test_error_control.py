@@ -27,6 +27,7 @@ from helpers import (
     wandb_records,
     weights,
 )
+from scipy.integrate import solve_ivp
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
@@ -72,6 +73,18 @@ def test_growth_from_a_tiny_seed_is_followed():
     assert summary["over_variation"] < 1e-3 and summary["verdict"]["converged"]
 
 
+def test_a_sudden_jump_after_a_slow_phase_is_followed():
+    """Van der Pol's oscillator, against SciPy."""
+    oscillator = problem(
+        time=[0, 7], time_step=None, fields=["u", "v"], equations=["u_t = v", "v_t = 5*(1 - u^2)*v - u"],
+        initial=["u = 2", "v = 0"], boundary={"x": "free"}, exact=None,
+    )  # fmt: skip
+    t = np.linspace(0, 7, 500)
+    true = solve_ivp(lambda t, y: [y[1], 5 * (1 - y[0] ** 2) * y[1] - y[0]], (0, 7), [2, 0], t_eval=t, rtol=1e-10).y.T
+    error = pmsm.solve(oscillator, **CONTROLLED).predict(np.stack([0 * t + 0.5, t], 1)) - true
+    assert (np.sqrt(np.mean(error**2, 0)) < 1e-3 * true.std(0)).all()
+
+
 def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
     late = problem(STEEPENING, definitions={"f": "sin(x - t + t^6*sin(2*x)/4)"}, time_step=0.04)
     solution = pmsm.solve(late, **CONTROLLED | {"budget.work": 120, "network.max_time_steps": 15})
@@ -95,7 +108,7 @@ def test_the_error_of_a_fixed_schedule_is_measured(settings):
     assert_estimated(pmsm.solve(problem(), **TINY | settings).summary, factor=1.5)
 
 
-def test_the_error_is_told_by_field_and_grows_with_the_equation():
+def test_the_error_is_told_by_field_and_by_time():
     pair = problem(
         fields=["u", "v"], equations=["u_t = 0.1*u_xx", "v_t = 4*v"], initial=["u = sin(pi*x)", "v = 300*cos(2*x)"],
         boundary={"x": "u = 0"}, exact=["u = exp(-0.1*pi^2*t)*sin(pi*x)", "v = 300*cos(2*x)*exp(4*t)"],
@@ -103,9 +116,11 @@ def test_the_error_is_told_by_field_and_grows_with_the_equation():
     solution = pmsm.solve(pair, **TINY | {"budget.final_steps": 30})
     points, verdict = points_in(pair, 5000), solution.summary["verdict"]
     true = pair.exact(points).numpy()
-    errors = np.sqrt(np.mean((solution.predict(points) - true) ** 2, 0)) / true.std(0)
-    assert list(verdict["by_field"].values()) == pytest.approx(errors, rel=0.5)
-    assert verdict["by_time"][-1]["error"] > verdict["by_time"][0]["error"]
+    squares, t = ((solution.predict(points) - true) / true.std(0)) ** 2, points[:, -1].numpy()
+    assert list(verdict["by_field"].values()) == pytest.approx(squares.mean(0) ** 0.5, rel=0.5)
+    for slab in verdict["by_time"]:
+        during = (slab["from"] <= t) & (t < slab["to"])
+        assert slab["error"] == pytest.approx(squares[during].mean(0).max() ** 0.5, rel=0.5)
 
 
 def test_a_field_that_stays_flat_does_not_spoil_the_verdict():

@@ -19,6 +19,7 @@ _OWN_SHAPE_FROM = 0.1
 """A field keeps its initial shape as its typical one, unless a drive makes it ten times as large."""
 _PROBE_POINTS = 400
 _WALL_POINTS = 2000
+_MOST_HALVINGS = 60
 
 
 class Shape(NamedTuple):
@@ -110,21 +111,40 @@ def typical_shape(start: Start, f: int) -> Shape:
 
 
 def _driven_shape(start: Start, f: int, drive: FieldFunction, is_rate: bool) -> Shape:
-    """A source (n, 1) over the equation's response to its shape, or an initial rate over that response's frequency."""
-    equations, governing = start.problem.equations, governing_equations(start.problem)
+    """A source (n, 1) over the equation's resistance to its shape, or an initial rate over the frequency of that.
+
+    A resistance that grows with the field, as that of a fast reaction does, stops it sooner.
+    """
     sizes = torch.cat([drive(part) for part in start.pool.split(5000)]).nan_to_num(0, 0, 0).abs()[:, 0]
     points = start.pool[start.random.weighted(sizes, _PROBE_POINTS)]
     if sizes.max() == 0:
         return Shape(0.0, points, points)
-    jets = autograd_jets(drive, points, equations.basis)
-    response = start.response(equations, points, start.state(equations, points), jets)
+    equations = start.problem.equations
+    jets, state = autograd_jets(drive, points, equations.basis), start.state(equations, points)
+
+    def amplitude_from(departure: float) -> float:
+        moved = state.clone()
+        moved[0, :, f] += departure
+        resistance = _resistance(start, f, start.response(equations, points, moved, jets), is_rate)
+        return (sizes.max() / resistance).nan_to_num(0, 0, 0).item()
+
+    amplitude = amplitude_from(0.0)
+    for _ in range(_MOST_HALVINGS):
+        if not 0 < amplitude_from(amplitude) < amplitude / 4:
+            break
+        amplitude /= 2
+    return Shape(amplitude, points, jets)
+
+
+def _resistance(start: Start, f: int, response: Tensor, is_rate: bool) -> Tensor:
+    governing = governing_equations(start.problem)
     largest, k = response.amax(1), governing[f]
     resistance = largest[k, f]
     for g, j in enumerate(governing):  # another field that pushes back makes an oscillator, as in Schrödinger's
         resistance = torch.fmax(resistance, (largest[k, f] * largest[k, g] * largest[j, f] / largest[j, g]).sqrt())
     if is_rate:
-        resistance = (resistance / response[k, time_channels(start.problem), f].max()).sqrt() / start.duration
-    return Shape((sizes.max() / resistance).nan_to_num(0, 0, 0).item(), points, jets)
+        return (resistance / response[k, time_channels(start.problem), f].max()).sqrt() / start.duration
+    return resistance
 
 
 def wall_pull(start: Start) -> Tensor:

@@ -6,13 +6,12 @@ If the errors turn out to have grown on the way, the whole time is solved again,
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from enum import Enum
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.measurement import Measurement, origin_of, worst_ratio
 from lightning_pmsm.control.pacing import Pacing
+from lightning_pmsm.control.state import Action, State, TimePiece
 
 # A piece's target
 _SAFETY = 0.35
@@ -22,6 +21,8 @@ _NEGLIGIBLE = 0.05
 """An error need not be smaller than this share of the one that the piece inherits."""
 _NEAR_MISS = 2.0
 """A piece that misses its target by less is kept."""
+_SPOILT = 1e-2
+"""Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 _LOST = 0.1
 """Above this error a network has not found the solution, and tells nothing about it."""
 
@@ -38,93 +39,26 @@ _ORDER = 4
 _LEAST_ORDER = 0.75
 """If the error follows a lower power, or the start alone is off by _MISFIT_SHARE of it, the limit is in space."""
 _MISFIT_SHARE = 0.8
+_BURST = 0.5
+"""If this much of the change falls in an eighth of a piece, the limit is in time, and says nothing of later pieces."""
 _SAME_LENGTH = 0.9
 _PROBING = 1.25
 """While the limit is in space, pieces lengthen by this factor, until it is in time too."""
 _NEXT_LENGTH, _RETRY_LENGTH = (0.6, 2.0), (0.25, 0.5)
 """The least and the largest factor."""
-_BELOW_FAILED, _CEILING_RISE = 0.6, 1.15
+_STILL_LOST = 0.1
+"""The factor from the third failure on, while there is no sign of the solution."""
+_BELOW_FAILED = 0.6
+_CEILING_RISE, _AMPLE_MARGIN = {False: 1.15, True: 1.4}, 30
+"""By whether the last piece met its target so many times over."""
 _MOST_RETRIES = 8
-_OVERDRAFT, _SPOILING = 0.3, 10
-"""A retry may borrow this share of the later work, if the piece as it is has so many times the tolerance."""
 
 # Other passes
 _MARGIN = 0.5
 """An estimate above this share of the tolerance is worth another pass, as it may be that much too low."""
 _MOST_PASSES = 3
-
-
-class TimePiece(NamedTuple):
-    """The times that one network covers, and the level of its size."""
-
-    start: float
-    end: float
-    level: int
-
-    @property
-    def length(self) -> float:
-        return self.end - self.start
-
-
-class Action(Enum):
-    """What follows a block."""
-
-    CONTINUE = "continue"
-    RETRY = "retry"
-    RETRY_AFRESH = "retry afresh"
-    ADVANCE = "advance"
-    START_AGAIN = "start again"
-    FINISH = "finish"
-
-
-@dataclass
-class State:
-    """All that the controller remembers. Work is counted from the start of the run."""
-
-    piece: TimePiece
-    began: float
-    pass_began: float
-    attempt_began: float
-    errors: list[float] = field(default_factory=list)
-    """After each block of this attempt."""
-    work: list[float] = field(default_factory=list)
-    """Likewise."""
-    last_length: float = 0.0
-    last_error: float = math.inf
-    """Of the attempt before this one, after its first block, if that had the same level."""
-    limited_in_space: bool = False
-    ceiling: float = math.inf
-    """The longest piece to try, given those that failed. It rises with each that does not."""
-    known_variation: list[float] | None = None
-    """What a failed attempt, which reached further, has shown of each field's variation."""
-    amplification: list[float] | None = None
-    """By origin, from the last pass."""
-    failures: int = 0
-    """Of attempts from this start."""
-    retries: int = 0
-    passes: int = 1
-    short_of_work: bool = False
-
-    def begin(self, piece: TimePiece) -> None:
-        """Turn to another attempt."""
-        same = piece.level == self.piece.level
-        self.last_length, self.last_error = (self.piece.length, self.errors[0]) if same else (0.0, math.inf)
-        self.limited_in_space &= same
-        self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []
-
-    @property
-    def next_block(self) -> float:
-        """The work of another block, from that of the last one."""
-        return self.work[-1] - self.work[-2] if len(self.work) > 1 else (self.work[0] - self.attempt_began) / 2
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data, for a checkpoint."""
-        return asdict(self) | {"piece": tuple(self.piece)}
-
-    @staticmethod
-    def from_dict(data: dict[str, Any]) -> "State":
-        """The inverse of `to_dict`."""
-        return replace(State(**data), piece=TimePiece(*data["piece"]))
+_PASS_ORDER, _PASS_COST = 3, 0.7
+"""Dividing an error by n to this power takes n pieces, each with this share of the last pass's work for one."""
 
 
 @dataclass(frozen=True)
@@ -158,20 +92,20 @@ class Controller:
         state.errors.append(error)
         state.work.append(spent)
         self._find_the_limit(state, accounts, target)
-        if self._worth_continuing(state, target, pacing):
+        settled = state.stretched and error < _SPOILT
+        if not settled and self._worth_continuing(state, target, pacing):
             return Action.CONTINUE
-        if error > _NEAR_MISS * target and (other := self._other_piece(state, target, pacing)):
+        missed = not settled and error > _NEAR_MISS * target
+        if missed and (other := self._other_piece(state, measured[-1], target, pacing)):
             return self._retry(state, other, accounts)
         state.failures = 0
         if state.piece.end < self.span[1]:
             state.begin(self._next_piece(state, target, pacing))
-            state.ceiling *= _CEILING_RISE
+            rise = _CEILING_RISE[_AMPLE_MARGIN * error < target]
+            state.ceiling, state.safe_length = rise * state.ceiling, rise * state.safe_length
             return Action.ADVANCE
         if self._worth_another_pass(state, estimate, pacing):
-            state.begin(self._piece(self.span[0], measured[0].span[1] - self.span[0], state.piece.level))
-            state.amplification, state.pass_began, state.passes = accounts.amplification(), spent, state.passes + 1
-            state.short_of_work, state.last_length = False, 0.0
-            return Action.START_AGAIN
+            return self._start_again(state, accounts, pacing)
         return Action.FINISH
 
     def _accounts(self, measured: Sequence[Measurement]) -> Accounts:
@@ -187,9 +121,11 @@ class Controller:
     def _target(self, state: State, accounts: Accounts, pacing: Pacing) -> float:
         start, end, _ = state.piece
         target = _SAFETY * self.tolerance * max(pacing.share(end) - pacing.share(start), _SMALLEST_SHARE) ** 0.5
-        if state.amplification is not None:
-            target /= max(1.0, *state.amplification[origin_of(start, self.span) : origin_of(end, self.span) + 1])
+        target *= state.slack / self._amplification(state, start, end)
         return max(target, min(_NEGLIGIBLE * accounts.inherited(), self.tolerance))
+
+    def _amplification(self, state: State, start: float, end: float) -> float:
+        return max([1.0, *(state.amplification or [])[origin_of(start, self.span) : origin_of(end, self.span) + 1]])
 
     def _find_the_limit(self, state: State, accounts: Accounts, target: float) -> None:
         """The network is too small if the piece's start does not fit, or if a shorter piece was little better."""
@@ -197,7 +133,7 @@ class Controller:
         stretch = state.piece.length / state.last_length if state.last_length else 1.0
         worse = first > state.last_error * stretch**_LEAST_ORDER
         misfit = worst_ratio(accounts.measured[-1].misfit, self._sizes(state, accounts))
-        if first <= target or last >= _LOST:
+        if first <= target or last >= _LOST or accounts.measured[-1].burst > _BURST:
             state.limited_in_space = False
         elif stretch < _SAME_LENGTH and worse:
             state.limited_in_space, state.ceiling = True, math.inf
@@ -217,12 +153,15 @@ class Controller:
         gain = errors[-2] / errors[-1] if len(errors) > 1 else _FIRST_GAIN[piece.start == self.span[0]]
         promising = len(errors) < _MOST_BLOCKS and errors[-1] < _LOST and errors[-1] <= target * gain * gain
         promising &= len(errors) == 1 or errors[-1] > _NEAR_MISS * target
-        return promising and _affords(state, pacing.available(piece.end), state.next_block)
+        return promising and _affords(state, pacing.available(piece.start, piece.end), state.next_block)
 
-    def _other_piece(self, state: State, target: float, pacing: Pacing) -> TimePiece | None:
+    def _other_piece(self, state: State, failed: Measurement, target: float, pacing: Pacing) -> TimePiece | None:
         """A shorter piece, or a larger network if the limit is in space. None if neither can help or be afforded."""
         piece, error = state.piece, state.errors[-1]
-        factor = _RETRY_LENGTH[0] if error >= _LOST else _clamped((target / error) ** (1 / _ORDER), _RETRY_LENGTH)
+        regular = error < _LOST and failed.burst <= _BURST
+        factor = _clamped((target / error) ** (1 / _ORDER) if regular else 0.0, _RETRY_LENGTH)
+        if error >= _LOST and state.failures > 1:
+            factor = _STILL_LOST
         shorter, larger = (
             self._piece(piece.start, factor * piece.length, piece.level),
             piece._replace(level=piece.level + 1),
@@ -232,21 +171,26 @@ class Controller:
         else:
             choices = [larger] if state.limited_in_space else [shorter, larger]
         resolvable = piece.length > 1e-9 * max(map(abs, self.span))
-        for other in choices if state.failures < _MOST_RETRIES and resolvable else ():
-            if other.level < len(self.step_work):
-                work = self._first_block(state, other.level)
-                overdraft = _OVERDRAFT * (pacing.left - work) * (error > _SPOILING * self.tolerance)
-                if _affords(state, pacing.available(other.end) + overdraft, 2 * work):
-                    return other
-        return None
+        if state.failures >= _MOST_RETRIES or not resolvable:
+            return None
+        return next((p for p in choices if p.level < len(self.step_work) and self._may_try(state, p, pacing)), None)
+
+    def _may_try(self, state: State, other: TimePiece, pacing: Pacing) -> bool:
+        """A piece that is within the tolerance by itself gives way only to a kind that could be kept up to the end."""
+        error, work = state.errors[-1], self._first_block(state, other.level)
+        bearable = error * self._amplification(state, other.start, other.end) <= _MARGIN * self.tolerance * state.slack
+        if bearable and not _affords(state, pacing.left, work * (self.span[1] - other.start) / other.length):
+            return False
+        return _affords(state, pacing.available(other.start, other.end, urgent=error >= _SPOILT), 2 * work)
 
     def _retry(self, state: State, other: TimePiece, accounts: Accounts) -> Action:
         lost = state.errors[-1] >= _LOST
         if not lost and state.known_variation is None:
             state.known_variation = accounts.least_variation()
-        if other.end < state.piece.end:
+        if other.end < state.piece.end and accounts.measured[-1].burst <= _BURST:
             state.ceiling = _BELOW_FAILED * state.piece.length
-        state.failures, state.retries = state.failures + 1, state.retries + 1
+            state.safe_length = state.ceiling if state.errors[-1] >= _SPOILT else state.safe_length
+        state.failures, state.retries, state.stretched = state.failures + 1, state.retries + 1, False
         state.begin(other)
         return Action.RETRY_AFRESH if lost else Action.RETRY
 
@@ -265,9 +209,13 @@ class Controller:
             rest = (self.span[1] - piece.end) / piece.length * self._first_block(state, level + 1)
             level += rest <= pacing.left
         wanted = min(factor * piece.length, self.longest, state.ceiling)
-        affordable = pacing.shortest(piece.end, self._first_block(state, level))
-        state.short_of_work |= affordable > wanted
-        return self._piece(piece.end, max(wanted, affordable), level)
+        work = self._first_block(state, level)
+        length = pacing.affordable(piece.end, wanted, work)
+        if pacing.available(piece.end, piece.end + wanted, urgent=True) >= 2 * work:
+            length = max(min(length, state.safe_length), wanted)
+        state.stretched = length > wanted
+        state.short_of_work |= state.stretched
+        return self._piece(piece.end, length, level)
 
     def _first_block(self, state: State, level: int) -> float:
         """The work of an attempt like the present one up to its first measurement, on a network of that level."""
@@ -282,6 +230,20 @@ class Controller:
     def _worth_another_pass(self, state: State, estimate: float, pacing: Pacing) -> bool:
         wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES
         return wanted and _affords(state, pacing.left, 1.2 * (pacing.spent - state.pass_began))
+
+    def _start_again(self, state: State, accounts: Accounts, pacing: Pacing) -> Action:
+        """Aim at what the work that is left can reach, or the early pieces would take it all from the later ones."""
+        state.amplification, pieces = accounts.amplification(), accounts.measured
+        least_target, splits = _SAFETY * self.tolerance * _SMALLEST_SHARE**0.5, []
+        for piece in pieces:
+            error = min(worst_ratio(piece.own_error, accounts.own_variation(piece)), _LOST)
+            splits.append((error * self._amplification(state, *piece.span) / least_target) ** (1 / _PASS_ORDER))
+        needed = _PASS_COST * sum(splits) * (pacing.spent - state.pass_began) / len(pieces)
+        state.slack = max(needed / pacing.left, 1.0) ** _PASS_ORDER
+        state.begin(self._piece(self.span[0], pieces[0].span[1] - self.span[0], state.piece.level))
+        state.pass_began, state.passes, state.stretched = pacing.spent, state.passes + 1, False
+        state.short_of_work, state.last_length = state.slack > 1, 0.0
+        return Action.START_AGAIN
 
 
 def _affords(state: State, available: float, work: float) -> bool:

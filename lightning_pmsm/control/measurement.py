@@ -23,7 +23,7 @@ from lightning_pmsm.sampling.rows import RowSource
 ORIGINS = 16
 """Errors are told apart by the sixteenth of the time in which they were made."""
 PARTS = 1 + DRAWS
-_SLABS = 20
+_SLABS, _EIGHTHS = 20, 8
 _POINTS = 6000
 _RESIDUAL_POINTS = 1000
 _LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
@@ -58,6 +58,8 @@ class Measurement:
     residuals: dict[str, float]
     worst: dict[str, list[float]]
     overfit: float
+    burst: float = 0.0
+    """The largest share of a field's change that falls in one eighth of the piece."""
 
     @property
     def span(self) -> tuple[float, float]:
@@ -142,13 +144,26 @@ def measure_piece(
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
         error = by_origin[rows].sum(2).mean(0).sqrt()
         slabs.append(Slab(low, high, values[rows].mean(0).tolist(), values[rows].var(0).tolist(), error.tolist()))
-    late = points[:, -1].argsort()[-len(points) // 8 :]
+    late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
     own_error = torch.maximum(own_squares.mean(0), own_squares[late].mean(0)).sqrt()
     integrals = (end - start) * by_origin.mean(0).T
     measurement = Measurement(
-        slabs, own_error.tolist(), misfit.tolist(), integrals.tolist(), check.sizes, check.worst, equation.overfit
+        slabs=slabs,
+        own_error=own_error.tolist(),
+        misfit=misfit.tolist(),
+        by_origin=integrals.tolist(),
+        residuals=check.sizes,
+        worst=check.worst,
+        overfit=equation.overfit,
+        burst=_burst(network, source.near_structure(INTERIOR, 2 * _RESIDUAL_POINTS, random)),
     )
     return measurement, errors
+
+
+def _burst(network: torch.nn.Module, points: Tensor) -> float:
+    rates = evaluate_jets(network, points[points[:, -1].argsort()], Basis.of([(points.shape[1] - 1,)]))[1].abs()
+    changes = torch.stack([part.sum(0) for part in rates.chunk(_EIGHTHS)])
+    return (changes.amax(0) / changes.sum(0)).nan_to_num(0).max().item()
 
 
 def _lost_share(residual: float) -> float:

@@ -2,8 +2,17 @@
 
 from dataclasses import dataclass
 
-_ADVANCE = 0.25
+_ADVANCE = 0.35
 """The share of the work that may be spent at once; the rest becomes available as the time is covered."""
+_OPENING, _OPENING_GROWTH, _OPENING_ADVANCE = 0.02, 0.2, 0.6
+"""In this first share of the time, pieces that each add so much to the time covered get a larger advance.
+
+After a stiff start the pieces lengthen geometrically. They are many, and cover next to no time.
+"""
+_RESERVE = 0.12
+"""With less than this share of the work in hand, the rest of the time is cut into pieces that can be afforded."""
+_OVERDRAFT = 0.3
+"""The share of the work that is left which is held back from those pieces, and lent where the solution gets lost."""
 
 
 @dataclass(frozen=True)
@@ -19,16 +28,21 @@ class Pacing:
         """How much of the span lies before t."""
         return (t - self.span[0]) / (self.span[1] - self.span[0])
 
-    def available(self, t: float) -> float:
-        """The work that may still go into the times up to t."""
-        return self.began + (self.limit - self.began) * (_ADVANCE + (1 - _ADVANCE) * self.share(t)) - self.spent
-
     @property
     def left(self) -> float:
         """The work that may still be spent at all."""
         return self.limit - self.spent
 
-    def shortest(self, start: float, work: float) -> float:
-        """The length from which a piece that takes this work can be afforded."""
-        per_time = (1 - _ADVANCE) * (self.limit - self.began) / (self.span[1] - self.span[0])
-        return (work - self.available(start)) / per_time
+    def available(self, start: float, end: float, urgent: bool = False) -> float:
+        """The work that may still go into a piece."""
+        covered = self.share(end)
+        opening = (1 + _OPENING_GROWTH) * self.share(start) <= covered <= _OPENING
+        allowed = max(_ADVANCE + (1 - _ADVANCE) * covered, _OPENING_ADVANCE * opening)
+        in_hand = self.began + (self.limit - self.began) * allowed - self.spent
+        return min(in_hand + urgent * _OVERDRAFT * self.left, self.left)
+
+    def affordable(self, start: float, length: float, work: float) -> float:
+        """That length, if a piece of it that takes this work can be afforded; else one that can."""
+        if self.available(start, start + length) - work >= _RESERVE * (self.limit - self.began):
+            return length
+        return max(length, (self.span[1] - start) * work / max((1 - _OVERDRAFT) * self.left, work))

@@ -54,6 +54,11 @@ class SolutionNetwork(nn.Module):
         """The widths of the hidden layers."""
         return [layer.out_features for layer in self.linears[:-1]]
 
+    @property
+    def gain(self) -> float:
+        """The root mean square length of a hidden unit's weights. A new network has about one."""
+        return torch.cat([layer.weight.detach().square().sum(1) for layer in self.linears[:-1]]).mean().sqrt().item()
+
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1)."""
         *hidden, last = self.linears

@@ -45,6 +45,8 @@ class Position:
     """What the rounds have left over for the refinement; negative if they took more than their share."""
     levels: list[float] = field(default_factory=list)
     """The held-out residual after each of the latest rounds."""
+    lost_rounds: int = 0
+    """Under error control: how many rounds in a row have ended far from any solution."""
     seconds: float = 0.0
     logged_rows: int = 0
 

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.controller import State
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
+from lightning_pmsm.control.state import State
 from lightning_pmsm.control.terms import loss_terms
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory

@@ -6,15 +6,17 @@ from functools import cached_property
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.capacity import Capacity, Size
-from lightning_pmsm.control.controller import Controller, TimePiece
+from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
+from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.trajectories import slice_times
 from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_piece, without_motion
 
-_FEWEST_ROUNDS = 3
+_FEWEST_ROUNDS = 10
+"""An easy round takes one step, and with few rounds a sudden change in the solution is lost."""
 _WARM_STEPS = 4
 """The initial stage of a network that starts from a trained one."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
@@ -22,7 +24,8 @@ _OVERFIT = 2.0
 """From this ratio of held-out to fitted residual, the next error equation gets twice the rows."""
 _MOST_JACOBIAN_ENTRIES = 4e7
 """Of the equations; with the conditions and the other rows, the error equation then takes 0.6 GiB."""
-_POTENTIAL_WORK = 1.0
+_POTENTIAL_WORK = 1.5
+"""With the advection and the corrector."""
 
 
 @dataclass(frozen=True)

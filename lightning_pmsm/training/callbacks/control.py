@@ -4,15 +4,16 @@ from contextlib import ExitStack
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_pmsm.control.controller import Action
 from lightning_pmsm.control.scales import measured_scales
+from lightning_pmsm.control.state import Action
 from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import threads_for_matrices
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
 
-_DECAY = 0.03
-"""From piece to piece, weights grow until the units saturate. So the rounds shrink those that the fit leaves free."""
+_DECAY, _LARGEST_GAIN = 0.03, 1.0
+"""From piece to piece, weights grow until the units saturate. Above this gain, the rounds shrink the free ones."""
 _WARM_DAMPING = 1e-4
 
 
@@ -45,7 +46,9 @@ class ControlCallback(PhaseCallback):
         if module.planner is None or phase.network != "solution" or phase.stage == "correction":
             return
         group, follows = module.optimizer_for(phase).param_groups[0], module.pieces.last is not None
-        group["decay"], group["hasty"] = _DECAY if follows and phase.stage != "refinement" else 0.0, True
+        assert isinstance(module.network, SolutionNetwork)
+        overgrown = follows and phase.stage != "refinement" and module.network.gain > _LARGEST_GAIN
+        group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY * overgrown), True
         if phase.stage == "initial" and phase.afresh and not follows:
             return
         if phase.stage == "initial":

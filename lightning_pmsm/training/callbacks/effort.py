@@ -10,6 +10,8 @@ from lightning_pmsm.training.module import SolverModule
 _GOOD_ENOUGH = 1.5
 _FOLLOWED = 1e-2
 """Under error control the rounds only have to keep hold of the solution, as they do at this residual."""
+_HOPELESS, _GUESSED_ATTEMPTS = 0.3, 3
+"""The first lengths of the first piece are guesses. They are given up after two rounds end above this residual."""
 _START_MISFIT = 0.1
 _LONGEST = 3
 _MOST_ROWS = 2.0
@@ -29,7 +31,9 @@ class EffortCallback(PhaseCallback):
 
     def before_phase(self, module: SolverModule) -> None:
         phase, position = module.data.phase, module.data.position
-        if _exhausted(module):
+        if phase.stage == "initial" and phase.network == "solution":
+            position.saved_steps, position.levels, position.lost_rounds = 0, [], 0
+        if _given_up(module):
             position.steps = 1
             return
         if not module.settings.sampler.adaptive_effort or phase.network != "solution":
@@ -38,18 +42,17 @@ class EffortCallback(PhaseCallback):
             position.steps = _block(phase.steps)
         elif phase.stage == "refinement" and not module.planner:
             position.steps = max(1, phase.steps + round(position.saved_steps * _exchange(module.settings)))
-        elif phase.stage == "initial":
-            position.saved_steps, position.levels = 0, []
 
     def after_step(self, module: SolverModule) -> None:
         data, tolerance = module.data, module.settings.tolerance
         phase, position = data.phase, data.position
-        if phase.network != "solution" or _exhausted(module):
+        if phase.network != "solution" or _given_up(module):
             return
         adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
+        residual = _agreed(module, sum(module.losses.values())) ** 0.5 if module.planner else 0.0
         if module.planner:
-            enough = adaptive and _agreed(module, sum(module.losses.values())) <= _FOLLOWED**2
+            enough = adaptive and residual <= _FOLLOWED
         else:
             enough = tolerance is not None and due and self._within(module, tolerance)
         if enough:
@@ -58,6 +61,7 @@ class EffortCallback(PhaseCallback):
             (self._review_start if phase.stage == "initial" else self._review_round)(module)
         if adaptive and data.phase_done:
             position.saved_steps += phase.steps - position.step
+            position.lost_rounds = position.lost_rounds + 1 if residual > _HOPELESS else 0
 
     def _within(self, module: SolverModule, tolerance: float) -> bool:
         """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
@@ -82,11 +86,14 @@ class EffortCallback(PhaseCallback):
             position.levels = [*position.levels, level][-_MEMORY:]
 
 
-def _exhausted(module: SolverModule) -> bool:
-    """Whether a controlled run has used up its work, and only has to reach the end."""
-    return module.control is not None and module.data.position.work - module.control.began >= (
-        module.settings.budget.work or 0
-    )
+def _given_up(module: SolverModule) -> bool:
+    """Whether an attempt only has to reach its end, because the work is used up or the solution is lost."""
+    control, position = module.control, module.data.position
+    if control is None:
+        return False
+    guessed = module.pieces.last is None and control.failures < _GUESSED_ATTEMPTS and not control.errors
+    exhausted = position.work - control.began >= (module.settings.budget.work or 0)
+    return exhausted or (guessed and position.lost_rounds > 1)
 
 
 def _prolong(module: SolverModule, times_nominal: int) -> None:
