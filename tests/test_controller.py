@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 
 import pytest
+from helpers import problem
 
 from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab, origin_of
-from lightning_pmsm.control.state import Action, State
-from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.control.state import Action, State, TimePiece
+from lightning_pmsm.control.verdict import Circumstances, Estimate, verdict
 
 SPAN, STEP_WORK, BLOCK = (0.0, 1.0), [1.0, 1.3, 2.0, 3.0], 30
 
@@ -121,3 +123,24 @@ def test_the_work_is_capped_and_the_time_still_covered(work, law):
 
 def test_no_piece_is_longer_than_allowed():
     assert max(piece.length for piece in march(lambda piece: 1e-9, longest=0.25)[0]) <= 0.25 + 1e-12
+
+
+@pytest.mark.parametrize(
+    ("own", "growth", "schedule", "short_of_work", "cause"),
+    [
+        (1e-5, 0, "controlled", True, None),
+        (1e-5, 10, "controlled", True, "amplifies"),
+        (1e-2, 0, "controlled", True, "budget ran out"),
+        (1e-2, 0, "controlled", False, "neither shorter pieces nor larger networks"),
+        (1e-2, 0, "fixed", False, "schedule was fixed"),
+    ],
+)
+def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause):
+    heat, starts = problem(time=SPAN), [0, 0.25, 0.5, 0.75]
+    made, found = [(t, own) for t in starts], {"residuals": {"equations": 1.0}, "worst": {"equations": [0.5, 0.5]}}
+    measured = [
+        measurement(TimePiece(t, t + 0.25, 0), own, made[: k + 1], growth, **found) for k, t in enumerate(starts)
+    ]
+    entry = verdict(heat, choose_defaults(heat), measured, Circumstances({"schedule": schedule}, None, short_of_work))
+    assert entry["converged"] if cause is None else cause in entry["cause"] and entry["try"]
+    assert entry["trusted_until"] == (1 if cause is None else 0.5 if growth else 0)

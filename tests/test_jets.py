@@ -4,7 +4,7 @@ from helpers import WAVES, nested, points_in, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.networks.jets import AutogradJets, ForwardJets
-from lightning_pmsm.optim.gauss_newton import GaussNewton, lower_gram
+from lightning_pmsm.optim.gauss_newton import GaussNewton, assign, lower_gram
 from lightning_pmsm.optim.objective import Objective, Term
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import at_time
@@ -126,3 +126,17 @@ def test_gauss_newton_never_raises_the_loss(waves):
     optimizer = GaussNewton(net.parameters(), damping=1e-12)
     losses = [optimizer.step(lambda: objective).item() for _ in range(40)]
     assert losses == sorted(losses, reverse=True) and losses[-1] < 1e-3 * losses[0]
+
+
+def test_decay_shrinks_only_free_weights_and_does_not_drive_the_damping_up():
+    """The points all have t = 0, so the fit leaves the weight of t free."""
+    made = problem(initial="u = 3*x")
+    net, z = torch.nn.Linear(2, 1).double(), at_time(points_in(made)[:, :-1], 0.0)
+    objective = Objective(net, [(Term("initial", made.initial, [1]), z)])
+    assign(list(net.parameters()), torch.tensor([0.0, 5.0, 0.0]))
+    optimizer = GaussNewton(net.parameters(), damping=1.0)
+    optimizer.param_groups[0]["decay"] = 0.1
+    for _ in range(20):
+        optimizer.step(lambda: objective)
+        assert optimizer.param_groups[0]["damping"] < 10
+    assert net.weight[0, 0].item() == pytest.approx(3, abs=1e-4) and net.weight[0, 1] < 4

@@ -19,7 +19,7 @@ POINTS = points_in(MADE, 20)
 
 
 def network(quadratic=True):
-    features = Features(MADE.box, MADE.time, quadratic, [Wave(1, 2.5)])
+    features = Features(MADE.box, MADE.time, quadratic, [Wave(1, 2.5, 0.4)])
     made = SolutionNetwork(features, [5, 6], [300, 0], [2, 0.1], Random(1))
     assign(trainable(made), 0.4 * Random(2).normal(sum(p.numel() for p in made.parameters())))
     return made
@@ -34,10 +34,10 @@ def corrected():
 @pytest.mark.parametrize("quadratic", [True, False])
 def test_a_larger_network_on_other_times_in_other_units_is_the_same_function(quadratic):
     small = network(quadratic)
-    large = reshaping.enlarged(small, (1.2, 1.3), 9, [Wave(0, 3), Wave(1, 2.5)], Random(4))
+    large = reshaping.enlarged(small, (1.2, 1.3), 9, [Wave(0, 3), Wave(1, 2.5, 0.4)], Random(4))
     reshaping.rescale(large, [250, 1], [7, 1e-3])
     assert large.hidden == [9, 9] and large.features.span == pytest.approx((1.2, 1.3))
-    assert large.features.waves == (Wave(1, 2.5), Wave(0, 3))
+    assert large.features.waves == (Wave(1, 2.5, 0.4), Wave(0, 3))
     torch.testing.assert_close(large(POINTS), small(POINTS), atol=1e-11, rtol=0)
 
 

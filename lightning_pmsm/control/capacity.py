@@ -9,7 +9,10 @@ from lightning_pmsm.problem.problem import Problem
 MOST_PARAMETERS = 3600
 """The error equation on this many still fits in 1 GiB."""
 _HARMONICS = (2.0, 4.0, 8.0, 3.0, 6.0, 12.0)
-"""Cycles in the box, the most useful first. They are shared among the axes, so that many dimensions get none."""
+"""Cycles in the box, the most useful first. They are shared among the axes, so that many dimensions get none.
+
+All have the same slope. At the same amplitude, steps would favour the finest, and roughen the network piece by piece.
+"""
 _WIDENING = 1.2
 
 # A step's operations, as weighted by their time on a CPU.
@@ -42,7 +45,10 @@ class Capacity:
         """Level 1 adds harmonics to the inputs, if there are few axes; every other level is wider than the last."""
         box = self.problem.box
         cycles = _HARMONICS[: len(_HARMONICS) // box.dimension] if level else ()
-        waves = tuple(dict.fromkeys([*self.waves, *(Wave(axis, c) for axis in range(box.dimension) for c in cycles)]))
+        harmonics = (
+            Wave(axis, c, 1 / c) for axis in range(box.dimension) for c in cycles if Wave(axis, c) not in self.waves
+        )
+        waves = (*self.waves, *harmonics)
         widenings = level - bool(cycles)
         width = max(round(self.width * _WIDENING**widenings), self.width + widenings)
         inputs = len(Features(box, self.problem.time, self.quadratic, waves))

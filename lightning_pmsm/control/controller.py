@@ -48,6 +48,8 @@ _NEXT_LENGTH, _RETRY_LENGTH = (0.6, 2.0), (0.25, 0.5)
 """The least and the largest factor."""
 _STILL_LOST = 0.1
 """The factor from the third failure on, while there is no sign of the solution."""
+_MOST_KEPT = 0.8
+"""Of a piece that is cut where its rounds lost hold."""
 _BELOW_FAILED = 0.6
 _CEILING_RISE, _AMPLE_MARGIN = {False: 1.15, True: 1.4}, 30
 """By whether the last piece met its target so many times over."""
@@ -85,8 +87,13 @@ class Controller:
         """The last piece's own error in its worst field, relative to that field's variation."""
         return worst_ratio(measured[-1].own_error, self._sizes(state, self._accounts(measured)))
 
-    def decide(self, state: State, measured: Sequence[Measurement], estimate: float, spent: float) -> Action:
-        """Update `state` after a block. `measured` ends with this piece, and `estimate` is the error of them all."""
+    def decide(
+        self, state: State, measured: Sequence[Measurement], estimate: float, spent: float, slipped: float | None = None
+    ) -> Action:
+        """Update `state` after a block. `measured` ends with this piece, and `estimate` is the error of them all.
+
+        `slipped` is the time at which the rounds lost hold of the solution, if they did.
+        """
         accounts, pacing = self._accounts(measured), Pacing(self.span, state.pass_began, state.began + self.work, spent)
         error, target = self.own_error(state, measured), self._target(state, accounts, pacing)
         state.errors.append(error)
@@ -96,7 +103,7 @@ class Controller:
         if not settled and self._worth_continuing(state, target, pacing):
             return Action.CONTINUE
         missed = not settled and error > _NEAR_MISS * target
-        if missed and (other := self._other_piece(state, measured[-1], target, pacing)):
+        if missed and (other := self._other_piece(state, _shortening(state, measured[-1], target, slipped), pacing)):
             return self._retry(state, other, accounts)
         state.failures = 0
         if state.piece.end < self.span[1]:
@@ -137,7 +144,7 @@ class Controller:
             state.limited_in_space = False
         elif stretch < _SAME_LENGTH and worse:
             state.limited_in_space, state.ceiling = True, math.inf
-        elif misfit > _MISFIT_SHARE * last:
+        elif misfit > _MISFIT_SHARE * last and last < _SPOILT:
             state.limited_in_space = True
         elif stretch > 1 / _SAME_LENGTH and worse:
             state.limited_in_space = False
@@ -153,15 +160,16 @@ class Controller:
         gain = errors[-2] / errors[-1] if len(errors) > 1 else _FIRST_GAIN[piece.start == self.span[0]]
         promising = len(errors) < _MOST_BLOCKS and errors[-1] < _LOST and errors[-1] <= target * gain * gain
         promising &= len(errors) == 1 or errors[-1] > _NEAR_MISS * target
-        return promising and _affords(state, pacing.available(piece.start, piece.end), state.next_block)
+        work = pacing.spent - state.attempt_began + state.next_block
+        return (
+            promising
+            and self._sustainable(state, piece.length, piece.end, work, pacing)
+            and _affords(state, pacing.available(piece.start, piece.end), state.next_block)
+        )
 
-    def _other_piece(self, state: State, failed: Measurement, target: float, pacing: Pacing) -> TimePiece | None:
+    def _other_piece(self, state: State, factor: float, pacing: Pacing) -> TimePiece | None:
         """A shorter piece, or a larger network if the limit is in space. None if neither can help or be afforded."""
-        piece, error = state.piece, state.errors[-1]
-        regular = error < _LOST and failed.burst <= _BURST
-        factor = _clamped((target / error) ** (1 / _ORDER) if regular else 0.0, _RETRY_LENGTH)
-        if error >= _LOST and state.failures > 1:
-            factor = _STILL_LOST
+        piece = state.piece
         shorter, larger = (
             self._piece(piece.start, factor * piece.length, piece.level),
             piece._replace(level=piece.level + 1),
@@ -169,19 +177,23 @@ class Controller:
         if piece.level == 0:  # the first level costs little, so the first failure does not wait for the diagnosis
             choices = [shorter._replace(level=1), shorter]
         else:
-            choices = [larger] if state.limited_in_space else [shorter, larger]
+            choices = [larger if state.limited_in_space else shorter]
         resolvable = piece.length > 1e-9 * max(map(abs, self.span))
         if state.failures >= _MOST_RETRIES or not resolvable:
             return None
         return next((p for p in choices if p.level < len(self.step_work) and self._may_try(state, p, pacing)), None)
 
     def _may_try(self, state: State, other: TimePiece, pacing: Pacing) -> bool:
-        """A piece that is within the tolerance by itself gives way only to a kind that could be kept up to the end."""
-        error, work = state.errors[-1], self._first_block(state, other.level)
-        bearable = error * self._amplification(state, other.start, other.end) <= _MARGIN * self.tolerance * state.slack
-        if bearable and not _affords(state, pacing.left, work * (self.span[1] - other.start) / other.length):
+        work = self._first_block(state, other.level)
+        if not self._sustainable(state, other.length, other.start, work, pacing):
             return False
-        return _affords(state, pacing.available(other.start, other.end, urgent=error >= _SPOILT), 2 * work)
+        return _affords(state, pacing.available(other.start, other.end, urgent=state.errors[-1] >= _SPOILT), 2 * work)
+
+    def _sustainable(self, state: State, length: float, start: float, work: float, pacing: Pacing) -> bool:
+        """A piece that is within the tolerance by itself gets more work only if all after `start` could have it."""
+        error = state.errors[-1] * self._amplification(state, state.piece.start, state.piece.start + length)
+        bearable = error <= _MARGIN * self.tolerance * state.slack
+        return not bearable or _affords(state, pacing.left, work * (self.span[1] - start) / length)
 
     def _retry(self, state: State, other: TimePiece, accounts: Accounts) -> Action:
         lost = state.errors[-1] >= _LOST
@@ -244,6 +256,15 @@ class Controller:
         state.pass_began, state.passes, state.stretched = pacing.spent, state.passes + 1, False
         state.short_of_work, state.last_length = state.slack > 1, 0.0
         return Action.START_AGAIN
+
+
+def _shortening(state: State, failed: Measurement, target: float, slipped: float | None) -> float:
+    """The share of a failed piece to try again."""
+    piece, error = state.piece, state.errors[-1]
+    if error < _SPOILT and failed.burst <= _BURST:
+        return _clamped((target / error) ** (1 / _ORDER), _RETRY_LENGTH)
+    least = _STILL_LOST if error >= _LOST and state.failures > 1 else _RETRY_LENGTH[0]
+    return least if slipped is None else _clamped((slipped - piece.start) / piece.length, (least, _MOST_KEPT))
 
 
 def _affords(state: State, available: float, work: float) -> bool:

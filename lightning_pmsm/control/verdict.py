@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.measurement import Measurement, Slab, variation
 from lightning_pmsm.control.posedness import ILL_POSED
@@ -16,7 +17,7 @@ DEFAULT_TOLERANCE = 1e-3
 _MOST = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
 _GROWN = 10
-"""An error so many times larger than what the pieces made has been amplified by the equation."""
+"""Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,6 @@ class Estimate:
 
     by_field: list[float]
     by_slab: list[tuple[Slab, float]]
-    made: float
-    """What the pieces' own errors add up to, if none grew or faded."""
 
     @property
     def error(self) -> float:
@@ -43,9 +42,8 @@ class Estimate:
             scale if deviation <= min(SMALLEST_SCALE * scale, 3 * error) else deviation
             for deviation, error, scale in zip(variation(slabs), errors, guessed_scale, strict=True)
         ]
-        made = [_root_sum([1.0] * len(measured), own) for own in zip(*(m.own_error for m in measured), strict=True)]
         by_slab = [(slab, max(_relative(slab.error, sizes))) for slab in slabs]
-        return Estimate(_relative(errors, sizes), by_slab, max(_relative(made, sizes)))
+        return Estimate(_relative(errors, sizes), by_slab)
 
 
 def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
@@ -81,7 +79,8 @@ def verdict(
     converged = estimate.error <= bar and not run.ill_posed
     beyond = [slab.start for slab, error in estimate.by_slab if run.ill_posed or (error > bar and not converged)]
     piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
-    cause, advice = (None, []) if converged else _cause(estimate, term, run)
+    growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
+    cause, advice = (None, []) if converged else _cause(growth, term, run)
     if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.walls):
         advice.append("checking that nothing flows in through a free face, which no residual would show")
     return {
@@ -98,7 +97,7 @@ def verdict(
     }
 
 
-def _cause(estimate: Estimate, term: str, run: Circumstances) -> tuple[str, list[str]]:
+def _cause(growth: float, term: str, run: Circumstances) -> tuple[str, list[str]]:
     label = run.label
     if run.ill_posed:
         return ILL_POSED, []
@@ -110,9 +109,8 @@ def _cause(estimate: Estimate, term: str, run: Circumstances) -> tuple[str, list
         }
         return "the schedule was fixed, and did not follow the error", [text for text, due in changes.items() if due]
     more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
-    if estimate.error > _GROWN * estimate.made:
-        growth = estimate.error / max(estimate.made, 1e-300)
-        return f"the equation amplifies small errors, here at least {growth:.0g} times", [more, "a shorter time"]
+    if growth > _GROWN:
+        return f"the equation amplifies small errors, here up to {growth:,.0f} times", [more, "a shorter time"]
     if run.short_of_work:
         return "the budget ran out before the tolerance was met", [more, "a larger tolerance"]
     where = "the equations' sources and coefficients" if term == INTERIOR else "the initial and boundary data"

@@ -17,20 +17,22 @@ class Wave(NamedTuple):
 
     axis: int
     cycles: float
+    amplitude: float = 1.0
 
 
 class Column(NamedTuple):
-    """One feature: τ^time_power times ξ^power, or if it has cycles, times sin π(cycles ξ + phase)."""
+    """One feature: τ^time_power times ξ^power, or if it has cycles, times amplitude sin π(cycles ξ + phase)."""
 
     axis: int = 0
     power: int = 0
     cycles: float = 0.0
     phase: float = 0.0
     time_power: int = 0
+    amplitude: float = 1.0
 
 
 def _sine_and_cosine(wave: Wave) -> list[Column]:
-    return [Column(wave.axis, cycles=wave.cycles, phase=phase) for phase in (0.0, 0.5)]
+    return [Column(wave.axis, cycles=wave.cycles, phase=phase, amplitude=wave.amplitude) for phase in (0.0, 0.5)]
 
 
 def _times_time(columns: Sequence[Column]) -> list[Column]:
@@ -53,6 +55,7 @@ class Features(nn.Module):
     phase: Tensor
     pi: Tensor
     time_power: Tensor
+    amplitude: Tensor
 
     def __init__(self, box: Box, span: tuple[float, float], quadratic: bool, waves: Sequence[Wave] = ()) -> None:
         super().__init__()
@@ -68,7 +71,7 @@ class Features(nn.Module):
         self.columns = tuple(columns)
         self._axes, self._any_sine = tuple(column.axis for column in columns), any(c.cycles for c in columns)
         for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
-            dtype = torch.float64 if name in ("cycles", "phase") else torch.long
+            dtype = torch.float64 if name in ("cycles", "phase", "amplitude") else torch.long
             self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), persistent=False)
         # A buffer, because the ONNX exporter rounds Python numbers to float32.
         self.register_buffer("pi", torch.tensor(math.pi, dtype=torch.float64, device="cpu"), persistent=False)
@@ -96,7 +99,7 @@ class Features(nn.Module):
         polynomial = _monomials(xi, self.power, order)
         if not self._any_sine:
             return polynomial
-        wave = torch.sin(self.pi * (self.cycles * xi + (self.phase + order / 2)))
+        wave = self.amplitude * torch.sin(self.pi * (self.cycles * xi + (self.phase + order / 2)))
         return torch.where(self.cycles > 0, (self.pi * self.cycles) ** order * wave if order else wave, polynomial)
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:

@@ -16,7 +16,7 @@ _CONTINUED_RATE = 0.5
 
 def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork:
     """The network, on the CPU, that has this state_dict."""
-    waves = [Wave(int(axis), cycles) for axis, cycles in state.get("features.saved_waves", torch.empty(0)).tolist()]
+    waves = [Wave(int(axis), *rest) for axis, *rest in state.get("features.saved_waves", torch.empty(0)).tolist()]
     *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
     ones = [1.0] * fields
     network = SolutionNetwork(Features(box, (0.0, 1.0), quadratic, waves), hidden, ones, ones, Random())

@@ -115,12 +115,13 @@ class GaussNewton(torch.optim.Optimizer):
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
         rounding = 4 * torch.finfo(theta.dtype).eps * diagonal
-        last = group["momentum"] * state.pop("last_step", torch.zeros_like(theta)) + group.get("decay", 0.0) * theta
+        momentum, decay = group["momentum"] * state.pop("last_step", torch.zeros_like(theta)), group.get("decay", 0.0)
         for trial in range(_TRIALS):
             damping = group["damping"] + rounding
             gram.diagonal().copy_(diagonal + damping)
             if (factor := factorised(gram)) is not None:
-                step = v = solve_factored(factor, slope + damping * last if trial < _TRIALS_WITH_MOMENTUM else slope)
+                pull = damping * (momentum + decay * theta) if trial < _TRIALS_WITH_MOMENTUM else 0.0
+                step = v = solve_factored(factor, slope + pull)
                 change = jacobian @ v
                 if group["geodesic"]:
                     assign(group["params"], theta - _PROBE * v)
@@ -135,6 +136,9 @@ class GaussNewton(torch.optim.Optimizer):
                     group["damping"] = max(group["damping"] * change_by, 1e-24)
                     state["last_step"] = v
                     return loss
-            group["damping"] = min(max(4 * group["damping"], 1e-3 * rounding.mean().item()), 1e12)
+            if decay:  # more damping would only strengthen it, and so run away
+                decay = 0.0
+            else:
+                group["damping"] = min(max(4 * group["damping"], 1e-3 * rounding.mean().item()), 1e12)
         assign(group["params"], theta)
         return loss

@@ -47,6 +47,8 @@ class Position:
     """The held-out residual after each of the latest rounds."""
     lost_rounds: int = 0
     """Under error control: how many rounds in a row have ended far from any solution."""
+    slipped: float | None = None
+    """Under error control: the time from which the rounds of this attempt first failed to keep hold of the solution."""
     seconds: float = 0.0
     logged_rows: int = 0
 

@@ -17,6 +17,8 @@ from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_p
 
 _FEWEST_ROUNDS = 10
 """An easy round takes one step, and with few rounds a sudden change in the solution is lost."""
+_MOST_ROUND_ROWS = 1000
+"""For the smallest network. The rounds only keep hold of the solution, so further rows go to the refinement."""
 _WARM_STEPS = 4
 """The initial stage of a network that starts from a trained one."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
@@ -87,7 +89,7 @@ class Planner:
         opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh)
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
         phases = without_motion([opening, *rounds], self.settings)
-        rows = self._rows(self.sizes[piece.level])
+        rows = round(self._rows(self.sizes[piece.level]) * min(_MOST_ROUND_ROWS / self.settings.budget.rows, 1))
         return self.block(
             schedule.then(replace(p, piece=number, level=piece.level, rows=rows) for p in phases), piece, 0, 1.0
         )

@@ -70,7 +70,7 @@ class ControlCallback(PhaseCallback):
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
         estimate = Estimate.of(measured, module.defaults.scale).error
-        action = planner.controller.decide(state, measured, estimate, data.position.work)
+        action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action is Action.CONTINUE:
             data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
         elif action is not Action.FINISH:

@@ -8,8 +8,8 @@ from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.module import SolverModule
 
 _GOOD_ENOUGH = 1.5
-_FOLLOWED = 1e-2
-"""Under error control the rounds only have to keep hold of the solution, as they do at this residual."""
+_FOLLOWED, _SLIPPED = 1e-2, 5e-2
+"""Under error control a round only has to keep hold of the solution: the residuals at which it has, and has not."""
 _HOPELESS, _GUESSED_ATTEMPTS = 0.3, 3
 """The first lengths of the first piece are guesses. They are given up after two rounds end above this residual."""
 _START_MISFIT = 0.1
@@ -32,7 +32,7 @@ class EffortCallback(PhaseCallback):
     def before_phase(self, module: SolverModule) -> None:
         phase, position = module.data.phase, module.data.position
         if phase.stage == "initial" and phase.network == "solution":
-            position.saved_steps, position.levels, position.lost_rounds = 0, [], 0
+            position.saved_steps, position.levels, position.lost_rounds, position.slipped = 0, [], 0, None
         if _given_up(module):
             position.steps = 1
             return
@@ -62,6 +62,8 @@ class EffortCallback(PhaseCallback):
         if adaptive and data.phase_done:
             position.saved_steps += phase.steps - position.step
             position.lost_rounds = position.lost_rounds + 1 if residual > _HOPELESS else 0
+            if residual > _SLIPPED and position.slipped is None:
+                position.slipped = module.schedule.times[phase.last - 1]
 
     def _within(self, module: SolverModule, tolerance: float) -> bool:
         """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
