@@ -4,6 +4,11 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+_ALIKE = 0.75
+"""The share of their letters that a word and its misspelling have in common."""
+_MOST_LISTED = {True: 16, False: 100}
+"""By whether there is a guess."""
+
 
 class InputError(ValueError):
     """A file, setting or argument is wrong. The command line exits with 2."""
@@ -28,14 +33,33 @@ def shorten(value: object, length: int = 80) -> str:
     return line + "..." * (len(text) > length)
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """An error for a name that is not among `known`, with the nearest one that is."""
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The one of `known` that `name` may be a misspelling of, if any."""
+    scores = {choice: _likeness(name.casefold(), choice.casefold()) for choice in sorted(known)}
+    return max((choice for choice in scores if scores[choice] >= _ALIKE), key=scores.__getitem__, default=None)
+
+
+def _likeness(typed: str, choice: str) -> float:
+    """One for the same word. In words of one or two letters, any difference makes another word."""
+    if typed == choice or min(len(typed), len(choice)) < 3:
+        return float(typed == choice)
+    ratio = difflib.SequenceMatcher(None, typed, choice).ratio()
+    slips = sum(a != b for a, b in zip(typed, choice, strict=True)) if len(typed) == len(choice) else len(typed)
+    one_slip = (slips == 1 and "_" not in typed) or (slips == 2 and sorted(typed) == sorted(choice))
+    part = min(len(typed), len(choice)) > 3 and (typed.startswith(choice) or choice.startswith(typed))
+    return max(ratio, _ALIKE) if one_slip or part or choice.endswith(f".{typed}") else ratio
+
+
+def unknown(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
+    """An error for a name that is not among `known`, with the one that it misspells, or else with all of them."""
     text, choices = shorten(name), sorted(known)
     if not choices:
         return InputError(f"unknown {kind} '{text}'; there are none to choose from")
-    nearest = max(choices, key=lambda c: difflib.SequenceMatcher(None, text.lower(), c.lower()).ratio())
-    listing = f" (known: {', '.join(choices)})" if len(choices) <= 16 else ""
-    return InputError(f"unknown {kind} '{text}'; did you mean '{nearest}'?{listing}")
+    guess = nearest(text, choices)
+    message = f"unknown {kind} '{text}'" + (f"; did you mean '{guess}'?" if guess else "")
+    if len(choices) <= _MOST_LISTED[guess is not None]:
+        message += f" (known: {', '.join(choices)})"
+    return InputError(f"{message}{'' if message.endswith('?') else '.'} {advice}" if advice else message)
 
 
 @contextmanager

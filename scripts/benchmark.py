@@ -24,12 +24,13 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--out", type=Path, default=ROOT / "logs" / "benchmarks")
     parser.add_argument("--reference", type=Path, help="a folder with the four .mat files of maziarraissi/PINNs")
+    parser.add_argument("--jobs", type=int, default=1, help="how many runs that are not timed may go side by side")
     parser.add_argument("--publish", action="store_true")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
     for name in arguments.suites or ([] if arguments.publish else SUITES):
-        SUITES[name](Records(arguments.out.resolve(), name, arguments.reference))
+        SUITES[name](Records(arguments.out.resolve(), name, arguments.reference, arguments.jobs))
     if arguments.publish:
         for path in arguments.out.glob("*.json"):
             shutil.copy(path, report.RESULTS)

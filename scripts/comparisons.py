@@ -39,7 +39,7 @@ def adam(records: Records) -> None:
 def race(records: Records) -> None:
     """Error against time on one thread. DeepXDE runs with the best of its candidates, which is tuned for free."""
     for name in RACED:
-        records.train(f"{name}-pmsm", f"problem={name}", "figures=false")
+        records.train(f"{name}-pmsm", f"problem={name}", "budget.work=null", "figures=false")
         for label, (first, each, last) in {"short": (15, 1, 25), "medium": (20, 2, 70)}.items():
             steps = (f"budget.initial_steps={first}", f"budget.round_steps={each}", f"budget.final_steps={last}")
             records.train(f"{name}-pmsm-{label}", f"problem={name}", *steps, "figures=false")

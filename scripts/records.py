@@ -4,22 +4,29 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from references import COMPUTED
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.files import write_text
 from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.results.errors import error_report
 from lightning_pmsm.results.folder import RunFolder, as_json
+from lightning_pmsm.results.reference import read_reference
 
 ROOT = Path(__file__).resolve().parent.parent
 PAPER = ("burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d")
 REFERENCES = {"burgers1d": "burgers_shock.mat", "allen_cahn": "AC.mat", "kdv": "KdV.mat", "schrodinger": "NLS.mat"}
+QUIET = "figures=false"
+_KEPT_OF_VERDICT = ("converged", "error_estimate", "bar", "norm", "trusted_until")
 
 Record = dict[str, Any]
 
@@ -35,15 +42,18 @@ def python(*words: object, threads: int | None) -> str:
 class Records:
     """The records of one suite by name. A job that has its record is not run again."""
 
-    def __init__(self, folder: Path, suite: str, references: Path | None) -> None:
+    def __init__(self, folder: Path, suite: str, references: Path | None, jobs: int = 1) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.runs, self.references = folder / f"{suite}.json", folder / suite, references
         self.found: dict[str, Record] = json.loads(self.path.read_text()) if self.path.exists() else {}
+        self._jobs, self._lock = jobs, threading.Lock()
 
     def keep(self, name: str, measure: Callable[[], Record]) -> Record:
         if name not in self.found:
-            self.found[name] = measure()
-            write_text(self.path, as_json(self.found))
+            record = measure()
+            with self._lock:
+                self.found[name] = record
+                write_text(self.path, as_json(self.found))
             shown = {key: value for key, value in self.found[name].items() if isinstance(value, float)}
             print(self.path.stem, name, *(f"{key}={value:.2g}" for key, value in shown.items()), flush=True)
         return self.found[name]
@@ -60,19 +70,36 @@ class Records:
             python("-m", "lightning_pmsm", *command, "progress=false", threads=threads)
             seconds = None if resumed else time.perf_counter() - start
             record = {"command": " ".join(["pmsm train", *words]), "seconds": seconds} | folder.read_summary()
+            record["verdict"] = {key: record["verdict"][key] for key in _KEPT_OF_VERDICT}
             return record | self._against_reference(folder, record["problem"]) | (more(folder) if more else {})
 
         return self.keep(name, measure)
 
-    def _against_reference(self, folder: RunFolder, problem: str) -> Record:
-        if problem not in REFERENCES or self.references is None:
-            return {}
-        from lightning_pmsm.results.errors import error_norms
-        from lightning_pmsm.results.reference import read_reference
+    def train_all(self, jobs: Mapping[str, Sequence[str]], more: Callable[[RunFolder], Record] | None = None) -> None:
+        """Runs that are not timed, by name: without figures, on one thread each, and perhaps side by side."""
+        with ThreadPoolExecutor(self._jobs) as pool:
+            list(pool.map(lambda name: self.train(name, *jobs[name], QUIET, more=more), jobs))
 
+    def _against_reference(self, folder: RunFolder, problem: str) -> Record:
         solution = pmsm.load(folder.path)
-        reference = read_reference(self.references / REFERENCES[problem], solution.problem)
-        return error_norms(torch.from_numpy(solution.predict(reference.points)), torch.from_numpy(reference.values))
+        if problem in COMPUTED:
+            points, values = self._computed(problem)
+        elif problem in REFERENCES and self.references is not None:
+            reference = read_reference(self.references / REFERENCES[problem], solution.problem)
+            points, values = reference.points, reference.values
+        else:
+            return {}
+        arrays = (points[:, -1], solution.predict(points), values)
+        report = error_report(*map(torch.from_numpy, arrays), solution.problem.fields)
+        return {key: report[key] for key in ("rel_l2", "linf", "over_variation", "over_variation_l1")}
+
+    def _computed(self, problem: str) -> tuple[np.ndarray, np.ndarray]:
+        path = self.path.parent / f"{problem}.npz"
+        with self._lock:
+            if not path.exists():
+                np.savez(path, *COMPUTED[problem]())
+            points, values = np.load(path).values()
+        return points, values
 
 
 def samples_on_structure(folder: RunFolder) -> Record:

@@ -1,13 +1,16 @@
 """Rewrite the tables and the figure of docs/benchmarks.md from the raw results beside it."""
 
+import itertools
 import json
+import math
 import re
 import statistics
 from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
 
 from matplotlib.figure import Figure
-from records import PAPER, REFERENCES, ROOT, Record
-from suites import ABLATIONS, METHODS
+from records import PAPER, ROOT, Record
+from suites import ABLATIONS, LONG, METHODS, SLOWEST, problem_files
 
 RESULTS, PAGE = ROOT / "docs" / "benchmarks", ROOT / "docs" / "benchmarks.md"
 PUBLISHED = {
@@ -58,7 +61,7 @@ def seeds_of(suite: str, name: str) -> list[Record]:
 def headline() -> str:
     rows = []
     for name in PAPER:
-        runs, (l2, linf, _) = seeds_of("headline", name), PUBLISHED[name][2]
+        runs, (l2, linf, _) = seeds_of("headline", name) + seeds_of("seeds", name), PUBLISHED[name][2]
         median = over(runs)
         rows.append(
             [
@@ -67,7 +70,7 @@ def headline() -> str:
                 errors(median),
                 f"{l2 / median['rel_l2']:,.0f} / {linf / median['linf']:,.0f}",
                 errors(over(runs, max)),
-                f"{statistics.median(run['seconds'] for run in runs):.0f}",
+                f"{runs[0]['seconds']:.0f}",
                 f"{max(run['peak_memory_gib'] for run in runs):.2f}",
                 f"{min(run['samples_on_structure'] for run in runs):.0%}",
             ]
@@ -75,29 +78,77 @@ def headline() -> str:
     return table("Problem|Paper's PMSM|Median|Times lower|Worst seed|Seconds|GiB|Samples on structure", rows)
 
 
-def others() -> str:
+def tolerance() -> str:
     rows = []
-    for suite, budget in (("shipped", "standard"), ("thorough", "thorough")):
-        for name in dict.fromkeys(key.rpartition("-")[0] for key in read(suite)):
-            runs = seeds_of(suite, name)
-            against = "reference" if name in REFERENCES else "exact"
-            worst = short(over(runs, max)["rel_l2"]) if len(runs) > 1 else ""
-            rows.append(
-                [
-                    name.replace("_no_moving", ", `sampler.moving=false`"),
-                    budget,
-                    against,
-                    len(runs),
-                    errors(over(runs)),
-                    worst,
-                ]
-            )
-    return table("Problem|Budget|Against|Seeds|Median|Worst L2", rows)
+    for label, suite in (("default", "headline"), ("`tolerance=1e-3`", "tolerance")):
+        run = read(suite)["burgers2d-0"]
+        rows.append([label, errors(run), f"{run['seconds']:.0f}", f"{run['training_seconds']:.0f}"])
+    return table("burgers2d|Error|Seconds|Of which training", rows)
+
+
+def estimate(run: Record) -> str:
+    return short(run["verdict"]["error_estimate"]) + ("" if run["verdict"]["converged"] else ", not converged")
+
+
+def true_error(run: Record) -> float:
+    """In the norm that the verdict uses."""
+    return run["over_variation_l1" if run["verdict"].get("norm") == "L1" else "over_variation"]
+
+
+def _by_seed(folder: str, *suites: str) -> str:
+    rows = []
+    for name in problem_files(folder):
+        label = name + ", `budget=thorough`" * (name in LONG)
+        if not (runs := sorted((run for suite in suites for run in seeds_of(suite, name)), key=itemgetter("seed"))):
+            rows.append([label, "not run", *[""] * 4])
+            continue
+        rows.append(
+            [
+                label,
+                " / ".join(short(true_error(run)) for run in runs) + " in L1" * (runs[0]["verdict"]["norm"] == "L1"),
+                estimate(runs[0]),
+                runs[0]["networks"],
+                f"{max(run['work'] for run in runs):,.0f}",
+                f"{max(run['peak_memory_gib'] for run in runs):.1f}",
+            ]
+        )
+    return table("Problem|Error, by seed|Estimate|Networks|Most work|Most GiB", rows)
+
+
+def hard() -> str:
+    return _by_seed("hard", "hard_timed", "hard", "thorough")
+
+
+def hard_timed() -> str:
+    runs = {"burgers2d": read("headline")["burgers2d-0"], SLOWEST: read("hard_timed")[f"{SLOWEST}-0"]}
+    rows = [[name, f"{run['work']:,.0f}", f"{run['training_seconds']:.0f}"] for name, run in runs.items()]
+    return table("Problem|Work|Seconds of training", rows)
+
+
+def jumps() -> str:
+    return _by_seed("jumps", "jumps", "jumps_thorough")
+
+
+def _untimed(suite: str) -> str:
+    rows = [
+        [
+            name.replace("_no_moving", ", `sampler.moving=false`"),
+            short(true_error(run)),
+            estimate(run),
+            run["networks"],
+            f"{run['work']:,.0f}",
+        ]
+        for name, run in sorted(read(suite).items())
+    ]
+    return table("Problem|Error|Estimate|Networks|Work", rows)
+
+
+def others() -> str:
+    return _untimed("shipped")
 
 
 def unseen() -> str:
-    rows = [[name, errors(run), short(run["linf_over_scale"])] for name, run in read("unseen").items()]
-    return table("Problem|Error|L∞ over the field's scale", rows)
+    return _untimed("unseen")
 
 
 def ablation() -> str:
@@ -111,15 +162,19 @@ def ablation() -> str:
 
 
 def verdicts() -> str:
-    suites = ("headline", "shipped", "unseen", "thorough", "ablation", "starved", "methods", "horizon", "paper_full")
-    runs = [run for suite in suites for run in read(suite).values() if run.get("rel_l2")]
-    rows = []
-    for label, low, high in (("above 1e-2", 1e-2, float("inf")), ("1e-3 to 1e-2", 1e-3, 1e-2), ("below 1e-3", 0, 1e-3)):
-        group = [run for run in runs if low < run["rel_l2"] <= high]
-        ratios = [run["verdict"]["error_estimate"] / run["rel_l2"] for run in group]
-        spread = " / ".join(f"{how(ratios):.3g}" for how in (min, statistics.median, max))
-        rows.append([label, len(group), sum(run["verdict"]["converged"] for run in group), spread])
-    return table("True relative L2|Runs|Called converged|Estimate over error: least / median / most", rows)
+    suites = ("headline", "seeds", "tolerance", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
+    suites += ("jumps", "jumps_thorough")
+    runs, rows = [run for suite in suites for run in read(suite).values()], []
+    bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-5 to 3e-3": 1e-5, "below 1e-5": 0.0}
+    for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
+        group = [run for run in runs if low < true_error(run) <= high]
+        ratios = [run["verdict"]["error_estimate"] / true_error(run) for run in group]
+        spread = " / ".join(f"{how(ratios):.2g}" for how in (min, statistics.median, max))
+        converged, close = sum(run["verdict"]["converged"] for run in group), sum(1 / 5 <= r <= 5 for r in ratios)
+        rows.append([label, len(group), converged, close, spread])
+    return table(
+        "True error|Runs|Called converged|Estimate within 5 times|Estimate over error: least / median / most", rows
+    )
 
 
 def methods() -> str:
@@ -237,6 +292,10 @@ def race() -> str:
 
 TABLES = (
     headline,
+    tolerance,
+    hard,
+    hard_timed,
+    jumps,
     others,
     unseen,
     ablation,

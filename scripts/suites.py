@@ -1,16 +1,21 @@
 """The suites that only run `pmsm train`. Those marked as timed need an otherwise idle machine."""
 
+import itertools
 import statistics
 
 import numpy as np
-from records import PAPER, REFERENCES, ROOT, Record, Records, python, samples_on_structure
+from records import PAPER, QUIET, ROOT, Record, Records, python, samples_on_structure
 
 from lightning_pmsm.config.compose import options
 from lightning_pmsm.results.folder import RunFolder
 
 SEEDS = (0, 1, 2)
 METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
-QUIET = "figures=false"
+FIXED = "budget.work=null"
+LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard")
+"""The problems that get budget=thorough."""
+SLOWEST = "gray_scott"
+"""Of the others."""
 MATCHED = (
     "network=small",
     "optimizer=gauss_newton",
@@ -36,58 +41,94 @@ ABLATIONS = {
 }
 STARVED = {
     "smoke": ("budget=smoke",),
-    "starved": ("budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10", "budget.test_points=40000"),
+    "few_steps": ("budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10"),
+    "little_work": ("budget.work=60",),
 }
+
+
+def problem_files(folder: str) -> dict[str, str]:
+    """The paths in one folder of problems/, by name."""
+    paths = sorted((ROOT / "scripts" / "problems" / folder).glob("*.yaml"))
+    return {path.stem: path.relative_to(ROOT).as_posix() for path in paths}
+
+
+def _standard(folder: str) -> dict[str, str]:
+    return {name: path for name, path in problem_files(folder).items() if name not in LONG}
+
+
+def _thorough(folder: str) -> dict[str, tuple[str, ...]]:
+    return {f"{name}-0": (path, "budget=thorough") for name, path in problem_files(folder).items() if name in LONG}
 
 
 def headline(records: Records) -> None:
     """Timed: the default command on the paper's problems."""
-    for seed in SEEDS:
-        for name in PAPER:
-            records.train(f"{name}-{seed}", f"problem={name}", f"seed={seed}", threads=None, more=samples_on_structure)
+    for name in PAPER:
+        records.train(f"{name}-0", f"problem={name}", threads=None, more=samples_on_structure)
 
 
-def shipped(records: Records) -> None:
-    """The other shipped problems, with default settings."""
-    for name in (name for name in options("problem") if name not in PAPER):
-        for seed in SEEDS if name == "burgers1d" else SEEDS[:1]:
-            records.train(f"{name}-{seed}", f"problem={name}", f"seed={seed}", QUIET)
+def seeds(records: Records) -> None:
+    """The same with other seeds."""
+    jobs = {f"{name}-{seed}": (f"problem={name}", f"seed={seed}") for seed in SEEDS[1:] for name in PAPER}
+    records.train_all(jobs, more=samples_on_structure)
 
 
-def unseen(records: Records) -> None:
-    """Equations that played no part in choosing the defaults, and shipped ones in other units."""
-    for path in sorted((ROOT / "scripts" / "problems").glob("*.yaml")):
-        records.train(path.stem, path.relative_to(ROOT).as_posix(), QUIET, more=_error_in_variation)
+def tolerance(records: Records) -> None:
+    """Timed: a tolerance that asks for less than the default gives."""
+    records.train("burgers2d-0", "problem=burgers2d", "tolerance=1e-3", threads=None)
 
 
-def _error_in_variation(folder: RunFolder) -> Record:
-    """The largest error over the field's scale, which an offset such as 273 does not flatter."""
-    from lightning_pmsm import load
+def hard_timed(records: Records) -> None:
+    """Timed: the slowest of the hard problems, with default settings."""
+    records.train(f"{SLOWEST}-0", _standard("hard")[SLOWEST], QUIET, threads=None)
 
-    solution = load(folder.path)
-    return {"linf_over_scale": solution.summary["linf"] / max(solution.defaults.scale)}
+
+def hard(records: Records) -> None:
+    """Its other seeds, and the other hard problems."""
+    paths = _standard("hard")
+    pairs = ((name, seed) for seed in SEEDS for name in paths if seed or name != SLOWEST)
+    records.train_all({f"{name}-{seed}": (paths[name], f"seed={seed}") for name, seed in pairs})
 
 
 def thorough(records: Records) -> None:
-    """The hard problems; the 10D peak also without moving samples."""
-    for seed in SEEDS:
-        for name in (*list(REFERENCES)[1:], "peak10d"):
-            records.train(f"{name}-{seed}", f"problem={name}", "budget=thorough", f"seed={seed}", QUIET)
-    records.train("peak10d_no_moving-0", "problem=peak10d", "budget=thorough", *ABLATIONS["no_moving"], QUIET)
+    """Chaos and a long time."""
+    records.train_all(_thorough("hard"))
+
+
+def jumps(records: Records) -> None:
+    """Interfaces, sudden data and shocks, with default settings."""
+    pairs = itertools.product(SEEDS, _standard("jumps").items())
+    records.train_all({f"{name}-{seed}": (path, f"seed={seed}") for seed, (name, path) in pairs})
+
+
+def jumps_thorough(records: Records) -> None:
+    """A wetting front, and a mixture that separates."""
+    records.train_all(_thorough("jumps"))
+
+
+def shipped(records: Records) -> None:
+    """The other shipped problems, some with closed forms, and the 10D peak without moving samples."""
+    jobs = {name: (f"problem={name}",) for name in options("problem") if name not in PAPER}
+    jobs |= {"peak10d_no_moving": ("problem=peak10d", *ABLATIONS["no_moving"])}
+    records.train_all(jobs | {name: (path,) for name, path in problem_files("smooth").items()})
+
+
+def unseen(records: Records) -> None:
+    """Problems that were written after the controller was fixed."""
+    records.train_all({name: (path,) for name, path in problem_files("unseen").items()})
 
 
 def ablation(records: Records) -> None:
-    """The default run with one thing taken away."""
-    for name in ("parabolic2d", "burgers6d"):
-        for variant, words in ABLATIONS.items():
-            records.train(f"{name}-{variant}", f"problem={name}", *words, QUIET, more=samples_on_structure)
+    """The default recipe on a fixed schedule, where all have the same steps, with one thing taken away."""
+    pairs = itertools.product(("parabolic2d", "burgers6d"), ABLATIONS)
+    jobs = {f"{name}-{variant}": (f"problem={name}", FIXED, *ABLATIONS[variant]) for name, variant in pairs}
+    records.train_all(jobs, more=samples_on_structure)
 
 
 def starved(records: Records) -> None:
-    """Runs with far too little effort, to test the verdict."""
-    for name in options("problem"):
-        for variant, words in STARVED.items():
-            records.train(f"{name}-{variant}", f"problem={name}", *words, QUIET)
+    """Runs with far too little effort, to test the verdict. The problems take the ways to starve them in turn."""
+    problems = {name: f"problem={name}" for name in options("problem")} | _standard("hard")
+    pairs = zip(problems, itertools.cycle(STARVED))
+    records.train_all({f"{name}-{way}": (problems[name], *STARVED[way], "seed=3") for name, way in pairs})
 
 
 def methods(records: Records) -> None:
@@ -106,8 +147,8 @@ def paper_full(records: Records) -> None:
 def horizon(records: Records) -> None:
     """Timed: WR-PMSM on the periodic pulse, over growing horizons with the same time step."""
     for end in (1, 10):
-        words = ("problem=periodic_pulse", "method=wr_pmsm", f"problem.time=[0,{end}]", "problem.time_step=0.05", QUIET)
-        records.train(f"until_{end}", *words, threads=None, more=_seconds_by_network)
+        words = ("problem=periodic_pulse", "method=wr_pmsm", f"problem.time=[0,{end}]", "problem.time_step=0.05")
+        records.train(f"until_{end}", *words, FIXED, QUIET, threads=None, more=_seconds_by_network)
 
 
 def _seconds_by_network(folder: RunFolder) -> Record:
@@ -159,4 +200,7 @@ def prediction(records: Records) -> None:
     records.keep("ten_million", measure)
 
 
-ALL = (prediction, headline, shipped, unseen, thorough, ablation, starved, methods, horizon, ranks, paper_full)
+ALL = (
+    prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, shipped, unseen,
+    ablation, starved, methods, horizon, ranks, paper_full,
+)  # fmt: skip

@@ -78,4 +78,4 @@ def test_the_background_is_the_median_of_the_start():
     ],
 )
 def test_the_sines_in_the_data_become_inputs(changes, waves):
-    assert list(choose_defaults(problem(**changes)).waves) == waves
+    assert [(wave.axis, wave.cycles) for wave in choose_defaults(problem(**changes)).waves] == waves

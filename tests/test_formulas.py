@@ -159,7 +159,7 @@ def test_divergence_form_expands_by_the_product_rule():
         "${oc.env:HOME}",
         "1j",
         "0x10",
-        "x < 1",
+        "x == 1",
         "sin(x)(y)",
         "sin(*x)",
         "sin(**x)",

@@ -20,13 +20,13 @@ from lightning_pmsm.results.folder import restored_problem
 @pytest.mark.parametrize(
     "changes",
     [
-        {"definitions": {"k": "1.5 + sign(x - 0.4)/2"}, "equations": "u_t = diff(k*u_x, x)"},
+        {"definitions": {"k": "1.5 + sign(x - 0.4)/2"}, "equations": "u_t = -diff(k*u_xx, x, 2)"},
+        {"definitions": {"k": "1.5 + sign(x - 0.4)/2"}, "equations": "u_t = k*u_xx + diff(k*u_x, x)"},
         {"definitions": {"k": "1e-9*(1 + 1e-3*sign(x - 0.4))"}, "equations": "u_t = k*u_xx + k_x*u_x"},
         {"equations": "u_t = diff((2 + sign(u - 273))*u_x, x)"},
         {"equations": "u_t = diff((2 + sign(u - 1e-7))*u_x, x)"},
         {"equations": "u_t = laplacian(abs(u))"},
         {"equations": "u_t = laplacian(max(u - 1, 0))"},
-        {"equations": "u_t = u_xx + diff(abs(x - 0.5), x, 2)"},
         {"equations": "diff((2 + sign(t - 0.2))*u, t) = u_xx"},
         {"equations": "u_t + diff(sign(sin(20*x))*u, x) = 0"},
     ],
@@ -55,9 +55,29 @@ def test_a_switch_that_loses_nothing_is_accepted(equation):
     assert len(problem(equations=equation).equations) == 1
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"definitions": {"k": "1e-9*(1 + 1e-3*sign(x - 0.4))"}, "equations": "u_t = diff(k*u_x, x)"},
+        {"equations": "u_t = u_xx + diff(abs(x - 0.5), x, 2)"},
+    ],
+)
+def test_a_delta_that_diffusion_balances_becomes_an_interface(changes):
+    assert len(problem(**changes).interfaces) == 1
+
+
 def test_a_saved_problem_with_a_lost_delta_still_opens():
     with pytest.warns(UserWarning, match="another equation"):
-        assert restored_problem(HEAT | {"equations": "u_t = diff((2 + sign(x - 0.4))*u_x, x)"}, None).fields == ("u",)
+        assert restored_problem(HEAT | {"equations": "u_t = diff((2 + sign(u - 0.4))*u_x, x)"}, None).fields == ("u",)
+
+
+def test_a_released_run_that_lacks_an_interface_says_so():
+    folder = shutil.copytree(ROOT / "tests/fixtures/run_format_1", Path("old"))
+    checkpoint = torch.load(folder / "checkpoints/last.ckpt")
+    checkpoint["solution"]["problem"]["equations"] = "u_t = diff((2 + sign(x - 0.4))*u_x, x)"
+    torch.save(checkpoint, folder / "checkpoints/last.ckpt")
+    with pytest.warns(UserWarning, match="did not keep the flux continuous"):
+        assert np.isfinite(pmsm.load(folder).predict([[0.5, 0.1]])).all()
 
 
 def interpolated(x):

@@ -47,8 +47,10 @@ def test_encodings(encoding):
         'note,x (m),y [m],Time (s),u\n"a, b",\u22120.5,1.25,0,\nc,0.001,2,0.75,nan\n',
         "-0.5 1.25 0\n0.001 2 0.75\n",
         "-0,5;1,25;0\n0,001;2;0,75\n",
+        "x,y,t\nm,[mm],s\n-0.5,1.25,0\n1e-3,2,0.75\n",
+        "n;x;y;t;q\n;-;µm;(s);W/m²\n1;-0,5;1,25;0;5\n2;0,001;2;0,75;5\n",
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_tables_as_people_save_them(text):
     np.testing.assert_array_equal(read(text), POINTS)
@@ -68,6 +70,9 @@ def test_letter_case_tells_time_from_temperature():
         (CLEAN + "1,2\n", "row 4, column 't': the cell is empty"),
         (CLEAN + "\n1,2,=1+1\n", "row 5, column 't': '=1\\+1' is not a finite number"),
         (CLEAN + "nan,2,3\n", "row 4, column 'x'"),
+        ("x,y,t\nnan,NA,nan\n1,2,3\n", "row 2, column 'x'"),
+        ("x,y,t\nm,2,3\n1,2,3\n", "row 2, column 'x'"),
+        (CLEAN + "m,m,s\n", "row 4, column 'x'"),
         (CLEAN + "#N/A,2,3\n", "row 4, column 'x'"),
         (CLEAN + "1_0,2,3\n", "row 4, column 'x'"),
         (CLEAN + "0,5,1,2\n", "row 4 has 4 cells"),

@@ -15,7 +15,8 @@ from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
-from lightning_pmsm.problem.parser import Parser, normalised
+from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results import tables
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json, load
@@ -127,7 +128,7 @@ def evaluate(arguments: Namespace) -> None:
     notes += ["near the structure, which uniform points miss"] * (report.get("rel_l2_points") == "structure")
     print("; ".join([f"against    {report['against']}", f"{report['points']:,} points", *notes]))
     print(f"rel_l2     {report['rel_l2']:.3e}\nlinf       {report['linf']:.3e}")
-    print(f"over_variation {report['over_variation']:.3e}\n")
+    print(f"over_variation {report['over_variation']:.3e}\nover_variation_l1 {report['over_variation_l1']:.3e}\n")
     if len(report["by_field"]) > 1:
         print(aligned([{"field": name} | norms for name, norms in report["by_field"].items()]), end="\n\n")
     print(aligned([{"t from": row.pop("from")} | row for row in report["by_time"]]))

@@ -9,8 +9,8 @@ from lightning_pmsm.config.compose import CONF, options
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import parse_yaml, read_yaml
-from lightning_pmsm.problem.parser import normalised
 from lightning_pmsm.problem.problem import KEYS, Problem
+from lightning_pmsm.problem.tokens import normalised
 
 
 def find_problem(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Problem:

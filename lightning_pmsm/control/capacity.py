@@ -40,6 +40,8 @@ class Capacity:
     depth: int
     quadratic: bool
     waves: tuple[Wave, ...]
+    formulas: int = 0
+    """The most inputs that any piece has for jumps."""
 
     def size(self, level: int) -> Size:
         """Level 1 adds harmonics to the inputs, if there are few axes; every other level is wider than the last."""
@@ -51,7 +53,7 @@ class Capacity:
         waves = (*self.waves, *harmonics)
         widenings = level - bool(cycles)
         width = max(round(self.width * _WIDENING**widenings), self.width + widenings)
-        inputs = len(Features(box, self.problem.time, self.quadratic, waves))
+        inputs = len(Features(box, self.problem.time, self.quadratic, waves)) + self.formulas
         parameters = width * (inputs + 1 + (self.depth - 1) * (width + 1)) + len(self.problem.fields) * (width + 1)
         return Size(width, waves, parameters)
 

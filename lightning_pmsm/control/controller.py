@@ -78,6 +78,8 @@ class Controller:
     polish: bool = False
     """Whether to go beyond the tolerance while that is cheap."""
     may_start_again: bool = True
+    stops: Sequence[float] = ()
+    """Times, in order, at which a piece must end."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         """The whole time at once, if nothing speaks against it."""
@@ -234,10 +236,11 @@ class Controller:
         return (state.work[0] - state.attempt_began) * self.step_work[level] / self.step_work[state.piece.level]
 
     def _piece(self, start: float, length: float, level: int) -> TimePiece:
-        """A piece of about that length, or a fifth more, such that a whole number of them reach the end."""
-        rest = self.span[1] - start
+        """A piece of about that length, or a fifth more, such that a whole number of them reach the next stop."""
+        stop = next((t for t in self.stops if start < t < self.span[1]), self.span[1])
+        rest = stop - start
         count = max(math.ceil(rest / length - 0.2), math.ceil(rest / max(length, self.longest) - 1e-6), 1)
-        return TimePiece(start, self.span[1] if count == 1 else start + rest / count, level)
+        return TimePiece(start, stop if count == 1 else start + rest / count, level)
 
     def _worth_another_pass(self, state: State, estimate: float, pacing: Pacing) -> bool:
         wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES

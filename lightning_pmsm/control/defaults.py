@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor
@@ -24,12 +25,17 @@ class Defaults:
     """The longest time that one small network should cover, if transport or waves set one."""
     waves: tuple[Wave, ...] = ()
     """The sines in the data, which a network under error control takes as inputs."""
+    jumps: Jumps | None = None
+    """None in a run of a release that did not look for any."""
+    viscosity: float = 0.0
+    """What error control has added, from the time at which it saw a shock coming."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
         """The inverse of `to_dict`. Format 1 also had `inertia`, for an estimate of the error that is now measured."""
         known = {key: value for key, value in data.items() if key != "inertia"}
-        return replace(Defaults(**known), waves=tuple(Wave(*wave) for wave in data.get("waves", ())))
+        jumps = Jumps.from_dict(data["jumps"]) if data.get("jumps") else None
+        return replace(Defaults(**known), waves=tuple(Wave(*wave) for wave in data.get("waves", ())), jumps=jumps)
 
     def monitor_for(self, problem: Problem) -> Monitor:
         """The monitor with these offsets and scales."""
@@ -37,7 +43,10 @@ class Defaults:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, for a checkpoint."""
-        return asdict(self) | {"waves": [list(wave) for wave in self.waves]}
+        return asdict(self) | {
+            "waves": [list(wave) for wave in self.waves],
+            "jumps": self.jumps and self.jumps.to_dict(),
+        }
 
     def describe(self, problem: Problem) -> str:
         """One line for each choice."""
@@ -48,4 +57,9 @@ class Defaults:
         lines += [
             f"input      a sine of {wave.cycles:g} cycles along {problem.box.names[wave.axis]}" for wave in self.waves
         ]
+        lines += [f"jump       {words}" for words in (self.jumps.found if self.jumps else ())]
+        if self.viscosity:
+            lines.append(
+                f"viscosity  {self.viscosity:.2g} is added, by the tolerance; errors are measured in the L1 norm"
+            )
         return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])

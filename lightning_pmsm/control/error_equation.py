@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.jets import chunks, jets_at, trainable
+from lightning_pmsm.networks.jets import chunks, evaluate_jets, jets_at, trainable
 from lightning_pmsm.optim.gauss_newton import assign, factorised, lower_gram, solve_factored
 from lightning_pmsm.optim.objective import Objective, Term, World, write_jacobian
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.sampling.region import INITIAL
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import Rows
 
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
@@ -77,10 +77,11 @@ class ErrorEquation:
         other_rows: Rows,
         world: World,
         columns: Tensor | None = None,
+        robust: bool = True,
     ) -> None:
         self._network, self._terms, self._rows, self._world, self._columns = network, terms, rows, world, columns
         self._fitted, self._other = (
-            Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust=True)
+            Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust)
             for sets in (rows, other_rows)
         )
         self._jacobian, self._residuals = self._linearised(self._fitted)
@@ -155,6 +156,16 @@ class ErrorEquation:
             * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
         )
         return ErrorField(self._network, self._solve(torch.cat([self._residuals[:, None], noise], 1)), self._columns)
+
+    def response(self, sources: Operator) -> ErrorField:
+        """The change that terms added to the equations make."""
+        parts = [
+            points.new_zeros(len(points), len(self._terms[name].operator), 1) for name, points in self._rows.items()
+        ]
+        points = self._rows[INTERIOR]
+        added = sources(points, evaluate_jets(self._network, points, sources.basis)).nan_to_num(0, 0, 0)
+        parts[list(self._rows).index(INTERIOR)] = added[:, :, None]
+        return ErrorField(self._network, self._solve(self._fitted.arranged(parts, scaled=True)), self._columns)
 
     def carried(self, earlier: ErrorField) -> ErrorField:
         """What becomes of the errors of the network that gave this one its initial condition."""

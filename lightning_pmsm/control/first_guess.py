@@ -12,7 +12,9 @@ from torch import Tensor
 from lightning_pmsm.control import amplitudes
 from lightning_pmsm.control.amplitudes import Shape, Start
 from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.control.scales import positive, smoothest_jets
+from lightning_pmsm.control.scales import lesser_side, positive, smoothest_jets
+from lightning_pmsm.control.singularities import Search
+from lightning_pmsm.control.treatment import treat_jumps
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem import algebra
@@ -20,7 +22,7 @@ from lightning_pmsm.problem.domain import Random, at_random_times, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor, effective_size
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR, wall_name
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.seeds import first_shape, initial_seeds, start_values
 
 _POOL, _SEEDS = 20_000, 400
@@ -48,7 +50,7 @@ def choose_defaults(problem: Problem) -> Defaults:
     """The first guess for a problem; it does not depend on a run's seed."""
     if problem not in _chosen:
         with torch.device("cpu"):
-            _chosen[problem] = _first_guess(problem)
+            _chosen[problem] = _first_guess(problem.forward)
     return _chosen[problem]
 
 
@@ -67,7 +69,8 @@ def _first_guess(problem: Problem) -> Defaults:
     networks = max((t.crossings / _TRAVEL_PER_NETWORK[t.periodic] for t in travels), default=0)
     time_step = problem.time_step or start.duration / min(max(steps, _FEWEST_SLICES), _MOST_SLICES)
     network_span = start.duration / networks if networks > 0 else None
-    return Defaults(offset, tuple(scale.tolist()), sizes, kind, time_step, network_span, data_waves(problem))
+    jumps = treat_jumps(Search(start, scale, sizes))
+    return Defaults(offset, tuple(scale.tolist()), sizes, kind, time_step, network_span, data_waves(problem), jumps)
 
 
 def background(problem: Problem, pool: Tensor) -> tuple[float, ...]:
@@ -107,7 +110,11 @@ def term_sizes(start: Start, shapes: Sequence[Shape], scale: Tensor) -> dict[str
         INITIAL: _smooth_terms(start, problem.initial, start.seeds, scale).amax((1, 2)),
     }
     for wall, points in zip(problem.walls, start.on_walls(), strict=True):
-        sizes[wall_name(wall)] = _smooth_terms(start, wall.conditions, points, scale).amax((1, 2))
+        sizes[wall.name] = _smooth_terms(start, wall.conditions, points, scale).amax((1, 2))
+    for interface in problem.interfaces:
+        sides = interface.surface.sides(interface.surface.sample(problem.time))
+        above, below = (_smooth_terms(start, interface.conditions, side, scale).amax((1, 2)) for side in sides)
+        sizes[interface.name] = lesser_side(above, below)
     if not all(values.isfinite().all() for values in sizes.values()):
         raise InputError("equations: their terms overflow on the initial condition; rescale the problem")
     return {name: positive(values) for name, values in sizes.items()}

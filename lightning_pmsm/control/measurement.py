@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
@@ -25,23 +26,32 @@ ORIGINS = 16
 PARTS = 1 + DRAWS
 _SLABS, _EIGHTHS = 20, 8
 _POINTS = 6000
+_POINTS_FOR_SHOCKS = 24_000
+"""A shock takes up about a thousandth of the box."""
 _RESIDUAL_POINTS = 1000
 _LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
 _MISFIT_SHARE = 0.3
 """Of the misfit at the start, which the error equation cannot hold, at least this much is taken to last."""
+_SEEN_GROWTH, _MOST_GROWTH, _GROWTH_POINTS = 5.0, 100.0, 400
+"""Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
 _BACKGROUND = 1e-3
 """Where the uniform points vary by less than this share of the range, they have met only the background."""
 
 
 @dataclass(frozen=True)
 class Slab:
-    """The fields' mean, variance and root mean square error between two times."""
+    """The fields' mean, variance and root mean square error between two times.
+
+    Under a viscosity the error is the mean absolute one, and the variance the square of the mean absolute deviation.
+    """
 
     start: float
     end: float
     mean: list[float]
     variance: list[float]
     error: list[float]
+    viscous_error: list[float] = field(default_factory=list)
+    """What the viscosity adds, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -114,39 +124,49 @@ def measure_piece(
     source: RowSource,
     inherited: ErrorField | None,
     random: Random,
+    viscous_terms: Operator | None = None,
 ) -> tuple[Measurement, ErrorField]:
-    """The measurement, and the errors that the next piece inherits.
+    """The measurement, and the errors that the next piece inherits; the last of those is that of any viscosity.
 
     Norms are over uniform points, unless these miss the structure, as they do a narrow peak in ten dimensions.
     """
     own, (start, end) = equation.own_errors(random), source.region.span
     network = own.network
-    points, values = _telling_points(own, source, random)
+    viscous = viscous_terms is not None
+    size = _mean_size if viscous else _root_mean
+    points, values = _telling_points(own, source, _POINTS_FOR_SHOCKS if viscous else _POINTS, random)
     check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
-    misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start))
+    misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
+    late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
+    growth = _growth(equation, own, terms[INITIAL], points[late][-_GROWTH_POINTS:], start, size)
+    hidden = growth.clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
     own_squares = own.values(points).square().sum(2)
     least = torch.maximum(
         _lost_share(check.typical * equation.unresolved_share) * values.std(0), _MISFIT_SHARE * misfit
     )
-    shortfall = (least / own_squares.mean(0).sqrt()).nan_to_num(1, 1, 1).max().clamp_min(1)
+    shortfall = torch.cat([least / size(own_squares), hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
     own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
-    changes = own.changes.new_zeros(len(own.changes), ORIGINS * PARTS)
+    changes = own.changes.new_zeros(len(own.changes), ORIGINS * PARTS + viscous)
     if inherited is not None:
-        changes += equation.carried(inherited).changes
+        changes[:, : inherited.changes.shape[1]] += equation.carried(inherited).changes
+    if viscous_terms is not None:
+        changes[:, -1:] += equation.response(viscous_terms).changes
     first = origin_of(start, problem.time) * PARTS
     changes[:, first : first + PARTS] += own.changes
     errors = replace(own, changes=changes)
-    by_origin = errors.values(points).square().unflatten(2, (ORIGINS, PARTS)).sum(3)
+    squares = errors.values(points).square()
+    by_origin = squares[:, :, : ORIGINS * PARTS].unflatten(2, (ORIGINS, PARTS)).sum(3)
 
     count = math.ceil(_SLABS * (end - start) / (problem.time[1] - problem.time[0]) - 1e-6)
     edges = [start + (end - start) * k / count for k in range(count)] + [end]
     slabs = []
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
-        error = by_origin[rows].sum(2).mean(0).sqrt()
-        slabs.append(Slab(low, high, values[rows].mean(0).tolist(), values[rows].var(0).tolist(), error.tolist()))
-    late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
-    own_error = torch.maximum(own_squares.mean(0), own_squares[late].mean(0)).sqrt()
-    integrals = (end - start) * by_origin.mean(0).T
+        mean, error = values[rows].mean(0), size(by_origin[rows].sum(2))
+        variance = size((values[rows] - mean).square()).square() if viscous else values[rows].var(0)
+        added = size(squares[rows, :, -1]).tolist() if viscous else []
+        slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added))
+    own_error = torch.maximum(size(own_squares), size(own_squares[late]))
+    integrals = (end - start) * (size(by_origin).square() if viscous else by_origin.mean(0)).T
     measurement = Measurement(
         slabs=slabs,
         own_error=own_error.tolist(),
@@ -158,6 +178,31 @@ def measure_piece(
         burst=_burst(network, source.near_structure(INTERIOR, 2 * _RESIDUAL_POINTS, random)),
     )
     return measurement, errors
+
+
+def _growth(
+    equation: ErrorEquation,
+    errors: ErrorField,
+    initial: Term,
+    late: Tensor,
+    start: float,
+    size: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """How many times the errors at the piece's start have grown at these late points."""
+
+    def scaled_size(parts: ErrorField, points: Tensor) -> Tensor:
+        squares = parts.mismatch(initial.operator, points).square().sum(2)
+        return (size(squares) / points.new_tensor(initial.scales)).norm()
+
+    return scaled_size(equation.carried(errors), late) / scaled_size(errors, at_time(late[:, :-1], start))
+
+
+def _root_mean(squares: Tensor) -> Tensor:
+    return squares.mean(0).sqrt()
+
+
+def _mean_size(squares: Tensor) -> Tensor:
+    return squares.sqrt().mean(0)
 
 
 def _burst(network: torch.nn.Module, points: Tensor) -> float:
@@ -175,9 +220,9 @@ def _lost_share(residual: float) -> float:
     return min(_LOST_GAIN * residual * min(residual / _LOST_RESIDUAL, 1), 1)
 
 
-def _telling_points(errors: ErrorField, source: RowSource, random: Random) -> tuple[Tensor, Tensor]:
+def _telling_points(errors: ErrorField, source: RowSource, n: int, random: Random) -> tuple[Tensor, Tensor]:
     """Uniform points if they meet every field's structure, else points near it; and the fields there."""
-    uniform, near = source.region.uniform(INTERIOR, _POINTS, random), source.near_structure(INTERIOR, _POINTS, random)
+    uniform, near = source.region.uniform(INTERIOR, n, random), source.near_structure(INTERIOR, n, random)
     values, near_values = (evaluate_jets(errors.network, points, Basis())[0] for points in (uniform, near))
     median = values.median(0).values
     energy, height = (values - median).square(), (near_values - median).abs().amax(0)
@@ -191,8 +236,10 @@ def _by_time(points: Tensor, edges: list[float]) -> list[Tensor]:
     return [rows if (rows := slab == k).sum() > 1 else slab >= 0 for k in range(len(edges) - 1)]
 
 
-def _misfit(problem: Problem, initial: Term, network: torch.nn.Module, points: Tensor) -> Tensor:
-    """The root mean square (F,) of each field's misfit; zero for one without an initial condition."""
-    sizes = (initial.residuals(network, points) * points.new_tensor(initial.scales)).square().mean(0).sqrt()
+def _misfit(
+    problem: Problem, initial: Term, network: torch.nn.Module, points: Tensor, size: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The size (F,) of each field's misfit; zero for one without an initial condition."""
+    sizes = size((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
     given = list(problem.start)
     return torch.stack([sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in problem.fields])

@@ -53,7 +53,7 @@ def review(problem: Problem, networks: Piecewise, end: float, defaults: Defaults
         followed = _followed(network, monitor, anchors, span, defaults.time_step, random)
         found = structure_points(network, monitor, span, _CHAINS, random)
         points = torch.cat([followed, random.pick(found, len(followed))])
-        source = PointCloud(Region(problem.box, problem.walls, span), anchors, points)
+        source = PointCloud(Region(problem.box, problem.conditions, span), anchors, points)
         scales = measured_scales(problem, network, source, span[1] - span[0], defaults, random)
         terms = loss_terms(problem, scales, reference=inherited.network if inherited else None)
         size = sum(p.numel() for p in trainable(network))

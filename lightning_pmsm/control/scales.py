@@ -4,6 +4,7 @@ Everything here is a ratio of like quantities, so a problem in other units gets 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,7 +16,7 @@ from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Box, Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR, wall_name
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
 
 SMALLEST_SCALE = 1e-3
@@ -35,6 +36,12 @@ def positive(sizes: Tensor) -> tuple[float, ...]:
     return tuple(torch.where(sizes > 0, sizes, 1.0).tolist())
 
 
+def lesser_side(above: Tensor, below: Tensor) -> Tensor:
+    """The size of a flux through an interface, from its sizes on the two sides: the poorer conductor sets it."""
+    least = torch.minimum(above, below)
+    return torch.where(least > 0, least, torch.maximum(above, below))
+
+
 def smoothest_jets(basis: Basis, box: Box, duration: float) -> list[float]:
     """Each channel's size for a unit field that varies over half the box and the whole duration."""
     rates = [2 / length for length in box.lengths] + [1 / duration]
@@ -42,7 +49,13 @@ def smoothest_jets(basis: Basis, box: Box, duration: float) -> list[float]:
 
 
 def measured_scales(
-    problem: Problem, network: nn.Module, source: RowSource, duration: float, guess: Defaults, random: Random
+    problem: Problem,
+    network: nn.Module,
+    source: RowSource,
+    duration: float,
+    guess: Defaults,
+    random: Random,
+    envelope: Callable[[nn.Module, Tensor], Tensor] | None = None,
 ) -> Defaults:
     """The `guess`, with the scales that a network has on the rows of `source`, for a piece of time of that duration.
 
@@ -57,13 +70,19 @@ def measured_scales(
 
     def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:
         slopes = operator.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+        if envelope is not None and operator is problem.equations:
+            slopes *= envelope(network, points)[:, None]
         smoothest = scale.new_tensor(smoothest_jets(operator.basis, problem.box, duration))[:, None, None] * scale
         return slopes, (slopes.abs() * smoothest).amax((1, 3)).median(1).values  # a mean would follow a pole, as 1/r
 
     slopes, least = slopes_and_least(problem.equations, structure, jets[:, _POINTS:])
     terms = rms((slopes * jets[:, _POINTS:])[:, 1:].transpose(2, 3)).amax((1, 2))
     sizes = {INTERIOR: positive(torch.maximum(terms, least))}
-    for name, operator in {INITIAL: problem.initial, **{wall_name(w): w.conditions for w in problem.walls}}.items():
+    for name, operator in {INITIAL: problem.initial, **{w.name: w.conditions for w in problem.walls}}.items():
         points = region.placed(name, uniform[: _POINTS // 4], random)
         sizes[name] = positive(slopes_and_least(operator, points, evaluate_jets(network, points, operator.basis))[1])
+    for interface in problem.interfaces:
+        flux, sides = interface.conditions, interface.surface.sides(region.placed(interface.name, uniform))
+        above, below = (slopes_and_least(flux, side, evaluate_jets(network, side, flux.basis))[1] for side in sides)
+        sizes[interface.name] = positive(lesser_side(above, below))
     return replace(guess, offset=tuple(offset.tolist()), scale=tuple(scale.tolist()), residual_scales=sizes)

@@ -1,8 +1,9 @@
 """How far to trust a solution, from the measured errors of its pieces. docs/accuracy.md explains the estimate."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning_pmsm.control.accounts import Accounts
@@ -18,6 +19,7 @@ _MOST = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
 _GROWN = 10
 """Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
+_CONTROLLED = "budget=standard, with no step counts, in float64 and on the built-in network"
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,12 @@ class Estimate:
         return max(self.by_field)
 
     @staticmethod
-    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> "Estimate":
-        """A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves."""
-        slabs = [slab for piece in measured for slab in piece.slabs]
+    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], viscous: bool = True) -> "Estimate":
+        """With the error of any viscosity, or without.
+
+        A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves.
+        """
+        slabs = [_with_viscous_error(slab) if viscous else slab for piece in measured for slab in piece.slabs]
         shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
         errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
         sizes = [
@@ -44,6 +49,11 @@ class Estimate:
         ]
         by_slab = [(slab, max(_relative(slab.error, sizes))) for slab in slabs]
         return Estimate(_relative(errors, sizes), by_slab)
+
+
+def _with_viscous_error(slab: Slab) -> Slab:
+    pairs = itertools.zip_longest(slab.error, slab.viscous_error, fillvalue=0.0)
+    return replace(slab, error=[own + added for own, added in pairs])
 
 
 def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
@@ -74,41 +84,65 @@ def held_out(measured: Sequence[Measurement]) -> dict[str, float]:
 def verdict(
     problem: Problem, defaults: Defaults, measured: Sequence[Measurement], run: Circumstances
 ) -> dict[str, Any]:
-    """Whether the run converged, its error by field and over time, and if it did not, why and what to try."""
+    """Whether the run converged, its error by field and over time, and if it did not, why and what to try.
+
+    The problem is the one that was solved, and the verdict is in the user's time.
+    """
     estimate, bar = Estimate.of(measured, defaults.scale), run.tolerance or DEFAULT_TOLERANCE
-    converged = estimate.error <= bar and not run.ill_posed
-    beyond = [slab.start for slab, error in estimate.by_slab if run.ill_posed or (error > bar and not converged)]
+    flaw, sign = _flaw(defaults, run), problem.direction
+    converged = estimate.error <= bar and not flaw
+    beyond = [slab.start for slab, error in estimate.by_slab if flaw or (error > bar and not converged)]
+    without_viscosity = Estimate.of(measured, defaults.scale, viscous=False).error
     piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
     growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
-    cause, advice = (None, []) if converged else _cause(growth, term, run)
+    mostly_viscous = estimate.error > 2 * without_viscosity
+    cause, advice = (None, []) if converged else flaw or _cause(growth, term, mostly_viscous, run)
     if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.walls):
         advice.append("checking that nothing flows in through a free face, which no residual would show")
+    *place, time = piece.worst[term]
+    spans = [(sorted((sign * slab.start + 0.0, sign * slab.end + 0.0)), error) for slab, error in estimate.by_slab]
+    viscosity = {"viscosity": defaults.viscosity, "viscous_error": estimate.error - without_viscosity}
     return {
         "converged": converged,
         "error_estimate": _MOST if run.ill_posed else estimate.error,
         "bar": bar,
+        "norm": "L1" if defaults.viscosity else "L2",
+        **(viscosity if defaults.viscosity else {}),
+        **({"backward": True} if sign < 0 else {}),
         "by_field": dict(zip(problem.fields, estimate.by_field, strict=True)),
-        "by_time": [{"from": slab.start, "to": slab.end, "error": error} for slab, error in estimate.by_slab],
-        "trusted_until": beyond[0] if beyond else measured[-1].span[1],
+        "by_time": [{"from": start, "to": end, "error": error} for (start, end), error in spans[::sign]],
+        "trusted_until": sign * (beyond[0] if beyond else measured[-1].span[1]) + 0.0,
         "cause": cause,
         "worst_term": term,
-        "worst_point": dict(zip(problem.coordinates, piece.worst[term], strict=True)),
+        "worst_point": dict(zip(problem.coordinates, [*place, sign * time], strict=True)),
         "try": advice,
     }
 
 
-def _cause(growth: float, term: str, run: Circumstances) -> tuple[str, list[str]]:
-    label = run.label
+def _flaw(defaults: Defaults, run: Circumstances) -> tuple[str, list[str]] | None:
+    """What is wrong however small the residuals are."""
     if run.ill_posed:
         return ILL_POSED, []
+    if defaults.viscosity and defaults.jumps and not defaults.jumps.conservative:
+        advice = "writing each equation as diff(q, t) + div(f) = s, for the quantities q that are conserved"
+        return "the equations are not conservation laws as they stand, so they give a shock no speed", [advice]
+    if defaults.jumps and defaults.jumps.sharp and not defaults.viscosity:
+        return "the solution holds a jump, and only error control adds the viscosity that it needs", [_CONTROLLED]
+    return None
+
+
+def _cause(growth: float, term: str, mostly_viscous: bool, run: Circumstances) -> tuple[str, list[str]]:
+    label = run.label
     if label.get("schedule") != "controlled":
         changes = {
             "optimizer=gauss_newton": label.get("optimizer") != "gauss_newton",
             "method=pmsm sampler=tracked": label.get("sampler") != "tracked" or label.get("method") in ("pinn", "msm"),
-            "budget=standard, with no step counts, in float64 and on the built-in network": True,
+            _CONTROLLED: True,
         }
         return "the schedule was fixed, and did not follow the error", [text for text, due in changes.items() if due]
     more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
+    if mostly_viscous:
+        return "most of the error is the width that the viscosity gives to jumps", [f"a smaller tolerance, with {more}"]
     if growth > _GROWN:
         return f"the equation amplifies small errors, here up to {growth:,.0f} times", [more, "a shorter time"]
     if run.short_of_work:
@@ -125,6 +159,9 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
     size = "as large as" if estimate >= _MOST else f"about {estimate:.1e} of"
     lines = [f"verdict    {word}: the error is {size} the variation (bar {entry['bar']:.0e})"]
+    if "viscosity" in entry:
+        added = f"{entry['viscosity']:.2g} was added for the jumps, and makes {entry['viscous_error']:.1e} of that"
+        lines.append(f"viscosity  {added}; errors are in the L1 norm")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
     slabs = entry["by_time"]
@@ -132,9 +169,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
     if not entry["converged"]:
         until = entry["trusted_until"]
-        lines.append(
-            f"trusted    up to t = {until:.4g}" if until > slabs[0]["from"] else "trusted    not from the start"
-        )
+        way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
+        lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
         lines.append(f"cause      {entry['cause']}")
     place = ", ".join(f"{name} = {value:.3g}" for name, value in entry["worst_point"].items())
     return [

@@ -1,5 +1,6 @@
 """The inputs of the solution network, with their derivatives in closed form."""
 
+import json
 import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.portable import from_text
 
 
 class Wave(NamedTuple):
@@ -18,6 +20,13 @@ class Wave(NamedTuple):
     axis: int
     cycles: float
     amplitude: float = 1.0
+
+
+class Formula(NamedTuple):
+    """An input that is a formula of the coordinates, as `portable` writes it, times an amplitude."""
+
+    text: str
+    amplitude: float
 
 
 class Column(NamedTuple):
@@ -44,7 +53,8 @@ class Features(nn.Module):
 
     Plain features are ξ and τ; a periodic axis has sin πξ and cos πξ in place of ξ. Quadratic features add ξ², ξτ
     and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is. `waves` add
-    finer sines and cosines, which tanh layers are slow to build for themselves.
+    finer sines and cosines, which tanh layers are slow to build for themselves. `formulas` come last, and hold what
+    those cannot build at all: kinks, and layers that start from no width.
     """
 
     centre: Tensor
@@ -56,10 +66,18 @@ class Features(nn.Module):
     pi: Tensor
     time_power: Tensor
     amplitude: Tensor
+    formula_amplitudes: Tensor
 
-    def __init__(self, box: Box, span: tuple[float, float], quadratic: bool, waves: Sequence[Wave] = ()) -> None:
+    def __init__(
+        self,
+        box: Box,
+        span: tuple[float, float],
+        quadratic: bool,
+        waves: Sequence[Wave] = (),
+        formulas: Sequence[Formula] = (),
+    ) -> None:
         super().__init__()
-        self.box, self.quadratic, self.waves = box, quadratic, tuple(waves)
+        self.box, self.quadratic, self.waves, self.formulas = box, quadratic, tuple(waves), tuple(formulas)
         columns = [Column(time_power=1)]
         for axis, periodic in enumerate(box.periodic):
             columns += _sine_and_cosine(Wave(axis, 1.0)) if periodic else [Column(axis, power=1)]
@@ -80,9 +98,21 @@ class Features(nn.Module):
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
         if waves:
             self.register_buffer("saved_waves", torch.tensor(waves, dtype=torch.float64, device="cpu"))
+        if formulas:
+            amplitudes = torch.tensor([formula.amplitude for formula in formulas], dtype=torch.float64, device="cpu")
+            self.register_buffer("formula_amplitudes", amplitudes, persistent=False)
+            saved = torch.tensor(list(json.dumps(formulas).encode()), dtype=torch.uint8, device="cpu")
+            self.register_buffer("saved_formulas", saved)
 
     def __len__(self) -> int:
-        return len(self.columns)
+        return len(self.columns) + len(self.formulas)
+
+    def _with_formulas(self, jets: Tensor, points: Tensor, basis: Basis) -> Tensor:
+        if not self.formulas:
+            return jets
+        operator = from_text(tuple(formula.text for formula in self.formulas), self.box.dimension, basis)
+        values = operator(points).unflatten(1, (len(basis), len(self.formulas))).transpose(0, 1)
+        return torch.cat([jets, values * self.formula_amplitudes], 2)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -93,7 +123,8 @@ class Features(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         """Features (n, I) of points (n, d + 1)."""
         scaled = (points - self.centre) * self.rate
-        return self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.time_power, 0)
+        values = self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.time_power, 0)
+        return self._with_formulas(values[None], points, Basis())[0]
 
     def _in_space(self, xi: Tensor, order: int) -> Tensor:
         polynomial = _monomials(xi, self.power, order)
@@ -105,7 +136,8 @@ class Features(nn.Module):
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Jets (C, n, I) of the features."""
         scaled = (points - self.centre) * self.rate
-        xi, tau, jets = scaled[:, self.axis], scaled[:, -1:], points.new_zeros(len(basis), len(points), len(self))
+        xi, tau = scaled[:, self.axis], scaled[:, -1:]
+        jets = points.new_zeros(len(basis), len(points), len(self.columns))
         in_space = cache(lambda m: self._in_space(xi, m))
         in_time = cache(lambda q: _monomials(tau, self.time_power, q))
         for (m, q), (channels, weights) in _recipe(basis, self._axes, self.box.dimension).items():
@@ -113,7 +145,7 @@ class Features(nn.Module):
             product = in_space(m) * in_time(q)
             for channel, factor in zip(channels, factors, strict=True):
                 jets[channel].addcmul_(product, factor)
-        return jets
+        return self._with_formulas(jets, points, basis)
 
 
 @lru_cache(maxsize=64)

@@ -6,10 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.mlp import CorrectedNetwork, Piecewise, SolutionNetwork
+from lightning_pmsm.networks.mlp import Backward, CorrectedNetwork, Piecewise, SolutionNetwork
 from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
 from lightning_pmsm.problem.algebra import Index
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.problem.domain import mirrored
 
 _CACHED_BYTES = 3 << 19
 
@@ -151,6 +152,30 @@ class AutogradJets:
         self._recorded = self._points
 
 
+class TwoSidedJets:
+    """A network on both sides of a surface, as twice as many fields."""
+
+    def __init__(self, above: Jets, below: Jets) -> None:
+        self._sides = (above, below)
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        return torch.cat([side.evaluate(record) for side in self._sides], 2)
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        above, below = (side.gradient(part) for side, part in zip(self._sides, adjoint.chunk(2, 2), strict=True))
+        return above + below
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        other = torch.empty_like(out)
+        for side, part, target in zip(self._sides, adjoint.chunk(2, 2), (out, other), strict=True):
+            side.jacobian(part, target)
+        out += other
+
+    def forget(self) -> None:
+        for side in self._sides:
+            side.forget()
+
+
 def jets_at(network: nn.Module, points: Tensor, basis: Basis) -> Jets:
     """Forward jets where they apply, autograd elsewhere."""
     if type(network) is SolutionNetwork:
@@ -170,6 +195,11 @@ def chunks(network: nn.Module, points: Tensor, basis: Basis) -> tuple[Tensor, ..
 
 def evaluate_jets(network: nn.Module, points: Tensor, basis: Basis) -> Tensor:
     """Jets (C, n, F) of a network, or of networks that follow each other in time."""
+    if isinstance(network, Backward):
+        time = points.shape[1] - 1
+        sums = tuple(tuple((w * (-1) ** index.count(time), index) for w, index in channel) for channel in basis.sums)
+        signs = points.new_tensor([*((-1) ** index.count(time) for index in basis.indices), *[1] * len(sums)])
+        return evaluate_jets(network.as_solved(), mirrored(points), Basis(basis.indices, sums)) * signs[:, None, None]
     if not isinstance(network, Piecewise):
         return torch.cat([jets_at(network, part, basis).evaluate() for part in chunks(network, points, basis)], 1)
     if len(points) == 0:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.features import Column, Features
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.domain import Random, mirrored
 
 _QUADRATIC_GAIN = 0.3
 
@@ -40,7 +40,8 @@ class SolutionNetwork(nn.Module):
         sizes = [len(features), *hidden, len(offset)]
         self.layers = nn.ModuleList(dense(a, b, random, (2 / (a + b)) ** 0.5) for a, b in itertools.pairwise(sizes))
         with torch.no_grad():
-            self.linears[0].weight *= random.template.new_tensor([input_gain(column) for column in features.columns])
+            gains = [*map(input_gain, features.columns), *[1.0] * len(features.formulas)]
+            self.linears[0].weight *= random.template.new_tensor(gains)
         self.register_buffer("offset", random.template.new_tensor(offset))
         self.register_buffer("scale", random.template.new_tensor(scale))
 
@@ -123,3 +124,14 @@ class Piecewise(nn.Module):
             return [(self.networks[0], slice(None))]
         owner = torch.bucketize(points[:, -1].contiguous(), self.handovers)
         return [(self.networks[k], owner == k) for k in owner.unique().tolist()]
+
+
+class Backward(Piecewise):
+    """The same for a terminal problem. The networks and handovers are in -t, and the points in t."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        return super().forward(mirrored(points))
+
+    def as_solved(self) -> Piecewise:
+        """The networks as a function of -t."""
+        return Piecewise(list(self.networks), self.handovers.tolist())

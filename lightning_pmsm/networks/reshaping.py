@@ -1,12 +1,13 @@
 """New solution networks from trained ones: larger, on other times or in other units, with the same function."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from lightning_pmsm.networks.features import Column, Features, Wave
+from lightning_pmsm.networks.features import Column, Features, Formula, Wave
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.problem.domain import Box, Random
 
@@ -18,8 +19,9 @@ def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> Solution
     """The network, on the CPU, that has this state_dict."""
     waves = [Wave(int(axis), *rest) for axis, *rest in state.get("features.saved_waves", torch.empty(0)).tolist()]
     *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
-    ones = [1.0] * fields
-    network = SolutionNetwork(Features(box, (0.0, 1.0), quadratic, waves), hidden, ones, ones, Random())
+    saved = bytes(state["features.saved_formulas"].tolist()) if "features.saved_formulas" in state else b"[]"
+    ones, formulas = [1.0] * fields, [Formula(*formula) for formula in json.loads(saved)]
+    network = SolutionNetwork(Features(box, (0.0, 1.0), quadratic, waves, formulas), hidden, ones, ones, Random())
     if "changes.0.bias" in state:
         network = CorrectedNetwork(network)
     network.to(state["scale"].dtype).load_state_dict(state)
@@ -28,21 +30,32 @@ def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> Solution
 
 @torch.no_grad()
 def enlarged(
-    network: SolutionNetwork, span: tuple[float, float], width: int, waves: Sequence[Wave], random: Random
+    network: SolutionNetwork,
+    span: tuple[float, float],
+    width: int,
+    waves: Sequence[Wave],
+    random: Random,
+    formulas: Sequence[Formula] = (),
 ) -> SolutionNetwork:
     """The same function, without any correction, from inputs scaled to `span` and from more units and waves.
 
-    New units listen to the old ones, but no old unit listens to them or to the new waves yet.
+    New units listen to the old ones, but no old unit listens to them or to the new inputs yet. An old formula that is
+    not among `formulas` is lost, and only that changes the function.
     """
     old = network.features
-    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])))
+    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])), formulas)
     hidden = [max(width, size) for size in network.hidden]
     larger = SolutionNetwork(features, hidden, network.offset.tolist(), network.scale.tolist(), random)
     larger.to(network.scale)
     for new, layer in zip(larger.linears, network.linears, strict=True):
-        rows, columns = layer.weight.shape
+        rows, columns = len(layer.weight), len(old.columns) if layer is network.linears[0] else layer.in_features
         new.weight[:rows] = 0
-        new.weight[:rows, :columns], new.bias[:rows] = layer.weight, layer.bias
+        new.weight[:rows, :columns], new.bias[:rows] = layer.weight[:, :columns], layer.bias
+    listened = zip(old.formulas, network.linears[0].weight[:, len(old.columns) :].T, strict=True)
+    weights = {formula.text: formula.amplitude * column for formula, column in listened}
+    for k, (text, amplitude) in enumerate(formulas, len(features.columns)):
+        if text in weights:
+            larger.linears[0].weight[: network.hidden[0], k] = weights[text] / amplitude
     centre, half = _centre_and_half(span)
     old_centre, old_half = _centre_and_half(old.span)
     _substitute_time(larger, network.hidden[0], (centre - old_centre) / old_half, half / old_half)
@@ -51,10 +64,15 @@ def enlarged(
 
 @torch.no_grad()
 def continued(
-    network: SolutionNetwork, span: tuple[float, float], width: int, waves: Sequence[Wave], random: Random
+    network: SolutionNetwork,
+    span: tuple[float, float],
+    width: int,
+    waves: Sequence[Wave],
+    random: Random,
+    formulas: Sequence[Formula] = (),
 ) -> SolutionNetwork:
     """A network for the following `span`, which starts on this one's last state and moves on as it did."""
-    successor = enlarged(network, span, width, waves, random)
+    successor = enlarged(network, span, width, waves, random, formulas)
     _substitute_time(successor, network.hidden[0], _CONTINUED_RATE - 1, _CONTINUED_RATE)
     return successor
 
@@ -82,5 +100,6 @@ def _substitute_time(network: SolutionNetwork, units: int, shift: float, stretch
         for power in range(degree + 1):
             coefficient = math.comb(degree, power) * stretch**power * shift ** (degree - power)
             row[columns.index(column._replace(time_power=power))] = coefficient
-    weights = torch.cat([first.weight, first.bias[:, None]], 1)[:units] @ first.weight.new_tensor(substitution)
-    first.weight[:units], first.bias[:units] = weights[:, :-1], weights[:, -1]
+    polynomial = first.weight[:, : len(columns) - 1]
+    weights = torch.cat([polynomial, first.bias[:, None]], 1)[:units] @ first.weight.new_tensor(substitution)
+    polynomial[:units], first.bias[:units] = weights[:, :-1], weights[:, -1]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.jets import Jets, chunks, evaluate_jets, jets_at, trainable
-from lightning_pmsm.problem.operators import BoundOperator, Operator
+from lightning_pmsm.networks.jets import Jets, TwoSidedJets, chunks, evaluate_jets, jets_at, trainable
+from lightning_pmsm.problem.operators import BoundOperator, Difference, Operator
+from lightning_pmsm.problem.surfaces import Surface
 
 _OUTLIER = 20.0
 """From this multiple of the typical residual, a robust loss grows only linearly, as Huber's does."""
@@ -22,6 +23,23 @@ class Term:
     scales: Sequence[float]
     weight: float = 1.0
     reference: nn.Module | None = None
+    across: Surface | None = None
+    """With a surface, the residuals are the operator's jumps across it."""
+    envelope: Callable[[nn.Module, Tensor], Tensor] | None = None
+    """A factor (n,) on the residuals at some points. It may depend on the network, which is then held still."""
+
+    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
+        """The network's jets on fixed points, and the operator that takes them."""
+        if self.across is None:
+            return jets_at(network, points, self.operator.basis), self.operator.at(points)
+        sides = self.across.sides(points)
+        jets = TwoSidedJets(*(jets_at(network, side, self.operator.basis) for side in sides))
+        return jets, Difference(*map(self.operator.at, sides))
+
+    def sizes(self, network: nn.Module, points: Tensor) -> Tensor:
+        """What the residuals at the points are divided by: (1, E) or (n, E)."""
+        scales = points.new_tensor([self.scales])
+        return scales if self.envelope is None else scales / self.envelope(network, points)[:, None]
 
     def target(self, points: Tensor) -> Tensor | float:
         """What the operator should give at the points."""
@@ -31,8 +49,9 @@ class Term:
 
     def residuals(self, network: nn.Module, points: Tensor) -> Tensor:
         """Scaled residuals (n, E)."""
-        values = self.operator(points, evaluate_jets(network, points, self.operator.basis))
-        return (values - self.target(points)) / points.new_tensor(self.scales)
+        sides = (points,) if self.across is None else self.across.sides(points)
+        values, *other = (self.operator(z, evaluate_jets(network, z, self.operator.basis)) for z in sides)
+        return (values - (other[0] if other else self.target(points))) / self.sizes(network, points)
 
     def score(self, network: nn.Module, points: Tensor) -> Tensor:
         """The size (n,) of the scaled residual; zero where it is not finite."""
@@ -67,11 +86,16 @@ class World:
 class _Chunk:
     term: int
     jets: Jets
-    operator: BoundOperator
+    operator: BoundOperator | Difference
     target: Tensor | float
     factor: Tensor
+    """(1, E) or (n, E)"""
     indices: Tensor
     """Which of its term's points this chunk holds."""
+
+    @property
+    def rows(self) -> int:
+        return len(self.indices) * self.factor.shape[1]
 
 
 class Objective:
@@ -90,22 +114,21 @@ class Objective:
         """Each term's loss over all processes, as of the last `linearise` or `backward`."""
         self._chunks = []
         for k, (term, points) in enumerate(terms):
-            factor = (term.weight / max(len(points), 1)) ** 0.5 / points.new_tensor(term.scales)
-            basis = term.operator.basis
+            share, basis = (term.weight / max(len(points), 1)) ** 0.5, term.operator.basis
             parts = chunks(network, self.world.share(points).contiguous(), basis)
             indices = self.world.share(torch.arange(len(points), device=points.device)).split([len(p) for p in parts])
             for part, held in zip(parts, indices, strict=True):
                 if len(part):
-                    jets = jets_at(network, part, basis)
-                    self._chunks.append(_Chunk(k, jets, term.operator.at(part), term.target(part), factor, held))
-        self.rows = sum(len(chunk.indices) * len(chunk.factor) for chunk in self._chunks)
+                    factor = share / term.sizes(network, part)
+                    self._chunks.append(_Chunk(k, *term.bound(network, part), term.target(part), factor, held))
+        self.rows = sum(chunk.rows for chunk in self._chunks)
 
     def arranged(self, values: Sequence[Tensor], scaled: bool = False) -> Tensor:
         """This process's rows (N, K) of values (n, E, K) for each term's points, in the order of `residuals()`.
 
         With `scaled` they are scaled and weighted as the residuals are.
         """
-        parts = [values[c.term][c.indices] * (c.factor[:, None] if scaled else 1) for c in self._chunks]
+        parts = [values[c.term][c.indices] * (c.factor[:, :, None] if scaled else 1) for c in self._chunks]
         rows = torch.cat([part.transpose(0, 1).flatten(0, 1) for part in parts])
         return (rows.T * self._weights).T if scaled else rows
 
@@ -123,7 +146,7 @@ class Objective:
             values, slopes = chunk.operator.linearised(chunk.jets.evaluate(record=True))
             residuals = (values - chunk.target) * chunk.factor
             losses[chunk.term] += residuals.square().sum()
-            yield chunk.jets, residuals, slopes * chunk.factor[:, None, None, None]
+            yield chunk.jets, residuals, slopes * chunk.factor.T[:, None, :, None]
             chunk.jets.forget()
 
     def linearise(self, jacobian: Tensor, columns: Tensor | None = None) -> Tensor:
@@ -140,7 +163,7 @@ class Objective:
             outliers = (self._weights < 1).nonzero()[:, 0]
             jacobian[outliers] *= self._weights[outliers, None]
             residuals *= self._weights
-            terms = torch.cat([c.indices.new_full((len(c.indices) * len(c.factor),), c.term) for c in self._chunks])
+            terms = torch.cat([c.indices.new_full((c.rows,), c.term) for c in self._chunks])
             losses = torch.zeros_like(losses).index_add_(0, terms, residuals.square())
         self.losses = self.world.total(losses)
         return residuals

@@ -5,7 +5,7 @@ rewrite exp(x + 1000.0) into an overflow and can take exponential time on nested
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,7 +20,13 @@ MAX_TIME_ORDER = 2
 MAX_EXPONENT = 100
 MAX_NODES = 20_000
 MAX_EXPANDED_DEPTH = 100
-MAX_WORK = 30_000
+
+STEP, POSITIVE = "step", "positive"
+"""One where the argument is at least zero, or above zero; zero elsewhere."""
+JUMPING = ("sign", STEP, POSITIVE)
+GATE = "when"
+"""when(condition, value) is their product, but zero even where the condition fails and the value is undefined."""
+GROWING = ("exp", "cosh", "sinh")
 
 Index = tuple[int, ...]
 """A derivative, as its sorted axes: () is the value, (0, 0) is d²/dx², and time is the last axis."""
@@ -32,6 +38,10 @@ class Function:
 
     evaluate: Callable[[torch.Tensor], torch.Tensor]
     derivative: Callable[[Expr], Expr]
+
+
+def _indicator(holds: torch.Tensor, argument: torch.Tensor) -> torch.Tensor:
+    return torch.where(argument.isnan(), argument.detach(), holds.to(argument.dtype))
 
 
 FUNCTIONS: dict[str, Function] = {
@@ -49,6 +59,8 @@ FUNCTIONS: dict[str, Function] = {
     "sigmoid": Function(torch.sigmoid, lambda a: call("sigmoid", a) * call("sigmoid", -a)),
     "abs": Function(torch.abs, lambda a: call("sign", a)),
     "sign": Function(torch.sign, lambda a: sympy.S.Zero),
+    STEP: Function(lambda a: _indicator(a >= 0, a), lambda a: sympy.S.Zero),
+    POSITIVE: Function(lambda a: _indicator(a > 0, a), lambda a: sympy.S.Zero),
 }
 EXTREMA = {"min": torch.minimum, "max": torch.maximum}
 
@@ -62,6 +74,8 @@ def number(value: float) -> Expr:
 
 def call(name: str, *arguments: Expr) -> Expr:
     """A function applied to expressions; constants are folded."""
+    if name == GATE:
+        return gated(*arguments)
     if not all(a.is_Number for a in arguments):
         return sympy.Function(f"{name}'")(*arguments)
     function = EXTREMA[name] if name in EXTREMA else FUNCTIONS[name].evaluate
@@ -71,6 +85,26 @@ def call(name: str, *arguments: Expr) -> Expr:
 def function_name(expression: Expr) -> str:
     """The name under which `call` made this expression."""
     return expression.func.__name__.rstrip("'")
+
+
+def is_call(expression: Expr, *names: str) -> bool:
+    """Whether the expression is one of these functions, applied to something."""
+    return bool(expression.is_Function) and function_name(expression) in names
+
+
+@lru_cache(maxsize=1 << 16)
+def _may_not_be_finite(expression: Expr) -> bool:
+    if expression.is_Pow and not (expression.exp.is_Integer and expression.exp > 0):
+        return True
+    return is_call(expression, "log", "tan", *GROWING) or any(map(_may_not_be_finite, expression.args))
+
+
+def gated(condition: Expr, value: Expr) -> Expr:
+    """The value where the condition holds, and zero elsewhere. It is a plain product wherever that is safe."""
+    if condition.is_Number or not _may_not_be_finite(value):
+        return condition * value
+    factor, rest = value.as_coeff_Mul()
+    return factor * sympy.Function(f"{GATE}'")(condition, rest)
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -143,13 +177,28 @@ def bounded(expression: Expr) -> Expr:
     return expression
 
 
-def _chain_rule(expression: Expr, of_symbol: Callable[[Symbol], Expr], on_node: Callable[[Expr], Expr]) -> Expr:
+def substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """xreplace, but with constants folded and limits checked as in the parser."""
+    if expression in values or expression.is_Atom:
+        return values.get(expression, expression)
+    if is_call(expression, GATE) and substituted(expression.args[0], values) == 0:
+        return sympy.S.Zero
+    arguments = [substituted(a, values) for a in expression.args]
+    if expression.is_Function:
+        return call(function_name(expression), *arguments)
+    return bounded(power(*arguments) if expression.is_Pow else expression.func(*arguments))
+
+
+def chain_rule(expression: Expr, of_symbol: Callable[[Symbol], Expr], on_node: Callable[[Expr], Expr]) -> Expr:
+    """The derivative of an expression from those of its symbols. A jump contributes nothing."""
     known: dict[Expr, Expr] = {}
 
     def derive(e: Expr) -> Expr:
         if e.is_Atom:
             return of_symbol(e) if e.is_Symbol else sympy.S.Zero
-        if e not in known:
+        if e not in known and is_call(e, GATE):
+            known[e] = on_node(gated(e.args[0], derive(e.args[1])))
+        elif e not in known:
             slopes = [derive(a) for a in e.args]
             known[e] = on_node(sympy.Add(*(_slope(e, i) * s for i, s in enumerate(slopes) if s != 0)))
         return known[e]
@@ -175,72 +224,4 @@ def _slope(e: Expr, i: int) -> Expr:
 
 def partial(expression: Expr, symbol: Symbol) -> Expr:
     """The derivative in one symbol, with all others held."""
-    return _chain_rule(expression, lambda s: sympy.Integer(int(s == symbol)), lambda e: e)
-
-
-@lru_cache(maxsize=1 << 16)
-def _sign_arguments(expression: Expr) -> frozenset[Expr]:
-    own = expression.args if expression.is_Function and function_name(expression) == "sign" else ()
-    return frozenset(own).union(*map(_sign_arguments, expression.args))
-
-
-@dataclass(frozen=True)
-class Switch:
-    """A formula that holds sign(argument), and was differentiated along an axis on which the argument depends."""
-
-    formula: Expr
-    argument: Expr
-    axis: int
-
-
-class Calculus:
-    """Total derivatives along the coordinates, within one allowance of work for a whole problem."""
-
-    def __init__(self, coordinates: Sequence[str]) -> None:
-        self.coordinates = tuple(coordinates)
-        self.switches: list[Switch] = []
-        """Where a derivative has taken that of `sign` as zero, which is right only if the formula does not jump."""
-        self._work = 0
-
-    def spend(self, expression: Expr) -> Expr:
-        """Count one newly built expression against the allowance."""
-        self._work += 1 + len(expression.args)
-        if self._work > MAX_WORK:
-            raise InputError(f"the formulas expand past the limit of {MAX_WORK} terms in all; simplify them")
-        return bounded(expression)
-
-    def derivative(self, expression: Expr, index: Index) -> Expr:
-        """The derivative of a formula, with u_x turning into u_xx."""
-        for axis in index:
-            expression = self._along(expression, axis)
-        return expression
-
-    def _along(self, expression: Expr, axis: int) -> Expr:
-        time = len(self.coordinates) - 1
-
-        def of_symbol(symbol: Symbol) -> Expr:
-            if (found := split_jet(symbol)) is None:
-                return sympy.Integer(int(symbol.name == self.coordinates[axis]))
-            index = (*found[1], axis)
-            if index.count(time) > MAX_TIME_ORDER or len(index) - index.count(time) > MAX_ORDER:
-                raise InputError(
-                    f"a derivative of {found[0]} is past the limit of order {MAX_ORDER} in space and "
-                    f"{MAX_TIME_ORDER} in time; add a field for a lower derivative"
-                )
-            return jet(found[0], index)
-
-        for argument in sorted(_sign_arguments(expression), key=str):
-            if any(split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols):
-                self.switches.append(Switch(expression, argument, axis))
-        return _chain_rule(expression, of_symbol, self.spend)
-
-    def text(self, expression: Expr) -> str:
-        """The expression in the notation of a problem file, with six significant digits."""
-        names: dict[Expr, Expr] = {f: sympy.Float(f, 6) for f in expression.atoms(sympy.Float)}
-        for symbol in expression.free_symbols:
-            if found := split_jet(symbol):
-                suffix = "".join(self.coordinates[a] for a in found[1])
-                names[symbol] = Symbol(f"{found[0]}_{suffix}" if suffix else found[0])
-            elif symbol.name.startswith("normal@"):
-                names[symbol] = Symbol(f"n_{self.coordinates[int(symbol.name[7:])]}")
-        return sympy.sstr(expression.xreplace(names), full_prec=False).replace("**", "^").replace("'", "")
+    return chain_rule(expression, lambda s: sympy.Integer(int(s == symbol)), lambda e: e)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, shorten
+from lightning_pmsm.problem.domain import mirrored
 
 PLACEHOLDER = "python_function"
 """In a saved problem, {python_function: its name} stands where the function was."""
@@ -19,8 +20,10 @@ def is_placeholder(value: object) -> bool:
 class PythonDefinition:
     """Calls a user's function with the coordinates that its parameters name, and checks what comes back."""
 
-    def __init__(self, name: str, function: Callable[..., Tensor] | None, coordinates: tuple[str, ...]) -> None:
-        self.name, self.function = name, function
+    def __init__(
+        self, name: str, function: Callable[..., Tensor] | None, coordinates: tuple[str, ...], direction: int = 1
+    ) -> None:
+        self.name, self.function, self._direction = name, function, direction
         self._axes = None if function is None else _axes_wanted(function, coordinates)
 
     def given(self) -> Callable[..., Tensor]:
@@ -34,7 +37,7 @@ class PythonDefinition:
 
     def __call__(self, points: Tensor) -> Tensor:
         """Values (n, 1) at points (n, d + 1)."""
-        function = self.given()
+        function, points = self.given(), points if self._direction > 0 else mirrored(points)
         arguments = [points] if self._axes is None else [points[:, axis] for axis in self._axes]
         try:
             values = function(*arguments)

@@ -26,7 +26,8 @@ def _regions(problem: Problem, inside: Tensor, random: Random) -> list[tuple[str
     walls = [
         (f"boundary.{w.key}", w.conditions, at_time(problem.box.onto(w.faces, x, random), t)) for w in problem.walls
     ]
-    return [("initial", problem.initial, at_time(x, problem.time[0])), ("equations", problem.equations, inside), *walls]
+    start = (problem.start_key, problem.initial, at_time(x, problem.start_time))
+    return [start, ("equations", problem.equations, inside), *walls]
 
 
 def require_finite(problem: Problem) -> None:
@@ -46,7 +47,7 @@ def require_finite(problem: Problem) -> None:
         for k, expression in enumerate(operator.expressions):
             with located(_place(key, k, operator)):
                 _require_finite_parts(problem, list(dict.fromkeys(_data_parts(expression, problem.fields))), points)
-                if key in ("initial", "equations"):
+                if key in (problem.start_key, "equations"):
                     _require_bounded_source(problem, expression, points[-1, -1].item())
 
 
@@ -58,6 +59,10 @@ def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.E
     """The largest parts of an expression that hold no field."""
     if not algebra.jets_in([expression], fields):
         return [] if expression.is_Number else [expression]
+    if algebra.is_call(expression, algebra.GATE):
+        condition, value = expression.args
+        behind = [] if algebra.jets_in([condition], fields) else _data_parts(value, fields)
+        return [*_data_parts(condition, fields), *(algebra.gated(condition, part) for part in behind)]
     return [part for argument in expression.args for part in _data_parts(argument, fields)]
 
 
@@ -121,4 +126,9 @@ def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float
         sizes = (slopes.abs() * torch.maximum(jets.abs(), typical)).amax((1, 2, 3))
         for k, defect in enumerate((values.abs().amax(0) / sizes.clamp_min(1e-300)).tolist()):
             defects[_place(key, k, operator)] = defect
+    for interface in problem.interfaces:
+        sides, flux = interface.surface.sides(interface.surface.sample(problem.time)), interface.conditions
+        above, below = (torch.cat([exact(z), flux(z, autograd_jets(exact, z, flux.basis))], 1) for z in sides)
+        typical = torch.cat([exact(inside), flux(inside, autograd_jets(exact, inside, flux.basis))], 1).abs().amax(0)
+        defects[interface.name] = ((above - below).abs().amax(0) / typical.clamp_min(1e-300)).max().item()
     return defects

@@ -6,14 +6,17 @@ from typing import Any
 
 import sympy
 from sympy import Expr
+from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.domain import Face
+from lightning_pmsm.problem import algebra, hints
+from lightning_pmsm.problem.domain import Box, Face, Random, at_time
 from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.problem.parser import Parser, normalised
+from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.tokens import normalised
 
 MAX_EQUATIONS = 32
+_WORDS = ("periodic", "free")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,20 @@ class Wall:
     key: str
     faces: tuple[Face, ...]
     conditions: Operator
+
+    @property
+    def name(self) -> str:
+        """That of its loss term."""
+        return f"boundary_{self.key}"
+
+    @property
+    def weight(self) -> int:
+        """The boundary's rows and its loss are shared out by faces."""
+        return len(self.faces)
+
+    def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
+        """Points moved onto the nearest of its faces, or with `random` onto any."""
+        return at_time(box.onto(self.faces, points[:, :-1], random), points[:, -1])
 
 
 def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
@@ -66,24 +83,14 @@ def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ..
             if not open_jets:
                 raise InputError(f"'{shorten(text)}' sets what an earlier line has set; remove one of them")
             target, index = algebra.jet(*open_jets[0]), open_jets[0][1]
-            residual = _substituted(residual, known)
+            residual = algebra.substituted(residual, known)
             slope = algebra.partial(residual, target)
             if len(open_jets) > 1 or set(index) - {time} or slope == 0 or slope.has(target):
                 raise InputError(f"write '{shorten(text)}' in the form {fields[0]} = formula")
             given[open_jets[0][0], len(index)] = algebra.bounded(
-                -_substituted(residual, {target: sympy.S.Zero}) / slope
+                -algebra.substituted(residual, {target: sympy.S.Zero}) / slope
             )
     return given
-
-
-def _substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
-    """xreplace, but with constants folded and limits checked as in the parser."""
-    if expression.is_Atom:
-        return values.get(expression, expression)
-    arguments = [_substituted(a, values) for a in expression.args]
-    if expression.is_Function:
-        return algebra.call(algebra.function_name(expression), *arguments)
-    return algebra.bounded(algebra.power(*arguments) if expression.is_Pow else expression.func(*arguments))
 
 
 def is_word(value: object, word: str) -> bool:
@@ -104,8 +111,9 @@ def assign_faces(boundary: object, axes: tuple[str, ...]) -> dict[str, tuple[Any
             raise unknown("face", key, known)
         if is_word(value, "periodic") and key not in ("all", *axes):
             raise InputError(f"{key}: periodic joins two faces; write {key[:-4]}: periodic")
-        if isinstance(value, str) and "=" not in value and not (is_word(value, "periodic") or is_word(value, "free")):
-            raise InputError(f"{key}: {unknown('condition', value, ['periodic', 'free'])}, or an equation: u = 0")
+        if isinstance(value, str) and "=" not in value and not any(is_word(value, word) for word in _WORDS):
+            advice = "Any other condition is an equation, as in u = 0 or u_n = 0"
+            raise InputError(f"{key}: {hints.for_table(value) or unknown('condition', value, _WORDS, advice)}")
     governed: dict[str, tuple[Any, list[Face]]] = {}
     for axis, name in enumerate(axes):
         keys = []

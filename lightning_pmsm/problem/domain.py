@@ -109,8 +109,8 @@ class Box:
 
     def fold(self, x: Tensor) -> Tensor:
         """Positions wrapped, and mirrored at the walls, into the box."""
-        mirrored = self.from_unit(1 - (1 - self.to_unit(self.wrap(x)).abs()).abs())
-        return mirrored.clamp(x.new_tensor(self.lower), x.new_tensor(self.upper))
+        inside = self.from_unit(1 - (1 - self.to_unit(self.wrap(x)).abs()).abs())
+        return inside.clamp(x.new_tensor(self.lower), x.new_tensor(self.upper))
 
     def jitter(self, x: Tensor, random: Random) -> Tensor:
         """A symmetric random move, log-uniform in size from 0.1% to 10% of the box, that stays inside."""
@@ -138,6 +138,11 @@ def at_time(x: Tensor, t: float | Tensor) -> Tensor:
     """Points (n, d + 1) from positions and one time, or a time for each."""
     column = t.reshape(-1, 1).expand(len(x), 1) if isinstance(t, Tensor) else x.new_full((len(x), 1), t)
     return torch.cat([x, column], 1)
+
+
+def mirrored(points: Tensor) -> Tensor:
+    """The points with the negatives of their times."""
+    return torch.cat([points[:, :-1], -points[:, -1:]], 1)
 
 
 def at_random_times(x: Tensor, span: tuple[float, float], random: Random) -> Tensor:

@@ -108,6 +108,25 @@ class BoundOperator:
         return torch.stack(results[:count], 1), slopes
 
 
+class Difference:
+    """An operator on one set of points less the same on another. The jets hold the first's fields, then the other's."""
+
+    def __init__(self, first: BoundOperator, second: BoundOperator) -> None:
+        self._first, self._second = first, second
+
+    def values(self, jets: Tensor) -> Tensor:
+        """Values (n, E)."""
+        first, second = jets.chunk(2, 2)
+        return self._first.values(first) - self._second.values(second)
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Values (n, E), and their derivatives (E, C, n, 2F) in the jets."""
+        first, second = (
+            side.linearised(part) for side, part in zip((self._first, self._second), jets.chunk(2, 2), strict=True)
+        )
+        return first[0] - second[0], torch.cat([first[1], -second[1]], 3)
+
+
 def _summed(field: str) -> Symbol:
     return Symbol(f"{field}@sum")
 

@@ -1,56 +1,63 @@
-"""From the text of a formula to an expression. Python's parser reads the grammar; nothing is ever run."""
+"""From a formula to an expression, against the names that a problem declares."""
 
 import ast
+import itertools
 import math
 import re
-import unicodedata
+from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import TypeAlias
 
 import sympy
 from sympy import Expr
 
-from lightning_pmsm.errors import InputError, shorten, unknown
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.algebra import Calculus, Index, call, number, power
+from lightning_pmsm.errors import InputError, nearest, shorten, unknown
+from lightning_pmsm.problem import algebra, hints, switches
+from lightning_pmsm.problem.algebra import Index, call, number, power
+from lightning_pmsm.problem.calculus import Calculus
+from lightning_pmsm.problem.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
 
 MAX_LENGTH = 4000
-MAX_NESTING = 40
 
-_PASTED = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
-    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
-    | dict.fromkeys("\u200b\u2060\u00ad", "")
-    | {"\u00f7": "/", "\u2044": "/", "\u2215": "/", "\u00bd": "(1/2)", "\u00bc": "(1/4)", "\u00be": "(3/4)"}
-)
-_SUPERSCRIPT = re.compile("\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|\S"
-)
-_SHORTHAND = {
+Vector = tuple[Expr, ...]
+"""A component for each space axis. With only one axis, a vector is its component."""
+Value: TypeAlias = Expr | Vector
+
+_SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda a: power(a, number(0.5)),
     "sech": lambda a: power(call("cosh", a), number(-1)),
     "ln": lambda a: call("log", a),
     "arctan": lambda a: call("atan", a),
+    "step": switches.not_negative,
+    "heaviside": switches.not_negative,
 }
-_CALLABLE = {*algebra.FUNCTIONS, *algebra.EXTREMA, *_SHORTHAND, "diff", "laplacian"}
-
-
-def normalised(text: str) -> str:
-    """Text with pasted signs and look-alike letters in their plain form."""
-    text = _SUPERSCRIPT.sub(lambda m: f"^({unicodedata.normalize('NFKC', m[0])})", text)
-    return unicodedata.normalize("NFKC", text.translate(_PASTED)).translate(_PASTED).strip()
+_OF_ONE = {*algebra.FUNCTIONS.keys() - {algebra.POSITIVE}, *_SHORTHAND, "laplacian", "grad", "div"}
+_CALLABLE = {*_OF_ONE, *algebra.EXTREMA, "diff", "where", "dot"}
+_COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
+    ast.Gt: lambda a, b: switches.positive(a - b),
+    ast.GtE: lambda a, b: switches.not_negative(a - b),
+    ast.Lt: lambda a, b: switches.positive(b - a),
+    ast.LtE: lambda a, b: switches.not_negative(b - a),
+}
 
 
 class Parser:
     """Parses formulas against the names declared so far."""
 
-    def __init__(self, space: tuple[str, ...] = ()) -> None:
-        self.calculus = Calculus((*space, "t"))
-        self.names: dict[str, Expr] = {}
+    def __init__(self, space: tuple[str, ...] = (), calculus: Calculus | None = None) -> None:
+        self.calculus = calculus or Calculus((*space, "t"))
+        self.names: dict[str, Value] = {}
+        self._space = range(len(space))
         self._on_boundary = False
-        self._tokens: list[str] = []
 
-    def declare(self, name: str, value: Expr) -> None:
+    @staticmethod
+    def of(space: tuple[str, ...], fields: Sequence[str] = ()) -> "Parser":
+        """A parser that knows the coordinates and these fields."""
+        parser = Parser(space)
+        parser.names = {name: sympy.Symbol(name) for name in (*space, "t")} | {f: algebra.jet(f) for f in fields}
+        return parser
+
+    def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
         if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
             raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
@@ -70,82 +77,87 @@ class Parser:
 
     def equation(self, text: object, on_boundary: bool = False) -> Expr:
         """Left side minus right side."""
-        sides = normalised(text).replace("==", "=").split("=") if isinstance(text, str) else []
-        if len(sides) != 2:
-            raise InputError(f"'{shorten(text)}' is not an equation; write it with one '=', as in u = 0")
-        left, right = (self.formula(side, on_boundary) for side in sides)
+        parts = sides(text) if isinstance(text, str) else []
+        if len(parts) != 2:
+            hint = hints.for_table(str(text)[:MAX_LENGTH])
+            raise InputError(hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in u = 0")
+        left, right = (self.formula(side, on_boundary) for side in parts)
         return algebra.bounded(left - right)
 
     def formula(self, value: object, on_boundary: bool = False) -> Expr:
         """The expression for a formula or number."""
+        return _scalar(self._read(value, on_boundary))
+
+    def definition(self, value: object) -> Value:
+        """The same, or a vector, which may also be a list of formulas."""
+        return self._vector([self.formula(item) for item in value]) if isinstance(value, list) else self._read(value)
+
+    def _read(self, value: object, on_boundary: bool = False) -> Value:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"expected a number or a formula, got {shorten(repr(value))}")
-        text = str(value)
-        if len(text) > MAX_LENGTH:
+        if len(str(value)) > MAX_LENGTH:
             raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters; use definitions")
         if isinstance(value, float):
             return number(value)
-        self._on_boundary = on_boundary
+        text, self._on_boundary = normalised(str(value)), on_boundary
         try:
-            tree = ast.parse(self._masked(normalised(text)), mode="eval").body
-        except SyntaxError:
-            raise InputError(f"cannot read '{shorten(text.strip())}'; check its operators and parentheses") from None
-        except (RecursionError, MemoryError):
-            raise _too_deep() from None
-        return self._build(tree, 0)
+            self._tree = syntax_tree(text, self.names, _CALLABLE)
+            return self._build(self._tree.root, 0)
+        except InputError as error:
+            raise InputError(hints.for_notation(text, self.calculus.coordinates, self.names) or str(error)) from None
 
-    def _masked(self, text: str) -> str:
-        """The formula with each name and number replaced by _0, _1, ..., so that `lambda` is a name like any."""
-        self._tokens, words, depth = [], [], 0
-        previous: re.Match[str] | None = None
-        for token in _TOKEN.finditer(text):
-            if token.lastgroup is None:
-                raise InputError(
-                    f"'{shorten(token[0])}' is not allowed in '{shorten(text)}'; "
-                    "a formula holds names, numbers, + - * / ^ and parentheses"
-                )
-            if previous is not None and _juxtaposed(previous, token):
-                fix = "{}({})" if previous[0] in _CALLABLE and previous[0] not in self.names else "{}*{}"
-                raise InputError(
-                    f"an operator is missing in '{shorten(text)}'; write {fix.format(previous[0], token[0])}"
-                )
-            depth += (token[0] == "(") - (token[0] == ")")
-            if depth > MAX_NESTING:
-                raise _too_deep()
-            if token.lastgroup == "sign":
-                words.append("**" if token[0] == "^" else token[0])
-            else:
-                words.append(f"_{len(self._tokens)}")
-                self._tokens.append(token[0])
-            previous = token
-        return " ".join(words)
-
-    def _word(self, node: ast.Name) -> str:
-        return self._tokens[int(node.id[1:])]
-
-    def _build(self, node: ast.expr, depth: int) -> Expr:
+    def _build(self, node: ast.expr, depth: int) -> Value:
         if depth > MAX_NESTING:
-            raise _too_deep()
-        match node:
-            case ast.Name():
-                return self._lookup(self._word(node))
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                result = self._build(node.operand, depth + 1) * (-1 if isinstance(node.op, ast.USub) else 1)
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                terms = _chain(node, ast.Add, ast.Sub)
-                result = sympy.Add(*(sign * self._build(term, depth + 1) for term, sign in terms))
-            case ast.BinOp(op=ast.Mult() | ast.Div()):
-                factors = _chain(node, ast.Mult, ast.Div)
-                result = sympy.Mul(*(power(self._build(f, depth + 1), number(sign)) for f, sign in factors))
-            case ast.BinOp(op=ast.Pow()):
-                result = power(self._build(node.left, depth + 1), self._build(node.right, depth + 1))
-            case ast.Call(func=ast.Name() as name, keywords=[]):
-                result = self._apply(self._word(name), node.args, depth + 1)
-            case _:
-                raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5")
-        return self.calculus.spend(number(float(result)) if result.is_Number else result)
+            raise too_deep()
+        if isinstance(node, ast.Name):
+            return self._lookup(self._tree.word(node.id))
+        built = self._operation(node, lambda part: self._build(part, depth + 1))
+        return _each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
 
-    def _lookup(self, word: str) -> Expr:
+    def _operation(self, node: ast.expr, build: Callable[[ast.expr], Value]) -> Value:
+        match node:
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                return _each(lambda e: -e if isinstance(node.op, ast.USub) else e, build(node.operand))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                terms, signs = zip(*_chain(node, ast.Add, ast.Sub), strict=True)
+                return _each(lambda *e: sympy.Add(*map(sympy.Mul, signs, e)), *_alike([build(term) for term in terms]))
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return _product([(build(factor), sign) for factor, sign in _chain(node, ast.Mult, ast.Div)])
+            case ast.BinOp(op=ast.Pow()):
+                return power(_scalar(build(node.left)), _scalar(build(node.right)))
+            case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
+                pairs = itertools.pairwise(_scalar(build(part)) for part in (node.left, *node.comparators))
+                return sympy.Mul(*(_COMPARISONS[type(op)](*pair) for op, pair in zip(node.ops, pairs, strict=True)))
+            case ast.BoolOp(op=ast.And()):
+                return sympy.Mul(*(_condition(build(part)) for part in node.values))
+            case ast.BoolOp(op=ast.Or()):
+                return 1 - sympy.Mul(*(1 - _condition(build(part)) for part in node.values))
+            case ast.UnaryOp(op=ast.Not()):
+                return 1 - _condition(build(node.operand))
+            case ast.IfExp():
+                return _choice(build, node.test, node.body, node.orelse)
+            case ast.List():
+                return self._vector([_scalar(build(part)) for part in node.elts])
+            case ast.Attribute():
+                suffix = self._tree.word(node.attr)[1:]
+                return _each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+            case ast.Call(func=ast.Name() as name, keywords=[]):
+                return self._apply(self._tree.word(name.id), node.args, build)
+        raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
+
+    def _vector(self, components: Sequence[Expr]) -> Value:
+        if len(components) != len(self._space):
+            raise InputError(f"a vector needs one component for each of the {len(self._space)} space axes")
+        return components[0] if len(components) == 1 else tuple(components)
+
+    def _components(self, name: str, value: Value) -> Vector:
+        if isinstance(value, tuple):
+            return value
+        if len(self._space) != 1:
+            raise InputError(f"{name} takes vectors, such as k*grad(u) or [a, b]")
+        return (value,)
+
+    def _lookup(self, word: str) -> Value:
         if word[0] in "0123456789.":
             return number(float(word))
         if word in self.names:
@@ -153,16 +165,18 @@ class Parser:
         if word in ("pi", "π"):
             return number(math.pi)
         owner, _, suffix = word.rpartition("_")
-        if owner in self.names and not self.names[owner].is_Number and suffix:
-            return self._suffixed(owner, suffix)
+        if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
+            return _each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
         if word in _CALLABLE:
             raise InputError(f"'{word}' is a function; write {word}(...)")
-        if word == "e":
-            raise InputError("unknown name 'e'; write exp(...) for a power of Euler's number, or declare e")
-        raise InputError(f"{unknown('name', word, [*self.names, 'pi'])} A new name goes under parameters")
+        if word == "n" and self._on_boundary:
+            raise InputError("unknown name 'n'; write u_n for dot(grad(u), n), or declare n under parameters")
+        if (hint := hints.for_name(word)) and not nearest(word, self.names):
+            raise InputError(f"unknown name '{word}'; {hint}")
+        raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
 
-    def _suffixed(self, owner: str, suffix: str) -> Expr:
-        value, axes = self.names[owner], self.calculus.coordinates
+    def _suffixed(self, owner: str, value: Expr, suffix: str) -> Expr:
+        axes = self.calculus.coordinates
         if len(suffix) > 6 * max(map(len, axes)):
             raise InputError(f"{owner}_{shorten(suffix, 20)} is past the limit of order {algebra.MAX_ORDER}")
         spellings = self._spellings(suffix)
@@ -175,7 +189,7 @@ class Parser:
             raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
         if not self._on_boundary:
             raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
-        return sympy.Add(*(algebra.normal(a) * self.calculus.derivative(value, (a,)) for a in range(len(axes) - 1)))
+        return sympy.Add(*(algebra.normal(a) * self.calculus.derivative(value, (a,)) for a in self._space))
 
     def _spellings(self, suffix: str) -> set[Index]:
         """Every derivative that the suffix spells with the coordinates' names."""
@@ -186,31 +200,58 @@ class Parser:
                     ways[start + len(name)] |= {tuple(sorted((*w, axis))) for w in sorted(ways[start])[:2]}
         return ways[-1] - {()}
 
-    def _apply(self, name: str, nodes: list[ast.expr], depth: int) -> Expr:
+    def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if name not in _CALLABLE:
-            if name in self.names:
-                raise InputError(f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product")
-            raise unknown("function", name, _CALLABLE)
-        arguments = [self._build(node, depth) for node in nodes]
+            raise self._no_function(name, len(nodes))
+        if name == "where":
+            if len(nodes) != 3:
+                raise InputError("where takes a condition and two values, as in where(x < 0, 1, 2)")
+            return _choice(build, *nodes)
+        arguments, derivative = [build(node) for node in nodes], self.calculus.derivative
         if name == "diff":
-            return self._diff(arguments)
+            index = self._index(arguments[1:])
+            return _each(lambda e: derivative(e, index), arguments[0])
         if name in algebra.EXTREMA:
             if len(arguments) < 2:
                 raise InputError(f"{name} takes two or more arguments")
-            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), arguments)
+            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), map(_scalar, arguments))
+        if name == "dot":
+            if len(arguments) != 2:
+                raise InputError("dot takes two vectors, as in dot(grad(a), grad(b))")
+            return sympy.Add(*map(sympy.Mul, *(self._components(name, value) for value in arguments)))
         if len(arguments) != 1:
             raise InputError(f"{name} takes one argument, not {len(arguments)}")
+        if name == "div":
+            return sympy.Add(*(derivative(e, (a,)) for a, e in enumerate(self._components(name, arguments[0]))))
+        argument = _scalar(arguments[0])
+        if name == "grad":
+            return self._vector([derivative(argument, (a,)) for a in self._space])
         if name == "laplacian":
-            space = range(len(self.calculus.coordinates) - 1)
-            return sympy.Add(*(self.calculus.derivative(arguments[0], (a, a)) for a in space))
-        return _SHORTHAND[name](arguments[0]) if name in _SHORTHAND else call(name, arguments[0])
+            return sympy.Add(*(derivative(argument, (a, a)) for a in self._space))
+        return _SHORTHAND[name](argument) if name in _SHORTHAND else call(name, argument)
 
-    def _diff(self, arguments: list[Expr]) -> Expr:
+    def _no_function(self, name: str, arguments: int) -> InputError:
+        owner = name if name in self.names else name.rpartition("_")[0]
+        if self.names.get(owner) == algebra.jet(owner) and (arguments > 1 or owner == name):
+            first = self.calculus.coordinates[0]
+            return InputError(
+                f"'{name}' takes no arguments; write {name} alone, or {name}*(...) for a product. The key says where a "
+                f"condition holds: 'initial: {name} = ...' at the first time, 'terminal: {name} = ...' at the last, "
+                f"'boundary: {{{first}_min: {name} = ...}}' on a face"
+            )
+        if name in self.names:
+            return InputError(f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product")
+        if hint := hints.for_function(name):
+            return InputError(f"unknown function '{name}'; {hint}")
+        return unknown("function", name, _CALLABLE)
+
+    def _index(self, arguments: Sequence[Value]) -> Index:
+        """The derivative that the later arguments of diff name."""
         axes = self.calculus.coordinates
         index: list[int] = []
-        for argument in arguments[1:]:
-            if argument.is_Symbol and argument.name in axes:
-                index.append(axes.index(argument.name))
+        for argument in map(_scalar, arguments):
+            if argument in (coordinates := [self.calculus.coordinate(axis) for axis in range(len(axes))]):
+                index.append(coordinates.index(argument))
             elif index and argument.is_Integer and argument >= 1:
                 index += index[-1:] * (min(int(argument), 99) - 1)
             else:
@@ -220,14 +261,50 @@ class Parser:
             raise InputError(f"write diff(formula, x) or diff(formula, x, 2), with x one of {', '.join(axes)}")
         if len(index) > algebra.MAX_ORDER:
             raise InputError(f"diff is past the limit of order {algebra.MAX_ORDER}")
-        return self.calculus.derivative(arguments[0], tuple(index))
+        return tuple(index)
 
 
-def _juxtaposed(left: re.Match[str], right: re.Match[str]) -> bool:
-    """Whether two tokens make a product without its sign, as in 2x or (a)(b)."""
-    if right[0] == "(":
-        return left[0] == ")" or left.lastgroup == "number"
-    return right.lastgroup != "sign" and (left[0] == ")" or left.lastgroup != "sign")
+def _scalar(value: Value) -> Expr:
+    if isinstance(value, tuple):
+        raise InputError("a vector stands where a number belongs; take div(v), dot(v, w), or dot(v, v) for its square")
+    return value
+
+
+def _condition(value: Value) -> Expr:
+    if not switches.is_condition(condition := _scalar(value)):
+        raise InputError("a condition must be a comparison, such as x < 1, or several joined by and, or, not")
+    return condition
+
+
+def _each(function: Callable[..., Expr], *values: Value) -> Value:
+    """A function of scalars, or of vectors component by component."""
+    return tuple(map(function, *values)) if isinstance(values[0], tuple) else function(*values)
+
+
+def _alike(values: Sequence[Value]) -> Sequence[Value]:
+    """All scalars or all vectors. Among vectors, 0 is the zero vector."""
+    if (vector := next((value for value in values if isinstance(value, tuple)), None)) is None:
+        return values
+    if any(not isinstance(value, tuple) and value != 0 for value in values):
+        raise InputError("a vector and a number cannot be added or chosen between; a vector is grad(f) or [a, b]")
+    return [value if isinstance(value, tuple) else (value,) * len(vector) for value in values]
+
+
+def _product(factors: Sequence[tuple[Value, int]]) -> Value:
+    """Of values with the exponents 1 and -1, of which one may be a vector."""
+    vector = next((k for k, (value, sign) in enumerate(factors) if isinstance(value, tuple) and sign > 0), None)
+    scalars = [power(_scalar(value), number(sign)) for k, (value, sign) in enumerate(factors) if k != vector]
+    if vector is None:
+        return switches.product(scalars)
+    return _each(lambda e: switches.product([*scalars, e]), factors[vector][0])
+
+
+def _choice(build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.expr, if_false: ast.expr) -> Value:
+    """Under a constant condition the other value is not read, as it may well divide by zero."""
+    condition = _condition(build(test))
+    if condition.is_Number:
+        return build(if_true if condition else if_false)
+    return _each(lambda a, b: switches.choice(condition, a, b), *_alike([build(if_true), build(if_false)]))
 
 
 def _chain(node: ast.expr, direct: type, inverse: type) -> list[tuple[ast.expr, int]]:
@@ -237,7 +314,3 @@ def _chain(node: ast.expr, direct: type, inverse: type) -> list[tuple[ast.expr, 
         operands.append((node.right, 1 if isinstance(node.op, direct) else -1))
         node = node.left
     return [(node, 1), *reversed(operands)]
-
-
-def _too_deep() -> InputError:
-    return InputError(f"the formula is nested deeper than the limit of {MAX_NESTING} levels; use definitions")

@@ -15,9 +15,7 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from lightning_pmsm.problem.algebra import EXTREMA, FUNCTIONS, function_name
-
-_GROWING = ("exp", "cosh", "sinh")
+from lightning_pmsm.problem.algebra import EXTREMA, FUNCTIONS, GATE, GROWING, function_name, is_call
 
 
 class _Wide(NamedTuple):
@@ -55,10 +53,12 @@ def _apply(name: str, wide: bool, *arguments: Any) -> Any:
     if name == "log" and isinstance(arguments[0], _Wide):
         return arguments[0].mantissa.log() + arguments[0].exponent
     a, *others = map(_plain, arguments)
+    if name == GATE:
+        return torch.where(a == 0, 0.0, a * others[0])
     if name in EXTREMA:
         a, b = (a, others[0]) if isinstance(a, Tensor) else (others[0], a)
         return EXTREMA[name](a, b if isinstance(b, Tensor) else torch.full_like(a, b))
-    if not (wide and name in _GROWING):
+    if not (wide and name in GROWING):
         return FUNCTIONS[name].evaluate(a)
     if name == "exp":
         size = a.detach().clamp(-1e30, 1e30)
@@ -68,9 +68,14 @@ def _apply(name: str, wide: bool, *arguments: Any) -> Any:
     return _Wide((rising + falling if name == "cosh" else rising - falling) / 2, size)
 
 
+def _behind_gate(value: Tensor, condition: Tensor) -> Tensor:
+    """The value, but without a gradient where the gate is shut: it would be zero times what may not be finite."""
+    return torch.where(condition == 0, value.detach(), value) if value.requires_grad else value
+
+
 def _may_overflow(expression: Expr) -> bool:
     def grows(e: Expr) -> bool:
-        return any(function_name(f) in _GROWING for f in e.atoms(sympy.Function))
+        return any(function_name(f) in GROWING for f in e.atoms(sympy.Function))
 
     return any(grows(p.base) for p in expression.atoms(sympy.Pow) if not (p.exp.is_Number and p.exp >= 1)) or any(
         grows(f.args[0]) for f in expression.atoms(sympy.Function) if function_name(f) == "log"
@@ -86,32 +91,38 @@ class Program:
     def __init__(self, expressions: Sequence[Expr], late: frozenset[Symbol] = frozenset()) -> None:
         self._wide = any(_may_overflow(e) for e in expressions)
         self._late_symbols = late
-        self._slots: dict[Expr, int] = {}
+        self._slots: dict[tuple[Expr, tuple[Expr, ...]], int] = {}
         self._start: list[Any] = []
         self._is_late: list[bool] = []
         self._steps: dict[bool, list[tuple[int, Callable[..., Any], list[int]]]] = {False: [], True: []}
         self._outputs = [self._slot(e) for e in expressions]
-        self.symbols: list[Symbol] = [e for e in self._slots if e.is_Symbol]
+        self.symbols: list[Symbol] = [e for e, gates in self._slots if e.is_Symbol and not gates]
 
-    def _slot(self, e: Expr) -> int:
-        if e not in self._slots:
-            arguments = [self._slot(a) for a in e.args]
-            slot = self._slots[e] = len(self._start)
+    def _slot(self, e: Expr, gates: tuple[Expr, ...] = ()) -> int:
+        """Where the value of `e` is kept, as computed behind the gates with these conditions."""
+        if (e, gates) not in self._slots:
+            if e.is_Symbol and gates:
+                arguments = [self._slot(e, gates[:-1]), self._slot(gates[-1], gates[:-1])]
+            elif is_call(e, GATE):
+                arguments = [self._slot(e.args[0], gates), self._slot(e.args[1], (*gates, e.args[0]))]
+            else:
+                arguments = [self._slot(a, gates) for a in e.args]
+            slot = self._slots[e, gates] = len(self._start)
             self._start.append(float(e) if e.is_Number else None)
             self._is_late.append(e in self._late_symbols or any(self._is_late[a] for a in arguments))
             if arguments:
                 self._steps[self._is_late[slot]].append((slot, self._operation(e), arguments))
-        return self._slots[e]
+        return self._slots[e, gates]
 
     def _operation(self, e: Expr) -> Callable[..., Any]:
         if e.is_Function:
             return partial(_apply, function_name(e), self._wide)
-        return _add if e.is_Add else _multiply if e.is_Mul else _power
+        return _behind_gate if e.is_Symbol else _add if e.is_Add else _multiply if e.is_Mul else _power
 
     def _run(self, values: list[Any], inputs: Mapping[Symbol, Tensor], late: bool) -> list[Any]:
         values = list(values)
         for symbol, tensor in inputs.items():
-            values[self._slots[symbol]] = tensor
+            values[self._slots[symbol, ()]] = tensor
         for slot, operation, arguments in self._steps[late]:
             values[slot] = operation(*(values[a] for a in arguments))
         return values

@@ -1,18 +1,21 @@
-"""Refusing derivatives that would silently be wrong: of a jump, or of a Python function that autograd cannot follow."""
+"""Finding derivatives that would silently be wrong: of a jump, or of a Python function that autograd cannot follow."""
 
 from collections.abc import Callable, Sequence
 
 import sympy
 import torch
+from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.algebra import Calculus, Index, Switch
+from lightning_pmsm.problem.algebra import Index
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.problem.calculus import Calculus, Switch, calls_in
 from lightning_pmsm.problem.domain import Box, Random
 from lightning_pmsm.problem.operators import Scope
 from lightning_pmsm.problem.program import Program
+from lightning_pmsm.problem.surfaces import Surface, is_geometric, levels_in, levels_of
 
 _STATES = 4000
 _CROSSINGS = 64
@@ -22,6 +25,8 @@ _FIELD_DECADES = 10
 _MODEST_DISTANCE = 1e-3
 _JUMP_SHARE = 0.01
 """A formula jumps if it changes this much at a switch, of its change over a modest distance across the switch."""
+_FAR_APART, _MOST_OF_IT = 1000, 0.5
+"""On a known surface: if it changes this much, of its change between points so many times further apart."""
 
 _LINES = 8
 _INTERVALS = 512
@@ -29,20 +34,52 @@ _WALL_MARGIN = 1e-4
 _SLOPE_MISMATCH = 0.02
 
 
-def require_no_lost_delta(calculus: Calculus, switches: Sequence[Switch], scope: Scope, space_time: Box) -> None:
-    """Refuse a formula that was differentiated across a jump inside the domain. Its derivative lacks a delta."""
-    for switch in dict.fromkeys(switches):
-        if _jumps(switch, scope, space_time):
-            argument = shorten(calculus.text(switch.argument))
-            raise InputError(
-                f"'{shorten(calculus.text(switch.formula))}' jumps where {argument} = 0, so its derivative in "
-                f"{calculus.coordinates[switch.axis]} holds a delta that would be lost, and with it the continuity of "
-                f"the flux. Smooth the jump or kink over a small width w: tanh(({argument})/w) for its sign, "
-                "sqrt(a^2 + w^2) for abs(a)"
-            )
+def crosses_a_jump(switch: Switch, scope: Scope, span: tuple[float, float]) -> bool:
+    """Whether the formula does jump inside the domain, so that its derivative holds a delta."""
+    if not is_geometric(switch.argument) or switch.argument.free_symbols == {sympy.Symbol("t")}:
+        return _jumps_between_states(switch, scope, scope.box.over(span))
+    surfaces = (Surface(level, scope.box) for level in levels_of(switch.argument))
+    return any(jumps_across(switch.formula, surface, scope, span) for surface in surfaces)
 
 
-def _jumps(switch: Switch, scope: Scope, space_time: Box) -> bool:
+def lost_delta(calculus: Calculus, switch: Switch, reason: str) -> InputError:
+    """The refusal of a derivative across a jump, with a smooth form to write in its place."""
+    argument = shorten(calculus.text(switch.argument))
+    return InputError(
+        f"'{shorten(calculus.text(switch.formula))}' jumps where {shorten(calculus.equality(switch.argument))}, so its "
+        f"derivative in {calculus.coordinates[switch.axis]} holds a delta, and {reason}. Smooth the jump or kink over "
+        f"a small width w: (1 + tanh(({argument})/w))/2 for the step from 0 to 1, tanh(({argument})/w) for the sign, "
+        "sqrt(a^2 + w^2) for abs(a)"
+    )
+
+
+def jumps_across(formula: Expr, surface: Surface, scope: Scope, span: tuple[float, float]) -> bool:
+    """Whether a formula jumps anywhere on a surface, for fields that do not.
+
+    Its other switches are set at random, or the search would miss the side of a small box in many dimensions.
+    """
+    switches = sorted(calls_in(formula, algebra.JUMPING), key=sympy.default_sort_key)
+    others = [switch for switch in switches if surface.level not in levels_in([switch], algebra.JUMPING)]
+    if len(others) == len(switches) or not len(points := surface.sample(span)):
+        return False
+    program = Program([formula.xreplace({switch: sympy.Symbol(f"switch@{k}") for k, switch in enumerate(others)})])
+    random, held = Random("jumps"), {}
+    for symbol in program.symbols:
+        if symbol.name.startswith("switch@"):
+            held[symbol] = random.uniform(len(points)).round()
+        elif "@" in symbol.name or algebra.jets_in([symbol], scope.fields):
+            held[symbol] = 1 + random.uniform(len(points))
+
+    def value(at: Tensor) -> Tensor:
+        inputs = held | {s: scope.value(s, at) for s in program.symbols if s not in held}
+        return program.finish(program.prepare(inputs), {}, at[:, 0])[0]
+
+    (above, below), (far_above, far_below) = (map(value, surface.sides(points, apart)) for apart in (1, _FAR_APART))
+    rounding = 1e-7 * below.abs()
+    return bool(((above - below).abs() > _MOST_OF_IT * (far_above - far_below).abs() + rounding).any())
+
+
+def _jumps_between_states(switch: Switch, scope: Scope, space_time: Box) -> bool:
     """Find states, of the coordinates and the fields, on either side of the switch, and compare the formula there."""
     program, random = Program([switch.argument, switch.formula]), Random("jumps")
     unknown = [s for s in program.symbols if algebra.jets_in([s], scope.fields) or s.name.startswith("normal@")]
@@ -76,7 +113,7 @@ def _jumps(switch: Switch, scope: Scope, space_time: Box) -> bool:
     return bool((change(1e-13) > _JUMP_SHARE * change(_MODEST_DISTANCE) + rounding).double().mean() > 0.25)
 
 
-def require_true_slopes(expressions: Sequence[sympy.Expr], scope: Scope, space_time: Box) -> None:
+def require_true_slopes(expressions: Sequence[Expr], scope: Scope, space_time: Box) -> None:
     """Refuse a Python definition if a derivative that the formulas take of it does not add up to its differences."""
     wanted = algebra.jets_in(expressions, tuple(scope.functions))
     steps = {(name, index[:k]) for name, index in wanted for k in range(1, len(index) + 1)}

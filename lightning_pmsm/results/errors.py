@@ -28,7 +28,8 @@ def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
 def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
     """The norms overall, by field and by time: at each time if there are few, else in equal bins.
 
-    `over_variation` is the worst field's root mean square error over its standard deviation on all the points.
+    `over_variation` is the worst field's root mean square error over its standard deviation on all the points, and
+    `over_variation_l1` its mean absolute error over its mean absolute deviation.
     """
     times = t.unique()
     if len(times) <= 2 * _TIME_BINS + 1:
@@ -38,13 +39,19 @@ def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, 
         marks = torch.linspace(times[0].item(), times[-1].item(), _TIME_BINS + 1, dtype=t.dtype)
         edges = list(zip(marks[:-1].tolist(), marks[1:].tolist(), strict=True))
         group = torch.bucketize(t.contiguous(), marks[1:-1], right=True)
-    variation = true.double().std(0, correction=0)
+    deviation = true.double() - true.double().mean(0)
+    varies = true.amax(0) > true.amin(0)
+
+    def over_variation(rows: Tensor | slice, columns: slice, power: int) -> float:
+        error, variation = (v.double().abs().pow(power).mean(0) for v in ((predicted - true)[rows], deviation))
+        ratios = (error / variation)[columns][varies[columns]] ** (1 / power)
+        return ratios.max().item() if len(ratios) else math.nan
 
     def norms(rows: Tensor | slice, columns: slice) -> dict[str, float]:
-        error = (predicted - true)[rows, columns].double().square().mean(0).sqrt()
-        varies = variation[columns] > 0
-        relative = (error / variation[columns])[varies].max().item() if varies.any() else math.nan
-        return error_norms(predicted[rows, columns], true[rows, columns]) | {"over_variation": relative}
+        return error_norms(predicted[rows, columns], true[rows, columns]) | {
+            "over_variation": over_variation(rows, columns, 2),
+            "over_variation_l1": over_variation(rows, columns, 1),
+        }
 
     every = slice(None)
     by_time = [

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -179,5 +180,11 @@ def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.M
         entry = checkpoint["solution"]
         solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
         solution.finished = bool(checkpoint["finished"])
+    if solution.problem.interfaces and solution.defaults.jumps is None:
+        warnings.warn(
+            "this run solves another equation than was meant: the release that began it did not keep the flux "
+            "continuous where a coefficient jumps. Train it again",
+            stacklevel=2,
+        )
     solution.run_dir, solution.summary = folder.path, folder.read_summary()
     return solution

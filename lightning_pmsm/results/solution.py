@@ -14,8 +14,7 @@ from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.networks.jets import evaluate_jets
-from lightning_pmsm.networks.mlp import Piecewise
-from lightning_pmsm.problem import algebra
+from lightning_pmsm.networks.mlp import Backward, Piecewise
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
@@ -34,13 +33,15 @@ class Solution:
     """Evaluates a solved problem. Points are (n, d + 1) rows in the domain's order, time last."""
 
     def __init__(self, problem: Problem, network: Piecewise, defaults: Defaults, label: dict[str, str]) -> None:
-        self.problem, self.network, self.defaults = problem, network, defaults
+        """The networks and handovers are those of the forward problem."""
+        self.problem, self.defaults = problem, defaults
+        self.network = Backward(list(network.networks), network.handovers.tolist()) if problem.backward else network
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True
         """False for the checkpoint of a run that has yet to reach its end."""
-        self.reached = problem.time[1]
-        """The latest time that was trained on."""
+        self.reached = problem.time[not problem.backward]
+        """The time up to which, or for a terminal problem back to which, it was trained."""
         self.measured: list[Measurement] = []
         """The error of each network, as far as it was measured in training."""
         self.run_dir: Path | None = None
@@ -64,11 +65,7 @@ class Solution:
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
         """Formulas of the coordinates and fields, followed by the equations' residuals if asked for."""
-        parser, expressions = Parser(self.problem.box.names), []
-        for name in self.problem.coordinates:
-            parser.declare(name, algebra.Symbol(name))
-        for name in self.problem.fields:
-            parser.declare(name, algebra.jet(name))
+        parser, expressions = Parser.of(self.problem.box.names, self.problem.fields), []
         for formula in formulas:
             with located(shorten(formula)):
                 expressions.append(parser.formula(formula))
@@ -82,14 +79,15 @@ class Solution:
         """An operator's values, chunk by chunk. Warns of points outside the domain or the time span."""
         rows = self._checked(points)
         values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
-        latest = self.reached + _ROUNDING * (self.problem.time[1] - self.problem.time[0])
+        sign = -1 if self.problem.backward else 1
+        latest = sign * self.reached + _ROUNDING * (self.problem.time[1] - self.problem.time[0])
         size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
             outside += self._count_outside(part)
-            unreached += int((part[:, -1] > latest).sum())
+            unreached += int((sign * part[:, -1] > latest).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
         if outside:
             warnings.warn(
@@ -97,10 +95,10 @@ class Solution:
                 OutsideDomainWarning,
                 stacklevel=3,
             )
-        if unreached and self.reached < self.problem.time[1]:
+        if unreached and self.reached != self.problem.time[sign > 0]:
             warnings.warn(
-                f"{unreached} of {len(rows)} points lie after t = {self.reached:g}, which is as far as this unfinished "
-                "run has come; their values mean nothing until it is resumed",
+                f"{unreached} of {len(rows)} points lie {'after' if sign > 0 else 'before'} t = {self.reached:g}, "
+                "which is as far as this unfinished run has come; their values mean nothing until it is resumed",
                 OutsideDomainWarning,
                 stacklevel=3,
             )

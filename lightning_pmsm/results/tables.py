@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.memory import available_memory
-from lightning_pmsm.problem.parser import Parser, normalised
+from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results.arrays import SUFFIXES, match_names, read_arrays, require_finite
 from lightning_pmsm.results.solution import Array
 from lightning_pmsm.results.text_table import read_text_table

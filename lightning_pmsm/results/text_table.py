@@ -19,6 +19,7 @@ _DELIMITERS = ("\t", ";", ",", "|", None)
 _HEADER_WITHIN = 200
 _BLOCK = 50_000
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+_UNIT = re.compile(r"(?!(nan?|n/a|null|none|inf|infinity)$)([^\W\d]|[\[(°%]|1/\D)", re.IGNORECASE)
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 
 
@@ -111,6 +112,13 @@ def _unlabelled_index(header: list[str], rows: list[list[str]]) -> bool:
     return all(int(b[0]) - int(a[0]) == 1 for a, b in itertools.pairwise(rows))
 
 
+def _is_units(lines: list[str], delimiter: str | None, width: int) -> bool:
+    """Whether there is a line, and it gives units: m, [s], W/m2, - or 1. A row of missing values does not."""
+    cells = _cells(lines[0], delimiter) if lines and not _is_comment(lines[0]) else []
+    words = [cell for cell in cells if cell not in ("", "-", "1")]
+    return bool(words) and len(cells) <= width + 1 and all(_UNIT.match(word) for word in words)
+
+
 def _find_layout(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> _Layout:
     """The header is the last line above the numbers that names the most columns."""
     wanted, best, data_row = [*required, *optional], None, len(lines)
@@ -136,8 +144,10 @@ def _find_layout(lines: list[str], required: Sequence[str], optional: Sequence[s
         raise InputError(
             f"row {k + 1}: the column '{missing[0]}' is missing; the header has {shorten(', '.join(header))}"
         )
+    commented = _is_comment(lines[k])
+    k += _is_units(lines[k + 1 : k + 2], delimiter, len(header))
     body = [line for line in lines[k + 1 :] if line.strip() and not _is_comment(line)]
-    if _is_comment(lines[k]) and body:  # np.savetxt does not make its header follow its delimiter
+    if commented and body:  # np.savetxt does not make its header follow its delimiter
         delimiter = next((d for d in (delimiter, *_DELIMITERS) if len(_cells(body[0], d)) == len(header)), delimiter)
     shift = int(_unlabelled_index(header, [_cells(line, delimiter) for line in body]))
     return _Layout(delimiter, len(header) + shift, {n: places[n] + shift for n in wanted if n in places}, k + 1)

@@ -4,15 +4,18 @@ from typing import Any
 
 from lightning_pmsm.control.posedness import is_ill_posed
 from lightning_pmsm.control.review import review
+from lightning_pmsm.control.terms import as_solved
 from lightning_pmsm.control.verdict import Circumstances, held_out, verdict
+from lightning_pmsm.networks.mlp import Backward
 from lightning_pmsm.results.solution import Solution
 
 
 def judge(solution: Solution, tolerance: float | None = None, short_of_work: bool = False) -> dict[str, Any]:
     """`held_out_residuals` and `verdict`, from the errors that training measured, or else from measuring them now."""
-    problem, network, measured = solution.problem, solution.network, solution.measured
+    problem, measured = as_solved(solution.problem, solution.defaults), solution.measured
+    network = solution.network.as_solved() if isinstance(solution.network, Backward) else solution.network
     if not (measured and solution.finished):
         measured = review(problem, network, problem.time[1], solution.defaults)
-    ill_posed = is_ill_posed(problem, network)
+    ill_posed = is_ill_posed(problem.forward, network)
     run = Circumstances(solution.label, tolerance, short_of_work, ill_posed)
     return {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}

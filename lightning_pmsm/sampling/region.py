@@ -6,19 +6,18 @@ from torch import Tensor
 
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
+from lightning_pmsm.problem.interfaces import Interface
 
 INTERIOR, INITIAL = "equations", "initial"
 _TIME_JITTER = 0.003
 
 
-def wall_name(wall: Wall) -> str:
-    """The name of a wall's loss term."""
-    return f"boundary_{wall.key}"
+Condition = Wall | Interface
 
 
-def wall_share(wall: Wall, walls: tuple[Wall, ...]) -> float:
-    """A wall's part of the boundary points and of the boundary loss: its part of the faces."""
-    return len(wall.faces) / sum(len(w.faces) for w in walls)
+def share_of(condition: Condition, conditions: tuple[Condition, ...]) -> float:
+    """A wall's or interface's part of the boundary points and of the boundary loss."""
+    return condition.weight / sum(other.weight for other in conditions)
 
 
 @dataclass(frozen=True)
@@ -26,21 +25,21 @@ class Region:
     """The box over a span of time. Methods take the name of a loss term and give points (n, d + 1) for it."""
 
     box: Box
-    walls: tuple[Wall, ...]
+    conditions: tuple[Condition, ...]
     span: tuple[float, float]
 
     def counts(self, interior: int, initial: int, boundary: int) -> dict[str, int]:
         """The number of points for each term."""
-        on_walls = {wall_name(w): max(round(boundary * wall_share(w, self.walls)), 2) for w in self.walls}
+        on_walls = {c.name: max(round(boundary * share_of(c, self.conditions)), 2) for c in self.conditions}
         return {INTERIOR: interior, INITIAL: initial} | on_walls
 
     def placed(self, name: str, points: Tensor, random: Random | None = None) -> Tensor:
         """Points moved to where the term holds: onto the nearest of its faces, or with `random` onto any."""
         if name == INITIAL:
             return at_time(points[:, :-1], self.span[0])
-        for wall in self.walls:
-            if name == wall_name(wall):
-                return at_time(self.box.onto(wall.faces, points[:, :-1], random), points[:, -1])
+        for condition in self.conditions:
+            if name == condition.name:
+                return condition.placed(self.box, points, random)
         return points
 
     def uniform(self, name: str, n: int, random: Random) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Random, at_time
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Region, wall_name
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, Region
 from lightning_pmsm.sampling.trajectories import Trajectories
 
 _ON_STRUCTURE = 0.35
@@ -108,7 +108,7 @@ class Window(RowSource):
     """The slices first .. last, on which the particles mark the structure."""
 
     trajectories: Trajectories
-    walls: tuple[Wall, ...]
+    conditions: tuple[Condition, ...]
     first: int
     last: int
     anchors: Tensor
@@ -121,7 +121,7 @@ class Window(RowSource):
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.trajectories.box, self.walls, (self.times[0].item(), self.times[-1].item()))
+        return Region(self.trajectories.box, self.conditions, (self.times[0].item(), self.times[-1].item()))
 
     def _paths(self, n: int, random: Random) -> Tensor:
         if not self.moving:
@@ -138,7 +138,10 @@ class Window(RowSource):
             INITIAL: at_time(start, times[0]),
         }
         counts = self.region.counts(uniform, initial, boundary)
-        for wall in self.walls:
-            x = box.sample(counts[wall_name(wall)], random)
-            rows[wall_name(wall)] = on_each(box.onto(wall.faces, x, random), times)
+        for condition in self.conditions:
+            x = box.sample(counts[condition.name], random)
+            if isinstance(condition, Wall):
+                rows[condition.name] = on_each(box.onto(condition.faces, x, random), times)
+            else:
+                rows[condition.name] = condition.placed(box, on_each(x, times))
         return rows

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from lightning_pmsm import __version__
@@ -12,6 +13,8 @@ from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import judge
 from lightning_pmsm.training.module import SolverModule
+
+_ERRORS = ("rel_l2", "linf", "over_variation", "over_variation_l1", "rel_l2_points", "rel_l2_on_structure")
 
 
 def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str, Any]:
@@ -39,7 +42,8 @@ def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str
 def write_samples(module: SolverModule, folder: RunFolder) -> None:
     """samples.npz, from the trajectories as they stand."""
     x = module.data.trajectories.x.double().cpu().numpy()
-    folder.write_samples(torch.tensor(module.schedule.times, dtype=torch.float64, device="cpu").numpy(), x)
+    times, order = np.array([module.data.time_of(k) for k in range(len(x))]), module.problem.direction
+    folder.write_samples(times[::order], x[::order])
 
 
 def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
@@ -48,9 +52,7 @@ def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
     if solution.problem.exact is None:
         return results
     errors = exact_errors(solution, module.settings.budget.test_points)
-    return {
-        key: errors[key] for key in ("rel_l2", "linf", "over_variation", "rel_l2_points", "rel_l2_on_structure")
-    } | results
+    return {key: errors[key] for key in _ERRORS} | results
 
 
 def describe(summary: dict[str, Any], folder: RunFolder) -> str:

@@ -49,6 +49,10 @@ class Position:
     """Under error control: how many rounds in a row have ended far from any solution."""
     slipped: float | None = None
     """Under error control: the time from which the rounds of this attempt first failed to keep hold of the solution."""
+    halvings: int = 0
+    """Those of the viscosity that this phase has yet to make."""
+    last_halving: int = 0
+    """The step after which it made the latest."""
     seconds: float = 0.0
     logged_rows: int = 0
 
@@ -63,7 +67,7 @@ class CollocationDataModule(LightningDataModule):
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
         super().__init__()
         self.problem, self._given_settings = problem, settings
-        self.position = Position(reached=problem.time[0])
+        self.position = Position(reached=problem.forward.time[0])
         self.paused = False
         self.report: dict[str, float] = {}
         """Measurements that wait for the next logged row."""
@@ -81,9 +85,9 @@ class CollocationDataModule(LightningDataModule):
         if problem.to_dict() != self.problem.to_dict() or self._given_settings not in (None, settings):
             raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
 
-    def prepare(self, settings: Settings, schedule: Schedule, score: Score) -> None:
-        """Take the module's settings and its way to score points, and its schedule unless one is under way."""
-        self.settings, self.sampler, self._score = settings, sampler_for(self.problem, settings), score
+    def prepare(self, solved: Problem, settings: Settings, schedule: Schedule, score: Score) -> None:
+        """Take the module's form of the problem, settings and way to score points, and any schedule not yet begun."""
+        self.problem, self.settings, self.sampler, self._score = solved, settings, sampler_for(solved, settings), score
         if not self.position.phase or not settings.controlled:
             self.schedule = schedule
 
@@ -149,8 +153,12 @@ class CollocationDataModule(LightningDataModule):
         position, phase = self.position, self.phase
         return (
             f"at step {position.step + 1} of phase {position.phase + 1} "
-            f"({phase.stage}, {phase.network} network, t up to {self.schedule.times[phase.last]:g})"
+            f"({phase.stage}, {phase.network} network, as far as t = {self.time_of(phase.last):g})"
         )
+
+    def time_of(self, index: int) -> float:
+        """A slice's time as the user counts it."""
+        return self.problem.direction * self.schedule.times[index] + 0.0
 
     def count_step(self, work: float) -> None:
         """Note that the present phase has taken a step."""
@@ -173,7 +181,7 @@ class CollocationDataModule(LightningDataModule):
         anchors = self._seeds if first == 0 else self.trajectories.on_slices(first, first)[:, :-1]
         if len(anchors) == 0:
             anchors = self.problem.box.sample(len(self._seeds), self.random("anchors"))
-        return Window(self.trajectories, self.problem.walls, first, last, anchors, self.schedule.moving)
+        return Window(self.trajectories, self.problem.conditions, first, last, anchors, self.schedule.moving)
 
     def hardest_positions(self) -> Tensor:
         """Positions (n, d) where the residual was largest at the last step."""

@@ -1,6 +1,7 @@
 """The LightningModule: both networks, their losses and their optimizers."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,10 +13,12 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
+from lightning_pmsm.control.shocks import viscous_terms
 from lightning_pmsm.control.state import State
-from lightning_pmsm.control.terms import loss_terms
+from lightning_pmsm.control.terms import Envelope, as_solved, loss_terms
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
@@ -24,7 +27,7 @@ from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.optim.objective import Objective, Term, World
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.domain import Random, mirrored
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Solution
@@ -35,7 +38,7 @@ from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Pieces, frozen
-from lightning_pmsm.training.planning import Planner
+from lightning_pmsm.training.planning import Planner, first_viscosity
 from lightning_pmsm.training.schedule import Phase, Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
@@ -57,12 +60,12 @@ class SolverModule(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem, self.given_settings = problem, settings or configure()
+        self.posed, self.given_settings = problem, settings or configure()
         self.settings = self.given_settings if network is None else self.given_settings.fixed()
         self.scales = self.defaults = defaults or choose_defaults(problem)
-        self.planner = Planner(problem, self.defaults, self.settings) if self.settings.controlled else None
-        self._first_schedule = Schedule.of(problem.time, self.defaults, self.settings)
-        span = problem.time if self.planner else self._first_schedule.span(0)
+        self.use_viscosity(first_viscosity(problem, self.defaults, self.settings))
+        self._first_schedule = Schedule.of(self.problem.time, self.defaults, self.settings)
+        span = self.problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
         self.network = self._new_network(span, 0) if network is None else require_usable(network.double(), problem)
         self.potential = self._new_potential(span, 0)
@@ -75,10 +78,17 @@ class SolverModule(LightningModule):
         self._objective: tuple[list[Tensor], Objective | VelocityLoss] | None = None
         self.to(torch.float32 if self.settings.single_precision else torch.float64)
 
+    def use_viscosity(self, viscosity: float) -> None:
+        """Set the problem that is solved from now on: the posed one, forward in time and with this viscosity."""
+        self.defaults, self.scales = (replace(old, viscosity=viscosity) for old in (self.defaults, self.scales))
+        self.problem = as_solved(self.posed, self.defaults)
+        self.planner = Planner(self.problem, self.defaults, self.settings) if self.settings.controlled else None
+
     def _new_network(self, span: tuple[float, float], key: int, level: int = 0) -> nn.Module:
         shape, random = self.settings.network, Random(self.settings.seed, "network", key)
         width, waves, _ = self.planner.sizes[level] if self.planner else (shape.width, (), 0)
-        features = Features(self.problem.box, span, shape.quadratic, waves)
+        formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
+        features = Features(self.problem.box, span, shape.quadratic, waves, formulas)
         return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
 
     def _new_potential(self, span: tuple[float, float], key: int) -> PotentialNetwork:
@@ -118,26 +128,41 @@ class SolverModule(LightningModule):
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), from the network now in training."""
-        return self.network(points)
+        return self.network(mirrored(points) if self.posed.backward else points)
 
     def solution(self) -> Solution:
         """A copy of the solution as it stands, on the CPU."""
         entry = stored.solution_entry(self._solution())
-        solution = stored.solution_from(entry, self.problem, self.network if self._own_network else None)
+        solution = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
         solution.finished = self._trainer is not None and self.data.finished
         return solution
 
     def _solution(self) -> Solution:
         label = self.settings.label() | {"seed": str(self.settings.seed)}
-        solution = Solution(self.problem, self.pieces.whole(self.network), self.defaults, label)
+        solution = Solution(self.posed, self.pieces.whole(self.network), self.defaults, label)
         solution.measured = self.pieces.measured
-        solution.reached = self.problem.time[0] if self._trainer is None else self.data.position.reached
+        reached = self.problem.time[0] if self._trainer is None else self.data.position.reached
+        solution.reached = self.problem.direction * reached + 0.0
         return solution
 
     def terms(self) -> dict[str, Term]:
         """The loss terms, with the frozen reference in place of the initial condition while there is one."""
         weight = self.settings.budget.condition_weight
-        return loss_terms(self.problem, self.scales, weight, self.reference if self.anchored else None)
+        problem = self.problem
+        if self.defaults.viscosity and self._trainer is not None and (halvings := self.data.position.halvings):
+            problem = as_solved(problem, replace(self.defaults, viscosity=self.defaults.viscosity * 2**halvings))
+        return loss_terms(problem, self.scales, weight, self.reference if self.anchored else None, self.envelope())
+
+    @property
+    def _robust(self) -> bool:
+        """Whether outliers count for less. In a shock they must not, since they are what sets its speed."""
+        return self.planner is not None and not self.defaults.viscosity
+
+    def envelope(self) -> Envelope | None:
+        """The weights of the present piece's residuals, where they are not even."""
+        if self.planner is None or self._trainer is None or not self.schedule.pieces:
+            return None
+        return Envelope.of(self.problem, self.scales, self.schedule.span(self.data.phase.piece))
 
     def score(self, name: str, points: Tensor) -> Tensor:
         """The size (n,) of one term's scaled residual; zero where it is not finite."""
@@ -175,7 +200,8 @@ class SolverModule(LightningModule):
             source, reshape = tried, reshaping.enlarged
         if self.planner and isinstance(source, SolutionNetwork):
             width, waves, _ = self.planner.sizes[phase.level]
-            self.network = reshape(source, span, width, waves, Random(self.settings.seed, "network", key))
+            random = Random(self.settings.seed, "network", key)
+            self.network = reshape(source, span, width, waves, random, self.planner.formulas(span))
         elif not self._own_network:
             self.network, self.scales = self._new_network(span, key, phase.level), self.defaults
         self.network.to(self.template)
@@ -198,7 +224,7 @@ class SolverModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.data.require_same(self.problem, self.given_settings)
-        self.data.prepare(self.settings, self._first_schedule, self.score)
+        self.data.prepare(self.problem, self.settings, self._first_schedule, self.score)
 
     def on_fit_start(self) -> None:
         keep_freed_memory()
@@ -240,13 +266,15 @@ class SolverModule(LightningModule):
         """Solve the error equation, take the error off a copy of the network, and measure what is left."""
         assert isinstance(self.network, SolutionNetwork)
         data, network, terms = self.data, CorrectedNetwork(self.network), self.terms()
-        equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world)
+        equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world, robust=self._robust)
         equation.correct()
         self.losses = {}
         errors = self.pieces.inherited
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template))
         window, random = data.window(data.phase.first, data.phase.last), data.random("measure", data.position.phase)
-        measurement, field = measure_piece(self.problem, equation, terms, window, inherited, random)
+        jumps, viscosity = self.defaults.jumps, self.defaults.viscosity
+        added = viscous_terms(self.posed.forward, jumps, viscosity) if jumps and viscosity else None
+        measurement, field = measure_piece(self.problem, equation, terms, window, inherited, random, added)
         measurement = self.trainer.strategy.broadcast(measurement)
         self.pieces.offer(Candidate(network.requires_grad_(False), measurement, field.changes))
 
@@ -268,7 +296,7 @@ class SolverModule(LightningModule):
                 sets = [(terms[name], rows) for name, rows in batch.items()]
                 self._objective = (
                     points,
-                    Objective(self.network, sets, self.world, robust=self.planner is not None),
+                    Objective(self.network, sets, self.world, self._robust),
                 )
         return self._objective[1]
 
@@ -299,11 +327,13 @@ class SolverModule(LightningModule):
         """Networks may have grown, so they are made anew in their saved shapes before Lightning fills them."""
         checkpoint |= stored.migrated(checkpoint)
         entry, control = checkpoint["solution"], checkpoint["control"]
-        saved = stored.solution_from(entry, self.problem, self.network if self._own_network else None)
+        saved = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
         self.pieces = Pieces.restored(saved.network, entry["handovers"], saved.measured, control or {})
         if control is None:
             return
-        self.control, self.scales = State.from_dict(control["state"]), Defaults.from_dict(control["scales"])
+        self.control = State.from_dict(control["state"])
+        self.scales = replace(Defaults.from_dict(control["scales"]), jumps=self.defaults.jumps)
+        self.use_viscosity(self.defaults.viscosity or saved.defaults.viscosity)
         for name in ("network", "reference"):
             state = {
                 k.removeprefix(f"{name}."): v for k, v in checkpoint["state_dict"].items() if k.startswith(f"{name}.")

@@ -8,9 +8,12 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.capacity import Capacity, Size
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
+from lightning_pmsm.control.shocks import viscosity_for
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.networks.features import Formula
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.trajectories import slice_times
 from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_piece, without_motion
@@ -21,6 +24,8 @@ _MOST_ROUND_ROWS = 1000
 """For the smallest network. The rounds only keep hold of the solution, so further rows go to the refinement."""
 _WARM_STEPS = 4
 """The initial stage of a network that starts from a trained one."""
+_EASING = 8
+"""From random weights, steps do not find a thin shock. So the viscosity comes down to its value in so many halvings."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
 _OVERFIT = 2.0
 """From this ratio of held-out to fitted residual, the next error equation gets twice the rows."""
@@ -28,6 +33,17 @@ _MOST_JACOBIAN_ENTRIES = 4e7
 """Of the equations; with the conditions and the other rows, the error equation then takes 0.6 GiB."""
 _POTENTIAL_WORK = 1.5
 """With the advection and the corrector."""
+
+
+def viscosity_in(problem: Problem, defaults: Defaults, settings: Settings) -> float:
+    """The viscosity that a run with these settings adds, once it needs one."""
+    return viscosity_for(problem, defaults.jumps or Jumps(), settings.tolerance or DEFAULT_TOLERANCE)
+
+
+def first_viscosity(problem: Problem, defaults: Defaults, settings: Settings) -> float:
+    """The one that it starts with."""
+    needed = settings.controlled and defaults.jumps is not None and defaults.jumps.sharp
+    return defaults.viscosity or (viscosity_in(problem, defaults, settings) if needed else 0.0)
 
 
 @dataclass(frozen=True)
@@ -38,10 +54,19 @@ class Planner:
     defaults: Defaults
     settings: Settings
 
+    @property
+    def _jumps(self) -> Jumps:
+        return self.defaults.jumps or Jumps()
+
+    def formulas(self, span: tuple[float, float]) -> list[Formula]:
+        """The inputs for jumps of the network on that span."""
+        return self._jumps.inputs(span)
+
     @cached_property
     def capacity(self) -> Capacity:
-        shape = self.settings.network
-        return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves)
+        shape, (start, end) = self.settings.network, self.problem.time
+        formulas = max(len(self.formulas((t, end))) for t in (start, *self._jumps.stops[:3]))
+        return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves, formulas)
 
     @cached_property
     def sizes(self) -> list[Size]:
@@ -64,6 +89,7 @@ class Planner:
             longest=(span[1] - span[0]) / settings.network.pieces,
             polish=settings.tolerance is None,
             may_start_again=not settings.extended_from,
+            stops=self._jumps.stops,
         )
 
     def _rows(self, size: Size) -> int:
@@ -86,7 +112,10 @@ class Planner:
         times = (*schedule.times[:first], *slice_times((piece.start, piece.end), step))
         last = len(times) - 1
         opening, *rounds, _ = METHODS[self.settings.method.name](first, last, self.settings)
-        opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh)
+        warm &= piece.start not in self._jumps.stops
+        sudden = any(onset.time == piece.start and onset.order == 1 for onset in self._jumps.onsets)
+        easing = _EASING if sudden and self.defaults.viscosity and not warm else 0
+        opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh, easing=easing)
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
         phases = without_motion([opening, *rounds], self.settings)
         rows = round(self._rows(self.sizes[piece.level]) * min(_MOST_ROUND_ROWS / self.settings.budget.rows, 1))

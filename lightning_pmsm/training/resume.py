@@ -1,5 +1,6 @@
 """Continuing a run from its folder, or extending a finished one to a later time."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -7,6 +8,7 @@ from torch import nn
 from lightning_pmsm.config.compose import flattened
 from lightning_pmsm.config.settings import KEYS, Settings, validated
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
@@ -69,15 +71,20 @@ def continuation(
             raise InputError("run_dir names the new folder of an extended run; add --until, or leave it out")
         complete = finished and folder.read_summary().get("status") == "completed"
         return None if complete else Run(problem, settings, network, earlier)
-    start, end = problem.time
+    sign, (start, end) = problem.forward.direction, problem.forward.time
     if not finished:
         raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
-    if not until > end:
-        raise InputError(f"--until must be later than the run's end, t = {end:g}")
+    if not sign * until > end:
+        way = "earlier" if problem.backward else "later"
+        raise InputError(f"--until must be {way} than the run's end, t = {sign * end + 0.0:g}")
     changes = {
         "extended_from": (*settings.extended_from, end),
         "run_dir": None if run_dir is None else str(run_dir),
         "logger": settings.logger.model_copy(update={"id": None}),
     }
-    longer = problem.replace(time=[start, until], time_step=defaults.time_step)
+    longer = problem.replace(time=sorted([sign * start, until]), time_step=defaults.time_step)
+    if defaults.jumps is not None:  # the added time may hold more of them
+        guess = choose_defaults(longer)
+        sizes = guess.residual_scales | defaults.residual_scales
+        earlier = replace(earlier, defaults=replace(defaults, jumps=guess.jumps, residual_scales=sizes))
     return Run(longer, settings.model_copy(update=changes), network, earlier)

@@ -74,8 +74,8 @@ class Run:
             stack.enter_context(self._saver.listening())
             if not self._trainer.is_global_zero:
                 return self._follow()
-            if is_ill_posed(self.problem):
-                warnings.warn(ILL_POSED, stacklevel=1)
+            for note in [ILL_POSED] * is_ill_posed(self.problem.forward) + self.problem.notes():
+                warnings.warn(note, stacklevel=1)
             self._open_folder(stack)
             try:
                 self._fit()
@@ -88,7 +88,7 @@ class Run:
 
     def _build_module(self, trainer: Trainer) -> PMSMModule:
         defaults = (self.earlier and self.earlier.defaults) or choose_defaults(self.problem)
-        schedule = Schedule.of(self.problem.time, defaults, self.settings)
+        schedule = Schedule.of(self.problem.forward.time, defaults, self.settings)
         own = self.network and sum(p.numel() for p in self.network.parameters())
         require_room(self.problem, self.settings, schedule, own or None, trainer)
         return PMSMModule(self.problem, self.settings, self.network, defaults=defaults)

@@ -40,6 +40,8 @@ class Phase:
     """Under error control: the equations' rows, in place of the budget's."""
     afresh: bool = False
     """Under error control: whether an initial stage discards the last attempt's network."""
+    easing: int = 0
+    """Under error control: how often the viscosity is halved in this phase, down to its value."""
 
 
 def pmsm(first: int, last: int, settings: Settings, window: float = math.inf) -> list[Phase]:

@@ -3,6 +3,9 @@
 import torch
 
 from lightning_pmsm.errors import TrainingError
+from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.problem.portable import to_expression
+from lightning_pmsm.problem.surfaces import Surface
 from lightning_pmsm.sampling.advection import advect
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -16,6 +19,8 @@ class AdvectionCallback(PhaseCallback):
 
     def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase
+        if phase.stage == "initial" and phase.network == "solution" and module.planner and module.schedule.moving:
+            self._gather_on_onsets(module, phase.first)
         if phase.predict:
             self._carry(module, phase.last, slice(*phase.particles))
             self._agree(module, phase.last - 1, phase.last)
@@ -35,6 +40,16 @@ class AdvectionCallback(PhaseCallback):
         self._agree(module, phase.first, phase.last)
         report |= corrector.health(x[phase.last, : slots.stop])
         data.report |= {f"samples/{name}": value for name, value in report.items()}
+
+    def _gather_on_onsets(self, module: SolverModule, k: int) -> None:
+        """A jump has no width as it starts, so no monitor shows it. Half the particles are put there."""
+        x, box, t = module.data.trajectories.x[k], module.problem.box, module.schedule.times[k]
+        onsets = module.defaults.jumps.onsets if module.defaults.jumps else ()
+        places = list(dict.fromkeys(onset.distance for onset in onsets if onset.time == t))
+        for first, place in enumerate(places):
+            slots = slice(first, None, 2 * len(places))
+            anywhere = at_time(box.sample(len(x[slots]), module.data.random("onset", first)), t)
+            x[slots] = Surface(to_expression(place, box), box).projected(anywhere)[:, :-1]
 
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""

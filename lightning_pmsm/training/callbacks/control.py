@@ -4,17 +4,23 @@ from contextlib import ExitStack
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_pmsm.control import shocks
 from lightning_pmsm.control.scales import measured_scales
 from lightning_pmsm.control.state import Action
 from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import threads_for_matrices
+from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
+from lightning_pmsm.training.planning import viscosity_in
 
 _DECAY, _LARGEST_GAIN = 0.03, 1.0
 """From piece to piece, weights grow until the units saturate. Above this gain, the rounds shrink the free ones."""
 _WARM_DAMPING = 1e-4
+_TELLING, _POINTS = 0.05, 2000
+"""The slopes of a network with a larger error are no sign of a shock."""
 
 
 class ControlCallback(PhaseCallback):
@@ -60,7 +66,8 @@ class ControlCallback(PhaseCallback):
         data, phase = module.data, module.data.phase
         window, (start, end) = data.window(phase.first, phase.last - phase.predict), data.schedule.span(phase.piece)
         random = data.random("scales", data.position.phase)
-        scales = measured_scales(module.problem, module.network, window, end - start, module.defaults, random)
+        problem, network = module.problem, module.network
+        scales = measured_scales(problem, network, window, end - start, module.defaults, random, module.envelope())
         module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_phase(self, module: SolverModule) -> None:
@@ -69,11 +76,26 @@ class ControlCallback(PhaseCallback):
             return
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
-        estimate = Estimate.of(measured, module.defaults.scale).error
+        estimate = Estimate.of(measured, module.defaults.scale, viscous=False).error
         action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action is Action.CONTINUE:
             data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
         elif action is not Action.FINISH:
+            if self._shock_is_coming(module):
+                module.use_viscosity(viscosity_in(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
             afresh = action is Action.RETRY_AFRESH
             data.follow(planner.attempt(data.schedule, number, state.piece, number > 0 or not afresh, afresh))
+
+    def _shock_is_coming(self, module: SolverModule) -> bool:
+        """Sources and boundary data can make one that the initial data do not show."""
+        data, jumps, candidate = module.data, module.defaults.jumps, module.pieces.candidate
+        if module.defaults.viscosity or not (jumps and jumps.speed_spread and candidate):
+            return False
+        if candidate.measurement.relative_error > _TELLING:
+            return False
+        window = data.window(data.phase.first, data.phase.last)
+        points = window.fresh({INTERIOR: _POINTS}, data.random("shocks", data.position.phase))[0][INTERIOR]
+        jets = evaluate_jets(candidate.network, points, shocks.slope_basis(module.problem))
+        crossing = shocks.breaks(module.problem, points, jets, points.new_tensor(module.scales.scale))
+        return bool(module.trainer.strategy.broadcast(crossing))

@@ -12,6 +12,7 @@ _FOLLOWED, _SLIPPED = 1e-2, 5e-2
 """Under error control a round only has to keep hold of the solution: the residuals at which it has, and has not."""
 _HOPELESS, _GUESSED_ATTEMPTS = 0.3, 3
 """The first lengths of the first piece are guesses. They are given up after two rounds end above this residual."""
+_STEPS_PER_HALVING, _EASED = (2, 15), 1e-2
 _START_MISFIT = 0.1
 _LONGEST = 3
 _MOST_ROWS = 2.0
@@ -36,6 +37,7 @@ class EffortCallback(PhaseCallback):
         if _given_up(module):
             position.steps = 1
             return
+        position.halvings, position.last_halving = phase.easing, 0
         if not module.settings.sampler.adaptive_effort or phase.network != "solution":
             return
         if phase.stage == "extension":
@@ -47,10 +49,14 @@ class EffortCallback(PhaseCallback):
         data, tolerance = module.data, module.settings.tolerance
         phase, position = data.phase, data.position
         if phase.network != "solution" or _given_up(module):
+            position.halvings = 0
             return
         adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
         residual = _agreed(module, sum(module.losses.values())) ** 0.5 if module.planner else 0.0
+        if position.halvings:
+            _ease(module, residual)
+            return
         if module.planner:
             enough = adaptive and residual <= _FOLLOWED
         else:
@@ -96,6 +102,17 @@ def _given_up(module: SolverModule) -> bool:
     guessed = module.pieces.last is None and control.failures < _GUESSED_ATTEMPTS and not control.errors
     exhausted = position.work - control.began >= (module.settings.budget.work or 0)
     return exhausted or (guessed and position.lost_rounds > 1)
+
+
+def _ease(module: SolverModule, residual: float) -> None:
+    """Halve the viscosity once the network has followed, and leave the phase its steps for after the last time."""
+    position, fewest, most = module.data.position, *_STEPS_PER_HALVING
+    if position.step <= module.data.phase.steps and not module.losses[INTERIOR]:  # on the conditions alone so far
+        position.last_halving = position.step
+    taken = position.step - position.last_halving
+    if taken >= most or (taken >= fewest and residual <= _EASED):
+        position.halvings, position.last_halving = position.halvings - 1, position.step
+    position.steps = position.step + module.data.phase.steps
 
 
 def _prolong(module: SolverModule, times_nominal: int) -> None:

@@ -59,8 +59,8 @@ def log_row(module: SolverModule, held_out: bool) -> None:
     if not (module.trainer.is_global_zero and module.trainer.loggers):
         return
     phase, position = data.phase, data.position
-    row = {"phase": position.phase + 1, "time_reached": module.schedule.times[phase.last], "seconds": position.seconds}
-    row["window_start"] = module.schedule.times[phase.first]
+    row = {"phase": position.phase + 1, "time_reached": data.time_of(phase.last), "seconds": position.seconds}
+    row["window_start"] = data.time_of(phase.first)
     row |= {f"loss/{name}": value for name, value in module.losses.items()} | report
     if data.phase_done:
         row["phase_steps"] = position.step

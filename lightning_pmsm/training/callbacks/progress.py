@@ -37,7 +37,7 @@ class ProgressCallback(PhaseCallback):
         if now - self._shown < (0.2 if self._live else _SECONDS_BETWEEN_LINES):
             return
         self._shown, residual = now, module.losses[INTERIOR] ** 0.5
-        state = f"t = {module.schedule.times[data.phase.last]:<6.4g} residual {residual:.1e}"
+        state = f"t = {data.time_of(data.phase.last):<6.4g} residual {residual:.1e}"
         done, text = self._controlled(module, state) if module.control else self._fixed(module, state, now)
         if self._live:
             self._bar.update(self._task, completed=done, description=text)

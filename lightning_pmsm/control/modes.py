@@ -1,0 +1,71 @@
+"""How ripples exp(i k·x + λt) behave under the equations with their coefficients frozen."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.problem import Problem
+
+_CYCLES = (1e5, 1e6)
+"""In the box. These ripples are so fine that the highest derivative decides, however small its coefficient."""
+
+
+class Ripples(NamedTuple):
+    """The rates λ (n, modes) of a coarser ripple and of one that is ten times finer, whose wavenumber (n,) is given."""
+
+    coarse: Tensor
+    fine: Tensor
+    wavenumber: Tensor
+
+    def powers(self) -> tuple[Tensor, Tensor]:
+        """Order m and coefficient (n, modes) of λ ~ coefficient * k^m, from the slowest mode to the fastest."""
+        coarse, fine = (rates.gather(1, rates.abs().argsort(1)) for rates in (self.coarse, self.fine))
+        orders = (fine.abs() / coarse.abs()).log10().nan_to_num(0, 0, 0).round()
+        return orders, fine / self.wavenumber[:, None] ** orders
+
+    def speeds(self) -> Tensor:
+        """Those (n, modes) of the characteristics, in ascending order; zero for a mode that diffuses or disperses."""
+        orders, coefficients = self.powers()
+        return torch.where(orders == 1, -coefficients.imag, 0.0).sort(1).values
+
+
+def ripples(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> Ripples:
+    """On the fields' jets at the points, along directions (n, d) of any length."""
+    basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
+    slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+    one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
+    coarse, fine = (_rates(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
+    return Ripples(coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1))
+
+
+def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
+    """(3, n, E, F): the linearised equations' factors of 1, λ and λ² for each point's ripple."""
+    time = wavevectors.shape[1]
+    symbol = torch.zeros(3, *slopes[:, 0].transpose(0, 1).shape, dtype=torch.complex128, device=slopes.device)
+    for c, channel in enumerate(basis.channels):
+        for weight, index in channel:
+            factor = (1j * wavevectors[:, [axis for axis in index if axis != time]]).prod(1)
+            symbol[index.count(time)] += weight * factor[:, None, None] * slopes[:, c].transpose(0, 1)
+    return symbol
+
+
+def _rates(problem: Problem, symbol: Tensor) -> Tensor:
+    """The roots λ (n, roots), from the equations solved for each field's highest time derivative, or else zero.
+
+    The state holds the lower time derivatives. A field that has none is solved for itself, and so drops out.
+    """
+    orders, fields = problem.time_orders, len(problem.fields)
+    state = [(f, k) for f, order in enumerate(orders) for k in range(order)]
+    highest = torch.stack([symbol[order, :, :fields, f] for f, order in enumerate(orders)], 2)
+    lower = torch.stack([symbol[k, :, :fields, f] for f, k in state], 2)
+    solved = -torch.linalg.solve_ex(highest, lower)[0]
+    matrix = solved.new_zeros(len(solved), len(state), len(state))
+    for row, (f, k) in enumerate(state):
+        if k + 1 == orders[f]:
+            matrix[:, row] = solved[:, f]
+        else:
+            matrix[:, row, row + 1] = 1
+    return torch.linalg.eigvals(torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0))

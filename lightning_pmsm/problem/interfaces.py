@@ -1,0 +1,119 @@
+"""The conditions on a surface across which a coefficient jumps.
+
+An equation Σ c ∂f/∂a + ... = 0 in which f jumps on g = 0 holds a delta of the size Σ c (∂g/∂a) [f], where [f] is the
+jump. The second derivatives outside of any such f add to it, since the fields have kinks there. The size must be zero.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from lightning_pmsm.errors import InputError
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.calculus import Derivative, Switch, calls_in
+from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.operators import Operator, Scope
+from lightning_pmsm.problem.smoothness import crosses_a_jump, jumps_across
+from lightning_pmsm.problem.surfaces import Surface, face_level, levels_in
+
+MAX_INTERFACES = 40
+
+
+@dataclass(frozen=True)
+class Interface:
+    """A surface on which the fields may have a kink, and the fluxes that are the same on both its sides."""
+
+    name: str
+    """That of its loss term."""
+    surface: Surface
+    conditions: Operator
+
+    @property
+    def weight(self) -> int:
+        """It gets as many rows as one face of the box."""
+        return 1
+
+    def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
+        """Points moved onto the surface. One that does not get there has two like sides, and so does no harm."""
+        return self.surface.projected(points)
+
+
+def space_order(expression: Expr, scope: Scope) -> int:
+    """The highest order in space of any field's derivative."""
+    time = scope.box.dimension
+    return max((len(index) - index.count(time) for _, index in algebra.jets_in([expression], scope.fields)), default=0)
+
+
+def surfaces_of_jumps(expressions: Sequence[Expr], scope: Scope, span: tuple[float, float]) -> list[Surface]:
+    """Those inside the box on which one of the expressions jumps, with the seam of a periodic axis if it does there."""
+    box = scope.box
+    found: dict[Expr, Surface] = {}
+    for surface in (Surface(level, box) for level in levels_in(expressions, algebra.JUMPING)):
+        if any(jumps_across(expression, surface, scope, span) for expression in expressions):
+            seams = [a for a in range(box.dimension) if box.periodic[a] and surface.differs_between_ends(a, span)]
+            found |= {s.level: s for s in (surface, *(Surface(face_level(box, (a, 0)), box) for a in seams))}
+    return list(found.values())
+
+
+def find_interfaces(
+    equations: Sequence[Expr], stand_ins: Mapping[Derivative, Symbol], scope: Scope, span: tuple[float, float]
+) -> tuple[Interface, ...]:
+    """The interfaces of equations in which each derivative of a formula that jumps is a symbol."""
+    used = {symbol: d for d, symbol in stand_ins.items() if any(e.has(symbol) for e in equations)}
+    if len(used) < len(stand_ins) or any(s.name.endswith("'") for e in equations for s in e.free_symbols):
+        raise InputError("only an equation can hold it, as a flux whose derivative is taken once")
+    fluxes = [derivative.formula for derivative in used.values()]
+    if any(space_order(e, scope) > 2 for e in equations) or any(space_order(f, scope) > 1 for f in fluxes):
+        raise InputError("the conditions at a jump are known only for equations of second order")
+    if any(_jumps_in_time(derivative, scope, span) for derivative in used.values()):
+        raise InputError("the field itself would jump at that time")
+    surfaces = surfaces_of_jumps(fluxes, scope, span)
+    if len(surfaces) > MAX_INTERFACES:
+        raise InputError(f"there are more than the limit of {MAX_INTERFACES} interfaces")
+    interfaces = []
+    for k, surface in enumerate(surfaces, 1):
+        conditions = [flux for e in equations if (flux := _flux(e, used, surface, scope, span)) is not None]
+        if not conditions:
+            raise InputError("no diffusion acts across it, so the field itself would jump")
+        interfaces.append(Interface(f"interface_{k}", surface, Operator(conditions, scope)))
+    return tuple(interfaces)
+
+
+def _jumps_in_time(derivative: Derivative, scope: Scope, span: tuple[float, float]) -> bool:
+    arguments = {switch.args[0] for switch in calls_in(derivative.formula, algebra.JUMPING)}
+    timed = [Switch(derivative.formula, a, derivative.axis) for a in arguments if a.free_symbols == {Symbol("t")}]
+    return derivative.axis == scope.box.dimension and any(crosses_a_jump(switch, scope, span) for switch in timed)
+
+
+def _flux(
+    equation: Expr, derivatives: Mapping[Symbol, Derivative], surface: Surface, scope: Scope, span: tuple[float, float]
+) -> Expr | None:
+    """What is continuous across the surface, less a common factor; None if the equation asks for nothing there."""
+    normal = surface.gradient
+    parts = [(algebra.partial(equation, s), normal[d.axis] * d.formula) for s, d in derivatives.items()]
+    parts += [_kink_part(equation, field, normal) for field in scope.fields]
+    if not (parts := [(factor, part) for factor, part in parts if factor != 0 and part != 0]):
+        return None
+    ratios = [factor / parts[0][0] for factor, _ in parts]
+    nonlinear = any(factor.has(*derivatives) for factor, _ in parts)
+    if nonlinear or any(space_order(r, scope) or jumps_across(r, surface, scope, span) for r in ratios):
+        raise InputError("it is multiplied by what jumps too. Put the whole flux under one derivative, (k*T_x)_x")
+    flux = sympy.Add(*(ratio * part for ratio, (_, part) in zip(ratios, parts, strict=True)))
+    if space_order(flux, scope) == 0 and jumps_across(flux, surface, scope, span):
+        raise InputError("no diffusion acts across it, so the field itself would jump")
+    return flux if space_order(flux, scope) else None
+
+
+def _kink_part(equation: Expr, field: str, normal: Sequence[Expr]) -> tuple[Expr, Expr]:
+    """The coefficient of a field's second derivative across the surface, and its first derivative across it."""
+    pairs = itertools.combinations_with_replacement(range(len(normal)), 2)
+    present = equation.free_symbols
+    seconds = [(a, b) for a, b in pairs if algebra.jet(field, (a, b)) in present]
+    slopes = {(a, b): algebra.partial(equation, algebra.jet(field, (a, b))) for a, b in seconds}
+    across = sympy.Add(*(normal[a] * algebra.jet(field, (a,)) for a in range(len(normal) - 1)))
+    size = sympy.Add(*(component**2 for component in normal[:-1]))
+    return sympy.Add(*(slope * normal[a] * normal[b] for (a, b), slope in slopes.items())) / size, across
