@@ -10,7 +10,7 @@ from operator import itemgetter
 
 from matplotlib.figure import Figure
 from records import PAPER, ROOT, Record
-from suites import ABLATIONS, LONG, METHODS, SLOWEST, problem_files
+from suites import ABLATIONS, LONG, METHODS, problem_files
 
 RESULTS, PAGE = ROOT / "docs" / "benchmarks", ROOT / "docs" / "benchmarks.md"
 PUBLISHED = {
@@ -120,16 +120,19 @@ def hard() -> str:
 
 
 def hard_timed() -> str:
-    runs = {"burgers2d": read("headline")["burgers2d-0"], SLOWEST: read("hard_timed")[f"{SLOWEST}-0"]}
-    rows = [[name, f"{run['work']:,.0f}", f"{run['training_seconds']:.0f}"] for name, run in runs.items()]
-    return table("Problem|Work|Seconds of training", rows)
+    unit = read("headline")["burgers2d-0"]["seconds"]
+    rows = [
+        [run["problem"], f"{run['work']:,.0f}", f"{run['seconds']:,.0f}", f"{run['seconds'] / unit:.1f}"]
+        for run in read("hard_timed").values()
+    ]
+    return table("Problem|Work|Seconds|Times the default burgers2d", rows)
 
 
 def jumps() -> str:
     return _by_seed("jumps", "jumps", "jumps_thorough")
 
 
-def _untimed(suite: str) -> str:
+def others() -> str:
     rows = [
         [
             name.replace("_no_moving", ", `sampler.moving=false`"),
@@ -138,17 +141,18 @@ def _untimed(suite: str) -> str:
             run["networks"],
             f"{run['work']:,.0f}",
         ]
-        for name, run in sorted(read(suite).items())
+        for name, run in sorted(read("shipped").items())
     ]
     return table("Problem|Error|Estimate|Networks|Work", rows)
 
 
-def others() -> str:
-    return _untimed("shipped")
-
-
 def unseen() -> str:
-    return _untimed("unseen")
+    today = read("unseen")
+    rows = [
+        [name, *(cell for run in (first, today[name]) for cell in (short(true_error(run)), estimate(run)))]
+        for name, first in sorted(read("unseen_first").items())
+    ]
+    return table("Problem|First error|First estimate|Error now|Estimate now", rows)
 
 
 def ablation() -> str:

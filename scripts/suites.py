@@ -14,8 +14,8 @@ METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
 FIXED = "budget.work=null"
 LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard")
 """The problems that get budget=thorough."""
-SLOWEST = "gray_scott"
-"""Of the others."""
+TIMED = ("gray_scott", "heat_longtime")
+"""For each budget, the hard problem that takes most work."""
 MATCHED = (
     "network=small",
     "optimizer=gauss_newton",
@@ -57,7 +57,8 @@ def _standard(folder: str) -> dict[str, str]:
 
 
 def _thorough(folder: str) -> dict[str, tuple[str, ...]]:
-    return {f"{name}-0": (path, "budget=thorough") for name, path in problem_files(folder).items() if name in LONG}
+    paths = {name: path for name, path in problem_files(folder).items() if name in LONG and name not in TIMED}
+    return {f"{name}-0": (path, "budget=thorough") for name, path in paths.items()}
 
 
 def headline(records: Records) -> None:
@@ -78,19 +79,21 @@ def tolerance(records: Records) -> None:
 
 
 def hard_timed(records: Records) -> None:
-    """Timed: the slowest of the hard problems, with default settings."""
-    records.train(f"{SLOWEST}-0", _standard("hard")[SLOWEST], QUIET, threads=None)
+    """Timed: the slowest of the hard problems."""
+    for name in TIMED:
+        budget = ["budget=thorough"] if name in LONG else []
+        records.train(f"{name}-0", problem_files("hard")[name], *budget, QUIET, threads=None)
 
 
 def hard(records: Records) -> None:
     """Its other seeds, and the other hard problems."""
     paths = _standard("hard")
-    pairs = ((name, seed) for seed in SEEDS for name in paths if seed or name != SLOWEST)
+    pairs = ((name, seed) for seed in SEEDS for name in paths if seed or name not in TIMED)
     records.train_all({f"{name}-{seed}": (paths[name], f"seed={seed}") for name, seed in pairs})
 
 
 def thorough(records: Records) -> None:
-    """Chaos and a long time."""
+    """Chaos."""
     records.train_all(_thorough("hard"))
 
 

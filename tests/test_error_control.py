@@ -30,6 +30,7 @@ from helpers import (
 from scipy.integrate import solve_ivp
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.control import measurement
 from lightning_pmsm.results.folder import RunFolder
 
 
@@ -106,6 +107,25 @@ def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
 )
 def test_the_error_of_a_fixed_schedule_is_measured(settings):
     assert_estimated(pmsm.solve(problem(), **TINY | settings).summary, factor=1.5)
+
+
+def measured_growth(monkeypatch, **changes):
+    found, measure = [], measurement._growth
+    monkeypatch.setattr(measurement, "_growth", lambda *arguments: found.append(measure(*arguments)) or found[-1])
+    pmsm.solve(problem(boundary={"x": "free"}, exact=None, **changes), **TINY | {"budget.final_steps": 20})
+    return found[-1].item()
+
+
+@pytest.mark.parametrize("rate", [-2, 6])
+def test_the_growth_of_errors_within_a_piece_is_measured(monkeypatch, rate):
+    """It is taken over the last sixteenth of the time."""
+    growth = measured_growth(monkeypatch, equations=f"u_t = {rate}*u")
+    assert growth == pytest.approx(np.exp(rate * 0.5 * 31 / 32), rel=0.4)
+
+
+def test_errors_that_only_pass_to_another_field_have_not_grown(monkeypatch):
+    equations, initial = ["u_t = 0*u", "v_t = 1e4*(u - sin(pi*x))"], ["u = sin(pi*x)", "v = 0"]
+    assert measured_growth(monkeypatch, fields=["u", "v"], equations=equations, initial=initial) < 1.4
 
 
 def test_the_error_is_told_by_field_and_by_time():

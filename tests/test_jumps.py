@@ -37,15 +37,16 @@ def error(solution, true, norm=2):
 
 
 def test_the_steady_temperature_between_conductors_a_thousand_times_apart():
+    """The good conductor starts at one temperature. docs/jumps.md has the limit where it does not."""
     layers = problem(
         time=[0, 3],
         time_step=None,
         equations="u_t = (where(x < 0.4, 1000, 1)*u_x)_x",
-        initial="u = 1 - x",
+        initial="u = 1 - max((x - 0.4)/0.6, 0)^2",
         boundary={"x_min": "u = 1", "x_max": "u = 0"},
         exact=None,
     )
-    solution, flux = pmsm.solve(layers, **SMALL | {"tolerance": 1e-2}), 1 / (0.4 / 1000 + 0.6)
+    solution, flux = pmsm.solve(layers, **SMALL), 1 / (0.4 / 1000 + 0.6)
     assert 1 - solution.predict([[0.4, 3]])[0, 0] == pytest.approx(0.4 * flux / 1000, rel=0.05)
     slopes = solution.derivatives([[0.39, 3], [0.41, 3]], ["u_x"])[:, 0]
     np.testing.assert_allclose(slopes, [-flux / 1000, -flux], rtol=0.05)

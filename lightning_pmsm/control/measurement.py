@@ -138,7 +138,8 @@ def measure_piece(
     check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
     misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
     late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
-    growth = _growth(equation, own, terms[INITIAL], points[late][-_GROWTH_POINTS:], start, size)
+    last = points[late][-_GROWTH_POINTS:]
+    growth = points.new_ones(()) if viscous else _growth(equation, own, terms[INITIAL], last, start)
     hidden = growth.clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
     own_squares = own.values(points).square().sum(2)
     least = torch.maximum(
@@ -180,21 +181,17 @@ def measure_piece(
     return measurement, errors
 
 
-def _growth(
-    equation: ErrorEquation,
-    errors: ErrorField,
-    initial: Term,
-    late: Tensor,
-    start: float,
-    size: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """How many times the errors at the piece's start have grown at these late points."""
+def _growth(equation: ErrorEquation, errors: ErrorField, initial: Term, late: Tensor, start: float) -> Tensor:
+    """How many times the errors at the piece's start have grown at these late points, in the field where that is least.
 
-    def scaled_size(parts: ErrorField, points: Tensor) -> Tensor:
-        squares = parts.mismatch(initial.operator, points).square().sum(2)
-        return (size(squares) / points.new_tensor(initial.scales)).norm()
+    A field that starts from nothing takes up the errors of the others. That is no instability.
+    """
 
-    return scaled_size(equation.carried(errors), late) / scaled_size(errors, at_time(late[:, :-1], start))
+    def sizes(parts: ErrorField, points: Tensor) -> Tensor:
+        return _root_mean(parts.mismatch(initial.operator, points).square().sum(2))
+
+    ratios = sizes(equation.carried(errors), late) / sizes(errors, at_time(late[:, :-1], start))
+    return ratios.nan_to_num(1, 1, 1).min()
 
 
 def _root_mean(squares: Tensor) -> Tensor:
