@@ -114,6 +114,14 @@ def test_accuracy_is_given_up_early_enough_to_pay_for_a_hard_time_later():
     assert march(law, 1e-5, work=3000)[1] < 1e-2
 
 
+@pytest.mark.parametrize(("error", "action"), [(1.0, Action.RETRY_AFRESH), (5e-3, Action.FINISH)])
+def test_the_last_work_goes_to_a_retry_only_if_the_piece_is_spoilt(error, action):
+    controller = Controller(SPAN, 1e-5, 2.5 * BLOCK, STEP_WORK, [1.0])
+    state = controller.first_state(level=1)
+    measured = [measurement(state.piece, error, [(0.0, error)], 0.0)]
+    assert controller.decide(state, measured, error, BLOCK) is action
+
+
 @pytest.mark.parametrize("work", [100, 400, 1500])
 @pytest.mark.parametrize("law", [lambda piece: 1e6 * piece.length**4, lambda piece: math.inf])
 def test_the_work_is_capped_and_the_time_still_covered(work, law):

@@ -31,6 +31,7 @@ from scipy.integrate import solve_ivp
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.control import measurement
+from lightning_pmsm.control.verdict import Estimate
 from lightning_pmsm.results.folder import RunFolder
 
 
@@ -147,6 +148,14 @@ def test_a_field_that_stays_flat_does_not_spoil_the_verdict():
     pair = problem(fields=["u", "v"], equations=["u_t = 0.1*u_xx", "v_t = -u*v"], initial=["u = sin(pi*x)", "v = 0"])
     summary = pmsm.solve(pair, **CONTROLLED).summary
     assert summary["verdict"]["converged"] and summary["work"] < 150
+
+
+def test_a_peak_that_still_samples_lose_is_not_called_converged():
+    settings = CONTROLLED | {"sampler.moving": False, "budget.work": 100, "tolerance": 1e-2}
+    solution = pmsm.solve(ROOT / "conf" / "problem" / "peak10d.yaml", **settings)
+    summary, verdict = solution.summary, solution.summary["verdict"]
+    assert Estimate.of(solution.measured, solution.defaults.scale).error < 1e-2 < summary["over_variation"]
+    assert summary["samples"] == "still" and verdict["error_estimate"] > 0.1 and "sampler.moving=true" in verdict["try"]
 
 
 def test_step_counts_ask_for_a_fixed_schedule():

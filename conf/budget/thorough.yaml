@@ -3,7 +3,7 @@ network:
   width: 16
 budget:
   name: thorough
-  work: 22000
+  work: 25000
   particles: 1000
   initial_points: 1000
   uniform_points: 1000

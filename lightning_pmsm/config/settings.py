@@ -147,6 +147,7 @@ class Settings(_Section):
         optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
         label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
         label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}
+        label |= {} if self.sampler.moving else {"samples": "still"}
         return label | ({"experiment": self.experiment} if self.experiment else {})
 
 

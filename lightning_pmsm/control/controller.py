@@ -186,10 +186,11 @@ class Controller:
         return next((p for p in choices if p.level < len(self.step_work) and self._may_try(state, p, pacing)), None)
 
     def _may_try(self, state: State, other: TimePiece, pacing: Pacing) -> bool:
-        work = self._first_block(state, other.level)
+        """There must be work for the retry and as much again, unless the piece is spoilt and all else depends on it."""
+        work, spoilt = self._first_block(state, other.level), state.errors[-1] >= _SPOILT
         if not self._sustainable(state, other.length, other.start, work, pacing):
             return False
-        return _affords(state, pacing.available(other.start, other.end, urgent=state.errors[-1] >= _SPOILT), 2 * work)
+        return _affords(state, pacing.available(other.start, other.end, urgent=spoilt), work if spoilt else 2 * work)
 
     def _sustainable(self, state: State, length: float, start: float, work: float, pacing: Pacing) -> bool:
         """A piece that is within the tolerance by itself gets more work only if all after `start` could have it."""

@@ -140,6 +140,8 @@ def _cause(growth: float, term: str, mostly_viscous: bool, run: Circumstances) -
             _CONTROLLED: True,
         }
         return "the schedule was fixed, and did not follow the error", [text for text, due in changes.items() if due]
+    if label.get("samples") == "still":
+        return "the samples stood still, and did not follow the solution", ["sampler.moving=true"]
     more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
     if mostly_viscous:
         return "most of the error is the width that the viscosity gives to jumps", [f"a smaller tolerance, with {more}"]

@@ -5,17 +5,23 @@ from typing import Any
 from lightning_pmsm.control.posedness import is_ill_posed
 from lightning_pmsm.control.review import review
 from lightning_pmsm.control.terms import as_solved
-from lightning_pmsm.control.verdict import Circumstances, held_out, verdict
+from lightning_pmsm.control.verdict import Circumstances, Estimate, held_out, verdict
 from lightning_pmsm.networks.mlp import Backward
 from lightning_pmsm.results.solution import Solution
 
 
 def judge(solution: Solution, tolerance: float | None = None, short_of_work: bool = False) -> dict[str, Any]:
-    """`held_out_residuals` and `verdict`, from the errors that training measured, or else from measuring them now."""
+    """`held_out_residuals` and `verdict`, from the errors that training measured, or else from measuring them now.
+
+    Training measures on its own samples. Those that stand still may have missed the structure, so it is searched for.
+    """
     problem, measured = as_solved(solution.problem, solution.defaults), solution.measured
     network = solution.network.as_solved() if isinstance(solution.network, Backward) else solution.network
     if not (measured and solution.finished):
         measured = review(problem, network, problem.time[1], solution.defaults)
+    elif solution.label.get("samples") == "still":
+        reviewed = review(problem, network, problem.time[1], solution.defaults)
+        measured = max(measured, reviewed, key=lambda pieces: Estimate.of(pieces, solution.defaults.scale).error)
     ill_posed = is_ill_posed(problem.forward, network)
     run = Circumstances(solution.label, tolerance, short_of_work, ill_posed)
     return {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}

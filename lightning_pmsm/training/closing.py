@@ -59,7 +59,7 @@ def describe(summary: dict[str, Any], folder: RunFolder) -> str:
     """The closing summary."""
     ran = " ".join(
         f"{key}={summary[key]}"
-        for key in ("experiment", "method", "sampler", "optimizer", "budget", "schedule", "seed")
+        for key in ("experiment", "method", "sampler", "samples", "optimizer", "budget", "schedule", "seed")
         if key in summary
     )
     lines = [
