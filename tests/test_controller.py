@@ -116,7 +116,7 @@ def test_accuracy_is_given_up_early_enough_to_pay_for_a_hard_time_later():
 
 @pytest.mark.parametrize(("error", "action"), [(1.0, Action.RETRY_AFRESH), (5e-3, Action.FINISH)])
 def test_the_last_work_goes_to_a_retry_only_if_the_piece_is_spoilt(error, action):
-    controller = Controller(SPAN, 1e-5, 2.5 * BLOCK, STEP_WORK, [1.0])
+    controller = Controller(SPAN, 1e-5, 3.2 * BLOCK, STEP_WORK, [1.0], may_start_again=False)
     state = controller.first_state(level=1)
     measured = [measurement(state.piece, error, [(0.0, error)], 0.0)]
     assert controller.decide(state, measured, error, BLOCK) is action

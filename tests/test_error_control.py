@@ -31,8 +31,11 @@ from scipy.integrate import solve_ivp
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.control import measurement
-from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.state import Action, TimePiece
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.trust import judge
+from lightning_pmsm.training.callbacks import effort
 
 
 def assert_estimated(summary, factor=5):
@@ -150,12 +153,18 @@ def test_a_field_that_stays_flat_does_not_spoil_the_verdict():
     assert summary["verdict"]["converged"] and summary["work"] < 150
 
 
-def test_a_peak_that_still_samples_lose_is_not_called_converged():
-    settings = CONTROLLED | {"sampler.moving": False, "budget.work": 100, "tolerance": 1e-2}
-    solution = pmsm.solve(ROOT / "conf" / "problem" / "peak10d.yaml", **settings)
-    summary, verdict = solution.summary, solution.summary["verdict"]
-    assert Estimate.of(solution.measured, solution.defaults.scale).error < 1e-2 < summary["over_variation"]
-    assert summary["samples"] == "still" and verdict["error_estimate"] > 0.1 and "sampler.moving=true" in verdict["try"]
+def test_what_still_samples_measured_is_checked_by_a_search():
+    """Samples that have lost the structure measure next to no error, as these are made to."""
+    stuck = CONTROLLED | {"sampler.moving": False, "budget.work": 1}
+    solution = pmsm.solve(problem(initial="u = exp(-2000*(x - 0.3)^2)", exact=None), **stuck)
+    for slab in (slab for piece in solution.measured for slab in piece.slabs):
+        slab.error[0] = 1e-9
+    verdict = judge(solution)["verdict"]
+    assert (
+        solution.summary["samples"] == "still" and not verdict["converged"] and "sampler.moving=true" in verdict["try"]
+    )
+    del solution.label["samples"]
+    assert judge(solution)["verdict"]["converged"]
 
 
 def test_step_counts_ask_for_a_fixed_schedule():
@@ -215,6 +224,32 @@ def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):
     np.testing.assert_allclose(exported, longer.predict(points), atol=1e-7)
     report = json.loads(cli("evaluate", "longer", "--json")[1])
     assert report["over_variation"] == pytest.approx(report["rel_l2"], rel=0.1)  # a sine has no mean
+
+
+def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypatch):
+    """The controller is made to give up a good answer, and to leave the retry no steps."""
+    waves = problem(initial="u = sin(3*pi*x)", exact="u = exp(-0.9*pi^2*t)*sin(3*pi*x)")
+    good, decide, given_up = pmsm.solve(waves, **CONTROLLED), Controller.decide, effort._given_up
+
+    def retry_in_vain(self, state, *arguments):
+        action = Action.FINISH if state.retries else decide(self, state, *arguments)
+        if action is Action.FINISH and (not state.retries or state.piece.end < 0.5):
+            start, end = (0.25, 0.5) if state.retries else (0.0, 0.25)
+            state.piece, state.retries = TimePiece(start, end, 0), 1
+            return Action.ADVANCE if start else Action.RETRY_AFRESH
+        return action
+
+    monkeypatch.setattr(Controller, "decide", retry_in_vain)
+    monkeypatch.setattr(effort, "_given_up", lambda module: module.control.retries > 0)
+    solution = pmsm.solve(waves, run_dir="r", trainer={"max_epochs": 12}, **CONTROLLED)
+    while not solution.finished:
+        solution = pmsm.resume("r", trainer={"max_steps": 2})
+    assert torch.equal(weights(solution), weights(good)) and solution.summary["verdict"] == good.summary["verdict"]
+    assert solution.summary["work"] > good.summary["work"] and solution.summary["networks"] == 1
+    np.testing.assert_array_equal(*(RunFolder(run.run_dir).read_samples(1)[1] for run in (solution, good)))
+    monkeypatch.setattr(Controller, "decide", decide)
+    monkeypatch.setattr(effort, "_given_up", given_up)
+    assert pmsm.resume("r", until=0.6, run_dir="longer").summary["over_variation"] < 1e-3
 
 
 def test_a_users_own_trainer_is_controlled_too_and_gets_its_threads_back():

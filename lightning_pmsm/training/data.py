@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -118,6 +118,17 @@ class CollocationDataModule(LightningDataModule):
             if not schedule.moving:
                 self.trajectories.x[:] = self.trajectories.x[0].clone()
         self.schedule = schedule.since(self.position.phase)
+
+    def paths(self) -> dict[str, Any]:
+        """A copy of the time axis, with the present phase and the particles, as plain data."""
+        schedule, x, shift = self.schedule.since(self.position.phase), self.trajectories.x, self.trajectories.shift
+        return {"schedule": schedule.to_dict(), "x": x.clone(), "shift": shift.clone()}
+
+    def return_to(self, paths: dict[str, Any]) -> None:
+        """Put earlier `paths()` in place of the present ones."""
+        self.schedule = replace(Schedule.from_dict(paths["schedule"]), first_phase=self.position.phase)
+        times, x, shift = self._template.new_tensor(self.schedule.times), paths["x"], paths["shift"]
+        self.trajectories = Trajectories(self.problem.box, times, x.to(self._template), shift.to(self._template))
 
     def random(self, *key: object) -> Random:
         """The run's random stream of that name, on the module's device."""

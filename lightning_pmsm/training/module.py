@@ -73,6 +73,8 @@ class SolverModule(LightningModule):
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
         self.pieces = Pieces()
         self.control: State | None = None
+        self.fallback: dict[str, Any] | None = None
+        """See fallback.py."""
         self.losses: dict[str, float] = {}
         self.rows = 0
         self._objective: tuple[list[Tensor], Objective | VelocityLoss] | None = None
@@ -321,6 +323,7 @@ class SolverModule(LightningModule):
             checkpoint["control"] = {
                 "state": self.control.to_dict(),
                 "scales": self.scales.to_dict(),
+                "fallback": self.fallback,
             } | self.pieces.errors()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -331,7 +334,7 @@ class SolverModule(LightningModule):
         self.pieces = Pieces.restored(saved.network, entry["handovers"], saved.measured, control or {})
         if control is None:
             return
-        self.control = State.from_dict(control["state"])
+        self.control, self.fallback = State.from_dict(control["state"]), control.get("fallback")
         self.scales = replace(Defaults.from_dict(control["scales"]), jumps=self.defaults.jumps)
         self.use_viscosity(self.defaults.viscosity or saved.defaults.viscosity)
         for name in ("network", "reference"):

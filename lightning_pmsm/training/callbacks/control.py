@@ -12,6 +12,7 @@ from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import threads_for_matrices
 from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.planning import viscosity_in
@@ -80,8 +81,13 @@ class ControlCallback(PhaseCallback):
         action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action is Action.CONTINUE:
             data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
-        elif action is not Action.FINISH:
+        elif action is Action.FINISH:
+            fallback.settle(module, estimate)
+        else:
+            if data.schedule.times[-1] == module.problem.time[1]:
+                fallback.offer(module, estimate)
             if self._shock_is_coming(module):
+                module.fallback = None  # it has no viscosity
                 module.use_viscosity(viscosity_in(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
             afresh = action is Action.RETRY_AFRESH
