@@ -159,9 +159,11 @@ def wall_pull(start: Start) -> Tensor:
     return amplitudes
 
 
-def field_scales(start: Start, shapes: Sequence[Shape]) -> Tensor:
+def field_scales(start: Start, shapes: Sequence[Shape], least: Tensor | float = 0.0) -> Tensor:
     """The larger of amplitude and pull. Where nothing drives a field: its constant value, another's scale, or one."""
-    scale = torch.maximum(start.pool.new_tensor([shape.amplitude for shape in shapes]), wall_pull(start))
+    scale = torch.maximum(start.pool.new_tensor([shape.amplitude for shape in shapes]), wall_pull(start)).clamp_min(
+        least
+    )
     level = start.pool.new_tensor(start.offset).abs()
     fallback = torch.where(level > 0, level, scale.max() if scale.max() > 0 else 1.0)
     return torch.where(scale > 1e-12 * level, scale, fallback)

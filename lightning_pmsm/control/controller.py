@@ -5,8 +5,8 @@ If the errors turn out to have grown on the way, the whole time is solved again,
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.measurement import Measurement, origin_of, worst_ratio
@@ -25,6 +25,8 @@ _SPOILT = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 _LOST = 0.1
 """Above this error a network has not found the solution, and tells nothing about it."""
+_MOST_VISCOUS = 10.0
+"""In tolerances. A larger error from a viscosity was measured on a poor network."""
 
 # More blocks
 _MOST_BLOCKS = 4
@@ -80,10 +82,16 @@ class Controller:
     may_start_again: bool = True
     stops: Sequence[float] = ()
     """Times, in order, at which a piece must end."""
+    longest_from: Mapping[float, float] = field(default_factory=dict)
+    """The longest piece that may start at a time."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         """The whole time at once, if nothing speaks against it."""
         return State(self._piece(self.span[0], min(self.first_length, self.longest), level), spent, spent, spent)
+
+    def beside(self, viscous_error: float) -> "Controller":
+        """With the error that a viscosity makes as its tolerance, if that is larger: no training removes it."""
+        return replace(self, tolerance=self.tolerance * _clamped(viscous_error / self.tolerance, (1, _MOST_VISCOUS)))
 
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         """The last piece's own error in its worst field, relative to that field's variation."""
@@ -239,7 +247,7 @@ class Controller:
     def _piece(self, start: float, length: float, level: int) -> TimePiece:
         """A piece of about that length, or a fifth more, such that a whole number of them reach the next stop."""
         stop = next((t for t in self.stops if start < t < self.span[1]), self.span[1])
-        rest = stop - start
+        rest, length = stop - start, min(length, self.longest_from.get(start, math.inf))
         count = max(math.ceil(rest / length - 0.2), math.ceil(rest / max(length, self.longest) - 1e-6), 1)
         return TimePiece(start, stop if count == 1 else start + rest / count, level)
 

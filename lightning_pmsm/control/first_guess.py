@@ -12,9 +12,9 @@ from torch import Tensor
 from lightning_pmsm.control import amplitudes
 from lightning_pmsm.control.amplitudes import Shape, Start
 from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.control.scales import lesser_side, positive, smoothest_jets
+from lightning_pmsm.control.scales import lesser_side, positive, raised, smoothest_jets
 from lightning_pmsm.control.singularities import Search
-from lightning_pmsm.control.treatment import treat_jumps
+from lightning_pmsm.control.treatment import treat_jumps, wave_pull
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem import algebra
@@ -64,12 +64,17 @@ def _first_guess(problem: Problem) -> Defaults:
     start = Start(problem, offset, torch.cat([pool, seeds]), seeds, random)
     shapes = [amplitudes.typical_shape(start, f) for f in range(len(problem.fields))]
     scale = amplitudes.field_scales(start, shapes)
-    sizes, travels = term_sizes(start, shapes, scale), travel(start, scale)
+    sizes = term_sizes(start, shapes, scale)
+    if (pull := wave_pull(Search(start, scale, sizes))).any():
+        scale = amplitudes.field_scales(start, shapes, pull)
+        sizes = term_sizes(start, shapes, scale)
+    travels = travel(start, scale)
     steps = math.ceil(max((t.crossings for t in travels), default=0) / _TRAVEL_PER_STEP - 1e-6)
     networks = max((t.crossings / _TRAVEL_PER_NETWORK[t.periodic] for t in travels), default=0)
     time_step = problem.time_step or start.duration / min(max(steps, _FEWEST_SLICES), _MOST_SLICES)
     network_span = start.duration / networks if networks > 0 else None
     jumps = treat_jumps(Search(start, scale, sizes))
+    kind = problem.monitor or ("gradient" if jumps.sharp else kind)
     return Defaults(offset, tuple(scale.tolist()), sizes, kind, time_step, network_span, data_waves(problem), jumps)
 
 
@@ -111,6 +116,9 @@ def term_sizes(start: Start, shapes: Sequence[Shape], scale: Tensor) -> dict[str
     }
     for wall, points in zip(problem.walls, start.on_walls(), strict=True):
         sizes[wall.name] = _smooth_terms(start, wall.conditions, points, scale).amax((1, 2))
+        if any(wall.high_order):
+            jets = start.state(wall.conditions, start.seeds)
+            sizes[wall.name] = raised(wall, sizes[wall.name], wall.placed(problem.box, start.seeds), jets)
     for interface in problem.interfaces:
         sides = interface.surface.sides(interface.surface.sample(problem.time))
         above, below = (_smooth_terms(start, interface.conditions, side, scale).amax((1, 2)) for side in sides)

@@ -3,6 +3,7 @@
 All of it is plain data, with formulas as text, so that a run folder keeps what its networks were built on.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ _MANY_ONSETS = 4
 """Above this number at once, each gets only its main input."""
 _ONSET_CORE, _EDGE_CORE = 0.1, 0.05
 """Where the weights fall to a half: in shares of an onset's age, and of the box."""
+_LONGEST = 10.0
+"""In the times that an onset takes to cross the box. In a longer piece, rows would miss what happens meanwhile."""
 
 
 class Onset(NamedTuple):
@@ -34,6 +37,8 @@ class Onset(NamedTuple):
     strength: float
     """The rates of change grow as 1 / age to this power."""
     on_interface: bool = False
+    reach: float = math.inf
+    """The distance to the farthest point of the box."""
 
     def width_at(self, t: float) -> float:
         """How far it has spread."""
@@ -108,6 +113,11 @@ class Jumps:
         """The onsets that matter to a piece that starts then."""
         times = sorted({onset.time for onset in self.onsets if onset.time <= start})[-_KEPT_TIMES:]
         return [onset for onset in self.onsets if onset.time in times]
+
+    def longest_pieces(self) -> dict[float, float]:
+        """By the time at which they start."""
+        lengths = sorted(((_LONGEST * o.reach**o.order / o.rate, o.time) for o in self.onsets), reverse=True)
+        return {time: length for length, time in lengths}
 
     def inputs(self, span: tuple[float, float]) -> list[Formula]:
         """Those of a network under error control."""

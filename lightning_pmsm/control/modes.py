@@ -34,11 +34,26 @@ class Ripples(NamedTuple):
 
 def ripples(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> Ripples:
     """On the fields' jets at the points, along directions (n, d) of any length."""
+    coarse, fine, wavenumber = _matrices(problem, points, jets, directions)
+    return Ripples(torch.linalg.eigvals(coarse), torch.linalg.eigvals(fine), wavenumber)
+
+
+def stirred(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor, heights: Tensor) -> Tensor:
+    """The heights (n, F) that a ripple of these `heights` has in each field, a quarter of its shortest period on."""
+    matrix, state = _matrices(problem, points, jets, directions)[0], _state(problem)
+    held = heights.new_tensor([[(f, 0) == entry for f in range(heights.shape[1])] for entry in state]).to(matrix)
+    quarter = math.pi / 2 / torch.linalg.eigvals(matrix).abs().amax(1)
+    later = torch.linalg.matrix_exp(matrix * quarter.nan_to_num(0, 0, 0)[:, None, None])
+    return (held.T @ later @ held @ heights.to(matrix)[:, :, None])[:, :, 0].abs().nan_to_num(0, 0, 0)
+
+
+def _matrices(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of the coarse ripple and of the fine one, and the wavenumber of that."""
     basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
     slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
     one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
-    coarse, fine = (_rates(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
-    return Ripples(coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1))
+    coarse, fine = (_matrix(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
+    return coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1)
 
 
 def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
@@ -52,13 +67,14 @@ def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
     return symbol
 
 
-def _rates(problem: Problem, symbol: Tensor) -> Tensor:
-    """The roots λ (n, roots), from the equations solved for each field's highest time derivative, or else zero.
+def _state(problem: Problem) -> list[tuple[int, int]]:
+    """Each field with each of its lower time derivatives. A field that has none is solved for, and so drops out."""
+    return [(f, k) for f, order in enumerate(problem.time_orders) for k in range(order)]
 
-    The state holds the lower time derivatives. A field that has none is solved for itself, and so drops out.
-    """
-    orders, fields = problem.time_orders, len(problem.fields)
-    state = [(f, k) for f, order in enumerate(orders) for k in range(order)]
+
+def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
+    """M (n, S, S) with state_t = M state, from the equations solved for each highest time derivative, or else zero."""
+    orders, fields, state = problem.time_orders, len(problem.fields), _state(problem)
     highest = torch.stack([symbol[order, :, :fields, f] for f, order in enumerate(orders)], 2)
     lower = torch.stack([symbol[k, :, :fields, f] for f, k in state], 2)
     solved = -torch.linalg.solve_ex(highest, lower)[0]
@@ -68,4 +84,4 @@ def _rates(problem: Problem, symbol: Tensor) -> Tensor:
             matrix[:, row] = solved[:, f]
         else:
             matrix[:, row, row + 1] = 1
-    return torch.linalg.eigvals(torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0))
+    return torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Box, Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -42,6 +43,16 @@ def lesser_side(above: Tensor, below: Tensor) -> Tensor:
     return torch.where(least > 0, least, torch.maximum(above, below))
 
 
+def raised(wall: Wall, sizes: Tensor, points: Tensor, jets: Tensor) -> Tensor:
+    """The `sizes` of a wall's conditions, where those of high order have at least that of their terms on these jets.
+
+    A third derivative can be a thousand times that of the smoothest field.
+    """
+    slopes = wall.conditions.at(points).linearised(jets)[1]
+    terms = rms((slopes * jets)[:, 1:].transpose(2, 3)).amax((1, 2))
+    return torch.where(sizes.new_tensor(wall.high_order) > 0, sizes.maximum(terms), sizes)
+
+
 def smoothest_jets(basis: Basis, box: Box, duration: float) -> list[float]:
     """Each channel's size for a unit field that varies over half the box and the whole duration."""
     rates = [2 / length for length in box.lengths] + [1 / duration]
@@ -56,17 +67,19 @@ def measured_scales(
     guess: Defaults,
     random: Random,
     envelope: Callable[[nn.Module, Tensor], Tensor] | None = None,
+    smallest: float = SMALLEST_SCALE,
 ) -> Defaults:
     """The `guess`, with the scales that a network has on the rows of `source`, for a piece of time of that duration.
 
-    A field's offset is its median and its scale its largest departure from that. An equation's scale is its largest
-    term on the structure, but no less than for the smoothest field of that scale; a condition's is the latter.
+    A field's offset is its median, and its scale its largest departure from that, or the `smallest` share of the guess.
+    An equation's scale is its largest term on the structure, but no less than for the smoothest field of that scale; a
+    condition's is the latter.
     """
     region = source.region
     uniform, structure = region.uniform(INTERIOR, _POINTS, random), source.structure(INTERIOR, _POINTS, random)
     jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
     offset = jets[0, :_POINTS].median(0).values
-    scale = torch.maximum((jets[0] - offset).abs().amax(0), SMALLEST_SCALE * offset.new_tensor(guess.scale))
+    scale = torch.maximum((jets[0] - offset).abs().amax(0), smallest * offset.new_tensor(guess.scale))
 
     def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:
         slopes = operator.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
@@ -81,6 +94,9 @@ def measured_scales(
     for name, operator in {INITIAL: problem.initial, **{w.name: w.conditions for w in problem.walls}}.items():
         points = region.placed(name, uniform[: _POINTS // 4], random)
         sizes[name] = positive(slopes_and_least(operator, points, evaluate_jets(network, points, operator.basis))[1])
+    for wall in (wall for wall in problem.walls if any(wall.high_order)):
+        feet, inner = region.placed(wall.name, structure), evaluate_jets(network, structure, wall.conditions.basis)
+        sizes[wall.name] = positive(raised(wall, feet.new_tensor(sizes[wall.name]), feet, inner))
     for interface in problem.interfaces:
         flux, sides = interface.conditions, interface.surface.sides(region.placed(interface.name, uniform))
         above, below = (slopes_and_least(flux, side, evaluate_jets(network, side, flux.basis))[1] for side in sides)

@@ -1,6 +1,7 @@
 """Whether a solution will hold a jump that nothing smooths, and the viscosity that makes it the entropy solution."""
 
 import itertools
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ _CONTACT_WIDTH = 0.5
 """How far a jump that nothing compresses spreads in the whole time, in the same unit."""
 _RISE, _MOST_DIPS = 0.25, 24
 """The share of the time after which the viscosity on a jump from the data has half its value."""
+_BROAD = 0.25
+"""The viscosity that easing starts from, over the one that makes a jump as wide as the way that it has come."""
 _AT_THE_WALL = 0.02
 """Characteristics that meet so little beyond a wall pile up against it."""
 _NEARBY = 0.1
@@ -118,6 +121,13 @@ def viscosity_for(problem: Problem, jumps: Jumps, tolerance: float) -> float:
     return max(
         _SHOCK_WIDTH * width * jumps.speed_spread, (_CONTACT_WIDTH * width) ** 2 / (problem.time[1] - problem.time[0])
     )
+
+
+def easing(jumps: Jumps, viscosity: float, t: float) -> int:
+    """From random weights, steps do not find a thin jump that starts at t. The viscosity is halved so often instead."""
+    speed = max((onset.rate for onset in jumps.onsets if onset.time == t and onset.order == 1), default=0.0)
+    broad = _BROAD * speed**2 * _RISE * jumps.duration
+    return round(math.log2(broad / viscosity)) if 0 < viscosity < broad else 0
 
 
 def accumulation(problem: Problem, equation: Expr) -> dict[str, Expr]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_pmsm.control import shocks
 from lightning_pmsm.control.amplitudes import governing_equations
 from lightning_pmsm.control.jumps import Edge, Jumps, Onset
-from lightning_pmsm.control.modes import ripples
+from lightning_pmsm.control.modes import ripples, stirred
 from lightning_pmsm.control.singularities import MOST_SWITCHES, Corner, Search, Singularity, switch_times
 from lightning_pmsm.networks.features import Formula
 from lightning_pmsm.problem import algebra
@@ -49,8 +49,7 @@ class _Periodic(NamedTuple):
 def treat_jumps(search: Search) -> Jumps:
     """Find the jumps, and choose what to do about each."""
     problem = search.problem
-    times = switch_times(problem)
-    stops = times if len(times) <= MOST_SWITCHES else []
+    times, stops = switch_times(problem), _stops(problem)
     singularities, corners = search.singularities(stops), search.corners()
     equations = problem.equations.expressions
     bent = {interface.surface.level: interface.surface for interface in problem.interfaces}
@@ -85,6 +84,23 @@ def treat_jumps(search: Search) -> Jumps:
         conservative=transport.conservative,
         found=tuple(found),
     )
+
+
+def _stops(problem: Problem) -> list[float]:
+    times = switch_times(problem)
+    return times if len(times) <= MOST_SWITCHES else []
+
+
+def wave_pull(search: Search) -> Tensor:
+    """How far (F,) the waves from jumps in the data move each field. They show in no slope of the initial fields."""
+    problem, pull = search.problem, torch.zeros_like(search.scale)
+    for jump in search.singularities(_stops(problem)) if len(problem.fields) > 1 else ():
+        if jump.order == 0:
+            (first, second), across = jump.states, jump.surface.at(jump.points)[1]
+            between = shocks.uniform_jets(problem, (first + second) / 2)
+            heights = stirred(problem, jump.points, between, across, first - second)
+            pull = pull.maximum(heights.amax(0) / 2)  # half goes each way
+    return pull
 
 
 def _switching_words(problem: Problem, times: list[float]) -> Iterator[str]:
@@ -160,9 +176,10 @@ def _onsets(search: Search, singularity: Singularity, lasting: bool) -> Iterator
     level, window, distance = (to_text(part, problem.box) for part in form)
     bent = any(interface.surface.level == surface.level for interface in problem.interfaces)
     age = float(f"{_NEARLY_SHARP * (problem.time[1] - problem.time[0]):.0e}")
+    reach = float(f"{Surface(form.distance, problem.box).at(search.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
     for order, rate in laws:
         strength = 1 - singularity.order / order
-        yield Onset(level, window, distance, singularity.time, age, order, float(f"{rate:.2g}"), strength, bent)
+        yield Onset(level, window, distance, singularity.time, age, order, float(f"{rate:.2g}"), strength, bent, reach)
 
 
 def _edge(problem: Problem, corner: Corner) -> Edge:

@@ -26,7 +26,7 @@ class Term:
     across: Surface | None = None
     """With a surface, the residuals are the operator's jumps across it."""
     envelope: Callable[[nn.Module, Tensor], Tensor] | None = None
-    """A factor (n,) on the residuals at some points. It may depend on the network, which is then held still."""
+    """A factor (n,) or (n, E) on the residuals at points. It may depend on the network, which is then held still."""
 
     def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
         """The network's jets on fixed points, and the operator that takes them."""
@@ -39,7 +39,7 @@ class Term:
     def sizes(self, network: nn.Module, points: Tensor) -> Tensor:
         """What the residuals at the points are divided by: (1, E) or (n, E)."""
         scales = points.new_tensor([self.scales])
-        return scales if self.envelope is None else scales / self.envelope(network, points)[:, None]
+        return scales if self.envelope is None else scales / self.envelope(network, points).reshape(len(points), -1)
 
     def target(self, points: Tensor) -> Tensor | float:
         """What the operator should give at the points."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import sympy
@@ -11,6 +12,7 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.problem import algebra, hints
 from lightning_pmsm.problem.domain import Box, Face, Random, at_time
+from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.tokens import normalised
@@ -36,6 +38,11 @@ class Wall:
     def weight(self) -> int:
         """The boundary's rows and its loss are shared out by faces."""
         return len(self.faces)
+
+    @cached_property
+    def high_order(self) -> tuple[bool, ...]:
+        """Whether each condition is on a second or higher derivative in space."""
+        return tuple(space_order(condition, self.conditions.scope) > 1 for condition in self.conditions.expressions)
 
     def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
         """Points moved onto the nearest of its faces, or with `random` onto any."""

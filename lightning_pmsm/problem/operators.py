@@ -66,6 +66,12 @@ class Operator:
         return bool(algebra.jets_in(inner, self.scope.fields))
 
     @cached_property
+    def has_roots(self) -> bool:
+        """Whether a field stands under a power that is no whole number, whose slopes have no bound near zero."""
+        bases = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not p.exp.is_Integer]
+        return bool(algebra.jets_in(bases, self.scope.fields))
+
+    @cached_property
     def lean(self) -> "Operator":
         """The same values from the fewest channels: u_t - αΔu is one. Its slopes no longer tell the terms apart."""
         return Operator(self.expressions, self.scope, merge_rate=True)

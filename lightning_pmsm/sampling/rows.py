@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.sampling.bisection import inside_jumps
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, Region
 from lightning_pmsm.sampling.trajectories import Trajectories
 
@@ -17,6 +18,8 @@ _ON_STRUCTURE = 0.35
 """The share of the rows, of those not drawn by residual, that lie near the particles. It is a half at the start."""
 _CANDIDATES = 1.5
 """Candidates for each hard row: so many near the particles, and as many uniform."""
+_IN_JUMPS = 0.5
+"""Where there are shocks, the share of the rows near the particles that are put inside them."""
 
 Rows = dict[str, Tensor]
 """Points (n, d + 1) by the name of their loss term."""
@@ -35,6 +38,8 @@ class RowSource(ABC):
 
     anchors: Tensor
     """Positions (n, d) on the structure at the start."""
+    shocked: Callable[[Tensor], Tensor] | None = None
+    """The scaled fields, if they may hold shocks."""
 
     @property
     @abstractmethod
@@ -55,6 +60,15 @@ class RowSource(ABC):
         """n points of a term, scattered around the structure."""
         return self.region.near(name, self.structure(name, n, random), random)
 
+    def _sharpened(self, name: str, points: Tensor, random: Random) -> Tensor:
+        """The points, with some replaced by ones inside any shocks: found beside them, or beside uniform points."""
+        if self.shocked is None or name != INTERIOR or not (n := int(_IN_JUMPS * len(points))):
+            return points
+        region = self.region
+        first = torch.cat([points, region.uniform(name, len(points), random)])
+        second = at_time(region.box.jitter(first[:, :-1], random), first[:, -1])
+        return torch.cat([inside_jumps(self.shocked, first, second, n, random), points[n:]])
+
     def fresh(
         self,
         counts: Mapping[str, int],
@@ -73,14 +87,15 @@ class RowSource(ABC):
             on_structure = int((count - wanted) * (0.5 if name == INITIAL else _ON_STRUCTURE))
             parts = [
                 region.uniform(name, count - wanted - on_structure, random),
-                self.near_structure(name, on_structure, random),
+                self._sharpened(name, self.near_structure(name, on_structure, random), random),
             ]
             if wanted and score is not None:
                 starts = [self.structure(name, int(wanted * _CANDIDATES), random)]
                 if earlier and name in earlier:
                     starts.append(earlier[name])
                 scattered = region.uniform(name, int(wanted * _CANDIDATES), random)
-                candidates = torch.cat([region.near(name, torch.cat(starts), random), scattered])
+                nearby = self._sharpened(name, region.near(name, torch.cat(starts), random), random)
+                candidates = torch.cat([nearby, scattered])
                 hard[name] = candidates[random.distinct(score(name, candidates), wanted)]
                 parts.append(hard[name])
             rows[name] = torch.cat(parts)
@@ -113,6 +128,7 @@ class Window(RowSource):
     last: int
     anchors: Tensor
     moving: bool = True
+    shocked: Callable[[Tensor], Tensor] | None = None
 
     @property
     def times(self) -> Tensor:

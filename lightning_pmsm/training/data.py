@@ -1,7 +1,7 @@
 """The DataModule: the time axes, the trajectories and the point sets."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -69,6 +69,8 @@ class CollocationDataModule(LightningDataModule):
         self.problem, self._given_settings = problem, settings
         self.position = Position(reached=problem.forward.time[0])
         self.paused = False
+        self.shocked: Callable[[Tensor], Tensor] | None = None
+        """The module's scaled fields, once they may hold shocks."""
         self.report: dict[str, float] = {}
         """Measurements that wait for the next logged row."""
         self._hard: Rows = {}
@@ -159,6 +161,13 @@ class CollocationDataModule(LightningDataModule):
         """Whether the present phase has taken its last step."""
         return not self.finished and self.position.step >= self.phase_steps
 
+    @property
+    def steps_on_conditions(self) -> int:
+        """How many of the present phase's first steps leave the equations out."""
+        phase = self.phase
+        young = phase.stage == "initial" and (not self.settings.controlled or (phase.afresh and phase.piece == 0))
+        return phase.steps // 2 if young and self.sampler.redraws and self.problem.equations.may_be_undefined else 0
+
     def where(self) -> str:
         """The present step and phase, for a message."""
         position, phase = self.position, self.phase
@@ -192,7 +201,8 @@ class CollocationDataModule(LightningDataModule):
         anchors = self._seeds if first == 0 else self.trajectories.on_slices(first, first)[:, :-1]
         if len(anchors) == 0:
             anchors = self.problem.box.sample(len(self._seeds), self.random("anchors"))
-        return Window(self.trajectories, self.problem.conditions, first, last, anchors, self.schedule.moving)
+        conditions, moving = self.problem.conditions, self.schedule.moving
+        return Window(self.trajectories, conditions, first, last, anchors, moving, self.shocked)
 
     def hardest_positions(self) -> Tensor:
         """Positions (n, d) where the residual was largest at the last step."""
@@ -254,7 +264,7 @@ class CollocationDataModule(LightningDataModule):
         majority or a fixed schedule's refinement is half over: that is left to fail.
         """
         stage, early = self.phase.stage, self.position.step < self.phase_steps / 2
-        if stage == "initial" and self.position.step < self.phase.steps // 2:
+        if self.position.step < self.steps_on_conditions:
             return points[:0]
         if stage == "refinement" and not early and not self.settings.controlled:
             return points

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.jumps import Jumps
@@ -18,7 +19,7 @@ from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
 from lightning_pmsm.control.shocks import viscous_terms
 from lightning_pmsm.control.state import State
-from lightning_pmsm.control.terms import Envelope, as_solved, loss_terms
+from lightning_pmsm.control.terms import as_solved, loss_terms
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
@@ -232,6 +233,13 @@ class SolverModule(LightningModule):
         keep_freed_memory()
         self.data.start(self.template, self.defaults.monitor_for(self.problem))
         self.reference.eval()
+
+    def on_train_epoch_start(self) -> None:
+        self.data.shocked = self._scaled_fields if self.defaults.viscosity else None
+
+    @torch.no_grad()
+    def _scaled_fields(self, points: Tensor) -> Tensor:
+        return self.network(points) / points.new_tensor(self.scales.scale)
 
     def on_train_epoch_end(self) -> None:
         """Runs after the callbacks have closed a phase and before a checkpoint is saved."""

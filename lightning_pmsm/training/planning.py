@@ -10,7 +10,7 @@ from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
-from lightning_pmsm.control.shocks import viscosity_for
+from lightning_pmsm.control.shocks import easing, viscosity_for
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.networks.features import Formula
@@ -24,8 +24,6 @@ _MOST_ROUND_ROWS = 1000
 """For the smallest network. The rounds only keep hold of the solution, so further rows go to the refinement."""
 _WARM_STEPS = 4
 """The initial stage of a network that starts from a trained one."""
-_EASING = 8
-"""From random weights, steps do not find a thin shock. So the viscosity comes down to its value in so many halvings."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
 _OVERFIT = 2.0
 """From this ratio of held-out to fitted residual, the next error equation gets twice the rows."""
@@ -87,9 +85,10 @@ class Planner:
             guessed_scale=self.defaults.scale,
             first_length=longest_piece(span, self.defaults, settings),
             longest=(span[1] - span[0]) / settings.network.pieces,
-            polish=settings.tolerance is None,
+            polish=settings.tolerance is None and not self.defaults.viscosity,
             may_start_again=not settings.extended_from,
             stops=self._jumps.stops,
+            longest_from=self._jumps.longest_pieces(),
         )
 
     def _rows(self, size: Size) -> int:
@@ -112,10 +111,9 @@ class Planner:
         times = (*schedule.times[:first], *slice_times((piece.start, piece.end), step))
         last = len(times) - 1
         opening, *rounds, _ = METHODS[self.settings.method.name](first, last, self.settings)
-        warm &= piece.start not in self._jumps.stops
-        sudden = any(onset.time == piece.start and onset.order == 1 for onset in self._jumps.onsets)
-        easing = _EASING if sudden and self.defaults.viscosity and not warm else 0
-        opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh, easing=easing)
+        halvings = easing(self._jumps, self.defaults.viscosity, piece.start)
+        warm, afresh = warm and not halvings and piece.start not in self._jumps.stops, afresh or halvings > 0
+        opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh, easing=halvings)
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
         phases = without_motion([opening, *rounds], self.settings)
         rows = round(self._rows(self.sizes[piece.level]) * min(_MOST_ROUND_ROWS / self.settings.budget.rows, 1))

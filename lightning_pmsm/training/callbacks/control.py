@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_pmsm.control import shocks
-from lightning_pmsm.control.scales import measured_scales
+from lightning_pmsm.control.scales import SMALLEST_SCALE, measured_scales
 from lightning_pmsm.control.state import Action
 from lightning_pmsm.control.verdict import Estimate
 from lightning_pmsm.networks.jets import evaluate_jets
@@ -60,15 +60,26 @@ class ControlCallback(PhaseCallback):
             return
         if phase.stage == "initial":
             group["damping"] = min(group["damping"], _WARM_DAMPING)
-        self._measure_scales(module)
+        jumps, start = module.defaults.jumps, module.schedule.span(phase.piece)[0]
+        self._measure_scales(module, informed=not (phase.stage == "initial" and jumps and start in jumps.stops))
 
-    def _measure_scales(self, module: SolverModule) -> None:
-        """On the slices that have been trained on, or on the first ones of a network that continues a trained one."""
+    def after_step(self, module: SolverModule) -> None:
+        """The equations join with weights from the shape that the conditions have made, or they might flatten it."""
+        data = module.data
+        if module.planner and data.phase.network == "solution" and data.position.step == data.steps_on_conditions:
+            module.optimizer_for(data.phase).param_groups[0]["damping"] = module.settings.optimizer.damping
+            self._measure_scales(module, informed=False)
+
+    def _measure_scales(self, module: SolverModule, informed: bool) -> None:
+        """On the slices that have been trained on, or on the first ones of a network that continues a trained one.
+
+        One that is not `informed` has yet to see what drives the fields, so these keep at least their guessed scales.
+        """
         data, phase = module.data, module.data.phase
         window, (start, end) = data.window(phase.first, phase.last - phase.predict), data.schedule.span(phase.piece)
         random = data.random("scales", data.position.phase)
-        problem, network = module.problem, module.network
-        scales = measured_scales(problem, network, window, end - start, module.defaults, random, module.envelope())
+        guess, envelope, smallest = module.defaults, module.envelope(), SMALLEST_SCALE if informed else 1.0
+        scales = measured_scales(module.problem, module.network, window, end - start, guess, random, envelope, smallest)
         module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_phase(self, module: SolverModule) -> None:
@@ -78,7 +89,8 @@ class ControlCallback(PhaseCallback):
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
         estimate = Estimate.of(measured, module.defaults.scale, viscous=False).error
-        action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
+        controller = planner.controller.beside(Estimate.of(measured, module.defaults.scale).error - estimate)
+        action = controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action is Action.CONTINUE:
             data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
         elif action is Action.FINISH:

@@ -58,7 +58,7 @@ class EffortCallback(PhaseCallback):
             _ease(module, residual)
             return
         if module.planner:
-            enough = adaptive and residual <= _FOLLOWED
+            enough = adaptive and residual <= _FOLLOWED and position.step > data.steps_on_conditions
         else:
             enough = tolerance is not None and due and self._within(module, tolerance)
         if enough:
@@ -107,7 +107,7 @@ def _given_up(module: SolverModule) -> bool:
 def _ease(module: SolverModule, residual: float) -> None:
     """Halve the viscosity once the network has followed, and leave the phase its steps for after the last time."""
     position, fewest, most = module.data.position, *_STEPS_PER_HALVING
-    if position.step <= module.data.phase.steps and not module.losses[INTERIOR]:  # on the conditions alone so far
+    if position.step <= module.data.steps_on_conditions:
         position.last_halving = position.step
     taken = position.step - position.last_halving
     if taken >= most or (taken >= fewest and residual <= _EASED):
