@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.measurement import Measurement, origin_of, worst_ratio
 from lightning_pmsm.control.pacing import Pacing
+from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action, State, TimePiece
 
 # A piece's target
@@ -25,8 +26,8 @@ _SPOILT = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 _LOST = 0.1
 """Above this error a network has not found the solution, and tells nothing about it."""
-_MOST_VISCOUS = 10.0
-"""In tolerances. A larger error from a viscosity was measured on a poor network."""
+_MOST_VISCOUS = 1e-2
+"""A larger error from a viscosity was measured on a poor network."""
 
 # More blocks
 _MOST_BLOCKS = 4
@@ -60,6 +61,8 @@ _MOST_RETRIES = 8
 # Other passes
 _MARGIN = 0.5
 """An estimate above this share of the tolerance is worth another pass, as it may be that much too low."""
+_EXPLAINED = 3.0
+"""A pass only sets tighter targets. It is no use if the estimate is within this factor of a piece that missed one."""
 _MOST_PASSES = 3
 _PASS_ORDER, _PASS_COST = 3, 0.7
 """Dividing an error by n to this power takes n pieces, each with this share of the last pass's work for one."""
@@ -89,10 +92,6 @@ class Controller:
         """The whole time at once, if nothing speaks against it."""
         return State(self._piece(self.span[0], min(self.first_length, self.longest), level), spent, spent, spent)
 
-    def beside(self, viscous_error: float) -> "Controller":
-        """With the error that a viscosity makes as its tolerance, if that is larger: no training removes it."""
-        return replace(self, tolerance=self.tolerance * _clamped(viscous_error / self.tolerance, (1, _MOST_VISCOUS)))
-
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         """The last piece's own error in its worst field, relative to that field's variation."""
         return worst_ratio(measured[-1].own_error, self._sizes(state, self._accounts(measured)))
@@ -102,19 +101,48 @@ class Controller:
     ) -> Action:
         """Update `state` after a block. `measured` ends with this piece, and `estimate` is the error of them all.
 
-        `slipped` is the time at which the rounds lost hold of the solution, if they did.
+        That is without the viscosity's. `slipped` is the time at which the rounds lost hold of the solution, if so.
         """
         accounts, pacing = self._accounts(measured), Pacing(self.span, state.pass_began, state.began + self.work, spent)
-        error, target = self.own_error(state, measured), self._target(state, accounts, pacing)
-        state.errors.append(error)
+        viscous = worst_ratio(measured[-1].viscous_error, self._sizes(state, accounts))
         state.work.append(spent)
+        state.blocks_since_halving += 1
+        # No training removes the viscous error, so the network need be no better.
+        eased = replace(self, tolerance=max(self.tolerance, min(viscous, _MOST_VISCOUS)))
+        return (
+            (None if state.halvings else eased._mend(state, accounts, pacing, slipped))
+            or self._sharpen(state, self.own_error(state, measured), viscous, pacing)
+            or eased._move_on(state, accounts, estimate, pacing)
+        )
+
+    def _mend(self, state: State, accounts: Accounts, pacing: Pacing, slipped: float | None) -> Action | None:
+        """None if the piece is to be kept."""
+        error, target = self.own_error(state, accounts.measured), self._target(state, accounts, pacing)
+        state.errors.append(error)
         self._find_the_limit(state, accounts, target)
-        settled = state.stretched and error < _SPOILT
-        if not settled and self._worth_continuing(state, target, pacing):
+        if state.stretched and error < _SPOILT:
+            return None
+        if self._worth_continuing(state, target, pacing):
             return Action.CONTINUE
-        missed = not settled and error > _NEAR_MISS * target
-        if missed and (other := self._other_piece(state, _shortening(state, measured[-1], target, slipped), pacing)):
-            return self._retry(state, other, accounts)
+        if error <= _NEAR_MISS * target:
+            return None
+        other = self._other_piece(state, _shortening(state, accounts.measured[-1], target, slipped), pacing)
+        if other is None:
+            state.worst_miss = max(state.worst_miss, error)
+        return self._retry(state, other, accounts) if other else None
+
+    def _sharpen(self, state: State, error: float, viscous: float, pacing: Pacing) -> Action | None:
+        """Only as far as all later pieces could be sharpened too."""
+        action, (start, end, _) = sharpening(state, error, viscous, self.tolerance), state.piece
+        later = (pacing.spent - state.attempt_began + state.next_block) * (self.span[1] - end) / (end - start)
+        if action is None or not state.affords(pacing.left, state.next_block + later):
+            return None
+        if action is Action.SHARPEN:
+            state.halve(viscous)
+        return action
+
+    def _move_on(self, state: State, accounts: Accounts, estimate: float, pacing: Pacing) -> Action:
+        error, target = state.errors[-1], self._target(state, accounts, pacing)
         state.failures = 0
         if state.piece.end < self.span[1]:
             state.begin(self._next_piece(state, target, pacing))
@@ -174,7 +202,7 @@ class Controller:
         return (
             promising
             and self._sustainable(state, piece.length, piece.end, work, pacing)
-            and _affords(state, pacing.available(piece.start, piece.end), state.next_block)
+            and state.affords(pacing.available(piece.start, piece.end), state.next_block)
         )
 
     def _other_piece(self, state: State, factor: float, pacing: Pacing) -> TimePiece | None:
@@ -198,13 +226,13 @@ class Controller:
         work, spoilt = self._first_block(state, other.level), state.errors[-1] >= _SPOILT
         if not self._sustainable(state, other.length, other.start, work, pacing):
             return False
-        return _affords(state, pacing.available(other.start, other.end, urgent=spoilt), work if spoilt else 2 * work)
+        return state.affords(pacing.available(other.start, other.end, urgent=spoilt), work if spoilt else 2 * work)
 
     def _sustainable(self, state: State, length: float, start: float, work: float, pacing: Pacing) -> bool:
         """A piece that is within the tolerance by itself gets more work only if all after `start` could have it."""
         error = state.errors[-1] * self._amplification(state, state.piece.start, state.piece.start + length)
         bearable = error <= _MARGIN * self.tolerance * state.slack
-        return not bearable or _affords(state, pacing.left, work * (self.span[1] - start) / length)
+        return not bearable or state.affords(pacing.left, work * (self.span[1] - start) / length)
 
     def _retry(self, state: State, other: TimePiece, accounts: Accounts) -> Action:
         lost = state.errors[-1] >= _LOST
@@ -253,7 +281,8 @@ class Controller:
 
     def _worth_another_pass(self, state: State, estimate: float, pacing: Pacing) -> bool:
         wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES
-        return wanted and _affords(state, pacing.left, 1.2 * (pacing.spent - state.pass_began))
+        wanted &= estimate > _EXPLAINED * state.worst_miss
+        return wanted and state.affords(pacing.left, 1.2 * (pacing.spent - state.pass_began))
 
     def _start_again(self, state: State, accounts: Accounts, pacing: Pacing) -> Action:
         """Aim at what the work that is left can reach, or the early pieces would take it all from the later ones."""
@@ -277,12 +306,6 @@ def _shortening(state: State, failed: Measurement, target: float, slipped: float
         return _clamped((target / error) ** (1 / _ORDER), _RETRY_LENGTH)
     least = _STILL_LOST if error >= _LOST and state.failures > 1 else _RETRY_LENGTH[0]
     return least if slipped is None else _clamped((slipped - piece.start) / piece.length, (least, _MOST_KEPT))
-
-
-def _affords(state: State, available: float, work: float) -> bool:
-    """Notes a refusal, for the verdict."""
-    state.short_of_work |= available < work
-    return available >= work
 
 
 def _clamped(factor: float, limits: tuple[float, float]) -> float:

@@ -28,7 +28,7 @@ class Defaults:
     jumps: Jumps | None = None
     """None in a run of a release that did not look for any."""
     viscosity: float = 0.0
-    """What error control has added, from the time at which it saw a shock coming."""
+    """What error control has added, from the time at which it saw a shock coming. Each piece then thins it."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
@@ -60,6 +60,6 @@ class Defaults:
         lines += [f"jump       {words}" for words in (self.jumps.found if self.jumps else ())]
         if self.viscosity:
             lines.append(
-                f"viscosity  {self.viscosity:.2g} is added, by the tolerance; errors are measured in the L1 norm"
+                f"viscosity  {self.viscosity:.2g} is added, then halved to the tolerance; errors are in the L1 norm"
             )
         return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])

@@ -77,11 +77,10 @@ class ErrorEquation:
         other_rows: Rows,
         world: World,
         columns: Tensor | None = None,
-        robust: bool = True,
     ) -> None:
         self._network, self._terms, self._rows, self._world, self._columns = network, terms, rows, world, columns
         self._fitted, self._other = (
-            Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust)
+            Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust=True)
             for sets in (rows, other_rows)
         )
         self._jacobian, self._residuals = self._linearised(self._fitted)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import statistics
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.bisection import graded_points
 from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
@@ -26,8 +28,7 @@ ORIGINS = 16
 PARTS = 1 + DRAWS
 _SLABS, _EIGHTHS = 20, 8
 _POINTS = 6000
-_POINTS_FOR_SHOCKS = 24_000
-"""A shock takes up about a thousandth of the box."""
+_POINTS_FOR_SHOCKS = 20_000
 _RESIDUAL_POINTS = 1000
 _LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
 _MISFIT_SHARE = 0.3
@@ -70,6 +71,7 @@ class Measurement:
     overfit: float
     burst: float = 0.0
     """The largest share of a field's change that falls in one eighth of the piece."""
+    viscosity: float = 0.0
 
     @property
     def span(self) -> tuple[float, float]:
@@ -77,9 +79,16 @@ class Measurement:
         return self.slabs[0].start, self.slabs[-1].end
 
     @property
+    def viscous_error(self) -> list[float]:
+        """What viscosities add in this piece, the earlier pieces' included."""
+        columns = list(zip(*(slab.viscous_error for slab in self.slabs), strict=True))
+        return [statistics.fmean(column) for column in columns] or [0.0] * len(self.own_error)
+
+    @property
     def relative_error(self) -> float:
-        """The worst field's own error over its variation in this piece."""
-        return worst_ratio(self.own_error, variation(self.slabs))
+        """The worst field's own and viscous error over its variation in this piece."""
+        errors = [own + added for own, added in zip(self.own_error, self.viscous_error, strict=True)]
+        return worst_ratio(errors, variation(self.slabs))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, for a checkpoint."""
@@ -89,6 +98,23 @@ class Measurement:
     def from_dict(data: dict[str, Any]) -> "Measurement":
         """The inverse of `to_dict`."""
         return replace(Measurement(**data), slabs=[Slab(**slab) for slab in data["slabs"]])
+
+
+@dataclass(frozen=True)
+class _Norm:
+    """Over points: the root mean square, or with `weights` the weighted mean size."""
+
+    weights: Tensor | None = None
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        return squares.mean(0).sqrt() if self.weights is None else self.mean(squares.sqrt())
+
+    def __getitem__(self, rows: Tensor) -> "_Norm":
+        return self if self.weights is None else _Norm(self.weights[rows])
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over the points."""
+        return values.mean(0) if self.weights is None else torch.tensordot(self.weights / self.weights.sum(), values, 1)
 
 
 def variation(slabs: list[Slab]) -> list[float]:
@@ -133,8 +159,11 @@ def measure_piece(
     own, (start, end) = equation.own_errors(random), source.region.span
     network = own.network
     viscous = viscous_terms is not None
-    size = _mean_size if viscous else _root_mean
-    points, values = _telling_points(own, source, _POINTS_FOR_SHOCKS if viscous else _POINTS, random)
+    if source.shocked is None:
+        (points, values), size = _telling_points(own, source, _POINTS, random), _Norm()
+    else:
+        points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
+        values, size = evaluate_jets(network, points, Basis())[0], _Norm(weights)
     check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
     misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
     late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
@@ -162,11 +191,12 @@ def measure_piece(
     edges = [start + (end - start) * k / count for k in range(count)] + [end]
     slabs = []
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
-        mean, error = values[rows].mean(0), size(by_origin[rows].sum(2))
-        variance = size((values[rows] - mean).square()).square() if viscous else values[rows].var(0)
-        added = size(squares[rows, :, -1]).tolist() if viscous else []
+        in_slab = size[rows]
+        mean, error = in_slab.mean(values[rows]), in_slab(by_origin[rows].sum(2))
+        variance = in_slab((values[rows] - mean).square()).square() if viscous else values[rows].var(0)
+        added = in_slab(squares[rows, :, -1]).tolist() if viscous else []
         slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added))
-    own_error = torch.maximum(size(own_squares), size(own_squares[late]))
+    own_error = torch.maximum(size(own_squares), size[late](own_squares[late]))
     integrals = (end - start) * (size(by_origin).square() if viscous else by_origin.mean(0)).T
     measurement = Measurement(
         slabs=slabs,
@@ -188,18 +218,10 @@ def _growth(equation: ErrorEquation, errors: ErrorField, initial: Term, late: Te
     """
 
     def sizes(parts: ErrorField, points: Tensor) -> Tensor:
-        return _root_mean(parts.mismatch(initial.operator, points).square().sum(2))
+        return _Norm()(parts.mismatch(initial.operator, points).square().sum(2))
 
     ratios = sizes(equation.carried(errors), late) / sizes(errors, at_time(late[:, :-1], start))
     return ratios.nan_to_num(1, 1, 1).min()
-
-
-def _root_mean(squares: Tensor) -> Tensor:
-    return squares.mean(0).sqrt()
-
-
-def _mean_size(squares: Tensor) -> Tensor:
-    return squares.sqrt().mean(0)
 
 
 def _burst(network: torch.nn.Module, points: Tensor) -> float:
@@ -233,9 +255,7 @@ def _by_time(points: Tensor, edges: list[float]) -> list[Tensor]:
     return [rows if (rows := slab == k).sum() > 1 else slab >= 0 for k in range(len(edges) - 1)]
 
 
-def _misfit(
-    problem: Problem, initial: Term, network: torch.nn.Module, points: Tensor, size: Callable[[Tensor], Tensor]
-) -> Tensor:
+def _misfit(problem: Problem, initial: Term, network: torch.nn.Module, points: Tensor, size: _Norm) -> Tensor:
     """The size (F,) of each field's misfit; zero for one without an initial condition."""
     sizes = size((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
     given = list(problem.start)

@@ -24,10 +24,8 @@ from lightning_pmsm.problem.portable import to_expression
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 
-_SHOCK_WIDTH = 0.25
-"""Viscosity over the spread of speeds, in tolerances times the box."""
-_CONTACT_WIDTH = 0.5
-"""How far a jump that nothing compresses spreads in the whole time, in the same unit."""
+_THINNEST = 1e-3
+"""In shares of the box. Steps do not find a thinner jump; it has to be sharpened from one of this width."""
 _RISE, _MOST_DIPS = 0.25, 24
 """The share of the time after which the viscosity on a jump from the data has half its value."""
 _BROAD = 0.25
@@ -116,11 +114,9 @@ def breaks(problem: Problem, points: Tensor, jets: Tensor, scale: Tensor) -> boo
 
 
 def viscosity_for(problem: Problem, jumps: Jumps, tolerance: float) -> float:
-    """Such that a jump becomes a layer whose width is about the tolerance times the box."""
-    width = tolerance * min(problem.box.lengths)
-    return max(
-        _SHOCK_WIDTH * width * jumps.speed_spread, (_CONTACT_WIDTH * width) ** 2 / (problem.time[1] - problem.time[0])
-    )
+    """Such that a shock, or a jump that only diffuses for the whole time, is about the tolerance times the box wide."""
+    width = max(tolerance, _THINNEST) * min(problem.box.lengths)
+    return max(width * jumps.speed_spread, width**2 / (problem.time[1] - problem.time[0]))
 
 
 def easing(jumps: Jumps, viscosity: float, t: float) -> int:

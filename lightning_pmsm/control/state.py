@@ -26,6 +26,7 @@ class Action(Enum):
     RETRY_AFRESH = "retry afresh"
     ADVANCE = "advance"
     START_AGAIN = "start again"
+    SHARPEN = "sharpen"
     FINISH = "finish"
 
 
@@ -61,7 +62,14 @@ class State:
     """Of attempts from this start."""
     retries: int = 0
     passes: int = 1
+    worst_miss: float = 0.0
+    """The largest error of a piece that was kept although it missed its target."""
     short_of_work: bool = False
+    halvings: int = 0
+    """Of the viscosity, since this attempt was found good with the run's own."""
+    blocks_since_halving: int = 0
+    broader_error: float = math.inf
+    """The viscous error before the last halving."""
 
     def begin(self, piece: TimePiece) -> None:
         """Turn to another attempt."""
@@ -69,6 +77,16 @@ class State:
         self.last_length, self.last_error = (self.piece.length, self.errors[0]) if same else (0.0, math.inf)
         self.limited_in_space &= same
         self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []
+        self.halvings, self.broader_error = 0, math.inf
+
+    def halve(self, viscous_error: float) -> None:
+        """Turn to half the viscosity that made this error."""
+        self.halvings, self.blocks_since_halving, self.broader_error = self.halvings + 1, 0, viscous_error
+
+    def affords(self, available: float, work: float) -> bool:
+        """Notes a refusal, for the verdict."""
+        self.short_of_work |= available < work
+        return available >= work
 
     @property
     def next_block(self) -> float:

@@ -29,8 +29,9 @@ def loss_terms(
 ) -> dict[str, Term]:
     """The paper's J_u. With a `reference`, the initial term asks for its values, and rates, in place of the data."""
     scales, conditions = defaults.residual_scales, problem.conditions
+    shocks_set_by_outliers = defaults.viscosity > 0
     terms = [
-        Term(INTERIOR, problem.equations.lean, scales[INTERIOR], envelope=envelope),
+        Term(INTERIOR, problem.equations.lean, scales[INTERIOR], envelope=envelope, in_full=shocks_set_by_outliers),
         Term(INITIAL, problem.initial, scales[INITIAL], condition_weight, reference),
     ]
     for wall in problem.walls:

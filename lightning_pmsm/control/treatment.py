@@ -170,6 +170,8 @@ def _onsets(search: Search, singularity: Singularity, lasting: bool) -> Iterator
         spreading = (orders == order) & (-coefficients.real > coefficients.abs() / 2)
         for rates, chosen in zip(2**order * coefficients.abs().T, spreading.T, strict=True):
             for rate in rates[chosen].quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
+                if singularity.order and rate * search.start.duration < (_CREEP * min(problem.box.lengths)) ** order:
+                    continue  # a kink that stays one, as where a diffusion vanishes, must not be given a step
                 if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r in laws):
                     laws.append((order, rate))
     form = _periodic(problem, surface, _slope(surface, points))

@@ -101,7 +101,8 @@ def verdict(
         advice.append("checking that nothing flows in through a free face, which no residual would show")
     *place, time = piece.worst[term]
     spans = [(sorted((sign * slab.start + 0.0, sign * slab.end + 0.0)), error) for slab, error in estimate.by_slab]
-    viscosity = {"viscosity": defaults.viscosity, "viscous_error": estimate.error - without_viscosity}
+    most_added = max(piece.viscosity for piece in measured) or defaults.viscosity
+    viscosity = {"viscosity": most_added, "viscous_error": estimate.error - without_viscosity}
     return {
         "converged": converged,
         "error_estimate": _MOST if run.ill_posed else estimate.error,

@@ -27,6 +27,8 @@ class Term:
     """With a surface, the residuals are the operator's jumps across it."""
     envelope: Callable[[nn.Module, Tensor], Tensor] | None = None
     """A factor (n,) or (n, E) on the residuals at points. It may depend on the network, which is then held still."""
+    in_full: bool = False
+    """Whether its outliers count in full even in a robust loss."""
 
     def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
         """The network's jets on fixed points, and the operator that takes them."""
@@ -108,6 +110,7 @@ class Objective:
         self._weights: Tensor | float = 1.0
         self.parameters = trainable(network)
         self.names = [term.name for term, _ in terms]
+        self._in_full = [term.in_full for term, _ in terms]
         self.size = sum(p.numel() for p in self.parameters)
         self._template = self.parameters[0].detach()
         self.losses = self._template.new_zeros(len(terms))
@@ -159,11 +162,11 @@ class Objective:
                 row += len(residuals)
         residuals = self._stacked(parts)
         if self._robust:
-            self._weights = self._outlier_weights(residuals)
+            terms = torch.cat([c.indices.new_full((c.rows,), c.term) for c in self._chunks])
+            self._weights = self._outlier_weights(residuals).maximum(residuals.new_tensor(self._in_full)[terms])
             outliers = (self._weights < 1).nonzero()[:, 0]
             jacobian[outliers] *= self._weights[outliers, None]
             residuals *= self._weights
-            terms = torch.cat([c.indices.new_full((c.rows,), c.term) for c in self._chunks])
             losses = torch.zeros_like(losses).index_add_(0, terms, residuals.square())
         self.losses = self.world.total(losses)
         return residuals

@@ -26,6 +26,11 @@ class Random:
         """Uniform in [0, 1)."""
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.template)
 
+    def stratified(self, n: int) -> Tensor:
+        """One uniform number in each of n equal parts of [0, 1), in order."""
+        offsets = self.uniform(n)
+        return (torch.arange(n).to(offsets) + offsets) / n
+
     def normal(self, *shape: int) -> Tensor:
         """Standard normal, to single precision, which is several times faster to draw."""
         return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.template)

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.sampling.region import INTERIOR, Region
 
 _HALVINGS = 18
 _TAILS = 1.5
 """The heights are spread as in a logistic profile that is so many times too wide."""
+_CELLS, _SPLITS, _ROUNDS = 40, 6, 12
+"""A line starts with so many cells, and in each round so many are halved."""
 
 
 def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tensor, n: int, random: Random) -> Tensor:
@@ -26,3 +29,33 @@ def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tens
         past = ((fields(middle) - heights) * change).sum(1, keepdim=True) > 0
         near, far = torch.where(past, near, middle), torch.where(past, middle, far)
     return (near + far) / 2
+
+
+def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, random: Random) -> tuple[Tensor, Tensor]:
+    """About n points that crowd into the jumps of the scaled `fields`, and weights that make their mean a uniform one.
+
+    They lie on random lines along the axes. The cells of a line in which the fields change most are halved again and
+    again, and each cell gets one point.
+    """
+    box, lines = region.box, n // (_CELLS + _SPLITS * _ROUNDS)
+    through = region.uniform(INTERIOR, lines, random)
+    through[:, -1] = region.span[0] + (region.span[1] - region.span[0]) * random.stratified(lines)
+    axes = random.integers(box.dimension, lines)
+    along = torch.nn.functional.one_hot(axes, box.dimension + 1).bool()[:, None]
+    lower, length = (through.new_tensor(ends)[axes, None] for ends in (box.lower, box.lengths))
+
+    def points_at(shares: Tensor) -> Tensor:
+        return torch.where(along, (lower + length * shares)[:, :, None], through[:, None]).flatten(0, 1)
+
+    def values_at(shares: Tensor) -> Tensor:
+        return fields(points_at(shares)).nan_to_num(0, 0, 0).unflatten(0, shares.shape)
+
+    nodes = torch.linspace(0, 1, _CELLS + 1).to(through).expand(lines, -1)
+    values = values_at(nodes)
+    for _ in range(_ROUNDS):
+        cells = values.diff(dim=1).norm(dim=2).topk(_SPLITS).indices
+        middles = (nodes.gather(1, cells) + nodes.gather(1, cells + 1)) / 2
+        nodes, order = torch.cat([nodes, middles], 1).sort(1)
+        values = torch.cat([values, values_at(middles)], 1).take_along_dim(order[:, :, None], 1)
+    widths = nodes.diff(dim=1)
+    return points_at(nodes[:, :-1] + widths * random.uniform(*widths.shape)), widths.flatten()

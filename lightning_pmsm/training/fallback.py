@@ -6,7 +6,7 @@ from lightning_pmsm.training.pieces import Pieces
 
 _USEFUL = 0.1
 """A larger estimate tells only that the solution was not found."""
-_CLEARLY = 2.0
+_CLEARLY = 1.25
 """Estimates that differ by less do not say which answer is better."""
 
 
@@ -26,5 +26,5 @@ def settle(module: SolverModule, estimate: float) -> None:
     kept, module.fallback = module.fallback, None
     if kept and _CLEARLY * kept["estimate"] < estimate:
         saved = stored.solution_from(kept["solution"], module.posed)
-        module.pieces = Pieces.restored(saved.network, kept["solution"]["handovers"], saved.measured, kept["errors"])
+        module.pieces = Pieces.restored(saved, kept["errors"], module.rebuilt)
         module.data.return_to(kept["paths"])

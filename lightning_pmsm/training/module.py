@@ -38,7 +38,7 @@ from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
-from lightning_pmsm.training.pieces import Candidate, Pieces, frozen
+from lightning_pmsm.training.pieces import Candidate, Handover, Pieces, frozen
 from lightning_pmsm.training.planning import Planner, first_viscosity
 from lightning_pmsm.training.schedule import Phase, Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
@@ -93,6 +93,10 @@ class SolverModule(LightningModule):
         formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas)
         return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
+
+    def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:
+        """A built-in network in the shape of a saved state."""
+        return reshaping.restored(self.problem.box, self.settings.network.quadratic, state)
 
     def _new_potential(self, span: tuple[float, float], key: int) -> PotentialNetwork:
         random = Random(self.settings.seed, "potential", key)
@@ -150,16 +154,22 @@ class SolverModule(LightningModule):
 
     def terms(self) -> dict[str, Term]:
         """The loss terms, with the frozen reference in place of the initial condition while there is one."""
-        weight = self.settings.budget.condition_weight
-        problem = self.problem
-        if self.defaults.viscosity and self._trainer is not None and (halvings := self.data.position.halvings):
-            problem = as_solved(problem, replace(self.defaults, viscosity=self.defaults.viscosity * 2**halvings))
+        weight, problem = self.settings.budget.condition_weight, self.problem
+        if self.defaults.viscosity:
+            problem = as_solved(problem, replace(self.defaults, viscosity=self._viscosity))
         return loss_terms(problem, self.scales, weight, self.reference if self.anchored else None, self.envelope())
 
     @property
-    def _robust(self) -> bool:
-        """Whether outliers count for less. In a shock they must not, since they are what sets its speed."""
-        return self.planner is not None and not self.defaults.viscosity
+    def _viscosity(self) -> float:
+        """That of the present step: broader than the run's own while a jump is eased in, thinner once sharpened."""
+        if self.control is None or self._trainer is None:
+            return self.defaults.viscosity
+        return self.defaults.viscosity * 2.0 ** (self.data.position.halvings - self.control.halvings)
+
+    @property
+    def handover(self) -> Handover:
+        """What the present piece starts from."""
+        return self.pieces.handover(self._viscosity)
 
     def envelope(self) -> Envelope | None:
         """The weights of the present piece's residuals, where they are not even."""
@@ -197,7 +207,7 @@ class SolverModule(LightningModule):
         if tried is None:
             pieces.finish(self.network, span[0])
         pieces.keep(phase.piece)
-        key, source = self.data.position.phase if self.planner else phase.piece, pieces.last
+        key, source = self.data.position.phase if self.planner else phase.piece, self.handover.network
         reshape = reshaping.continued
         if tried is not None and not phase.afresh:
             source, reshape = tried, reshaping.enlarged
@@ -276,16 +286,16 @@ class SolverModule(LightningModule):
         """Solve the error equation, take the error off a copy of the network, and measure what is left."""
         assert isinstance(self.network, SolutionNetwork)
         data, network, terms = self.data, CorrectedNetwork(self.network), self.terms()
-        equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world, robust=self._robust)
+        equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world)
         equation.correct()
         self.losses = {}
-        errors = self.pieces.inherited
+        errors = self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template))
         window, random = data.window(data.phase.first, data.phase.last), data.random("measure", data.position.phase)
-        jumps, viscosity = self.defaults.jumps, self.defaults.viscosity
+        jumps, viscosity = self.defaults.jumps, self._viscosity
         added = viscous_terms(self.posed.forward, jumps, viscosity) if jumps and viscosity else None
         measurement, field = measure_piece(self.problem, equation, terms, window, inherited, random, added)
-        measurement = self.trainer.strategy.broadcast(measurement)
+        measurement = self.trainer.strategy.broadcast(replace(measurement, viscosity=viscosity))
         self.pieces.offer(Candidate(network.requires_grad_(False), measurement, field.changes))
 
     def _failure(self) -> str:
@@ -304,10 +314,7 @@ class SolverModule(LightningModule):
             else:
                 terms = self.terms()
                 sets = [(terms[name], rows) for name, rows in batch.items()]
-                self._objective = (
-                    points,
-                    Objective(self.network, sets, self.world, self._robust),
-                )
+                self._objective = (points, Objective(self.network, sets, self.world, self.planner is not None))
         return self._objective[1]
 
     def _velocity_loss(self, batch: Rows, phase: Phase) -> VelocityLoss:
@@ -339,7 +346,7 @@ class SolverModule(LightningModule):
         checkpoint |= stored.migrated(checkpoint)
         entry, control = checkpoint["solution"], checkpoint["control"]
         saved = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
-        self.pieces = Pieces.restored(saved.network, entry["handovers"], saved.measured, control or {})
+        self.pieces = Pieces.restored(saved, control or {}, self.rebuilt)
         if control is None:
             return
         self.control, self.fallback = State.from_dict(control["state"]), control.get("fallback")
@@ -349,5 +356,5 @@ class SolverModule(LightningModule):
             state = {
                 k.removeprefix(f"{name}."): v for k, v in checkpoint["state_dict"].items() if k.startswith(f"{name}.")
             }
-            setattr(self, name, reshaping.restored(self.problem.box, self.settings.network.quadratic, state))
+            setattr(self, name, self.rebuilt(state))
         self.reference.requires_grad_(False)

@@ -89,9 +89,8 @@ class ControlCallback(PhaseCallback):
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
         estimate = Estimate.of(measured, module.defaults.scale, viscous=False).error
-        controller = planner.controller.beside(Estimate.of(measured, module.defaults.scale).error - estimate)
-        action = controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
-        if action is Action.CONTINUE:
+        action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
+        if action in (Action.CONTINUE, Action.SHARPEN):
             data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
         elif action is Action.FINISH:
             fallback.settle(module, estimate)
@@ -102,7 +101,7 @@ class ControlCallback(PhaseCallback):
                 module.fallback = None  # it has no viscosity
                 module.use_viscosity(viscosity_in(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
-            afresh = action is Action.RETRY_AFRESH
+            afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and measured[0].viscosity > 0)
             data.follow(planner.attempt(data.schedule, number, state.piece, number > 0 or not afresh, afresh))
 
     def _shock_is_coming(self, module: SolverModule) -> bool:

@@ -12,7 +12,7 @@ class RefinementCallback(PhaseCallback):
 
     def before_phase(self, module: SolverModule) -> None:
         if module.data.phase.stage == "refinement":
-            module.anchor_to(module.pieces.last)
+            module.anchor_to(module.handover.network)
             self.after_step(module)
 
     def after_step(self, module: SolverModule) -> None:

@@ -15,6 +15,6 @@ class ResetCallback(PhaseCallback):
         if phase.stage == "initial" and phase.network == "solution":
             if phase.piece > len(module.pieces.networks) or module.planner:
                 module.start_piece(phase)
-            module.anchor_to(module.pieces.last)
+            module.anchor_to(module.handover.network)
         elif phase.network == "solution" and phase.first > module.schedule.pieces[phase.piece][0]:
             module.anchor_to(module.network)

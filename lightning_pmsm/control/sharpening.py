@@ -1,0 +1,23 @@
+"""Thinner jumps by continuation: once a piece is found with a broad viscosity, that is halved between blocks.
+
+Steps move a shock by about its width. So they do not find a thin one, but they follow it from one twice as wide.
+"""
+
+from lightning_pmsm.control.state import Action, State
+
+_AIM = 0.7
+"""The share of the tolerance at which to stop."""
+_MOST_HALVINGS, _MOST_BLOCKS = 12, 3
+"""The blocks are those for one viscosity."""
+_LEAST_GAIN = 1.15
+"""If a halving gains less, the viscous error is mostly inherited."""
+
+
+def sharpening(state: State, own: float, viscous: float, tolerance: float) -> Action | None:
+    """What should follow a block that leaves a piece with these errors, its network's and its viscosity's."""
+    if own + viscous <= _AIM * tolerance:
+        return None
+    followed = _LEAST_GAIN * viscous < state.broader_error
+    if followed and viscous > own and state.halvings < _MOST_HALVINGS:
+        return Action.SHARPEN
+    return Action.CONTINUE if state.halvings and state.blocks_since_halving < _MOST_BLOCKS else None
