@@ -165,7 +165,66 @@ def cahn_hilliard() -> Reference:
     return np.concatenate(points), np.concatenate(values)[:, None]
 
 
+def sod() -> Reference:
+    """The exact solution of the Riemann problem. Behind the shock is the pressure at which both sides move alike."""
+    gamma, sound, thin, low = 1.4, 1.4**0.5, 0.125, 0.1
+    ratio = (gamma - 1) / (gamma + 1)
+
+    def behind_fan(p: float) -> float:
+        return 2 * sound / (gamma - 1) * (1 - p ** ((gamma - 1) / (2 * gamma)))
+
+    def behind_shock(p: float) -> float:
+        return (p - low) * np.sqrt((1 - ratio) / (thin * (p + ratio * low)))
+
+    pressure = brentq(lambda p: behind_fan(p) - behind_shock(p), low, 1)
+    flow, dense = behind_fan(pressure), thin * (pressure + ratio * low) / (low + ratio * pressure)
+
+    def fields(x: Array, t: Array) -> Array:
+        speed = (x - 0.5) / t
+        u = np.clip(2 * (sound + speed) / (gamma + 1), 0, flow)
+        expanded = (1 - (gamma - 1) / 2 * u / sound) ** (2 / (gamma - 1))
+        behind = np.array([np.where(speed < flow, expanded, dense), u, expanded**gamma])
+        return np.where(speed < dense * flow / (dense - thin), behind, [[thin], [0], [low]])
+
+    return _on_a_line(fields, (0, 1), (0, 0.2))
+
+
+def green_light() -> Reference:
+    """The fan meets the tail at t = 5/7. From then on the shock's speed is 0.2 + x/2t."""
+
+    def density(x: Array, t: Array) -> Array:
+        tail = np.where(t < 5 / 7, -0.5 - 0.3 * t, 0.4 * t - 1.4 * np.sqrt(5 / 7 * t))
+        return np.where(x < tail, 0.3, np.clip((1 - x / t) / 2, 0, 1))
+
+    return _on_a_line(density, (-2, 2), (0, 1.5))
+
+
+def insulated_wall() -> Reference:
+    x, width = (np.arange(3000) + 0.5) * 1e-4, 1e-4
+    layer = np.searchsorted([0.02, 0.22], x)
+    half, capacity = width / 2 / np.array([0.5, 0.8, 0.04])[layer], np.array([1.2e6, 1.5e6, 5e4])[layer]
+    resistance = np.append(1 / 8, half) + np.append(half, 1 / 25)
+
+    def rates(t: float, temperature: Array) -> Array:
+        padded = np.concatenate([[21 if 21600 < t <= 57600 else 12], temperature, [-5]])
+        return np.diff(np.diff(padded) / resistance) / (width * capacity)
+
+    return by_volumes(rates, x, 12 + 0 * x, 21600, 57600, 86400)
+
+
+def double_digital() -> Reference:
+    """For prices without a bound. Within the box it differs by 2e-4 at most, near b = 300 at t = 0."""
+
+    def chance(price: Array, volatility: float, left: Array) -> Array:
+        return ndtr((np.log(price / 100) + (0.03 - volatility**2 / 2) * left) / (volatility * np.sqrt(left)))
+
+    def value(a: Array, b: Array, t: Array) -> Array:
+        return np.exp(-0.03 * (1 - t)) * chance(a, 0.2, 1 - t) * chance(b, 0.3, 1 - t)
+
+    return _on_a_line(value, (0, 300), (0, 300), (0, 1))
+
+
 ALL = (
     consolidation, call_option, copper_on_iron, tracer_slug, inviscid_burgers, water_flood, dam_break, infiltration,
-    cahn_hilliard,
+    cahn_hilliard, sod, green_light, insulated_wall, double_digital,
 )  # fmt: skip

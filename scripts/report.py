@@ -146,13 +146,21 @@ def others() -> str:
     return table("Problem|Error|Estimate|Networks|Work", rows)
 
 
-def unseen() -> str:
-    today = read("unseen")
+def _first_and_now(suite: str) -> str:
+    today = read(suite)
     rows = [
         [name, *(cell for run in (first, today[name]) for cell in (short(true_error(run)), estimate(run)))]
-        for name, first in sorted(read("unseen_first").items())
+        for name, first in sorted(read(f"{suite}_first").items())
     ]
     return table("Problem|First error|First estimate|Error now|Estimate now", rows)
+
+
+def unseen() -> str:
+    return _first_and_now("unseen")
+
+
+def unseen_jumps() -> str:
+    return _first_and_now("unseen_jumps")
 
 
 def ablation() -> str:
@@ -167,7 +175,7 @@ def ablation() -> str:
 
 def verdicts() -> str:
     suites = ("headline", "seeds", "tolerance", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
-    suites += ("jumps", "jumps_thorough")
+    suites += ("jumps", "jumps_thorough", "unseen_jumps")
     runs, rows = [run for suite in suites for run in read(suite).values()], []
     bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-5 to 3e-3": 1e-5, "below 1e-5": 0.0}
     for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
@@ -302,6 +310,7 @@ TABLES = (
     jumps,
     others,
     unseen,
+    unseen_jumps,
     ablation,
     verdicts,
     methods,

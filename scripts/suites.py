@@ -120,6 +120,11 @@ def unseen(records: Records) -> None:
     records.train_all({name: (path,) for name, path in problem_files("unseen").items()})
 
 
+def unseen_jumps(records: Records) -> None:
+    """Problems that were written after the treatment of jumps was fixed."""
+    records.train_all({name: (path,) for name, path in problem_files("unseen_jumps").items()})
+
+
 def ablation(records: Records) -> None:
     """The default recipe on a fixed schedule, where all have the same steps, with one thing taken away."""
     pairs = itertools.product(("parabolic2d", "burgers6d"), ABLATIONS)
@@ -205,5 +210,5 @@ def prediction(records: Records) -> None:
 
 ALL = (
     prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, shipped, unseen,
-    ablation, starved, methods, horizon, ranks, paper_full,
+    unseen_jumps, ablation, starved, methods, horizon, ranks, paper_full,
 )  # fmt: skip

@@ -82,6 +82,13 @@ def test_errors_that_grow_are_met_by_a_second_pass_that_is_careful_early():
     assert state.passes > 1 and estimate <= 1e-3 and pieces[0].length < pieces[-1].length / 2
 
 
+def test_no_second_pass_is_spent_on_a_piece_that_could_not_meet_its_target():
+    def law(piece):
+        return 5e-2 if piece.start == 0 else 1e-9
+
+    assert march(law, work=50_000)[3].passes == 1
+
+
 def test_a_fast_transient_is_met_by_a_short_piece_though_the_start_does_not_fit():
     def law(piece):
         return 3e-2 * piece.length**0.5 if piece.start == 0 and piece.length > 0.01 else 1e-6

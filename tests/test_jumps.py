@@ -37,7 +37,6 @@ def error(solution, true, norm=2):
 
 
 def test_the_steady_temperature_between_conductors_a_thousand_times_apart():
-    """The good conductor starts at one temperature. docs/jumps.md has the limit where it does not."""
     layers = problem(
         time=[0, 3],
         time_step=None,
@@ -101,7 +100,7 @@ def test_a_run_with_jumps_is_killed_and_resumed(switched):
     assert_same_run("r", switched)
 
 
-def riemann(left, right, flux="u^2/2"):
+def riemann(left, right, flux="u^2/2", **settings):
     made = problem(
         domain={"x": [-1, 1]},
         equations=f"u_t + ({flux})_x = 0",
@@ -110,7 +109,7 @@ def riemann(left, right, flux="u^2/2"):
         time_step=None,
         exact=None,
     )
-    return pmsm.solve(made, **SMALL | {"tolerance": 1e-2})
+    return pmsm.solve(made, **SMALL | {"tolerance": 1e-2} | settings)
 
 
 @pytest.mark.parametrize(("flux", "speed"), [("u^2/2", 1.25), ("u^3/3", 1.75), ("u", 1.0)])
@@ -118,14 +117,27 @@ def test_a_shock_has_rankine_and_hugoniots_speed_and_the_samples_ride_it(flux, s
     solution, x = riemann(2, 0.5, flux), np.linspace(-1, 1, 2001)
     front = x[np.abs(solution.predict(np.column_stack([x, 0.5 + 0 * x]))[:, 0] - 1.25).argmin()]
     assert (front + 0.2) / 0.5 == pytest.approx(speed, rel=0.02)
-    assert np.mean(np.abs(RunFolder(solution.run_dir).read_samples(1)[1][-1] - front) < 0.05) > 0.7
+    assert np.mean(np.abs(RunFolder(solution.run_dir).read_samples(1)[1][-1] - front) < 0.1) > 0.85
     verdict, true = solution.summary["verdict"], error(solution, lambda x, t: 0.5 + 1.5 * (x + 0.2 < speed * t), 1)
-    assert verdict["norm"] == "L1" and verdict["viscosity"] > 0 and verdict["viscous_error"] > 0
+    assert verdict["norm"] == "L1" and verdict["viscosity"] > 0 and verdict["smoothing_error"] > 0
     assert 1 / 3 < verdict["error_estimate"] / true < 3
 
 
 def test_a_step_opens_into_a_fan_and_does_not_stand():
-    assert error(riemann(-1, 1), lambda x, t: np.clip((x + 0.2) / t, -1, 1), 1) < 3e-2
+    solution = riemann(-1, 1)
+    assert error(solution, lambda x, t: np.clip((x + 0.2) / t, -1, 1), 1) < 1e-2
+    assert solution.summary["verdict"]["converged"]
+
+
+def test_a_run_is_resumed_while_its_second_piece_is_sharpened():
+    settings = {"network.pieces": 2, "tolerance": 3e-2}
+    whole = riemann(2, 0.5, run_dir="whole", **settings)
+    assert len(whole.measured) == 2 and whole.measured[1].viscosity < whole.defaults.viscosity
+    last_phase = int(RunFolder(whole.run_dir).read_metrics()[-1]["phase"])
+    stopped = riemann(2, 0.5, run_dir="r", trainer={"max_epochs": last_phase - 2}, **settings)
+    assert stopped.measured[1].viscosity > whole.measured[1].viscosity
+    pmsm.resume("r")
+    assert_same_run("r", whole)
 
 
 @pytest.mark.parametrize(

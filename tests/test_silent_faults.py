@@ -156,6 +156,16 @@ def test_ever_faster_growth_of_fine_ripples_is_found(changes, ill_posed):
     assert is_ill_posed(problem(**changes)) == ill_posed
 
 
+def test_a_network_that_strays_past_the_end_of_a_diffusion_is_no_sign_of_ill_posedness():
+    porous, network = problem(equations="u_t = (u^2)_xx", exact=None), torch.nn.Linear(2, 1).double()
+
+    def ill_posed(floor):
+        network.forward = lambda z: (z[:, :1] - 0.95).relu() ** 3 / 0.05**3 + floor
+        return is_ill_posed(porous, network)
+
+    assert not ill_posed(-1e-3) and ill_posed(-0.1)
+
+
 def test_a_backward_diffusion_is_called_ill_posed(cli):
     path = problem_file(equations="u_t = -0.1*u_xx", exact=None)
     assert "ill posed" in cli("check", path)[2]

@@ -5,7 +5,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from lightning_pmsm.cli.jobs import jobs_from
 from lightning_pmsm.config.compose import parse_overrides
@@ -46,13 +45,13 @@ def check(arguments: Namespace) -> int:
     from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
-    from lightning_pmsm.training.planning import first_viscosity
+    from lightning_pmsm.training.planning import first_smoothing
     from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
     with located(job.source):
         defaults = choose_defaults(problem)
-    defaults = replace(defaults, viscosity=first_viscosity(problem, defaults, job.settings))
+    defaults = first_smoothing(problem, defaults, job.settings)
     schedule = Schedule.of(problem.forward.time, defaults, job.settings)
     print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
     if job.settings.controlled:

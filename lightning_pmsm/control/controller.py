@@ -26,13 +26,15 @@ _SPOILT = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 _LOST = 0.1
 """Above this error a network has not found the solution, and tells nothing about it."""
-_MOST_VISCOUS = 1e-2
+_MOST_SMOOTHING = 1e-2
 """A larger error from a viscosity was measured on a poor network."""
 
 # More blocks
 _MOST_BLOCKS = 4
 _FIRST_GAIN = {False: 3.0, True: 6.0}
 """What a second block is expected to gain, by whether the piece is the first, whose network has had least training."""
+_HELD, _LEAST_GAIN = 3e-3, 1.5
+"""The residual below which a smoothed front has its shape, and the gain of a block that shows it to be moving."""
 _CHEAP_WORK, _POLISHED = 380.0, 3e-8
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
 
@@ -104,14 +106,14 @@ class Controller:
         That is without the viscosity's. `slipped` is the time at which the rounds lost hold of the solution, if so.
         """
         accounts, pacing = self._accounts(measured), Pacing(self.span, state.pass_began, state.began + self.work, spent)
-        viscous = worst_ratio(measured[-1].viscous_error, self._sizes(state, accounts))
+        smoothing = worst_ratio(measured[-1].smoothing_error, self._sizes(state, accounts))
         state.work.append(spent)
         state.blocks_since_halving += 1
-        # No training removes the viscous error, so the network need be no better.
-        eased = replace(self, tolerance=max(self.tolerance, min(viscous, _MOST_VISCOUS)))
+        # No training removes the smoothing error, so the network need be no better.
+        eased = replace(self, tolerance=max(self.tolerance, min(smoothing, _MOST_SMOOTHING)))
         return (
             (None if state.halvings else eased._mend(state, accounts, pacing, slipped))
-            or self._sharpen(state, self.own_error(state, measured), viscous, pacing)
+            or self._sharpen(state, self.own_error(state, measured), smoothing, pacing)
             or eased._move_on(state, accounts, estimate, pacing)
         )
 
@@ -122,7 +124,7 @@ class Controller:
         self._find_the_limit(state, accounts, target)
         if state.stretched and error < _SPOILT:
             return None
-        if self._worth_continuing(state, target, pacing):
+        if self._worth_continuing(state, target, pacing) or _settling(state, accounts.measured[-1], target, pacing):
             return Action.CONTINUE
         if error <= _NEAR_MISS * target:
             return None
@@ -131,14 +133,14 @@ class Controller:
             state.worst_miss = max(state.worst_miss, error)
         return self._retry(state, other, accounts) if other else None
 
-    def _sharpen(self, state: State, error: float, viscous: float, pacing: Pacing) -> Action | None:
+    def _sharpen(self, state: State, error: float, smoothing: float, pacing: Pacing) -> Action | None:
         """Only as far as all later pieces could be sharpened too."""
-        action, (start, end, _) = sharpening(state, error, viscous, self.tolerance), state.piece
+        action, (start, end, _) = sharpening(state, error, smoothing, self.tolerance), state.piece
         later = (pacing.spent - state.attempt_began + state.next_block) * (self.span[1] - end) / (end - start)
         if action is None or not state.affords(pacing.left, state.next_block + later):
             return None
         if action is Action.SHARPEN:
-            state.halve(viscous)
+            state.halve(smoothing)
         return action
 
     def _move_on(self, state: State, accounts: Accounts, estimate: float, pacing: Pacing) -> Action:
@@ -297,6 +299,14 @@ class Controller:
         state.pass_began, state.passes, state.stretched = pacing.spent, state.passes + 1, False
         state.short_of_work, state.last_length = state.slack > 1, 0.0
         return Action.START_AGAIN
+
+
+def _settling(state: State, piece: Measurement, target: float, pacing: Pacing) -> bool:
+    """A smoothed front that holds its shape moves into place slowly, and then its error falls at once."""
+    errors, held = state.errors, any(piece.smoothing_error) and max(piece.residuals.values()) < _HELD
+    gaining = len(errors) == 1 or errors[-2] > _LEAST_GAIN * errors[-1]
+    wanted = held and gaining and errors[-1] > _NEAR_MISS * target and len(errors) < _MOST_BLOCKS
+    return wanted and state.affords(pacing.available(*piece.span), state.next_block)
 
 
 def _shortening(state: State, failed: Measurement, target: float, slipped: float | None) -> float:

@@ -29,6 +29,8 @@ class Defaults:
     """None in a run of a release that did not look for any."""
     viscosity: float = 0.0
     """What error control has added, from the time at which it saw a shock coming. Each piece then thins it."""
+    rounding: float = 0.0
+    """The share of each field's scale over which error control rounds cusps. It is thinned likewise."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
@@ -36,6 +38,15 @@ class Defaults:
         known = {key: value for key, value in data.items() if key != "inertia"}
         jumps = Jumps.from_dict(data["jumps"]) if data.get("jumps") else None
         return replace(Defaults(**known), waves=tuple(Wave(*wave) for wave in data.get("waves", ())), jumps=jumps)
+
+    @property
+    def smooths(self) -> bool:
+        """Whether the equations are solved with a viscosity or a rounding."""
+        return bool(self.viscosity or self.rounding)
+
+    def thinned(self, halvings: int) -> "Defaults":
+        """With those halved so often."""
+        return replace(self, viscosity=self.viscosity / 2.0**halvings, rounding=self.rounding / 2.0**halvings)
 
     def monitor_for(self, problem: Problem) -> Monitor:
         """The monitor with these offsets and scales."""
@@ -59,7 +70,7 @@ class Defaults:
         ]
         lines += [f"jump       {words}" for words in (self.jumps.found if self.jumps else ())]
         if self.viscosity:
-            lines.append(
-                f"viscosity  {self.viscosity:.2g} is added, then halved to the tolerance; errors are in the L1 norm"
-            )
+            lines.append(f"viscosity  {self.viscosity:.2g} at first, halved as needed; errors are in the L1 norm")
+        if self.rounding:
+            lines.append(f"rounding   of cusps, over {self.rounding:.2g} of the scale at first, halved as needed")
         return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])

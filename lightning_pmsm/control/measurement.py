@@ -51,8 +51,8 @@ class Slab:
     mean: list[float]
     variance: list[float]
     error: list[float]
-    viscous_error: list[float] = field(default_factory=list)
-    """What the viscosity adds, if there is one."""
+    smoothing_error: list[float] = field(default_factory=list)
+    """What a viscosity or a rounding adds, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class Measurement:
     burst: float = 0.0
     """The largest share of a field's change that falls in one eighth of the piece."""
     viscosity: float = 0.0
+    rounding: float = 0.0
 
     @property
     def span(self) -> tuple[float, float]:
@@ -79,15 +80,15 @@ class Measurement:
         return self.slabs[0].start, self.slabs[-1].end
 
     @property
-    def viscous_error(self) -> list[float]:
-        """What viscosities add in this piece, the earlier pieces' included."""
-        columns = list(zip(*(slab.viscous_error for slab in self.slabs), strict=True))
+    def smoothing_error(self) -> list[float]:
+        """What smoothing adds in this piece, the earlier pieces' included."""
+        columns = list(zip(*(slab.smoothing_error for slab in self.slabs), strict=True))
         return [statistics.fmean(column) for column in columns] or [0.0] * len(self.own_error)
 
     @property
     def relative_error(self) -> float:
-        """The worst field's own and viscous error over its variation in this piece."""
-        errors = [own + added for own, added in zip(self.own_error, self.viscous_error, strict=True)]
+        """The worst field's own error and that of smoothing, over its variation in this piece."""
+        errors = [own + added for own, added in zip(self.own_error, self.smoothing_error, strict=True)]
         return worst_ratio(errors, variation(self.slabs))
 
     def to_dict(self) -> dict[str, Any]:
@@ -150,15 +151,15 @@ def measure_piece(
     source: RowSource,
     inherited: ErrorField | None,
     random: Random,
-    viscous_terms: Operator | None = None,
+    smoothing: Operator | None = None,
 ) -> tuple[Measurement, ErrorField]:
-    """The measurement, and the errors that the next piece inherits; the last of those is that of any viscosity.
+    """The measurement, and the errors that the next piece inherits; the last of those is that of any `smoothing`.
 
     Norms are over uniform points, unless these miss the structure, as they do a narrow peak in ten dimensions.
     """
     own, (start, end) = equation.own_errors(random), source.region.span
     network = own.network
-    viscous = viscous_terms is not None
+    smoothed, shocked = smoothing is not None, source.shocked is not None
     if source.shocked is None:
         (points, values), size = _telling_points(own, source, _POINTS, random), _Norm()
     else:
@@ -168,7 +169,7 @@ def measure_piece(
     misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
     late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
     last = points[late][-_GROWTH_POINTS:]
-    growth = points.new_ones(()) if viscous else _growth(equation, own, terms[INITIAL], last, start)
+    growth = points.new_ones(()) if shocked else _growth(equation, own, terms[INITIAL], last, start)
     hidden = growth.clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
     own_squares = own.values(points).square().sum(2)
     least = torch.maximum(
@@ -176,11 +177,11 @@ def measure_piece(
     )
     shortfall = torch.cat([least / size(own_squares), hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
     own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
-    changes = own.changes.new_zeros(len(own.changes), ORIGINS * PARTS + viscous)
+    changes = own.changes.new_zeros(len(own.changes), ORIGINS * PARTS + smoothed)
     if inherited is not None:
         changes[:, : inherited.changes.shape[1]] += equation.carried(inherited).changes
-    if viscous_terms is not None:
-        changes[:, -1:] += equation.response(viscous_terms).changes
+    if smoothing is not None:
+        changes[:, -1:] += equation.response(smoothing).changes
     first = origin_of(start, problem.time) * PARTS
     changes[:, first : first + PARTS] += own.changes
     errors = replace(own, changes=changes)
@@ -193,11 +194,11 @@ def measure_piece(
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
         in_slab = size[rows]
         mean, error = in_slab.mean(values[rows]), in_slab(by_origin[rows].sum(2))
-        variance = in_slab((values[rows] - mean).square()).square() if viscous else values[rows].var(0)
-        added = in_slab(squares[rows, :, -1]).tolist() if viscous else []
+        variance = in_slab((values[rows] - mean).square()).square() if shocked else values[rows].var(0)
+        added = in_slab(squares[rows, :, -1]).tolist() if smoothed else []
         slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added))
     own_error = torch.maximum(size(own_squares), size[late](own_squares[late]))
-    integrals = (end - start) * (size(by_origin).square() if viscous else by_origin.mean(0)).T
+    integrals = (end - start) * (size(by_origin).square() if shocked else by_origin.mean(0)).T
     measurement = Measurement(
         slabs=slabs,
         own_error=own_error.tolist(),

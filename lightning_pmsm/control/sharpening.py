@@ -10,14 +10,14 @@ _AIM = 0.7
 _MOST_HALVINGS, _MOST_BLOCKS = 12, 3
 """The blocks are those for one viscosity."""
 _LEAST_GAIN = 1.15
-"""If a halving gains less, the viscous error is mostly inherited."""
+"""If a halving gains less, the smoothing error is mostly inherited."""
 
 
-def sharpening(state: State, own: float, viscous: float, tolerance: float) -> Action | None:
+def sharpening(state: State, own: float, smoothing: float, tolerance: float) -> Action | None:
     """What should follow a block that leaves a piece with these errors, its network's and its viscosity's."""
-    if own + viscous <= _AIM * tolerance:
+    if own + smoothing <= _AIM * tolerance:
         return None
-    followed = _LEAST_GAIN * viscous < state.broader_error
-    if followed and viscous > own and state.halvings < _MOST_HALVINGS:
+    followed = _LEAST_GAIN * smoothing < state.broader_error
+    if followed and smoothing > own and state.halvings < _MOST_HALVINGS:
         return Action.SHARPEN
     return Action.CONTINUE if state.halvings and state.blocks_since_halving < _MOST_BLOCKS else None

@@ -24,8 +24,6 @@ from lightning_pmsm.problem.portable import to_expression
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 
-_THINNEST = 1e-3
-"""In shares of the box. Steps do not find a thinner jump; it has to be sharpened from one of this width."""
 _RISE, _MOST_DIPS = 0.25, 24
 """The share of the time after which the viscosity on a jump from the data has half its value."""
 _BROAD = 0.25
@@ -115,7 +113,7 @@ def breaks(problem: Problem, points: Tensor, jets: Tensor, scale: Tensor) -> boo
 
 def viscosity_for(problem: Problem, jumps: Jumps, tolerance: float) -> float:
     """Such that a shock, or a jump that only diffuses for the whole time, is about the tolerance times the box wide."""
-    width = max(tolerance, _THINNEST) * min(problem.box.lengths)
+    width = tolerance * min(problem.box.lengths)
     return max(width * jumps.speed_spread, width**2 / (problem.time[1] - problem.time[0]))
 
 
@@ -134,7 +132,6 @@ def accumulation(problem: Problem, equation: Expr) -> dict[str, Expr]:
     return {field: factor for field, factor in factors.items() if factor != 0}
 
 
-@lru_cache(maxsize=32)
 def viscous_terms(problem: Problem, jumps: Jumps, viscosity: float) -> Operator:
     """What is added to each equation: -div(ε grad Q) for Q_t + ..., which conserves Q and so keeps a shock's speed.
 

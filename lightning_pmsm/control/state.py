@@ -69,7 +69,7 @@ class State:
     """Of the viscosity, since this attempt was found good with the run's own."""
     blocks_since_halving: int = 0
     broader_error: float = math.inf
-    """The viscous error before the last halving."""
+    """The smoothing error before the last halving."""
 
     def begin(self, piece: TimePiece) -> None:
         """Turn to another attempt."""
@@ -79,9 +79,9 @@ class State:
         self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []
         self.halvings, self.broader_error = 0, math.inf
 
-    def halve(self, viscous_error: float) -> None:
+    def halve(self, smoothing_error: float) -> None:
         """Turn to half the viscosity that made this error."""
-        self.halvings, self.blocks_since_halving, self.broader_error = self.halvings + 1, 0, viscous_error
+        self.halvings, self.blocks_since_halving, self.broader_error = self.halvings + 1, 0, smoothing_error
 
     def affords(self, available: float, work: float) -> bool:
         """Notes a refusal, for the verdict."""

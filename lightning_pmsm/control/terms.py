@@ -7,17 +7,29 @@ from torch import nn
 from lightning_pmsm.control import shocks
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.envelope import Envelope
+from lightning_pmsm.control.rounding import with_rounding
 from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, share_of
 
 
 def as_solved(problem: Problem, defaults: Defaults) -> Problem:
-    """Forward in time and with any viscosity. A run from before interfaces were known goes on without them."""
-    forward = problem.forward
+    """Forward in time and with any smoothing. A run from before interfaces were known goes on without them."""
+    solved = problem.forward
     if defaults.jumps is None:
-        return forward.changed(interfaces=()) if forward.interfaces else forward
-    return shocks.with_viscosity(forward, defaults.jumps, defaults.viscosity) if defaults.viscosity else forward
+        return solved.changed(interfaces=()) if solved.interfaces else solved
+    if defaults.rounding:
+        solved = with_rounding(solved, defaults.rounding, tuple(defaults.scale))
+    return shocks.with_viscosity(solved, defaults.jumps, defaults.viscosity) if defaults.viscosity else solved
+
+
+def smoothing_terms(problem: Problem, defaults: Defaults) -> Operator | None:
+    """What smoothing adds to each equation: twice what a halving takes away, which unlike a cusp stays bounded."""
+    if not defaults.smooths:
+        return None
+    whole, half = (as_solved(problem, defaults.thinned(halvings)).equations for halvings in (0, 1))
+    return Operator([2 * (a - b) for a, b in zip(whole.expressions, half.expressions, strict=True)], whole.scope)
 
 
 def loss_terms(

@@ -35,12 +35,12 @@ class Estimate:
         return max(self.by_field)
 
     @staticmethod
-    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], viscous: bool = True) -> "Estimate":
-        """With the error of any viscosity, or without.
+    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], smoothing: bool = True) -> "Estimate":
+        """With the error of any smoothing, or without.
 
         A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves.
         """
-        slabs = [_with_viscous_error(slab) if viscous else slab for piece in measured for slab in piece.slabs]
+        slabs = [_with_smoothing_error(slab) if smoothing else slab for piece in measured for slab in piece.slabs]
         shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
         errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
         sizes = [
@@ -51,8 +51,8 @@ class Estimate:
         return Estimate(_relative(errors, sizes), by_slab)
 
 
-def _with_viscous_error(slab: Slab) -> Slab:
-    pairs = itertools.zip_longest(slab.error, slab.viscous_error, fillvalue=0.0)
+def _with_smoothing_error(slab: Slab) -> Slab:
+    pairs = itertools.zip_longest(slab.error, slab.smoothing_error, fillvalue=0.0)
     return replace(slab, error=[own + added for own, added in pairs])
 
 
@@ -92,23 +92,26 @@ def verdict(
     flaw, sign = _flaw(defaults, run), problem.direction
     converged = estimate.error <= bar and not flaw
     beyond = [slab.start for slab, error in estimate.by_slab if flaw or (error > bar and not converged)]
-    without_viscosity = Estimate.of(measured, defaults.scale, viscous=False).error
+    without_smoothing = Estimate.of(measured, defaults.scale, smoothing=False).error
     piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
     growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
-    mostly_viscous = estimate.error > 2 * without_viscosity
-    cause, advice = (None, []) if converged else flaw or _cause(growth, term, mostly_viscous, run)
+    mostly_smoothing = estimate.error > 2 * without_smoothing
+    cause, advice = (None, []) if converged else flaw or _cause(growth, term, mostly_smoothing, run)
     if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.walls):
         advice.append("checking that nothing flows in through a free face, which no residual would show")
     *place, time = piece.worst[term]
     spans = [(sorted((sign * slab.start + 0.0, sign * slab.end + 0.0)), error) for slab, error in estimate.by_slab]
-    most_added = max(piece.viscosity for piece in measured) or defaults.viscosity
-    viscosity = {"viscosity": most_added, "viscous_error": estimate.error - without_viscosity}
+    smoothing = {
+        "viscosity": max(piece.viscosity for piece in measured) or defaults.viscosity,
+        "rounding": max(piece.rounding for piece in measured) or defaults.rounding,
+        "smoothing_error": estimate.error - without_smoothing,
+    }
     return {
         "converged": converged,
         "error_estimate": _MOST if run.ill_posed else estimate.error,
         "bar": bar,
         "norm": "L1" if defaults.viscosity else "L2",
-        **(viscosity if defaults.viscosity else {}),
+        **(smoothing if defaults.smooths else {}),
         **({"backward": True} if sign < 0 else {}),
         "by_field": dict(zip(problem.fields, estimate.by_field, strict=True)),
         "by_time": [{"from": start, "to": end, "error": error} for (start, end), error in spans[::sign]],
@@ -132,7 +135,7 @@ def _flaw(defaults: Defaults, run: Circumstances) -> tuple[str, list[str]] | Non
     return None
 
 
-def _cause(growth: float, term: str, mostly_viscous: bool, run: Circumstances) -> tuple[str, list[str]]:
+def _cause(growth: float, term: str, mostly_smoothing: bool, run: Circumstances) -> tuple[str, list[str]]:
     label = run.label
     if label.get("schedule") != "controlled":
         changes = {
@@ -144,8 +147,8 @@ def _cause(growth: float, term: str, mostly_viscous: bool, run: Circumstances) -
     if label.get("samples") == "still":
         return "the samples stood still, and did not follow the solution", ["sampler.moving=true"]
     more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
-    if mostly_viscous:
-        return "most of the error is the width that the viscosity gives to jumps", [f"a smaller tolerance, with {more}"]
+    if mostly_smoothing:
+        return "most of the error comes from smoothing, which could not be made thinner", [more, "a larger tolerance"]
     if growth > _GROWN:
         return f"the equation amplifies small errors, here up to {growth:,.0f} times", [more, "a shorter time"]
     if run.short_of_work:
@@ -162,9 +165,11 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
     size = "as large as" if estimate >= _MOST else f"about {estimate:.1e} of"
     lines = [f"verdict    {word}: the error is {size} the variation (bar {entry['bar']:.0e})"]
-    if "viscosity" in entry:
-        added = f"{entry['viscosity']:.2g} was added for the jumps, and makes {entry['viscous_error']:.1e} of that"
-        lines.append(f"viscosity  {added}; errors are in the L1 norm")
+    if "smoothing_error" in entry:
+        parts = [f"a viscosity of {entry['viscosity']:.2g}"] * bool(entry["viscosity"])
+        parts += [f"cusps rounded over {entry['rounding']:.2g} of the scale"] * bool(entry["rounding"])
+        norm = "; errors are in the L1 norm" * (entry["norm"] == "L1")
+        lines.append(f"smoothing  {entry['smoothing_error']:.1e} of that comes from {' and '.join(parts)}{norm}")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
     slabs = entry["by_time"]

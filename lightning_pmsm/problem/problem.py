@@ -147,9 +147,9 @@ class Problem:
         return (*self.walls, *self.interfaces)
 
     def changed(self, **attributes: Any) -> "Problem":
-        """A forward problem with other operators. It is saved as it was written, and its `forward` is this one."""
+        """A forward problem with other operators. It is saved as it was written, and keeps its `forward`."""
         other = copy.copy(self)
-        vars(other).update(attributes, forward=self)
+        vars(other).update(attributes, forward=self.forward)
         return other
 
     def __copy__(self) -> "Problem":

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Random
-from lightning_pmsm.sampling.region import INTERIOR, Region
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.sampling.region import Region
 
 _HALVINGS = 18
 _TAILS = 1.5
 """The heights are spread as in a logistic profile that is so many times too wide."""
-_CELLS, _SPLITS, _ROUNDS = 40, 6, 12
+_CELLS, _SPLITS, _ROUNDS = 64, 10, 12
 """A line starts with so many cells, and in each round so many are halved."""
 
 
@@ -34,23 +34,22 @@ def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tens
 def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, random: Random) -> tuple[Tensor, Tensor]:
     """About n points that crowd into the jumps of the scaled `fields`, and weights that make their mean a uniform one.
 
-    They lie on random lines along the axes. The cells of a line in which the fields change most are halved again and
-    again, and each cell gets one point.
+    They lie on random lines that bounce off the walls, each at one time. The cells of a line in which the fields change
+    most are halved again and again, and each cell gets one point.
     """
     box, lines = region.box, n // (_CELLS + _SPLITS * _ROUNDS)
-    through = region.uniform(INTERIOR, lines, random)
-    through[:, -1] = region.span[0] + (region.span[1] - region.span[0]) * random.stratified(lines)
-    axes = random.integers(box.dimension, lines)
-    along = torch.nn.functional.one_hot(axes, box.dimension + 1).bool()[:, None]
-    lower, length = (through.new_tensor(ends)[axes, None] for ends in (box.lower, box.lengths))
+    times = region.span[0] + (region.span[1] - region.span[0]) * random.stratified(lines)
+    starts, directions = 2 * random.uniform(lines, 1, box.dimension), random.normal(lines, 1, box.dimension)
+    there_and_back = 2 * directions / directions.abs().amax(2, keepdim=True)
 
     def points_at(shares: Tensor) -> Tensor:
-        return torch.where(along, (lower + length * shares)[:, :, None], through[:, None]).flatten(0, 1)
+        unit = ((starts + there_and_back * shares[:, :, None]) % 2 - 1).abs()
+        return at_time(box.from_unit(unit.flatten(0, 1)), times.repeat_interleave(shares.shape[1]))
 
     def values_at(shares: Tensor) -> Tensor:
         return fields(points_at(shares)).nan_to_num(0, 0, 0).unflatten(0, shares.shape)
 
-    nodes = torch.linspace(0, 1, _CELLS + 1).to(through).expand(lines, -1)
+    nodes = torch.linspace(0, 1, _CELLS + 1).to(times).expand(lines, -1)
     values = values_at(nodes)
     for _ in range(_ROUNDS):
         cells = values.diff(dim=1).norm(dim=2).topk(_SPLITS).indices

@@ -17,9 +17,8 @@ from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
-from lightning_pmsm.control.shocks import viscous_terms
 from lightning_pmsm.control.state import State
-from lightning_pmsm.control.terms import as_solved, loss_terms
+from lightning_pmsm.control.terms import as_solved, loss_terms, smoothing_terms
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
@@ -39,7 +38,7 @@ from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces, frozen
-from lightning_pmsm.training.planning import Planner, first_viscosity
+from lightning_pmsm.training.planning import Planner, first_smoothing
 from lightning_pmsm.training.schedule import Phase, Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
@@ -64,7 +63,7 @@ class SolverModule(LightningModule):
         self.posed, self.given_settings = problem, settings or configure()
         self.settings = self.given_settings if network is None else self.given_settings.fixed()
         self.scales = self.defaults = defaults or choose_defaults(problem)
-        self.use_viscosity(first_viscosity(problem, self.defaults, self.settings))
+        self.use_smoothing(first_smoothing(problem, self.defaults, self.settings))
         self._first_schedule = Schedule.of(self.problem.time, self.defaults, self.settings)
         span = self.problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
@@ -81,9 +80,9 @@ class SolverModule(LightningModule):
         self._objective: tuple[list[Tensor], Objective | VelocityLoss] | None = None
         self.to(torch.float32 if self.settings.single_precision else torch.float64)
 
-    def use_viscosity(self, viscosity: float) -> None:
-        """Set the problem that is solved from now on: the posed one, forward in time and with this viscosity."""
-        self.defaults, self.scales = (replace(old, viscosity=viscosity) for old in (self.defaults, self.scales))
+    def use_smoothing(self, defaults: Defaults) -> None:
+        """Set the problem that is solved from now on: the posed one, forward in time and smoothed as these say."""
+        self.defaults, self.scales = defaults, replace(self.scales, viscosity=defaults.viscosity)
         self.problem = as_solved(self.posed, self.defaults)
         self.planner = Planner(self.problem, self.defaults, self.settings) if self.settings.controlled else None
 
@@ -154,22 +153,21 @@ class SolverModule(LightningModule):
 
     def terms(self) -> dict[str, Term]:
         """The loss terms, with the frozen reference in place of the initial condition while there is one."""
-        weight, problem = self.settings.budget.condition_weight, self.problem
-        if self.defaults.viscosity:
-            problem = as_solved(problem, replace(self.defaults, viscosity=self._viscosity))
+        weight = self.settings.budget.condition_weight
+        problem = as_solved(self.posed, self._smoothing) if self.defaults.smooths else self.problem
         return loss_terms(problem, self.scales, weight, self.reference if self.anchored else None, self.envelope())
 
     @property
-    def _viscosity(self) -> float:
+    def _smoothing(self) -> Defaults:
         """That of the present step: broader than the run's own while a jump is eased in, thinner once sharpened."""
         if self.control is None or self._trainer is None:
-            return self.defaults.viscosity
-        return self.defaults.viscosity * 2.0 ** (self.data.position.halvings - self.control.halvings)
+            return self.defaults
+        return self.defaults.thinned(self.control.halvings - self.data.position.halvings)
 
     @property
     def handover(self) -> Handover:
         """What the present piece starts from."""
-        return self.pieces.handover(self._viscosity)
+        return self.pieces.handover(self._smoothing.viscosity)
 
     def envelope(self) -> Envelope | None:
         """The weights of the present piece's residuals, where they are not even."""
@@ -292,10 +290,11 @@ class SolverModule(LightningModule):
         errors = self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template))
         window, random = data.window(data.phase.first, data.phase.last), data.random("measure", data.position.phase)
-        jumps, viscosity = self.defaults.jumps, self._viscosity
-        added = viscous_terms(self.posed.forward, jumps, viscosity) if jumps and viscosity else None
+        smoothing = self._smoothing
+        added = smoothing_terms(self.posed, smoothing)
         measurement, field = measure_piece(self.problem, equation, terms, window, inherited, random, added)
-        measurement = self.trainer.strategy.broadcast(replace(measurement, viscosity=viscosity))
+        measurement = replace(measurement, viscosity=smoothing.viscosity, rounding=smoothing.rounding)
+        measurement = self.trainer.strategy.broadcast(measurement)
         self.pieces.offer(Candidate(network.requires_grad_(False), measurement, field.changes))
 
     def _failure(self) -> str:
@@ -351,7 +350,7 @@ class SolverModule(LightningModule):
             return
         self.control, self.fallback = State.from_dict(control["state"]), control.get("fallback")
         self.scales = replace(Defaults.from_dict(control["scales"]), jumps=self.defaults.jumps)
-        self.use_viscosity(self.defaults.viscosity or saved.defaults.viscosity)
+        self.use_smoothing(replace(self.defaults, viscosity=self.defaults.viscosity or saved.defaults.viscosity))
         for name in ("network", "reference"):
             state = {
                 k.removeprefix(f"{name}."): v for k, v in checkpoint["state_dict"].items() if k.startswith(f"{name}.")

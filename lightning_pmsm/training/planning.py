@@ -10,6 +10,7 @@ from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
+from lightning_pmsm.control.rounding import cusps
 from lightning_pmsm.control.shocks import easing, viscosity_for
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
@@ -31,17 +32,26 @@ _MOST_JACOBIAN_ENTRIES = 4e7
 """Of the equations; with the conditions and the other rows, the error equation then takes 0.6 GiB."""
 _POTENTIAL_WORK = 1.5
 """With the advection and the corrector."""
+_THINNEST = 1e-3
+"""Steps do not find a solution that is smoothed over a smaller share; it has to be sharpened from this one."""
 
 
-def viscosity_in(problem: Problem, defaults: Defaults, settings: Settings) -> float:
-    """The viscosity that a run with these settings adds, once it needs one."""
-    return viscosity_for(problem, defaults.jumps or Jumps(), settings.tolerance or DEFAULT_TOLERANCE)
+def _first_width(settings: Settings) -> float:
+    return max(settings.tolerance or DEFAULT_TOLERANCE, _THINNEST)
 
 
-def first_viscosity(problem: Problem, defaults: Defaults, settings: Settings) -> float:
-    """The one that it starts with."""
-    needed = settings.controlled and defaults.jumps is not None and defaults.jumps.sharp
-    return defaults.viscosity or (viscosity_in(problem, defaults, settings) if needed else 0.0)
+def with_viscosity_added(problem: Problem, defaults: Defaults, settings: Settings) -> Defaults:
+    """With the viscosity that a run with these settings adds, once it needs one."""
+    viscosity = defaults.viscosity or viscosity_for(problem, defaults.jumps or Jumps(), _first_width(settings))
+    return replace(defaults, viscosity=viscosity)
+
+
+def first_smoothing(problem: Problem, defaults: Defaults, settings: Settings) -> Defaults:
+    """With the viscosity and the rounding that it starts with."""
+    if not settings.controlled or defaults.jumps is None:
+        return defaults
+    defaults = replace(defaults, rounding=_first_width(settings) if cusps(problem) else 0.0)
+    return with_viscosity_added(problem, defaults, settings) if defaults.jumps and defaults.jumps.sharp else defaults
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ class Planner:
             guessed_scale=self.defaults.scale,
             first_length=longest_piece(span, self.defaults, settings),
             longest=(span[1] - span[0]) / settings.network.pieces,
-            polish=settings.tolerance is None and not self.defaults.viscosity,
+            polish=settings.tolerance is None and not self.defaults.smooths,
             may_start_again=not settings.extended_from,
             stops=self._jumps.stops,
             longest_from=self._jumps.longest_pieces(),

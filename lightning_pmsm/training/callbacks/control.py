@@ -15,7 +15,7 @@ from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
-from lightning_pmsm.training.planning import viscosity_in
+from lightning_pmsm.training.planning import with_viscosity_added
 
 _DECAY, _LARGEST_GAIN = 0.03, 1.0
 """From piece to piece, weights grow until the units saturate. Above this gain, the rounds shrink the free ones."""
@@ -88,10 +88,11 @@ class ControlCallback(PhaseCallback):
             return
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
-        estimate = Estimate.of(measured, module.defaults.scale, viscous=False).error
+        estimate = Estimate.of(measured, module.defaults.scale, smoothing=False).error
         action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action in (Action.CONTINUE, Action.SHARPEN):
-            data.follow(planner.block(data.schedule, state.piece, len(state.errors), candidate.measurement.overfit))
+            earlier = 1 if state.halvings else len(state.errors)
+            data.follow(planner.block(data.schedule, state.piece, earlier, candidate.measurement.overfit))
         elif action is Action.FINISH:
             fallback.settle(module, estimate)
         else:
@@ -99,7 +100,7 @@ class ControlCallback(PhaseCallback):
                 fallback.offer(module, estimate)
             if self._shock_is_coming(module):
                 module.fallback = None  # it has no viscosity
-                module.use_viscosity(viscosity_in(module.problem, module.defaults, module.settings))
+                module.use_smoothing(with_viscosity_added(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
             afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and measured[0].viscosity > 0)
             data.follow(planner.attempt(data.schedule, number, state.piece, number > 0 or not afresh, afresh))

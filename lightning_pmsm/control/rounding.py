@@ -1,0 +1,41 @@
+"""Rounding a cusp, such as |h|^0.5. Its slope has no bound, so no fit of a field that rests on it is close enough."""
+
+from functools import lru_cache
+
+import sympy
+from sympy import Expr
+
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.algebra import call, number, power
+from lightning_pmsm.problem.calculus import calls_in
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+
+_FLOOR = 3e-9
+"""In z's scale. Closer to zero, a formula such as (1 + |z|^1.5)^m - 1 would keep none of its digits."""
+
+
+def cusps(problem: Problem) -> dict[Expr, list[float]]:
+    """Each z in an abs(z) under a root that is linear in the fields' values, with its slope in each field."""
+    roots = [p.base for e in problem.equations.expressions for p in e.atoms(sympy.Pow) if not p.exp.is_Integer]
+    arguments = sorted({bend.args[0] for base in roots for bend in calls_in(base, ("abs",))}, key=str)
+    found = {}
+    for argument in arguments:
+        slopes = [algebra.partial(argument, algebra.jet(field)) for field in problem.fields]
+        derivatives = any(index for _, index in algebra.jets_in([argument], problem.fields))
+        if all(slope.is_Number for slope in slopes) and any(slopes) and not derivatives:
+            found[argument] = [float(slope) for slope in slopes]
+    return found
+
+
+@lru_cache(maxsize=32)
+def with_rounding(problem: Problem, share: float, scales: tuple[float, ...]) -> Problem:
+    """The problem with sqrt(z² + w²) - w for each such abs(z). The width w is that share of z's scale."""
+    rounded: dict[Expr, Expr] = {}
+    for z, slopes in cusps(problem).items():
+        size = sum(abs(slope) * scale for slope, scale in zip(slopes, scales, strict=True))
+        width, floor = number(share * size), number(_FLOOR * size)
+        radius = power(z**2 + width**2, sympy.S.Half)
+        rounded |= {call("abs", z): z**2 / (radius + width) + floor, call("sign", z): z / radius}
+    equations = [equation.xreplace(rounded) for equation in problem.equations.expressions]
+    return problem.changed(equations=Operator(equations, problem.scope))

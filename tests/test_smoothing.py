@@ -1,0 +1,116 @@
+"""The parts behind shocks and cusps, without training: points in thin jumps, added terms, and their thinning."""
+
+import math
+
+import pytest
+import torch
+from helpers import points_in, problem
+from test_controller import BLOCK, SPAN, STEP_WORK
+
+from lightning_pmsm.config.compose import configure
+from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.control.state import Action
+from lightning_pmsm.control.terms import as_solved, smoothing_terms
+from lightning_pmsm.problem.basis import autograd_jets
+from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.sampling.bisection import graded_points, inside_jumps
+from lightning_pmsm.sampling.region import INTERIOR, Region
+from lightning_pmsm.training.planning import first_smoothing
+
+WIDTH = 1e-4
+SQUARE = Region(problem(domain={"x": [0, 1], "y": [0, 1]}, exact=None).box, (), (0.0, 1.0))
+
+
+def front(z):
+    return torch.tanh((z[:, :1] - 0.2 - z[:, -1:] / 2) / WIDTH)
+
+
+def test_bisection_finds_a_jump_that_random_points_miss():
+    random = Random(0)
+    first, second = (SQUARE.uniform(INTERIOR, 200, random) for _ in range(2))
+    assert (front(inside_jumps(front, first, second, 100, random)).abs() < 0.999).double().mean() > 0.9
+
+
+def test_graded_points_integrate_over_a_thin_jump_and_over_the_rest():
+    points, weights = graded_points(front, SQUARE, 40_000, Random(0))
+    assert (weights @ (1 - front(points).abs()) / weights.sum()).item() == pytest.approx(2 * math.log(2) * WIDTH, 0.15)
+    assert (weights @ points / weights.sum()).tolist() == pytest.approx([0.5] * 3, abs=0.03)
+
+
+def smoothed(**changes):
+    posed = problem(exact=None, **changes)
+    return posed, first_smoothing(posed, choose_defaults(posed), configure())
+
+
+def applied(operator, field, z):
+    return operator(z, autograd_jets(field, z, operator.basis))[:, 0]
+
+
+def test_the_viscosity_acts_on_the_conserved_quantity():
+    posed, defaults = smoothed(equations="(u^3 + u)_t + 9*(u^4)_x = 0")
+    z = points_in(posed, 50)
+    added = applied(smoothing_terms(posed, defaults), lambda z: z[:, :1], z)
+    assert defaults.viscosity > 0
+    torch.testing.assert_close(added, -defaults.viscosity * 6 * z[:, 0])
+
+
+def test_a_cusp_is_rounded_by_less_with_each_halving():
+    posed, defaults = smoothed(equations="u_t = u_xx - abs(2*u)^0.5")
+    z = points_in(posed, 50)
+    changes = [
+        applied(as_solved(posed, defaults.thinned(k)).equations, lambda z: 2 + z[:, :1], z) - (4 + 2 * z[:, 0]).sqrt()
+        for k in (0, 3)
+    ]
+    width = 2 * defaults.rounding * defaults.scale[0]
+    torch.testing.assert_close(changes[0], -width / 2 / (4 + 2 * z[:, 0]).sqrt(), rtol=1e-2, atol=0)
+    torch.testing.assert_close(changes[1], changes[0] / 8, rtol=1e-2, atol=0)
+    assert not smoothed(equations="u_t = u_xx - abs(u)*u + abs(x - 0.5)^0.5")[1].rounding
+
+
+def test_a_kink_that_nothing_spreads_gets_no_inputs():
+    porous = problem(equations="u_t = (u^2)_xx", initial="u = max(0.1 - (x - 0.5)^2, 0)", exact=None)
+    assert not choose_defaults(porous).jumps.onsets
+    assert choose_defaults(porous.replace(equations="u_t = u_xx")).jumps.onsets
+
+
+def test_a_field_at_rest_takes_its_scale_from_the_waves_of_a_jump():
+    """Joukowsky's surge: a step in pressure of 1e5 moves water by half of it over the impedance."""
+    pipe = problem(
+        fields=["p", "v"],
+        equations=["p_t + 1e9*v_x = 0", "1e3*v_t + p_x = 0"],
+        initial=["p = 1e5*(x < 0.5)", "v = 0"],
+        boundary={"x": "v = 0"},
+        time=[0, 1e-3],
+        time_step=None,
+        exact=None,
+    )
+    assert choose_defaults(pipe).scale[1] == pytest.approx(0.05, rel=0.2)
+
+
+def test_the_piece_after_a_jump_is_short_enough_to_see_it_spread():
+    jumps = choose_defaults(problem(equations="u_t = 1e4*u_xx", initial="u = 1", exact=None)).jumps
+    assert 1e-5 < jumps.longest_pieces()[0] < 1e-3
+
+
+def sharpened(smoothing_error, work=5000, tolerance=1e-3):
+    """The halvings on a piece whose own error is small."""
+    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0])
+    state, spent, action = controller.first_state(), 0, None
+    while action is not Action.FINISH:
+        slab = Slab(*SPAN, [0.0], [1.0], [1e-6], [smoothing_error(state.halvings)])
+        spent += BLOCK
+        action = controller.decide(
+            state, [Measurement([slab], [1e-6], [0.0], [[0.0]] * ORIGINS, {INTERIOR: 1e-6}, {}, 1)], 1e-6, spent
+        )
+    return state.halvings, state.short_of_work
+
+
+def test_smoothing_is_halved_as_far_as_the_tolerance_the_work_and_the_gain_ask():
+    def proportional(halvings):
+        return 1e-2 / 2**halvings
+
+    assert sharpened(proportional) == (4, False) and sharpened(proportional, tolerance=1e-4) == (8, False)
+    assert sharpened(proportional, work=3 * BLOCK) == (2, True)
+    assert sharpened(lambda halvings: 5e-3)[0] == 1
