@@ -10,7 +10,7 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.problem import algebra, hints
+from lightning_pmsm.problem import algebra, families, hints
 from lightning_pmsm.problem.domain import Box, Face, Random, at_time
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.operators import Operator
@@ -105,7 +105,21 @@ def is_word(value: object, word: str) -> bool:
     return isinstance(value, str) and value.strip().lower() == word
 
 
-def assign_faces(boundary: object, axes: tuple[str, ...]) -> dict[str, tuple[Any, list[Face]]]:
+def _ranges(keys: list[str], axes: tuple[str, ...], constant: families.Constant) -> dict[str, str]:
+    """For each axis in a range such as x1..x5, the key of that range."""
+    found: dict[str, str] = {}
+    for key in keys:
+        for name in families.members(key, constant):
+            if name not in axes:
+                raise InputError(f"{shorten(key)}: {name} is no axis of the domain")
+            if found.setdefault(name, key) != key:
+                raise InputError(f"{name} is in both {found[name]} and {key}; keep it in one")
+    return found
+
+
+def assign_faces(
+    boundary: object, axes: tuple[str, ...], constant: families.Constant
+) -> dict[str, tuple[Any, list[Face]]]:
     """For each key of `boundary` that governs any face: its value and those faces. The more specific key wins."""
     if isinstance(boundary, str | list):
         boundary = {"all": boundary}
@@ -113,10 +127,11 @@ def assign_faces(boundary: object, axes: tuple[str, ...]) -> dict[str, tuple[Any
         raise InputError("expected keys such as all, x or x_min, each with its condition")
     entries = {normalised(key): value for key, value in boundary.items()}
     known = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("min", "max"))]
+    ranges = _ranges([key for key in entries if ".." in key], axes, constant)
     for key, value in entries.items():
-        if key not in known:
+        if key not in known and key not in ranges.values():
             raise unknown("face", key, known)
-        if is_word(value, "periodic") and key not in ("all", *axes):
+        if is_word(value, "periodic") and key not in ("all", *axes, *ranges.values()):
             raise InputError(f"{key}: periodic joins two faces; write {key[:-4]}: periodic")
         if isinstance(value, str) and "=" not in value and not any(is_word(value, word) for word in _WORDS):
             advice = "Any other condition is an equation, as in u = 0 or u_n = 0"
@@ -125,7 +140,7 @@ def assign_faces(boundary: object, axes: tuple[str, ...]) -> dict[str, tuple[Any
     for axis, name in enumerate(axes):
         keys = []
         for side, face in enumerate((f"{name}_min", f"{name}_max")):
-            keys.append(next((k for k in (face, name, "all") if k in entries), ""))
+            keys.append(next((k for k in (face, name, ranges.get(name), "all") if k in entries), ""))
             if not keys[-1]:
                 raise InputError(f"the face {face} has no condition; add '{face}: u = ...', or '{face}: free' for none")
             governed.setdefault(keys[-1], (entries[keys[-1]], []))[1].append((axis, side))

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr
 
 from lightning_pmsm.errors import InputError, nearest, shorten, unknown
-from lightning_pmsm.problem import algebra, hints, switches
+from lightning_pmsm.problem import algebra, families, hints, switches
 from lightning_pmsm.problem.algebra import Index, call, number, power
 from lightning_pmsm.problem.calculus import Calculus
 from lightning_pmsm.problem.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
@@ -32,7 +32,8 @@ _SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
     "heaviside": switches.not_negative,
 }
 _OF_ONE = {*algebra.FUNCTIONS.keys() - {algebra.POSITIVE}, *_SHORTHAND, "laplacian", "grad", "div"}
-_CALLABLE = {*_OF_ONE, *algebra.EXTREMA, "diff", "where", "dot"}
+_SERIES = ("sum", "prod")
+_CALLABLE = {*_OF_ONE, *algebra.EXTREMA, *_SERIES, "diff", "where", "dot"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Gt: lambda a, b: switches.positive(a - b),
     ast.GtE: lambda a, b: switches.not_negative(a - b),
@@ -123,6 +124,10 @@ class Parser:
                 return _each(lambda *e: sympy.Add(*map(sympy.Mul, signs, e)), *_alike([build(term) for term in terms]))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
                 return _product([(build(factor), sign) for factor, sign in _chain(node, ast.Mult, ast.Div)])
+            case ast.BinOp(op=ast.Mod()):
+                return _remainder(_scalar(build(node.left)), _scalar(build(node.right)))
+            case ast.Subscript():
+                return self._member(node.value, families.whole(_scalar(build(node.slice)), "an index"), build)
             case ast.BinOp(op=ast.Pow()):
                 return power(_scalar(build(node.left)), _scalar(build(node.right)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
@@ -144,6 +149,40 @@ class Parser:
             case ast.Call(func=ast.Name() as name, keywords=[]):
                 return self._apply(self._tree.word(name.id), node.args, build)
         raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
+
+    def _member(self, node: ast.expr, index: int, build: Callable[[ast.expr], Value]) -> Value:
+        """x[2] is the name x2, and so u_x[2] is u_x2. Of a vector it is the second component."""
+        stem = self._tree.word(node.id) if isinstance(node, ast.Name) else None
+        if stem is not None:
+            owner, _, axis = stem.rpartition("_")
+            derivative = owner in self.names and stem not in self.names
+            if f"{stem}{index}" in self.names or (derivative and f"{axis}{index}" in self.calculus.coordinates):
+                return self._lookup(f"{stem}{index}")
+            if not isinstance(self.names.get(stem), tuple):
+                raise families.missing_member(axis if derivative else stem, index, list(self.names))
+        components = self._components("[ ]", build(node))
+        if not 1 <= index <= len(components):
+            raise InputError(f"a vector has the components 1 to {len(components)}, and not {index:.6g}")
+        return components[index - 1]
+
+    def _series(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
+        """A sum or product. Within it, its index hides a parameter or definition of the same name."""
+        index = self._tree.word(nodes[1].id) if len(nodes) == 4 and isinstance(nodes[1], ast.Name) else ""
+        if not index.isidentifier():
+            raise InputError(f"{name} takes a term, an index and its two limits, as in {name}(x[i]^2, i, 1, 10)")
+        if index in self.calculus.coordinates or self.names.get(index) == algebra.jet(index):
+            raise InputError(f"'{index}' is a coordinate or field; give {name} another index, such as i")
+        limits = (families.whole(_scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
+        outer, terms = self.names, []
+        try:
+            for k in families.counted(*limits):
+                self.names = outer | {index: self.calculus.spend(number(k))}
+                terms.append(build(nodes[0]))
+        finally:
+            self.names = outer
+        if name == "prod":
+            return _product([(term, 1) for term in terms])
+        return _each(sympy.Add, *_alike(terms)) if terms else number(0)
 
     def _vector(self, components: Sequence[Expr]) -> Value:
         if len(components) != len(self._space):
@@ -203,6 +242,8 @@ class Parser:
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if name not in _CALLABLE:
             raise self._no_function(name, len(nodes))
+        if name in _SERIES:
+            return self._series(name, nodes, build)
         if name == "where":
             if len(nodes) != 3:
                 raise InputError("where takes a condition and two values, as in where(x < 0, 1, 2)")
@@ -268,6 +309,12 @@ def _scalar(value: Value) -> Expr:
     if isinstance(value, tuple):
         raise InputError("a vector stands where a number belongs; take div(v), dot(v, w), or dot(v, v) for its square")
     return value
+
+
+def _remainder(dividend: Expr, divisor: Expr) -> Expr:
+    if not (dividend.is_Number and divisor.is_Number and divisor):
+        raise InputError("% takes two constants, the second not zero, as in x[i % 10 + 1]; a percentage is 0.01")
+    return number(float(dividend) % float(divisor))
 
 
 def _condition(value: Value) -> Expr:

@@ -15,7 +15,7 @@ import numpy as np
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import MAX_DEPTH, read_yaml
-from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem import algebra, families
 from lightning_pmsm.problem.calculus import Calculus, Derivative
 from lightning_pmsm.problem.callables import PLACEHOLDER, PythonDefinition, is_placeholder
 from lightning_pmsm.problem.checks import require_finite
@@ -59,7 +59,7 @@ class Problem:
         boundary: Mapping[str, Equations] | Equations,
         name: str = "problem",
         fields: Sequence[str] = ("u",),
-        parameters: Mapping[str, float | str] | None = None,
+        parameters: Mapping[str, float | str | Sequence[float | str]] | None = None,
         definitions: Mapping[str, float | str | Callable[..., Any]] | None = None,
         exact: Equations | None = None,
         time_step: float | str | None = None,
@@ -166,12 +166,36 @@ class Problem:
             raise InputError(f"{key}: two names are spellings of the same letters; rename one")
         return entries
 
+    def _declare_parameters(self, parser: Parser) -> dict[str, float]:
+        """A list m stands for m1, m2 and so on."""
+        parameters = {}
+        for key, value in self._mapping("parameters").items():
+            with located(f"parameters.{shorten(key)}"):
+                numbered = isinstance(value, list) and len(value) > 1
+                for name, item in ((f"{key}{k}", v) for k, v in enumerate(value, 1)) if numbered else [(key, value)]:
+                    parameters[name] = parser.constant(item)
+                    parser.declare(name, algebra.number(parameters[name]))
+        return parameters
+
+    def _axes(self) -> dict[str, Any]:
+        """The entries of `domain`, with ranges written out."""
+        entries, constants, axes = self._mapping("domain"), Parser(), {}
+        if any(".." in key for key in entries):
+            self._declare_parameters(constants)
+        with located("domain"):
+            for key, interval in entries.items():
+                for name in families.members(key, constants.constant):
+                    if name in axes:
+                        raise InputError(f"the axis {shorten(name)} is given twice")
+                    axes[name] = interval
+            if not 1 <= len(axes) <= MAX_DIMENSION:
+                raise InputError(f"give between 1 and the limit of {MAX_DIMENSION} axes, not {len(axes)}")
+            if "t" in axes or "all" in axes:
+                raise InputError("'t' and 'all' cannot name a space axis; the span of t goes under time")
+        return axes
+
     def _read_names(self, unexpanded: Sequence[Derivative] = ()) -> Parser:
-        axes = self._mapping("domain")
-        if not 1 <= len(axes) <= MAX_DIMENSION:
-            raise InputError(f"domain: give between 1 and the limit of {MAX_DIMENSION} axes, not {len(axes)}")
-        if "t" in axes or "all" in axes:
-            raise InputError("domain: 't' and 'all' cannot name a space axis; the span of t goes under time")
+        axes = self._axes()
         self.coordinates: tuple[str, ...] = (*axes, "t")
         parser = Parser(tuple(axes), Calculus(self.coordinates, self.direction, unexpanded))
         with located("domain"):
@@ -181,11 +205,7 @@ class Problem:
             self.fields = _field_names(self._source.get("fields", ["u"]))
             for field in self.fields:
                 parser.declare(field, algebra.jet(field))
-        self.parameters: dict[str, float] = {}
-        for key, value in self._mapping("parameters").items():
-            with located(f"parameters.{shorten(key)}"):
-                self.parameters[key] = parser.constant(value)
-                parser.declare(key, algebra.number(self.parameters[key]))
+        self.parameters = self._declare_parameters(parser)
         bounds = [_interval(f"domain.{axis}", value, parser) for axis, value in axes.items()]
         first, last = _interval("time", self._source.get("time"), parser)
         self.time = (first, last) if self.direction > 0 else (-last, -first)
@@ -197,7 +217,7 @@ class Problem:
                     functions[key] = PythonDefinition(key, function, self.coordinates, self.direction)
                 parser.declare(key, algebra.jet(key) if key in functions else parser.definition(value))
         with located("boundary"):
-            self._faces = assign_faces(self._source.get("boundary"), tuple(axes))
+            self._faces = assign_faces(self._source.get("boundary"), tuple(axes), parser.constant)
         joined = {axis for value, faces in self._faces.values() if is_word(value, "periodic") for axis, _ in faces}
         lower, upper = zip(*bounds, strict=True)
         self.box = Box(tuple(axes), lower, upper, tuple(axis in joined for axis in range(len(axes))))

@@ -20,7 +20,7 @@ _PASTED = str.maketrans(
 _SUPERSCRIPT = re.compile("\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|[<>]=?|&&?|\|\||(?<=\))\s*\|(?=\s*\()|[-+*/^(),\[\]])|[=!]=|\S"
+    r"|(?P<sign>\*\*|[<>]=?|&&?|\|\||(?<=\))\s*\|(?=\s*\()|[-+*/%^(),\[\]])|[=!]=|\S"
 )
 _IN_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 _KEYWORDS = ("if", "else", "and", "or", "not")
@@ -73,7 +73,7 @@ def syntax_tree(text: str, declared: Container[str], functions: Container[str]) 
         after_value = previous_kind != "sign" or previous in _CLOSING
         if previous == ")" and word.startswith("_"):
             masked.append(".")
-        elif after_value and (kind != "sign" or word == "[" or (word == "(" and previous_kind != "name")):
+        elif after_value and (kind != "sign" or not _may_follow(word, previous_kind)):
             raise _missing_operator(previous, word, text, previous in functions and previous not in declared)
         depth += (word in _OPENING) - (word in _CLOSING)
         if depth > MAX_NESTING:
@@ -92,6 +92,11 @@ def syntax_tree(text: str, declared: Container[str], functions: Container[str]) 
         raise too_deep() from None
 
 
+def _may_follow(sign: str, kind: str) -> bool:
+    """Whether a sign may follow a value that ends with a token of that kind: only a name is called."""
+    return {"(": kind == "name", "[": kind != "number"}.get(sign, True)
+
+
 def _not_allowed(word: str, text: str) -> InputError:
     if word in ("==", "!="):
         advice = "compare with < <= > >=, and give the value on a face under its own key of boundary"
@@ -105,6 +110,8 @@ def _not_allowed(word: str, text: str) -> InputError:
 def _missing_operator(left: str, right: str, text: str, is_call: bool) -> InputError:
     if right == "[":
         return InputError(f"'{shorten(left)}[' in '{shorten(text)}': brackets list a vector, and ( ) call or group")
+    if left == "]" and re.search(rf"_\w+\[[^][]*\]{re.escape(right)}\[", text):
+        return InputError(f"in '{shorten(text)}', write a higher derivative as diff(u, x[i], x[j]) or diff(u, x[i], 2)")
     fix = f"{left}({right})" if is_call else f"{left}*{right}"
     return InputError(f"an operator is missing in '{shorten(text)}'; write {shorten(fix)}")
 
