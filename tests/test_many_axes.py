@@ -50,7 +50,8 @@ def test_a_problem_with_ranges_is_the_one_written_out_and_is_saved_as_written():
     ring = problem(RING)
     written_out = ring.replace(
         domain={f"x{k}": [-2, 2] for k in range(1, 5)},
-        equations="u_t + ((x2 - x1)*u)_x1 + ((x3 - x2)*u)_x2/2 + ((x4 - x3)*u)_x3/4 + ((x1 - x4)*u)_x4/8 = laplacian(u)",
+        equations="u_t + ((x2 - x1)*u)_x1 + ((x3 - x2)*u)_x2/2 + ((x4 - x3)*u)_x3/4 + ((x1 - x4)*u)_x4/8"
+        " = laplacian(u)",
     )
     z, jets = points_in(ring, 9), torch.rand(len(ring.equations.basis), 9, 1, generator=torch.Generator()).double()
     assert ring.box == written_out.box and pmsm.Problem.from_dict(ring.to_dict()).to_dict()["domain"] == RING["domain"]
