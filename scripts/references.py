@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import density_references
 import jump_references
 import numpy as np
 from jump_references import Reference, random_points
@@ -128,3 +129,4 @@ COMPUTED = {function.__name__: function for function in (*_HARD, *_UNSEEN, *jump
     "ks_short": partial(kuramoto_sivashinsky, 0.344),
     "ks": partial(kuramoto_sivashinsky, 1),
 }
+COMPUTED |= density_references.COMPUTED

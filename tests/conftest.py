@@ -8,7 +8,7 @@ import shutil
 import sys
 
 import pytest
-from helpers import FRONT, TINY
+from helpers import FRONT, OSCILLATORS, QUIET, TINY
 from hypothesis import settings
 
 import lightning_pmsm as pmsm
@@ -46,6 +46,13 @@ def _trained(tmp_path_factory):
 def run(_trained, tmp_path):
     """A finished run of a 2D front, in another place than where it was made."""
     return shutil.copytree(_trained, tmp_path / "moved run")
+
+
+@pytest.fixture(scope="session")
+def oscillators(tmp_path_factory):
+    """A finished run of a density in four dimensions."""
+    folder = tmp_path_factory.mktemp("oscillators") / "run"
+    return pmsm.solve(pmsm.Problem(**OSCILLATORS), run_dir=folder, tolerance=1e-5, **QUIET)
 
 
 @pytest.fixture

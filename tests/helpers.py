@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from scipy.integrate import solve_ivp
 from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
@@ -17,7 +18,8 @@ from lightning_pmsm.results.folder import RunFolder
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d"]
-TINY = {"budget": "smoke", "figures": False, "progress": False}
+QUIET = {"figures": False, "progress": False}
+TINY = QUIET | {"budget": "smoke"}
 CONTROLLED = TINY | {"budget.work": 400, "budget.initial_steps": 15, "budget.round_steps": 4, "tolerance": 1e-3}
 """Error control on the smoke budget's small network."""
 
@@ -62,6 +64,25 @@ WAVES = {
     "initial": ["u = sin(x)*y", "u_t = cos(x)", "v = cos(x)"],
     "boundary": {"x": "periodic", "y_min": ["u = 0", "v_n = 0"], "y_max": "u_n + u = sin(x)"},
 }
+OSCILLATORS = {
+    "domain": {"q1..q2": [-2, 2], "p1..p2": [-3, 3]},
+    "time": [0, 1],
+    "equations": "u_t + sum(p[i]*u_q[i] + ((q[3 - i] - 3*q[i] - p[i]/2)*u)_p[i] - 0.01*diff(u, p[i], 2), i, 1, 2) = 0",
+    "initial": "u = exp(-((q1 - 0.5)^2 + q2^2 + p1^2 + p2^2)/(2*0.15^2))",
+    "boundary": {"all": "u = 0"},
+}
+
+
+def oscillators_at(t):
+    """Their mean and covariance, from the equations that these obey."""
+    drift = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-3, 1, -0.5, 0], [1, -3, 0, -0.5]])
+
+    def rates(_, state):
+        carried = drift @ state[4:].reshape(4, 4)
+        return np.append(drift @ state[:4], carried + carried.T + np.diag([0, 0, 0.02, 0.02]))
+
+    state = solve_ivp(rates, (0, t), np.append([0.5, 0, 0, 0], 0.15**2 * np.eye(4)), rtol=1e-11, atol=1e-13).y[:, -1]
+    return state[:4], state[4:].reshape(4, 4)
 
 
 def problem(base=HEAT, **changes):

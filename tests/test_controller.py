@@ -77,6 +77,16 @@ def test_a_limit_in_space_is_met_by_growth_and_not_by_ever_shorter_pieces():
     assert estimate <= 1e-3 and pieces[-1].level >= 2 and len(pieces) <= 12
 
 
+def test_the_largest_network_is_tried_on_a_shorter_piece_if_it_breaks_the_tolerance():
+    controller = Controller(SPAN, 1e-3, 5000, STEP_WORK, [1.0], may_start_again=False)
+    for error, action in ((8e-3, Action.RETRY), (9e-4, Action.FINISH)):
+        state, spent, decided = controller.first_state(level=len(STEP_WORK) - 1), 0, Action.CONTINUE
+        while decided is Action.CONTINUE:
+            measured, spent = [measurement(state.piece, error, [(0.0, error)], 0.0, misfit=[error])], spent + BLOCK
+            decided = controller.decide(state, measured, error, spent)
+        assert decided is action and (state.piece.end < 1) == (action is Action.RETRY)
+
+
 def test_errors_that_grow_are_met_by_a_second_pass_that_is_careful_early():
     pieces, estimate, _, state = march(lambda piece: 3 * piece.length**4, growth=6.0)
     assert state.passes > 1 and estimate <= 1e-3 and pieces[0].length < pieces[-1].length / 2

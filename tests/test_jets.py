@@ -3,7 +3,7 @@ import torch
 from helpers import WAVES, nested, points_in, problem
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.networks.jets import AutogradJets, ForwardJets
+from lightning_pmsm.networks.jets import AutogradJets, jets_at
 from lightning_pmsm.optim.gauss_newton import GaussNewton, assign, lower_gram
 from lightning_pmsm.optim.objective import Objective, Term
 from lightning_pmsm.problem.basis import Basis
@@ -39,7 +39,7 @@ def waves():
 
 
 @pytest.mark.parametrize("basis", BASES, ids=["value", "laplacian", "second", "fourth"])
-@pytest.mark.parametrize(("kind", "quadratic"), [(ForwardJets, True), (ForwardJets, False), (AutogradJets, True)])
+@pytest.mark.parametrize(("kind", "quadratic"), [(jets_at, True), (jets_at, False), (AutogradJets, True)])
 def test_jets_gradients_and_jacobians_match_nested_autograd(waves, kind, quadratic, basis):
     net, z = network(waves, quadratic), points_in(waves, 4)
     expected = torch.stack([sum(w * nested(net, z, index) for w, index in channel) for channel in basis.channels])
@@ -101,7 +101,7 @@ def test_the_objective_is_the_weighted_mean_square_with_its_true_jacobian(waves)
 def test_a_periodic_axis_is_exact_in_every_derivative(waves):
     net, z = network(waves), points_in(waves, 5)
     around = z + torch.tensor([2 * torch.pi, 0, 0], dtype=torch.float64)
-    torch.testing.assert_close(ForwardJets(net, z, BASES[3]).evaluate(), ForwardJets(net, around, BASES[3]).evaluate())
+    torch.testing.assert_close(jets_at(net, z, BASES[3]).evaluate(), jets_at(net, around, BASES[3]).evaluate())
 
 
 def test_the_blocked_gram_matrix():

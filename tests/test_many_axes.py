@@ -36,6 +36,7 @@ def read(text):
         ("sum(sum(diff(u, x[i], x[j]), j, i, 2), i, 1, 2)", "u_x1x1 + u_x1x2 + u_x2x2"),
         ("sum(where(i < 3, x[i + 1], 0) - x[i], i, 1, 3)", "-x1"),
         ("sum(x[i], i, 2, 1) + prod(x[i], i, 2, 1)", "1"),
+        ("sum((x[i]*u)_x[i], i, 1, 2)", "2*u + x1*u_x1 + x2*u_x2"),
         ("x[6/2]*x[2*1 - 1]", "x1*x3"),
         ("sum(v[k]*grad(u)[k], k, 1, 3)", "dot(v, grad(u))"),
         ("div(sum(i*v, i, 1, 2))", "3*u_x3"),

@@ -94,7 +94,7 @@ def test_files_as_people_save_them(text, encoding):
         ({"monitor": "gradiant"}, ["monitor:", "did you mean 'gradient'"]),
         ({"time_step": 0}, ["time_step:", "positive"]),
         ({"format_version": 2}, ["format_version:", "upgrade"]),
-        ({"domain": {f"x{k}": [0, 1] for k in range(21)}}, ["domain:", "limit of 20"]),
+        ({"domain": {f"x{k}": [0, 1] for k in range(101)}}, ["domain:", "limit of 100"]),
         (
             {"definitions": {"d0": "x"} | {f"d{k + 1}": f"sin(d{k}) + cos(d{k})" for k in range(40)}},
             ["definitions.d", "limit"],

@@ -40,7 +40,8 @@ def test_seeds_spread_along_the_burgers_front():
 
 @pytest.mark.parametrize("formula", ["peak", "273 + 300*peak"])
 def test_tempering_finds_a_narrow_peak_in_ten_dimensions(formula):
-    made = find_problem("peak10d").replace(initial=f"u = {formula}", parameters={"c": 0.6, "D": 0, "sigma": 0.06})
+    data = {"initial": f"u = {formula}", "boundary": {"all": f"u = {formula}"}}
+    made = find_problem("peak10d").replace(**data, parameters={"c": 0.6, "D": 0, "sigma": 0.06})
     x = seeds_of(made, 500)
     assert choose_defaults(made).monitor == "value"
     assert (x.mean(0) + 0.3).abs().max() < 0.02

@@ -11,13 +11,14 @@ from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action
 from lightning_pmsm.control.terms import as_solved, smoothing_terms
 from lightning_pmsm.problem.basis import autograd_jets
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.sampling.bisection import graded_points, inside_jumps
 from lightning_pmsm.sampling.region import INTERIOR, Region
-from lightning_pmsm.training.planning import first_smoothing
+from lightning_pmsm.training.planning import for_settings
 
 WIDTH = 1e-4
 SQUARE = Region(problem(domain={"x": [0, 1], "y": [0, 1]}, exact=None).box, (), (0.0, 1.0))
@@ -41,7 +42,7 @@ def test_graded_points_integrate_over_a_thin_jump_and_over_the_rest():
 
 def smoothed(**changes):
     posed = problem(exact=None, **changes)
-    return posed, first_smoothing(posed, choose_defaults(posed), configure())
+    return posed, for_settings(posed, choose_defaults(posed), configure())
 
 
 def applied(operator, field, z):
@@ -114,3 +115,14 @@ def test_smoothing_is_halved_as_far_as_the_tolerance_the_work_and_the_gain_ask()
     assert sharpened(proportional) == (4, False) and sharpened(proportional, tolerance=1e-4) == (8, False)
     assert sharpened(proportional, work=3 * BLOCK) == (2, True)
     assert sharpened(lambda halvings: 5e-3)[0] == 1
+
+
+def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
+    def blocks(own):
+        state = Controller(SPAN, 1e-3, 5000, STEP_WORK, [1.0]).first_state()
+        state.halve(1e-3)
+        while sharpening(state, own, 1e-4, 1e-3) is Action.CONTINUE:
+            state.blocks_since_halving += 1
+        return state.blocks_since_halving
+
+    assert 0 == blocks(5e-4) < blocks(8e-4) < blocks(2e-3) < 10

@@ -36,6 +36,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         return sub.add_argument
 
     force = {"action": "store_true", "help": "replace an existing output"}
+    table = {"type": Path, "help": ".csv, .tsv or .npz (default: CSV on standard output)"}
     fix = {
         "nargs": "+",
         "action": "extend",
@@ -62,7 +63,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT for all axes, x=VALUE or x=FROM:TO:COUNT")
     add("--derivatives", nargs="+", action="extend", default=[], metavar="NAME", help="more columns, such as u_x u_xt")
     add("--residual", action="store_true", help="add each equation's residual")
-    add("-o", "--output", type=Path, help=".csv, .tsv or .npz (default: CSV on standard output)")
+    add("-o", "--output", **table)
     add("--force", **force)
 
     add = command("evaluate", "results", "errors against the exact solution or a reference; else held-out residuals")
@@ -72,11 +73,40 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--axes", metavar="A,B", help="the order of a gridded field's axes, such as t,x")
     add("--json", action="store_true", help="print JSON")
 
+    def statistic(name: str, text: str, times: str) -> Any:
+        add = command(name, "statistics", text)
+        add("run", type=Path, metavar="RUN")
+        add("--times", nargs="+", action="extend", default=[], metavar="T", help=f"default: {times}")
+        add("--field", metavar="NAME", help="needed if there are several")
+        add("--seed", type=int, default=0)
+        return add
+
+    draws = {"type": int, "metavar": "N", "help": "more give smaller sampling errors (default: 131072)"}
+    formulas = {"action": "append", "default": [], "metavar": "FORMULA"}
+    add = statistic("stats", "mass, mean and covariance over time, or integrals of formulas", "five, from start to end")
+    add("--integral", **formulas, help="over the box, such as 'u*(x > 0)'; may be repeated")
+    add("--expectation", **formulas, help="under the density; that of 'x > 0' is a probability")
+    add("--draws", **draws)
+    add("--json", action="store_true", help="print JSON, with the whole covariance")
+
+    add = statistic("marginal", "the probability density of one axis or two", "the end")
+    add("axes", nargs="+", metavar="AXIS")
+    add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT, or x=FROM:TO:COUNT")
+    add("--draws", **draws)
+    add("-o", "--output", **table)
+    add("--force", **force)
+
+    add = statistic("draw", "random draws from the density", "the end")
+    add("count", type=int, metavar="COUNT")
+    add("-o", "--output", **table)
+    add("--force", **force)
+
     add = command("plot", "results", "draw figures of a run, or of several side by side")
     add("runs", type=Path, nargs="+", metavar="RUN")
-    add("--kind", nargs="+", action="extend", help="solution, error, samples, history, animation (default: all)")
+    add("--kind", nargs="+", action="extend", help="solution, error, samples, marginals, history, animation")
     add("--times", nargs="+", action="extend", default=[], metavar="T")
     add("--slice", **fix)
+    add("--marginal", nargs="+", metavar="AXIS", help="two axes; all others are integrated over")
     add("--field", nargs="+", action="extend", default=[], metavar="NAME")
     add("-o", "--output", type=Path, metavar="FOLDER", help="default: figures/ in the first run")
     add("--force", **force)

@@ -1,9 +1,6 @@
 """pmsm predict, evaluate, plot and export."""
 
 import math
-import re
-import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,38 +8,21 @@ from typing import Any
 
 import torch
 
+from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results import tables
 from lightning_pmsm.results.errors import error_report, exact_errors
-from lightning_pmsm.results.folder import RunFolder, as_json, load
+from lightning_pmsm.results.folder import RunFolder, as_json
 from lightning_pmsm.results.reference import read_reference
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.statistics import axis_numbers
 from lightning_pmsm.results.trust import judge
 
 _TEST_POINTS = 200_000
-
-
-def _load(run: Path) -> Solution:
-    solution = load(run)
-    if not solution.finished:
-        warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
-    return solution
-
-
-def _output(arguments: Namespace, suffixes: Sequence[str]) -> Path:
-    if arguments.output.suffix.lower() not in suffixes:
-        raise InputError(f"{arguments.output}: {unknown('file type', arguments.output.suffix, suffixes)}")
-    return new_output(arguments.output, arguments.force)
-
-
-def _listed(words: Sequence[str]) -> list[str]:
-    """Words split at the commas that stand outside parentheses."""
-    return [normalised(part) for word in words for part in re.split(r",(?![^(]*\))", word) if part.strip()]
 
 
 def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
@@ -60,11 +40,11 @@ def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
 def predict(arguments: Namespace) -> None:
     if (arguments.points is None) == (arguments.grid is None):
         raise InputError("give either a file of points or --grid, as in --grid 101")
-    output = arguments.output and _output(arguments, tables.OUTPUT_SUFFIXES)
-    solution = _load(arguments.run)
+    output = table_output(arguments)
+    solution = loaded(arguments.run)
     problem = solution.problem
     names = list(
-        dict.fromkeys([*problem.fields, *(n for n in _listed(arguments.derivatives) if n not in problem.coordinates)])
+        dict.fromkeys([*problem.fields, *(n for n in listed(arguments.derivatives) if n not in problem.coordinates)])
     )
     with located("--derivatives"):
         operator = solution.operator(names, arguments.residual)
@@ -73,22 +53,19 @@ def predict(arguments: Namespace) -> None:
         names += ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
     if arguments.points is None:
         with located("--grid"):
-            points = tables.grid_points(problem, _listed(arguments.grid))
+            box = problem.box.over(problem.time)
+            spans = dict(zip(box.names, zip(box.lower, box.upper, strict=True), strict=True))
+            points = tables.grid_points(spans, listed(arguments.grid), len(problem.fields))
     else:
         points = tables.read_points(arguments.points, problem.coordinates)
-    header, parts = [*problem.coordinates, *names], [points, solution.evaluate(points, operator)]
-    if output:
-        tables.write_table(output, header, parts)
-        print(f"wrote {len(points):,} rows to {output}", file=sys.stderr)
-    else:
-        tables.write_text_table(sys.stdout, header, parts)
+    deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
 
 
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
     problem = solution.problem
     with located("--names"):
         names = tables.assignments(arguments.names, (*problem.coordinates, *problem.fields), "name")
-    reference = read_reference(arguments.reference, problem, names, arguments.axes and _listed([arguments.axes]))
+    reference = read_reference(arguments.reference, problem, names, arguments.axes and listed([arguments.axes]))
     predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
     t, true = torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
     renamed = {name: source for name, source in reference.sources.items() if name != source}
@@ -103,7 +80,7 @@ def _own_verdict(solution: Solution) -> dict[str, Any]:
 
 
 def evaluate(arguments: Namespace) -> None:
-    solution = _load(arguments.run)
+    solution = loaded(arguments.run)
     if arguments.reference:
         report = _against_reference(arguments, solution)
     elif arguments.names or arguments.axes:
@@ -137,7 +114,7 @@ def evaluate(arguments: Namespace) -> None:
 def plot(arguments: Namespace) -> None:
     from lightning_pmsm.results import figures
 
-    kinds = _listed(arguments.kind or [*figures.KINDS, "animation"])
+    kinds = listed(arguments.kind or [*figures.KINDS, "animation"])
     for kind in kinds:
         if kind not in (*figures.KINDS, "animation"):
             raise unknown("kind", kind, [*figures.KINDS, "animation"])
@@ -155,25 +132,26 @@ def plot(arguments: Namespace) -> None:
 
 
 def _view(arguments: Namespace, run: Path) -> Any:
-    from lightning_pmsm.results.figures import View
+    from lightning_pmsm.results.figures import view_of
 
-    solution = _load(run)
-    problem, fields = solution.problem, _listed(arguments.field)
+    solution = loaded(run)
+    problem, fields = solution.problem, listed(arguments.field)
     for name in fields:
         if name not in problem.fields:
             raise unknown("field", name, problem.fields)
-    with located("--times"):
-        times = [Parser().constant(word) for word in _listed(arguments.times)]
-        if len(times) > 12 or any(not problem.time[0] <= t <= problem.time[1] for t in times):
-            raise InputError(f"give up to 12 times within [{problem.time[0]:g}, {problem.time[1]:g}]")
-    return View(solution, RunFolder.existing(run), _slice(arguments.slice, solution), times, fields)
+    times, fixed = chosen_times(arguments.times, problem, most=12), _slice(arguments.slice, solution)
+    with located("--marginal"):
+        axes = tuple(axis_numbers(listed(arguments.marginal), problem.box.names)) if arguments.marginal else ()
+        if axes and (fixed or len(axes) != 2):
+            raise InputError("name two axes, and give no --slice")
+    return view_of(solution, RunFolder.existing(run), fixed, times, fields, axes)
 
 
 def export(arguments: Namespace) -> None:
     from lightning_pmsm.results import export as formats
 
-    output = _output(arguments, formats.SUFFIXES)
-    solution, suffix = _load(arguments.run), output.suffix.lower()
+    output = checked_output(arguments, formats.SUFFIXES)
+    solution, suffix = loaded(arguments.run), output.suffix.lower()
     if suffix == ".pvd":
         fixed = _slice(arguments.slice, solution)
         formats.export_vtk(solution, output, fixed, arguments.resolution, arguments.frames, arguments.force)

@@ -45,13 +45,13 @@ def check(arguments: Namespace) -> int:
     from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
-    from lightning_pmsm.training.planning import first_smoothing
+    from lightning_pmsm.training.planning import for_settings
     from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
     with located(job.source):
         defaults = choose_defaults(problem)
-    defaults = first_smoothing(problem, defaults, job.settings)
+    defaults = for_settings(problem, defaults, job.settings)
     schedule = Schedule.of(problem.forward.time, defaults, job.settings)
     print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
     if job.settings.controlled:

@@ -60,6 +60,7 @@ class Network(_Section):
     potential_width: Annotated[int, Field(ge=1, le=10**5)]
     max_time_steps: Annotated[int, Field(ge=1)] | None
     pieces: Annotated[int, Field(ge=1, le=1000)] = 1
+    kind: Literal["auto", "general", "density"] = "general"
 
 
 class Budget(_Section):

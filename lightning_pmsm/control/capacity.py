@@ -65,8 +65,12 @@ class Capacity:
         return sizes
 
     def step_work(self, size: Size, rows: int) -> float:
-        """The work of a Gauss-Newton step: the Gram matrix, its factor, the Jacobian and the trial residuals."""
-        equations, parameters = self.problem.equations.lean, size.parameters
-        jet_values = rows / len(equations) * len(equations.basis) * size.width * self.depth
-        jacobian = rows * parameters * (_PER_JACOBIAN_ENTRY + parameters)
-        return (_OVERHEAD + _PER_JET_VALUE * jet_values + jacobian + parameters**3 / 3) / _UNIT
+        """The work of a Gauss-Newton step."""
+        equations = self.problem.equations.lean
+        return work_of(size.parameters, rows, rows / len(equations) * len(equations.basis) * size.width * self.depth)
+
+
+def work_of(parameters: int, rows: int, jet_values: float) -> float:
+    """That of a step: the Gram matrix, its factor, the Jacobian and the trial residuals."""
+    jacobian = rows * parameters * (_PER_JACOBIAN_ENTRY + parameters)
+    return (_OVERHEAD + _PER_JET_VALUE * jet_values + jacobian + parameters**3 / 3) / _UNIT

@@ -84,6 +84,8 @@ class Controller:
     longest: float = math.inf
     polish: bool = False
     """Whether to go beyond the tolerance while that is cheap."""
+    polish_gain: float = 0.0
+    """What two blocks must gain for that to go on."""
     may_start_again: bool = True
     stops: Sequence[float] = ()
     """Times, in order, at which a piece must end."""
@@ -129,8 +131,6 @@ class Controller:
         if error <= _NEAR_MISS * target:
             return None
         other = self._other_piece(state, _shortening(state, accounts.measured[-1], target, slipped), pacing)
-        if other is None:
-            state.worst_miss = max(state.worst_miss, error)
         return self._retry(state, other, accounts) if other else None
 
     def _sharpen(self, state: State, error: float, smoothing: float, pacing: Pacing) -> Action | None:
@@ -146,6 +146,8 @@ class Controller:
     def _move_on(self, state: State, accounts: Accounts, estimate: float, pacing: Pacing) -> Action:
         error, target = state.errors[-1], self._target(state, accounts, pacing)
         state.failures = 0
+        if (kept := self.own_error(state, accounts.measured)) > _NEAR_MISS * target and not state.stretched:
+            state.worst_miss = max(state.worst_miss, kept)
         if state.piece.end < self.span[1]:
             state.begin(self._next_piece(state, target, pacing))
             rise = _CEILING_RISE[_AMPLE_MARGIN * error < target]
@@ -193,7 +195,8 @@ class Controller:
         """Whether two more blocks would meet the target, at the rate of the last one; or one more is cheap."""
         errors, piece = state.errors, state.piece
         cheap = pacing.spent + state.next_block <= state.began + min(_CHEAP_WORK, self.work) * pacing.share(piece.end)
-        if self.polish and cheap and _POLISHED < errors[-1] <= _NEAR_MISS * target:
+        gaining = len(errors) < 3 or errors[-3] >= self.polish_gain * errors[-1]
+        if self.polish and cheap and gaining and _POLISHED < errors[-1] <= _NEAR_MISS * target:
             return True
         if errors[-1] <= target:
             return False
@@ -216,6 +219,8 @@ class Controller:
         )
         if piece.level == 0:  # the first level costs little, so the first failure does not wait for the diagnosis
             choices = [shorter._replace(level=1), shorter]
+        elif larger.level == len(self.step_work) and state.errors[-1] > self.tolerance:
+            choices = [shorter]  # whatever the limit is, a piece that breaks the tolerance by itself cannot stay
         else:
             choices = [larger if state.limited_in_space else shorter]
         resolvable = piece.length > 1e-9 * max(map(abs, self.span))

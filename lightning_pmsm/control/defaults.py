@@ -31,6 +31,10 @@ class Defaults:
     """What error control has added, from the time at which it saw a shock coming. Each piece then thins it."""
     rounding: float = 0.0
     """The share of each field's scale over which error control rounds cusps. It is thinned likewise."""
+    density: bool = False
+    """Whether the network is the one for densities."""
+    objection: str = ""
+    """What speaks against that network, if the problem was examined for it."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
@@ -73,4 +77,9 @@ class Defaults:
             lines.append(f"viscosity  {self.viscosity:.2g} at first, halved as needed; errors are in the L1 norm")
         if self.rounding:
             lines.append(f"rounding   of cusps, over {self.rounding:.2g} of the scale at first, halved as needed")
+        if self.density:
+            lines = [*lines[: len(problem.fields)], "network    for a density, in frames that follow its particles"]
+            lines += [f"warning    {self.objection}, which that network leaves out"] * bool(self.objection)
+        elif self.objection:
+            lines.append(f"network    general, and not for a density: {self.objection}")
         return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])

@@ -166,7 +166,11 @@ def measure_piece(
         points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
         values, size = evaluate_jets(network, points, Basis())[0], _Norm(weights)
     check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
-    misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
+    if terms[INITIAL].operator.basis.logarithm:
+        first_points = source.near_structure(INITIAL, _POINTS, random)
+        misfit = size((terms[INITIAL].residuals(network, first_points) * network(first_points)).square())
+    else:
+        misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
     late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
     last = points[late][-_GROWTH_POINTS:]
     growth = points.new_ones(()) if shocked else _growth(equation, own, terms[INITIAL], last, start)

@@ -39,11 +39,10 @@ def held_out_residuals(
 
     The anchors are also tried just after the start, where a solution that drops its structure must break the equation.
     """
-    region, sizes, worst = source.region, {}, {}
-    start, end = region.span
+    sizes, worst, (start, end) = {}, {}, source.region.span
     for name, term in terms.items():
         count = n if name == INTERIOR else n // 2
-        points = torch.cat([region.uniform(name, count, random), source.near_structure(name, count, random)])
+        points = torch.cat([source.anywhere(name, count, random), source.near_structure(name, count, random)])
         if name == INTERIOR:
             delays = (end - start) * 10 ** (-1 - 3 * random.uniform(n // _EARLY_SHARE))
             points[-len(delays) :] = at_time(random.pick(source.anchors, len(delays)), start + delays)

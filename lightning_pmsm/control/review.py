@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.density import density_of
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.measurement import Measurement, measure_piece
 from lightning_pmsm.control.scales import measured_scales
-from lightning_pmsm.control.terms import loss_terms
+from lightning_pmsm.control.terms import density_terms, loss_terms
+from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, Piecewise
 from lightning_pmsm.optim.objective import Term, World
@@ -20,8 +22,9 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import Region
-from lightning_pmsm.sampling.rows import PointCloud, Rows, RowSource
+from lightning_pmsm.sampling.rows import DensityWindow, PointCloud, Rows, RowSource
 from lightning_pmsm.sampling.seeds import initial_seeds, structure_points
+from lightning_pmsm.sampling.trajectories import Trajectories
 
 ROWS_PER_PARAMETER = 10
 _MOST_COLUMNS = 2000
@@ -56,15 +59,38 @@ def review(problem: Problem, networks: Piecewise, end: float, defaults: Defaults
         source = PointCloud(Region(problem.box, problem.conditions, span), anchors, points)
         scales = measured_scales(problem, network, source, span[1] - span[0], defaults, random)
         terms = loss_terms(problem, scales, reference=inherited.network if inherited else None)
-        size = sum(p.numel() for p in trainable(network))
-        columns = random.permutation(size)[:_MOST_COLUMNS] if size > _MOST_COLUMNS else None
-        rows = max(ROWS_PER_PARAMETER // 2 * min(size, _MOST_COLUMNS), _FEWEST_ROWS)
-        other_rows, fitted_rows = _hard_rows(problem, network, terms, source, (rows // 3, rows), random)
-        equation = ErrorEquation(network, terms, fitted_rows, other_rows, World(), columns)
+        equation = _error_equation(problem, network, terms, source, random)
         measurement, inherited = measure_piece(problem, equation, terms, source, inherited, random)
         measured.append(measurement)
         anchors = followed[-_CHAINS:, :-1]
     return measured
+
+
+def review_density(problem: Problem, networks: Piecewise) -> list[Measurement]:
+    """The same for a density, on its particles. The problem is the forward one in u."""
+    (form, ensemble, _), random, measured = density_of(problem), Random("verdict"), []
+    solved, inherited = form.in_logarithms, None
+    spans = itertools.pairwise([problem.time[0], *networks.handovers.tolist(), problem.time[1]])
+    for trained, span in zip(networks.networks, spans, strict=True):
+        assert isinstance(trained, DensityNetwork)
+        network, times = trained.corrected(), networks.handovers.new_tensor(span)
+        slices, anchors = Trajectories.empty(problem.box, times, 0), ensemble.paths(times, _CHAINS)[0]
+        source = DensityWindow(slices, solved.conditions, 0, 1, anchors, ensemble=ensemble)
+        terms = density_terms(solved, span[1] - span[0], inherited.network if inherited else None)
+        equation = _error_equation(solved, network, terms, source, random)
+        measurement, inherited = measure_piece(solved, equation, terms, source, inherited, random)
+        measured.append(measurement)
+    return measured
+
+
+def _error_equation(
+    problem: Problem, network: nn.Module, terms: dict[str, Term], source: RowSource, random: Random
+) -> ErrorEquation:
+    size = sum(p.numel() for p in trainable(network))
+    columns = random.permutation(size)[:_MOST_COLUMNS] if size > _MOST_COLUMNS else None
+    rows = max(ROWS_PER_PARAMETER // 2 * min(size, _MOST_COLUMNS), _FEWEST_ROWS)
+    other_rows, fitted_rows = _hard_rows(problem, network, terms, source, (rows // 3, rows), random)
+    return ErrorEquation(network, terms, fitted_rows, other_rows, World(), columns)
 
 
 def _differentiable(network: nn.Module) -> nn.Module:

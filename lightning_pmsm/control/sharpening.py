@@ -7,8 +7,9 @@ from lightning_pmsm.control.state import Action, State
 
 _AIM = 0.7
 """The share of the tolerance at which to stop."""
-_MOST_HALVINGS, _MOST_BLOCKS = 12, 3
-"""The blocks are those for one viscosity."""
+_MOST_HALVINGS = 12
+_MOST_BLOCKS = {False: 3, True: 8}
+"""For one viscosity, by whether the tolerance is still missed."""
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""
 
@@ -20,4 +21,5 @@ def sharpening(state: State, own: float, smoothing: float, tolerance: float) -> 
     followed = _LEAST_GAIN * smoothing < state.broader_error
     if followed and smoothing > own and state.halvings < _MOST_HALVINGS:
         return Action.SHARPEN
-    return Action.CONTINUE if state.halvings and state.blocks_since_halving < _MOST_BLOCKS else None
+    patient = state.blocks_since_halving < _MOST_BLOCKS[own + smoothing > tolerance]
+    return Action.CONTINUE if state.halvings and patient else None

@@ -6,17 +6,24 @@ from torch import nn
 
 from lightning_pmsm.control import shocks
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.density import tail_weights
 from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.rounding import with_rounding
 from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.kolmogorov import kolmogorov_form
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, share_of
+
+_START_WEIGHT = 9.0
+"""For a density. Its misfit at the start is all error, while residuals partly cancel along the way."""
 
 
 def as_solved(problem: Problem, defaults: Defaults) -> Problem:
     """Forward in time and with any smoothing. A run from before interfaces were known goes on without them."""
     solved = problem.forward
+    if defaults.density:
+        return kolmogorov_form(solved).in_logarithms
     if defaults.jumps is None:
         return solved.changed(interfaces=()) if solved.interfaces else solved
     if defaults.rounding:
@@ -57,3 +64,11 @@ def loss_terms(
             Term(name, interface.conditions, scales[name], weight, across=interface.surface, envelope=on_fluxes)
         )
     return {term.name: term for term in terms}
+
+
+def density_terms(problem: Problem, duration: float, reference: nn.Module | None = None) -> dict[str, Term]:
+    """Those of a problem in logarithms, on a piece of time. Each is about the relative error that it causes."""
+    return {
+        INTERIOR: Term(INTERIOR, problem.equations.lean, (1 / duration,), envelope=tail_weights),
+        INITIAL: Term(INITIAL, problem.initial, (1.0,), _START_WEIGHT, reference, envelope=tail_weights),
+    }

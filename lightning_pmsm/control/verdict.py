@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.density_checks import DensityChecks
 from lightning_pmsm.control.measurement import Measurement, Slab, variation
 from lightning_pmsm.control.posedness import ILL_POSED
 from lightning_pmsm.control.scales import SMALLEST_SCALE
@@ -19,6 +20,7 @@ _MOST = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
 _GROWN = 10
 """Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
+_MOST_NAMED = 12
 _CONTROLLED = "budget=standard, with no step counts, in float64 and on the built-in network"
 
 
@@ -72,6 +74,7 @@ class Circumstances:
     tolerance: float | None = None
     short_of_work: bool = False
     ill_posed: bool = False
+    density: DensityChecks | None = None
 
 
 def held_out(measured: Sequence[Measurement]) -> dict[str, float]:
@@ -89,7 +92,8 @@ def verdict(
     The problem is the one that was solved, and the verdict is in the user's time.
     """
     estimate, bar = Estimate.of(measured, defaults.scale), run.tolerance or DEFAULT_TOLERANCE
-    flaw, sign = _flaw(defaults, run), problem.direction
+    flaw, sign = _flaw(defaults, run) or _density_flaw(problem, run, estimate.error, bar), problem.direction
+    shown = min(max(estimate.error, run.density.least_error if run.density else 0.0), _MOST)
     converged = estimate.error <= bar and not flaw
     beyond = [slab.start for slab, error in estimate.by_slab if flaw or (error > bar and not converged)]
     without_smoothing = Estimate.of(measured, defaults.scale, smoothing=False).error
@@ -97,7 +101,7 @@ def verdict(
     growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
     mostly_smoothing = estimate.error > 2 * without_smoothing
     cause, advice = (None, []) if converged else flaw or _cause(growth, term, mostly_smoothing, run)
-    if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.walls):
+    if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.forward.walls):
         advice.append("checking that nothing flows in through a free face, which no residual would show")
     *place, time = piece.worst[term]
     spans = [(sorted((sign * slab.start + 0.0, sign * slab.end + 0.0)), error) for slab, error in estimate.by_slab]
@@ -108,10 +112,11 @@ def verdict(
     }
     return {
         "converged": converged,
-        "error_estimate": _MOST if run.ill_posed else estimate.error,
+        "error_estimate": _MOST if run.ill_posed else shown,
         "bar": bar,
         "norm": "L1" if defaults.viscosity else "L2",
         **(smoothing if defaults.smooths else {}),
+        **(_density_entries(run.density) if run.density else {}),
         **({"backward": True} if sign < 0 else {}),
         "by_field": dict(zip(problem.fields, estimate.by_field, strict=True)),
         "by_time": [{"from": start, "to": end, "error": error} for (start, end), error in spans[::sign]],
@@ -127,12 +132,39 @@ def _flaw(defaults: Defaults, run: Circumstances) -> tuple[str, list[str]] | Non
     """What is wrong however small the residuals are."""
     if run.ill_posed:
         return ILL_POSED, []
+    if defaults.density and defaults.objection:
+        return f"{defaults.objection}, which the network for densities leaves out", ["network.kind=general"]
     if defaults.viscosity and defaults.jumps and not defaults.jumps.conservative:
         advice = "writing each equation as diff(q, t) + div(f) = s, for the quantities q that are conserved"
         return "the equations are not conservation laws as they stand, so they give a shock no speed", [advice]
     if defaults.jumps and defaults.jumps.sharp and not defaults.viscosity:
         return "the solution holds a jump, and only error control adds the viscosity that it needs", [_CONTROLLED]
     return None
+
+
+def _density_flaw(problem: Problem, run: Circumstances, estimate: float, bar: float) -> tuple[str, list[str]] | None:
+    """What the checks away from the particles have found, unless the errors on them are above the bar anyway."""
+    checks, advice = run.density, ["another seed", "a smaller tolerance"]
+    if checks is None or estimate > bar:
+        return None
+    if checks.false_height > bar:
+        *x, t = checks.false_point
+        place = _place(dict(zip(problem.coordinates, [*x, problem.direction * t], strict=True)))
+        return f"there is a false peak, {checks.false_height:.1g} times as high as the highest, at {place}", advice
+    if checks.share_at_walls > bar:
+        cause = f"{checks.share_at_walls:.1%} of the mass reaches a wall, which the network for densities leaves out"
+        return cause, ["a larger box, if its walls only stand for far away"]
+    return ("the mass changes, though the equation conserves it", advice) if checks.least_error > bar else None
+
+
+def _density_entries(checks: DensityChecks) -> dict[str, float]:
+    mass = dict(zip(("mass_drift", "mass_drift_error"), checks.mass_drift or (), strict=False))
+    return mass | {"mass_at_walls": checks.share_at_walls, "false_peak": checks.false_height}
+
+
+def _place(point: Mapping[str, float]) -> str:
+    parts = [f"{name} = {value:.3g}" for name, value in point.items()]
+    return ", ".join(parts if len(parts) <= _MOST_NAMED else [*parts[: _MOST_NAMED - 2], "...", parts[-1]])
 
 
 def _cause(growth: float, term: str, mostly_smoothing: bool, run: Circumstances) -> tuple[str, list[str]]:
@@ -170,6 +202,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         parts += [f"cusps rounded over {entry['rounding']:.2g} of the scale"] * bool(entry["rounding"])
         norm = "; errors are in the L1 norm" * (entry["norm"] == "L1")
         lines.append(f"smoothing  {entry['smoothing_error']:.1e} of that comes from {' and '.join(parts)}{norm}")
+    if "mass_drift" in entry:
+        lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
     slabs = entry["by_time"]
@@ -180,9 +214,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
         lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
         lines.append(f"cause      {entry['cause']}")
-    place = ", ".join(f"{name} = {value:.3g}" for name, value in entry["worst_point"].items())
     return [
         *lines,
-        f"worst      {entry['worst_term']}, at {place}",
+        f"worst      {entry['worst_term']}, at {_place(entry['worst_point'])}",
         *(f"try        {advice}" for advice in entry["try"]),
     ]

@@ -118,6 +118,10 @@ class Piecewise(nn.Module):
             values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
         return values
 
+    def at(self, t: float) -> nn.Module:
+        """The network that answers for a time of the forward problem."""
+        return self.networks[int((self.handovers < t).sum())]
+
     def shares(self, points: Tensor) -> list[tuple[nn.Module, Tensor | slice]]:
         """Each network that answers for some of the points, with their rows."""
         if len(self.networks) == 1:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from lightning_pmsm.networks.density import DensityNetwork, Frame, PeakNetwork, chebyshev, part_of, y_box
 from lightning_pmsm.networks.features import Column, Features, Formula, Wave
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.problem.domain import Box, Random
@@ -15,8 +16,19 @@ _CONTINUED_RATE = 0.5
 """A network that takes over runs on at this share of its predecessor's speed: far extrapolation is seldom right."""
 
 
-def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork:
+def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork | DensityNetwork:
     """The network, on the CPU, that has this state_dict."""
+    if not (count := sum(key.endswith(".affine") for key in state)):
+        return _restored(box, quadratic, state)
+    peaks = []
+    for own in (part_of(state, f"terms.{k}") for k in range(count)):
+        has_products = own["mlp.layers.0.weight"].shape[1] > box.dimension + 1
+        mlp = _restored(y_box(box.dimension), has_products, part_of(own, "mlp"))
+        peaks.append(PeakNetwork(Frame(**part_of(own, "frame")), own["affine"].clone(), mlp))
+    return DensityNetwork(peaks)
+
+
+def _restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork:
     waves = [Wave(int(axis), *rest) for axis, *rest in state.get("features.saved_waves", torch.empty(0)).tolist()]
     *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
     saved = bytes(state["features.saved_formulas"].tolist()) if "features.saved_formulas" in state else b"[]"
@@ -75,6 +87,20 @@ def continued(
     successor = enlarged(network, span, width, waves, random, formulas)
     _substitute_time(successor, network.hidden[0], _CONTINUED_RATE - 1, _CONTINUED_RATE)
     return successor
+
+
+@torch.no_grad()
+def reframed(network: DensityNetwork, frames: Sequence[Frame], width: int, random: Random) -> DensityNetwork:
+    """About the same function in frames on a part of its span, or a continuation on the span that follows."""
+    peaks = []
+    for peak, frame in zip(network.peaks, frames, strict=True):
+        (start, end), degrees = frame.span.tolist(), peak.affine.shape[1]
+        nodes = (math.pi * (torch.arange(degrees).to(peak.affine) + 0.5) / degrees).cos()
+        old = chebyshev(peak.frame.tau(start + (end - start) * (nodes + 1) / 2).clamp(-1, 1), degrees)
+        affine = torch.linalg.solve(chebyshev(nodes, degrees), old @ peak.affine.T).T.contiguous()
+        reshape = continued if start >= peak.frame.span[1] else enlarged
+        peaks.append(PeakNetwork(frame, affine, reshape(peak.mlp, (start, end), width, (), random)))
+    return DensityNetwork(peaks)
 
 
 @torch.no_grad()

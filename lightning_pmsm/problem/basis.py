@@ -23,6 +23,8 @@ class Basis:
 
     indices: tuple[Index, ...] = ((),)
     sums: tuple[Channel, ...] = ()
+    logarithm: bool = False
+    """Whether they are derivatives of the field's logarithm, which only a network for densities gives."""
 
     @staticmethod
     def of(wanted: Iterable[Index], sums: tuple[Channel, ...] = ()) -> "Basis":

@@ -1,7 +1,7 @@
 """Expressions bound to a problem's names, ready to evaluate on points and jets."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,11 +38,13 @@ class Scope:
 class Operator:
     """E expressions of the coordinates and the fields' derivatives; an equation's residual is one."""
 
-    def __init__(self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False) -> None:
+    def __init__(
+        self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False, logarithm: bool = False
+    ) -> None:
         self.expressions, self.scope = tuple(expressions), scope
         collapsed, sums = _collapse(self.expressions, scope, merge_rate)
         wanted = algebra.jets_in(collapsed, scope.fields)
-        self.basis = Basis.of([index for _, index in wanted], sums)
+        self.basis = replace(Basis.of([index for _, index in wanted], sums), logarithm=logarithm)
         self._places = {algebra.jet(f, i): (self.basis.indices.index(i), scope.fields.index(f)) for f, i in wanted}
         present = set().union(*(e.free_symbols for e in collapsed))
         for column, field in enumerate(scope.fields):
@@ -74,7 +76,7 @@ class Operator:
     @cached_property
     def lean(self) -> "Operator":
         """The same values from the fewest channels: u_t - αΔu is one. Its slopes no longer tell the terms apart."""
-        return Operator(self.expressions, self.scope, merge_rate=True)
+        return Operator(self.expressions, self.scope, merge_rate=True, logarithm=self.basis.logarithm)
 
     def __call__(self, points: Tensor, jets: Tensor | None = None) -> Tensor:
         """Values (n, E) at points (n, d + 1), from jets (C, n, F) in `basis` if there are fields in it."""

@@ -151,7 +151,11 @@ class Parser:
         raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
 
     def _member(self, node: ast.expr, index: int, build: Callable[[ast.expr], Value]) -> Value:
-        """x[2] is the name x2, and so u_x[2] is u_x2. Of a vector it is the second component."""
+        """x[2] is the name x2, u_x[2] is u_x2 and (...)_x[2] is (...)_x2. Of a vector it is the second component."""
+        if isinstance(node, ast.Attribute):
+            suffix = f"{self._tree.word(node.attr)[1:]}{index}"
+            if suffix in self.calculus.coordinates:
+                return _each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
         stem = self._tree.word(node.id) if isinstance(node, ast.Name) else None
         if stem is not None:
             owner, _, axis = stem.rpartition("_")

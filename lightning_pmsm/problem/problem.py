@@ -29,7 +29,7 @@ from lightning_pmsm.problem.surfaces import is_geometric
 from lightning_pmsm.problem.tokens import normalised
 
 FORMAT_VERSION = 1
-MAX_DIMENSION = 20
+MAX_DIMENSION = 100
 MAX_FIELDS = 16
 MAX_SLICES = 5000
 MAX_DERIVATIVES = 250

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from lightning_pmsm.networks.mlp import Backward, Piecewise
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.statistics import DRAWS, Statistics
 
 Array = NDArray[np.float64]
 
@@ -62,6 +64,14 @@ class Solution:
     def residual(self, points: ArrayLike) -> Array:
         """Left side minus right side (n, equations), in the problem's units."""
         return self.evaluate(points, self.problem.equations)
+
+    def statistics(self, t: float, field: str | None = None, *, draws: int = DRAWS, seed: int = 0) -> Statistics:
+        """A field's mass, moments, integrals, marginals and random draws at one time."""
+        start, end = self.problem.time
+        if isinstance(t, bool) or not isinstance(t, Real) or not start <= float(t) <= end:
+            raise InputError(f"t must be one time within [{start:g}, {end:g}], not {shorten(t)}")
+        self.predict([[*self.problem.box.lower, float(t)]])  # warns of a time that the run has not reached
+        return Statistics(self, float(t), field, draws, seed)
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
         """Formulas of the coordinates and fields, followed by the equations' residuals if asked for."""

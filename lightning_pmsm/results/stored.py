@@ -16,6 +16,7 @@ from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.files import existing_file
+from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.mlp import Piecewise, SolutionNetwork
 from lightning_pmsm.networks.reshaping import restored
 from lightning_pmsm.problem.problem import Problem, SavedProblem
@@ -31,6 +32,8 @@ def solution_entry(solution: Solution) -> dict[str, Any]:
     architecture: dict[str, Any] = {"own_module": type(networks[-1]).__name__}
     if isinstance(networks[-1], SolutionNetwork):
         architecture = {"quadratic": networks[-1].features.quadratic}
+    elif isinstance(networks[-1], DensityNetwork):
+        architecture = {"quadratic": False}  # each peak's state shows its own
     return {
         "problem": solution.problem.to_dict(),
         "defaults": solution.defaults.to_dict(),

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -14,7 +14,6 @@ from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.memory import available_memory
 from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results.arrays import SUFFIXES, match_names, read_arrays, require_finite
 from lightning_pmsm.results.solution import Array
@@ -77,13 +76,13 @@ def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordin
     return given
 
 
-def grid_points(problem: Problem, words: Sequence[str]) -> Array:
-    """A regular grid from a count for every axis, or from x=0.5 (one value) and x=0:1:11 (from, to, count)."""
-    spans = dict(
-        zip(problem.coordinates, [*zip(problem.box.lower, problem.box.upper, strict=True), problem.time], strict=True)
-    )
+def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], values: int) -> Array:
+    """A regular grid from a count for every axis, or from x=0.5 (one value) and x=0:1:11 (from, to, count).
+
+    There must be memory for so many `values` at each point.
+    """
     counts = [word for word in words if word.isdecimal()]
-    given = assignments([word for word in words if not word.isdecimal()], problem.coordinates)
+    given = assignments([word for word in words if not word.isdecimal()], list(spans))
     if len(counts) not in (0, 1, len(spans) - len(given)):
         raise InputError(f"give one count, or one for each of {', '.join(n for n in spans if n not in given)}")
     counts, axes = counts * len(spans) if len(counts) == 1 else counts, []
@@ -104,9 +103,9 @@ def grid_points(problem: Problem, words: Sequence[str]) -> Array:
                 raise InputError("write VALUE or FROM:TO:COUNT, with a whole count of at least 1")
             axes.append((parts[0], parts[1], int(parts[2])))
     total = math.prod(count for *_, count in axes)
-    if 8 * total * (len(axes) + len(problem.fields)) > available_memory():
+    if 8 * total * (len(axes) + values) > available_memory():
         raise InputError(
-            f"a grid of {total:,} points does not fit in memory; fix some axes, as in {problem.coordinates[0]}=0"
+            f"a grid of {total:,} points does not fit in memory; fix some axes, as in {next(iter(spans))}=0"
         )
     mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes), indexing="ij", copy=False)
     return np.stack(mesh, -1).reshape(total, -1)

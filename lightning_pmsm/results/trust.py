@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from lightning_pmsm.control.density_checks import check_density
 from lightning_pmsm.control.posedness import is_ill_posed
-from lightning_pmsm.control.review import review
+from lightning_pmsm.control.review import review, review_density
 from lightning_pmsm.control.terms import as_solved
 from lightning_pmsm.control.verdict import Circumstances, Estimate, held_out, verdict
 from lightning_pmsm.networks.mlp import Backward
@@ -17,11 +18,14 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     """
     problem, measured = as_solved(solution.problem, solution.defaults), solution.measured
     network = solution.network.as_solved() if isinstance(solution.network, Backward) else solution.network
-    if not (measured and solution.finished):
+    if solution.defaults.density and not solution.finished:
+        measured = review_density(solution.problem.forward, network)
+    elif not (measured and solution.finished):
         measured = review(problem, network, problem.time[1], solution.defaults)
     elif solution.label.get("samples") == "still":
         reviewed = review(problem, network, problem.time[1], solution.defaults)
         measured = max(measured, reviewed, key=lambda pieces: Estimate.of(pieces, solution.defaults.scale).error)
-    ill_posed = is_ill_posed(problem.forward, network)
-    run = Circumstances(solution.label, tolerance, short_of_work, ill_posed)
+    ill_posed = is_ill_posed(solution.problem.forward if solution.defaults.density else problem, network)
+    checks = check_density(solution.problem.forward, network) if solution.defaults.density else None
+    run = Circumstances(solution.label, tolerance, short_of_work, ill_posed, checks)
     return {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.sampling.bisection import inside_jumps
+from lightning_pmsm.sampling.ensemble import Ensemble
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, Region
 from lightning_pmsm.sampling.trajectories import Trajectories
 
@@ -20,6 +21,8 @@ _CANDIDATES = 1.5
 """Candidates for each hard row: so many near the particles, and as many uniform."""
 _IN_JUMPS = 0.5
 """Where there are shocks, the share of the rows near the particles that are put inside them."""
+_BLUR = 0.1
+"""In a peak's deviations. Without noise, an ensemble's rows would otherwise all lie on the same few paths."""
 
 Rows = dict[str, Tensor]
 """Points (n, d + 1) by the name of their loss term."""
@@ -59,6 +62,10 @@ class RowSource(ABC):
     def near_structure(self, name: str, n: int, random: Random) -> Tensor:
         """n points of a term, scattered around the structure."""
         return self.region.near(name, self.structure(name, n, random), random)
+
+    def anywhere(self, name: str, n: int, random: Random) -> Tensor:
+        """n points of a term, from wherever it is asked to hold."""
+        return self.region.uniform(name, n, random)
 
     def _sharpened(self, name: str, points: Tensor, random: Random) -> Tensor:
         """The points, with some replaced by ones inside any shocks: found beside them, or beside uniform points."""
@@ -161,3 +168,33 @@ class Window(RowSource):
             else:
                 rows[condition.name] = condition.placed(box, on_each(x, times))
         return rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensityWindow(Window):
+    """The same slices, with all rows on an ensemble. Away from it, a density is nothing and its logarithm is free."""
+
+    ensemble: Ensemble
+
+    def _span(self, name: str) -> tuple[float, float]:
+        start, end = self.region.span
+        return start, start if name == INITIAL else end
+
+    def near_structure(self, name: str, n: int, random: Random) -> Tensor:
+        return self.ensemble.draw(self._span(name), n, random)
+
+    def anywhere(self, name: str, n: int, random: Random) -> Tensor:
+        points = self.ensemble.draw(self._span(name), n, random, _BLUR)
+        return at_time(self.region.box.fold(points[:, :-1]), points[:, -1])
+
+    def fresh(
+        self,
+        counts: Mapping[str, int],
+        random: Random,
+        hard_share: float = 0.0,
+        score: Score | None = None,
+        earlier: Rows | None = None,
+    ) -> tuple[Rows, Rows]:
+        """None are hard: the largest residuals lie far out in the tails."""
+        least = counts[INTERIOR] // 4
+        return {name: self.anywhere(name, max(count, least), random) for name, count in counts.items()}, {}

@@ -24,7 +24,7 @@ def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str
     return {
         "status": status,
         "problem": module.problem.name,
-        **module.settings.label(),
+        **module.label,
         "seed": module.settings.seed,
         "steps": position.solution_steps,
         "networks": len(module.schedule.pieces),
@@ -59,7 +59,7 @@ def describe(summary: dict[str, Any], folder: RunFolder) -> str:
     """The closing summary."""
     ran = " ".join(
         f"{key}={summary[key]}"
-        for key in ("experiment", "method", "sampler", "samples", "optimizer", "budget", "schedule", "seed")
+        for key in ("experiment", "method", "sampler", "samples", "network", "optimizer", "budget", "schedule", "seed")
         if key in summary
     )
     lines = [

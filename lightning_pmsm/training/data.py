@@ -14,9 +14,10 @@ from lightning_pmsm.control.review import error_equation_rows
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.ensemble import Ensemble
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import Rows, Score, Window
+from lightning_pmsm.sampling.rows import DensityWindow, Rows, Score, Window
 from lightning_pmsm.sampling.seeds import initial_seeds
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.training.samplers import Request, sampler_for
@@ -71,6 +72,8 @@ class CollocationDataModule(LightningDataModule):
         self.paused = False
         self.shocked: Callable[[Tensor], Tensor] | None = None
         """The module's scaled fields, once they may hold shocks."""
+        self.ensemble: Ensemble | None = None
+        """A density's particles. They take the place of those that a learned velocity carries."""
         self.report: dict[str, float] = {}
         """Measurements that wait for the next logged row."""
         self._hard: Rows = {}
@@ -104,6 +107,9 @@ class CollocationDataModule(LightningDataModule):
             self._seeds = self._stored["seeds"].to(template)
             x[: len(self._stored["x"])], shift[: len(self._stored["x"])] = self._stored["x"], self._stored["shift"]
             self._hard, self._stored = {name: rows.to(template) for name, rows in self._hard.items()}, {}
+        elif self.ensemble:
+            self._seeds = self.ensemble.paths(self.trajectories.times[:1], budget.initial_points)[0]
+            x[:] = self.ensemble.paths(self.trajectories.times, budget.particles)
         else:
             count, random = budget.initial_points + budget.particles, Random(self.settings.seed, "seeds")
             with torch.device("cpu"):
@@ -119,6 +125,8 @@ class CollocationDataModule(LightningDataModule):
             self.trajectories = self.trajectories.on_times(self._template.new_tensor(schedule.times), kept)
             if not schedule.moving:
                 self.trajectories.x[:] = self.trajectories.x[0].clone()
+            if self.ensemble:
+                self.trajectories.x[:] = self.ensemble.paths(self.trajectories.times, self.settings.budget.particles)
         self.schedule = schedule.since(self.position.phase)
 
     def paths(self) -> dict[str, Any]:
@@ -202,6 +210,8 @@ class CollocationDataModule(LightningDataModule):
         if len(anchors) == 0:
             anchors = self.problem.box.sample(len(self._seeds), self.random("anchors"))
         conditions, moving = self.problem.conditions, self.schedule.moving
+        if self.ensemble:
+            return DensityWindow(self.trajectories, conditions, first, last, anchors, ensemble=self.ensemble)
         return Window(self.trajectories, conditions, first, last, anchors, moving, self.shocked)
 
     def hardest_positions(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.density import DensityCapacity, density_of, frames_on
 from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.first_guess import choose_defaults
@@ -18,10 +19,11 @@ from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
 from lightning_pmsm.control.state import State
-from lightning_pmsm.control.terms import as_solved, loss_terms, smoothing_terms
+from lightning_pmsm.control.terms import as_solved, density_terms, loss_terms, smoothing_terms
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
+from lightning_pmsm.networks.density import DensityNetwork, part_of
 from lightning_pmsm.networks.features import Features
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
@@ -38,7 +40,7 @@ from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces, frozen
-from lightning_pmsm.training.planning import Planner, first_smoothing
+from lightning_pmsm.training.planning import Planner, for_settings
 from lightning_pmsm.training.schedule import Phase, Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
@@ -63,7 +65,7 @@ class SolverModule(LightningModule):
         self.posed, self.given_settings = problem, settings or configure()
         self.settings = self.given_settings if network is None else self.given_settings.fixed()
         self.scales = self.defaults = defaults or choose_defaults(problem)
-        self.use_smoothing(first_smoothing(problem, self.defaults, self.settings))
+        self.use_smoothing(for_settings(problem, self.defaults, self.settings))
         self._first_schedule = Schedule.of(self.problem.time, self.defaults, self.settings)
         span = self.problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
@@ -89,6 +91,8 @@ class SolverModule(LightningModule):
     def _new_network(self, span: tuple[float, float], key: int, level: int = 0) -> nn.Module:
         shape, random = self.settings.network, Random(self.settings.seed, "network", key)
         width, waves, _ = self.planner.sizes[level] if self.planner else (shape.width, (), 0)
+        if self.planner and isinstance(self.planner.capacity, DensityCapacity):
+            return self.planner.capacity.network(span, width, random)
         formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas)
         return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
@@ -143,8 +147,13 @@ class SolverModule(LightningModule):
         solution.finished = self._trainer is not None and self.data.finished
         return solution
 
+    @property
+    def label(self) -> dict[str, str]:
+        """What is run."""
+        return self.settings.label() | ({"network": "density"} if self.defaults.density else {})
+
     def _solution(self) -> Solution:
-        label = self.settings.label() | {"seed": str(self.settings.seed)}
+        label = self.label | {"seed": str(self.settings.seed)}
         solution = Solution(self.posed, self.pieces.whole(self.network), self.defaults, label)
         solution.measured = self.pieces.measured
         reached = self.problem.time[0] if self._trainer is None else self.data.position.reached
@@ -153,9 +162,12 @@ class SolverModule(LightningModule):
 
     def terms(self) -> dict[str, Term]:
         """The loss terms, with the frozen reference in place of the initial condition while there is one."""
-        weight = self.settings.budget.condition_weight
+        weight, reference = self.settings.budget.condition_weight, self.reference if self.anchored else None
+        if self.defaults.density:
+            start, end = self.schedule.span(self.data.phase.piece) if self.schedule.pieces else self.problem.time
+            return density_terms(self.problem, end - start, reference)
         problem = as_solved(self.posed, self._smoothing) if self.defaults.smooths else self.problem
-        return loss_terms(problem, self.scales, weight, self.reference if self.anchored else None, self.envelope())
+        return loss_terms(problem, self.scales, weight, reference, self.envelope())
 
     @property
     def _smoothing(self) -> Defaults:
@@ -206,13 +218,15 @@ class SolverModule(LightningModule):
             pieces.finish(self.network, span[0])
         pieces.keep(phase.piece)
         key, source = self.data.position.phase if self.planner else phase.piece, self.handover.network
-        reshape = reshaping.continued
+        reshape, random = reshaping.continued, Random(self.settings.seed, "network", key)
         if tried is not None and not phase.afresh:
             source, reshape = tried, reshaping.enlarged
         if self.planner and isinstance(source, SolutionNetwork):
             width, waves, _ = self.planner.sizes[phase.level]
-            random = Random(self.settings.seed, "network", key)
             self.network = reshape(source, span, width, waves, random, self.planner.formulas(span))
+        elif self.planner and isinstance(source, DensityNetwork):
+            frames = frames_on(density_of(self.posed).ensemble, span)
+            self.network = reshaping.reframed(source, frames, self.planner.sizes[phase.level].width, random)
         elif not self._own_network:
             self.network, self.scales = self._new_network(span, key, phase.level), self.defaults
         self.network.to(self.template)
@@ -236,6 +250,7 @@ class SolverModule(LightningModule):
     def setup(self, stage: str) -> None:
         self.data.require_same(self.problem, self.given_settings)
         self.data.prepare(self.problem, self.settings, self._first_schedule, self.score)
+        self.data.ensemble = density_of(self.posed).ensemble if self.defaults.density else None
 
     def on_fit_start(self) -> None:
         keep_freed_memory()
@@ -282,8 +297,11 @@ class SolverModule(LightningModule):
     @torch.no_grad()
     def _correct(self, batch: Rows) -> None:
         """Solve the error equation, take the error off a copy of the network, and measure what is left."""
-        assert isinstance(self.network, SolutionNetwork)
-        data, network, terms = self.data, CorrectedNetwork(self.network), self.terms()
+        assert isinstance(self.network, SolutionNetwork | DensityNetwork)
+        data, terms = self.data, self.terms()
+        network = (
+            self.network.corrected() if isinstance(self.network, DensityNetwork) else CorrectedNetwork(self.network)
+        )
         equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world)
         equation.correct()
         self.losses = {}
@@ -352,8 +370,5 @@ class SolverModule(LightningModule):
         self.scales = replace(Defaults.from_dict(control["scales"]), jumps=self.defaults.jumps)
         self.use_smoothing(replace(self.defaults, viscosity=self.defaults.viscosity or saved.defaults.viscosity))
         for name in ("network", "reference"):
-            state = {
-                k.removeprefix(f"{name}."): v for k, v in checkpoint["state_dict"].items() if k.startswith(f"{name}.")
-            }
-            setattr(self, name, self.rebuilt(state))
+            setattr(self, name, self.rebuilt(part_of(checkpoint["state_dict"], name)))
         self.reference.requires_grad_(False)

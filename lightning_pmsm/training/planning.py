@@ -8,13 +8,16 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.capacity import Capacity, Size
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.density import DensityCapacity, density_of
 from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
 from lightning_pmsm.control.rounding import cusps
 from lightning_pmsm.control.shocks import easing, viscosity_for
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.control.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.errors import InputError
 from lightning_pmsm.networks.features import Formula
+from lightning_pmsm.problem.kolmogorov import NoDensityError
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.trajectories import slice_times
 from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_piece, without_motion
@@ -32,6 +35,10 @@ _MOST_JACOBIAN_ENTRIES = 4e7
 """Of the equations; with the conditions and the other rows, the error equation then takes 0.6 GiB."""
 _POTENTIAL_WORK = 1.5
 """With the advection and the corrector."""
+_DENSITY_ROWS = 1.2
+"""For each parameter."""
+_DENSITY_GAIN = 1.5
+"""A density's network may be so small that the cheap work would last for dozens of blocks."""
 _THINNEST = 1e-3
 """Steps do not find a solution that is smoothed over a smaller share; it has to be sharpened from this one."""
 
@@ -46,8 +53,27 @@ def with_viscosity_added(problem: Problem, defaults: Defaults, settings: Setting
     return replace(defaults, viscosity=viscosity)
 
 
-def first_smoothing(problem: Problem, defaults: Defaults, settings: Settings) -> Defaults:
-    """With the viscosity and the rounding that it starts with."""
+def _with_network_chosen(problem: Problem, defaults: Defaults, settings: Settings) -> Defaults:
+    """A run that is resumed or extended keeps its kind."""
+    kind, possible = settings.network.kind, settings.controlled and settings.sampler.moving
+    if kind == "general" or (defaults.objection and not defaults.density) or (kind == "auto" and not possible):
+        return defaults
+    try:
+        if not possible:
+            raise NoDensityError("it needs error control, and samples that move")
+        if defaults.jumps and defaults.jumps.found:
+            raise NoDensityError("the problem has jumps")
+        objection = density_of(problem).objection
+    except NoDensityError as error:
+        if kind == "density" or defaults.density:
+            raise InputError(f"the network for densities cannot serve: {error}; use network.kind=general") from None
+        return replace(defaults, objection=str(error))
+    return replace(defaults, density=defaults.density or kind == "density" or not objection, objection=objection)
+
+
+def for_settings(problem: Problem, defaults: Defaults, settings: Settings) -> Defaults:
+    """With the kind of network, and the viscosity and rounding, that a run with these settings starts with."""
+    defaults = _with_network_chosen(problem, defaults, settings)
     if not settings.controlled or defaults.jumps is None:
         return defaults
     defaults = replace(defaults, rounding=_first_width(settings) if cusps(problem) else 0.0)
@@ -71,7 +97,9 @@ class Planner:
         return self._jumps.inputs(span)
 
     @cached_property
-    def capacity(self) -> Capacity:
+    def capacity(self) -> Capacity | DensityCapacity:
+        if self.defaults.density:
+            return DensityCapacity(self.problem, self.settings.network.width)
         shape, (start, end) = self.settings.network, self.problem.time
         formulas = max(len(self.formulas((t, end))) for t in (start, *self._jumps.stops[:3]))
         return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves, formulas)
@@ -93,9 +121,10 @@ class Planner:
             work=settings.budget.work,
             step_work=[self.capacity.step_work(size, self._rows(size)) for size in self.sizes],
             guessed_scale=self.defaults.scale,
-            first_length=longest_piece(span, self.defaults, settings),
+            first_length=math.inf if self.defaults.density else longest_piece(span, self.defaults, settings),
             longest=(span[1] - span[0]) / settings.network.pieces,
             polish=settings.tolerance is None and not self.defaults.smooths,
+            polish_gain=_DENSITY_GAIN * self.defaults.density,
             may_start_again=not settings.extended_from,
             stops=self._jumps.stops,
             longest_from=self._jumps.longest_pieces(),
@@ -103,6 +132,8 @@ class Planner:
 
     def _rows(self, size: Size) -> int:
         """The rows grow with the parameters."""
+        if self.defaults.density:
+            return max(self.settings.budget.rows, round(_DENSITY_ROWS * size.parameters))
         return round(self.settings.budget.rows * size.parameters / self.sizes[0].parameters)
 
     def work(self, phase: Phase, rows: int) -> float:
@@ -125,7 +156,7 @@ class Planner:
         warm, afresh = warm and not halvings and piece.start not in self._jumps.stops, afresh or halvings > 0
         opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh, easing=halvings)
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
-        phases = without_motion([opening, *rounds], self.settings)
+        phases = without_motion([opening, *rounds], self.settings, self.defaults.density)
         rows = round(self._rows(self.sizes[piece.level]) * min(_MOST_ROUND_ROWS / self.settings.budget.rows, 1))
         return self.block(
             schedule.then(replace(p, piece=number, level=piece.level, rows=rows) for p in phases), piece, 0, 1.0

@@ -107,9 +107,9 @@ def _cuts(start: int, end: int, parts: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(start + (end - start) * k // parts for k in range(parts + 1)))
 
 
-def without_motion(phases: list[Phase], settings: Settings) -> list[Phase]:
-    """The phases, less all that moves the samples if the sampler keeps them still."""
-    if settings.sampler.moving:
+def without_motion(phases: list[Phase], settings: Settings, given_paths: bool = False) -> list[Phase]:
+    """The phases, less all that moves the samples if the sampler keeps them still or their paths are given."""
+    if settings.sampler.moving and not given_paths:
         return phases
     return [replace(phase, predict=False) for phase in phases if phase.network == "solution"]
 

@@ -1,22 +1,39 @@
 """Figures of one run or several. They use Matplotlib's objects only, so a user's pyplot state is left alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
-from lightning_pmsm.results.figures import fields, history, motion
+from lightning_pmsm.results.figures import fields, history, marginals, motion
 from lightning_pmsm.results.figures.view import View
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Solution
 
 DPI = 110
 KINDS: dict[str, Callable[[View], Figure | None]] = {
     "solution": fields.solution_figure,
     "error": fields.error_figure,
     "samples": motion.samples_figure,
+    "marginals": marginals.marginals_figure,
     "history": lambda view: history.history_figure([view]),
 }
 """What every run draws. One gives None where the run folder lacks its data."""
+
+
+def view_of(
+    solution: Solution,
+    folder: RunFolder,
+    fixed: Mapping[str, float] | None = None,
+    times: Sequence[float] = (),
+    fields: Sequence[str] = (),
+    marginal: tuple[int, ...] = (),
+) -> View:
+    """Of the marginal on two axes, if they are given or this is a density with more; else of slices."""
+    if marginal or (solution.defaults.density and solution.problem.box.dimension > 2 and not fixed):
+        return marginals.MarginalView(solution, folder, {}, times, fields, marginal or (0, 1))
+    return View(solution, folder, fixed or {}, times, fields)
 
 
 def save(figure: Figure, path: Path) -> Path:

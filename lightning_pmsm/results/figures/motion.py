@@ -10,6 +10,7 @@ from PIL import Image
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.figures.fields import line
+from lightning_pmsm.results.figures.marginals import MarginalView
 from lightning_pmsm.results.figures.view import (
     RESOLUTION,
     Plane,
@@ -49,6 +50,8 @@ def _directions(view: View) -> Array:
 def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array]:
     """A plane and the samples (n, 2) on it: those in a slab around it, or with `directions` all, projected."""
     box, (t, cloud) = view.solution.problem.box, view.cloud(t)
+    if isinstance(view, MarginalView):
+        return view.plane(t), cloud[:, view.free]
     if directions is None:
         hidden = [axis for axis in range(box.dimension) if axis not in view.free]
         near = (np.abs(cloud - view.anchor(t)) <= _SLAB * np.array(box.lengths))[:, hidden].all(1)
@@ -66,6 +69,7 @@ def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array
 
 def _scenes(view: View, times: list[float]) -> list[tuple[Plane, Array]]:
     projected = view.solution.problem.box.dimension > 3 and view.samples is not None and not view.fixed
+    projected &= not isinstance(view, MarginalView)
     directions = _directions(view) if projected else None
     return [_scene(view, t, directions) for t in times]
 

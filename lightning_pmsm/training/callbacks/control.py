@@ -53,7 +53,9 @@ class ControlCallback(PhaseCallback):
         if module.planner is None or phase.network != "solution" or phase.stage == "correction":
             return
         group, follows = module.optimizer_for(phase).param_groups[0], module.pieces.last is not None
-        assert isinstance(module.network, SolutionNetwork)
+        if not isinstance(module.network, SolutionNetwork):  # a density's logarithm has no units to measure
+            group["hasty"] = True
+            return
         overgrown = follows and phase.stage != "refinement" and module.network.gain > _LARGEST_GAIN
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY * overgrown), True
         if phase.stage == "initial" and phase.afresh and not follows:
@@ -102,7 +104,8 @@ class ControlCallback(PhaseCallback):
                 module.fallback = None  # it has no viscosity
                 module.use_smoothing(with_viscosity_added(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
-            afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and measured[0].viscosity > 0)
+            smoothed = measured[0].viscosity > 0 or measured[0].rounding > 0
+            afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and smoothed)
             data.follow(planner.attempt(data.schedule, number, state.piece, number > 0 or not afresh, afresh))
 
     def _shock_is_coming(self, module: SolverModule) -> bool:

@@ -1,0 +1,63 @@
+"""Arguments that several commands share."""
+
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.files import new_output
+from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.results import tables
+from lightning_pmsm.results.folder import load
+from lightning_pmsm.results.solution import Solution
+
+
+def loaded(run: Path) -> Solution:
+    """With a warning if it is unfinished."""
+    solution = load(run)
+    if not solution.finished:
+        warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
+    return solution
+
+
+def checked_output(arguments: Namespace, suffixes: Sequence[str]) -> Path:
+    """The path of -o, if it has one of the suffixes and may be written."""
+    if arguments.output.suffix.lower() not in suffixes:
+        raise InputError(f"{arguments.output}: {unknown('file type', arguments.output.suffix, suffixes)}")
+    return new_output(arguments.output, arguments.force)
+
+
+def table_output(arguments: Namespace) -> Path | None:
+    """None stands for standard output."""
+    return arguments.output and checked_output(arguments, tables.OUTPUT_SUFFIXES)
+
+
+def deliver(output: Path | None, header: Sequence[str], parts: Sequence[NDArray[Any]]) -> None:
+    """Write a table to its file, or to standard output."""
+    if output:
+        tables.write_table(output, header, parts)
+        print(f"wrote {len(parts[0]):,} rows to {output}", file=sys.stderr)
+    else:
+        tables.write_text_table(sys.stdout, header, parts)
+
+
+def listed(words: Sequence[str]) -> list[str]:
+    """Words split at the commas that stand outside parentheses."""
+    return [normalised(part) for word in words for part in re.split(r",(?![^(]*\))", word) if part.strip()]
+
+
+def chosen_times(words: Sequence[str], problem: Problem, most: int = 1000) -> list[float]:
+    """Those of --times."""
+    with located("--times"):
+        times = [Parser().constant(word) for word in listed(words)]
+        if len(times) > most or any(not problem.time[0] <= t <= problem.time[1] for t in times):
+            raise InputError(f"give up to {most} times within [{problem.time[0]:g}, {problem.time[1]:g}]")
+    return times

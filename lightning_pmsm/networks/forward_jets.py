@@ -1,0 +1,99 @@
+"""Derivatives carried forward through the layers of a tanh network, and pulled back to its parameters."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
+from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
+from lightning_pmsm.problem.basis import Basis
+
+
+class ForwardJets:
+    """Derivatives carried forward through a SolutionNetwork as channels of one matrix product per layer."""
+
+    def __init__(self, network: SolutionNetwork, features: Tensor, basis: Basis) -> None:
+        self._network, self._basis, self._layers = network, basis, network.linears
+        self._features = features
+        self._tape: list[AnyOrder | SecondOrder] = []
+        self._activation = activation_for(basis)
+
+    @torch.no_grad()
+    def evaluate(self, record: bool = False) -> Tensor:
+        x, self._tape = self._features, []
+        for layer in self._layers:
+            a = x @ layer.weight.T
+            a[0].add_(layer.bias)
+            if layer is not self._layers[-1]:
+                activation = self._activation(a, self._basis)
+                x = activation.output
+                if record:
+                    self._tape.append(activation)
+        a *= self._network.scale
+        a[0].add_(self._network.offset)
+        return a
+
+    def _backward(self, adjoint: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each layer's output adjoint (C, n, out) and input (C, n, in), from the last layer to the first."""
+        adjoint = adjoint * self._network.scale
+        for layer, activation in zip(self._layers[:0:-1], self._tape[::-1], strict=True):
+            yield adjoint, activation.output
+            adjoint = activation.pull_back(adjoint @ layer.weight)
+        yield adjoint, self._features
+
+    @torch.no_grad()
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        parts: list[Tensor] = []
+        for outer, x in self._backward(adjoint):
+            parts += [outer[0].sum(0), (x.flatten(0, 1).T @ outer.flatten(0, 1)).T.flatten()]
+        return torch.cat(parts[::-1])
+
+    @torch.no_grad()
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        end = out.shape[1]
+        for outer, x in self._backward(adjoint):
+            rows, columns = outer.shape[2], x.shape[2]
+            out[:, end - rows : end] = outer[0]
+            end -= rows * (columns + 1)
+            block = out[:, end : end + rows * columns].unflatten(1, (rows, columns))
+            if len(x) == 1:
+                torch.mul(outer[0, :, :, None], x[0, :, None, :], out=block)
+            else:
+                block.copy_(torch.bmm(outer.permute(1, 2, 0), x.transpose(0, 1)))
+
+    def forget(self) -> None:
+        self._tape = []
+
+
+class CorrectedJets(ForwardJets):
+    """The same for a CorrectedNetwork. It is linear in δ, so its slopes in δ are the frozen network's in θ."""
+
+    def __init__(self, network: CorrectedNetwork, features: Tensor, basis: Basis) -> None:
+        super().__init__(network, features, basis)
+        self._changes = network.linear_changes
+
+    @torch.no_grad()
+    def evaluate(self, record: bool = False) -> Tensor:
+        x, x_change, self._tape = self._features, None, []
+        for layer, change in zip(self._layers, self._changes, strict=True):
+            a, a_change = x @ layer.weight.T, x @ change.weight.T
+            a[0].add_(layer.bias)
+            a_change[0].add_(change.bias)
+            if x_change is not None:
+                a_change.flatten(0, 1).addmm_(x_change.flatten(0, 1), layer.weight.T)
+            if layer is not self._layers[-1]:
+                activation = AnyOrder(a, self._basis)
+                x, x_change = activation.output, activation.push_forward(a_change)
+                if record:
+                    self._tape.append(activation)
+        jets = (a + a_change) * self._network.scale
+        jets[0].add_(self._network.offset)
+        return jets
+
+
+def forward_jets(network: SolutionNetwork, features: Tensor, basis: Basis) -> ForwardJets:
+    """From the jets (C, n, I) of the network's inputs."""
+    if isinstance(network, CorrectedNetwork):
+        return CorrectedJets(network, features, basis)
+    return ForwardJets(network, features, basis)

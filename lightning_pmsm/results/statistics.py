@@ -1,0 +1,178 @@
+"""Integrals of a solution over the box at one time: mass, moments, marginals and draws."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from lightning_pmsm.control.density import frames_as_mixture
+from lightning_pmsm.errors import InputError, shorten, unknown
+from lightning_pmsm.memory import available_memory
+from lightning_pmsm.networks.jets import chunks
+from lightning_pmsm.networks.mlp import Piecewise
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
+
+DRAWS = 2**17
+_DRAWS_PER_POINT = 1 / 128
+"""Of a marginal, as a share of all."""
+_MOST_NEGATIVE = 0.01
+
+
+class Solved(Protocol):
+    """What is needed of a Solution."""
+
+    problem: Problem
+    network: Piecewise
+
+    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
+        """Formulas of the coordinates and fields."""
+
+    def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
+        """Their values."""
+
+
+def _whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {shorten(value)}")
+    return int(value)
+
+
+class Statistics:
+    """One field at one time. Its `Sampled` results have a `value` and an `error`, which is that of sampling alone."""
+
+    def __init__(self, solution: Solved, t: float, field: str | None, draws: int, seed: int) -> None:
+        problem = solution.problem
+        if field is None and len(problem.fields) > 1:
+            raise InputError(f"name one of the fields {', '.join(problem.fields)}")
+        if field not in (None, *problem.fields):
+            raise unknown("field", field, problem.fields)
+        self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.fields[0]
+        self._draws, self._seed = _whole("draws", draws, 16 * BATCHES), _whole("seed", seed, 0)
+
+    def values(self, x: Tensor) -> Tensor:
+        """The field (n,) at positions; by the network itself, so that autograd sees it."""
+        network, column = self._solution.network, self._solution.problem.fields.index(self._field)
+        piece = network.at(self._solution.problem.direction * self._t)
+        points = at_time(x, self._solution.problem.direction * self._t).to(network.handovers)
+        return torch.cat([piece(part)[:, column] for part in chunks(piece, points, Basis())]).double()
+
+    def _integrand(self, operator: Operator) -> Integrand:
+        return lambda x: self._solution.on_tensor(at_time(x, self._t), operator)[:, 0]
+
+    @cached_property
+    def _fitted(self) -> Importance:
+        guess = frames_as_mixture(self._solution.network, self._solution.problem.direction * self._t)
+        return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t))
+
+    def importance(self, *key: object) -> Importance:
+        """With a stream of its own, so that no answer depends on those that were asked for before."""
+        return self._fitted.drawing_from(Random(self._seed, "statistics", self._t, *key))
+
+    def _require_density(self) -> None:
+        if not (share := self._fitted.negative_share) <= _MOST_NEGATIVE:
+            fault = f"{share:.0%} of its mass is negative" if share > 0 else "it is zero"
+            raise InputError(f"{self._field} is no density at t = {self._t:g}: {fault}. It has a mass and integrals")
+
+    def _integrals(self, summed: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        with torch.no_grad():
+            return self.importance().integrals(summed, self._draws)
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """A centre, and the integrals (batches, d + 1, d + 1) of the field times products of (x - centre, 1)."""
+        centre = self._fitted.centre
+
+        def summed(x: Tensor, volumes: Tensor) -> Tensor:
+            extended = at_time(x - centre, 1.0)
+            return (extended.T * self.values(x) * volumes) @ extended
+
+        return centre, self._integrals(summed)
+
+    @property
+    def mass(self) -> Sampled:
+        """The integral of the field."""
+        return jackknifed(self._moments[1][:, -1, -1])
+
+    @property
+    def mean(self) -> Sampled:
+        """(d,)"""
+        self._require_density()
+        centre, sums = self._moments
+        return jackknifed(sums[:, -1], lambda row: centre + row[:-1] / row[-1])
+
+    @property
+    def covariance(self) -> Sampled:
+        """(d, d)"""
+        self._require_density()
+
+        def central(sums: Tensor) -> Tensor:
+            moments = (sums + sums.T) / (2 * sums[-1, -1])
+            return moments[:-1, :-1] - moments[-1, :-1].outer(moments[-1, :-1])
+
+        return jackknifed(self._moments[1], central)
+
+    def integral(self, formula: str) -> Sampled:
+        """That of a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
+        operator = self._solution.operator([formula])
+        if not algebra.jets_in(operator.expressions, self._solution.problem.fields):
+            raise InputError(f"'{shorten(formula)}' holds no field; multiply it by one, or ask for its expectation")
+        return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._integrand(operator)(x), volumes)))
+
+    def expectation(self, formula: str) -> Sampled:
+        """A formula's mean under the density. That of a condition, such as "x > 0", is its probability."""
+        integrand = self._integrand(self._solution.operator([formula]))
+        self._require_density()
+
+        def summed(x: Tensor, volumes: Tensor) -> Tensor:
+            masses = self.values(x) * volumes
+            return torch.stack([_sum(formula, integrand(x), masses), masses.sum()])
+
+        return jackknifed(self._integrals(summed), lambda sums: sums[0] / sums[1])
+
+    def marginal(self, axes: Sequence[str] | str, points: ArrayLike) -> Sampled:
+        """The probability density (n,) of these axes alone, at points (n, axes), or (n,) for one axis."""
+        numbers = axis_numbers([axes] if isinstance(axes, str) else axes, self._box.names)
+        try:
+            held = torch.from_numpy(np.array(points, dtype=np.float64))
+        except (TypeError, ValueError):
+            held = torch.empty(0)
+        held = held[:, None] if held.ndim == 1 else held
+        if held.ndim != 2 or held.shape[1] != len(numbers) or not len(held) or not held.isfinite().all():
+            raise InputError(f"points must be finite numbers of shape (n, {len(numbers)})")
+        self._require_density()
+        draws = max(round(_DRAWS_PER_POINT * self._draws), BATCHES)
+        with torch.no_grad():
+            sums = self.importance("marginal").across(self.values, numbers, held, draws)
+        return jackknifed(torch.cat([sums, self._moments[1][:, -1, -1:]], 1), lambda row: row[:-1] / row[-1])
+
+    def draw(self, n: int) -> NDArray[np.float64]:
+        """n independent positions (n, d) from the density."""
+        if 16 * _whole("the number of draws", n, 1) * self._box.dimension > available_memory():
+            raise InputError(f"{n:,} draws do not fit in memory")
+        self._require_density()
+        return self.importance("draw").accepted(n).numpy()
+
+
+def axis_numbers(names: Sequence[str], known: Sequence[str]) -> list[int]:
+    """Of different axes."""
+    for name in names:
+        if name not in known:
+            raise unknown("axis", name, known)
+    if not names or len(set(names)) < len(names):
+        raise InputError("name at least one axis, and none twice")
+    return [known.index(name) for name in names]
+
+
+def _sum(formula: str, values: Tensor, weights: Tensor) -> Tensor:
+    if not (total := torch.where(weights != 0, values * weights, 0).sum()).isfinite():
+        raise InputError(f"'{shorten(formula)}' is not finite everywhere in the box")
+    return total
