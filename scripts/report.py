@@ -10,7 +10,7 @@ from operator import itemgetter
 
 from matplotlib.figure import Figure
 from records import PAPER, ROOT, Record
-from suites import ABLATIONS, LONG, METHODS, problem_files
+from suites import ABLATIONS, DENSITIES, FRONTS, LONG, METHODS, SAMPLES, problem_files
 
 RESULTS, PAGE = ROOT / "docs" / "benchmarks", ROOT / "docs" / "benchmarks.md"
 PUBLISHED = {
@@ -95,9 +95,9 @@ def true_error(run: Record) -> float:
     return run["over_variation_l1" if run["verdict"].get("norm") == "L1" else "over_variation"]
 
 
-def _by_seed(folder: str, *suites: str) -> str:
+def _by_seed(names: Iterable[str], *suites: str) -> str:
     rows = []
-    for name in problem_files(folder):
+    for name in names:
         label = name + ", `budget=thorough`" * (name in LONG)
         if not (runs := sorted((run for suite in suites for run in seeds_of(suite, name)), key=itemgetter("seed"))):
             rows.append([label, "not run", *[""] * 4])
@@ -116,7 +116,7 @@ def _by_seed(folder: str, *suites: str) -> str:
 
 
 def hard() -> str:
-    return _by_seed("hard", "hard_timed", "hard", "thorough")
+    return _by_seed(problem_files("hard"), "hard_timed", "hard", "thorough")
 
 
 def hard_timed() -> str:
@@ -129,7 +129,33 @@ def hard_timed() -> str:
 
 
 def jumps() -> str:
-    return _by_seed("jumps", "jumps", "jumps_thorough")
+    return _by_seed(problem_files("jumps"), "jumps", "jumps_thorough")
+
+
+def many_axes() -> str:
+    return _by_seed(DENSITIES + FRONTS, "many_axes", "many_axes_thorough")
+
+
+def dimensions() -> str:
+    rows = [
+        [
+            re.sub(r"\D", "", name),
+            f"{run['seconds']:.0f}",
+            f"{run['peak_memory_gib']:.2f}",
+            short(true_error(run)),
+            estimate(run),
+        ]
+        for name, run in read("dimensions").items()
+    ]
+    return table("Dimensions|Seconds|GiB|Error|Estimate", rows)
+
+
+def samples() -> str:
+    found, rows = read("samples"), []
+    for name in sorted({key.rpartition("-")[0] for key in found}):
+        runs = [read("many_axes")[f"{name}-0"], *(found.get(f"{name}-{variant}") for variant in SAMPLES)]
+        rows.append([name, *(f"{short(true_error(run))} ({run['work']:,.0f})" if run else "" for run in runs)])
+    return table("|".join(["Problem", "Default", *(f"`{word}`" for word in SAMPLES.values())]), rows)
 
 
 def others() -> str:
@@ -175,7 +201,7 @@ def ablation() -> str:
 
 def verdicts() -> str:
     suites = ("headline", "seeds", "tolerance", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
-    suites += ("jumps", "jumps_thorough", "unseen_jumps")
+    suites += ("jumps", "jumps_thorough", "unseen_jumps", "many_axes", "many_axes_thorough", "dimensions", "samples")
     runs, rows = [run for suite in suites for run in read(suite).values()], []
     bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-5 to 3e-3": 1e-5, "below 1e-5": 0.0}
     for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
@@ -308,6 +334,9 @@ TABLES = (
     hard,
     hard_timed,
     jumps,
+    many_axes,
+    dimensions,
+    samples,
     others,
     unseen,
     unseen_jumps,

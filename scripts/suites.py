@@ -4,6 +4,7 @@ import itertools
 import statistics
 
 import numpy as np
+from density_references import LORENZ, SPRINGS
 from records import PAPER, QUIET, ROOT, Record, Records, python, samples_on_structure
 
 from lightning_pmsm.config.compose import options
@@ -12,7 +13,9 @@ from lightning_pmsm.results.folder import RunFolder
 SEEDS = (0, 1, 2)
 METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
 FIXED = "budget.work=null"
-LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard")
+DENSITIES = ("springs6d", "springs10d", "springs20d", "two_peaks10d", "lorenz96_5d", "lorenz96_10d")
+FRONTS = ("saddle10d", "burgers50d")
+LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "lorenz96_10d", "burgers50d")
 """The problems that get budget=thorough."""
 TIMED = ("gray_scott", "heat_longtime")
 """For each budget, the hard problem that takes most work."""
@@ -39,6 +42,7 @@ ABLATIONS = {
     "no_corrector": ("sampler.corrector_moves=0",),
     "no_quadratic": ("network.quadratic=false",),
 }
+SAMPLES = {"general": "network.kind=general", "no_moving": "sampler.moving=false"}
 STARVED = {
     "smoke": ("budget=smoke",),
     "few_steps": ("budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10"),
@@ -59,6 +63,16 @@ def _standard(folder: str) -> dict[str, str]:
 def _thorough(folder: str) -> dict[str, tuple[str, ...]]:
     paths = {name: path for name, path in problem_files(folder).items() if name in LONG and name not in TIMED}
     return {f"{name}-0": (path, "budget=thorough") for name, path in paths.items()}
+
+
+def _in_many_dimensions() -> dict[str, tuple[str, ...]]:
+    """The words that name each such problem."""
+    paths = problem_files("densities") | problem_files("fronts")
+    sized = {f"springs{d}d": ("springs", d // 2) for d in SPRINGS} | {f"lorenz96_{d}d": ("lorenz96", d) for d in LORENZ}
+    words = {
+        name: (paths[file], f"problem.parameters.N={n}", f"problem.name={name}") for name, (file, n) in sized.items()
+    }
+    return words | {name: (path,) for name, path in paths.items()}
 
 
 def headline(records: Records) -> None:
@@ -106,6 +120,31 @@ def jumps(records: Records) -> None:
 def jumps_thorough(records: Records) -> None:
     """A wetting front, and a mixture that separates."""
     records.train_all(_thorough("jumps"))
+
+
+def many_axes(records: Records) -> None:
+    """Densities and a curved front, with default settings."""
+    words, names = _in_many_dimensions(), [name for name in DENSITIES + FRONTS if name not in LONG]
+    records.train_all({f"{name}-{seed}": (*words[name], f"seed={seed}") for seed in SEEDS for name in names})
+
+
+def many_axes_thorough(records: Records) -> None:
+    """The largest of them."""
+    words = _in_many_dimensions()
+    records.train_all({f"{name}-0": (*words[name], "budget=thorough") for name in DENSITIES + FRONTS if name in LONG})
+
+
+def dimensions(records: Records) -> None:
+    """Timed: the default command on ever longer chains of springs."""
+    for name in (f"springs{d}d" for d in SPRINGS):
+        records.train(name, *_in_many_dimensions()[name], QUIET, threads=None)
+
+
+def samples(records: Records) -> None:
+    """Without the particles of a density, and without any moving samples."""
+    words = _in_many_dimensions()
+    pairs = [*itertools.product(("springs6d", "two_peaks10d", "lorenz96_5d"), SAMPLES), ("saddle10d", "no_moving")]
+    records.train_all({f"{name}-{variant}": (*words[name], SAMPLES[variant]) for name, variant in pairs})
 
 
 def shipped(records: Records) -> None:
@@ -209,6 +248,7 @@ def prediction(records: Records) -> None:
 
 
 ALL = (
-    prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, shipped, unseen,
-    unseen_jumps, ablation, starved, methods, horizon, ranks, paper_full,
+    prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
+    many_axes_thorough, dimensions, samples, shipped, unseen, unseen_jumps, ablation, starved, methods, horizon, ranks,
+    paper_full,
 )  # fmt: skip

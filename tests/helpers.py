@@ -1,5 +1,7 @@
 import json
+import multiprocessing
 import os
+import signal
 import struct
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from scipy.integrate import solve_ivp
 from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.cli.main import main
 from lightning_pmsm.plain_yaml import dump_yaml
 from lightning_pmsm.problem.domain import Random, at_random_times
 from lightning_pmsm.results.folder import RunFolder
@@ -140,19 +143,26 @@ def nested(function, z, index):
     return torch.stack(columns, 1)
 
 
-KILLER = """
-import os, signal, sys
-from lightning_pmsm import PMSMModule
-from lightning_pmsm.cli.main import main
+def _killed_at(spot, words):
+    step = pmsm.PMSMModule.training_step
 
-step, spot = PMSMModule.training_step, sys.argv.pop(1)
-def training_step(self, *arguments):
-    step(self, *arguments)
-    if f"{self.data.position.phase}.{self.data.position.step}" == spot:
-        os.kill(os.getpid(), signal.SIGKILL)
-PMSMModule.training_step = training_step
-main()
-"""
+    def training_step(self, *arguments):
+        step(self, *arguments)
+        if f"{self.data.position.phase}.{self.data.position.step}" == spot:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    pmsm.PMSMModule.training_step = training_step
+    main(words)
+
+
+def kill_at(spot, words):
+    """Run a command in a new process that dies after step "PHASE.STEP". A fork server saves each one the imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning_pmsm.training.run"])
+    child = context.Process(target=_killed_at, args=(spot, words), daemon=True)
+    child.start()
+    child.join(300)
+    assert child.exitcode == -signal.SIGKILL
 
 
 def history(folder):

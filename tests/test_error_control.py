@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import signal
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,6 @@ import pytest
 import torch
 from helpers import (
     CONTROLLED,
-    KILLER,
     ROOT,
     STEEPENING,
     TINY,
@@ -20,6 +17,7 @@ from helpers import (
     command,
     fit,
     in_new_process,
+    kill_at,
     points_in,
     problem,
     problem_file,
@@ -184,8 +182,7 @@ def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
         *settings_words(CONTROLLED),
     ]
     for spot in (f"{corrections[0] + 1}.1", f"{corrections[-1]}.1"):
-        done = in_new_process([sys.executable, "-c", KILLER, spot, *words])
-        assert done.returncode == -signal.SIGKILL, done.stderr
+        kill_at(spot, words)
         words = ["resume", "killed"]
     assert cli("resume", "killed")[0] == 0
     assert_same_run("killed", retried)

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from helpers import WAVES, nested, points_in, problem
+from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.networks.jets import AutogradJets, jets_at
@@ -116,6 +117,20 @@ def test_gauss_newton_solves_a_linear_fit_in_one_step():
     GaussNewton(net.parameters(), damping=1e-14).step(lambda: objective)
     best = torch.linalg.lstsq(torch.cat([z, torch.ones(len(z), 1)], 1), (torch.pi * z[:, :1]).sin()).solution
     torch.testing.assert_close(torch.cat([net.weight[0], net.bias]).detach(), best[:, 0])
+
+
+@pytest.mark.parametrize("rows", [10, 400])
+def test_a_step_is_the_same_formula_with_fewer_or_more_rows_than_weights(rows):
+    made = problem()
+    net, z = network(made), points_in(made, rows)
+    objective, theta = Objective(net, [(Term("initial", made.initial, [1]), z)]), parameters_to_vector(net.parameters())
+    assert 20 < len(theta) < 400
+    jacobian = torch.empty(rows, len(theta), dtype=torch.float64)
+    r, optimizer = objective.linearise(jacobian), GaussNewton(net.parameters(), damping=3.0, geodesic=False)
+    optimizer.param_groups[0]["decay"] = 0.01
+    optimizer.step(lambda: objective)
+    step = torch.linalg.solve(jacobian.T @ jacobian + 3 * torch.eye(len(theta)), r @ jacobian + 0.03 * theta)
+    torch.testing.assert_close(theta - parameters_to_vector(net.parameters()), step, atol=1e-12, rtol=0)
 
 
 def test_gauss_newton_never_raises_the_loss(waves):

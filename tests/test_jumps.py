@@ -1,8 +1,6 @@
 """Real solves of problems with interfaces, sudden data, shocks and terminal data, against closed forms."""
 
 import io
-import signal
-import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,10 +10,9 @@ import pytest
 import torch
 from helpers import (
     CONTROLLED,
-    KILLER,
     TINY,
     assert_same_run,
-    in_new_process,
+    kill_at,
     points_in,
     problem,
     problem_file,
@@ -95,7 +92,7 @@ def test_a_wall_that_is_switched_on_and_off(switched):
 def test_a_run_with_jumps_is_killed_and_resumed(switched):
     phase = int(RunFolder(switched.run_dir).read_metrics()[-3]["phase"])
     words = ["train", problem_file(SWITCHED), "run_dir=r", *settings_words(SMALL)]
-    assert in_new_process([sys.executable, "-c", KILLER, f"{phase - 1}.1", *words]).returncode == -signal.SIGKILL
+    kill_at(f"{phase - 1}.1", words)
     pmsm.resume("r")
     assert_same_run("r", switched)
 

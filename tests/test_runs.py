@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -13,14 +12,13 @@ import pytest
 import torch
 from helpers import (
     FRONT,
-    KILLER,
     ROOT,
     TINY,
     Payload,
     assert_same_run,
     command,
     history,
-    in_new_process,
+    kill_at,
     points_in,
     problem,
     problem_file,
@@ -45,8 +43,7 @@ def test_a_run_killed_in_each_kind_of_phase_resumes_to_the_same_end(cli, setting
     settings = TINY | {"budget.round_steps": 4, "trainer.log_every_n_steps": 1} | settings
     words = ["train", problem_file(FRONT), "run_dir=killed", *settings_words(settings)]
     for spot in spots:
-        done = in_new_process([sys.executable, "-c", KILLER, spot, *words])
-        assert done.returncode == -signal.SIGKILL, done.stderr
+        kill_at(spot, words)
         words = ["resume", "killed"]
     assert cli("resume", "killed")[0] == 0
     assert_same_run("killed", pmsm.solve(problem(FRONT), **settings))

@@ -20,6 +20,8 @@ _HASTY_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
 """For a group that is `hasty`, because its phases are too short to let the damping down by halves."""
 _PROBE = 0.1
 _BLOCK = 192
+_DUAL_FROM = 1.25
+"""Parameters for each row."""
 
 
 @contextmanager
@@ -77,6 +79,26 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
         parameter.copy_(part.view_as(parameter))
 
 
+class _Primal:
+    """Solves (JᵀJ + λ) v = Jᵀr + λ pull, given the factor of `gram` + λ. `total` sums over the ranks."""
+
+    def __init__(self, jacobian: Tensor, total: Callable[[Tensor], Tensor]) -> None:
+        self._jacobian, self._total, self.gram = jacobian, total, total(lower_gram(jacobian))
+
+    def solve(self, factor: Tensor, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
+        return solve_factored(factor, self._total(r @ self._jacobian) + damping * pull)
+
+
+class _Dual:
+    """The same v as pull + Jᵀ(JJᵀ + λ)⁻¹(r - J pull), whose matrix has the size of the rows. For a single rank."""
+
+    def __init__(self, jacobian: Tensor) -> None:
+        self._jacobian, self.gram = jacobian, lower_gram(jacobian.T)
+
+    def solve(self, factor: Tensor, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
+        return pull + solve_factored(factor, r - self._jacobian @ pull) @ self._jacobian
+
+
 class GaussNewton(torch.optim.Optimizer):
     """Minimises ‖r(θ)‖² by steps θ -= v + a/2, where
 
@@ -110,23 +132,25 @@ class GaussNewton(torch.optim.Optimizer):
         theta = torch.cat([p.flatten() for p in group["params"]])
         jacobian = self._jacobian(objective.rows, theta)
         r = objective.linearise(jacobian)
-        loss, gram, slope = objective.losses.sum(), total(lower_gram(jacobian)), total(r @ jacobian)
-        diagonal = gram.diagonal().clone()
+        few_rows = objective.world.size == 1 and _DUAL_FROM * len(r) < len(theta)
+        system = _Dual(jacobian) if few_rows else _Primal(jacobian, total)
+        loss, gram, diagonal = objective.losses.sum(), system.gram, system.gram.diagonal().clone()
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
         rounding = 4 * torch.finfo(theta.dtype).eps * diagonal
-        momentum, decay = group["momentum"] * state.pop("last_step", torch.zeros_like(theta)), group.get("decay", 0.0)
+        no_pull = torch.zeros_like(theta)
+        momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
         for trial in range(_TRIALS):
             damping = group["damping"] + rounding
             gram.diagonal().copy_(diagonal + damping)
             if (factor := factorised(gram)) is not None:
-                pull = damping * (momentum + decay * theta) if trial < _TRIALS_WITH_MOMENTUM else 0.0
-                step = v = solve_factored(factor, slope + pull)
+                pull = momentum + decay * theta if trial < _TRIALS_WITH_MOMENTUM else no_pull
+                step = v = system.solve(factor, damping, r, pull)
                 change = jacobian @ v
                 if group["geodesic"]:
                     assign(group["params"], theta - _PROBE * v)
                     bend = 2 / _PROBE * ((objective.residuals() - r) / _PROBE + change)
-                    step = v + solve_factored(factor, total(bend @ jacobian)) / 2
+                    step = v + system.solve(factor, damping, bend, no_pull) / 2
                 assign(group["params"], theta - step)
                 after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
                 predicted, achieved = (loss - total(after)).tolist()
