@@ -41,7 +41,8 @@ class Capacity:
     quadratic: bool
     waves: tuple[Wave, ...]
     formulas: int = 0
-    """The most inputs that any piece has for jumps."""
+    """The most of them that any piece has as inputs."""
+    muted: bool = False
 
     def size(self, level: int) -> Size:
         """Level 1 adds harmonics to the inputs, if there are few axes; every other level is wider than the last."""
@@ -53,7 +54,7 @@ class Capacity:
         waves = (*self.waves, *harmonics)
         widenings = level - bool(cycles)
         width = max(round(self.width * _WIDENING**widenings), self.width + widenings)
-        inputs = len(Features(box, self.problem.time, self.quadratic, waves)) + self.formulas
+        inputs = len(Features(box, self.problem.time, self.quadratic, waves, muted=self.muted)) + self.formulas
         parameters = width * (inputs + 1 + (self.depth - 1) * (width + 1)) + len(self.problem.fields) * (width + 1)
         return Size(width, waves, parameters)
 

@@ -8,6 +8,9 @@ from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor
 
+Directions = tuple[tuple[float, ...], ...]
+"""Orthonormal, in a box that is scaled to [-1, 1]."""
+
 
 @dataclass(frozen=True)
 class Defaults:
@@ -35,13 +38,16 @@ class Defaults:
     """Whether the network is the one for densities."""
     objection: str = ""
     """What speaks against that network, if the problem was examined for it."""
+    directions: Directions = ()
+    """If the formulas vary along these only, a network under error control takes them in place of the axes."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
         """The inverse of `to_dict`. Format 1 also had `inertia`, for an estimate of the error that is now measured."""
         known = {key: value for key, value in data.items() if key != "inertia"}
         jumps = Jumps.from_dict(data["jumps"]) if data.get("jumps") else None
-        return replace(Defaults(**known), waves=tuple(Wave(*wave) for wave in data.get("waves", ())), jumps=jumps)
+        waves, directions = (Wave(*wave) for wave in data.get("waves", ())), map(tuple, data.get("directions", ()))
+        return replace(Defaults(**known), waves=tuple(waves), jumps=jumps, directions=tuple(directions))
 
     @property
     def smooths(self) -> bool:
@@ -72,6 +78,9 @@ class Defaults:
         lines += [
             f"input      a sine of {wave.cycles:g} cycles along {problem.box.names[wave.axis]}" for wave in self.waves
         ]
+        if self.directions:
+            count = f"{len(self.directions)} of {problem.box.dimension}"
+            lines.append(f"input      the directions along which the formulas vary: {count}")
         lines += [f"jump       {words}" for words in (self.jumps.found if self.jumps else ())]
         if self.viscosity:
             lines.append(f"viscosity  {self.viscosity:.2g} at first, halved as needed; errors are in the L1 norm")

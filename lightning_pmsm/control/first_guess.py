@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_pmsm.control import amplitudes
 from lightning_pmsm.control.amplitudes import Shape, Start
 from lightning_pmsm.control.defaults import Defaults
+from lightning_pmsm.control.directions import active_directions
 from lightning_pmsm.control.scales import lesser_side, positive, raised, smoothest_jets
 from lightning_pmsm.control.singularities import Search
 from lightning_pmsm.control.treatment import treat_jumps, wave_pull
@@ -75,7 +76,9 @@ def _first_guess(problem: Problem) -> Defaults:
     network_span = start.duration / networks if networks > 0 else None
     jumps = treat_jumps(Search(start, scale, sizes))
     kind = problem.monitor or ("gradient" if jumps.sharp else kind)
-    return Defaults(offset, tuple(scale.tolist()), sizes, kind, time_step, network_span, data_waves(problem), jumps)
+    directions = active_directions(start, scale)
+    waves, scales = () if directions else data_waves(problem), tuple(scale.tolist())
+    return Defaults(offset, scales, sizes, kind, time_step, network_span, waves, jumps, directions=directions)
 
 
 def background(problem: Problem, pool: Tensor) -> tuple[float, ...]:

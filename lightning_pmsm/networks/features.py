@@ -13,6 +13,9 @@ from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.problem.portable import from_text
 
+_MUTED = 0.01
+"""The amplitude of an axis of muted features."""
+
 
 class Wave(NamedTuple):
     """The sine and cosine that go through so many cycles along an axis of the box."""
@@ -30,7 +33,7 @@ class Formula(NamedTuple):
 
 
 class Column(NamedTuple):
-    """One feature: τ^time_power times ξ^power, or if it has cycles, times amplitude sin π(cycles ξ + phase)."""
+    """One feature: amplitude τ^time_power times ξ^power, or if it has cycles, times sin π(cycles ξ + phase)."""
 
     axis: int = 0
     power: int = 0
@@ -54,7 +57,8 @@ class Features(nn.Module):
     Plain features are ξ and τ; a periodic axis has sin πξ and cos πξ in place of ξ. Quadratic features add ξ², ξτ
     and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is. `waves` add
     finer sines and cosines, which tanh layers are slow to build for themselves. `formulas` come last, and hold what
-    those cannot build at all: kinks, and layers that start from no width.
+    those cannot build at all: kinks, and layers that start from no width. `muted` is for formulas that stand for
+    the axes: each ξ is then faint and has no products, so that steps turn to it last.
     """
 
     centre: Tensor
@@ -75,13 +79,14 @@ class Features(nn.Module):
         quadratic: bool,
         waves: Sequence[Wave] = (),
         formulas: Sequence[Formula] = (),
+        muted: bool = False,
     ) -> None:
         super().__init__()
         self.box, self.quadratic, self.waves, self.formulas = box, quadratic, tuple(waves), tuple(formulas)
-        columns = [Column(time_power=1)]
+        self.muted, columns, amplitude = muted, [Column(time_power=1)], _MUTED if muted else 1.0
         for axis, periodic in enumerate(box.periodic):
-            columns += _sine_and_cosine(Wave(axis, 1.0)) if periodic else [Column(axis, power=1)]
-        if quadratic:
+            columns += _sine_and_cosine(Wave(axis, 1.0)) if periodic else [Column(axis, power=1, amplitude=amplitude)]
+        if quadratic and not muted:
             columns += _times_time(columns)
             columns += [Column(axis, power=2) for axis, periodic in enumerate(box.periodic) if not periodic]
         for wave in waves:
@@ -96,6 +101,8 @@ class Features(nn.Module):
         ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
+        if muted:
+            self.register_buffer("saved_muted", torch.tensor(True, device="cpu"))
         if waves:
             self.register_buffer("saved_waves", torch.tensor(waves, dtype=torch.float64, device="cpu"))
         if formulas:
@@ -128,6 +135,8 @@ class Features(nn.Module):
 
     def _in_space(self, xi: Tensor, order: int) -> Tensor:
         polynomial = _monomials(xi, self.power, order)
+        if self.muted:
+            polynomial = polynomial * self.amplitude
         if not self._any_sine:
             return polynomial
         wave = self.amplitude * torch.sin(self.pi * (self.cycles * xi + (self.phase + order / 2)))

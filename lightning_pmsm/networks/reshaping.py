@@ -33,7 +33,8 @@ def _restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> Solutio
     *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
     saved = bytes(state["features.saved_formulas"].tolist()) if "features.saved_formulas" in state else b"[]"
     ones, formulas = [1.0] * fields, [Formula(*formula) for formula in json.loads(saved)]
-    network = SolutionNetwork(Features(box, (0.0, 1.0), quadratic, waves, formulas), hidden, ones, ones, Random())
+    features = Features(box, (0.0, 1.0), quadratic, waves, formulas, "features.saved_muted" in state)
+    network = SolutionNetwork(features, hidden, ones, ones, Random())
     if "changes.0.bias" in state:
         network = CorrectedNetwork(network)
     network.to(state["scale"].dtype).load_state_dict(state)
@@ -55,7 +56,7 @@ def enlarged(
     not among `formulas` is lost, and only that changes the function.
     """
     old = network.features
-    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])), formulas)
+    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])), formulas, old.muted)
     hidden = [max(width, size) for size in network.hidden]
     larger = SolutionNetwork(features, hidden, network.offset.tolist(), network.scale.tolist(), random)
     larger.to(network.scale)

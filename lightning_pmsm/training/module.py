@@ -94,7 +94,8 @@ class SolverModule(LightningModule):
         if self.planner and isinstance(self.planner.capacity, DensityCapacity):
             return self.planner.capacity.network(span, width, random)
         formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
-        features = Features(self.problem.box, span, shape.quadratic, waves, formulas)
+        muted = bool(self.planner and self.defaults.directions)
+        features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
         return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
 
     def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:

@@ -9,6 +9,7 @@ from lightning_pmsm.control.capacity import Capacity, Size
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.density import DensityCapacity, density_of
+from lightning_pmsm.control.directions import inputs_along
 from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
 from lightning_pmsm.control.rounding import cusps
@@ -93,8 +94,9 @@ class Planner:
         return self.defaults.jumps or Jumps()
 
     def formulas(self, span: tuple[float, float]) -> list[Formula]:
-        """The inputs for jumps of the network on that span."""
-        return self._jumps.inputs(span)
+        """The inputs for directions and jumps of the network on that span."""
+        along = inputs_along(self.defaults.directions, self.problem.box, self.settings.network.quadratic)
+        return [*along, *self._jumps.inputs(span)]
 
     @cached_property
     def capacity(self) -> Capacity | DensityCapacity:
@@ -102,7 +104,8 @@ class Planner:
             return DensityCapacity(self.problem, self.settings.network.width)
         shape, (start, end) = self.settings.network, self.problem.time
         formulas = max(len(self.formulas((t, end))) for t in (start, *self._jumps.stops[:3]))
-        return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves, formulas)
+        muted = bool(self.defaults.directions)
+        return Capacity(self.problem, shape.width, shape.depth, shape.quadratic, self.defaults.waves, formulas, muted)
 
     @cached_property
     def sizes(self) -> list[Size]:

@@ -1,0 +1,62 @@
+"""The few directions, if there are only few, along which the formulas of a problem with many axes vary.
+
+A step has too few rows to find a thin front's direction among dozens of axes, and fits them with noise instead.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_pmsm.control.amplitudes import Start
+from lightning_pmsm.control.defaults import Directions
+from lightning_pmsm.networks.features import Formula
+from lightning_pmsm.problem.basis import gradient
+from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.operators import Operator
+
+_FEW = 10
+"""Among so many axes the network finds its directions by itself."""
+_POINTS = 4000
+_ROUNDING = 1e-7
+"""A slope or a singular value that is below this share of the largest shows no direction."""
+_NOTHING, _SQUARE_AMPLITUDE = 1e-13, 0.3
+
+
+def active_directions(start: Start, scale: Tensor) -> Directions:
+    """The span of the slopes of all data, sources and coefficients; none unless that leaves out half of the axes."""
+    problem, box = start.problem, start.problem.box
+    if box.dimension <= _FEW or any(box.periodic):
+        return ()
+    points = start.pool[-_POINTS:]
+    parts = [_unit_slopes(operator, points, start, scale) for operator in (problem.initial, problem.equations)]
+    parts += [_unit_slopes(wall.conditions, wall.placed(box, points), start, scale) for wall in problem.walls]
+    if not len(slopes := torch.cat(parts)):
+        return ()
+    _, sizes, directions = torch.linalg.svd(slopes, full_matrices=False)
+    active = directions[sizes > _ROUNDING * sizes[0]]
+    return tuple(map(tuple, active.tolist())) if len(active) <= min(_FEW, box.dimension / 2) else ()
+
+
+def _unit_slopes(operator: Operator, points: Tensor, start: Start, scale: Tensor) -> Tensor:
+    """Those (n, d) of its formulas in space, while the fields and their derivatives are held at random values."""
+    jets = scale * Random("directions").uniform(len(operator.basis), len(points), len(scale))
+    jets[0] += scale.new_tensor(start.offset)
+    lengths, found = points.new_tensor(start.problem.box.lengths), []
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        for column in operator(points, jets).unbind(1):
+            slopes = gradient(column, points).detach()[:, :-1] * lengths
+            sizes = slopes.norm(dim=1).nan_to_num(0, 0, 0)
+            found.append((slopes / sizes[:, None])[sizes > _ROUNDING * sizes.max()])
+    return torch.cat(found)
+
+
+def inputs_along(directions: Directions, box: Box, quadratic: bool) -> list[Formula]:
+    """The position along each, with a variance of one in the box; and its square, if a front can be curved."""
+    texts, lengths = [], np.array(box.lengths)
+    for direction in directions:
+        weights = 12**0.5 * np.array(direction) / lengths
+        terms = [f"{weight:.15g}*x{k}" for k, weight in enumerate(weights) if abs(direction[k]) > _NOTHING]
+        texts.append(f"({' + '.join(terms)} - {weights @ (box.lower + lengths / 2):.15g})")
+    squares = [Formula(f"{text}^2", _SQUARE_AMPLITUDE) for text in texts if quadratic and len(texts) > 1]
+    return [*(Formula(text, 1.0) for text in texts), *squares]
