@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, sparse
 from scipy.integrate import solve_ivp
+from scipy.linalg import solve_banded
 from scipy.optimize import brentq
 from scipy.special import erf, ndtr
 from spectral import Array, Grid
@@ -124,24 +125,44 @@ def dam_break() -> Reference:
     return _on_a_line(fields, (0, 10), (0, 6))
 
 
-def infiltration() -> Reference:
-    """The water content is the unknown, so that none is lost. Soil that is full takes more under a slight pressure."""
-    cells, n, m, give = 1000, 1.56, 1 - 1 / 1.56, 1e-4
+def infiltration(cells: int = 2000, steps: int = 30) -> Reference:
+    """Implicit Euler steps in the water content, so many to a snapshot, with gravity's flux taken from above.
 
-    def head(saturation: Array) -> Array:
-        suction = (np.minimum(saturation, 1) ** (-1 / m) - 1) ** (1 / n) / 3.6
-        return np.maximum(saturation - 1, 0) / give - suction
+    The conductivity has a cusp at h = 0, but is smooth in v = |3.6 h|^(n - 1). So Newton's method solves for v.
+    """
+    n, m, end, nudge, colours = 1.56, 1 - 1 / 1.56, 43200, 1e-7, np.arange(cells) % 3
 
-    def rates(t: float, saturation: Array) -> Array:
-        padded = np.concatenate([saturation[:1], saturation, [1.0]])
-        wet = np.minimum(padded, 1)
-        conductivity = 2.89e-6 * np.sqrt(wet) * (1 - (1 - wet ** (1 / m)) ** m) ** 2
-        slope = np.diff(head(padded)) * cells * np.append(np.ones(cells), 2)
-        return np.diff((conductivity[1:] + conductivity[:-1]) / 2 * (slope + 1)) * cells / 0.352
+    def head(v: Array) -> Array:
+        return -np.sign(v) * abs(v) ** (1 / (n - 1)) / 3.6
 
-    x = (np.arange(cells) + 0.5) / cells
-    points, saturation = by_volumes(rates, x, np.full(cells, (1 + 3.6**n) ** -m), 43200)
-    return points, head(saturation)
+    def saturation(v: Array) -> Array:
+        return (1 + abs(v) ** (1 / m)) ** -m
+
+    def surplus(v: Array, before: Array, step: float) -> Array:
+        padded = np.concatenate([v[:1], v, [0.0]])
+        wet, slope = saturation(padded), np.diff(head(padded)) * cells * np.append(np.ones(cells), 2)
+        conductivity = 2.89e-6 * np.sqrt(wet) * (1 - padded * wet) ** 2
+        flux = (conductivity[1:] + conductivity[:-1]) / 2 * slope + conductivity[1:]
+        return np.diff(flux) * cells * step - 0.352 * (wet[1:-1] - before)
+
+    def stepped(v: Array, step: float) -> Array:
+        before, change = saturation(v), np.inf
+        while np.max(np.abs(change)) > 1e-6:
+            here = surplus(v, before, step)
+            slopes = np.array([surplus(v + nudge * (colours == c), before, step) - here for c in range(3)]) / nudge
+            bands = [slopes[colours, (np.arange(cells) + shift) % cells] for shift in (-1, 0, 1)]
+            change = solve_banded((1, 1), bands, -here)
+            v = v + change.clip(-0.2, 0.2)
+        return v
+
+    t, v, states = (np.arange(_SNAPSHOTS) + 0.5) * end / _SNAPSHOTS, np.full(cells, 3.6 ** (n - 1)), []
+    for begin, finish in zip((0, *t), t, strict=False):
+        times = np.linspace(begin, finish, steps + 1) if begin else finish * np.linspace(0, 1, 10 * steps) ** 3
+        for step in np.diff(times):
+            v = stepped(v, step)
+        states.append(head(v))
+    cell, snapshot = np.random.default_rng(0).integers((cells, _SNAPSHOTS), size=(20_000, 2)).T
+    return np.column_stack([(cell + 0.5) / cells, t[snapshot]]), np.array(states)[snapshot, cell][:, None]
 
 
 def cahn_hilliard() -> Reference:
