@@ -19,14 +19,15 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.config import compose
 from lightning_pmsm.config.settings import KEYS
 
-LAYERS = ["problem", "networks", "optim", "sampling", "control", "results", "config", "training", "api", "cli"]
+LAYERS = ["tables", "problem", "networks", "optim", "sampling", "control", "results", "config", "training"]
+COMMANDS = ["api", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-2])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_layers(layer):
-    later = [f"lightning_pmsm.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    frameworks = ["lightning.", "hydra", "omegaconf"] if LAYERS.index(layer) < 6 else []
+    later = [f"lightning_pmsm.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :] + COMMANDS]
+    frameworks = ["lightning.", "hydra", "omegaconf"] if LAYERS.index(layer) < 7 else []
     for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         imported = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
@@ -37,7 +38,7 @@ def test_imports_point_up_the_layers(layer):
 def test_no_imports_run_in_a_circle():
     """Those under TYPE_CHECKING or inside a function count too."""
     graph = {}
-    for path in (path for layer in LAYERS[1:] for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py")):
+    for path in (path for layer in LAYERS[2:] + COMMANDS for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py")):
         nodes = [n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(n, ast.ImportFrom)]
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         graph[name] = {n.module for n in nodes} | {f"{n.module}.{alias.name}" for n in nodes for alias in n.names}

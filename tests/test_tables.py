@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_pmsm import InputError
-from lightning_pmsm.results import text_table
 from lightning_pmsm.results.reference import read_reference
-from lightning_pmsm.results.tables import read_points, write_text_table
+from lightning_pmsm.tables import text as text_table
+from lightning_pmsm.tables.points import read_points
+from lightning_pmsm.tables.writing import write_text_table
 
 NAMES = ("x", "y", "t")
 POINTS = np.array([[-0.5, 1.25, 0.0], [0.001, 2.0, 0.75]])

@@ -15,9 +15,9 @@ from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.tokens import normalised
-from lightning_pmsm.results import tables
 from lightning_pmsm.results.folder import load
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
 
 
 def loaded(run: Path) -> Solution:
@@ -37,16 +37,16 @@ def checked_output(arguments: Namespace, suffixes: Sequence[str]) -> Path:
 
 def table_output(arguments: Namespace) -> Path | None:
     """None stands for standard output."""
-    return arguments.output and checked_output(arguments, tables.OUTPUT_SUFFIXES)
+    return arguments.output and checked_output(arguments, OUTPUT_SUFFIXES)
 
 
 def deliver(output: Path | None, header: Sequence[str], parts: Sequence[NDArray[Any]]) -> None:
     """Write a table to its file, or to standard output."""
     if output:
-        tables.write_table(output, header, parts)
+        write_table(output, header, parts)
         print(f"wrote {len(parts[0]):,} rows to {output}", file=sys.stderr)
     else:
-        tables.write_text_table(sys.stdout, header, parts)
+        write_text_table(sys.stdout, header, parts)
 
 
 def listed(words: Sequence[str]) -> list[str]:

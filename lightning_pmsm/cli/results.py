@@ -14,13 +14,14 @@ from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.results import tables
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
+from lightning_pmsm.results.grid import assignments, grid_points
 from lightning_pmsm.results.reference import read_reference
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.statistics import axis_numbers
 from lightning_pmsm.results.trust import judge
+from lightning_pmsm.tables.points import read_points
 
 _TEST_POINTS = 200_000
 
@@ -28,7 +29,7 @@ _TEST_POINTS = 200_000
 def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
     box = solution.problem.box
     with located("--slice"):
-        fixed = {name: Parser().constant(value) for name, value in tables.assignments(words, box.names, "axis").items()}
+        fixed = {name: Parser().constant(value) for name, value in assignments(words, box.names, "axis").items()}
         for name, low, high in zip(box.names, box.lower, box.upper, strict=True):
             if not low <= fixed.get(name, low) <= high:
                 raise InputError(f"{name} = {fixed[name]:g} is outside [{low:g}, {high:g}]")
@@ -55,16 +56,16 @@ def predict(arguments: Namespace) -> None:
         with located("--grid"):
             box = problem.box.over(problem.time)
             spans = dict(zip(box.names, zip(box.lower, box.upper, strict=True), strict=True))
-            points = tables.grid_points(spans, listed(arguments.grid), len(problem.fields))
+            points = grid_points(spans, listed(arguments.grid), len(problem.fields))
     else:
-        points = tables.read_points(arguments.points, problem.coordinates)
+        points = read_points(arguments.points, problem.coordinates)
     deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
 
 
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
     problem = solution.problem
     with located("--names"):
-        names = tables.assignments(arguments.names, (*problem.coordinates, *problem.fields), "name")
+        names = assignments(arguments.names, (*problem.coordinates, *problem.fields), "name")
     reference = read_reference(arguments.reference, problem, names, arguments.axes and listed([arguments.axes]))
     predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
     t, true = torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)

@@ -8,8 +8,8 @@ import numpy as np
 from lightning_pmsm.cli.options import chosen_times, deliver, listed, loaded, table_output
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.results import tables
 from lightning_pmsm.results.folder import as_json
+from lightning_pmsm.results.grid import grid_points
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.statistics import Statistics, axis_numbers
 from lightning_pmsm.sampling.importance import Sampled
@@ -73,7 +73,7 @@ def marginal(arguments: Namespace) -> None:
     if len(axes) not in _GRID:
         raise InputError("name one axis or two")
     with located("--grid"):
-        points = tables.grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3)
+        points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3)
     times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
     rows = [np.c_[points, np.full(len(points), t), *_at(arguments, solution, t).marginal(axes, points)] for t in times]
     names = [name + "_" * (name in axes) for name in ("density", "error")]

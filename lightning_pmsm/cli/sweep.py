@@ -12,7 +12,7 @@ from lightning_pmsm.cli.jobs import Job
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.files import fresh_folder, write_text
 from lightning_pmsm.results.folder import RunFolder, require_unused
-from lightning_pmsm.results.tables import as_text
+from lightning_pmsm.tables.writing import as_text
 from lightning_pmsm.training.trainer import build_trainer
 
 _LABELS = ("problem", "method", "sampler", "optimizer", "budget", "schedule", "seed")

@@ -19,8 +19,8 @@ from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
 from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results import stored
-from lightning_pmsm.results.arrays import read_arrays
 from lightning_pmsm.results.solution import Array, Solution
+from lightning_pmsm.tables.arrays import read_arrays
 
 Definitions = Mapping[str, Callable[..., Any]]
 

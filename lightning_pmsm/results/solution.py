@@ -20,8 +20,7 @@ from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.statistics import DRAWS, Statistics
-
-Array = NDArray[np.float64]
+from lightning_pmsm.tables.arrays import Array
 
 _JET_VALUES_PER_CHUNK = 200_000
 _ROUNDING = 1e-6

@@ -15,7 +15,7 @@ from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import write_text
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.results.tables import as_text
+from lightning_pmsm.tables.writing import as_text
 from lightning_pmsm.training.schedule import Phase
 
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import text_lines
-from lightning_pmsm.results.arrays import match_names
-from lightning_pmsm.results.solution import Array
+from lightning_pmsm.tables.arrays import Array, match_names
 
 _DELIMITERS = ("\t", ";", ",", "|", None)
 _HEADER_WITHIN = 200

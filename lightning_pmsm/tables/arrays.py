@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import existing_file
 
+Array = NDArray[np.float64]
+
 SUFFIXES = (".npy", ".npz", ".mat")
 UNNAMED = ""
 """The name under which a .npy file's one array is returned."""
@@ -48,7 +50,7 @@ def _read_mat(path: Path) -> dict[str, NDArray[Any]]:
     return {name: array for name, array in loadmat(path).items() if isinstance(array, np.ndarray)}
 
 
-def _bare(label: str) -> str:
+def bare(label: str) -> str:
     """A column's label without spaces, quotes, a comment sign or a unit in brackets."""
     text = unicodedata.normalize("NFKC", label).replace("\u200b", "").strip().lstrip("#%").strip().strip("\"'")
     return re.sub(r"\s*[\[(][^\[(]*[\])]$", "", text).strip()
@@ -56,7 +58,7 @@ def _bare(label: str) -> str:
 
 def match_names(wanted: Sequence[str], labels: Sequence[str]) -> dict[str, int]:
     """The place among `labels` of each wanted name that is there. Case counts only where it must: t and T."""
-    bare = [_bare(label) for label in labels]
+    plain = [bare(label) for label in labels]
     found: dict[str, int] = {}
     spellings = (
         lambda name, label: label == name,
@@ -65,7 +67,7 @@ def match_names(wanted: Sequence[str], labels: Sequence[str]) -> dict[str, int]:
     )
     for same in spellings:
         for name in wanted:
-            places = [k for k, label in enumerate(bare) if same(name, label) and k not in found.values()]
+            places = [k for k, label in enumerate(plain) if same(name, label) and k not in found.values()]
             if name not in found and len(places) > 1:
                 raise InputError(f"the column '{name}' is there {len(places)} times; keep one")
             if name not in found and places:

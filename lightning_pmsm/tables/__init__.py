@@ -1,0 +1,1 @@
+"""Tables of numbers in users' files: reading, interpolating and writing them."""
