@@ -60,9 +60,15 @@ def _tuned(records: Records, name: str) -> tuple[float, ...]:
     return min(CANDIDATES[name], key=error)
 
 
+def double_wells(records: Records) -> None:
+    """A density that splits, against a simulation of its particles and a kernel estimate from them."""
+    records.train("run", "scripts/problems/densities/double_wells.yaml", "budget=thorough", "figures=false")
+    records.keep("monte_carlo", partial(_script, "monte_carlo.py", records.runs / "run", threads=1))
+
+
 def tuning(records: Records) -> None:
     for name in RACED if _has_deepxde() else ():
         _tuned(records, name)
 
 
-ALL = (gauss_newton, adam, tuning, race)
+ALL = (gauss_newton, adam, tuning, race, double_wells)
