@@ -1,13 +1,15 @@
-"""Timed suites that measure kernels, or race other solvers. They need an otherwise idle machine."""
+"""Suites that measure kernels, or compare with other methods. Those that are timed need an otherwise idle machine."""
 
 import importlib.util
 import json
+import shutil
 from functools import partial
 
 from records import ROOT, Record, Records, python
 
 RACED = ("parabolic2d", "burgers2d")
 TUNING_SECONDS, RACE_SECONDS = 20, 60
+NOISE_DRAWS = 20
 CANDIDATES = {
     "parabolic2d": [(32, 1e2, 3e-3), (32, 1e4, 3e-3), (32, 1e2, 1e-2), (64, 1e2, 3e-3)],
     "burgers2d": [(20, 1e1, 1e-2), (20, 1e2, 1e-2), (20, 1e4, 1e-2), (20, 1e2, 3e-3)],
@@ -66,9 +68,16 @@ def double_wells(records: Records) -> None:
     records.keep("monte_carlo", partial(_script, "monte_carlo.py", records.runs / "run", threads=1))
 
 
+def noise_draws(records: Records) -> None:
+    """The same fit on data with other noise."""
+    for draw in range(NOISE_DRAWS):
+        shutil.rmtree(folder := records.runs / str(draw), ignore_errors=True)
+        records.keep(str(draw), partial(_script, "noise_draws.py", draw, folder, threads=1))
+
+
 def tuning(records: Records) -> None:
     for name in RACED if _has_deepxde() else ():
         _tuned(records, name)
 
 
-ALL = (gauss_newton, adam, tuning, race, double_wells)
+ALL = (gauss_newton, adam, tuning, race, double_wells, noise_draws)

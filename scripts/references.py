@@ -5,6 +5,7 @@ from functools import partial
 import density_references
 import jump_references
 import numpy as np
+import shape_references
 from jump_references import Reference, random_points
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -129,4 +130,4 @@ COMPUTED = {function.__name__: function for function in (*_HARD, *_UNSEEN, *jump
     "ks_short": partial(kuramoto_sivashinsky, 0.344),
     "ks": partial(kuramoto_sivashinsky, 1),
 }
-COMPUTED |= density_references.COMPUTED
+COMPUTED |= density_references.COMPUTED | shape_references.COMPUTED

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import itemgetter
 
 from matplotlib.figure import Figure
+from noise_draws import TRUE
 from records import PAPER, ROOT, Record
 from suites import ABLATIONS, DENSITIES, FRONTS, LONG, METHODS, SAMPLES, problem_files
 
@@ -158,6 +159,42 @@ def samples() -> str:
     return table("|".join(["Problem", "Default", *(f"`{word}`" for word in SAMPLES.values())]), rows)
 
 
+def double_wells() -> str:
+    rows = []
+    for t, quantities in read("double_wells")["monte_carlo"]["statistics"].items():
+        cells = []
+        for found in quantities.values():
+            gap = max(abs(a - b) for a, b in zip(found["ours"], found["simulated"], strict=True))
+            cells.append(f"{short(gap)} ({max(map(abs, found['deviations'])):.1f})")
+        rows.append([t, *cells])
+    return table("t|Means|Covariances with x1|Probabilities of x1 in bins", rows)
+
+
+def kernel_estimate() -> str:
+    run, found = read("double_wells").values()
+    rows = [["This solver", short(found["error"]), f"{run['training_seconds']:,.0f}"]]
+    most = max(map(int, found["kernel_errors"]))
+    for n, error in found["kernel_errors"].items():
+        rows.append([f"{int(n):,} particles", short(error), f"{found['simulation_seconds'] * int(n) / most:,.0f}"])
+    return table("Method|Pointwise error|Seconds", rows)
+
+
+def shapes() -> str:
+    return _by_seed(problem_files("shapes"), "shapes")
+
+
+def noise_draws() -> str:
+    rows = []
+    for name, true in TRUE.items():
+        found = [run["unknowns"][name] for run in read("noise_draws").values()]
+        values, stated = [entry["value"] for entry in found], statistics.fmean(entry["std"] for entry in found)
+        scatter = math.dist(values, [true] * len(values)) / len(values) ** 0.5
+        rows.append(
+            [name, true, f"{statistics.fmean(values):.4g}", short(scatter), short(stated), f"{stated / scatter:.2f}"]
+        )
+    return table("Constant|True|Mean of the fits|Their scatter about the truth|Mean stated deviation|Ratio", rows)
+
+
 def others() -> str:
     rows = [
         [
@@ -202,6 +239,7 @@ def ablation() -> str:
 def verdicts() -> str:
     suites = ("headline", "seeds", "tolerance", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
     suites += ("jumps", "jumps_thorough", "unseen_jumps", "many_axes", "many_axes_thorough", "dimensions", "samples")
+    suites += ("shapes",)
     runs, rows = [run for suite in suites for run in read(suite).values()], []
     bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-5 to 3e-3": 1e-5, "below 1e-5": 0.0}
     for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
@@ -337,6 +375,10 @@ TABLES = (
     many_axes,
     dimensions,
     samples,
+    double_wells,
+    kernel_estimate,
+    shapes,
+    noise_draws,
     others,
     unseen,
     unseen_jumps,

@@ -147,6 +147,11 @@ def samples(records: Records) -> None:
     records.train_all({f"{name}-{variant}": (*words[name], SAMPLES[variant]) for name, variant in pairs})
 
 
+def shapes(records: Records) -> None:
+    """Holes, moving walls and steady layers, with default settings."""
+    records.train_all({f"{name}-0": (path,) for name, path in problem_files("shapes").items()})
+
+
 def shipped(records: Records) -> None:
     """The other shipped problems, some with closed forms, and the 10D peak without moving samples."""
     jobs = {name: (f"problem={name}",) for name in options("problem") if name not in PAPER}
@@ -249,6 +254,6 @@ def prediction(records: Records) -> None:
 
 ALL = (
     prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
-    many_axes_thorough, dimensions, samples, shipped, unseen, unseen_jumps, ablation, starved, methods, horizon, ranks,
-    paper_full,
+    many_axes_thorough, dimensions, samples, shapes, shipped, unseen, unseen_jumps, ablation, starved, methods, horizon,
+    ranks, paper_full,
 )  # fmt: skip

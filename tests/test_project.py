@@ -106,6 +106,8 @@ def blocks(page):
     "page", [p for p in PAGES if any(kind == "yaml" for kind, _ in blocks(p))], ids=lambda p: p.name
 )
 def test_every_problem_file_in_the_docs_passes_check(cli, page):
+    for text in (text for kind, text in blocks(page) if kind == "csv"):
+        Path(text.split()[1]).write_text(text, encoding="utf-8")
     for text in (text for kind, text in blocks(page) if kind == "yaml"):
         Path("example.yaml").write_text(text, encoding="utf-8")
         code, out, error = cli("check", "example.yaml")

@@ -84,7 +84,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     draws = {"type": int, "metavar": "N", "help": "more give smaller sampling errors (default: 131072)"}
     formulas = {"action": "append", "default": [], "metavar": "FORMULA"}
     add = statistic("stats", "mass, mean and covariance over time, or integrals of formulas", "five, from start to end")
-    add("--integral", **formulas, help="over the box, such as 'u*(x > 0)'; may be repeated")
+    add("--integral", **formulas, help="over the domain, such as 'u*(x > 0)'; may be repeated")
     add("--expectation", **formulas, help="under the density; that of 'x > 0' is a probability")
     add("--draws", **draws)
     add("--json", action="store_true", help="print JSON, with the whole covariance")
@@ -103,7 +103,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
 
     add = command("plot", "results", "draw figures of a run, or of several side by side")
     add("runs", type=Path, nargs="+", metavar="RUN")
-    add("--kind", nargs="+", action="extend", help="solution, error, samples, marginals, history, animation")
+    add("--kind", nargs="+", action="extend", help="solution, error, samples, marginals, data, history, animation")
     add("--times", nargs="+", action="extend", default=[], metavar="T")
     add("--slice", **fix)
     add("--marginal", nargs="+", metavar="AXIS", help="two axes; all others are integrated over")

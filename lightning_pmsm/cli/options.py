@@ -57,6 +57,8 @@ def listed(words: Sequence[str]) -> list[str]:
 def chosen_times(words: Sequence[str], problem: Problem, most: int = 1000) -> list[float]:
     """Those of --times."""
     with located("--times"):
+        if words and problem.steady:
+            raise InputError("a steady problem has no time")
         times = [Parser().constant(word) for word in listed(words)]
         if len(times) > most or any(not problem.time[0] <= t <= problem.time[1] for t in times):
             raise InputError(f"give up to {most} times within [{problem.time[0]:g}, {problem.time[1]:g}]")

@@ -10,6 +10,7 @@ import torch
 
 from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output
 from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.control.fitting import describe_fit
 from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
@@ -29,6 +30,8 @@ _TEST_POINTS = 200_000
 def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
     box = solution.problem.box
     with located("--slice"):
+        if words and box.lumped:
+            raise InputError("an ODE system has no space axes")
         fixed = {name: Parser().constant(value) for name, value in assignments(words, box.names, "axis").items()}
         for name, low, high in zip(box.names, box.lower, box.upper, strict=True):
             if not low <= fixed.get(name, low) <= high:
@@ -45,7 +48,7 @@ def predict(arguments: Namespace) -> None:
     solution = loaded(arguments.run)
     problem = solution.problem
     names = list(
-        dict.fromkeys([*problem.fields, *(n for n in listed(arguments.derivatives) if n not in problem.coordinates)])
+        dict.fromkeys([*problem.outputs, *(n for n in listed(arguments.derivatives) if n not in problem.coordinates)])
     )
     with located("--derivatives"):
         operator = solution.operator(names, arguments.residual)
@@ -55,8 +58,8 @@ def predict(arguments: Namespace) -> None:
     if arguments.points is None:
         with located("--grid"):
             box = problem.box.over(problem.time)
-            spans = dict(zip(box.names, zip(box.lower, box.upper, strict=True), strict=True))
-            points = grid_points(spans, listed(arguments.grid), len(problem.fields))
+            spans = {box.names[k]: (box.lower[k], box.upper[k]) for k in problem.box.columns}
+            points = grid_points(spans, listed(arguments.grid), len(names))
     else:
         points = read_points(arguments.points, problem.coordinates)
     deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
@@ -65,10 +68,10 @@ def predict(arguments: Namespace) -> None:
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
     problem = solution.problem
     with located("--names"):
-        names = assignments(arguments.names, (*problem.coordinates, *problem.fields), "name")
+        names = assignments(arguments.names, (*problem.coordinates, *problem.outputs), "name")
     reference = read_reference(arguments.reference, problem, names, arguments.axes and listed([arguments.axes]))
     predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
-    t, true = torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
+    t, true = None if problem.steady else torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
     renamed = {name: source for name, source in reference.sources.items() if name != source}
     return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
 
@@ -76,7 +79,8 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
 def _own_verdict(solution: Solution) -> dict[str, Any]:
     """The verdict in the run's summary, which knows its tolerance and budget; a new one if it has none of this kind."""
     if solution.finished and "by_time" in solution.summary.get("verdict", {}):
-        return {key: solution.summary.get(key, {}) for key in ("held_out_residuals", "verdict")}
+        fitted = ("unknowns", "noise") if solution.problem.data else ()
+        return {key: solution.summary.get(key, {}) for key in (*fitted, "held_out_residuals", "verdict")}
     return judge(solution)
 
 
@@ -100,7 +104,7 @@ def evaluate(arguments: Namespace) -> None:
             *(f"residual   {name} {value or math.inf:.3e}" for name, value in report["held_out_residuals"].items()),
             sep="\n",
         )
-        print(*describe_verdict(report["verdict"]), sep="\n")
+        print(*describe_fit(report), *describe_verdict(report["verdict"]), sep="\n")
         return
     notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
     notes += ["near the structure, which uniform points miss"] * (report.get("rel_l2_points") == "structure")
@@ -109,7 +113,8 @@ def evaluate(arguments: Namespace) -> None:
     print(f"over_variation {report['over_variation']:.3e}\nover_variation_l1 {report['over_variation_l1']:.3e}\n")
     if len(report["by_field"]) > 1:
         print(aligned([{"field": name} | norms for name, norms in report["by_field"].items()]), end="\n\n")
-    print(aligned([{"t from": row.pop("from")} | row for row in report["by_time"]]))
+    if report["by_time"]:
+        print(aligned([{"t from": row.pop("from")} | row for row in report["by_time"]]))
 
 
 def plot(arguments: Namespace) -> None:
@@ -122,6 +127,8 @@ def plot(arguments: Namespace) -> None:
     views = [_view(arguments, run) for run in arguments.runs]
     if len({(view.solution.problem.coordinates, tuple(view.fields)) for view in views}) > 1:
         raise InputError("runs side by side must have the same coordinates and fields")
+    if arguments.kind and "animation" in kinds and not views[0].moves:
+        raise InputError("an animation needs both space and time")
     folder = arguments.output or views[0].folder.figures
     if folder.is_file() or (folder.suffix.lower() in (".png", ".gif", ".pdf", ".svg") and not folder.is_dir()):
         raise InputError(f"{folder}: -o names a folder for the figures, not a file")
@@ -138,8 +145,8 @@ def _view(arguments: Namespace, run: Path) -> Any:
     solution = loaded(run)
     problem, fields = solution.problem, listed(arguments.field)
     for name in fields:
-        if name not in problem.fields:
-            raise unknown("field", name, problem.fields)
+        if name not in problem.outputs:
+            raise unknown("field", name, problem.outputs)
     times, fixed = chosen_times(arguments.times, problem, most=12), _slice(arguments.slice, solution)
     with located("--marginal"):
         axes = tuple(axis_numbers(listed(arguments.marginal), problem.box.names)) if arguments.marginal else ()

@@ -20,7 +20,7 @@ _GRID = {1: "101", 2: "41"}
 
 def _at(arguments: Namespace, solution: Solution, t: float) -> Statistics:
     draws = {"draws": arguments.draws} if getattr(arguments, "draws", None) is not None else {}
-    return solution.statistics(t, arguments.field, seed=arguments.seed, **draws)
+    return solution.statistics(None if solution.problem.steady else t, arguments.field, seed=arguments.seed, **draws)
 
 
 def _answers(arguments: Namespace, statistics: Statistics) -> dict[str, Sampled]:
@@ -50,17 +50,23 @@ def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str
 def stats(arguments: Namespace) -> None:
     solution = loaded(arguments.run)
     problem = solution.problem
-    times = chosen_times(arguments.times, problem) or np.linspace(*problem.time, _TIMES).tolist()
+    times = (
+        chosen_times(arguments.times, problem) or np.linspace(*problem.time, 1 if problem.steady else _TIMES).tolist()
+    )
     found = [_answers(arguments, _at(arguments, solution, t)) for t in times]
     if arguments.json:
         series = {
             name: {part: [getattr(answers[name], part).tolist() for answers in found] for part in Sampled._fields}
             for name in found[0]
         }
-        head = {"problem": problem.name, "run": solution.label, "axes": problem.box.names, "t": times}
+        head: dict[str, Any] = {"problem": problem.name, "run": solution.label, "axes": problem.box.names}
+        head |= {} if problem.steady else {"t": times}
         print(as_json(head | series), end="")
         return
-    columns = {f"t = {t:g}": _column(answers, problem.box.names) for t, answers in zip(times, found, strict=True)}
+    columns = {
+        "steady" if problem.steady else f"t = {t:g}": _column(answers, problem.box.names)
+        for t, answers in zip(times, found, strict=True)
+    }
     rows = next(iter(columns.values()))
     print(aligned([{"": row} | {head: cells[row] for head, cells in columns.items()} for row in rows]))
     print("\n± is the standard error of sampling. The solution's own error is in the verdict.")
@@ -69,15 +75,21 @@ def stats(arguments: Namespace) -> None:
 def marginal(arguments: Namespace) -> None:
     output, solution, axes = table_output(arguments), loaded(arguments.run), listed(arguments.axes)
     problem, box = solution.problem, solution.problem.box
+    if box.lumped:
+        raise InputError("an ODE system has no space axes")
     spans = {box.names[k]: (box.lower[k], box.upper[k]) for k in axis_numbers(axes, box.names)}
     if len(axes) not in _GRID:
         raise InputError("name one axis or two")
     with located("--grid"):
         points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3)
     times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
-    rows = [np.c_[points, np.full(len(points), t), *_at(arguments, solution, t).marginal(axes, points)] for t in times]
+    time = [] if problem.steady else ["t"]
+    rows = [
+        np.c_[points, np.full((len(points), len(time)), t), *_at(arguments, solution, t).marginal(axes, points)]
+        for t in times
+    ]
     names = [name + "_" * (name in axes) for name in ("density", "error")]
-    deliver(output, [*axes, "t", *names], [np.concatenate(rows)])
+    deliver(output, [*axes, *time, *names], [np.concatenate(rows)])
 
 
 def draw(arguments: Namespace) -> None:
@@ -85,4 +97,5 @@ def draw(arguments: Namespace) -> None:
     problem = solution.problem
     times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
     draws = [_at(arguments, solution, t).draw(arguments.count) for t in times]
-    deliver(output, problem.coordinates, [np.concatenate(draws), np.repeat(times, arguments.count)[:, None]])
+    points = np.c_[np.concatenate(draws), np.repeat(times, arguments.count)]
+    deliver(output, problem.coordinates, [points[:, problem.box.columns]])

@@ -54,7 +54,11 @@ def check(arguments: Namespace) -> int:
     defaults = for_settings(problem, defaults, job.settings)
     schedule = Schedule.of(problem.forward.time, defaults, job.settings)
     print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
-    if job.settings.controlled:
+    if defaults.at_once:
+        print(
+            "schedule   one network for all of it" + ", which grows with the measured error" * job.settings.controlled
+        )
+    elif job.settings.controlled:
         print("schedule   pieces of time and networks follow the measured error")
     else:
         print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
@@ -62,8 +66,8 @@ def check(arguments: Namespace) -> int:
         warnings.warn(ILL_POSED, stacklevel=1)
     if problem.exact is None:
         return 0
-    if problem.exact_fields != problem.fields:
-        print("\nexact does not give every field, so it was not checked")
+    if problem.exact_fields != problem.scope.fields:
+        print("\nexact does not give every field, or there are unknown constants, so it was not checked")
         return 0
     defects = exact_defects(problem, list(fresh_points(problem, defaults, 2000).values()))
     print()

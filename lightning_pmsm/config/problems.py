@@ -9,7 +9,8 @@ from lightning_pmsm.config.compose import CONF, options
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import parse_yaml, read_yaml
-from lightning_pmsm.problem.problem import KEYS, Problem
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.source import KEYS
 from lightning_pmsm.problem.tokens import normalised
 
 
@@ -26,7 +27,7 @@ def find_problem(source: PathLike, overrides: Mapping[str, Any] | None = None) -
             for key, value in (overrides or {}).items():
                 with located(f"problem.{key}"):
                     _override(data, key, parse_yaml(value) if isinstance(value, str) else value)
-        return Problem.from_dict(data, path.stem)
+        return Problem.from_dict(data, path.stem, path.parent)
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:

@@ -21,7 +21,7 @@ class Accounts:
 
     def own_variation(self, piece: Measurement) -> list[float]:
         """Each field's variation in a piece; for a field that is flat there, the least scale that training uses."""
-        fields = zip(variation(piece.slabs), piece.own_error, self.guessed_scale, strict=True)
+        fields = zip(variation(piece.slabs), piece.own_error, self.guessed_scale[: len(piece.own_error)], strict=True)
         return [max(size, SMALLEST_SCALE * scale) if size <= _FLAT * error else size for size, error, scale in fields]
 
     def variation_so_far(self) -> list[float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_pmsm.control.scales import rms, smoothest_jets
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.basis import FieldFunction, autograd_jets
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import constant_jets, start_values
@@ -68,8 +68,7 @@ class Start:
 
     def on_walls(self) -> list[Tensor]:
         """Points on each wall."""
-        x, t = self.pool[:_WALL_POINTS, :-1], self.pool[:_WALL_POINTS, -1]
-        return [at_time(self.problem.box.onto(wall.faces, x, self.random), t) for wall in self.problem.walls]
+        return [wall.placed(self.problem.box, self.pool[:_WALL_POINTS], self.random) for wall in self.problem.walls]
 
 
 def governing_equations(problem: Problem) -> list[int]:

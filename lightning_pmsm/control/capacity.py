@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lightning_pmsm.control.unknowns import FUNCTION_DEPTH
 from lightning_pmsm.networks.features import Features, Wave
 from lightning_pmsm.problem.problem import Problem
 
@@ -47,7 +48,7 @@ class Capacity:
     def size(self, level: int) -> Size:
         """Level 1 adds harmonics to the inputs, if there are few axes; every other level is wider than the last."""
         box = self.problem.box
-        cycles = _HARMONICS[: len(_HARMONICS) // box.dimension] if level else ()
+        cycles = _HARMONICS[: len(_HARMONICS) // box.dimension] if level and not box.lumped else ()
         harmonics = (
             Wave(axis, c, 1 / c) for axis in range(box.dimension) for c in cycles if Wave(axis, c) not in self.waves
         )
@@ -56,7 +57,13 @@ class Capacity:
         width = max(round(self.width * _WIDENING**widenings), self.width + widenings)
         inputs = len(Features(box, self.problem.time, self.quadratic, waves, muted=self.muted)) + self.formulas
         parameters = width * (inputs + 1 + (self.depth - 1) * (width + 1)) + len(self.problem.fields) * (width + 1)
-        return Size(width, waves, parameters)
+        return Size(width, waves, parameters + sum(self._of_unknown(u.axes, width) for u in self.problem.unknowns))
+
+    def _of_unknown(self, axes: tuple[int, ...], width: int) -> int:
+        if not axes:
+            return 1
+        inputs = len(Features(self.problem.box, self.problem.time, self.quadratic, along=axes))
+        return width * (inputs + 1 + (FUNCTION_DEPTH - 1) * (width + 1)) + width + 1
 
     def levels(self) -> list[Size]:
         """Level 0, and all above it that stay within the limit."""

@@ -15,7 +15,7 @@ from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action, State, TimePiece
 
 # A piece's target
-_SAFETY = 0.35
+SAFETY = 0.35
 _SMALLEST_SHARE = 0.01
 """The pieces' errors add as squares, so each may have the root of its share of the time, but of no less than this."""
 _NEGLIGIBLE = 0.05
@@ -35,7 +35,7 @@ _FIRST_GAIN = {False: 3.0, True: 6.0}
 """What a second block is expected to gain, by whether the piece is the first, whose network has had least training."""
 _HELD, _LEAST_GAIN = 3e-3, 1.5
 """The residual below which a smoothed front has its shape, and the gain of a block that shows it to be moving."""
-_CHEAP_WORK, _POLISHED = 380.0, 3e-8
+CHEAP_WORK, POLISHED = 380.0, 3e-8
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
 
 # Other pieces
@@ -169,7 +169,7 @@ class Controller:
 
     def _target(self, state: State, accounts: Accounts, pacing: Pacing) -> float:
         start, end, _ = state.piece
-        target = _SAFETY * self.tolerance * max(pacing.share(end) - pacing.share(start), _SMALLEST_SHARE) ** 0.5
+        target = SAFETY * self.tolerance * max(pacing.share(end) - pacing.share(start), _SMALLEST_SHARE) ** 0.5
         target *= state.slack / self._amplification(state, start, end)
         return max(target, min(_NEGLIGIBLE * accounts.inherited(), self.tolerance))
 
@@ -194,9 +194,9 @@ class Controller:
     def _worth_continuing(self, state: State, target: float, pacing: Pacing) -> bool:
         """Whether two more blocks would meet the target, at the rate of the last one; or one more is cheap."""
         errors, piece = state.errors, state.piece
-        cheap = pacing.spent + state.next_block <= state.began + min(_CHEAP_WORK, self.work) * pacing.share(piece.end)
+        cheap = pacing.spent + state.next_block <= state.began + min(CHEAP_WORK, self.work) * pacing.share(piece.end)
         gaining = len(errors) < 3 or errors[-3] >= self.polish_gain * errors[-1]
-        if self.polish and cheap and gaining and _POLISHED < errors[-1] <= _NEAR_MISS * target:
+        if self.polish and cheap and gaining and POLISHED < errors[-1] <= _NEAR_MISS * target:
             return True
         if errors[-1] <= target:
             return False
@@ -294,7 +294,7 @@ class Controller:
     def _start_again(self, state: State, accounts: Accounts, pacing: Pacing) -> Action:
         """Aim at what the work that is left can reach, or the early pieces would take it all from the later ones."""
         state.amplification, pieces = accounts.amplification(), accounts.measured
-        least_target, splits = _SAFETY * self.tolerance * _SMALLEST_SHARE**0.5, []
+        least_target, splits = SAFETY * self.tolerance * _SMALLEST_SHARE**0.5, []
         for piece in pieces:
             error = min(worst_ratio(piece.own_error, accounts.own_variation(piece)), _LOST)
             splits.append((error * self._amplification(state, *piece.span) / least_target) ** (1 / _PASS_ORDER))

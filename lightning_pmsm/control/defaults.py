@@ -40,6 +40,10 @@ class Defaults:
     """What speaks against that network, if the problem was examined for it."""
     directions: Directions = ()
     """If the formulas vary along these only, a network under error control takes them in place of the axes."""
+    at_once: bool = False
+    """Whether one network solves the whole problem."""
+    lumped: bool = False
+    """Whether it is an ODE system, in which samples have nowhere to move."""
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Defaults":
@@ -72,7 +76,7 @@ class Defaults:
     def describe(self, problem: Problem) -> str:
         """One line for each choice."""
         lines = [f"field      {f}: offset {c:.4g}, scale {s:.4g}"
-                 for f, c, s in zip(problem.fields, self.offset, self.scale, strict=True)]  # fmt: skip
+                 for f, c, s in zip(problem.scope.fields, self.offset, self.scale, strict=True)]  # fmt: skip
         for name, scales in self.residual_scales.items():
             lines.append(f"weight     {name}: {', '.join(f'{s**-2:.3g}' for s in scales)}")
         lines += [
@@ -91,4 +95,5 @@ class Defaults:
             lines += [f"warning    {self.objection}, which that network leaves out"] * bool(self.objection)
         elif self.objection:
             lines.append(f"network    general, and not for a density: {self.objection}")
-        return "\n".join([*lines, f"monitor    {self.monitor}", f"time_step  {self.time_step:.4g}"])
+        lines += [f"monitor    {self.monitor}"] * (not self.lumped)
+        return "\n".join(lines + [f"time_step  {self.time_step:.4g}"] * (not problem.steady))

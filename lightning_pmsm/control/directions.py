@@ -25,10 +25,12 @@ _NOTHING, _SQUARE_AMPLITUDE = 1e-13, 0.3
 def active_directions(start: Start, scale: Tensor) -> Directions:
     """The span of the slopes of all data, sources and coefficients; none unless that leaves out half of the axes."""
     problem, box = start.problem, start.problem.box
-    if box.dimension <= _FEW or any(box.periodic):
+    if box.dimension <= _FEW or any(box.periodic) or problem.cuts or problem.data:
         return ()
     points = start.pool[-_POINTS:]
-    parts = [_unit_slopes(operator, points, start, scale) for operator in (problem.initial, problem.equations)]
+    parts = [
+        _unit_slopes(operator, points, start, scale) for operator in filter(len, (problem.initial, problem.equations))
+    ]
     parts += [_unit_slopes(wall.conditions, wall.placed(box, points), start, scale) for wall in problem.walls]
     if not len(slopes := torch.cat(parts)):
         return ()

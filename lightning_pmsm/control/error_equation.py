@@ -6,8 +6,9 @@ several times as many rows as there are parameters, finds most of e. It serves t
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,6 +31,9 @@ _NOISE_GAIN = 2.0
 DRAWS = 3
 """Realisations of the error that the solve cannot resolve."""
 
+Deviations = Mapping[str, Sequence[float]]
+"""Of the noise in each expression of the terms that have any."""
+
 
 @dataclass(frozen=True)
 class ErrorField:
@@ -40,6 +44,8 @@ class ErrorField:
     """(P, K)"""
     columns: Tensor | None = None
     """The parameters that the changes refer to, if not all."""
+    fields: int | None = None
+    """How many of the network's columns count, if it ends with constants."""
 
     def values(self, points: Tensor) -> Tensor:
         """The parts (n, F, K) of the fields."""
@@ -55,7 +61,7 @@ class ErrorField:
             jets = jets_at(self.network, part, basis)
             values = jets.evaluate(record=True)
             if operator is None:
-                adjoints = torch.eye(values.shape[2], dtype=part.dtype, device=part.device)[:, None, None]
+                adjoints = torch.eye(values.shape[2], dtype=part.dtype, device=part.device)[: self.fields, None, None]
             else:
                 adjoints = operator.at(part).linearised(values)[1]
             slopes, outputs = part.new_empty(len(part), len(self.changes)), []
@@ -64,6 +70,17 @@ class ErrorField:
                 outputs.append(slopes @ self.changes)
             results.append(torch.stack(outputs, 1))
         return torch.cat(results)
+
+
+class Influence(NamedTuple):
+    """On each of some parameters."""
+
+    variance: Tensor
+    """From the noise."""
+    share: Tensor
+    """Of all that holds the parameter in place, the part of the measurements."""
+    slack: Tensor
+    """The square of the change that the equations' present residuals could hide."""
 
 
 class ErrorEquation:
@@ -83,20 +100,24 @@ class ErrorEquation:
             Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust=True)
             for sets in (rows, other_rows)
         )
+        observed = [name for name in rows if terms[name].observed]
+        self._data, self._other_data = self._fitted.rows_of(observed), self._other.rows_of(observed)
+        self._has_data = bool(observed)
         self._jacobian, self._residuals = self._linearised(self._fitted)
         other_jacobian, other_residuals = self._linearised(self._other)
         gram, slope = world.total(lower_gram(self._jacobian)), world.total(self._residuals @ self._jacobian)
         diagonal = gram.diagonal().clone()
-        self._factor, self._left = torch.diag(torch.full_like(diagonal, math.inf)), math.inf
+        self._factor, self._left, least = torch.diag(torch.full_like(diagonal, math.inf)), math.inf, math.inf
         for ridge in _RIDGES:
             gram.diagonal().copy_(diagonal + ridge * (diagonal + diagonal.median()))
             if (factor := factorised(gram)) is None:
                 continue
-            left = self._norm(other_residuals - other_jacobian @ solve_factored(factor, slope))
-            if not left < self._left:
+            left = other_residuals - other_jacobian @ solve_factored(factor, slope)
+            if not (merit := self._merit(left)) < least:
                 break
-            self._factor, self._left = factor, left
-        self._present = self._norm(other_residuals)
+            self._factor, self._left, least = factor, self._norm(left[~self._other_data]), merit
+        self._other_residuals = other_residuals
+        self._present = self._norm(other_residuals[~self._other_data])
         """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""
 
     def _linearised(self, objective: Objective) -> tuple[Tensor, Tensor]:
@@ -113,13 +134,19 @@ class ErrorEquation:
         sums = self._world.total(torch.stack([residuals.abs().sum(), residuals.new_tensor(len(residuals))]))
         return (sums[0] / sums[1].sqrt()).nan_to_num(math.inf).item()
 
+    def _merit(self, residuals: Tensor) -> float:
+        """What the solve is to lower on the other rows. A fit is one of least squares."""
+        if not self._has_data:
+            return self._norm(residuals)
+        return self._world.total(residuals.nan_to_num(math.inf).square().sum()).item()
+
     def _solve(self, sources: Tensor) -> Tensor:
         return solve_factored(self._factor, self._world.total((sources.T @ self._jacobian).T.contiguous()))
 
     @property
     def overfit(self) -> float:
         """How many times larger the residual that no change removes is on the other rows than on the fitted ones."""
-        return self._left / max(self._norm(self._unresolved()), 1e-300)
+        return self._left / max(self._norm(self._unresolved()[~self._data]), 1e-300)
 
     def _unresolved(self) -> Tensor:
         return self._residuals - self._jacobian @ self._solve(self._residuals[:, None])[:, 0]
@@ -136,9 +163,10 @@ class ErrorEquation:
         for _ in range(_CHORD_STEPS):
             trial = change - self._solve(self._residuals[:, None])[:, 0]
             assign(parameters, trial)
-            if not (size := self._norm(self._other.residuals())) < self._present:
+            if not self._merit(other := self._other.residuals()) < self._merit(self._other_residuals):
                 break
-            change, self._present, self._residuals = trial, size, self._fitted.residuals().nan_to_num(0, 0, 0)
+            self._other_residuals, self._present = other, self._norm(other[~self._other_data])
+            change, self._residuals = trial, self._fitted.residuals().nan_to_num(0, 0, 0)
             if self.unresolved_share > _SETTLED:
                 break
         assign(parameters, change)
@@ -151,10 +179,42 @@ class ErrorEquation:
         signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
         noise = (
             self._fitted.arranged(signs)
-            * self._unresolved()[:, None]
+            * self._unresolved().masked_fill(self._data, 0)[:, None]
             * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
         )
         return ErrorField(self._network, self._solve(torch.cat([self._residuals[:, None], noise], 1)), self._columns)
+
+    def _noise(self, deviations: Deviations, draws: Callable[[int, int], Tensor]) -> Tensor:
+        """Rows (N, K): `draws` (n, E, K) for each term, times its deviations, scaled as the residuals are."""
+        parts = []
+        for name, points in self._rows.items():
+            count = len(self._terms[name].operator)
+            parts.append(points.new_tensor(deviations.get(name, [0.0] * count))[:, None] * draws(len(points), count))
+        return self._fitted.arranged(parts, scaled=True)
+
+    def noise_errors(self, deviations: Deviations, draws: int, random: Random) -> ErrorField:
+        """What noise of these deviations does to the solution."""
+        sources = self._noise(deviations, lambda n, count: random.normal(n, count, draws) / draws**0.5)
+        return ErrorField(self._network, self._solve(sources), self._columns)
+
+    def freedom(self, name: str) -> float:
+        """How many of a term's rows the fit is free to match: the sum of their leverages."""
+        rows = self._jacobian[self._fitted.rows_of([name])]
+        return self._world.total(
+            torch.linalg.solve_triangular(self._factor.T, rows.T, upper=False).square().sum()
+        ).item()
+
+    def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
+        """That of the `measured` terms on the last so many parameters."""
+        units = self._residuals.new_zeros(len(self._factor), count)
+        units[-count:].fill_diagonal_(1)
+        responses = solve_factored(self._factor, units)
+        squares, total = (self._jacobian @ responses).square(), self._world.total
+        noise = self._noise(deviations, lambda *shape: units.new_ones(*shape, 1)).square()
+        whole, by_data = responses[-count:].diagonal(), total(squares[self._fitted.rows_of(measured)].sum(0))
+        by_equations = (whole - total(squares[self._data].sum(0))).clamp_min(0)
+        unsolved = total(self._residuals[~self._data].square().sum())
+        return Influence(total((squares * noise).sum(0)), by_data / whole, unsolved * by_equations)
 
     def response(self, sources: Operator) -> ErrorField:
         """The change that terms added to the equations make."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,15 +12,18 @@ from torch import Tensor
 
 from lightning_pmsm.control import amplitudes
 from lightning_pmsm.control.amplitudes import Shape, Start
+from lightning_pmsm.control.cut_inputs import corner_inputs, hole_inputs
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.directions import active_directions
 from lightning_pmsm.control.scales import lesser_side, positive, raised, smoothest_jets
 from lightning_pmsm.control.singularities import Search
 from lightning_pmsm.control.treatment import treat_jumps, wave_pull
+from lightning_pmsm.control.unknowns import measured_departures, with_a_start, with_unknowns
+from lightning_pmsm.control.wall_layers import layer_inputs
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.domain import Random, at_random_times, at_time
+from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor, effective_size
@@ -51,34 +55,40 @@ def choose_defaults(problem: Problem) -> Defaults:
     """The first guess for a problem; it does not depend on a run's seed."""
     if problem not in _chosen:
         with torch.device("cpu"):
-            _chosen[problem] = _first_guess(problem.forward)
+            _chosen[problem] = with_unknowns(_first_guess(with_a_start(problem.forward.guessed)), problem.forward)
     return _chosen[problem]
 
 
 def _first_guess(problem: Problem) -> Defaults:
     random = Random("survey")
-    pool = at_random_times(problem.box.sample(_POOL, random), problem.time, random)
+    pool = problem.box.points(_POOL, problem.time, random)
     offset = background(problem, pool)
     kind = problem.monitor or monitor_kind(problem, offset, pool)
     monitor = Monitor(kind, problem.box, offset, (1.0,) * len(offset))
     seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, burn_in=6), problem.time[0])
     start = Start(problem, offset, torch.cat([pool, seeds]), seeds, random)
     shapes = [amplitudes.typical_shape(start, f) for f in range(len(problem.fields))]
-    scale = amplitudes.field_scales(start, shapes)
+    measured = measured_departures(problem, offset)
+    scale = amplitudes.field_scales(start, shapes, measured)
     sizes = term_sizes(start, shapes, scale)
     if (pull := wave_pull(Search(start, scale, sizes))).any():
-        scale = amplitudes.field_scales(start, shapes, pull)
+        scale = amplitudes.field_scales(start, shapes, pull.maximum(measured))
         sizes = term_sizes(start, shapes, scale)
     travels = travel(start, scale)
     steps = math.ceil(max((t.crossings for t in travels), default=0) / _TRAVEL_PER_STEP - 1e-6)
     networks = max((t.crossings / _TRAVEL_PER_NETWORK[t.periodic] for t in travels), default=0)
-    time_step = problem.time_step or start.duration / min(max(steps, _FEWEST_SLICES), _MOST_SLICES)
+    slices = 1 if problem.steady else min(max(steps, _FEWEST_SLICES), _MOST_SLICES)
+    time_step = problem.time_step or start.duration / slices
     network_span = start.duration / networks if networks > 0 else None
     jumps = treat_jumps(Search(start, scale, sizes))
+    jumps = replace(
+        jumps, kinks=(*jumps.kinks, *hole_inputs(start), *corner_inputs(problem), *layer_inputs(start, scale))
+    )
     kind = problem.monitor or ("gradient" if jumps.sharp else kind)
     directions = active_directions(start, scale)
     waves, scales = () if directions else data_waves(problem), tuple(scale.tolist())
-    return Defaults(offset, scales, sizes, kind, time_step, network_span, waves, jumps, directions=directions)
+    defaults = Defaults(offset, scales, sizes, kind, time_step, network_span, waves, jumps, directions=directions)
+    return replace(defaults, at_once=problem.at_once, lumped=problem.box.lumped)
 
 
 def background(problem: Problem, pool: Tensor) -> tuple[float, ...]:
@@ -113,10 +123,9 @@ def term_sizes(start: Start, shapes: Sequence[Shape], scale: Tensor) -> dict[str
         flat = state[0].amax(0) - state[0].amin(0) < _FLAT * scale
         state[0] += flat * scale / 2  # or a term such as u*u_x would be overlooked
         responses.append(start.response(problem.equations, shape.points, state, shape.jets)[:, :, f] * scale[f])
-    sizes = {
-        INTERIOR: torch.stack(responses).amax((0, 2)),
-        INITIAL: _smooth_terms(start, problem.initial, start.seeds, scale).amax((1, 2)),
-    }
+    sizes = {INTERIOR: torch.stack(responses).amax((0, 2))}
+    if len(problem.initial):
+        sizes[INITIAL] = _smooth_terms(start, problem.initial, start.seeds, scale).amax((1, 2))
     for wall, points in zip(problem.walls, start.on_walls(), strict=True):
         sizes[wall.name] = _smooth_terms(start, wall.conditions, points, scale).amax((1, 2))
         if any(wall.high_order):
@@ -151,8 +160,7 @@ def travel(start: Start, scale: Tensor) -> list[Travel]:
 
 def data_waves(problem: Problem) -> tuple[Wave, ...]:
     """The sines and cosines in the data, sources and coefficients that go through more than one cycle in the box."""
-    operators = (problem.initial, problem.equations, *(wall.conditions for wall in problem.walls))
-    functions = {f for operator in operators for e in operator.expressions for f in e.atoms(sympy.Function)}
+    functions = {f for e in problem.expressions for f in e.atoms(sympy.Function)}
     box, waves = problem.box, set()
     for argument in (f.args[0] for f in functions if algebra.function_name(f) in ("sin", "cos")):
         for axis, name in enumerate(box.names):

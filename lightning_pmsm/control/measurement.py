@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.control.error_equation import DRAWS, ErrorEquation, ErrorField
+from lightning_pmsm.control.fitting import Fit, measure_fit
 from lightning_pmsm.control.residuals import held_out_residuals
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.bisection import graded_points
 from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Region
 from lightning_pmsm.sampling.rows import RowSource
 
 ORIGINS = 16
@@ -53,6 +54,8 @@ class Slab:
     error: list[float]
     smoothing_error: list[float] = field(default_factory=list)
     """What a viscosity or a rounding adds, if there is one."""
+    noise_error: list[float] = field(default_factory=list)
+    """What the noise in the measurements adds, if there are any."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ class Measurement:
     """The largest share of a field's change that falls in one eighth of the piece."""
     viscosity: float = 0.0
     rounding: float = 0.0
+    fit: Fit | None = None
 
     @property
     def span(self) -> tuple[float, float]:
@@ -93,12 +97,13 @@ class Measurement:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, for a checkpoint."""
-        return vars(self) | {"slabs": [asdict(slab) for slab in self.slabs]}
+        return vars(self) | {"slabs": [asdict(slab) for slab in self.slabs], "fit": self.fit and asdict(self.fit)}
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Measurement":
         """The inverse of `to_dict`."""
-        return replace(Measurement(**data), slabs=[Slab(**slab) for slab in data["slabs"]])
+        fit = Fit(**data["fit"]) if data.get("fit") else None
+        return replace(Measurement(**data), slabs=[Slab(**slab) for slab in data["slabs"]], fit=fit)
 
 
 @dataclass(frozen=True)
@@ -157,23 +162,31 @@ def measure_piece(
 
     Norms are over uniform points, unless these miss the structure, as they do a narrow peak in ten dimensions.
     """
-    own, (start, end) = equation.own_errors(random), source.region.span
+    fields, (start, end) = len(problem.outputs), source.region.span
+    own = replace(equation.own_errors(random), fields=fields)
+    fit, noise = measure_fit(problem, equation, terms, own, random) if problem.data else (None, None)
     network = own.network
     smoothed, shocked = smoothing is not None, source.shocked is not None
     if source.shocked is None:
         (points, values), size = _telling_points(own, source, _POINTS, random), _Norm()
     else:
         points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
-        values, size = evaluate_jets(network, points, Basis())[0], _Norm(weights)
+        values, size = evaluate_jets(network, points, Basis())[0, :, :fields], _Norm(weights)
     check = held_out_residuals(network, dict(terms), source, _RESIDUAL_POINTS, random)
-    if terms[INITIAL].operator.basis.logarithm:
+    if INITIAL not in terms:
+        misfit = values.new_zeros(fields)
+    elif terms[INITIAL].operator.basis.logarithm:
         first_points = source.near_structure(INITIAL, _POINTS, random)
         misfit = size((terms[INITIAL].residuals(network, first_points) * network(first_points)).square())
     else:
-        misfit = _misfit(problem, terms[INITIAL], network, at_time(points[:, :-1], start), size)
+        misfit = _misfit(problem, terms[INITIAL], network, source.region.placed(INITIAL, points), size)
     late = points[:, -1].argsort()[-len(points) // _EIGHTHS :]
     last = points[late][-_GROWTH_POINTS:]
-    growth = points.new_ones(()) if shocked else _growth(equation, own, terms[INITIAL], last, start)
+    growth = (
+        points.new_ones(())
+        if shocked or problem.at_once
+        else _growth(equation, own, terms[INITIAL], last, source.region)
+    )
     hidden = growth.clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
     own_squares = own.values(points).square().sum(2)
     least = torch.maximum(
@@ -192,7 +205,9 @@ def measure_piece(
     squares = errors.values(points).square()
     by_origin = squares[:, :, : ORIGINS * PARTS].unflatten(2, (ORIGINS, PARTS)).sum(3)
 
-    count = math.ceil(_SLABS * (end - start) / (problem.time[1] - problem.time[0]) - 1e-6)
+    noise_squares = None if noise is None else replace(noise, fields=fields).values(points).square().sum(2)
+
+    count = 1 if problem.steady else math.ceil(_SLABS * (end - start) / (problem.time[1] - problem.time[0]) - 1e-6)
     edges = [start + (end - start) * k / count for k in range(count)] + [end]
     slabs = []
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
@@ -200,7 +215,8 @@ def measure_piece(
         mean, error = in_slab.mean(values[rows]), in_slab(by_origin[rows].sum(2))
         variance = in_slab((values[rows] - mean).square()).square() if shocked else values[rows].var(0)
         added = in_slab(squares[rows, :, -1]).tolist() if smoothed else []
-        slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added))
+        noisy = [] if noise_squares is None else in_slab(noise_squares[rows]).tolist()
+        slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added, noisy))
     own_error = torch.maximum(size(own_squares), size[late](own_squares[late]))
     integrals = (end - start) * (size(by_origin).square() if shocked else by_origin.mean(0)).T
     measurement = Measurement(
@@ -212,11 +228,12 @@ def measure_piece(
         worst=check.worst,
         overfit=equation.overfit,
         burst=_burst(network, source.near_structure(INTERIOR, 2 * _RESIDUAL_POINTS, random)),
+        fit=fit,
     )
     return measurement, errors
 
 
-def _growth(equation: ErrorEquation, errors: ErrorField, initial: Term, late: Tensor, start: float) -> Tensor:
+def _growth(equation: ErrorEquation, errors: ErrorField, initial: Term, late: Tensor, region: Region) -> Tensor:
     """How many times the errors at the piece's start have grown at these late points, in the field where that is least.
 
     A field that starts from nothing takes up the errors of the others. That is no instability.
@@ -225,7 +242,7 @@ def _growth(equation: ErrorEquation, errors: ErrorField, initial: Term, late: Te
     def sizes(parts: ErrorField, points: Tensor) -> Tensor:
         return _Norm()(parts.mismatch(initial.operator, points).square().sum(2))
 
-    ratios = sizes(equation.carried(errors), late) / sizes(errors, at_time(late[:, :-1], start))
+    ratios = sizes(equation.carried(errors), late) / sizes(errors, region.placed(INITIAL, late))
     return ratios.nan_to_num(1, 1, 1).min()
 
 
@@ -247,7 +264,9 @@ def _lost_share(residual: float) -> float:
 def _telling_points(errors: ErrorField, source: RowSource, n: int, random: Random) -> tuple[Tensor, Tensor]:
     """Uniform points if they meet every field's structure, else points near it; and the fields there."""
     uniform, near = source.region.uniform(INTERIOR, n, random), source.near_structure(INTERIOR, n, random)
-    values, near_values = (evaluate_jets(errors.network, points, Basis())[0] for points in (uniform, near))
+    values, near_values = (
+        evaluate_jets(errors.network, points, Basis())[0, :, : errors.fields] for points in (uniform, near)
+    )
     median = values.median(0).values
     energy, height = (values - median).square(), (near_values - median).abs().amax(0)
     seen = all(effective_size(column) >= SEEN_BY_UNIFORM for column in energy.T)
@@ -264,4 +283,4 @@ def _misfit(problem: Problem, initial: Term, network: torch.nn.Module, points: T
     """The size (F,) of each field's misfit; zero for one without an initial condition."""
     sizes = size((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
     given = list(problem.start)
-    return torch.stack([sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in problem.fields])
+    return torch.stack([sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in problem.outputs])

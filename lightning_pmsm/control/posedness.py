@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from lightning_pmsm.control.modes import ripples
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.basis import autograd_jets
-from lightning_pmsm.problem.domain import Random, at_random_times
+from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 
@@ -23,8 +23,11 @@ ILL_POSED = (
 
 def is_ill_posed(problem: Problem, network: nn.Module | None = None) -> bool:
     """Freeze the coefficients on a network, or else on the initial fields, and try ripples exp(i k·x + λt)."""
+    if problem.steady:
+        return False
+    problem = problem.guessed if network is None else problem
     random, equations = Random("ripples"), problem.equations
-    points = at_random_times(problem.box.sample(_POINTS, random), problem.time, random)
+    points = problem.box.points(_POINTS, problem.time, random)
     if network is None:
         jets = autograd_jets(start_values(problem, 0), points, equations.basis)
     else:

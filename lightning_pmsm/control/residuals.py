@@ -38,14 +38,16 @@ def held_out_residuals(
     """Measure the equations on n uniform points and as many near the structure, and each condition on half of that.
 
     The anchors are also tried just after the start, where a solution that drops its structure must break the equation.
+    Measurements are no equations, and are left out.
     """
     sizes, worst, (start, end) = {}, {}, source.region.span
-    for name, term in terms.items():
+    for name, term in ((name, term) for name, term in terms.items() if not term.observed):
         count = n if name == INTERIOR else n // 2
         points = torch.cat([source.anywhere(name, count, random), source.near_structure(name, count, random)])
         if name == INTERIOR:
             delays = (end - start) * 10 ** (-1 - 3 * random.uniform(n // _EARLY_SHARE))
-            points[-len(delays) :] = at_time(random.pick(source.anchors, len(delays)), start + delays)
+            early = at_time(random.pick(source.anchors, len(delays)), start + delays)
+            points[-len(delays) :] = source.region.box.kept_inside(early)
         norms = term.residuals(network, points).double().norm(dim=1)
         sizes[name] = norms.square().mean().sqrt().item()
         worst[name] = points[norms.nan_to_num(math.inf).argmax()].tolist()

@@ -7,13 +7,16 @@ import math
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.control.curvature import CURVATURE, curvature_rows, curvatures
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.density import density_of
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
+from lightning_pmsm.control.fitting import with_data_weighed
 from lightning_pmsm.control.measurement import Measurement, measure_piece
 from lightning_pmsm.control.scales import measured_scales
 from lightning_pmsm.control.terms import density_terms, loss_terms
 from lightning_pmsm.networks.density import DensityNetwork
+from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, Piecewise
 from lightning_pmsm.optim.objective import Term, World
@@ -21,7 +24,7 @@ from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.sampling.monitor import Monitor
-from lightning_pmsm.sampling.region import Region
+from lightning_pmsm.sampling.region import Region, data_term
 from lightning_pmsm.sampling.rows import DensityWindow, PointCloud, Rows, RowSource
 from lightning_pmsm.sampling.seeds import initial_seeds, structure_points
 from lightning_pmsm.sampling.trajectories import Trajectories
@@ -36,9 +39,20 @@ _FOLLOWING_MOVES = 12
 def error_equation_rows(problem: Problem, region: Region, rows: int) -> dict[str, int]:
     """The points of each term, for so many rows of the equations."""
     fields = len(problem.fields)
-    return region.counts(
-        max(rows // len(problem.equations), 2), max(rows // 4 // fields, 2), max(rows // 6 // fields, 2)
-    )
+    return term_counts(problem, region, rows // len(problem.equations), rows // 4 // fields, rows // 6 // fields)
+
+
+def term_counts(problem: Problem, region: Region, interior: int, initial: int, boundary: int) -> dict[str, int]:
+    """The points of each term. Without initial data the walls get their points; an ODE system's start is one point."""
+    if not len(problem.initial):
+        return region.counts(max(interior, 2), 0, max(initial + boundary, 2))
+    return region.counts(max(interior, 2), 2 if problem.box.lumped else max(initial, 2), max(boundary, 2))
+
+
+def data_rows(problem: Problem, template: Tensor) -> Rows:
+    """All the measurements, by loss term."""
+    found = {data_term(name): rows.to(template) for name, rows in problem.data.items()}
+    return found | {CURVATURE: curvature_rows(problem).to(template)} if curvatures(problem) else found
 
 
 def review(problem: Problem, networks: Piecewise, end: float, defaults: Defaults) -> list[Measurement]:
@@ -58,6 +72,8 @@ def review(problem: Problem, networks: Piecewise, end: float, defaults: Defaults
         points = torch.cat([followed, random.pick(found, len(followed))])
         source = PointCloud(Region(problem.box, problem.conditions, span), anchors, points)
         scales = measured_scales(problem, network, source, span[1] - span[0], defaults, random)
+        if problem.data:
+            scales = with_data_weighed(problem, network, scales, loss_terms(problem, scales), source, random)
         terms = loss_terms(problem, scales, reference=inherited.network if inherited else None)
         equation = _error_equation(problem, network, terms, source, random)
         measurement, inherited = measure_piece(problem, equation, terms, source, inherited, random)
@@ -87,7 +103,7 @@ def _error_equation(
     problem: Problem, network: nn.Module, terms: dict[str, Term], source: RowSource, random: Random
 ) -> ErrorEquation:
     size = sum(p.numel() for p in trainable(network))
-    columns = random.permutation(size)[:_MOST_COLUMNS] if size > _MOST_COLUMNS else None
+    columns = random.permutation(size)[:_MOST_COLUMNS] if size > _MOST_COLUMNS and not problem.unknowns else None
     rows = max(ROWS_PER_PARAMETER // 2 * min(size, _MOST_COLUMNS), _FEWEST_ROWS)
     other_rows, fitted_rows = _hard_rows(problem, network, terms, source, (rows // 3, rows), random)
     return ErrorEquation(network, terms, fitted_rows, other_rows, World(), columns)
@@ -96,7 +112,8 @@ def _error_equation(
 def _differentiable(network: nn.Module) -> nn.Module:
     """A copy in float64 whose parameters, or for a corrected network whose changes, can vary."""
     network = copy.deepcopy(network).double()
-    (network.changes if isinstance(network, CorrectedNetwork) else network).requires_grad_(True)
+    for part in network.parts if isinstance(network, FittedNetwork) else [network]:
+        (part.changes if isinstance(part, CorrectedNetwork) else part).requires_grad_(True)
     return network
 
 
@@ -113,7 +130,7 @@ def _hard_rows(
     for rows in (sizes[0], *sizes):
         counts = error_equation_rows(problem, source.region, rows)
         points, hard = source.fresh(counts, random, 0.5, lambda name, z: terms[name].score(network, z), hard)
-        drawn.append(points)
+        drawn.append(points | data_rows(problem, random.template))
     return drawn[1:]
 
 
@@ -124,7 +141,7 @@ def _followed(
     (start, end), points = span, []
     steps = max(math.ceil((end - start) / time_step - 1e-6), 2)
     for t in [*(start + (end - start) * (k + random.uniform(1).item()) / steps for k in range(steps)), end]:
-        corrector = Corrector(monitor.box, monitor.at(network, t), monitor.power, x)
+        corrector = Corrector(monitor.box, monitor.at(network, t), monitor.power, x, t)
         x = corrector.correct(x, _FOLLOWING_MOVES, births=False, random=random)[0]
-        points.append(at_time(x, t))
+        points.append(monitor.box.kept_inside(at_time(x, t)))
     return torch.cat(points)

@@ -33,7 +33,7 @@ def with_rounding(problem: Problem, share: float, scales: tuple[float, ...]) -> 
     """The problem with sqrt(z² + w²) - w for each such abs(z). The width w is that share of z's scale."""
     rounded: dict[Expr, Expr] = {}
     for z, slopes in cusps(problem).items():
-        size = sum(abs(slope) * scale for slope, scale in zip(slopes, scales, strict=True))
+        size = sum(abs(slope) * scale for slope, scale in zip(slopes, scales[: len(slopes)], strict=True))
         width, floor = number(share * size), number(_FLOOR * size)
         radius = power(z**2 + width**2, sympy.S.Half)
         rounded |= {call("abs", z): z**2 / (radius + width) + floor, call("sign", z): z / radius}

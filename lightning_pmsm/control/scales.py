@@ -17,7 +17,7 @@ from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.domain import Box, Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, data_term
 from lightning_pmsm.sampling.rows import RowSource
 
 SMALLEST_SCALE = 1e-3
@@ -80,6 +80,8 @@ def measured_scales(
     jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
     offset = jets[0, :_POINTS].median(0).values
     scale = torch.maximum((jets[0] - offset).abs().amax(0), smallest * offset.new_tensor(guess.scale))
+    unknowns = slice(len(problem.fields), None)
+    offset[unknowns], scale[unknowns] = (offset.new_tensor(values[unknowns]) for values in (guess.offset, guess.scale))
 
     def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:
         slopes = operator.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
@@ -91,7 +93,9 @@ def measured_scales(
     slopes, least = slopes_and_least(problem.equations, structure, jets[:, _POINTS:])
     terms = rms((slopes * jets[:, _POINTS:])[:, 1:].transpose(2, 3)).amax((1, 2))
     sizes = {INTERIOR: positive(torch.maximum(terms, least))}
-    for name, operator in {INITIAL: problem.initial, **{w.name: w.conditions for w in problem.walls}}.items():
+    sizes |= {data_term(name): (scale[problem.scope.fields.index(name)].item(),) for name in problem.data}
+    conditions = {INITIAL: problem.initial, **{wall.name: wall.conditions for wall in problem.walls}}
+    for name, operator in ((name, operator) for name, operator in conditions.items() if len(operator)):
         points = region.placed(name, uniform[: _POINTS // 4], random)
         sizes[name] = positive(slopes_and_least(operator, points, evaluate_jets(network, points, operator.basis))[1])
     for wall in (wall for wall in problem.walls if any(wall.high_order)):

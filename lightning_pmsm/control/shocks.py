@@ -141,7 +141,8 @@ def viscous_terms(problem: Problem, jumps: Jumps, viscosity: float) -> Operator:
     sudden = [onset for onset in jumps.onsets if onset.order == 1][:_MOST_DIPS]
     shape = 1 / sympy.Add(1, *(to_expression(onset.nearness(age), problem.box) for onset in sudden))
     for k, equation in enumerate(problem.equations.expressions):
-        calculus = Calculus(problem.coordinates)
+        calculus = Calculus(problem.calculus.coordinates)
+        calculus.axes_of = problem.calculus.axes_of
         lower = (time,) * (max((i.count(time) for _, i in algebra.jets_in([equation], problem.fields)), default=1) - 1)
         factors = accumulation(problem, equation) if k in jumps.inviscid else {}
         slopes = (sympy.Add(*(c * algebra.jet(f, (a, *lower)) for f, c in factors.items())) for a in range(time))
@@ -165,7 +166,7 @@ def _is_conservative(problem: Problem, inviscid: tuple[int, ...], points: Tensor
     """
     pairs, partial, jet = [], algebra.partial, algebra.jet
     for equation in (problem.equations.expressions[k] for k in inviscid):
-        for axis in range(len(problem.coordinates)):
+        for axis in range(problem.box.dimension + 1):
             for f, g in itertools.combinations(problem.fields, 2):
                 pairs += [partial(partial(equation, jet(a, (axis,))), jet(b)) for a, b in ((f, g), (g, f))]
     if not pairs:

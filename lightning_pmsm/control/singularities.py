@@ -1,8 +1,9 @@
 """Finding where a problem's data and coefficients jump, kink or disagree, from its formulas."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -51,11 +52,21 @@ class Corner(NamedTuple):
     words: str
 
 
+class _Part(NamedTuple):
+    """A smooth piece of a wall."""
+
+    name: str
+    surface: Surface
+    points: Callable[[float], Tensor]
+    """Some on it at a time."""
+
+
 def switch_times(problem: Problem) -> list[float]:
     """The times at which the equations or the boundary data jump or kink, less a hair."""
     levels = levels_in(problem.equations.expressions, _SWITCHING)
     for wall in problem.walls:
         levels += [level for face in wall.faces for level in _levels_on(problem, wall, face, _SWITCHING)]
+        levels += levels_in(wall.conditions.expressions, _SWITCHING) if wall.cut else []
     (start, end), times = problem.time, set()
     for level in (level for level in set(levels) if level.free_symbols == {_TIME}):
         times |= set(_roots(Operator([level], problem.scope), problem))
@@ -111,7 +122,10 @@ class Search:
 
     def singularities(self, stops: list[float]) -> list[Singularity]:
         """All that spread from a surface, at the start or from one of the stops."""
-        walls = (found for wall in self.problem.walls for face in wall.faces for found in self._on(wall, face, stops))
+        problem = self.problem
+        if len(problem.initial) < len(problem.start):  # the start is only a guess
+            return []
+        walls = (found for wall in problem.walls for part in self._parts(wall) for found in self._on(wall, part, stops))
         return [*self._in_initial_data(), *self._on_seams(), *self._on_interfaces(), *walls]
 
     def _initial(self, points: Tensor) -> Tensor:
@@ -175,20 +189,36 @@ class Search:
 
     def on_face(self, face: Face, t: float | None = None) -> Tensor:
         """Points on a face, at one time or at any."""
-        pool = self.start.pool[:_POINTS]
-        return at_time(self.problem.box.onto([face], pool[:, :-1]), pool[:, -1] if t is None else t)
+        box, pool = self.problem.box, self.start.pool[:_POINTS]
+        pool = pool if t is None else at_time(pool[:, :-1], t)
+        return box.landed(lambda z, _: at_time(box.onto([face], z[:, :-1]), z[:, -1]), box.exposed, pool, None)
 
-    def _on(self, wall: Wall, face: Face, stops: list[float]) -> Iterator[Singularity]:
+    def _parts(self, wall: Wall) -> Iterator[_Part]:
+        box = self.problem.box
+        for face in wall.faces:
+            yield _Part(box.face_name(face), Surface(face_level(box, face), box), partial(self.on_face, face))
+        for level in wall.cut.levels if wall.cut else ():
+            surface = Surface(level, box)
+            yield _Part(wall.key, surface, partial(self._on_cut, wall, surface))
+
+    def _on_cut(self, wall: Wall, surface: Surface, t: float) -> Tensor:
+        """Those points of a cut's wall that lie on one of its surfaces; there may be none."""
+        box = self.problem.box
+        points = wall.placed(box, at_time(self.start.pool[: _POINTS * wall.weight, :-1], t))
+        above, below = (surface.at(side)[0] for side in surface.sides(points, 100))
+        return points[wall.applies(box, points) & (above * below < 0)]
+
+    def _on(self, wall: Wall, part: _Part, stops: list[float]) -> Iterator[Singularity]:
         """A condition that the initial fields do not meet, or whose data jump in time."""
         problem, conditions, hair = self.problem, wall.conditions, _hair(self.problem)
-        surface, name = Surface(face_level(problem.box, face), problem.box), problem.box.face_name(face)
-        within = self.on_face(face, problem.time[0])
-        within = surface.sides(within)[0]
-        state, time = self.start.state(conditions, within), problem.box.dimension
+        name, surface, time = part.name, part.surface, problem.box.dimension
         timeless = [all(time not in i for _, i in algebra.jets_in([e], problem.fields)) for e in conditions.expressions]
         for t in (problem.time[0], *stops):
-            points = self.on_face(face, t + 2 * hair)
-            before = conditions(self.on_face(face, t), state) if t in stops else 0.0
+            if not len(points := part.points(t + 2 * hair)):
+                continue
+            above, below = surface.sides(points)
+            state = self.start.state(conditions, torch.where(problem.box.removed(above)[:, None], below, above))
+            before = conditions(at_time(points[:, :-1], t), state) if t in stops else 0.0
             change = (conditions(points, state) - before).nan_to_num(0, 0, 0).abs().amax(0)
             broken = (change > _SIGNIFICANT * change.new_tensor(self.sizes[wall.name])).tolist()
             if unmet := [e for e, *both in zip(conditions.expressions, broken, timeless, strict=True) if all(both)]:

@@ -1,19 +1,23 @@
 """The problem as it is solved, and its loss terms, named as its rows are."""
 
-from functools import partial
+import math
+from dataclasses import replace
+from functools import lru_cache, partial
 
 from torch import nn
 
 from lightning_pmsm.control import shocks
+from lightning_pmsm.control.curvature import CURVATURE, curvatures
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.density import tail_weights
 from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.rounding import with_rounding
 from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.algebra import jet
 from lightning_pmsm.problem.kolmogorov import kolmogorov_form
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR, share_of
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, data_term, share_of
 
 _START_WEIGHT = 9.0
 """For a density. Its misfit at the start is all error, while residuals partly cancel along the way."""
@@ -50,9 +54,10 @@ def loss_terms(
     scales, conditions = defaults.residual_scales, problem.conditions
     shocks_set_by_outliers = defaults.viscosity > 0
     terms = [
-        Term(INTERIOR, problem.equations.lean, scales[INTERIOR], envelope=envelope, in_full=shocks_set_by_outliers),
-        Term(INITIAL, problem.initial, scales[INITIAL], condition_weight, reference),
+        Term(INTERIOR, problem.equations.lean, scales[INTERIOR], envelope=envelope, in_full=shocks_set_by_outliers)
     ]
+    if len(problem.initial):
+        terms.append(Term(INITIAL, problem.initial, scales[INITIAL], condition_weight, reference))
     for wall in problem.walls:
         weight = condition_weight * share_of(wall, conditions)
         on_wall = partial(envelope.on_wall, wall) if envelope and any(wall.high_order) else None
@@ -63,7 +68,19 @@ def loss_terms(
         terms.append(
             Term(name, interface.conditions, scales[name], weight, across=interface.surface, envelope=on_fluxes)
         )
-    return {term.name: term for term in terms}
+    for name in problem.data:
+        terms.append(Term(data_term(name), _value_of(problem, name), scales[data_term(name)], observed=True))
+    if bends := curvatures(problem):
+        terms.append(Term(CURVATURE, bends, scales.get(CURVATURE, [math.inf] * len(bends)), observed=True))
+    by_name = {term.name: term for term in terms}
+    for condition in conditions if problem.cuts else ():
+        by_name[condition.name] = replace(by_name[condition.name], applies=partial(condition.applies, problem.box))
+    return by_name
+
+
+@lru_cache(maxsize=32)
+def _value_of(problem: Problem, name: str) -> Operator:
+    return Operator([jet(name)], problem.scope)
 
 
 def density_terms(problem: Problem, duration: float, reference: nn.Module | None = None) -> dict[str, Term]:

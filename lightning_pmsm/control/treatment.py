@@ -59,6 +59,9 @@ def treat_jumps(search: Search) -> Jumps:
     if len(layers) <= MAX_INTERFACES:
         kinks += [formula for surface in layers for formula in _kink_inputs(search, surface, smoothness)]
 
+    if problem.at_once and len(times) <= _MOST_EDGES:
+        kinks += [Formula(f"max(t - {t!r}, 0)", 2 / (problem.time[1] - t)) for t in times]
+
     transport = shocks.transport(search)
     governing = governing_equations(problem)
     lasting = [s for s in singularities if s.order == 0 and any(governing[f] in transport.inviscid for f in s.fields)]
@@ -88,7 +91,7 @@ def treat_jumps(search: Search) -> Jumps:
 
 def _stops(problem: Problem) -> list[float]:
     times = switch_times(problem)
-    return times if len(times) <= MOST_SWITCHES else []
+    return times if len(times) <= MOST_SWITCHES and not problem.at_once else []
 
 
 def wave_pull(search: Search) -> Tensor:
@@ -108,7 +111,7 @@ def _switching_words(problem: Problem, times: list[float]) -> Iterator[str]:
     if len(times) > MOST_SWITCHES:
         yield f"the data switch {len(times)} times, too often to end a piece of time at each"
     elif times:
-        yield f"the data switch at t = {shown}; a piece of time ends there"
+        yield f"the data switch at t = {shown}" + "; a piece of time ends there" * (not problem.at_once)
 
 
 def _field_switch_words(problem: Problem) -> list[str]:

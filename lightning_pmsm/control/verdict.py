@@ -9,6 +9,7 @@ from typing import Any
 from lightning_pmsm.control.accounts import Accounts
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.density_checks import DensityChecks
+from lightning_pmsm.control.fitting import Fit
 from lightning_pmsm.control.measurement import Measurement, Slab, variation
 from lightning_pmsm.control.posedness import ILL_POSED
 from lightning_pmsm.control.scales import SMALLEST_SCALE
@@ -21,6 +22,7 @@ _MOST = 1.0
 _GROWN = 10
 """Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
 _MOST_NAMED = 12
+_NOISY = ("most of the error comes from the noise in the data", ["more or better measurements"])
 _CONTROLLED = "budget=standard, with no step counts, in float64 and on the built-in network"
 
 
@@ -37,25 +39,25 @@ class Estimate:
         return max(self.by_field)
 
     @staticmethod
-    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], smoothing: bool = True) -> "Estimate":
-        """With the error of any smoothing, or without.
+    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], whole: bool = True) -> "Estimate":
+        """The `whole` error, with that of any smoothing and any noise in the data; or the solver's alone.
 
         A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves.
         """
-        slabs = [_with_smoothing_error(slab) if smoothing else slab for piece in measured for slab in piece.slabs]
+        slabs = [_with_all_errors(slab) if whole else slab for piece in measured for slab in piece.slabs]
         shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
         errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
         sizes = [
             scale if deviation <= min(SMALLEST_SCALE * scale, 3 * error) else deviation
-            for deviation, error, scale in zip(variation(slabs), errors, guessed_scale, strict=True)
+            for deviation, error, scale in zip(variation(slabs), errors, guessed_scale[: len(errors)], strict=True)
         ]
         by_slab = [(slab, max(_relative(slab.error, sizes))) for slab in slabs]
         return Estimate(_relative(errors, sizes), by_slab)
 
 
-def _with_smoothing_error(slab: Slab) -> Slab:
-    pairs = itertools.zip_longest(slab.error, slab.smoothing_error, fillvalue=0.0)
-    return replace(slab, error=[own + added for own, added in pairs])
+def _with_all_errors(slab: Slab) -> Slab:
+    parts = itertools.zip_longest(slab.error, slab.smoothing_error, slab.noise_error, fillvalue=0.0)
+    return replace(slab, error=[math.hypot(own + added, noise) for own, added, noise in parts])
 
 
 def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
@@ -92,23 +94,27 @@ def verdict(
     The problem is the one that was solved, and the verdict is in the user's time.
     """
     estimate, bar = Estimate.of(measured, defaults.scale), run.tolerance or DEFAULT_TOLERANCE
-    flaw, sign = _flaw(defaults, run) or _density_flaw(problem, run, estimate.error, bar), problem.direction
+    fit, sign = measured[-1].fit, problem.direction
+    flaw = _flaw(defaults, run) or _density_flaw(problem, run, estimate.error, bar) or _undetermined(fit)
     shown = min(max(estimate.error, run.density.least_error if run.density else 0.0), _MOST)
     converged = estimate.error <= bar and not flaw
     beyond = [slab.start for slab, error in estimate.by_slab if flaw or (error > bar and not converged)]
-    without_smoothing = Estimate.of(measured, defaults.scale, smoothing=False).error
+    solvers_own = Estimate.of(measured, defaults.scale, whole=False).error
     piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
     growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
-    mostly_smoothing = estimate.error > 2 * without_smoothing
-    cause, advice = (None, []) if converged else flaw or _cause(growth, term, mostly_smoothing, run)
-    if len(problem.box.walls) > sum(len(wall.faces) for wall in problem.forward.walls):
+    mostly_added = estimate.error > 2 * solvers_own
+    noise = [max(slab.noise_error, default=0.0) - max(slab.smoothing_error, default=0.0) for slab in measured[-1].slabs]
+    flaw = flaw or (_NOISY if mostly_added and sum(noise) > 0 else None)
+    cause, advice = (None, []) if converged else flaw or _cause(problem, growth, term, mostly_added, run)
+    advice = list(advice)
+    if problem.free_walls and not fit:
         advice.append("checking that nothing flows in through a free face, which no residual would show")
     *place, time = piece.worst[term]
     spans = [(sorted((sign * slab.start + 0.0, sign * slab.end + 0.0)), error) for slab, error in estimate.by_slab]
     smoothing = {
         "viscosity": max(piece.viscosity for piece in measured) or defaults.viscosity,
         "rounding": max(piece.rounding for piece in measured) or defaults.rounding,
-        "smoothing_error": estimate.error - without_smoothing,
+        "smoothing_error": estimate.error - solvers_own,
     }
     return {
         "converged": converged,
@@ -117,13 +123,18 @@ def verdict(
         "norm": "L1" if defaults.viscosity else "L2",
         **(smoothing if defaults.smooths else {}),
         **(_density_entries(run.density) if run.density else {}),
+        **({"solver_error": solvers_own, "undetermined": fit.undetermined} if fit else {}),
         **({"backward": True} if sign < 0 else {}),
-        "by_field": dict(zip(problem.fields, estimate.by_field, strict=True)),
-        "by_time": [{"from": start, "to": end, "error": error} for (start, end), error in spans[::sign]],
-        "trusted_until": sign * (beyond[0] if beyond else measured[-1].span[1]) + 0.0,
+        "by_field": dict(zip(problem.outputs, estimate.by_field, strict=True)),
+        "by_time": [
+            {"from": start, "to": end, "error": error} for (start, end), error in spans[::sign] if not problem.steady
+        ],
+        "trusted_until": None if problem.steady else sign * (beyond[0] if beyond else measured[-1].span[1]) + 0.0,
         "cause": cause,
         "worst_term": term,
-        "worst_point": dict(zip(problem.coordinates, [*place, sign * time], strict=True)),
+        "worst_point": dict(
+            zip(problem.coordinates, [[*place, sign * time][k] for k in problem.box.columns], strict=True)
+        ),
         "try": advice,
     }
 
@@ -140,6 +151,13 @@ def _flaw(defaults: Defaults, run: Circumstances) -> tuple[str, list[str]] | Non
     if defaults.jumps and defaults.jumps.sharp and not defaults.viscosity:
         return "the solution holds a jump, and only error control adds the viscosity that it needs", [_CONTROLLED]
     return None
+
+
+def _undetermined(fit: Fit | None) -> tuple[str, list[str]] | None:
+    if fit is None or not fit.undetermined:
+        return None
+    advice = ["moving one under parameters, if only a combination matters", "measurements where it has an effect"]
+    return f"the data cannot determine {', '.join(fit.undetermined)}", advice
 
 
 def _density_flaw(problem: Problem, run: Circumstances, estimate: float, bar: float) -> tuple[str, list[str]] | None:
@@ -167,7 +185,9 @@ def _place(point: Mapping[str, float]) -> str:
     return ", ".join(parts if len(parts) <= _MOST_NAMED else [*parts[: _MOST_NAMED - 2], "...", parts[-1]])
 
 
-def _cause(growth: float, term: str, mostly_smoothing: bool, run: Circumstances) -> tuple[str, list[str]]:
+def _cause(
+    problem: Problem, growth: float, term: str, mostly_smoothing: bool, run: Circumstances
+) -> tuple[str, list[str]]:
     label = run.label
     if label.get("schedule") != "controlled":
         changes = {
@@ -181,12 +201,13 @@ def _cause(growth: float, term: str, mostly_smoothing: bool, run: Circumstances)
     more = "a larger budget.work" if label.get("budget") == "thorough" else "budget=thorough"
     if mostly_smoothing:
         return "most of the error comes from smoothing, which could not be made thinner", [more, "a larger tolerance"]
-    if growth > _GROWN:
+    if growth > _GROWN and not problem.at_once:
         return f"the equation amplifies small errors, here up to {growth:,.0f} times", [more, "a shorter time"]
     if run.short_of_work:
         return "the budget ran out before the tolerance was met", [more, "a larger tolerance"]
     where = "the equations' sources and coefficients" if term == INTERIOR else "the initial and boundary data"
-    return "neither shorter pieces nor larger networks lowered the error", [
+    remedies = "neither more steps" if problem.at_once else "neither shorter pieces"
+    return f"{remedies} nor larger networks lowered the error", [
         f"looking for a jump or a singularity in {where} at the worst point",
         "a larger tolerance",
     ]
@@ -202,17 +223,20 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         parts += [f"cusps rounded over {entry['rounding']:.2g} of the scale"] * bool(entry["rounding"])
         norm = "; errors are in the L1 norm" * (entry["norm"] == "L1")
         lines.append(f"smoothing  {entry['smoothing_error']:.1e} of that comes from {' and '.join(parts)}{norm}")
+    if "solver_error" in entry:
+        lines.append(f"solver     {entry['solver_error']:.1e} of that is the solver's own, and the rest is the data's")
     if "mass_drift" in entry:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
-    slabs = entry["by_time"]
-    shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
-    lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
-    if not entry["converged"]:
+    if slabs := entry["by_time"]:
+        shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
+        lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
+    if slabs and not entry["converged"] and "solver_error" not in entry:
         until = entry["trusted_until"]
         way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
         lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
+    if not entry["converged"]:
         lines.append(f"cause      {entry['cause']}")
     return [
         *lines,

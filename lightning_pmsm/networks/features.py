@@ -42,6 +42,10 @@ class Column(NamedTuple):
     time_power: int = 0
     amplitude: float = 1.0
 
+    def axes(self, time: int) -> set[int]:
+        """Those on which it depends."""
+        return {*[self.axis] * bool(self.power or self.cycles), *[time] * bool(self.time_power)}
+
 
 def _sine_and_cosine(wave: Wave) -> list[Column]:
     return [Column(wave.axis, cycles=wave.cycles, phase=phase, amplitude=wave.amplitude) for phase in (0.0, 0.5)]
@@ -58,7 +62,8 @@ class Features(nn.Module):
     and τ², which make a moving peak or shell a function of one weighted sum, just as a flat front is. `waves` add
     finer sines and cosines, which tanh layers are slow to build for themselves. `formulas` come last, and hold what
     those cannot build at all: kinks, and layers that start from no width. `muted` is for formulas that stand for
-    the axes: each ξ is then faint and has no products, so that steps turn to it last.
+    the axes: each ξ is then faint and has no products, so that steps turn to it last. Only the columns of the
+    points that are `along` enter, which by default are those that the problem has.
     """
 
     centre: Tensor
@@ -80,9 +85,10 @@ class Features(nn.Module):
         waves: Sequence[Wave] = (),
         formulas: Sequence[Formula] = (),
         muted: bool = False,
+        along: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        self.box, self.quadratic, self.waves, self.formulas = box, quadratic, tuple(waves), tuple(formulas)
+        self.box, self.quadratic, self.waves, self.formulas = box.bare, quadratic, tuple(waves), tuple(formulas)
         self.muted, columns, amplitude = muted, [Column(time_power=1)], _MUTED if muted else 1.0
         for axis, periodic in enumerate(box.periodic):
             columns += _sine_and_cosine(Wave(axis, 1.0)) if periodic else [Column(axis, power=1, amplitude=amplitude)]
@@ -91,7 +97,9 @@ class Features(nn.Module):
             columns += [Column(axis, power=2) for axis, periodic in enumerate(box.periodic) if not periodic]
         for wave in waves:
             columns += _sine_and_cosine(wave) + (_times_time(_sine_and_cosine(wave)) if quadratic else [])
-        self.columns = tuple(columns)
+        self.along = None if along is None else tuple(along)
+        kept = set(box.columns if along is None else along)
+        self.columns = tuple(columns := [column for column in columns if column.axes(box.dimension) <= kept])
         self._axes, self._any_sine = tuple(column.axis for column in columns), any(c.cycles for c in columns)
         for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
             dtype = torch.float64 if name in ("cycles", "phase", "amplitude") else torch.long
@@ -101,6 +109,8 @@ class Features(nn.Module):
         ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
+        if along is not None:
+            self.register_buffer("saved_along", torch.tensor(along, device="cpu"))
         if muted:
             self.register_buffer("saved_muted", torch.tensor(True, device="cpu"))
         if waves:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.density_jets import DensityJets
+from lightning_pmsm.networks.fitted import ConstantJets, FittedNetwork
 from lightning_pmsm.networks.forward_jets import forward_jets
 from lightning_pmsm.networks.mlp import Backward, CorrectedNetwork, Piecewise, SolutionNetwork
 from lightning_pmsm.networks.second_order import is_second_order
@@ -96,10 +97,42 @@ class TwoSidedJets:
             side.forget()
 
 
+class JoinedJets:
+    """Those of a FittedNetwork: each part's columns, and each part's parameters, side by side."""
+
+    def __init__(self, network: FittedNetwork, points: Tensor, basis: Basis) -> None:
+        self._parts: list[Jets] = [jets_at(part, points, basis) for part in network.networks]
+        self._columns = [len(part.offset) for part in network.networks]
+        if network.constants:
+            self._parts.append(ConstantJets(network.constants, len(basis), len(points)))
+            self._columns.append(len(network.constants.offset))
+        self._sizes = [sum(p.numel() for p in trainable(part)) for part in network.parts]
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        return torch.cat([part.evaluate(record) for part in self._parts], 2)
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        return torch.cat(
+            [part.gradient(own) for part, own in zip(self._parts, adjoint.split(self._columns, 2), strict=True)]
+        )
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        for part, own, block in zip(
+            self._parts, adjoint.split(self._columns, 2), out.split(self._sizes, 1), strict=True
+        ):
+            part.jacobian(own, block)
+
+    def forget(self) -> None:
+        for part in self._parts:
+            part.forget()
+
+
 def jets_at(network: nn.Module, points: Tensor, basis: Basis) -> Jets:
     """Forward jets where they apply, autograd elsewhere."""
     if isinstance(network, SolutionNetwork) and type(network) in (SolutionNetwork, CorrectedNetwork):
         return forward_jets(network, network.features.jets(points, basis), basis)
+    if isinstance(network, FittedNetwork):
+        return JoinedJets(network, points, basis)
     if isinstance(network, DensityNetwork) and is_second_order(basis, points.shape[1] - 1):
         return DensityJets(network, points, basis)
     return AutogradJets(network, points, basis)

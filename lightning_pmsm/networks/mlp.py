@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.features import Column, Features
-from lightning_pmsm.problem.domain import Random, mirrored
+from lightning_pmsm.problem.domain import Box, Random, mirrored
 
 _QUADRATIC_GAIN = 0.3
 
@@ -101,22 +101,49 @@ class CorrectedNetwork(SolutionNetwork):
         return self.offset + self.scale * (a + da)
 
 
+class OnColumns(nn.Module):
+    """A user's module, which takes only the columns of the points that the problem has."""
+
+    def __init__(self, module: nn.Module, box: Box) -> None:
+        super().__init__()
+        self.module, self._columns = module, slice(box.columns[0], box.columns[-1] + 1)
+
+    @staticmethod
+    def where_needed(module: nn.Module, box: Box) -> nn.Module:
+        """The module itself, if the problem has both space and time."""
+        return OnColumns(module, box) if box.steady or box.lumped else module
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.module(points[..., self._columns])
+
+
 class Piecewise(nn.Module):
-    """Networks that follow each other in time; network k + 1 answers after `handovers[k]`."""
+    """Networks that follow each other in time; network k + 1 answers after `handovers[k]`.
+
+    With a `box` it is called on the coordinates that users see, and gives only so many `outputs`.
+    """
 
     handovers: Tensor
 
-    def __init__(self, networks: Sequence[nn.Module], handovers: Sequence[float]) -> None:
+    def __init__(
+        self,
+        networks: Sequence[nn.Module],
+        handovers: Sequence[float],
+        box: Box | None = None,
+        outputs: int | None = None,
+    ) -> None:
         super().__init__()
+        self._box, self._outputs = box and box.bare, outputs
         self.networks = nn.ModuleList(networks)
         self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), without a branch on the data, so that it can be exported."""
+        points = self._box.padded(points) if self._box else points
         values = self.networks[0](points)
         for k in range(1, len(self.networks)):
             values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
-        return values
+        return values[:, : self._outputs]
 
     def at(self, t: float) -> nn.Module:
         """The network that answers for a time of the forward problem."""

@@ -5,19 +5,23 @@ import math
 from collections.abc import Mapping, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_pmsm.networks.density import DensityNetwork, Frame, PeakNetwork, chebyshev, part_of, y_box
 from lightning_pmsm.networks.features import Column, Features, Formula, Wave
+from lightning_pmsm.networks.fitted import Constants, FittedNetwork
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.problem.domain import Box, Random
 
+_RIDGE = 1e-5
 _CONTINUED_RATE = 0.5
 """A network that takes over runs on at this share of its predecessor's speed: far extrapolation is seldom right."""
 
 
-def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork | DensityNetwork:
+def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> nn.Module:
     """The network, on the CPU, that has this state_dict."""
+    if "parts.0.scale" in state:
+        return _restored_with_unknowns(box, quadratic, state)
     if not (count := sum(key.endswith(".affine") for key in state)):
         return _restored(box, quadratic, state)
     peaks = []
@@ -28,12 +32,21 @@ def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> Solution
     return DensityNetwork(peaks)
 
 
+def _restored_with_unknowns(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> FittedNetwork:
+    parts = [part_of(state, f"parts.{k}") for k in range(sum(key.endswith(".scale") for key in state))]
+    constants = Constants(parts[-1]["offset"], parts[-1]["scale"]) if "weight" in parts[-1] else None
+    if constants:
+        constants.load_state_dict(parts.pop())
+    return FittedNetwork([_restored(box, quadratic, part) for part in parts], constants)
+
+
 def _restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> SolutionNetwork:
     waves = [Wave(int(axis), *rest) for axis, *rest in state.get("features.saved_waves", torch.empty(0)).tolist()]
     *hidden, fields = (len(bias) for key, bias in state.items() if key.startswith("layers.") and key.endswith("bias"))
     saved = bytes(state["features.saved_formulas"].tolist()) if "features.saved_formulas" in state else b"[]"
     ones, formulas = [1.0] * fields, [Formula(*formula) for formula in json.loads(saved)]
-    features = Features(box, (0.0, 1.0), quadratic, waves, formulas, "features.saved_muted" in state)
+    along = state["features.saved_along"].tolist() if "features.saved_along" in state else None
+    features = Features(box, (0.0, 1.0), quadratic, waves, formulas, "features.saved_muted" in state, along)
     network = SolutionNetwork(features, hidden, ones, ones, Random())
     if "changes.0.bias" in state:
         network = CorrectedNetwork(network)
@@ -56,7 +69,8 @@ def enlarged(
     not among `formulas` is lost, and only that changes the function.
     """
     old = network.features
-    features = Features(old.box, span, old.quadratic, list(dict.fromkeys([*old.waves, *waves])), formulas, old.muted)
+    waves = list(dict.fromkeys([*old.waves, *waves]))
+    features = Features(old.box, span, old.quadratic, waves, formulas, old.muted, old.along)
     hidden = [max(width, size) for size in network.hidden]
     larger = SolutionNetwork(features, hidden, network.offset.tolist(), network.scale.tolist(), random)
     larger.to(network.scale)
@@ -112,6 +126,20 @@ def rescale(network: SolutionNetwork, offset: Sequence[float], scale: Sequence[f
     last.bias.copy_((network.offset - offsets + network.scale * last.bias) / scales)
     network.offset.copy_(offsets)
     network.scale.copy_(scales)
+
+
+@torch.no_grad()
+def fit_last_layer(network: SolutionNetwork, points: Tensor, values: Tensor) -> None:
+    """Bring the network near these values (n, F), by least squares with a ridge that keeps the weights modest."""
+    *hidden, last = network.linears
+    x = network.features(points)
+    for layer in hidden:
+        x = torch.tanh(layer(x))
+    x = torch.cat([x, torch.ones_like(x[:, :1])], 1)
+    gram = x.T @ x + _RIDGE * len(x) * torch.eye(x.shape[1]).to(x)
+    weights = torch.linalg.solve(gram, x.T @ ((values - network.offset) / network.scale))
+    last.weight.copy_(weights[:-1].T)
+    last.bias.copy_(weights[-1])
 
 
 def _centre_and_half(span: tuple[float, float]) -> tuple[float, float]:

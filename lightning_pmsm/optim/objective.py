@@ -1,6 +1,6 @@
 """A loss as a set of named residual vectors. Adam sums their squares and Gauss-Newton stacks them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -29,9 +29,17 @@ class Term:
     """A factor (n,) or (n, E) on the residuals at points. It may depend on the network, which is then held still."""
     in_full: bool = False
     """Whether its outliers count in full even in a robust loss."""
+    applies: Callable[[Tensor], Tensor] | None = None
+    """At which points it counts, if not at all."""
+    observed: bool = False
+    """Whether each of its rows is a point followed by the value that was measured there."""
+
+    def _points(self, rows: Tensor) -> Tensor:
+        return rows[:, :-1] if self.observed else rows
 
     def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
         """The network's jets on fixed points, and the operator that takes them."""
+        points = self._points(points)
         if self.across is None:
             return jets_at(network, points, self.operator.basis), self.operator.at(points)
         sides = self.across.sides(points)
@@ -41,17 +49,19 @@ class Term:
     def sizes(self, network: nn.Module, points: Tensor) -> Tensor:
         """What the residuals at the points are divided by: (1, E) or (n, E)."""
         scales = points.new_tensor([self.scales])
+        if self.applies is not None:
+            scales = scales / self.applies(points)[:, None]
         return scales if self.envelope is None else scales / self.envelope(network, points).reshape(len(points), -1)
 
     def target(self, points: Tensor) -> Tensor | float:
         """What the operator should give at the points."""
         if self.reference is None:
-            return 0.0
+            return points[:, -1:] if self.observed else 0.0
         return self.operator(points, evaluate_jets(self.reference, points, self.operator.basis))
 
     def residuals(self, network: nn.Module, points: Tensor) -> Tensor:
         """Scaled residuals (n, E)."""
-        sides = (points,) if self.across is None else self.across.sides(points)
+        sides = (self._points(points),) if self.across is None else self.across.sides(points)
         values, *other = (self.operator(z, evaluate_jets(network, z, self.operator.basis)) for z in sides)
         return (values - (other[0] if other else self.target(points))) / self.sizes(network, points)
 
@@ -110,7 +120,7 @@ class Objective:
         self._weights: Tensor | float = 1.0
         self.parameters = trainable(network)
         self.names = [term.name for term, _ in terms]
-        self._in_full = [term.in_full for term, _ in terms]
+        self._in_full = [term.in_full or term.observed for term, _ in terms]
         self.size = sum(p.numel() for p in self.parameters)
         self._template = self.parameters[0].detach()
         self.losses = self._template.new_zeros(len(terms))
@@ -134,6 +144,11 @@ class Objective:
         parts = [values[c.term][c.indices] * (c.factor[:, :, None] if scaled else 1) for c in self._chunks]
         rows = torch.cat([part.transpose(0, 1).flatten(0, 1) for part in parts])
         return (rows.T * self._weights).T if scaled else rows
+
+    def rows_of(self, names: Collection[str]) -> Tensor:
+        """Which of this process's rows belong to these terms."""
+        marks = [c.indices.new_full((c.rows,), self.names[c.term] in names, dtype=torch.bool) for c in self._chunks]
+        return torch.cat(marks)
 
     def _stacked(self, parts: list[Tensor]) -> Tensor:
         return torch.cat([self._template.new_empty(0), *(part.T.flatten() for part in parts)])

@@ -51,6 +51,8 @@ class Calculus:
         self.switches: list[Switch] = []
         """Where the derivative of a jump was taken as zero. If the formula does jump there, a delta is lacking."""
         self.stand_ins = {derivative: Symbol(f"derivative@{k}") for k, derivative in enumerate(unexpanded)}
+        self.axes_of: dict[str, tuple[int, ...]] = {}
+        """For each unknown and table, the axes along which it varies."""
         self._work = 0
 
     def coordinate(self, axis: int) -> Expr:
@@ -80,6 +82,8 @@ class Calculus:
                 return Symbol(f"{symbol.name}'")
             if (found := split_jet(symbol)) is None:
                 return sympy.Integer(int(symbol.name == self.coordinates[axis]))
+            if axis not in self.axes_of.get(found[0], (axis,)):
+                return sympy.S.Zero
             index = (*found[1], axis)
             if index.count(time) > MAX_TIME_ORDER or len(index) - index.count(time) > MAX_ORDER:
                 raise InputError(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.problem.domain import mirrored
+from lightning_pmsm.problem.domain import Box, mirrored
 
 PLACEHOLDER = "python_function"
 """In a saved problem, {python_function: its name} stands where the function was."""
@@ -20,11 +20,14 @@ def is_placeholder(value: object) -> bool:
 class PythonDefinition:
     """Calls a user's function with the coordinates that its parameters name, and checks what comes back."""
 
-    def __init__(
-        self, name: str, function: Callable[..., Tensor] | None, coordinates: tuple[str, ...], direction: int = 1
-    ) -> None:
-        self.name, self.function, self._direction = name, function, direction
-        self._axes = None if function is None else _axes_wanted(function, coordinates)
+    def __init__(self, name: str, function: Callable[..., Tensor] | None, box: Box, direction: int = 1) -> None:
+        self.name, self.function, self._direction, self._columns = name, function, direction, box.columns
+        self._axes = None if function is None else _axes_wanted(function, box.coordinates)
+
+    @property
+    def lost(self) -> bool:
+        """Whether the problem was saved without it."""
+        return self.function is None
 
     def given(self) -> Callable[..., Tensor]:
         """The function, unless it was lost when the problem was saved."""
@@ -37,7 +40,7 @@ class PythonDefinition:
 
     def __call__(self, points: Tensor) -> Tensor:
         """Values (n, 1) at points (n, d + 1)."""
-        function, points = self.given(), points if self._direction > 0 else mirrored(points)
+        function, points = self.given(), (points if self._direction > 0 else mirrored(points))[:, self._columns]
         arguments = [points] if self._axes is None else [points[:, axis] for axis in self._axes]
         try:
             values = function(*arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import sympy
@@ -11,8 +12,13 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.basis import autograd_jets
-from lightning_pmsm.problem.domain import Random, at_random_times, at_time
+from lightning_pmsm.problem.calculus import calls_in
+from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
 from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.shape import Shape
+from lightning_pmsm.problem.surfaces import KINKED, argument_of
+from lightning_pmsm.problem.tabulated import TableDefinition
+from lightning_pmsm.problem.unknowns import place_of
 
 if TYPE_CHECKING:
     from lightning_pmsm.problem.problem import Problem
@@ -20,35 +26,81 @@ if TYPE_CHECKING:
 _POINTS = 2000
 
 
+def require_a_shape(box: Box) -> None:
+    """Refuse cuts that leave nothing, and one that takes nothing."""
+    if not isinstance(box, Shape):
+        return
+    if not len(box.stock):
+        raise InputError(
+            "without: nothing is left of the domain. Each region names what is taken away, so to keep a disc, "
+            "write x^2 + y^2 > 1"
+        )
+    for t in box.span if any(cut.moves for cut in box.cuts) else ():
+        if not box.holds(box.points(_POINTS, (t, t), Random("ends"))).any():
+            raise InputError(f"without: nothing is left of the domain at t = {abs(t):g}; shorten the time")
+    for cut in box.cuts:
+        if not box.has_wall(cut):
+            raise InputError(
+                f"without.{cut.name}: it cuts nothing from the domain, as it lies outside the box or within another "
+                "region; correct its inequality, or remove it"
+            )
+
+
 def _regions(problem: Problem, inside: Tensor, random: Random) -> list[tuple[str, Operator, Tensor]]:
     """Each set of residuals with its key, and points where it must hold, made from points inside."""
-    x, t = inside[:, :-1], inside[:, -1]
-    walls = [
-        (f"boundary.{w.key}", w.conditions, at_time(problem.box.onto(w.faces, x, random), t)) for w in problem.walls
-    ]
-    start = (problem.start_key, problem.initial, at_time(x, problem.start_time))
-    return [start, ("equations", problem.equations, inside), *walls]
+    box, start = problem.box, at_time(inside[:, :-1], problem.start_time)
+    regions = [(problem.start_key, problem.initial, box.kept_inside(start)), ("equations", problem.equations, inside)]
+    for wall in problem.walls:
+        points = wall.placed(box, inside, random)
+        regions.append((f"boundary.{wall.key}", wall.conditions, points[wall.applies(box, points)]))
+    return [(key, operator, points) for key, operator, points in regions if len(operator) and len(points)]
 
 
 def require_finite(problem: Problem) -> None:
-    """Refuse a problem whose data, sources or coefficients are not finite where they are used."""
-    if any(definition.function is None for definition in problem.scope.functions.values()):
+    """Refuse a problem whose data, sources or coefficients are not given and finite where they are used."""
+    if not problem.scope.complete:
         return
     random = Random("finite")
-    inside = at_random_times(problem.box.sample(_POINTS, random), problem.time, random)
+    inside = problem.box.points(_POINTS, problem.time, random)
     inside[:100, -1], inside[100:200, -1] = problem.time
+    inside = problem.box.kept_inside(inside)
     for name, definition in problem.scope.functions.items():
         with located(f"definitions.{name}"):
             definition(inside)
     regions = _regions(problem, inside, random)
     if problem.exact is not None:
         regions.append(("exact", problem.exact, inside))
+    _require_cover(problem, regions)
     for key, operator, points in regions:
         for k, expression in enumerate(operator.expressions):
             with located(_place(key, k, operator)):
-                _require_finite_parts(problem, list(dict.fromkeys(_data_parts(expression, problem.fields))), points)
+                parts = list(dict.fromkeys(_data_parts(expression, problem.scope.fields)))
+                _require_finite_parts(problem, parts, points)
                 if key in (problem.start_key, "equations"):
                     _require_bounded_source(problem, expression, points[-1, -1].item())
+
+
+def _require_cover(problem: Problem, regions: list[tuple[str, Operator, Tensor]]) -> None:
+    """A table is used wherever a formula's value depends on it, so not where a condition switches it off."""
+    everywhere = at_random_times(problem.box.sample(_POINTS, Random("cover")), problem.time, Random("times"))
+    regions = [
+        *regions,
+        *((f"without.{c.name}", Operator(c.arguments, problem.scope), everywhere) for c in problem.cuts),
+    ]
+    for name, table in problem.scope.functions.items():
+        for key, operator, points in regions if isinstance(table, TableDefinition) else ():
+            if algebra.jets_in(operator.expressions, [name]):
+                with located(f"definitions.{name}: {table.source}"):  # type: ignore[union-attr]
+                    table.require_cover(points[_depends_on(name, operator, points)], key)  # type: ignore[union-attr]
+
+
+def _depends_on(name: str, operator: Operator, points: Tensor) -> Tensor:
+    """Where an operator has a slope in a definition, or switches by it, for fields with random values."""
+    scope = replace(operator.scope, fields=(name, *operator.scope.fields))
+    switches = [switch for e in operator.expressions for switch in calls_in(e, (*algebra.JUMPING, *KINKED))]
+    freed = Operator([*operator.expressions, *map(argument_of, switches)], scope)
+    jets = 0.5 + Random("cover").uniform(len(freed.basis), len(points), len(scope.fields))
+    return (freed.at(points).linearised(jets)[1][..., 0] != 0).any(0).any(0)
 
 
 def _place(key: str, k: int, operator: Operator) -> str:
@@ -67,8 +119,8 @@ def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.E
 
 
 def _refuse_any(problem: Problem, points: Tensor) -> None:
-    if len(points):
-        where = ", ".join(f"{name} = {v:.4g}" for name, v in zip(problem.coordinates, points[0].tolist(), strict=True))
+    if len(points := points[~problem.box.removed(points)]):
+        where = place_of(problem.coordinates, points[0, problem.box.columns].tolist())
         raise InputError(
             f"the formula is not finite at {where}; look for a division by zero, an overflow, or a root or "
             "logarithm of a negative number, and change the formula or the domain"
@@ -80,7 +132,7 @@ def _require_bounded_source(problem: Problem, expression: sympy.Expr, t: float) 
 
     A 0/0 at a single point, as in sin(x)/x, does no harm.
     """
-    source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not algebra.jets_in([a], problem.fields)))
+    source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not algebra.jets_in([a], problem.scope.fields)))
     unit = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64, device="cpu")
     points = at_time(problem.box.from_unit(unit), t)
     _refuse_any(problem, points[Operator([source], problem.scope)(points)[:, 0].isinf()])
@@ -118,7 +170,7 @@ def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
 def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float]:
     """How far `exact` is from satisfying each key, relative to the size of its terms, from points inside."""
     exact, inside, defects = problem.exact, torch.cat(point_sets), {}
-    assert exact is not None and problem.exact_fields == problem.fields
+    assert exact is not None and problem.exact_fields == problem.scope.fields
     for key, operator, points in _regions(problem, inside, Random("exact")):
         jets = autograd_jets(exact, points, operator.basis)
         values, slopes = operator.at(points).linearised(jets)

@@ -1,8 +1,8 @@
 """Reading the initial, boundary and exact entries of a problem."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import sympy
@@ -11,23 +11,27 @@ from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.problem import algebra, families, hints
+from lightning_pmsm.problem.cuts import Cut
 from lightning_pmsm.problem.domain import Box, Face, Random, at_time
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.shape import Shape
 from lightning_pmsm.problem.tokens import normalised
 
 MAX_EQUATIONS = 32
+_MOST_SURFACES = 4
 _WORDS = ("periodic", "free")
 
 
 @dataclass(frozen=True)
 class Wall:
-    """The faces that one key of `boundary` governs, and their conditions."""
+    """The faces that one key of `boundary` governs, or the wall of one cut, and their conditions."""
 
     key: str
     faces: tuple[Face, ...]
     conditions: Operator
+    cut: Cut | None = None
 
     @property
     def name(self) -> str:
@@ -36,8 +40,8 @@ class Wall:
 
     @property
     def weight(self) -> int:
-        """The boundary's rows and its loss are shared out by faces."""
-        return len(self.faces)
+        """The boundary's rows and its loss are shared out by faces. A cut counts as two for each of its surfaces."""
+        return len(self.faces) if self.cut is None else 2 * min(max(len(self.cut.levels), 1), _MOST_SURFACES)
 
     @cached_property
     def high_order(self) -> tuple[bool, ...]:
@@ -46,7 +50,16 @@ class Wall:
 
     def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
         """Points moved onto the nearest of its faces, or with `random` onto any."""
+        return box.landed(partial(self._onto, box), partial(self.applies, box), points, random)
+
+    def _onto(self, box: Box, points: Tensor, random: Random | None) -> Tensor:
+        if self.cut is not None:
+            return self.cut.projected(points)
         return at_time(box.onto(self.faces, points[:, :-1], random), points[:, -1])
+
+    def applies(self, box: Box, points: Tensor) -> Tensor:
+        """At which of the placed points the conditions hold. A wall may be covered, or gone, for a time."""
+        return box.on_wall(self.cut, points) if self.cut and isinstance(box, Shape) else box.exposed(points)
 
 
 def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
@@ -117,33 +130,60 @@ def _ranges(keys: list[str], axes: tuple[str, ...], constant: families.Constant)
     return found
 
 
-def assign_faces(
-    boundary: object, axes: tuple[str, ...], constant: families.Constant
-) -> dict[str, tuple[Any, list[Face]]]:
-    """For each key of `boundary` that governs any face: its value and those faces. The more specific key wins."""
-    if isinstance(boundary, str | list):
-        boundary = {"all": boundary}
-    if not isinstance(boundary, Mapping):
-        raise InputError("expected keys such as all, x or x_min, each with its condition")
-    entries = {normalised(key): value for key, value in boundary.items()}
-    known = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("min", "max"))]
-    ranges = _ranges([key for key in entries if ".." in key], axes, constant)
-    for key, value in entries.items():
-        if key not in known and key not in ranges.values():
-            raise unknown("face", key, known)
-        if is_word(value, "periodic") and key not in ("all", *axes, *ranges.values()):
-            raise InputError(f"{key}: periodic joins two faces; write {key[:-4]}: periodic")
-        if isinstance(value, str) and "=" not in value and not any(is_word(value, word) for word in _WORDS):
-            advice = "Any other condition is an equation, as in u = 0 or u_n = 0"
-            raise InputError(f"{key}: {hints.for_table(value) or unknown('condition', value, _WORDS, advice)}")
-    governed: dict[str, tuple[Any, list[Face]]] = {}
-    for axis, name in enumerate(axes):
-        keys = []
-        for side, face in enumerate((f"{name}_min", f"{name}_max")):
-            keys.append(next((k for k in (face, name, ranges.get(name), "all") if k in entries), ""))
-            if not keys[-1]:
-                raise InputError(f"the face {face} has no condition; add '{face}: u = ...', or '{face}: free' for none")
-            governed.setdefault(keys[-1], (entries[keys[-1]], []))[1].append((axis, side))
-        if sum(is_word(entries[key], "periodic") for key in keys) == 1:
+class Boundary:
+    """The entries of `boundary`. For each face and region, the most specific key wins."""
+
+    def __init__(
+        self, boundary: object, axes: tuple[str, ...], regions: Collection[str], constant: families.Constant
+    ) -> None:
+        if isinstance(boundary, str | list):
+            boundary = {"all": boundary}
+        if not isinstance(boundary, Mapping):
+            raise InputError("expected keys such as all, x or x_min, each with its condition")
+        self.entries: dict[str, Any] = {normalised(key): value for key, value in boundary.items()}
+        known = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("min", "max"))]
+        if taken := [name for name in regions if name in known]:
+            raise InputError(f"'{taken[0]}' names faces of the box; give that region under without another name")
+        self._axes, self._ranges = axes, _ranges([key for key in self.entries if ".." in key], axes, constant)
+        for key, value in self.entries.items():
+            if key not in (*known, *regions, *self._ranges.values()):
+                raise unknown("face", key, [*known, *regions])
+            if is_word(value, "periodic") and key not in ("all", *axes, *self._ranges.values()):
+                fix = "give a region an equation" if key in regions else f"write {key[:-4]}: periodic"
+                raise InputError(f"{key}: periodic joins two faces; {fix}")
+            if isinstance(value, str) and "=" not in value and not any(is_word(value, word) for word in _WORDS):
+                advice = "Any other condition is an equation, as in u = 0 or u_n = 0"
+                raise InputError(f"{key}: {hints.for_table(value) or unknown('condition', value, _WORDS, advice)}")
+
+    def _key(self, face: Face) -> str | None:
+        name = self._axes[face[0]]
+        keys = (f"{name}_{('min', 'max')[face[1]]}", name, self._ranges.get(name), "all")
+        return next((key for key in keys if key in self.entries), None)
+
+    def is_periodic(self, axis: int) -> bool:
+        """Whether its two faces are joined."""
+        lower, upper = (is_word(self.entries.get(self._key((axis, side)) or ""), "periodic") for side in (0, 1))
+        if lower != upper:
+            name = self._axes[axis]
             raise InputError(f"the axis {name} is periodic on one face only; give both faces a condition, or neither")
-    return governed
+        return lower
+
+    def faces(self, box: Box, complete: bool) -> dict[str, list[Face]]:
+        """Those that the domain touches, by the key with their equations. If `complete`, each must have a key."""
+        governed: dict[str, list[Face]] = {}
+        for face in filter(box.has_face, box.walls):
+            if (key := self._key(face)) is None and complete:
+                name = box.face_name(face)
+                raise InputError(f"the face {name} has no condition; add '{name}: u = ...', or '{name}: free' for none")
+            if key is not None and not is_word(self.entries[key], "free"):
+                governed.setdefault(key, []).append(face)
+        return governed
+
+    def key_of(self, region: str, complete: bool) -> str | None:
+        """The one with the equations on a region's wall, if it has any."""
+        key = next((k for k in (region, "all") if k in self.entries and not is_word(self.entries[k], "periodic")), None)
+        if key is None and complete:
+            raise InputError(
+                f"the region {region} has no condition; add '{region}: u = ...', or '{region}: free' for none"
+            )
+        return None if key is None or is_word(self.entries[key], "free") else key

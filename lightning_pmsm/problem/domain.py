@@ -1,7 +1,7 @@
-"""The region of space. Everything that knows it to be a box is here."""
+"""The box that holds the domain, and random points. shape.py cuts regions from it."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +9,11 @@ from torch import Tensor
 
 Face = tuple[int, int]
 """An axis, and 0 for its lower end or 1 for its upper."""
+
+HIDDEN = "·"
+"""The one axis of an ODE system, on which nothing depends. No formula can name it."""
+ROUNDED = 1e-6
+"""Of the box or the time. A user's point that lies so little outside was rounded."""
 
 
 class Random:
@@ -58,14 +63,57 @@ class Random:
         return (weights / -self.uniform(len(weights)).clamp(1e-30, 1 - 1e-7).log()).topk(n).indices
 
 
+Move = Callable[[Tensor, Random | None], Tensor]
+"""It takes points onto a wall."""
+Test = Callable[[Tensor], Tensor]
+"""Whether something is true of each point."""
+
+
+def negligible(template: Tensor) -> float:
+    """A share of the box that is far above rounding, and far below any feature of a solution."""
+    return float(torch.finfo(template.dtype).eps ** 0.6)
+
+
 @dataclass(frozen=True)
 class Box:
-    """An interval on each named axis. Positions `x` have shape (n, d)."""
+    """An interval on each named axis. Positions `x` have shape (n, d), and points (n, d + 1), with the time last.
+
+    That holds for every problem: a steady one has a time, and an ODE system an axis, that users never see.
+    """
 
     names: tuple[str, ...]
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     periodic: tuple[bool, ...]
+    steady: bool = False
+
+    @property
+    def bare(self) -> "Box":
+        """Without any cuts."""
+        return self
+
+    @property
+    def lumped(self) -> bool:
+        """Whether it is that of an ODE system."""
+        return self.names == (HIDDEN,)
+
+    @property
+    def columns(self) -> list[int]:
+        """Those of a point that users see."""
+        return list(range(self.lumped, self.dimension + (not self.steady)))
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple((*self.names, "t")[column] for column in self.columns)
+
+    def padded(self, given: Tensor) -> Tensor:
+        """Points (n, d + 1) from a user's."""
+        return (
+            torch.nn.functional.pad(given, (int(self.lumped), int(self.steady)))
+            if self.lumped or self.steady
+            else given
+        )
 
     @property
     def dimension(self) -> int:
@@ -99,8 +147,46 @@ class Box:
         return (x - x.new_tensor(self.lower)) / x.new_tensor(self.lengths)
 
     def sample(self, n: int, random: Random) -> Tensor:
-        """Uniform positions."""
+        """Uniform positions in the box, cuts and all."""
         return self.from_unit(random.uniform(n, self.dimension))
+
+    def positions(self, n: int, t: float, random: Random) -> Tensor:
+        """Uniform positions in the domain at one time."""
+        return self.sample(n, random)
+
+    def points(self, n: int, span: tuple[float, float], random: Random) -> Tensor:
+        """Uniform points of the domain, at uniform times."""
+        return at_random_times(self.sample(n, random), span, random)
+
+    def removed(self, points: Tensor, slack: float = 0.0) -> Tensor:
+        """Which of the points lie in a cut, by more than that share of the box."""
+        return points.new_zeros(len(points), dtype=torch.bool)
+
+    def holds(self, points: Tensor) -> Tensor:
+        """Which of the points lie in the closed domain."""
+        return self.contains(points[:, :-1]) & ~self.removed(points)
+
+    def reaches(self, points: Tensor, span: tuple[float, float], slack: float) -> Tensor:
+        """The same for a user's points, and within the span. A periodic axis has no outside."""
+        x, t = self.wrap(points[:, :-1]), points[:, -1]
+        unit = at_time(self.to_unit(x), (t - span[0]) / (span[1] - span[0]))
+        return ((unit - 0.5).abs() <= 0.5 + slack).all(1) & ~self.removed(at_time(x, t), slack)
+
+    def kept_inside(self, points: Tensor) -> Tensor:
+        """The points, with those that lie in a cut mirrored out of it or drawn anew, at their own times."""
+        return points
+
+    def exposed(self, points: Tensor) -> Tensor:
+        """Which of these points on the faces the domain touches."""
+        return ~self.removed(points)
+
+    def has_face(self, face: Face) -> bool:
+        """Whether the domain touches it anywhere."""
+        return True
+
+    def landed(self, move: Move, has_landed: Test, points: Tensor, random: Random | None) -> Tensor:
+        """The points moved onto a wall. Others stand in for those that miss the domain's part of it, if it has any."""
+        return move(points, random)
 
     def contains(self, x: Tensor) -> Tensor:
         """Which rows lie in the closed box; NaN does not."""

@@ -5,6 +5,7 @@ from collections.abc import Container, Sequence
 
 from lightning_pmsm.errors import shorten
 
+STEADY = "a problem without the key time is steady; add time and initial to let it evolve"
 COMPLEX = (
     "fields are real, so write a complex one as two: for i*ψ_t = -ψ_xx, fields: [a, b] with "
     "equations: [a_t = -b_xx, b_t = a_xx], and a^2 + b^2 for |ψ|^2"
@@ -63,8 +64,8 @@ def for_table(text: str) -> str | None:
     if (found := _TABLE.search(text)) is None:
         return None
     return (
-        f"'{shorten(found[0])}' looks like a file, and a problem reads no tables. Write the data as a formula, such as "
-        "where(t < 60, 20 + t, 80), or from Python give a function under definitions"
+        f"'{shorten(found[0])}' looks like a file. Give it a name under definitions, as in "
+        f"'logged: {{table: {shorten(found[0])}}}', and use that name in the formula"
     )
 
 

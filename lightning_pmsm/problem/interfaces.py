@@ -39,7 +39,11 @@ class Interface:
 
     def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
         """Points moved onto the surface. One that does not get there has two like sides, and so does no harm."""
-        return self.surface.projected(points)
+        return box.landed(lambda z, _: self.surface.projected(z), box.holds, points, random)
+
+    def applies(self, box: Box, points: Tensor) -> Tensor:
+        """At which of the placed points the conditions hold."""
+        return box.holds(points)
 
 
 def space_order(expression: Expr, scope: Scope) -> int:

@@ -1,6 +1,6 @@
 """Expressions bound to a problem's names, ready to evaluate on points and jets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from lightning_pmsm.problem.basis import Basis, Channel, autograd_jets
 from lightning_pmsm.problem.callables import PythonDefinition
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.problem.program import Program
+from lightning_pmsm.problem.tabulated import TableDefinition
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,23 @@ class Scope:
 
     box: Box
     fields: tuple[str, ...]
-    functions: Mapping[str, PythonDefinition]
+    """All that networks give: the problem's fields, then its unknown functions, then its unknown constants."""
+    functions: Mapping[str, PythonDefinition | TableDefinition]
+    normals: Callable[[Tensor], Tensor] | None = None
+    """Those of a wall that is no face of the box."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether no Python function was lost when the problem was saved."""
+        return not any(definition.lost for definition in self.functions.values())
 
     def value(self, symbol: Symbol, points: Tensor) -> Tensor:
         """The values (n,) of a symbol that is not a field."""
         if found := algebra.split_jet(symbol):
             return autograd_jets(self.functions[found[0]], points, Basis.of([found[1]]))[-1, :, 0]
         if symbol.name.startswith("normal@"):
-            return self.box.normals(points[:, :-1])[:, int(symbol.name[7:])]
+            normals = self.normals(points) if self.normals else self.box.normals(points[:, :-1])
+            return normals[:, int(symbol.name[7:])]
         return points[:, (*self.box.names, "t").index(symbol.name)]
 
 

@@ -15,6 +15,7 @@ from lightning_pmsm.errors import InputError, nearest, shorten, unknown
 from lightning_pmsm.problem import algebra, families, hints, switches
 from lightning_pmsm.problem.algebra import Index, call, number, power
 from lightning_pmsm.problem.calculus import Calculus
+from lightning_pmsm.problem.domain import HIDDEN
 from lightning_pmsm.problem.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
 
 MAX_LENGTH = 4000
@@ -52,11 +53,16 @@ class Parser:
         self._on_boundary = False
 
     @staticmethod
-    def of(space: tuple[str, ...], fields: Sequence[str] = ()) -> "Parser":
+    def of(space: tuple[str, ...], fields: Sequence[str] = (), steady: bool = False) -> "Parser":
         """A parser that knows the coordinates and these fields."""
-        parser = Parser(space)
-        parser.names = {name: sympy.Symbol(name) for name in (*space, "t")} | {f: algebra.jet(f) for f in fields}
+        parser, coordinates = Parser(space), [name for name in (*space, *["t"] * (not steady)) if name != HIDDEN]
+        parser.names = {name: sympy.Symbol(name) for name in coordinates} | {f: algebra.jet(f) for f in fields}
         return parser
+
+    @property
+    def _coordinates(self) -> Sequence[str]:
+        """Those that a formula may name."""
+        return [name for name in self.calculus.coordinates if name in self.names] or self.calculus.coordinates
 
     def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
@@ -105,7 +111,7 @@ class Parser:
             self._tree = syntax_tree(text, self.names, _CALLABLE)
             return self._build(self._tree.root, 0)
         except InputError as error:
-            raise InputError(hints.for_notation(text, self.calculus.coordinates, self.names) or str(error)) from None
+            raise InputError(hints.for_notation(text, self._coordinates, self.names) or str(error)) from None
 
     def _build(self, node: ast.expr, depth: int) -> Value:
         if depth > MAX_NESTING:
@@ -212,6 +218,8 @@ class Parser:
             return _each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
         if word in _CALLABLE:
             raise InputError(f"'{word}' is a function; write {word}(...)")
+        if word == "t" and self._space:
+            raise InputError(f"unknown name 't'; {hints.STEADY}")
         if word == "n" and self._on_boundary:
             raise InputError("unknown name 'n'; write u_n for dot(grad(u), n), or declare n under parameters")
         if (hint := hints.for_name(word)) and not nearest(word, self.names):
@@ -225,10 +233,12 @@ class Parser:
         spellings = self._spellings(suffix)
         if len(spellings) > 1:
             raise InputError(f"{owner}_{suffix} can be read in several ways; write it with diff({owner}, ...)")
+        if spellings and "t" not in self._coordinates and len(axes) - 1 in min(spellings):
+            raise InputError(f"{owner}_{suffix} is a derivative in time, but {hints.STEADY}")
         if spellings:
             return self.calculus.derivative(value, spellings.pop())
         if suffix != "n":
-            derivatives = [f"{owner}_{axis * k}" for axis in axes for k in (1, 2)]
+            derivatives = [f"{owner}_{axis * k}" for axis in self._coordinates for k in (1, 2)]
             raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
         if not self._on_boundary:
             raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
@@ -246,6 +256,8 @@ class Parser:
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if name not in _CALLABLE:
             raise self._no_function(name, len(nodes))
+        if name in ("grad", "div", "laplacian") and HIDDEN in self.calculus.coordinates:
+            raise InputError(f"{name} needs space axes; add domain and boundary")
         if name in _SERIES:
             return self._series(name, nodes, build)
         if name == "where":
@@ -278,7 +290,7 @@ class Parser:
     def _no_function(self, name: str, arguments: int) -> InputError:
         owner = name if name in self.names else name.rpartition("_")[0]
         if self.names.get(owner) == algebra.jet(owner) and (arguments > 1 or owner == name):
-            first = self.calculus.coordinates[0]
+            first = next((name for name in self._coordinates if name != "t"), "x")
             return InputError(
                 f"'{name}' takes no arguments; write {name} alone, or {name}*(...) for a product. The key says where a "
                 f"condition holds: 'initial: {name} = ...' at the first time, 'terminal: {name} = ...' at the last, "
@@ -303,7 +315,9 @@ class Parser:
                 index = []
                 break
         if not index:
-            raise InputError(f"write diff(formula, x) or diff(formula, x, 2), with x one of {', '.join(axes)}")
+            raise InputError(
+                f"write diff(formula, x) or diff(formula, x, 2), with x one of {', '.join(self._coordinates)}"
+            )
         if len(index) > algebra.MAX_ORDER:
             raise InputError(f"diff is past the limit of order {algebra.MAX_ORDER}")
         return tuple(index)

@@ -12,6 +12,7 @@ from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.algebra import Index
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
 from lightning_pmsm.problem.calculus import Calculus, Switch, calls_in
+from lightning_pmsm.problem.callables import PythonDefinition
 from lightning_pmsm.problem.domain import Box, Random
 from lightning_pmsm.problem.operators import Scope
 from lightning_pmsm.problem.program import Program
@@ -115,7 +116,7 @@ def _jumps_between_states(switch: Switch, scope: Scope, space_time: Box) -> bool
 
 def require_true_slopes(expressions: Sequence[Expr], scope: Scope, space_time: Box) -> None:
     """Refuse a Python definition if a derivative that the formulas take of it does not add up to its differences."""
-    wanted = algebra.jets_in(expressions, tuple(scope.functions))
+    wanted = algebra.jets_in(expressions, [n for n, f in scope.functions.items() if isinstance(f, PythonDefinition)])
     steps = {(name, index[:k]) for name, index in wanted for k in range(1, len(index) + 1)}
     for name, index in sorted(steps):
         with located(f"definitions.{name}"):

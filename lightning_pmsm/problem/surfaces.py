@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.calculus import Calculus, calls_in
-from lightning_pmsm.problem.domain import Box, Face, Random, at_random_times, at_time
+from lightning_pmsm.problem.domain import Box, Face, Random, at_random_times, at_time, negligible
 from lightning_pmsm.problem.operators import Operator, Scope
 from lightning_pmsm.problem.switches import leading_factor
 
@@ -123,7 +123,7 @@ class Surface:
     def _offset(self, points: Tensor) -> Tensor:
         """A distance (d,) that is far above rounding, and far below any feature of a solution."""
         rounding, lengths = torch.finfo(points.dtype).eps, points.new_tensor(self.box.lengths)
-        return rounding**0.6 * lengths + 100 * rounding * points.new_tensor(self.box.lower).abs()
+        return negligible(points) * lengths + 100 * rounding * points.new_tensor(self.box.lower).abs()
 
     def _across(self, points: Tensor, times: float) -> Tensor:
         slopes = self.at(points)[1] * points.new_tensor(self.box.lengths)
@@ -141,7 +141,8 @@ class Surface:
         points = self.projected(at_random_times(self.box.sample(_SEARCH_POINTS, random), span, random))
         above, below = (self._across(points, times) for times in (1.0, -1.0))
         crossed = (self.at(at_time(above, points[:, -1]))[0] > 0) & (self.at(at_time(below, points[:, -1]))[0] < 0)
-        return points[crossed & self.box.contains(self.box.wrap(above)) & self.box.contains(self.box.wrap(below))]
+        above, below = (at_time(self.box.wrap(side), points[:, -1]) for side in (above, below))
+        return points[crossed & self.box.holds(above) & self.box.holds(below)]
 
     def differs_between_ends(self, axis: int, span: tuple[float, float]) -> bool:
         """Whether the level's sign differs between the two faces of an axis."""

@@ -25,14 +25,16 @@ def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
     return {"rel_l2": error.norm().item() / size if size else math.nan, "linf": error.abs().max().item()}
 
 
-def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
+def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
     """The norms overall, by field and by time: at each time if there are few, else in equal bins.
 
     `over_variation` is the worst field's root mean square error over its standard deviation on all the points, and
     `over_variation_l1` its mean absolute error over its mean absolute deviation.
     """
-    times = t.unique()
-    if len(times) <= 2 * _TIME_BINS + 1:
+    times = true.new_empty(0) if t is None else t.unique()
+    if t is None:
+        edges, group = [], times
+    elif len(times) <= 2 * _TIME_BINS + 1:
         edges = [(time, time) for time in times.tolist()]
         group = torch.searchsorted(times, t.contiguous())
     else:
@@ -60,13 +62,13 @@ def error_report(t: Tensor, predicted: Tensor, true: Tensor, fields: tuple[str, 
         if (rows := group == k).any()
     ]
     by_field = {name: norms(every, slice(k, k + 1)) for k, name in enumerate(fields)}
-    return norms(every, every) | {"points": len(t), "by_field": by_field, "by_time": by_time}
+    return norms(every, every) | {"points": len(true), "by_field": by_field, "by_time": by_time}
 
 
 def _variation(problem: Problem, defaults: Defaults) -> tuple[Operator, Monitor]:
     """The exact fields less their offsets, and a monitor for them."""
     assert problem.exact is not None
-    columns = [problem.fields.index(field) for field in problem.exact_fields]
+    columns = [problem.outputs.index(field) for field in problem.exact_fields]
     formulas = [e - algebra.number(defaults.offset[k]) for e, k in zip(problem.exact.expressions, columns, strict=True)]
     scale = tuple(defaults.scale[k] for k in columns)
     return Operator(formulas, problem.scope), Monitor(defaults.monitor, problem.box, (0.0,), scale)
@@ -89,12 +91,14 @@ def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
     problem, reports, energies = solution.problem, {}, {}
     variation = _variation(problem, solution.defaults)[0]
     offset = torch.tensor(
-        [solution.defaults.offset[problem.fields.index(f)] for f in problem.exact_fields], dtype=torch.float64
+        [solution.defaults.offset[problem.outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64
     )
     for name, points in fresh_points(problem, solution.defaults, n).items():
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
-        predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields))
-        reports[name] = error_report(points[:, -1], predicted, shifted + offset, problem.exact_fields)
+        predicted = torch.from_numpy(solution.derivatives(points[:, problem.box.columns], problem.exact_fields))
+        reports[name] = error_report(
+            None if problem.steady else points[:, -1], predicted, shifted + offset, problem.exact_fields
+        )
         energies[name] = shifted.square().sum(1)
     missed = effective_size(energies["uniform"]) < SEEN_BY_UNIFORM and energies["structure"].max() > 0
     chosen = "structure" if missed else "uniform"

@@ -19,6 +19,7 @@ from lightning_pmsm.results.solution import Solution
 
 SUFFIXES = (".onnx", ".pt2", ".pvd")
 _MAX_CELLS = 10**8
+_AT_ONCE = 50_000
 
 
 def _require(extra: str, *modules: str) -> None:
@@ -30,11 +31,12 @@ def _exported(solution: Solution) -> torch.export.ExportedProgram:
     """The network as a graph from points (n, d + 1) to fields (n, F), for any n."""
     random = Random("export", template=solution.network.handovers)
     example = at_random_times(solution.problem.box.sample(5, random), solution.problem.time, random)
+    example = example[:, solution.problem.box.columns].contiguous()
     return torch.export.export(solution.network, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
 
 
 def _names(solution: Solution) -> dict[str, str]:
-    return {"coordinates": json.dumps(solution.problem.coordinates), "fields": json.dumps(solution.problem.fields)}
+    return {"coordinates": json.dumps(solution.problem.coordinates), "fields": json.dumps(solution.problem.outputs)}
 
 
 def export_torch(solution: Solution, path: Path) -> None:
@@ -61,10 +63,13 @@ def export_vtk(
     """Write a ParaView collection, and beside it a folder with an image for each time.
 
     The image spans the first three axes that are not `fixed`; any further ones are held at the middle of the box.
+    Outside the domain, values are NaN and points are hidden.
     """
+    if solution.problem.box.lumped:
+        raise InputError("an ODE system has no space to draw; write its values with pmsm predict, or export .onnx")
     _require("vtk", "vtk")
     from vtkmodules.util.numpy_support import numpy_to_vtk
-    from vtkmodules.vtkCommonDataModel import vtkImageData
+    from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes, vtkImageData
     from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
     problem, box = solution.problem, solution.problem.box
@@ -90,10 +95,16 @@ def export_vtk(
         staging = scratch.with_suffix("")
         staging.mkdir()
         try:
-            for k, t in enumerate(np.linspace(*problem.time, frames).tolist()):
+            for k, t in enumerate(np.linspace(*problem.time, 1 if problem.steady else frames).tolist()):
                 points[:, -1] = t
-                for name, values in zip(problem.fields, solution.predict(points).T, strict=True):
-                    array = numpy_to_vtk(np.ascontiguousarray(values), deep=True)
+                cut = torch.cat([box.removed(part) for part in torch.from_numpy(points).split(_AT_ONCE)]).numpy()
+                values = np.full((len(problem.outputs), len(points)), np.nan)
+                values[:, ~cut] = solution.predict(points[~cut][:, box.columns]).T
+                arrays = dict(zip(problem.outputs, values, strict=True))
+                if problem.cuts:
+                    arrays[vtkDataSetAttributes.GhostArrayName()] = cut * np.uint8(vtkDataSetAttributes.HIDDENPOINT)
+                for name, column in arrays.items():
+                    array = numpy_to_vtk(column, deep=True)
                     array.SetName(name)
                     image.GetPointData().AddArray(array)
                 writer = vtkXMLImageDataWriter()

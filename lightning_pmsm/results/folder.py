@@ -18,9 +18,13 @@ from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
 from lightning_pmsm.problem.problem import Problem, SavedProblem
+from lightning_pmsm.problem.source import ReadTable
+from lightning_pmsm.problem.tabulated import with_tables_changed
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Array, Solution
 from lightning_pmsm.tables.arrays import read_arrays
+from lightning_pmsm.tables.text import read_text_table
+from lightning_pmsm.tables.writing import write_table
 
 Definitions = Mapping[str, Callable[..., Any]]
 
@@ -101,9 +105,23 @@ class RunFolder:
             yield
 
     def write_config(self, problem: Problem, settings: dict[str, Any]) -> None:
-        write_text(
-            self.config, dump_yaml({"format_version": stored.FORMAT_VERSION, "problem": problem.to_dict()} | settings)
-        )
+        """With a copy of each of the problem's tables."""
+        data = with_tables_changed(problem.to_dict(), self._write_table)
+        write_text(self.config, dump_yaml({"format_version": stored.FORMAT_VERSION, "problem": data} | settings))
+
+    def _write_table(self, name: str, columns: dict[str, list[float | None]]) -> str:
+        (self.path / "tables").mkdir(exist_ok=True)
+        write_table(self.path / f"tables/{name}.csv", list(columns), [np.array(list(columns.values()), dtype=float).T])
+        return f"tables/{name}.csv"
+
+    def _read_table(self, name: str, source: object) -> dict[str, list[float | None]]:
+        path = self.path / f"tables/{name}.csv"
+        if source != f"tables/{name}.csv" or not path.resolve().is_relative_to(self.path.resolve()):
+            raise InputError(f"a run folder reads only its own tables; this one must be the file tables/{name}.csv")
+        with located(path):
+            names = next(text_lines(path), "").strip().split(",")
+            names, values = read_text_table(path, names[:1], names[1:], gaps=True)
+        return ReadTable(zip(names, values.T, strict=True)).as_lists()
 
     def read_config(self) -> tuple[Any, dict[str, Any]]:
         """The problem's data, and the settings'."""
@@ -111,7 +129,7 @@ class RunFolder:
             data = read_yaml(self.config)
             stored.require_known_version(data)
             del data["format_version"]
-            return data.pop("problem", None), data
+            return with_tables_changed(data.pop("problem", None), self._read_table), data
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_text(self.path / "summary.json", as_json({"format_version": stored.FORMAT_VERSION} | summary))
@@ -162,9 +180,10 @@ def require_unused(path: Path) -> None:
 def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
     """A saved problem, with the Python functions that were not saved given again."""
     problem = SavedProblem.from_dict(data)
+    known = [name for name, value in problem.scope.functions.items() if value.lost]
     for name in definitions or {}:
-        if name not in problem.scope.functions:
-            raise unknown("Python definition", name, problem.scope.functions)
+        if name not in known:
+            raise unknown("Python definition", name, known)
     return problem.replace(definitions=data["definitions"] | dict(definitions)) if definitions else problem
 
 

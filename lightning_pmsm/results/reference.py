@@ -38,18 +38,18 @@ def read_reference(
         if path.suffix.lower() in SUFFIXES:
             arrays = read_arrays(path)
             if UNNAMED in arrays:
-                sources, table = {name: name for name in (*coordinates, *problem.fields)}, arrays[UNNAMED]
+                sources, table = {name: name for name in (*coordinates, *problem.outputs)}, arrays[UNNAMED]
             else:
                 sources = _sources(arrays, problem, given)
                 table = _tabled({name: _array(arrays, source) for name, source in sources.items()}, coordinates, axes)
         else:
-            labels = {given.get(name, name): name for name in (*coordinates, *problem.fields)}
-            if len(labels) < len(coordinates) + len(problem.fields):
+            labels = {given.get(name, name): name for name in (*coordinates, *problem.outputs)}
+            if len(labels) < len(coordinates) + len(problem.outputs):
                 raise InputError("--names gives the same column to two names")
             found, table = read_text_table(path, list(labels)[: len(coordinates)], list(labels)[len(coordinates) :])
             sources = {labels[label]: label for label in found}
         if len(sources) == len(coordinates):
-            field = problem.fields[0]
+            field = problem.outputs[0]
             raise InputError(f"the column '{field}' is missing; add it, or name it with --names {field}=COLUMN")
         require_table(table, list(sources))
     table = np.array(table, dtype=np.float64)
@@ -74,7 +74,7 @@ def _array(arrays: _Arrays, source: str) -> NDArray[Any]:
 
 def _sources(arrays: _Arrays, problem: Problem, given: dict[str, str]) -> dict[str, str]:
     """Each name's array: as given, else by name, else the only array left that has the right kind of shape."""
-    wanted = (*problem.coordinates, *problem.fields)
+    wanted = (*problem.coordinates, *problem.outputs)
     labels = [label for label in arrays if label not in given.values()]
     sources = given | {
         name: labels[k] for name, k in match_names([n for n in wanted if n not in given], labels).items()
@@ -83,16 +83,16 @@ def _sources(arrays: _Arrays, problem: Problem, given: dict[str, str]) -> dict[s
     vectors = [label for label in unused if arrays[label].squeeze().ndim == 1]
     blocks = [label for label in unused if label not in vectors]
     unnamed = [name for name in problem.coordinates if name not in sources]
-    if len(unnamed) == len(vectors) == 1 and (blocks or any(field in sources for field in problem.fields)):
+    if len(unnamed) == len(vectors) == 1 and (blocks or any(field in sources for field in problem.outputs)):
         sources[unnamed.pop()] = vectors[0]
-    if len(blocks) == 1 and not any(field in sources for field in problem.fields):
-        if len(problem.fields) == 1:
-            sources[problem.fields[0]] = blocks[0]
-        elif len(problem.fields) == 2 and np.iscomplexobj(arrays[blocks[0]]):
-            sources |= {problem.fields[0]: f"{blocks[0]}.real", problem.fields[1]: f"{blocks[0]}.imag"}
-    if unnamed or not any(field in sources for field in problem.fields):
+    if len(blocks) == 1 and not any(field in sources for field in problem.outputs):
+        if len(problem.outputs) == 1:
+            sources[problem.outputs[0]] = blocks[0]
+        elif len(problem.outputs) == 2 and np.iscomplexobj(arrays[blocks[0]]):
+            sources |= {problem.outputs[0]: f"{blocks[0]}.real", problem.outputs[1]: f"{blocks[0]}.imag"}
+    if unnamed or not any(field in sources for field in problem.outputs):
         listing = ", ".join(f"{label} {array.shape}" for label, array in arrays.items()) or "no numbers"
-        name = (*unnamed, *problem.fields)[0]
+        name = (*unnamed, *problem.outputs)[0]
         raise InputError(
             f"cannot tell which array is '{name}'; say so with --names {name}=ARRAY. The file has {listing}"
         )

@@ -16,6 +16,7 @@ from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import Backward, Piecewise
+from lightning_pmsm.problem.domain import ROUNDED, Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
@@ -23,7 +24,6 @@ from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.tables.arrays import Array
 
 _JET_VALUES_PER_CHUNK = 200_000
-_ROUNDING = 1e-6
 
 
 class OutsideDomainWarning(UserWarning):
@@ -31,12 +31,13 @@ class OutsideDomainWarning(UserWarning):
 
 
 class Solution:
-    """Evaluates a solved problem. Points are (n, d + 1) rows in the domain's order, time last."""
+    """Evaluates a solved problem. Points are rows of its coordinates: the domain's in their order, then any time."""
 
     def __init__(self, problem: Problem, network: Piecewise, defaults: Defaults, label: dict[str, str]) -> None:
         """The networks and handovers are those of the forward problem."""
         self.problem, self.defaults = problem, defaults
-        self.network = Backward(list(network.networks), network.handovers.tolist()) if problem.backward else network
+        kind = Backward if problem.backward else Piecewise
+        self.network = kind(list(network.networks), network.handovers.tolist(), problem.box, len(problem.outputs))
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True
@@ -52,9 +53,22 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution({self.problem.name!r}, {', '.join(f'{k}={v}' for k, v in self.label.items())})"
 
+    @property
+    def unknowns(self) -> dict[str, dict[str, float | None]]:
+        """The `value` and `std` of each unknown constant. The second is None where it is not known."""
+        if self.summary.get("unknowns"):
+            return dict(self.summary["unknowns"])
+        if self.measured and self.measured[-1].fit:
+            return self.measured[-1].fit.unknowns()
+        names, anywhere = self.problem.scope.fields[len(self.problem.outputs) :], self.network.handovers.new_zeros(1, 1)
+        values = self.network.networks[-1](anywhere.expand(1, self.problem.box.dimension + 1))[0].tolist()[::-1]
+        return {
+            name: {"value": value, "std": None} for name, value in zip(names, values[: len(names)][::-1], strict=True)
+        }
+
     def predict(self, points: ArrayLike) -> Array:
-        """The fields (n, F)."""
-        return self.derivatives(points, self.problem.fields)
+        """The fields (n, F), followed by any unknown functions."""
+        return self.derivatives(points, self.problem.outputs)
 
     def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> Array:
         """One column for each name, written as in a problem file: "u_x", "u_xt", "laplacian(u)"."""
@@ -64,17 +78,25 @@ class Solution:
         """Left side minus right side (n, equations), in the problem's units."""
         return self.evaluate(points, self.problem.equations)
 
-    def statistics(self, t: float, field: str | None = None, *, draws: int = DRAWS, seed: int = 0) -> Statistics:
-        """A field's mass, moments, integrals, marginals and random draws at one time."""
-        start, end = self.problem.time
+    def statistics(
+        self, t: float | None = None, field: str | None = None, *, draws: int = DRAWS, seed: int = 0
+    ) -> Statistics:
+        """A field's mass, moments, integrals, marginals and random draws at one time. A steady problem needs none."""
+        box, (start, end) = self.problem.box, self.problem.time
+        if box.lumped:
+            raise InputError("an ODE system has no space to integrate over; predict gives its values")
+        if box.steady:
+            if t is not None:
+                raise InputError("a steady problem has no time; leave it out")
+            return Statistics(self, start, field, draws, seed)
         if isinstance(t, bool) or not isinstance(t, Real) or not start <= float(t) <= end:
             raise InputError(f"t must be one time within [{start:g}, {end:g}], not {shorten(t)}")
-        self.predict([[*self.problem.box.lower, float(t)]])  # warns of a time that the run has not reached
+        self.predict(box.points(1, (float(t), float(t)), Random()))  # warns of a time that the run has not reached
         return Statistics(self, float(t), field, draws, seed)
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
         """Formulas of the coordinates and fields, followed by the equations' residuals if asked for."""
-        parser, expressions = Parser.of(self.problem.box.names, self.problem.fields), []
+        parser, expressions = Parser.of(self.problem.box.names, self.problem.scope.fields, self.problem.steady), []
         for formula in formulas:
             with located(shorten(formula)):
                 expressions.append(parser.formula(formula))
@@ -89,13 +111,14 @@ class Solution:
         rows = self._checked(points)
         values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
         sign = -1 if self.problem.backward else 1
-        latest = sign * self.reached + _ROUNDING * (self.problem.time[1] - self.problem.time[0])
+        latest = sign * self.reached + ROUNDED * (self.problem.time[1] - self.problem.time[0])
         size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            outside += self._count_outside(part)
+            part = self.problem.box.padded(part)
+            outside += int((~self.problem.box.reaches(part, self.problem.time, ROUNDED)).sum())
             unreached += int((sign * part[:, -1] > latest).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
         if outside:
@@ -114,7 +137,7 @@ class Solution:
         return values
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
-        """An operator's values (n, E) in float64, without any checks."""
+        """An operator's values (n, E) in float64 at points (n, d + 1), without any checks."""
         jets = evaluate_jets(self.network, points.to(self.network.handovers), operator.basis)
         return operator(points.double(), jets.double())
 
@@ -128,9 +151,3 @@ class Solution:
         if rows.ndim != 2 or rows.shape[1] != len(names) or rows.dtype.kind not in "fiu":
             raise InputError(f"{expected}; got {rows.dtype} of shape {rows.shape}")
         return rows
-
-    def _count_outside(self, points: Tensor) -> int:
-        """A periodic axis has no outside, and a point that rounding put just past a wall does not count."""
-        box, (start, end) = self.problem.box, self.problem.time
-        unit = torch.cat([box.to_unit(box.wrap(points[:, :-1])), (points[:, -1:] - start) / (end - start)], 1)
-        return int(((unit - 0.5).abs() > 0.5 + _ROUNDING).any(1).sum())

@@ -71,7 +71,7 @@ class Statistics:
     @cached_property
     def _fitted(self) -> Importance:
         guess = frames_as_mixture(self._solution.network, self._solution.problem.direction * self._t)
-        return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t))
+        return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t), self._t)
 
     def importance(self, *key: object) -> Importance:
         """With a stream of its own, so that no answer depends on those that were asked for before."""

@@ -17,7 +17,8 @@ from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.files import existing_file
 from lightning_pmsm.networks.density import DensityNetwork
-from lightning_pmsm.networks.mlp import Piecewise, SolutionNetwork
+from lightning_pmsm.networks.fitted import of_the_fields
+from lightning_pmsm.networks.mlp import OnColumns, Piecewise, SolutionNetwork
 from lightning_pmsm.networks.reshaping import restored
 from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results.solution import Solution
@@ -29,10 +30,11 @@ FORMAT_VERSION = 2
 def solution_entry(solution: Solution) -> dict[str, Any]:
     """Plain data and tensors from which `solution_from` rebuilds the solution."""
     networks = list(solution.network.networks)
-    architecture: dict[str, Any] = {"own_module": type(networks[-1]).__name__}
-    if isinstance(networks[-1], SolutionNetwork):
-        architecture = {"quadratic": networks[-1].features.quadratic}
-    elif isinstance(networks[-1], DensityNetwork):
+    last = of_the_fields(networks[-1])
+    architecture: dict[str, Any] = {"own_module": type(last.module if isinstance(last, OnColumns) else last).__name__}
+    if isinstance(last, SolutionNetwork):
+        architecture = {"quadratic": last.features.quadratic}
+    elif isinstance(last, DensityNetwork):
         architecture = {"quadratic": False}  # each peak's state shows its own
     return {
         "problem": solution.problem.to_dict(),
@@ -57,6 +59,7 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
     for state in entry["networks"]:
         if own_network is not None:
             network = copy.deepcopy(own_network)
+            network = network if isinstance(network, OnColumns) else OnColumns.where_needed(network, problem.box)
             network.to("cpu", next(t.dtype for t in state.values() if t.is_floating_point())).load_state_dict(state)
         else:
             network = restored(problem.box, architecture["quadratic"], state)

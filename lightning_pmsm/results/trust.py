@@ -3,6 +3,7 @@
 from typing import Any
 
 from lightning_pmsm.control.density_checks import check_density
+from lightning_pmsm.control.fitting import fit_entries
 from lightning_pmsm.control.posedness import is_ill_posed
 from lightning_pmsm.control.review import review, review_density
 from lightning_pmsm.control.terms import as_solved
@@ -28,4 +29,5 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     ill_posed = is_ill_posed(solution.problem.forward if solution.defaults.density else problem, network)
     checks = check_density(solution.problem.forward, network) if solution.defaults.density else None
     run = Circumstances(solution.label, tolerance, short_of_work, ill_posed, checks)
-    return {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}
+    judged = {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}
+    return fit_entries(measured[-1].fit) | judged

@@ -57,4 +57,6 @@ def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, ra
         nodes, order = torch.cat([nodes, middles], 1).sort(1)
         values = torch.cat([values, values_at(middles)], 1).take_along_dim(order[:, :, None], 1)
     widths = nodes.diff(dim=1)
-    return points_at(nodes[:, :-1] + widths * random.uniform(*widths.shape)), widths.flatten()
+    points = points_at(nodes[:, :-1] + widths * random.uniform(*widths.shape))
+    kept = ~box.removed(points)
+    return points[kept], widths.flatten()[kept]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.domain import Box, Random, at_time
 
 _LOST_BELOW = 0.02
 _BIRTH_SHARE = 0.15
@@ -21,6 +21,7 @@ class Corrector:
     monitor: Callable[[Tensor], Tensor]
     power: int
     scouts: Tensor
+    t: float = 0.0
 
     def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
         """The monitor below which a particle is off the structure."""
@@ -58,5 +59,6 @@ class Corrector:
             proposal = self.box.jitter(x, random)
             proposed = self.monitor(proposal)
             accepted = random.uniform(len(x)) ** (self.power / 2) * values <= proposed
+            accepted &= ~self.box.removed(at_time(proposal, self.t))
             x, values = torch.where(accepted[:, None], proposal, x), torch.where(accepted, proposed, values)
         return x, {"restarted": restarted / len(x), "born": born / len(x)}

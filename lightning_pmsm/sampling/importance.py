@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.problem.domain import Box, Random, at_time
 from lightning_pmsm.sampling.hmc import draw_seeds
 from lightning_pmsm.sampling.mixture import Mixture
 from lightning_pmsm.sampling.monitor import effective_size
@@ -49,10 +49,12 @@ def jackknifed(batches: Tensor, statistic: Callable[[Tensor], Tensor] = lambda m
 class Importance:
     """Draws where an integrand is large. `guess` is a mixture close to it; without one, it is searched for."""
 
-    def __init__(self, integrand: Integrand, box: Box, guess: Mixture | None, random: Random) -> None:
-        self._integrand, self._box, self._random = integrand, box, random
+    def __init__(self, integrand: Integrand, box: Box, guess: Mixture | None, random: Random, t: float = 0.0) -> None:
+        self._integrand, self._box, self._random, self._t = integrand, box, random, t
+        self._within = box.kept_inside(at_time(box.from_unit(random.template.new_full((1, 1), 0.5)), t))[0, :-1]
         if guess is None:
             seeds = draw_seeds(lambda x: (integrand(x).square() + 1e-300).log(), box, _SEEDS, random, burn_in=4)
+            seeds = box.kept_inside(at_time(seeds, t))[:, :-1]
             guess = self._fitted(seeds, torch.ones_like(seeds[:, 0]))
         self._pilot = torch.zeros(1, dtype=torch.float64)
         self._proposal = best = self._guarded(guess)
@@ -95,9 +97,9 @@ class Importance:
     def _draws(self, unit: Tensor, axes: Sequence[int], held: Tensor) -> tuple[Tensor, Tensor]:
         """Positions (G, m, d) and the volumes (G, m) that they stand for. One outside is moved in, and has none."""
         x, log_density = self._proposal.draws(unit.clamp(1e-12, 1 - 1e-12), axes, held)
-        inside = self._box.contains(x)
+        inside = self._box.holds(at_time(x.flatten(0, 1), self._t)).view(x.shape[:2])
         volumes = torch.where(inside, (-log_density).exp() / len(unit), 0)
-        return torch.where(inside[:, :, None], x, self._box.from_unit(unit.new_full((1,), 0.5))), volumes
+        return torch.where(inside[:, :, None], x, self._within), volumes
 
     def _weighted(self, n: int) -> tuple[Tensor, Tensor]:
         """Independent positions (n, d), and weights (n,) whose mean is the integral."""

@@ -41,9 +41,9 @@ class Monitor:
         return slopes.transpose(0, 1).flatten(1)
 
     def __call__(self, network: nn.Module, points: Tensor) -> Tensor:
-        """The monitor (n,) of a network; zero outside the box."""
+        """The monitor (n,) of a network; zero outside the domain."""
         size = self._components(evaluate_jets(network, points, self._basis)).norm(dim=1)
-        return torch.where(self.box.contains(points[:, :-1]), size**self.power, 0.0)
+        return torch.where(self.box.holds(points), size**self.power, 0.0)
 
     def at(self, network: nn.Module, t: float) -> Callable[[Tensor], Tensor]:
         """A network's monitor at one time, as a function of positions."""
@@ -53,7 +53,8 @@ class Monitor:
         """log(monitor + ε) (n,) of any function, differentiable, and free of underflow far out in a tail."""
         components = self._components(autograd_jets(function, points, self._basis))
         unit = components.detach().abs().amax(1).clamp_min(_EPSILON)
-        return self.power * (unit.log() + ((components / unit[:, None]).square().sum(1) + 1e-12).log() / 2)
+        logs = self.power * (unit.log() + ((components / unit[:, None]).square().sum(1) + 1e-12).log() / 2)
+        return logs.masked_fill(self.box.removed(points), -torch.inf)
 
 
 def effective_size(weights: Tensor) -> float:

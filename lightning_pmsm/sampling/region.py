@@ -15,6 +15,11 @@ _TIME_JITTER = 0.003
 Condition = Wall | Interface
 
 
+def data_term(field: str) -> str:
+    """The name of the loss term for a field's measurements."""
+    return f"data_{field}"
+
+
 def share_of(condition: Condition, conditions: tuple[Condition, ...]) -> float:
     """A wall's or interface's part of the boundary points and of the boundary loss."""
     return condition.weight / sum(other.weight for other in conditions)
@@ -29,21 +34,23 @@ class Region:
     span: tuple[float, float]
 
     def counts(self, interior: int, initial: int, boundary: int) -> dict[str, int]:
-        """The number of points for each term."""
+        """The number of points for each term. Without `initial` ones there is no such term."""
         on_walls = {c.name: max(round(boundary * share_of(c, self.conditions)), 2) for c in self.conditions}
-        return {INTERIOR: interior, INITIAL: initial} | on_walls
+        return {INTERIOR: interior} | ({INITIAL: initial} if initial else {}) | on_walls
 
     def placed(self, name: str, points: Tensor, random: Random | None = None) -> Tensor:
         """Points moved to where the term holds: onto the nearest of its faces, or with `random` onto any."""
         if name == INITIAL:
-            return at_time(points[:, :-1], self.span[0])
+            return self.box.kept_inside(at_time(points[:, :-1], self.span[0]))
         for condition in self.conditions:
             if name == condition.name:
                 return condition.placed(self.box, points, random)
-        return points
+        return self.box.kept_inside(points)
 
     def uniform(self, name: str, n: int, random: Random) -> Tensor:
         """n uniform points."""
+        if name in (INTERIOR, INITIAL):
+            return self.box.points(n, self.span if name == INTERIOR else (self.span[0], self.span[0]), random)
         return self.placed(name, at_random_times(self.box.sample(n, random), self.span, random), random)
 
     def near(self, name: str, points: Tensor, random: Random) -> Tensor:

@@ -73,8 +73,8 @@ class RowSource(ABC):
             return points
         region = self.region
         first = torch.cat([points, region.uniform(name, len(points), random)])
-        second = at_time(region.box.jitter(first[:, :-1], random), first[:, -1])
-        return torch.cat([inside_jumps(self.shocked, first, second, n, random), points[n:]])
+        second = region.placed(name, at_time(region.box.jitter(first[:, :-1], random), first[:, -1]))
+        return torch.cat([region.placed(name, inside_jumps(self.shocked, first, second, n, random)), points[n:]])
 
     def fresh(
         self,
@@ -154,19 +154,17 @@ class Window(RowSource):
     def fixed(self, particles: int, uniform: int, initial: int, boundary: int, random: Random) -> Rows:
         """The paper's S_u ∪ S_adaptive, S_0 and S_bdry. The same stream gives the same positions on any window."""
         box, times = self.trajectories.box, self.times
-        still = on_each(box.sample(uniform, random), times)
+        still = box.kept_inside(on_each(box.sample(uniform, random), times))
         start = torch.cat([self.anchors[:initial], box.sample(max(initial // 4, 1), random)])
-        rows = {
-            INTERIOR: torch.cat([still, self.trajectories.on_slices(self.first, self.last, particles)]),
-            INITIAL: at_time(start, times[0]),
-        }
+        rows = {INTERIOR: torch.cat([still, self.trajectories.on_slices(self.first, self.last, particles)])}
+        if initial:
+            rows[INITIAL] = self.region.placed(INITIAL, at_time(start, times[0]))
         counts = self.region.counts(uniform, initial, boundary)
         for condition in self.conditions:
             x = box.sample(counts[condition.name], random)
-            if isinstance(condition, Wall):
-                rows[condition.name] = on_each(box.onto(condition.faces, x, random), times)
-            else:
-                rows[condition.name] = condition.placed(box, on_each(x, times))
+            if isinstance(condition, Wall) and condition.faces:
+                x = box.onto(condition.faces, x, random)
+            rows[condition.name] = condition.placed(box, on_each(x, times))
         return rows
 
 

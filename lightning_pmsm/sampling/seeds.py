@@ -38,7 +38,7 @@ def first_shape(problem: Problem, offset: tuple[float, ...]) -> FieldFunction | 
     """The initial fields if they vary in space, else their rates, else the sources just after the start."""
     random = Random("shape")
     early = problem.time[0] + (problem.time[1] - problem.time[0]) / 20
-    probes = at_time(problem.box.sample(20_000, random), early)
+    probes = at_time(problem.box.positions(20_000, early, random), early)
 
     def sources(points: Tensor) -> Tensor:
         points = at_time(points[:, :-1], early)
@@ -62,14 +62,16 @@ def seed_density(
 
 def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, burn_in: int = 20) -> Tensor:
     """n positions (n, d) from π₀; uniform ones if the problem starts without any structure."""
-    shape = first_shape(problem, monitor.offset)
-    if shape is None:
-        return problem.box.sample(n, random)
-    return draw_seeds(seed_density(problem, shape, monitor.kind, monitor.scale), problem.box, n, random, burn_in)
+    problem, box, t, fields = problem.guessed, problem.box, problem.time[0], len(problem.fields)
+    if (shape := first_shape(problem, monitor.offset[:fields])) is None:
+        return box.positions(n, t, random)
+    seeds = draw_seeds(seed_density(problem, shape, monitor.kind, monitor.scale[:fields]), box, n, random, burn_in)
+    return box.kept_inside(at_time(seeds, t))[:, :-1]
 
 
 def structure_points(
     function: FieldFunction, monitor: Monitor, span: tuple[float, float], n: int, random: Random
 ) -> Tensor:
     """n points (n, d + 1) of space and time, drawn from a function's monitor."""
-    return draw_seeds(lambda points: monitor.log(function, points), monitor.box.over(span), n, random, burn_in=4)
+    box = monitor.box
+    return box.kept_inside(draw_seeds(lambda z: monitor.log(function, z), box.over(span), n, random, burn_in=4))

@@ -1,7 +1,9 @@
 """Reading .npy, .npz and .mat files as plain numbers, and matching users' names to ours."""
 
+import math
 import re
 import unicodedata
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,11 @@ UNNAMED = ""
 """The name under which a .npy file's one array is returned."""
 
 
-def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
-    """The numeric arrays in a file, by name. Pickles are never read."""
+def read_arrays(path: Path, most_bytes: float = math.inf) -> dict[str, NDArray[Any]]:
+    """The numeric arrays in a file, by name, unless they unpack to more than that. Pickles are never read."""
     existing_file(path)
+    if most_bytes < math.inf and _unpacked_bytes(path) > most_bytes:
+        raise InputError(f"the file unpacks to more than the limit of {most_bytes / 2**20:.0f} MiB; thin it out")
     try:
         arrays = _read_mat(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
     except NotImplementedError:
@@ -34,6 +38,19 @@ def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
         if array.dtype.names:
             arrays |= {column: arrays.pop(name, array)[column] for column in array.dtype.names}
     return {name: array for name, array in arrays.items() if array.dtype.kind in "fiuc"}
+
+
+def _unpacked_bytes(path: Path) -> int:
+    """Zero for a file that does not say. Reading it will show what is wrong."""
+    from scipy.io import whosmat
+
+    try:
+        if path.suffix.lower() == ".mat":
+            return sum(8 * math.prod(shape) for _, shape, _ in whosmat(path))
+        with zipfile.ZipFile(path) as archive:
+            return sum(member.file_size for member in archive.infolist())
+    except Exception:
+        return 0
 
 
 def _read_numpy(path: Path) -> dict[str, NDArray[Any]]:
@@ -62,8 +79,8 @@ def match_names(wanted: Sequence[str], labels: Sequence[str]) -> dict[str, int]:
     found: dict[str, int] = {}
     spellings = (
         lambda name, label: label == name,
-        lambda name, label: label.casefold() == name.casefold(),
         lambda name, label: name == "t" and label.casefold() == "time",
+        lambda name, label: label.casefold() == name.casefold(),
     )
     for same in spellings:
         for name in wanted:

@@ -12,13 +12,14 @@ import numpy as np
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import text_lines
-from lightning_pmsm.tables.arrays import Array, match_names
+from lightning_pmsm.tables.arrays import Array, bare, match_names
 
 _DELIMITERS = ("\t", ";", ",", "|", None)
 _HEADER_WITHIN = 200
 _BLOCK = 50_000
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
 _UNIT = re.compile(r"(?!(nan?|n/a|null|none|inf|infinity)$)([^\W\d]|[\[(°%]|1/\D)", re.IGNORECASE)
+_GAPS = ("", "nan", "na", "n/a", "#n/a")
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 
 
@@ -56,6 +57,9 @@ class _Layout:
     places: dict[str, int]
     first_row: int
     decimal: str | None = None
+    header: Sequence[str] = ()
+    gappy: Sequence[str] = ()
+    """The columns in which a cell may be empty."""
 
     def block(self, lines: list[str], start: int) -> Array:
         """The wanted columns of some lines, the first of which is row `start` of the file."""
@@ -89,6 +93,9 @@ class _Layout:
         values = []
         for name, place in self.places.items():
             cell, where = cells[place] if place < len(cells) else "", f"row {number}, column '{name}'"
+            if name in self.gappy and cell.casefold() in _GAPS:
+                values.append(np.nan)
+                continue
             if not cell:
                 raise InputError(f"{where}: the cell is empty")
             if not _NUMBER.fullmatch(cell) or not np.isfinite(value := float(cell.translate(_AS_PYTHON))):
@@ -137,7 +144,7 @@ def _find_layout(lines: list[str], required: Sequence[str], optional: Sequence[s
             if places and (best is None or len(places) >= len(best[3])):
                 best = (k, delimiter, header, places)
     if best is None or (_is_comment(lines[best[0]]) and len(best[3]) < len(best[2]) / 2):
-        return _without_header(lines, data_row, wanted)
+        return _without_header(lines, data_row, wanted, bool(required))
     k, delimiter, header, places = best
     if missing := [name for name in required if name not in places]:
         raise InputError(
@@ -149,28 +156,43 @@ def _find_layout(lines: list[str], required: Sequence[str], optional: Sequence[s
     if commented and body:  # np.savetxt does not make its header follow its delimiter
         delimiter = next((d for d in (delimiter, *_DELIMITERS) if len(_cells(body[0], d)) == len(header)), delimiter)
     shift = int(_unlabelled_index(header, [_cells(line, delimiter) for line in body]))
-    return _Layout(delimiter, len(header) + shift, {n: places[n] + shift for n in wanted if n in places}, k + 1)
+    shifted = {name: places[name] + shift for name in wanted if name in places}
+    return _Layout(delimiter, len(header) + shift, shifted, k + 1, header=header)
 
 
-def _without_header(lines: list[str], first: int, wanted: list[str]) -> _Layout:
+def _without_header(lines: list[str], first: int, wanted: list[str], any_required: bool) -> _Layout:
     """Bare numbers are taken in the problem's order, if they have exactly its columns and no other names above."""
     names = ", ".join(wanted)
     above = [(k, line) for k, line in enumerate(lines[:first]) if line.strip() and not _is_comment(line)]
+    if above and not any_required:
+        raise InputError(f"row {above[-1][0] + 1}: no column is named after a coordinate; name them among {names}")
     if above:
         raise InputError(f"row {above[-1][0] + 1}: the column '{wanted[0]}' is missing; the header must name {names}")
     if first == len(lines):
         raise InputError("the file holds no rows")
     for delimiter in ("\t", ";", None, ",", "|"):
         if _is_numbers(cells := _cells(lines[first], delimiter)) and len(cells) == len(wanted):
-            return _Layout(delimiter, len(wanted), {name: k for k, name in enumerate(wanted)}, first)
+            return _Layout(delimiter, len(wanted), {name: k for k, name in enumerate(wanted)}, first, header=wanted)
     raise InputError(f"row {first + 1}: without a header there must be exactly {len(wanted)} columns, {names}")
 
 
-def read_text_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> tuple[list[str], Array]:
-    """The names found, and their columns (n, names). Rows are numbered as lines of the file."""
+def header_of(path: Path, expected: Sequence[str]) -> list[str]:
+    """The names of all columns, in a header that has some of the expected ones."""
+    head = list(itertools.islice(text_lines(path), _HEADER_WITHIN))
+    return [bare(label) for label in _find_layout(head, (), expected).header]
+
+
+def read_text_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), gaps: bool = False
+) -> tuple[list[str], Array]:
+    """The names found, and their columns (n, names). Rows are numbered as lines of the file.
+
+    With `gaps`, an empty cell in an optional column is NaN.
+    """
     lines: Iterator[str] = text_lines(path)
     head = list(itertools.islice(lines, _HEADER_WITHIN))
     layout = _find_layout(head, required, optional)
+    layout.gappy = optional if gaps else ()
     lines = itertools.chain(head[layout.first_row :], lines)
     blocks, start = [np.empty((0, len(layout.places)))], layout.first_row + 1
     while block := list(itertools.islice(lines, _BLOCK)):

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from lightning_pmsm import __version__
+from lightning_pmsm.control.fitting import describe_fit
 from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.results.errors import exact_errors
@@ -41,9 +42,12 @@ def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str
 
 def write_samples(module: SolverModule, folder: RunFolder) -> None:
     """samples.npz, from the trajectories as they stand."""
+    if module.problem.box.lumped:
+        return
     x = module.data.trajectories.x.double().cpu().numpy()
     times, order = np.array([module.data.time_of(k) for k in range(len(x))]), module.problem.direction
-    folder.write_samples(times[::order], x[::order])
+    kept = slice(1) if module.problem.steady else slice(None, None, order)
+    folder.write_samples(times[kept], x[kept])
 
 
 def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
@@ -59,7 +63,18 @@ def describe(summary: dict[str, Any], folder: RunFolder) -> str:
     """The closing summary."""
     ran = " ".join(
         f"{key}={summary[key]}"
-        for key in ("experiment", "method", "sampler", "samples", "network", "optimizer", "budget", "schedule", "seed")
+        for key in (
+            "experiment",
+            "method",
+            "sampler",
+            "samples",
+            "network",
+            "span",
+            "optimizer",
+            "budget",
+            "schedule",
+            "seed",
+        )
         if key in summary
     )
     lines = [
@@ -72,4 +87,6 @@ def describe(summary: dict[str, Any], folder: RunFolder) -> str:
     if "rel_l2" in summary:
         where = "" if summary["rel_l2_points"] == "uniform" else " (near the structure, which uniform points miss)"
         lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")
-    return "\n".join([*lines, *describe_verdict(summary["verdict"]), f"run folder {folder.path}"])
+    return "\n".join(
+        [*lines, *describe_fit(summary), *describe_verdict(summary["verdict"]), f"run folder {folder.path}"]
+    )

@@ -10,9 +10,9 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.review import error_equation_rows
+from lightning_pmsm.control.review import data_rows, error_equation_rows, term_counts
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.ensemble import Ensemble
 from lightning_pmsm.sampling.monitor import Monitor
@@ -117,6 +117,11 @@ class CollocationDataModule(LightningDataModule):
             self._seeds, x[0] = seeds.to(template).split([budget.initial_points, budget.particles])
         if not self.schedule.moving:
             x[:] = box.sample(budget.particles, self.random("still"))
+            self._keep_inside()
+
+    def _keep_inside(self) -> None:
+        for x, t in zip(self.trajectories.x, self.schedule.times, strict=False):
+            x[:] = self.problem.box.kept_inside(at_time(x, t))[:, :-1]
 
     def follow(self, schedule: Schedule) -> None:
         """Go on with a schedule that continues this one. Particles stay on the slices that the two have in common."""
@@ -128,6 +133,8 @@ class CollocationDataModule(LightningDataModule):
             if self.ensemble:
                 self.trajectories.x[:] = self.ensemble.paths(self.trajectories.times, self.settings.budget.particles)
         self.schedule = schedule.since(self.position.phase)
+        if not schedule.moving:
+            self._keep_inside()
 
     def paths(self) -> dict[str, Any]:
         """A copy of the time axis, with the present phase and the particles, as plain data."""
@@ -174,7 +181,8 @@ class CollocationDataModule(LightningDataModule):
         """How many of the present phase's first steps leave the equations out."""
         phase = self.phase
         young = phase.stage == "initial" and (not self.settings.controlled or (phase.afresh and phase.piece == 0))
-        return phase.steps // 2 if young and self.sampler.redraws and self.problem.equations.may_be_undefined else 0
+        unready = self.problem.equations.may_be_undefined or self.problem.unknowns
+        return phase.steps // 2 if young and unready and self.sampler.redraws and phase.network == "solution" else 0
 
     def where(self) -> str:
         """The present step and phase, for a message."""
@@ -208,7 +216,7 @@ class CollocationDataModule(LightningDataModule):
         assert self._seeds is not None
         anchors = self._seeds if first == 0 else self.trajectories.on_slices(first, first)[:, :-1]
         if len(anchors) == 0:
-            anchors = self.problem.box.sample(len(self._seeds), self.random("anchors"))
+            anchors = self.problem.box.positions(len(self._seeds), self.schedule.times[first], self.random("anchors"))
         conditions, moving = self.problem.conditions, self.schedule.moving
         if self.ensemble:
             return DensityWindow(self.trajectories, conditions, first, last, anchors, ensemble=self.ensemble)
@@ -216,7 +224,7 @@ class CollocationDataModule(LightningDataModule):
 
     def hardest_positions(self) -> Tensor:
         """Positions (n, d) where the residual was largest at the last step."""
-        return self._hard.get(INTERIOR, self._template.new_empty(0, len(self.problem.coordinates)))[:, :-1]
+        return self._hard.get(INTERIOR, self._template.new_empty(0, self.problem.box.dimension + 1))[:, :-1]
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self)
@@ -249,19 +257,22 @@ class CollocationDataModule(LightningDataModule):
     def _error_rows(self, divisor: int, random: Random) -> Rows:
         window = self.window(self.phase.first, self.phase.last)
         counts = error_equation_rows(self.problem, window.region, (self.phase.rows or 0) // divisor)
-        return window.fresh(counts, random, self.settings.sampler.resample, self._score, self._hard)[0]
+        rows = window.fresh(counts, random, self.settings.sampler.resample, self._score, self._hard)[0]
+        return rows | data_rows(self.problem, self._template)
 
     def _solution_rows(self, random: Random) -> Rows:
         phase, budget = self.phase, self.settings.budget
         window, rows = self.window(phase.first, phase.last), phase.rows or budget.rows
-        interior = max(round(self.position.row_factor * rows / len(self.problem.equations)), 2)
-        conditions = max(budget.condition_rows * rows // budget.rows // len(self.problem.fields), 2)
-        counts = window.region.counts(interior, conditions, conditions)
+        interior = round(self.position.row_factor * rows / len(self.problem.equations))
+        conditions = budget.condition_rows * rows // budget.rows // len(self.problem.fields)
+        counts = term_counts(self.problem, window.region, interior, conditions, conditions)
         request = Request(window, phase.particles[1], counts, self._score, self._hard)
         drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
         if self.sampler.redraws and self.problem.equations.may_be_undefined:
             drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
-        return drawn
+        elif self.position.step < self.steps_on_conditions:
+            drawn[INTERIOR] = drawn[INTERIOR][:0]
+        return drawn | data_rows(self.problem, self._template)
 
     def _velocity_rows(self) -> Rows:
         window = self.window(self.phase.first, self.phase.last)

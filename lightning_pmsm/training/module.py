@@ -20,11 +20,13 @@ from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
 from lightning_pmsm.control.state import State
 from lightning_pmsm.control.terms import as_solved, density_terms, loss_terms, smoothing_terms
+from lightning_pmsm.control.unknowns import fitted_network, refitted
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
 from lightning_pmsm.networks.density import DensityNetwork, part_of
 from lightning_pmsm.networks.features import Features
+from lightning_pmsm.networks.fitted import FittedNetwork, of_the_fields
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.networks.potential import PotentialNetwork
@@ -96,7 +98,9 @@ class SolverModule(LightningModule):
         formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
         muted = bool(self.planner and self.defaults.directions)
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
-        return SolutionNetwork(features, [width] * shape.depth, self.defaults.offset, self.defaults.scale, random)
+        offset, scale = (values[: len(self.problem.fields)] for values in (self.defaults.offset, self.defaults.scale))
+        network = SolutionNetwork(features, [width] * shape.depth, offset, scale, random)
+        return fitted_network(self.problem, network, self.defaults, random) if self.problem.unknowns else network
 
     def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:
         """A built-in network in the shape of a saved state."""
@@ -139,7 +143,8 @@ class SolverModule(LightningModule):
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), from the network now in training."""
-        return self.network(mirrored(points) if self.posed.backward else points)
+        points = self.problem.box.padded(points)
+        return self.network(mirrored(points) if self.posed.backward else points)[:, : len(self.problem.outputs)]
 
     def solution(self) -> Solution:
         """A copy of the solution as it stands, on the CPU."""
@@ -151,7 +156,8 @@ class SolverModule(LightningModule):
     @property
     def label(self) -> dict[str, str]:
         """What is run."""
-        return self.settings.label() | ({"network": "density"} if self.defaults.density else {})
+        label = self.settings.label() | ({"network": "density"} if self.defaults.density else {})
+        return label | ({"span": "at_once"} if self.defaults.at_once else {})
 
     def _solution(self) -> Solution:
         label = self.label | {"seed": str(self.settings.seed)}
@@ -207,8 +213,9 @@ class SolverModule(LightningModule):
 
     def use_scales(self, scales: Defaults) -> None:
         """Weigh the losses by these scales, and express the network in them."""
-        assert isinstance(self.network, SolutionNetwork)
-        reshaping.rescale(self.network, scales.offset, scales.scale)
+        network, fields = of_the_fields(self.network), len(self.problem.fields)
+        assert isinstance(network, SolutionNetwork)
+        reshaping.rescale(network, scales.offset[:fields], scales.scale[:fields])
         self.scales = scales
 
     def start_piece(self, phase: Phase) -> None:
@@ -222,9 +229,10 @@ class SolverModule(LightningModule):
         reshape, random = reshaping.continued, Random(self.settings.seed, "network", key)
         if tried is not None and not phase.afresh:
             source, reshape = tried, reshaping.enlarged
-        if self.planner and isinstance(source, SolutionNetwork):
+        if self.planner and source and isinstance(fields := of_the_fields(source), SolutionNetwork):
             width, waves, _ = self.planner.sizes[phase.level]
-            self.network = reshape(source, span, width, waves, random, self.planner.formulas(span))
+            fields = reshape(fields, span, width, waves, random, self.planner.formulas(span))
+            self.network = refitted(source, fields, random) if isinstance(source, FittedNetwork) else fields
         elif self.planner and isinstance(source, DensityNetwork):
             frames = frames_on(density_of(self.posed).ensemble, span)
             self.network = reshaping.reframed(source, frames, self.planner.sizes[phase.level].width, random)
@@ -298,10 +306,10 @@ class SolverModule(LightningModule):
     @torch.no_grad()
     def _correct(self, batch: Rows) -> None:
         """Solve the error equation, take the error off a copy of the network, and measure what is left."""
-        assert isinstance(self.network, SolutionNetwork | DensityNetwork)
+        assert isinstance(self.network, SolutionNetwork | DensityNetwork | FittedNetwork)
         data, terms = self.data, self.terms()
         network = (
-            self.network.corrected() if isinstance(self.network, DensityNetwork) else CorrectedNetwork(self.network)
+            CorrectedNetwork(self.network) if isinstance(self.network, SolutionNetwork) else self.network.corrected()
         )
         equation = ErrorEquation(network, terms, batch, data.other_rows(), self.world)
         equation.correct()

@@ -11,6 +11,8 @@ from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.networks.mlp import Piecewise
 from lightning_pmsm.results.solution import Solution
 
+_FIT_ALLOWANCE = 3.0
+
 Rebuilder = Callable[[dict[str, Tensor]], nn.Module]
 """It makes a network from its state."""
 
@@ -120,4 +122,6 @@ class Pieces:
 
 
 def _better(new: Candidate, old: Candidate | None) -> Candidate:
-    return new if old is None or new.measurement.relative_error <= old.measurement.relative_error else old
+    """A fit goes on improving while its equations' residuals wander."""
+    allowance = _FIT_ALLOWANCE if new.measurement.fit else 1.0
+    return new if old is None or new.measurement.relative_error <= allowance * old.measurement.relative_error else old

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.at_once import AtOnceController
 from lightning_pmsm.control.capacity import Capacity, Size
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.defaults import Defaults
@@ -21,7 +22,7 @@ from lightning_pmsm.networks.features import Formula
 from lightning_pmsm.problem.kolmogorov import NoDensityError
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.trajectories import slice_times
-from lightning_pmsm.training.schedule import METHODS, Phase, Schedule, longest_piece, without_motion
+from lightning_pmsm.training.schedule import Phase, Schedule, gathering, longest_piece, method_for, without_motion
 
 _FEWEST_ROUNDS = 10
 """An easy round takes one step, and with few rounds a sudden change in the solution is lost."""
@@ -62,6 +63,8 @@ def _with_network_chosen(problem: Problem, defaults: Defaults, settings: Setting
     try:
         if not possible:
             raise NoDensityError("it needs error control, and samples that move")
+        if problem.at_once or problem.cuts or problem.box.lumped:
+            raise NoDensityError("it needs a whole box and a time, and no data")
         if defaults.jumps and defaults.jumps.found:
             raise NoDensityError("the problem has jumps")
         objection = density_of(problem).objection
@@ -118,7 +121,7 @@ class Planner:
         settings, (start, end) = self.settings, self.problem.time
         span = (max([start, *settings.extended_from]), end)
         assert settings.budget.work is not None
-        return Controller(
+        return (AtOnceController if self.defaults.at_once else Controller)(
             span=span,
             tolerance=settings.tolerance or DEFAULT_TOLERANCE,
             work=settings.budget.work,
@@ -154,12 +157,14 @@ class Planner:
         step = max(step, piece.length / (self.settings.network.max_time_steps or math.inf))
         times = (*schedule.times[:first], *slice_times((piece.start, piece.end), step))
         last = len(times) - 1
-        opening, *rounds, _ = METHODS[self.settings.method.name](first, last, self.settings)
+        opening, *rounds, _ = method_for(self.defaults, self.settings)(first, last, self.settings)
+        if self.defaults.at_once:
+            opening, rounds = replace(opening, steps=self.settings.budget.initial_steps), []
         halvings = easing(self._jumps, self.defaults.viscosity, piece.start)
         warm, afresh = warm and not halvings and piece.start not in self._jumps.stops, afresh or halvings > 0
         opening = replace(opening, steps=_WARM_STEPS if warm else opening.steps, afresh=afresh, easing=halvings)
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
-        phases = without_motion([opening, *rounds], self.settings, self.defaults.density)
+        phases = without_motion([opening, *rounds], self.settings, self.defaults.density or self.defaults.lumped)
         rows = round(self._rows(self.sizes[piece.level]) * min(_MOST_ROUND_ROWS / self.settings.budget.rows, 1))
         return self.block(
             schedule.then(replace(p, piece=number, level=piece.level, rows=rows) for p in phases), piece, 0, 1.0
@@ -168,7 +173,7 @@ class Planner:
     def block(self, schedule: Schedule, piece: TimePiece, earlier_blocks: int, overfit: float) -> Schedule:
         """The schedule with another refinement of its last piece, and the error equation after it."""
         size, everyone = self.sizes[piece.level], (0, self.settings.budget.particles)
-        steps = min(_FIRST_BLOCK * 2**earlier_blocks, _LONGEST_BLOCK)
+        steps = min(_FIRST_BLOCK * 2 ** (earlier_blocks + self.defaults.at_once), _LONGEST_BLOCK)
         refinement = Phase(
             "refinement", "solution", *schedule.pieces[-1], steps, everyone,
             piece=len(schedule.pieces) - 1, level=piece.level, rows=self._rows(size),
@@ -178,4 +183,5 @@ class Planner:
             _MOST_JACOBIAN_ENTRIES / size.parameters,
         )
         correction = replace(refinement, stage="correction", steps=1, rows=max(round(rows), 2 * self._rows(size)))
-        return schedule.then([refinement, correction])
+        gather = [gathering(refinement, self.settings)] if self.defaults.at_once and schedule.moving else []
+        return schedule.then([*gather, refinement, correction])

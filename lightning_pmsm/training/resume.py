@@ -12,6 +12,8 @@ from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
+from lightning_pmsm.problem.callables import PythonDefinition
+from lightning_pmsm.problem.tabulated import tables_in, with_tables_changed
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import Definitions, RunFolder, restored_problem
 from lightning_pmsm.training.run import Earlier, Run
@@ -34,6 +36,11 @@ def _changed(data: dict[str, Any], overrides: dict[str, Any]) -> Settings:
     return validated(data)
 
 
+def _comparable(problem: Any) -> tuple[Any, dict[str, Any]]:
+    """A problem's data as config.yaml would give them back, and apart from them its tables."""
+    return parse_yaml(dump_yaml(with_tables_changed(problem, lambda name, _: name))), tables_in(problem)
+
+
 def continuation(
     run: PathLike,
     until: float | None,
@@ -49,15 +56,18 @@ def continuation(
         problem = restored_problem(problem_data, definitions)
         validated(settings_data)
         for definition in problem.scope.functions.values():
-            definition.given()
+            if isinstance(definition, PythonDefinition):
+                definition.given()
     settings = _changed(settings_data, overrides)
     earlier, finished = Earlier(folder, in_place=True), False
     if folder.checkpoint.exists():
         checkpoint = stored.read_checkpoint(folder.checkpoint)
         with stored.damage_reported(folder.checkpoint):
             entry, position = checkpoint["solution"], checkpoint["CollocationDataModule"]["position"]
-            saved = (parse_yaml(dump_yaml(entry["problem"])), checkpoint["settings"])
-            if saved != (problem_data, validated(settings_data).numerical()):
+            if (_comparable(entry["problem"]), checkpoint["settings"]) != (
+                _comparable(problem_data),
+                validated(settings_data).numerical(),
+            ):
                 raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
             stored.solution_from(entry, problem, network)
             defaults, finished = Defaults.from_dict(entry["defaults"]), checkpoint["finished"]
@@ -72,6 +82,13 @@ def continuation(
         complete = finished and folder.read_summary().get("status") == "completed"
         return None if complete else Run(problem, settings, network, earlier)
     sign, (start, end) = problem.forward.direction, problem.forward.time
+    if problem.at_once:
+        fix = (
+            "it has no time"
+            if problem.steady
+            else "train anew with a longer time, since the data tie all times together"
+        )
+        raise InputError(f"--until cannot extend this run: {fix}")
     if not finished:
         raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
     if not sign * until > end:

@@ -66,7 +66,7 @@ class Sampler(ABC):
     def _on_slices(self, window: Window, random: Random, particles: Rows) -> Rows:
         """S_u on the window's slices, and points on the walls if the flux through them is penalised."""
         box, budget = self.problem.box, self.budget
-        rows = {UNIFORM: on_each(box.sample(budget.uniform_points, random), window.times)} | particles
+        rows = {UNIFORM: box.kept_inside(on_each(box.sample(budget.uniform_points, random), window.times))} | particles
         if self.settings.sampler.neumann_weight and box.walls:
             x = box.onto(box.walls, box.sample(budget.boundary_points, random), random)
             rows[WALLS] = on_each(x, window.times)
@@ -85,7 +85,12 @@ class PaperSampler(Sampler):
 
     def rows(self, request: Request, step_stream: Random, run_stream: Random) -> tuple[Rows, Rows]:
         budget = self.budget
-        counts = (request.particles, budget.uniform_points, budget.initial_points, budget.boundary_points)
+        counts = (
+            request.particles,
+            budget.uniform_points,
+            budget.initial_points * bool(self.problem.start),
+            budget.boundary_points,
+        )
         return request.window.fixed(*counts, run_stream), {}
 
     def velocity_rows(self, window: Window, phase_stream: Random, run_stream: Random) -> Rows:

@@ -1,4 +1,4 @@
-"""A method is a list of phases. These four functions are the only place where the methods differ."""
+"""A method is a list of phases. These functions are the only place where the methods differ."""
 
 import itertools
 import math
@@ -91,6 +91,25 @@ def pinn(first: int, last: int, settings: Settings) -> list[Phase]:
 METHODS: dict[str, Callable[[int, int, Settings], list[Phase]]] = {f.__name__: f for f in (pmsm, wr_pmsm, msm, pinn)}
 
 
+def at_once(first: int, last: int, settings: Settings) -> list[Phase]:
+    """PMSM for a problem that cannot be marched through: train on all of it, gather the samples, and refine."""
+    solution, refinement = pinn(first, last, settings)
+    return [solution, gathering(solution, settings), refinement]
+
+
+def gathering(like: Phase, settings: Settings) -> Phase:
+    """The samples on all slices of a phase move to the solution's structure."""
+    return replace(
+        like, stage="iteration", network="potential", steps=potential_steps(settings), easing=0, afresh=False
+    )
+
+
+def method_for(defaults: Defaults, settings: Settings) -> Callable[[int, int, Settings], list[Phase]]:
+    """The one that the settings name, in the form that the problem allows."""
+    marches = METHODS[settings.method.name] in (pmsm, wr_pmsm)
+    return at_once if marches and defaults.at_once else METHODS[settings.method.name]
+
+
 def _initial_end(first: int, last: int, settings: Settings) -> int:
     return min(first + settings.budget.initial_slices - 1, last)
 
@@ -116,8 +135,8 @@ def without_motion(phases: list[Phase], settings: Settings, given_paths: bool = 
 
 def _fewest_pieces(span: tuple[float, float], defaults: Defaults, settings: Settings) -> int:
     network, steps = settings.network, len(slice_times(span, defaults.time_step)) - 1
-    if not network.max_time_steps:
-        return network.pieces
+    if defaults.at_once or not network.max_time_steps:
+        return 1 if defaults.at_once else network.pieces
     by_travel = min((span[1] - span[0]) / (defaults.network_span or math.inf), steps / _FEWEST_STEPS)
     return max(network.pieces, math.ceil(steps / network.max_time_steps), math.ceil(by_travel))
 
@@ -145,16 +164,16 @@ class Schedule:
         Under error control nothing is planned in advance.
         """
         if settings.controlled:
-            return Schedule((span[0],), moving=settings.sampler.moving)
+            return Schedule((span[0],), moving=settings.sampler.moving and not defaults.lumped)
         times, pieces = [span[0]], []
         for part in itertools.pairwise([span[0], *settings.extended_from, span[1]]):
             added = slice_times(part, defaults.time_step)[1:]
             count = min(_fewest_pieces(part, defaults, settings), len(added))
             pieces += _cuts(len(times) - 1, len(times) - 1 + len(added), count)
             times += added
-        method = METHODS[settings.method.name]
+        method = method_for(defaults, settings)
         phases = [replace(p, piece=k) for k, piece in enumerate(pieces) for p in method(*piece, settings) if p.steps]
-        phases = without_motion(phases, settings)
+        phases = without_motion(phases, settings, defaults.lumped)
         moving = any(phase.network == "potential" for phase in phases)
         return Schedule(tuple(times), tuple(pieces), tuple(phases), moving=moving)
 

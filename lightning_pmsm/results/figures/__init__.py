@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
-from lightning_pmsm.results.figures import fields, history, marginals, motion
+from lightning_pmsm.results.figures import fields, fit, history, marginals, motion
 from lightning_pmsm.results.figures.view import View
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
@@ -17,6 +17,7 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
     "error": fields.error_figure,
     "samples": motion.samples_figure,
     "marginals": marginals.marginals_figure,
+    "data": fit.data_figure,
     "history": lambda view: history.history_figure([view]),
 }
 """What every run draws. One gives None where the run folder lacks its data."""
@@ -55,9 +56,9 @@ def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
     """Draw figures of one run into a folder: any of KINDS, and "animation"."""
     written = []
     for kind, name in zip(kinds, file_names(kinds), strict=True):
-        if kind not in KINDS:
+        if kind not in KINDS and view.moves:
             written.append(motion.save_animation(view, folder / name))
-        elif (figure := KINDS[kind](view)) is not None:
+        elif kind in KINDS and (figure := KINDS[kind](view)) is not None:
             written.append(save(figure, folder / name))
     return written
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
 from lightning_pmsm.results.figures.view import View, centres, draw_row, panels
 from lightning_pmsm.results.solution import Array
 
@@ -28,8 +29,10 @@ def _profiles(axes: Axes, view: View, name: str) -> None:
 
 def solution_figure(view: View) -> Figure:
     """A row for each field: planes at several times, or in 1D the x-t map and profiles."""
-    planes, flat = view.planes(), len(view.free) == 1
-    figure, grid = panels(len(view.fields), len(planes) + flat, view.title, *((4.2, 2.9) if flat else ()))
+    if view.is_curve:
+        return curves_figure(view)
+    planes, flat, rows = view.planes(), len(view.free) == 1, len(view.fields)
+    figure, grid = panels(rows, len(planes) + flat, view.title, 4.2 if flat else 2.1, view.panel_height(rows))
     for row, name in zip(grid, view.fields, strict=True):
         draw_row(figure, row[: len(planes)], planes, [view.values(plane.points, name) for plane in planes], name)
         if flat:
@@ -39,9 +42,11 @@ def solution_figure(view: View) -> Figure:
 
 def error_figure(view: View) -> Figure:
     """The absolute error on a logarithmic scale, or the residual where there is no exact solution."""
+    if view.is_curve:
+        return curves_figure(view, errors=True)
     planes, known = view.planes(), [name for name in view.fields if name in view.solution.problem.exact_fields]
     names = known or view.fields[:1]
-    figure, grid = panels(len(names), len(planes), view.title, height=2.9 if len(view.free) == 1 else 2.3)
+    figure, grid = panels(len(names), len(planes), view.title, height=view.panel_height(len(names)))
     for row, name in zip(grid, names, strict=True):
         labels, images = zip(*(view.error(plane.points, name) for plane in planes), strict=True)
         draw_row(figure, row, planes, images, labels[0], error=True)
@@ -51,6 +56,8 @@ def error_figure(view: View) -> Figure:
 def comparison_figure(views: Sequence[View]) -> Figure:
     """A column for each run, with the first run's field and plane: the last chosen time, or the x-t map."""
     first, name = views[0], views[0].fields[0]
+    if first.is_curve:
+        return compared_curves(list(views))
     plane = first.planes()[-1]
     figure, grid = panels(
         2, len(views), f"{first.solution.problem.name}  {plane.caption}".replace("\n", ", "), 2.6, 2.6

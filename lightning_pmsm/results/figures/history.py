@@ -32,11 +32,11 @@ def _shade_stages(grid: Sequence[Axes], rows: _Rows) -> None:
 
 
 def history_figure(views: Sequence[View]) -> Figure | None:
-    """Losses, errors and the time reached against the step: term by term for one run, run by run for several."""
+    """Losses, errors and the time reached or the rows, by step: term by term for one run, run by run for several."""
     histories = [[row for row in view.folder.read_metrics() if row.get("network") == "solution"] for view in views]
     if not any(histories):
         return None
-    single = len(views) == 1
+    single, progress = len(views) == 1, "rows" if views[0].solution.problem.at_once else "time_reached"
     figure, ((losses, errors, reached),) = panels(1, 3, views[0].title if single else "Training history", 2.9, 2.7)
     for k, (view, rows) in enumerate(zip(views, histories, strict=True)):
         run = {} if single else {"color": f"C{k}"}
@@ -47,10 +47,10 @@ def history_figure(views: Sequence[View]) -> Figure | None:
             if any(key in row for row in rows):
                 errors.semilogy(*_series(rows, key), style, label=None if k else label, **run)
         name = None if single else view.name
-        reached.step(*_series(rows, "time_reached"), where="pre", label=name, **run)
+        reached.step(*_series(rows, progress), where="pre", label=name, **run)
     if single:
         _shade_stages((losses, errors, reached), histories[0])
-    for axes, label in ((losses, "loss"), (errors, "error on held-out points"), (reached, "time reached")):
+    for axes, label in ((losses, "loss"), (errors, "error on held-out points"), (reached, progress.replace("_", " "))):
         axes.set(xlabel="step", ylabel=label, xlim=(0, None))
         axes.locator_params("x", nbins=4)
         for text in axes.legend(fontsize=8).get_texts() if axes.get_legend_handles_labels()[1] else ():

@@ -52,7 +52,7 @@ class MarginalView(View):
         box, (a, b), extent = self.solution.problem.box, self.axes, self._extent
         points = np.full((RESOLUTION, RESOLUTION, box.dimension + 1), t)
         points[..., a], points[..., b] = np.meshgrid(centres(*extent[:2], RESOLUTION), centres(*extent[2:], RESOLUTION))
-        return Plane(points, (box.names[a], box.names[b]), extent, f"t = {t:.3g}, marginal")
+        return Plane(points, (box.names[a], box.names[b]), extent, f"{self.when(t)}, marginal".lstrip(", "))
 
     @torch.no_grad()
     def on_a_line(self, t: float, name: str, axis: int, x: Array) -> Array:
@@ -95,7 +95,7 @@ def marginals_figure(view: View) -> Figure | None:
         for t in view.times:
             low, high = view.bounds(t)
             x = np.linspace(low[axis], high[axis], _ON_A_LINE)
-            axes.plot(x, view.on_a_line(t, name, axis, x), label=f"t = {t:.3g}")
+            axes.plot(x, view.on_a_line(t, name, axis, x), label=view.when(t) or name)
         axes.set(xlabel=names[axis], ylim=(0, None))
         axes.locator_params(nbins=4)
     for axes in grid.flat[len(shown) :]:

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.figures.curves import curves_figure
 from lightning_pmsm.results.figures.fields import line
 from lightning_pmsm.results.figures.marginals import MarginalView
 from lightning_pmsm.results.figures.view import (
@@ -38,7 +40,8 @@ def _directions(view: View) -> Array:
     across = np.eye(problem.box.dimension)[0]
     if len(first) and len(last):
         points = np.c_[last.clip(problem.box.lower, problem.box.upper), np.full(len(last), t)]
-        slopes = solution.derivatives(points, [f"diff({view.fields[0]}, {name})" for name in problem.box.names])
+        operator = solution.operator([f"diff({view.fields[0]}, {name})" for name in problem.box.names])
+        slopes = solution.on_tensor(torch.from_numpy(points), operator).numpy()
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         travel = last.mean(0) - first.mean(0)
         flat = strengths[-1] > 0.6 * strengths.sum() or not travel.any()
@@ -69,7 +72,7 @@ def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array
 
 def _scenes(view: View, times: list[float]) -> list[tuple[Plane, Array]]:
     projected = view.solution.problem.box.dimension > 3 and view.samples is not None and not view.fixed
-    projected &= not isinstance(view, MarginalView)
+    projected &= view.moves and not isinstance(view, MarginalView)
     directions = _directions(view) if projected else None
     return [_scene(view, t, directions) for t in times]
 
@@ -78,6 +81,8 @@ def samples_figure(view: View) -> Figure | None:
     """The samples over the first field: on the x-t map in 1D, near the slice in 3D, projected above that."""
     if view.samples is None:
         return None
+    if view.is_curve:
+        return curves_figure(view, samples=True)
     name = view.fields[0]
     if len(view.free) == 1:
         t, x = view.samples[0], view.samples[1][:, :150, view.free[0]]
@@ -85,7 +90,7 @@ def samples_figure(view: View) -> Figure | None:
     else:
         scenes = _scenes(view, list(view.times))
     planes = [plane for plane, _ in scenes]
-    figure, grid = panels(1, len(scenes), f"Samples, {view.title}", height=2.9 if len(view.free) == 1 else 2.3)
+    figure, grid = panels(1, len(scenes), f"Samples, {view.title}", height=view.panel_height(1))
     draw_row(figure, grid[0], planes, [view.values(plane.points, name) for plane in planes], name)
     for axes, (_, positions) in zip(grid[0], scenes, strict=True):
         _dots(axes, positions)

@@ -53,11 +53,26 @@ class View:
 
     @property
     def fields(self) -> Sequence[str]:
-        return self.chosen_fields or self.solution.problem.fields
+        return self.chosen_fields or self.solution.problem.outputs
 
     @property
     def times(self) -> Sequence[float]:
-        return self.chosen_times or np.linspace(*self.solution.problem.time, 4).tolist()
+        problem = self.solution.problem
+        return self.chosen_times or np.linspace(*problem.time, 1 if problem.steady else 4).tolist()
+
+    @property
+    def moves(self) -> bool:
+        """Whether there are both space and time."""
+        return not (self.solution.problem.steady or self.solution.problem.box.lumped)
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether a single coordinate is free."""
+        return len(self.free) == 1 and not self.moves
+
+    def when(self, t: float) -> str:
+        """The time, for a caption."""
+        return f"t = {t:.3g}" * (not self.solution.problem.steady)
 
     @property
     def free(self) -> list[int]:
@@ -97,6 +112,10 @@ class View:
             position = np.where(high - low < 0.2 * np.array(box.lengths), median.clip(box.lower, box.upper), position)
         return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
 
+    def panel_height(self, rows: int) -> float:
+        """A steady problem has a single plane in each row, which is then drawn large."""
+        return 2.9 if len(self.free) == 1 else 2.3 if self.moves else 4.6 if rows == 1 else 3.4
+
     def _held(self, position: Array) -> str:
         names = self.solution.problem.box.names
         held = [f"{name} = {position[a]:.2g}" for a, name in enumerate(names) if a not in self.free]
@@ -108,7 +127,7 @@ class View:
         points = np.tile([*position, t], (RESOLUTION, RESOLUTION, 1))
         points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
-        return Plane(points, (box.names[a], box.names[b]), extent, f"t = {t:.3g}\n{self._held(position)}".strip())
+        return Plane(points, (box.names[a], box.names[b]), extent, f"{self.when(t)}\n{self._held(position)}".strip())
 
     def space_time(self) -> Plane:
         """The one free axis against time."""
@@ -125,8 +144,11 @@ class View:
         return [self.space_time()] if len(self.free) == 1 else [self.plane(t) for t in self.times]
 
     def _on(self, points: Array, operator: Operator) -> Array:
+        """NaN, which is drawn as nothing, outside the domain."""
         flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
-        return self.solution.on_tensor(flat, operator).numpy().reshape(*points.shape[:-1], -1)
+        values = self.solution.on_tensor(flat, operator)
+        values[self.solution.problem.box.removed(flat)] = torch.nan
+        return values.numpy().reshape(*points.shape[:-1], -1)
 
     def values(self, points: Array, name: str) -> Array:
         """A field on points of any leading shape."""

@@ -31,12 +31,17 @@ class AdvectionCallback(PhaseCallback):
         if phase.network != "potential":
             return
         report: dict[str, float] = {}
-        for k in range(phase.first + 1, phase.last + 1):
-            self._carry(module, k, slots)
+        for k in range(phase.first + bool(module.problem.start), phase.last + 1):
+            if module.problem.steady and k > phase.first:
+                x[k, slots] = x[k - 1, slots]
+            elif k > phase.first:
+                self._carry(module, k, slots)
             corrector = self._corrector(module, k)
             if sampler.corrector_moves:
                 random = data.random("corrector", data.position.phase, k)
                 x[k, slots], report = corrector.correct(x[k, slots], sampler.corrector_moves, sampler.births, random)
+        if module.problem.steady:
+            x[phase.first, slots] = x[phase.last, slots]
         self._agree(module, phase.first, phase.last)
         report |= corrector.health(x[phase.last, : slots.stop])
         data.report |= {f"samples/{name}": value for name, value in report.items()}
@@ -49,7 +54,7 @@ class AdvectionCallback(PhaseCallback):
         for first, place in enumerate(places):
             slots = slice(first, None, 2 * len(places))
             anywhere = at_time(box.sample(len(x[slots]), module.data.random("onset", first)), t)
-            x[slots] = Surface(to_expression(place, box), box).projected(anywhere)[:, :-1]
+            x[slots] = box.kept_inside(Surface(to_expression(place, box), box).projected(anywhere))[:, :-1]
 
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
@@ -59,14 +64,15 @@ class AdvectionCallback(PhaseCallback):
         except FloatingPointError:
             raise TrainingError(f"the samples' velocity is not finite {module.data.where()}") from None
         paths.shift[k - 1, slots] = moved - paths.x[k - 1, slots]
-        paths.x[k, slots] = box.wrap(moved)
+        paths.x[k, slots] = box.kept_inside(at_time(box.wrap(moved), times[k]))[:, :-1]
 
     def _corrector(self, module: SolverModule, k: int) -> Corrector:
         """Scouts are uniform, or stand where the residual was worst: new structure shows there first."""
         data, box, t = module.data, module.problem.box, module.schedule.times[k]
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
-        scouts = torch.cat([box.sample(count, data.random("scouts", data.position.phase, k)), data.hardest_positions()])
-        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts)
+        uniform = box.positions(count, t, data.random("scouts", data.position.phase, k))
+        scouts = torch.cat([uniform, box.kept_inside(at_time(data.hardest_positions(), t))[:, :-1]])
+        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t)
 
     def _agree(self, module: SolverModule, first: int, last: int) -> None:
         """Give every rank the first one's trajectories, which rounding on a GPU could otherwise part."""

@@ -5,9 +5,12 @@ from contextlib import ExitStack
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_pmsm.control import shocks
+from lightning_pmsm.control.fitting import with_data_weighed
 from lightning_pmsm.control.scales import SMALLEST_SCALE, measured_scales
 from lightning_pmsm.control.state import Action
+from lightning_pmsm.control.terms import loss_terms
 from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.networks.fitted import of_the_fields
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import threads_for_matrices
@@ -53,10 +56,12 @@ class ControlCallback(PhaseCallback):
         if module.planner is None or phase.network != "solution" or phase.stage == "correction":
             return
         group, follows = module.optimizer_for(phase).param_groups[0], module.pieces.last is not None
-        if not isinstance(module.network, SolutionNetwork):  # a density's logarithm has no units to measure
+        if not isinstance(
+            network := of_the_fields(module.network), SolutionNetwork
+        ):  # a density's logarithm has no units to measure
             group["hasty"] = True
             return
-        overgrown = follows and phase.stage != "refinement" and module.network.gain > _LARGEST_GAIN
+        overgrown = follows and phase.stage != "refinement" and network.gain > _LARGEST_GAIN
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY * overgrown), True
         if phase.stage == "initial" and phase.afresh and not follows:
             return
@@ -82,6 +87,10 @@ class ControlCallback(PhaseCallback):
         random = data.random("scales", data.position.phase)
         guess, envelope, smallest = module.defaults, module.envelope(), SMALLEST_SCALE if informed else 1.0
         scales = measured_scales(module.problem, module.network, window, end - start, guess, random, envelope, smallest)
+        if module.problem.data and phase.stage == "refinement":
+            terms = loss_terms(module.problem, scales, envelope=envelope)
+            shaped = bool(module.control and (module.control.errors or module.control.retries))
+            scales = with_data_weighed(module.problem, module.network, scales, terms, window, random, shaped)
         module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_phase(self, module: SolverModule) -> None:
@@ -90,7 +99,7 @@ class ControlCallback(PhaseCallback):
             return
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
-        estimate = Estimate.of(measured, module.defaults.scale, smoothing=False).error
+        estimate = Estimate.of(measured, module.defaults.scale, whole=False).error
         action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action in (Action.CONTINUE, Action.SHARPEN):
             earlier = 1 if state.halvings else len(state.errors)
@@ -111,7 +120,7 @@ class ControlCallback(PhaseCallback):
     def _shock_is_coming(self, module: SolverModule) -> bool:
         """Sources and boundary data can make one that the initial data do not show."""
         data, jumps, candidate = module.data, module.defaults.jumps, module.pieces.candidate
-        if module.defaults.viscosity or not (jumps and jumps.speed_spread and candidate):
+        if module.defaults.viscosity or module.defaults.at_once or not (jumps and jumps.speed_spread and candidate):
             return False
         if candidate.measurement.relative_error > _TELLING:
             return False

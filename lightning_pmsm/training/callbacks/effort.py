@@ -77,7 +77,7 @@ class EffortCallback(PhaseCallback):
 
     def _review_start(self, module: SolverModule) -> None:
         """Particles that are corrected toward a network without the structure leave it, and may never find it again."""
-        if module.schedule.moving and _agreed(module, module.held_out(_POINTS).sizes[INITIAL]) > _START_MISFIT:
+        if module.schedule.moving and _agreed(module, module.held_out(_POINTS).sizes.get(INITIAL, 0.0)) > _START_MISFIT:
             _prolong(module, _LONGEST)
 
     def _review_round(self, module: SolverModule) -> None:

@@ -5,6 +5,7 @@ import time
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.results.errors import error_norms
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -23,8 +24,12 @@ def columns(module: SolverModule) -> list[str]:
         *(f"loss/{name}" for name in (*terms, "transport", "neumann")),
         *(f"held_out/{name}" for name in terms),
         "error_estimate", "rel_l2", "linf", "damping", "piece", "parameters", "work", "piece_error",
-        *(f"samples/{name}" for name in _HEALTH),
+        *(f"samples/{name}" for name in _HEALTH), *_constants(module),
     ]  # fmt: skip
+
+
+def _constants(module: SolverModule) -> list[str]:
+    return [f"unknown/{unknown.name}" for unknown in module.problem.unknowns if not unknown.axes]
 
 
 class MetricsCallback(PhaseCallback):
@@ -61,6 +66,10 @@ def log_row(module: SolverModule, held_out: bool) -> None:
     phase, position = data.phase, data.position
     row = {"phase": position.phase + 1, "time_reached": data.time_of(phase.last), "seconds": position.seconds}
     row["window_start"] = data.time_of(phase.first)
+    if module.problem.steady:
+        del row["time_reached"], row["window_start"]
+    if isinstance(module.network, FittedNetwork) and module.network.constants:
+        row |= dict(zip(_constants(module), module.network.constants.values.tolist(), strict=True))
     row |= {f"loss/{name}": value for name, value in module.losses.items()} | report
     if data.phase_done:
         row["phase_steps"] = position.step
@@ -94,6 +103,6 @@ def _held_out(module: SolverModule) -> dict[str, float]:
     row |= {} if estimate is None else {"error_estimate": estimate}
     if problem.exact is not None:
         points = window.fresh({INTERIOR: 2 * _POINTS}, data.random("errors"))[0][INTERIOR]
-        columns = [problem.fields.index(f) for f in problem.exact_fields]
+        columns = [problem.outputs.index(f) for f in problem.exact_fields]
         row |= error_norms(network(points).detach()[:, columns], problem.exact(points))
     return row

@@ -37,7 +37,7 @@ class ProgressCallback(PhaseCallback):
         if now - self._shown < (0.2 if self._live else _SECONDS_BETWEEN_LINES):
             return
         self._shown, residual = now, module.losses[INTERIOR] ** 0.5
-        state = f"t = {data.time_of(data.phase.last):<6.4g} residual {residual:.1e}"
+        state = f"t = {data.time_of(data.phase.last):<6.4g} " * (not module.problem.steady) + f"residual {residual:.1e}"
         done, text = self._controlled(module, state) if module.control else self._fixed(module, state, now)
         if self._live:
             self._bar.update(self._task, completed=done, description=text)
@@ -51,6 +51,8 @@ class ProgressCallback(PhaseCallback):
         left = max(1 - (data.position.work - control.began) / module.settings.budget.work, 0)
         again = f"pass {control.passes}, " * (control.passes > 1)
         text = f"{data.phase.stage:<10} {again}piece {data.phase.piece + 1}  {state}  {left:.0%} of the budget left"
+        if module.defaults.at_once:
+            return 1 - left, text.replace("piece 1  ", "")
         return (control.piece.start - start) / (end - start), text
 
     def _fixed(self, module: SolverModule, state: str, now: float) -> tuple[float, str]:

@@ -1,0 +1,45 @@
+"""Where data must settle a whole function, the less curved of two that fit equally well is taken.
+
+Each second derivative counts as measured to be zero, with an uncertainty that follows its own size.
+"""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+
+CURVATURE = "curvature"
+"""The loss term's name."""
+_POINTS = 600
+
+
+def _open_fields(problem: Problem) -> list[str]:
+    """Those that the conditions do not settle, even with all unknowns given. An ODE's lack only a few numbers."""
+    if problem.box.lumped:
+        return []
+    if problem.free_walls or any(not algebra.jets_in(w.conditions.expressions, problem.fields) for w in problem.walls):
+        return list(problem.fields)
+    orders = zip(problem.fields, problem.time_orders, strict=True)
+    return [field for field, order in orders if any((field, k) not in problem.start for k in range(order))]
+
+
+@lru_cache(maxsize=32)
+def curvatures(problem: Problem) -> Operator | None:
+    """The second derivatives, along each of its coordinates, of every function that is left to the data."""
+    if not problem.data:
+        return None
+    axes = dict.fromkeys(_open_fields(problem), tuple(problem.box.columns)) | {u.name: u.axes for u in problem.unknowns}
+    jets = [algebra.jet(name, (axis, axis)) for name, own in axes.items() for axis in own]
+    return Operator(jets, problem.scope) if jets else None
+
+
+@lru_cache(maxsize=32)
+def curvature_rows(problem: Problem) -> Tensor:
+    """Fixed points, each followed by the zero that stands for its measurement."""
+    points = problem.box.points(_POINTS, problem.time, Random(CURVATURE))
+    return torch.column_stack([points, torch.zeros_like(points[:, 0])])

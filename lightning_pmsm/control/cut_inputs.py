@@ -1,0 +1,96 @@
+"""Inputs for a shape. A solution varies as a logarithm around a small hole, and as a root at an inner corner."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from sympy import Expr
+
+from lightning_pmsm.control.amplitudes import Start
+from lightning_pmsm.networks.features import Formula
+from lightning_pmsm.problem.algebra import call, number
+from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.problem.portable import to_text
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.surfaces import Surface
+
+_MOST_HOLES, _MOST_CORNERS = 12, 8
+_SIDES = tuple(itertools.product((1, -1), (1, -1)))
+_PARALLEL = 0.999
+_WELL_WITHIN = 0.6
+_POINTS = 4000
+
+
+def hole_inputs(start: Start) -> list[Formula]:
+    """For each curved surface with the domain on one side only: log(1 + level/depth), which for a circle is log r²."""
+    problem, found = start.problem, []
+    for level in dict.fromkeys(level for cut in problem.cuts for level in cut.levels):
+        surface = Surface(level, problem.box)
+        periodic = any(problem.box.periodic[axis] and slope != 0 for axis, slope in enumerate(surface.gradient[:-1]))
+        if periodic or len(wall := Surface(level, problem.box.bare).sample(problem.time)) < 2:
+            continue
+        wall = wall[wall[:, -1].argsort()] if surface.moves else wall
+        outside, chords = surface.at(start.pool[:_POINTS])[0], surface.at((wall + wall.roll(1, 0)) / 2)[0]
+        side = 1 if outside.min() >= 0 else -1
+        depth = float(f"{(-side * chords).max().item():.2g}")
+        if (side * outside).min() >= 0 and depth > 1e-9 * outside.abs().max():
+            logarithm = call("log", 1 + call("max", side * level / number(depth), number(-0.5)))
+            height = torch.log1p(side * outside / depth).max().item()
+            found.append(Formula(to_text(logarithm, problem.box), 2 / max(height, 1)))
+    return found if len(found) <= _MOST_HOLES else []
+
+
+class _Wedge(NamedTuple):
+    """A region's edge that juts into the domain, between two planes."""
+
+    ahead: Expr
+    """The distance from the edge along the line that halves the domain's angle."""
+    aside: Expr
+    angle: float
+    """The domain's."""
+    depth: float
+    """So far behind the edge, a point is still well within the region."""
+
+    def inputs(self) -> list[Expr]:
+        """The parts of (z / (z + depth))^(π / angle), with z = ahead + i aside. Its branch cut is in the region."""
+        along, across = self.ahead * (self.ahead + self.depth) + self.aside**2, self.aside * self.depth
+        size = (along**2 + across**2 + number(1e-30 * self.depth**4)) ** number(0.5)
+        power = math.pi / self.angle
+        height = (size / ((self.ahead + self.depth) ** 2 + self.aside**2)) ** number(power)
+        phase = 2 * power * call("atan", across / (size + along))
+        return [height * call("cos", phase), height * call("sin", phase)]
+
+
+def corner_inputs(problem: Problem) -> list[Formula]:
+    """For each corner that juts into the domain, the two shapes whose slope has no bound there."""
+    wedges = []
+    for cut in () if any(problem.box.periodic) else problem.cuts:
+        surfaces = (Surface(level, problem.box) for level in cut.levels)
+        planes = [s for s in surfaces if not s.moves and all(slope.is_Number for slope in s.gradient)]
+        for pair in itertools.combinations(planes, 2):
+            wedges += [wedge for signs in _SIDES if (wedge := _wedge(problem, pair, signs))]
+    formulas = [Formula(to_text(shape, problem.box), 1.0) for wedge in wedges for shape in wedge.inputs()]
+    return formulas if len(wedges) <= _MOST_CORNERS else []
+
+
+def _wedge(problem: Problem, planes: tuple[Surface, Surface], signs: tuple[int, int]) -> _Wedge | None:
+    """The one in which these multiples of the levels are both positive, if that is a region's."""
+    box = problem.box
+    slopes = torch.tensor([[float(slope) for slope in plane.gradient[:-1]] for plane in planes], dtype=torch.float64)
+    factors = slopes.new_tensor(signs) / slopes.norm(dim=1)
+    normals = slopes * factors[:, None]
+    if not abs(cosine := (normals[0] @ normals[1]).item()) < _PARALLEL:
+        return None
+    middle = at_time(box.from_unit(slopes.new_full((1, box.dimension), 0.5)), problem.time[0])
+    edge = middle[0, :-1] - torch.linalg.pinv(slopes) @ torch.cat([plane.at(middle)[0] for plane in planes])
+    inward, across = normals[0] + normals[1], normals[0] - normals[1]
+    reach = max(box.lengths) * torch.logspace(-4, 0, 60, dtype=torch.float64)
+    around = edge + reach[0] * torch.stack([-inward, across, -across])
+    behind = edge + reach[:, None] * inward / inward.norm()
+    within = int((box.removed(at_time(behind, problem.time[0])) & box.contains(behind)).cumprod(0).sum())
+    if not within or not box.holds(at_time(around, problem.time[0])).all():
+        return None
+    first, second = (plane.level * number(factor) for plane, factor in zip(planes, factors.tolist(), strict=True))
+    ahead, aside = -(first + second) / number(inward.norm().item()), (first - second) / number(across.norm().item())
+    return _Wedge(ahead, aside, math.pi + math.acos(cosine), reach[within - 1].item() * _WELL_WITHIN)

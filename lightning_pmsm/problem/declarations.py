@@ -1,0 +1,173 @@
+"""The names that a problem declares, and the domain and the measurements that follow from them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import sympy
+from torch import Tensor
+
+from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.problem import algebra, families, unknowns
+from lightning_pmsm.problem.calculus import Calculus, Derivative
+from lightning_pmsm.problem.callables import PythonDefinition, is_placeholder
+from lightning_pmsm.problem.conditions import Boundary
+from lightning_pmsm.problem.cuts import Cut
+from lightning_pmsm.problem.domain import HIDDEN, Box
+from lightning_pmsm.problem.operators import Scope
+from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.shape import MAX_CUTS, Shape
+from lightning_pmsm.problem.source import entries_of, field_names, interval, reading
+from lightning_pmsm.problem.switches import is_condition
+from lightning_pmsm.problem.tabulated import TABLE, TableDefinition, is_table, sources_in
+from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
+from lightning_pmsm.tables.columns import read_function, read_measurements
+
+MAX_DIMENSION = 100
+MAX_TABLES = 16
+STEADY_SPAN = (0.0, 1.0)
+"""The time of a steady problem, on which nothing depends."""
+
+
+class Declarations:
+    """Reads them into `parser`. Each table in the `source` is replaced by its columns."""
+
+    def __init__(
+        self, source: dict[str, Any], direction: int, from_files: bool, unexpanded: Sequence[Derivative] = ()
+    ) -> None:
+        self._source, self._direction, self._from_files = source, direction, from_files
+        axes, steady = self._axes(), "time" not in source
+        self.parser = parser = Parser(tuple(axes), Calculus((*axes, "t"), direction, unexpanded))
+        with located("domain"):
+            for axis, coordinate in enumerate((*axes, *["t"] * (not steady))):
+                if coordinate != HIDDEN or "domain" in source:
+                    parser.declare(coordinate, parser.calculus.coordinate(axis))
+        with located("fields"):
+            self.fields = field_names(source.get("fields", ["u"]))
+            for field in self.fields:
+                parser.declare(field, algebra.jet(field))
+        self.parameters = self._declare_parameters(parser)
+        lower, upper = zip(*(interval(f"domain.{axis}", value, parser) for axis, value in axes.items()), strict=True)
+        first, last = STEADY_SPAN if steady else interval("time", source["time"], parser)
+        self.time = (first, last) if direction > 0 else (-last, -first)
+        regions = entries_of(source, "without")
+        with located("boundary"):
+            self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant)
+            periodic = tuple(name == HIDDEN or self.boundary.is_periodic(axis) for axis, name in enumerate(axes))
+        self.box = Box(tuple(axes), lower, upper, periodic, steady)
+        self.unknowns = self._declare_unknowns()
+        self.functions = self._declare_definitions()
+        self.cuts = self._cuts(regions)
+
+    def _declare_parameters(self, parser: Parser) -> dict[str, float]:
+        """A list m stands for m1, m2 and so on."""
+        parameters = {}
+        for key, value in entries_of(self._source, "parameters").items():
+            with located(f"parameters.{shorten(key)}"):
+                numbered = isinstance(value, list) and len(value) > 1
+                for name, item in ((f"{key}{k}", v) for k, v in enumerate(value, 1)) if numbered else [(key, value)]:
+                    parameters[name] = parser.constant(item)
+                    parser.declare(name, algebra.number(parameters[name]))
+        return parameters
+
+    def _axes(self) -> dict[str, Any]:
+        """The entries of `domain`, with ranges written out."""
+        if "domain" not in self._source:
+            return {HIDDEN: [0, 1]}
+        entries, constants, axes = entries_of(self._source, "domain"), Parser(), {}
+        if any(".." in key for key in entries):
+            self._declare_parameters(constants)
+        with located("domain"):
+            for key, ends in entries.items():
+                for name in families.members(key, constants.constant):
+                    if name in axes:
+                        raise InputError(f"the axis {shorten(name)} is given twice")
+                    axes[name] = ends
+            if not 1 <= len(axes) <= MAX_DIMENSION:
+                raise InputError(f"give between 1 and the limit of {MAX_DIMENSION} axes, not {len(axes)}")
+            if "t" in axes or "all" in axes:
+                raise InputError("'t' and 'all' cannot name a space axis; the span of t goes under time")
+        return axes
+
+    def _declare_unknowns(self) -> tuple[Unknown, ...]:
+        """The functions come first, and then the constants."""
+        entries, found = entries_of(self._source, "unknowns"), []
+        if len(entries) > MAX_UNKNOWNS:
+            raise InputError(f"unknowns: there are more than the limit of {MAX_UNKNOWNS}")
+        for key, value in entries.items():
+            with located(f"unknowns.{shorten(key)}"):
+                name, axes = unknowns.declared(key, self.box)
+                guess = None if value is None else self.parser.formula(value)
+                if guess is None or guess.free_symbols - {sympy.Symbol((*self.box.names, "t")[a]) for a in axes}:
+                    raise InputError("give a first guess: a number, or for a function a formula of its coordinates")
+                self.parser.declare(name, algebra.jet(name))
+                self.parser.calculus.axes_of[name] = axes
+                found.append(Unknown(name, axes, guess))
+        return tuple(sorted(found, key=lambda unknown: not unknown.axes))
+
+    def _declare_definitions(self) -> dict[str, PythonDefinition | TableDefinition]:
+        functions: dict[str, PythonDefinition | TableDefinition] = {}
+        entries = entries_of(self._source, "definitions")
+        if sum(map(is_table, entries.values())) > MAX_TABLES:
+            raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
+        for key, value in entries.items():
+            with located(f"definitions.{shorten(key)}"):
+                if is_table(value):
+                    read = partial(read_function, coordinates=self.box.coordinates, name=key)
+                    with reading(value[TABLE], read, self._from_files) as columns:
+                        functions[key] = table = TableDefinition(
+                            columns, columns.origin or "table", self.box, self._direction
+                        )
+                    value[TABLE], self.parser.calculus.axes_of[key] = columns, table.axes
+                elif callable(value) or is_placeholder(value):
+                    functions[key] = PythonDefinition(
+                        key, value if callable(value) else None, self.box, self._direction
+                    )
+                elif isinstance(value, dict):
+                    raise InputError("expected a number or a formula, or a table as in {table: values.csv}")
+                self.parser.declare(key, algebra.jet(key) if key in functions else self.parser.definition(value))
+        return functions
+
+    def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:
+        if len(regions) > MAX_CUTS:
+            raise InputError(f"without: there are more than the limit of {MAX_CUTS} regions; join some with or")
+        scope, cuts = Scope(self.box, (), self.functions), []
+        for name, text in regions.items():
+            with located(f"without.{shorten(name)}"):
+                Parser().declare(name, sympy.S.Zero)
+                condition = self.parser.formula(text)
+                if not is_condition(condition) or condition.is_Number:
+                    raise InputError("a region is an inequality in the coordinates, as in x^2 + y^2 < 0.1^2")
+                if found := algebra.jets_in([condition], self.outputs):
+                    raise InputError(f"a region cannot depend on {found[0][0]}, which is not known in advance")
+                cuts.append(Cut(name, condition, scope))
+        return tuple(cuts)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The fields and the unknowns."""
+        return (*self.fields, *(unknown.name for unknown in self.unknowns))
+
+    def domain(self) -> Box:
+        """The box, less the cuts. One that needs a Python function which was not saved is left in."""
+        box, lost = self.box, [name for name, definition in self.functions.items() if definition.lost]
+        if not (cuts := tuple(cut for cut in self.cuts if not algebra.jets_in([cut.condition], lost))):
+            return box
+        return Shape(box.names, box.lower, box.upper, box.periodic, box.steady, cuts=cuts, span=self.time)
+
+    def measurements(self, domain: Box) -> dict[str, Tensor]:
+        """For each field or unknown function that is measured, rows (n, d + 2) of a point and the value there."""
+        if "data" not in self._source:
+            return {}
+        names = [*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes)]
+        read = partial(read_measurements, coordinates=self.box.coordinates, fields=names)
+        sources, tables, rows = list(sources_in(self._source["data"])), [], []
+        with located("data"):
+            if not 0 < len(sources) <= MAX_TABLES:
+                raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
+            for source in sources:
+                with reading(source, read, self._from_files) as columns:
+                    rows.append(unknowns.measured_rows(columns, domain, self.time, self._direction))
+                tables.append(columns)
+        self._source["data"] = tables
+        return unknowns.joined(rows, names)

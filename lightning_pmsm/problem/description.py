@@ -1,0 +1,77 @@
+"""A problem in words, as it was understood."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.tabulated import TableDefinition
+
+if TYPE_CHECKING:
+    from lightning_pmsm.problem.problem import Problem
+
+_RADII = ("r", "R", "rho", "ρ", "radius")
+
+
+def describe(problem: Problem) -> str:
+    """With parameters and definitions written out."""
+    entries = [("problem", problem.name), *_names(problem), *_equations(problem)]
+    return "\n".join(f"{key:<10} {words}" for key, words in [*entries, *(("note", note) for note in problem.notes())])
+
+
+def _names(problem: Problem) -> Iterator[tuple[str, str]]:
+    box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
+    for name, low, high, periodic in zip(box.names, box.lower, box.upper, box.periodic, strict=True):
+        yield (
+            "domain",
+            "none: an ODE system" if box.lumped else f"{name} in [{low:g}, {high:g}]{', periodic' * periodic}",
+        )
+    for cut in problem.cuts:
+        yield "without", f"{cut.name}, bounded by {' and '.join(map(problem.calculus.equality, cut.arguments))}"
+    yield "time", "none: a steady problem" if problem.steady else f"t in [{problem.time[0]:g}, {problem.time[1]:g}]"
+    yield "fields", ", ".join(problem.fields)
+    yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
+    for unknown in problem.unknowns:
+        arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" * bool(unknown.axes)
+        yield "unknown", f"{unknown.name}{arguments}, at first {text(unknown.guess)}"
+    for name, definition in problem.scope.functions.items():
+        if isinstance(definition, TableDefinition):
+            yield "table", f"{name}: {definition.describe()}"
+    yield from (("data", f"{name}: {len(rows):,} measured") for name, rows in problem.data.items())
+
+
+def _equations(problem: Problem) -> Iterator[tuple[str, str]]:
+    box, text = problem.box, problem.calculus.text
+    yield from (("equation", f"{text(e)} = 0") for e in problem.equations.expressions)
+    for (field, order), formula in problem.start.items():
+        yield problem.start_key, f"{field}{'_t' * order} = {text(formula)}  at t = {problem.start_time:g}"
+    for wall in problem.walls:
+        place = wall.cut.name if wall.cut else ", ".join(map(box.face_name, wall.faces))
+        yield from (("boundary", f"{text(e)} = 0  on {place}") for e in wall.conditions.expressions)
+    if problem.free_walls:
+        yield "boundary", f"no condition on {', '.join(problem.free_walls)}"
+    if gone := [box.face_name(face) for face in box.walls if not box.has_face(face)]:
+        yield "boundary", f"nothing is left of {', '.join(gone)}"
+    for interface in problem.interfaces:
+        kept = " and ".join([*problem.fields, *map(text, interface.conditions.expressions)])
+        yield "interface", f"{problem.calculus.equality(interface.surface.level)}: {kept} are continuous"
+    if problem.exact is not None:
+        pairs = zip(problem.exact_fields, problem.exact.expressions, strict=True)
+        yield from (("exact", f"{field} = {text(e)}") for field, e in pairs)
+
+
+def notes(problem: Problem, source: Mapping[str, Any]) -> Iterator[str]:
+    """What has been read as it is written, but may have been meant otherwise."""
+    definitions = [value for value in source.get("definitions", {}).values() if not isinstance(value, dict)]
+    r, u = next((name for name in problem.box.names if name in _RADII), None), problem.fields[0]
+    if r is not None and re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions])):
+        yield (
+            f"laplacian and div are Cartesian, also on an axis named {r}. If that is a radius, write "
+            f"{u}_{r}{r} + {u}_{r}/{r} for a cylinder, or {u}_{r}{r} + 2*{u}_{r}/{r} for a sphere"
+        )
+    present = algebra.jets_in(problem.expressions, problem.fields)
+    for field in problem.fields if problem.at_once else ():
+        if (field, ()) not in present and field not in problem.data:
+            yield f"only derivatives of {field} occur, so any constant may be added to it; one row of data would fix it"

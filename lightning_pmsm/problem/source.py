@@ -1,0 +1,124 @@
+"""A problem as it was written: its keys, and their values as plain data."""
+
+import numbers
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.plain_yaml import MAX_DEPTH
+from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.tables.arrays import Array
+from lightning_pmsm.tables.columns import Columns, Source
+
+FORMAT_VERSION = 1
+MAX_FIELDS = 16
+KEYS = (
+    "name", "domain", "without", "time", "fields", "parameters", "unknowns", "definitions", "equations", "initial",
+    "terminal", "boundary", "data", "exact", "time_step", "monitor", "format_version",
+)  # fmt: skip
+_NEEDS = "a problem needs domain, time, equations, initial, boundary"
+
+
+class ReadTable(dict[str, Array]):
+    """A table's columns. They take the place of its path, so that the file is read once."""
+
+    origin = ""
+    """That path."""
+
+    def as_lists(self) -> dict[str, list[float | None]]:
+        """None is no measurement."""
+        return {name: np.where(np.isnan(column), None, column).tolist() for name, column in self.items()}  # type: ignore[call-overload]
+
+
+@contextmanager
+def reading(source: object, read: Callable[[Source], Columns], from_files: bool) -> Iterator[ReadTable]:
+    """A table, from a path or from arrays. Errors within the block name its file."""
+    if not isinstance(source, str | Mapping):
+        raise InputError(f"expected the path of a table, or arrays by name; got {shorten(source)}")
+    if isinstance(source, str) and not from_files:
+        raise InputError(f"a run folder reads only its own tables, and not {shorten(source)}")
+    origin = source if isinstance(source, str) else getattr(source, "origin", "")
+    with located(shorten(origin, 300) or "table"):
+        table = ReadTable(read(Path(source) if isinstance(source, str) else source))
+        table.origin = origin
+        yield table
+
+
+def require_keys(source: Mapping[str, Any]) -> None:
+    """Time goes with initial, and domain with boundary. One pair may be missing; with data, any condition may."""
+    starts, fitted = {"initial", "terminal"} & set(source), "data" in source
+    has_space, has_time = {"domain", "boundary", "without"} & set(source), bool(starts) or "time" in source
+    wanted = {
+        "domain": has_space or not has_time,
+        "time": has_time,
+        "equations": True,
+        "initial": has_time and not starts and not fitted,
+        "boundary": has_space and not fitted,
+    }
+    if missing := [key for key in wanted if wanted[key] and key not in source]:
+        raise InputError(
+            f"{missing[0]}: this key is missing or empty; {_NEEDS}. A steady one has neither time nor initial, and an "
+            "ODE system neither domain nor boundary"
+        )
+    if len(starts) > 1:
+        raise InputError("give either initial, the fields at the first time, or terminal, those at the last")
+    if "unknowns" in source and not fitted:
+        raise InputError("unknowns: they are fitted to measurements; add 'data: FILE', or move them under parameters")
+    if "time_step" in source and not has_time:
+        raise InputError("time_step: a steady problem has none; remove it, or add time and initial")
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy in the types of a YAML file; functions and tables that have been read pass through."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"the problem is nested deeper than the limit of {MAX_DEPTH} levels")
+    if isinstance(value, float | ReadTable) and not isinstance(value, np.generic):
+        return value
+    if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "items")):  # also a data frame
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return [plain(item, depth + 1) for item in value]
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
+
+
+def entries_of(source: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """Those under a key whose value is a mapping, if it is there."""
+    value = source.get(key, {})
+    if not isinstance(value, dict):
+        raise InputError(f"{key}: expected 'name: value' entries, with a space after each colon")
+    entries = {normalised(name): item for name, item in value.items()}
+    if len(entries) < len(value):
+        raise InputError(f"{key}: two names are spellings of the same letters; rename one")
+    return entries
+
+
+def field_names(value: object) -> tuple[str, ...]:
+    """The value of `fields`."""
+    names = value.split(",") if isinstance(value, str) else value
+    if not isinstance(names, list) or not 1 <= len(names) <= MAX_FIELDS or not all(isinstance(n, str) for n in names):
+        raise InputError(f"give a list of names such as [u, v], up to the limit of {MAX_FIELDS}")
+    return tuple(map(normalised, names))
+
+
+def interval(key: str, value: object, parser: Parser) -> tuple[float, float]:
+    """The value of `time`, or of an axis."""
+    with located(key):
+        if not isinstance(value, list) or len(value) != 2:
+            raise InputError(f"expected an interval such as [0, 1], got {shorten(value)}")
+        low, high = (parser.constant(end) for end in value)
+        if low > high:
+            backward = ", and to solve backward from the last time, terminal in place of initial" * (key == "time")
+            raise InputError(f"the interval is reversed; write [{value[1]}, {value[0]}]{backward}")
+        if not 1e-10 * max(abs(low), abs(high), 1e-20) < high - low < 1e30:
+            raise InputError("the interval is empty, or its length cannot be resolved; widen, shift or rescale it")
+        return low, high

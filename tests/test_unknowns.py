@@ -1,0 +1,105 @@
+"""Unknowns fitted to measurements."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import HEAT, SMALL, TINY, problem, problem_file, weights
+from scipy.optimize import curve_fit
+
+import lightning_pmsm as pmsm
+
+NOISE = 0.02
+DECAY = {"time": [0, 2], "unknowns": {"k": 0.5, "start": 1}, "equations": "u_t = -k*u", "initial": "u = start"}
+PROBED = HEAT | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "data": "probes.csv"}
+
+
+def decay_data():
+    t = np.linspace(0, 2, 60)
+    return {"t": t, "u": 3 * np.exp(-1.5 * t) + np.random.default_rng(0).normal(0, NOISE, len(t))}
+
+
+@pytest.fixture(scope="module")
+def decay(tmp_path_factory):
+    return pmsm.solve(problem(DECAY, data=decay_data()), run_dir=tmp_path_factory.mktemp("decay") / "run", **SMALL)
+
+
+def test_constants_and_their_deviations_are_those_of_a_fit_of_the_closed_form(decay):
+    t, u = decay_data().values()
+    best, covariance = curve_fit(lambda t, k, start: start * np.exp(-k * t), t, u)
+    for name, value, deviation in zip(("k", "start"), best, np.diag(covariance) ** 0.5, strict=True):
+        assert decay.unknowns[name]["value"] == pytest.approx(value, abs=0.1 * deviation)
+        assert decay.unknowns[name]["std"] == pytest.approx(deviation, rel=0.15)
+    left = u - best[1] * np.exp(-best[0] * t)
+    assert decay.summary["noise"]["u"] == pytest.approx((left @ left / (len(t) - 2)) ** 0.5, rel=0.02)
+
+
+def test_the_fit_is_saved_and_drawn(decay, cli):
+    assert pmsm.load(decay.run_dir).unknowns == decay.unknowns == decay.summary["unknowns"]
+    assert json.loads(cli("evaluate", decay.run_dir, "--json")[1])["unknowns"] == decay.unknowns
+    assert cli("plot", decay.run_dir, "-o", "pictures")[0] == 0 and Path("pictures/data.png").exists()
+
+
+def test_a_fit_resumes_to_the_same_weights(decay):
+    pmsm.solve(problem(DECAY, data=decay_data()), run_dir="r", **SMALL | {"trainer.max_steps": 70})
+    assert torch.equal(weights(pmsm.resume("r")), weights(decay))
+
+
+def test_constants_that_only_count_together_are_named():
+    keys = {"unknowns": {"a": 1, "b": 1, "start": 1}, "equations": "u_t = -a*b*u", "data": decay_data()}
+    solution = pmsm.solve(problem(DECAY, **keys), **SMALL)
+    found, verdict = solution.unknowns, solution.summary["verdict"]
+    assert verdict["undetermined"] == ["a", "b"] and not verdict["converged"]
+    assert found["a"]["std"] is None and found["start"]["std"] < NOISE
+    assert found["a"]["value"] * found["b"]["value"] == pytest.approx(1.5, abs=0.03)
+
+
+def test_an_unknown_function_follows_the_signal_and_not_the_noise():
+    x = np.linspace(0, 1, 200)
+    data = {"x": x, "u": np.sin(np.pi * x) + np.random.default_rng(0).normal(0, NOISE, len(x))}
+    keys = {"domain": {"x": [0, 1]}, "unknowns": {"q(x)": 1}, "equations": "-u_xx = q", "boundary": {"x": "u = 0"}}
+    solution = pmsm.solve(pmsm.Problem(data=data, **keys), tolerance=0.1, **SMALL)
+    u, q = solution.predict(x[20:-20, None]).T
+    assert np.abs(u - np.sin(np.pi * x[20:-20])).max() < NOISE / 2
+    assert np.abs(q / np.pi**2 - np.sin(np.pi * x[20:-20])).max() < 0.15
+    assert solution.summary["noise"]["u"] == pytest.approx(NOISE, rel=0.15)
+
+
+def test_an_empty_cell_is_no_measurement_and_tables_add_up():
+    Path("a.csv").write_text("t,u,v\n0.1,1,\n0.2,,2\n0.3,3,4\n")
+    keys = {"fields": ["u", "v"], "equations": ["u_t = -k*v", "v_t = start*u"], "initial": None}
+    data = problem(DECAY, data=["a.csv", {"t": [1], "v": [5]}], **keys).data
+    assert {name: rows[:, -2:].tolist() for name, rows in data.items()} == {
+        "u": [[0.1, 1], [0.3, 3]],
+        "v": [[0.2, 2], [0.3, 4], [1, 5]],
+    }
+
+
+@pytest.mark.parametrize(
+    ("changes", "rows", "words"),
+    [
+        ({}, "x,t,u\n0.5,0.1,1\n1.5,0.1,1\n", "probes.csv: 1 of 2 measurements lie outside"),
+        ({}, "x,t,u\n0.5,0.7,1\n", "lie outside"),
+        ({"without": {"gap": "x > 0.8"}}, "x,t,u\n0.9,0.1,1\n", "lie outside"),
+        ({}, "x,u\n0.5,1\n", "'t'"),
+        ({}, "x,t,T\n0.5,0.1,1\n", "add a column for u"),
+        ({"unknowns": {"D": 0.3, "E": 1}}, "x,t,u\n0.5,0.1,1\n", "unknowns.E: no equation or condition uses it"),
+        ({"unknowns": {"D(u)": 0.3}}, "x,t,u\n0.5,0.1,1\n", "not among the coordinates"),
+        ({"unknowns": {"D": "x"}}, "x,t,u\n0.5,0.1,1\n", "first guess"),
+        ({"data": None}, "", "add 'data: FILE'"),
+    ],
+)
+def test_bad_unknowns_and_data_are_refused_before_training(cli, changes, rows, words):
+    Path("probes.csv").write_text(rows)
+    code, _, error = cli("train", problem_file(PROBED, **changes), "run_dir=r")
+    assert code == 2 and "problem.yaml" in error and words in error and not Path("r").exists()
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
+def test_a_fixed_schedule_fits_too(optimizer):
+    x, t = np.random.default_rng(0).uniform(0, (1, 0.5), (30, 2)).T
+    data = {"x": x, "t": t, "u": np.exp(-0.1 * np.pi**2 * t) * np.sin(np.pi * x)}
+    solution = pmsm.solve(problem(PROBED, data=data), optimizer=optimizer, **TINY)
+    assert abs(solution.unknowns["D"]["value"] - 0.1) < (0.01 if optimizer == "gauss_newton" else 0.2)
