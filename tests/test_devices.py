@@ -1,14 +1,19 @@
+import math
 import sys
 
 import pytest
 import torch
 from helpers import (
     FRONT,
+    HEAT,
+    OSCILLATORS,
+    SMALL,
     TINY,
     WAVES,
     command,
     fit,
     in_new_process,
+    oscillators_at,
     points_in,
     problem,
     problem_file,
@@ -99,3 +104,20 @@ def test_gpus_match_the_cpu(devices):
     torch.testing.assert_close(
         weights(pmsm.load("gpu")), weights(pmsm.solve(problem(FRONT), **TINY)), atol=1e-5, rtol=0
     )
+
+
+@pytest.mark.usefixtures("_loopback")
+@pytest.mark.parametrize("kind", ["density", "fit in a shape"])
+def test_two_ranks_solve_under_error_control(kind):
+    data = {"x": [0.2, 0.4, 0.6], "t": [0.5, 0.5, 0.5], "u": [0.6105 * math.sin(math.pi * x) for x in (0.2, 0.4, 0.6)]}
+    shape = {"domain": {"x": [0, 1.5]}, "without": {"end": "x > 1"}}
+    fitted = HEAT | shape | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "data": data}
+    path = problem_file(OSCILLATORS if kind == "density" else fitted)
+    done = in_new_process(command("train", path, "run_dir=two", "tolerance=1e-3", *settings_words(SMALL), *DDP))
+    assert done.returncode == 0, done.stderr
+    two = pmsm.load("two")
+    assert two.summary["ranks"] == 2 and two.summary["verdict"]["converged"]
+    if kind == "density":
+        assert two.statistics(1.0).mean.value == pytest.approx(oscillators_at(1.0)[0], abs=1e-3)
+    else:
+        assert two.unknowns["D"]["value"] == pytest.approx(0.1, rel=1e-3)

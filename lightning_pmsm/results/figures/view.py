@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Array, Solution
 
 RESOLUTION = 140
+_MOST_ASPECT = 6
+"""A shape is drawn to scale, unless its box is more slender."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,12 @@ class Plane:
     labels: tuple[str, str]
     extent: tuple[float, float, float, float]
     caption: str = ""
+    to_scale: bool = False
 
     def show(self, axes: Axes, values: Array, norm: Normalize, colours: str = "viridis") -> AxesImage:
         """Draw values on the plane. The extent is that of the grid, which is sampled at the pixels' centres."""
-        image = axes.imshow(values, origin="lower", extent=self.extent, norm=norm, cmap=colours, aspect="auto")
+        aspect: Literal["equal", "auto"] = "equal" if self.to_scale else "auto"
+        image = axes.imshow(values, origin="lower", extent=self.extent, norm=norm, cmap=colours, aspect=aspect)
         axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=self.extent[:2], ylim=self.extent[2:])
         axes.locator_params(nbins=4)
         return image
@@ -127,7 +131,12 @@ class View:
         points = np.tile([*position, t], (RESOLUTION, RESOLUTION, 1))
         points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
-        return Plane(points, (box.names[a], box.names[b]), extent, f"{self.when(t)}\n{self._held(position)}".strip())
+        to_scale = (
+            bool(self.solution.problem.cuts) and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
+        )
+        return Plane(
+            points, (box.names[a], box.names[b]), extent, f"{self.when(t)}\n{self._held(position)}".strip(), to_scale
+        )
 
     def space_time(self) -> Plane:
         """The one free axis against time."""
