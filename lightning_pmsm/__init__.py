@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from lightning_pmsm.config.compose import configure
     from lightning_pmsm.errors import InputError, TrainingError
     from lightning_pmsm.problem.problem import Problem
-    from lightning_pmsm.results.folder import load
+    from lightning_pmsm.results.loading import load
     from lightning_pmsm.results.solution import Solution
     from lightning_pmsm.training.assembly import PMSMModule
     from lightning_pmsm.training.callbacks import AdvectionCallback, RefinementCallback, ResetCallback
@@ -24,7 +24,7 @@ _HOMES = {
     "config.compose": ("configure",),
     "errors": ("InputError", "TrainingError"),
     "problem.problem": ("Problem",),
-    "results.folder": ("load",),
+    "results.loading": ("load",),
     "results.solution": ("Solution",),
     "training.callbacks": ("AdvectionCallback", "RefinementCallback", "ResetCallback"),
     "training.data": ("CollocationDataModule",),

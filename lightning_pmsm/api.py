@@ -10,7 +10,7 @@ from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.results.folder import Definitions, load
+from lightning_pmsm.results.loading import Definitions, load
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.training.resume import continuation
 from lightning_pmsm.training.run import Run

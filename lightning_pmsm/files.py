@@ -6,7 +6,7 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lightning_pmsm.errors import InputError
@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)
+"""Seconds."""
 
 
 def existing_file(path: PathLike) -> Path:
@@ -63,6 +65,16 @@ def text_lines(path: PathLike) -> Iterator[str]:
         raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
 
 
+def _replace(scratch: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has the target open, which is mostly for a moment."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            scratch.replace(target)
+            return
+        time.sleep(pause)
+    scratch.replace(target)
+
+
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place if the block ends well."""
@@ -72,7 +84,7 @@ def written_whole(path: PathLike) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
-        scratch.replace(target)
+        _replace(scratch, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(target)) from error
     finally:

@@ -107,12 +107,14 @@ def test_wandb_goes_offline_without_a_login_and_keeps_its_id(cli, monkeypatch, t
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
     monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    code, _, error = cli("train", problem_file(), "budget=smoke", "logger=wandb", "run_dir=r", "trainer.max_epochs=3")
+    path = problem_file(definitions={"k": {"table": {"x": [0, 1], "k": [0.1, 0.1]}}}, equations="u_t = k*u_xx")
+    code, _, error = cli("train", path, "budget=smoke", "logger=wandb", "run_dir=r", "trainer.max_epochs=3")
     assert code == 0 and "logged offline" in error
     assert cli("resume", "r")[0] == 0
     ((run_id, logged),) = wandb_records("r").items()
     assert run_id == read_yaml("r/config.yaml")["logger"]["id"]
     assert logged["config"]["budget"]["rows"] == 200 and logged["config"]["problem"]["initial"] == "u = sin(pi*x)"
+    assert logged["config"]["problem"]["definitions"] == {"k": {"table": "tables/table_1.csv"}}
     keys = {key for row in logged["history"] for key in row}
     assert {"loss/equations", "loss/initial", "rel_l2", "time_reached", "samples/on_structure"} < keys
     assert any(key.startswith("figures/solution") for key in keys)
@@ -135,3 +137,30 @@ def test_a_sweep_gives_each_job_its_folder_and_wandb_run_and_ends_with_a_table(c
 
 def test_a_sweep_is_checked_whole_before_its_first_job(cli):
     assert cli("train", "-m", "method=pmsm,nope", "run_dir=s")[0] == 2 and not Path("s").exists()
+
+
+@pytest.mark.parametrize("words", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]], ids=lambda w: w[0])
+def test_a_launcher_runs_the_jobs_and_one_may_fail(cli, words):
+    root = Path("my sweep, (1)")
+    failing = problem_file(name="failing.yaml", equations="u_t = 0.1*u_xx + log(u - 5)", exact=None)
+    words = [problem_file(), failing, f"hydra/launcher={words[0]}", *words[1:], f"run_dir={root}"]
+    code, out, _ = cli("train", "-m", *words, *settings_words(TINY))
+    with (root / "sweep.csv").open() as stream:
+        assert [row["status"] for row in csv.DictReader(stream)] == ["completed", "failed"]
+    assert code == 1 and "completed" in out and pmsm.load(root / "0").finished
+    assert {path.name for path in Path().iterdir()} == {"problem.yaml", "failing.yaml", root.name}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["hydra/launcher=joblib"], "add -m"),
+        (["-m", "hydra/launcher=joblb"], "did you mean 'joblib'"),
+        (["-m", "hydra.launcher.n_jobs=2"], "name one launcher"),
+        (["-m", "hydra/launcher=joblib", "hydra.launcher.jobs=2"], "hydra.launcher.jobs"),
+        (["-m", "hydra/launcher=submitit_slurm", "trainer.devces=2"], "trainer.devices"),
+    ],
+)
+def test_a_launcher_is_checked_before_any_job(cli, words, message):
+    code, _, error = cli("train", problem_file(), *words, "run_dir=s")
+    assert code == 2 and message in error and not Path("s").exists()

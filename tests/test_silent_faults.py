@@ -14,7 +14,7 @@ from helpers import HEAT, ROOT, TINY, in_new_process, problem, problem_file, wei
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.control.posedness import is_ill_posed
-from lightning_pmsm.results.folder import restored_problem
+from lightning_pmsm.results.loading import restored_problem
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.tokens import normalised
-from lightning_pmsm.results.folder import load
+from lightning_pmsm.results.choices import checked_times
+from lightning_pmsm.results.loading import load
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
 
@@ -57,9 +58,4 @@ def listed(words: Sequence[str]) -> list[str]:
 def chosen_times(words: Sequence[str], problem: Problem, most: int = 1000) -> list[float]:
     """Those of --times."""
     with located("--times"):
-        if words and problem.steady:
-            raise InputError("a steady problem has no time")
-        times = [Parser().constant(word) for word in listed(words)]
-        if len(times) > most or any(not problem.time[0] <= t <= problem.time[1] for t in times):
-            raise InputError(f"give up to {most} times within [{problem.time[0]:g}, {problem.time[1]:g}]")
-    return times
+        return checked_times([Parser().constant(word) for word in listed(words)], problem, most)

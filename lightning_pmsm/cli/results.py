@@ -15,12 +15,12 @@ from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
-from lightning_pmsm.results.grid import assignments, grid_points
+from lightning_pmsm.results.grid import assignments, grid_points, spans_of
 from lightning_pmsm.results.reference import read_reference
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.statistics import axis_numbers
 from lightning_pmsm.results.trust import judge
 from lightning_pmsm.tables.points import read_points
 
@@ -31,14 +31,9 @@ def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
     box = solution.problem.box
     with located("--slice"):
         if words and box.lumped:
-            raise InputError("an ODE system has no space axes")
-        fixed = {name: Parser().constant(value) for name, value in assignments(words, box.names, "axis").items()}
-        for name, low, high in zip(box.names, box.lower, box.upper, strict=True):
-            if not low <= fixed.get(name, low) <= high:
-                raise InputError(f"{name} = {fixed[name]:g} is outside [{low:g}, {high:g}]")
-        if len(fixed) == box.dimension:
-            raise InputError("every axis is fixed; leave at least one free")
-    return fixed
+            raise InputError(NO_AXES)
+        given = assignments(words, box.names, "axis")
+        return checked_slice({name: Parser().constant(value) for name, value in given.items()}, box)
 
 
 def predict(arguments: Namespace) -> None:
@@ -57,9 +52,7 @@ def predict(arguments: Namespace) -> None:
         names += ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
     if arguments.points is None:
         with located("--grid"):
-            box = problem.box.over(problem.time)
-            spans = {box.names[k]: (box.lower[k], box.upper[k]) for k in problem.box.columns}
-            points = grid_points(spans, listed(arguments.grid), len(names))
+            points = grid_points(spans_of(problem), listed(arguments.grid), len(names))
     else:
         points = read_points(arguments.points, problem.coordinates)
     deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
@@ -129,7 +122,7 @@ def plot(arguments: Namespace) -> None:
         raise InputError("runs side by side must have the same coordinates and fields")
     if arguments.kind and "animation" in kinds and not views[0].moves:
         raise InputError("an animation needs both space and time")
-    folder = arguments.output or views[0].folder.figures
+    folder = arguments.output or RunFolder.existing(arguments.runs[0]).figures
     if folder.is_file() or (folder.suffix.lower() in (".png", ".gif", ".pdf", ".svg") and not folder.is_dir()):
         raise InputError(f"{folder}: -o names a folder for the figures, not a file")
     names = figures.file_names(kinds, several=len(views) > 1)
@@ -143,15 +136,10 @@ def _view(arguments: Namespace, run: Path) -> Any:
     from lightning_pmsm.results.figures import view_of
 
     solution = loaded(run)
-    problem, fields = solution.problem, listed(arguments.field)
-    for name in fields:
-        if name not in problem.outputs:
-            raise unknown("field", name, problem.outputs)
-    times, fixed = chosen_times(arguments.times, problem, most=12), _slice(arguments.slice, solution)
+    problem, fields = solution.problem, checked_fields(listed(arguments.field), solution.problem)
+    times, fixed = chosen_times(arguments.times, problem, MOST_TIMES_DRAWN), _slice(arguments.slice, solution)
     with located("--marginal"):
-        axes = tuple(axis_numbers(listed(arguments.marginal), problem.box.names)) if arguments.marginal else ()
-        if axes and (fixed or len(axes) != 2):
-            raise InputError("name two axes, and give no --slice")
+        axes = checked_marginal(listed(arguments.marginal or []), fixed, problem.box)
     return view_of(solution, RunFolder.existing(run), fixed, times, fields, axes)
 
 

@@ -5,74 +5,141 @@ import io
 import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lightning_pmsm.cli.jobs import Job
+from lightning_pmsm.cli.launchers import Launcher
 from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.errors import Interrupted
 from lightning_pmsm.files import fresh_folder, write_text
-from lightning_pmsm.results.folder import RunFolder, require_unused
 from lightning_pmsm.tables.writing import as_text
-from lightning_pmsm.training.trainer import build_trainer
 
 _LABELS = ("problem", "method", "sampler", "optimizer", "budget", "schedule", "seed")
+_STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM)
 
 
-def sweep(jobs: list[Job], varied: list[str]) -> int:
-    """Check every job, run them in turn, and end with a table, which sweep.csv holds too."""
+@dataclass(frozen=True)
+class _Commands:
+    """The jobs as plain words, which a launcher can send to another process or machine."""
+
+    words: list[list[str]]
+    titles: list[str]
+    root: Path
+
+    def __call__(self, number: int) -> int:
+        """Run one job. One that a queue starts for the second time goes on from its checkpoint."""
+        print(f"\njob {number}, {number + 1} of {len(self.words)}: {self.titles[number]}", flush=True)
+        folder = self.root / str(number)
+        begun = (folder / "checkpoints" / "last.ckpt").exists()
+        return _run(["resume", str(folder)] if begun else ["train", *self.words[number], f"run_dir={folder}"])
+
+
+def sweep(jobs: list[Job], varied: list[str], launcher_words: Sequence[str] = ()) -> int:
+    """Check every job, run them in turn or through a launcher, and end with a table, which sweep.csv holds too."""
+    launcher = Launcher(launcher_words) if launcher_words else None
+    root = _checked_root(jobs, launcher)
+    words = [Job(_shared(job, root, launcher) | job.overrides).words() for job in jobs]
+    titles = [" ".join(f"{key}={job.overrides[key]}" for key in varied) for job in jobs]
+    commands = _Commands([[word for word in job if not word.startswith("run_dir=")] for job in words], titles, root)
+    codes: list[int] = []
+    try:
+        if launcher:
+            with _handling(_interrupt):
+                codes = launcher.launch(commands, len(jobs), root / "launcher")
+        while len(codes) < len(jobs) and not (codes and codes[-1] in _STOPPED):
+            codes.append(commands(len(codes)))
+            _write_table(jobs, varied, root, codes)
+    finally:
+        if rows := _write_table(jobs, varied, root, codes):
+            print(f"\n{aligned(rows)}\nrun folders in {root}")
+    return codes[-1] if codes[-1] in _STOPPED else int(any(codes))
+
+
+def _checked_root(jobs: list[Job], launcher: Launcher | None) -> Path:
+    """A launcher's jobs may run on other machines, so their devices are not looked for here."""
+    from lightning_pmsm.results.folder import require_unused
+    from lightning_pmsm.training.trainer import build_trainer, checked_flags
+
+    if launcher:
+        launcher.check()
     for job in jobs:
-        _ = job.problem, build_trainer(job.settings, [])
-    if given := jobs[0].settings.run_dir:
-        require_unused(root := Path(given).expanduser())
-        root.mkdir(parents=True, exist_ok=True)
-    else:
-        root = fresh_folder(Path("logs", "sweep"))
-    rows, codes = [], []
-    for number, job in enumerate(jobs):
-        folder = RunFolder(root / str(number))
-        print(
-            f"\njob {number}, {number + 1} of {len(jobs)}: {' '.join(f'{key}={job.overrides[key]}' for key in varied)}",
-            flush=True,
-        )
-        group = {"logger.group": f"sweep-{root.name}"} if job.settings.logger.name == "wandb" else {}
-        codes.append(_run(Job(group | job.overrides | {"run_dir": str(folder.path)})))
-        rows.append(_row(number, job, varied, folder.read_summary(), codes[-1]))
-        text = io.StringIO()
-        cells = [[as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows]
-        csv.writer(text, lineterminator="\n").writerows([list(rows[0]), *cells])
-        write_text(root / "sweep.csv", text.getvalue())
-        if codes[-1] in (130, 143):
-            break
-    print(f"\n{aligned(rows)}\nrun folders in {root}")
-    return codes[-1] if codes[-1] in (130, 143) else int(any(codes))
+        _ = job.problem, checked_flags(job.settings) if launcher else build_trainer(job.settings, [])
+    if not (given := jobs[0].settings.run_dir):
+        return fresh_folder(Path("logs", "sweep"))
+    require_unused(root := Path(given).expanduser())
+    root.mkdir(parents=True, exist_ok=True)
+    return root
 
 
-def _run(job: Job) -> int:
-    """Run one job. The signals that come here go to it alone, once, so that it saves and stops."""
-    child = subprocess.Popen([sys.executable, "-m", "lightning_pmsm", "train", *job.words()])
+def _shared(job: Job, root: Path, launcher: Launcher | None) -> dict[str, Any]:
+    """Jobs that run side by side would draw their progress over each other."""
+    group = {"logger.group": f"sweep-{root.name}"} if job.settings.logger.name == "wandb" else {}
+    return group | ({"progress": False} if launcher else {})
+
+
+@contextmanager
+def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    earlier = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, before in earlier.items():
+            signal.signal(number, before)
+
+
+def _interrupt(number: int, _: object) -> None:
+    raise Interrupted(number, "interrupted; jobs that a queue has taken go on, and pmsm resume continues the others")
+
+
+def _run(words: list[str]) -> int:
+    """Run one command. The signals that come here go to it alone, once, so that it saves and stops."""
+    child = subprocess.Popen([sys.executable, "-m", "lightning_pmsm", *words])
     received: list[int] = []
 
     def forward(number: int, _: object) -> None:
         received.append(number)
-        child.terminate()  # SIGTERM even for Ctrl-C, which a terminal has sent the child as well
+        if sys.platform != "win32":  # where this kills at once; the console sends Ctrl-C to the child too
+            child.terminate()  # SIGTERM even for Ctrl-C, which a terminal has sent the child as well
 
-    earlier = {number: signal.signal(number, forward) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        code = child.wait()
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+        with _handling(forward):
+            code = child.wait()
+    finally:  # submitit ends this process from a signal handler of its own when a job's time is up
+        child.terminate()
+        child.wait()
     return 128 + received[0] if received else code
 
 
-def _row(number: int, job: Job, varied: list[str], summary: dict[str, Any], code: int) -> dict[str, Any]:
+def _write_table(jobs: list[Job], varied: list[str], root: Path, codes: list[int]) -> list[dict[str, Any]]:
+    """A row for each job that has ended or begun."""
+    from lightning_pmsm.results.folder import RunFolder
+
+    summaries = [RunFolder(root / str(number)).read_summary() for number in range(len(jobs))]
+    rows = [
+        _row(number, job, varied, summary, number < len(codes) and codes[number] != 0)
+        for number, (job, summary) in enumerate(zip(jobs, summaries, strict=True))
+        if summary or number < len(codes)
+    ]
+    if rows:
+        text = io.StringIO()
+        cells = [[as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows]
+        csv.writer(text, lineterminator="\n").writerows([list(rows[0]), *cells])
+        write_text(root / "sweep.csv", text.getvalue())
+    return rows
+
+
+def _row(number: int, job: Job, varied: list[str], summary: dict[str, Any], failed: bool) -> dict[str, Any]:
     labels = {"problem": job.problem.name, **job.settings.label(), "seed": job.settings.seed}
     status, verdict = summary.get("status", "failed"), summary.get("verdict", {})
     return {
         "job": number,
         **{key: labels[key] for key in _LABELS},
         **{key: job.overrides[key] for key in varied if key not in _LABELS},
-        "status": "failed" if code and status == "running" else status,
+        "status": "failed" if failed and status == "running" else status,
         **{key: summary.get(key) for key in ("rel_l2", "linf")},
         **{key: verdict.get(key) for key in ("error_estimate", "converged")},
         "seconds": round(summary["wall_seconds"]) if "wall_seconds" in summary else None,

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lightning_pmsm.cli.jobs import jobs_from
+from lightning_pmsm.cli.launchers import is_for_launcher
 from lightning_pmsm.config.compose import parse_overrides
 from lightning_pmsm.errors import InputError, located
 
@@ -25,11 +26,14 @@ def _importing() -> Iterator[None]:
 
 
 def train(arguments: Namespace) -> int:
-    jobs, varied = jobs_from(arguments.words, arguments.multirun)
+    for_launcher = [word for word in arguments.words if is_for_launcher(word)]
+    jobs, varied = jobs_from([word for word in arguments.words if word not in for_launcher], arguments.multirun)
     if arguments.multirun:
         from lightning_pmsm.cli.sweep import sweep
 
-        return sweep(jobs, varied)
+        return sweep(jobs, varied, for_launcher)
+    if for_launcher:
+        raise InputError("a launcher runs the jobs of a sweep; add -m")
     with _importing():
         problem = jobs[0].problem
         from lightning_pmsm.training.run import Run

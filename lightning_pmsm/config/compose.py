@@ -37,7 +37,7 @@ def _steps(count: int, *factors: float | None) -> int:
 
 
 @contextmanager
-def _own_hydra() -> Iterator[None]:
+def own_hydra() -> Iterator[None]:
     """Hydra on our conf/, leaving a caller's own Hydra application as it was."""
     OmegaConf.register_new_resolver("pmsm.steps", _steps, replace=True)
     outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
@@ -78,7 +78,7 @@ def configure(**overrides: Any) -> Settings:
         values.setdefault("budget.work", None)
     run_dir = values.pop("run_dir", None)
     try:
-        with _own_hydra():
+        with own_hydra():
             config = hydra.compose("config", choices)
         for key, value in values.items():
             OmegaConf.update(config, key, value.item() if hasattr(value, "item") else value, force_add=True)

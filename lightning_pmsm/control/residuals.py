@@ -48,9 +48,9 @@ def held_out_residuals(
             delays = (end - start) * 10 ** (-1 - 3 * random.uniform(n // _EARLY_SHARE))
             early = at_time(random.pick(source.anchors, len(delays)), start + delays)
             points[-len(delays) :] = source.region.box.kept_inside(early)
-        norms = term.residuals(network, points).double().norm(dim=1)
+        norms = term.residuals(network, points).cpu().double().norm(dim=1)
         sizes[name] = norms.square().mean().sqrt().item()
-        worst[name] = points[norms.nan_to_num(math.inf).argmax()].tolist()
+        worst[name] = points[int(norms.nan_to_num(math.inf).argmax())].tolist()
         if name == INTERIOR:
             typical = norms[count:].nan_to_num(1.0).sqrt().mean().square().item()
     return Residuals(sizes, worst, typical)

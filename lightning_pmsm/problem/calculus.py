@@ -99,6 +99,10 @@ class Calculus:
 
     def text(self, expression: Expr, digits: int = 6) -> str:
         """The expression in the notation of a problem file, with so many significant digits."""
+        return _Printer({"full_prec": False}).doprint(self.as_written(expression, digits)).replace("**", "^")
+
+    def as_written(self, expression: Expr, digits: int = 6) -> Expr:
+        """For showing: with the user's names, and in the user's time."""
         names: dict[Expr, Expr] = {f: sympy.Float(f, digits) for f in expression.atoms(sympy.Float)}
         time = len(self.coordinates) - 1
         for symbol in expression.free_symbols:
@@ -110,7 +114,7 @@ class Calculus:
                 names[symbol] = Symbol(f"n_{self.coordinates[int(symbol.name[7:])]}")
             elif symbol.name == self.coordinates[time]:
                 names[symbol] = self.coordinate(time)
-        return _Printer({"full_prec": False}).doprint(expression.xreplace(names)).replace("**", "^")
+        return expression.xreplace(names)
 
     def equality(self, level: Expr) -> str:
         """level = 0 as text, with its constant on the right."""

@@ -14,7 +14,7 @@ from sympy import Expr
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import read_yaml
-from lightning_pmsm.problem import algebra, checks, description
+from lightning_pmsm.problem import algebra, checks, description, typesetting
 from lightning_pmsm.problem.calculus import Calculus, Derivative
 from lightning_pmsm.problem.callables import PLACEHOLDER
 from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equations, read_explicit
@@ -127,6 +127,9 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, coordinates={self.coordinates}, fields={self.fields})"
+
+    def _repr_latex_(self) -> str:
+        return typesetting.typeset(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_dict, (self._source,)

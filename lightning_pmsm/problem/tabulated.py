@@ -54,7 +54,7 @@ class _Derivative(torch.autograd.Function):
     def forward(context: Any, x: Tensor, spline: Spline, orders: tuple[int, ...]) -> Tensor:
         context.save_for_backward(x)
         context.spline, context.orders = spline, orders
-        return torch.from_numpy(spline(x.detach().double().cpu().numpy(), orders)).to(x)
+        return torch.from_numpy(spline(x.detach().cpu().double().numpy(), orders)).to(x)
 
     @staticmethod
     def backward(context: Any, adjoint: Tensor) -> tuple[Tensor, None, None]:

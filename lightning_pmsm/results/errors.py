@@ -21,7 +21,7 @@ _TIME_BINS = 10
 
 def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
     """The paper's relative L2 and absolute L∞ errors, over all rows and fields; the first is NaN if `true` is zero."""
-    error, size = (predicted - true).double(), true.double().norm().item()
+    error, size = (predicted - true).cpu().double(), true.cpu().double().norm().item()
     return {"rel_l2": error.norm().item() / size if size else math.nan, "linf": error.abs().max().item()}
 
 

@@ -1,10 +1,9 @@
-"""The run folder: its files, and loading a solution from it."""
+"""The run folder: the files of one run."""
 
 import csv
 import json
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,21 +11,17 @@ from typing import Any
 
 import filelock
 import numpy as np
-from torch import nn
 
-from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
-from lightning_pmsm.problem.problem import Problem, SavedProblem
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.source import ReadTable
 from lightning_pmsm.problem.tabulated import with_tables_changed
-from lightning_pmsm.results import stored
-from lightning_pmsm.results.solution import Array, Solution
-from lightning_pmsm.tables.arrays import read_arrays
+from lightning_pmsm.results.versions import FORMAT_VERSION, require_known_version
+from lightning_pmsm.tables.arrays import Array, read_arrays
 from lightning_pmsm.tables.text import read_text_table
 from lightning_pmsm.tables.writing import write_table
-
-Definitions = Mapping[str, Callable[..., Any]]
 
 
 def as_json(data: Any) -> str:
@@ -107,7 +102,7 @@ class RunFolder:
     def write_config(self, problem: Problem, settings: dict[str, Any]) -> None:
         """With a copy of each of the problem's tables."""
         data = with_tables_changed(problem.to_dict(), self._write_table)
-        write_text(self.config, dump_yaml({"format_version": stored.FORMAT_VERSION, "problem": data} | settings))
+        write_text(self.config, dump_yaml({"format_version": FORMAT_VERSION, "problem": data} | settings))
 
     def _write_table(self, name: str, columns: dict[str, list[float | None]]) -> str:
         (self.path / "tables").mkdir(exist_ok=True)
@@ -127,12 +122,12 @@ class RunFolder:
         """The problem's data, and the settings'."""
         with located(self.config):
             data = read_yaml(self.config)
-            stored.require_known_version(data)
+            require_known_version(data)
             del data["format_version"]
             return with_tables_changed(data.pop("problem", None), self._read_table), data
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        write_text(self.path / "summary.json", as_json({"format_version": stored.FORMAT_VERSION} | summary))
+        write_text(self.path / "summary.json", as_json({"format_version": FORMAT_VERSION} | summary))
 
     def read_summary(self) -> dict[str, Any]:
         """The summary, or nothing if it is missing or unreadable: the solution does not depend on it."""
@@ -142,7 +137,7 @@ class RunFolder:
         except (OSError, ValueError, RecursionError):
             return {}
         with located(path):
-            stored.require_known_version(summary)
+            require_known_version(summary)
         return summary
 
     def write_samples(self, t: Array, x: Array) -> None:
@@ -175,35 +170,3 @@ def require_unused(path: Path) -> None:
         raise InputError(
             f"run_dir: {path} already exists and is never overwritten; choose another, or continue it with pmsm resume"
         )
-
-
-def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
-    """A saved problem, with the Python functions that were not saved given again."""
-    problem = SavedProblem.from_dict(data)
-    known = [name for name, value in problem.scope.functions.items() if value.lost]
-    for name in definitions or {}:
-        if name not in known:
-            raise unknown("Python definition", name, known)
-    return problem.replace(definitions=data["definitions"] | dict(definitions)) if definitions else problem
-
-
-def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | None = None) -> Solution:
-    """The solution in a run folder. No code in the folder is run.
-
-    If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
-    but has no residual. If the run trained your own module, `network` is a new instance of it.
-    """
-    folder = RunFolder.existing(run)
-    checkpoint = stored.read_checkpoint(folder.checkpoint)
-    with stored.damage_reported(folder.checkpoint):
-        entry = checkpoint["solution"]
-        solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
-        solution.finished = bool(checkpoint["finished"])
-    if solution.problem.interfaces and solution.defaults.jumps is None:
-        warnings.warn(
-            "this run solves another equation than was meant: the release that began it did not keep the flux "
-            "continuous where a coefficient jumps. Train it again",
-            stacklevel=2,
-        )
-    solution.run_dir, solution.summary = folder.path, folder.read_summary()
-    return solution

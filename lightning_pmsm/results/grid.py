@@ -1,15 +1,25 @@
-"""Regular grids, from the words of a command line."""
+"""Regular grids over a problem's coordinates."""
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.memory import available_memory
 from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.results.choices import numbers
 from lightning_pmsm.tables.arrays import Array
+
+
+def spans_of(problem: Problem) -> dict[str, tuple[float, float]]:
+    """The ends of each coordinate that users see."""
+    box = problem.box.over(problem.time)
+    return {box.names[k]: (box.lower[k], box.upper[k]) for k in problem.box.columns}
 
 
 def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordinate") -> dict[str, str]:
@@ -51,10 +61,33 @@ def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], 
             if len(parts) != 3 or parts[2] < 1 or parts[2] != int(parts[2]):
                 raise InputError("write VALUE or FROM:TO:COUNT, with a whole count of at least 1")
             axes.append((parts[0], parts[1], int(parts[2])))
-    total = math.prod(count for *_, count in axes)
-    if 8 * total * (len(axes) + values) > available_memory():
-        raise InputError(
-            f"a grid of {total:,} points does not fit in memory; fix some axes, as in {next(iter(spans))}=0"
-        )
-    mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes), indexing="ij", copy=False)
-    return np.stack(mesh, -1).reshape(total, -1)
+    _require_room(list(spans), [count for *_, count in axes], values)
+    return mesh_points([np.linspace(*axis) for axis in axes])
+
+
+def grid_axes(
+    spans: Mapping[str, tuple[float, float]], count: int, given: Mapping[str, ArrayLike], values: int
+) -> dict[str, Array]:
+    """Each coordinate's one value or row of values: those given, or `count` from end to end."""
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
+        raise InputError(f"the points on each axis must be a whole number of at least 2, not {shorten(count)}")
+    for name in given:
+        if name not in spans:
+            raise unknown("coordinate", name, list(spans))
+    chosen = {name: numbers(name, row) for name, row in given.items()}
+    _require_room(list(spans), [chosen[name].size if name in chosen else int(count) for name in spans], values)
+    return {name: chosen[name] if name in chosen else np.linspace(*span, count) for name, span in spans.items()}
+
+
+def mesh_points(axes: Sequence[Array]) -> Array:
+    """All combinations (n, len(axes)), with the last axis running fastest."""
+    sizes = [axis.size for axis in axes]
+    points = np.empty((math.prod(sizes), len(axes)))
+    for k, axis in enumerate(axes):  # np.meshgrid stops at 32 axes
+        points.reshape(math.prod(sizes[:k]), sizes[k], -1, len(axes))[..., k] = axis.reshape(-1, 1)
+    return points
+
+
+def _require_room(names: Sequence[str], counts: Sequence[int], values: int) -> None:
+    if 8 * (total := math.prod(counts)) * (len(names) + values) > available_memory():
+        raise InputError(f"a grid of {total:,} points does not fit in memory; fix some axes, as in {names[0]}=0")

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.results.solution import Array
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, match_names, read_arrays
+from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, match_names, read_arrays
 from lightning_pmsm.tables.points import as_columns, require_table
 from lightning_pmsm.tables.text import read_text_table
 

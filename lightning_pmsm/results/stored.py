@@ -22,9 +22,8 @@ from lightning_pmsm.networks.mlp import OnColumns, Piecewise, SolutionNetwork
 from lightning_pmsm.networks.reshaping import restored
 from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.versions import require_known_version
 from lightning_pmsm.sampling.trajectories import slice_times
-
-FORMAT_VERSION = 2
 
 
 def solution_entry(solution: Solution) -> dict[str, Any]:
@@ -87,18 +86,6 @@ def _from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
     entry |= {"reached": reached, "measured": [], "label": entry["label"] | {"schedule": "fixed"}}
     data["position"]["reached"], data["schedule"] = reached, None
     return checkpoint | {"format_version": 2, "control": None}
-
-
-def require_known_version(data: object) -> None:
-    """Refuse data from a later release, or without a version."""
-    version = data.get("format_version") if isinstance(data, dict) else None
-    if not isinstance(version, int) or version < 1:
-        raise InputError("this file has no format_version, so it is not from a lightning-pmsm run")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"this file has format version {version}, newer than the {FORMAT_VERSION} that this release reads; "
-            "upgrade lightning-pmsm"
-        )
 
 
 @contextmanager

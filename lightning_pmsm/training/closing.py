@@ -44,7 +44,7 @@ def write_samples(module: SolverModule, folder: RunFolder) -> None:
     """samples.npz, from the trajectories as they stand."""
     if module.problem.box.lumped:
         return
-    x = module.data.trajectories.x.double().cpu().numpy()
+    x = module.data.trajectories.x.cpu().double().numpy()
     times, order = np.array([module.data.time_of(k) for k in range(len(x))]), module.problem.direction
     kept = slice(1) if module.problem.steady else slice(None, None, order)
     folder.write_samples(times[kept], x[kept])

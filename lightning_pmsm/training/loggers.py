@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,17 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import write_text
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.tabulated import with_tables_changed
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.tables.writing import as_text
 from lightning_pmsm.training.schedule import Phase
 
 
 class MetricsFile(Logger):
-    """Appends each row to metrics.csv as it comes. Lightning's CSVLogger erases the file when a run is resumed."""
+    """Appends each row to metrics.csv as it comes. Lightning's CSVLogger erases the file when a run is resumed.
+
+    On Windows a spreadsheet that shows the file forbids writing to it. The rows then wait, and the run goes on.
+    """
 
     def __init__(
         self, path: Path, columns: list[str], phase: Callable[[], Phase], earlier: list[dict[str, str]]
@@ -29,7 +34,24 @@ class MetricsFile(Logger):
         self._path, self._phase = path, phase
         self._columns = ["step", "stage", "network", *columns]
         kept = [{key: as_text(cell) for key, cell in row.items()} for row in earlier]
-        write_text(path, self._text([dict(zip(self._columns, self._columns, strict=True)), *kept]))
+        self._texts = [self._text([dict(zip(self._columns, self._columns, strict=True)), *kept])]
+        self._written = 0
+        self._write()
+
+    def _write(self) -> None:
+        with suppress(PermissionError), self._path.open("a", encoding="utf-8", newline="") as stream:
+            if self._written:
+                stream.write("".join(self._texts[self._written :]))
+            else:
+                stream.close()  # opening it has shown, without any waiting, that it is free
+                write_text(self._path, "".join(self._texts))
+            self._written = len(self._texts)
+
+    def finalize(self, status: str) -> None:
+        self._write()
+        if self._written < len(self._texts):
+            write_text(spare := self._path.with_stem("metrics_complete"), "".join(self._texts))
+            warnings.warn(f"another program holds {self._path}, so its last rows are only in {spare}", stacklevel=1)
 
     def _text(self, rows: list[dict[str, Any]]) -> str:
         text = io.StringIO()
@@ -49,8 +71,8 @@ class MetricsFile(Logger):
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         phase = self._phase()
-        with self._path.open("a", encoding="utf-8", newline="") as stream:
-            stream.write(self._text([{"step": step, "stage": phase.stage, "network": phase.network, **metrics}]))
+        self._texts.append(self._text([{"step": step, "stage": phase.stage, "network": phase.network, **metrics}]))
+        self._write()
 
 
 def _wandb_mode(offline: bool, folder: RunFolder) -> str:
@@ -77,6 +99,8 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
     import wandb
 
     options = settings.logger
+    # Users' measurements stay in the run folder.
+    described = with_tables_changed(problem.to_dict(), lambda name, _: f"tables/{name}.csv")
     try:
         mode = _wandb_mode(options.offline, folder)
         run = wandb.init(
@@ -89,7 +113,7 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
             reinit="create_new",
             mode=mode,  # type: ignore[arg-type]
             resume="allow" if mode == "online" else None,
-            config={"problem": problem.to_dict()} | settings.model_dump(),
+            config={"problem": described} | settings.model_dump(),
             settings=wandb.Settings(console="off", quiet=True),
         )
     except wandb.Error as error:

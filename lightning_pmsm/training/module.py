@@ -35,6 +35,7 @@ from lightning_pmsm.problem.domain import Random, mirrored
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
@@ -71,7 +72,9 @@ class SolverModule(LightningModule):
         self._first_schedule = Schedule.of(self.problem.time, self.defaults, self.settings)
         span = self.problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
-        self.network = self._new_network(span, 0) if network is None else require_usable(network.double(), problem)
+        self.network = (
+            self._new_network(span, 0) if network is None else require_usable(network.cpu().double(), problem)
+        )
         self.potential = self._new_potential(span, 0)
         self.reference = frozen(self.network)
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
@@ -354,7 +357,7 @@ class SolverModule(LightningModule):
         """Add what `load` needs. Lightning's loop counters go: the DataModule's position replaces them."""
         checkpoint.pop("loops", None)
         checkpoint |= {
-            "format_version": stored.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "settings": self.settings.numerical(),
             "solution": stored.solution_entry(self._solution()),
             "finished": self.data.finished,

@@ -15,7 +15,8 @@ from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
 from lightning_pmsm.problem.callables import PythonDefinition
 from lightning_pmsm.problem.tabulated import tables_in, with_tables_changed
 from lightning_pmsm.results import stored
-from lightning_pmsm.results.folder import Definitions, RunFolder, restored_problem
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.loading import Definitions, restored_problem
 from lightning_pmsm.training.run import Earlier, Run
 from lightning_pmsm.training.trainer import STOPPING_FLAGS
 

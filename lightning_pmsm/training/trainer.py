@@ -36,8 +36,8 @@ _CHOICES = {
 }
 
 
-def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
-    """A Trainer that runs until the schedule ends. Its loggers are attached later, on the first rank."""
+def checked_flags(settings: Settings) -> dict[str, Any]:
+    """The Trainer's keywords, as far as they can be checked without its devices."""
     flags: dict[str, Any] = {"max_epochs": -1, "enable_model_summary": False} | settings.trainer
     known = [name for name in inspect.signature(Trainer.__init__).parameters if name != "self"]
     for name, value in settings.trainer.items():
@@ -49,6 +49,12 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
             raise InputError(f"trainer.{name} cannot be set here; {_OURS[name]}")
         elif name in _CHOICES and str(value) not in _CHOICES[name]:
             raise unknown(f"trainer.{name}", value, _CHOICES[name])
+    return flags
+
+
+def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
+    """A Trainer that runs until the schedule ends. Its loggers are attached later, on the first rank."""
+    flags = checked_flags(settings)
     if "TORCHELASTIC_RUN_ID" in os.environ and flags.get("devices") == 1:
         flags["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
         flags["num_nodes"] = int(os.environ["WORLD_SIZE"]) // flags["devices"]

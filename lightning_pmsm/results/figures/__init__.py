@@ -6,12 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.figures import fields, fit, history, marginals, motion
-from lightning_pmsm.results.figures.view import View
+from lightning_pmsm.results.figures.view import DPI, View
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.results.solution import Solution
 
-DPI = 110
 KINDS: dict[str, Callable[[View], Figure | None]] = {
     "solution": fields.solution_figure,
     "error": fields.error_figure,
@@ -24,8 +23,8 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
 
 
 def view_of(
-    solution: Solution,
-    folder: RunFolder,
+    solution: Evaluator,
+    folder: RunFolder | None,
     fixed: Mapping[str, float] | None = None,
     times: Sequence[float] = (),
     fields: Sequence[str] = (),

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lightning_pmsm.results.figures.view import View, centres, panels
-from lightning_pmsm.results.solution import Array
+from lightning_pmsm.tables.arrays import Array
 
 _POINTS = 1500
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
 from lightning_pmsm.results.figures.view import View, centres, draw_row, panels
-from lightning_pmsm.results.solution import Array
+from lightning_pmsm.tables.arrays import Array
 
 
 def line(view: View, t: float) -> Array:

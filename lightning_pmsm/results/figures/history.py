@@ -33,7 +33,8 @@ def _shade_stages(grid: Sequence[Axes], rows: _Rows) -> None:
 
 def history_figure(views: Sequence[View]) -> Figure | None:
     """Losses, errors and the time reached or the rows, by step: term by term for one run, run by run for several."""
-    histories = [[row for row in view.folder.read_metrics() if row.get("network") == "solution"] for view in views]
+    logged = (view.folder.read_metrics() if view.folder else [] for view in views)
+    histories = [[row for row in rows if row.get("network") == "solution"] for rows in logged]
     if not any(histories):
         return None
     single, progress = len(views) == 1, "rows" if views[0].solution.problem.at_once else "time_reached"

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
 from lightning_pmsm.results.figures.view import RESOLUTION, Plane, View, centres, panels
-from lightning_pmsm.results.solution import Array
 from lightning_pmsm.results.statistics import Statistics
 from lightning_pmsm.sampling.importance import BATCHES, Integrand
+from lightning_pmsm.tables.arrays import Array
 
 _CELLS, _ON_A_LINE = 36, 80
 _DRAWS, _DRAWS_ON_A_LINE = 2**12, 4 * BATCHES

@@ -23,7 +23,7 @@ from lightning_pmsm.results.figures.view import (
     panels,
     shared_scale,
 )
-from lightning_pmsm.results.solution import Array
+from lightning_pmsm.tables.arrays import Array
 
 _SLAB = 0.1
 _FRAMES = 30

@@ -1,5 +1,6 @@
 """What to look at: a run, a field, some times and a plane through the box."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,10 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.results.solution import Array, Solution
+from lightning_pmsm.tables.arrays import Array
 
-RESOLUTION = 140
+DPI, RESOLUTION = 110, 140
 _MOST_ASPECT = 6
 """A shape is drawn to scale, unless its box is more slender."""
 
@@ -49,8 +51,8 @@ def centres(low: float, high: float, count: int) -> Array:
 class View:
     """A run and the user's choices of what to show."""
 
-    solution: Solution
-    folder: RunFolder
+    solution: Evaluator
+    folder: RunFolder | None
     fixed: Mapping[str, float] = field(default_factory=dict)
     chosen_times: Sequence[float] = ()
     chosen_fields: Sequence[str] = ()
@@ -93,11 +95,11 @@ class View:
     @property
     def name(self) -> str:
         """The run, among others."""
-        return f"{self.folder.path.resolve().name[-20:]}: {self.solution.label.get('method')}"
+        return f"{self.folder.path.resolve().name[-20:] if self.folder else ''}: {self.solution.label.get('method')}"
 
     @cached_property
     def samples(self) -> tuple[Array, Array] | None:
-        return self.folder.read_samples(self.solution.problem.box.dimension)
+        return self.folder.read_samples(self.solution.problem.box.dimension) if self.folder else None
 
     def cloud(self, t: float) -> tuple[float, Array]:
         """The slice nearest to t and its samples (n, d); t itself and none if the run has no samples."""
@@ -172,9 +174,17 @@ class View:
         return f"|error in {name}|", np.abs(self.values(points, name) - true)
 
 
+class _ShownFigure(Figure):
+    """A notebook displays it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=DPI)
+        return image.getvalue()
+
+
 def panels(rows: int, columns: int, title: str, width: float = 2.1, height: float = 2.3) -> tuple[Figure, Any]:
     """A figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
-    figure = Figure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
+    figure = _ShownFigure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=11)
     return figure, figure.subplots(rows, columns, squeeze=False)
 

@@ -1,0 +1,68 @@
+"""A user's choice of times, fields and planes, checked alike for the command line and for Python."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lightning_pmsm.errors import InputError, shorten, unknown
+from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.statistics import axis_numbers
+from lightning_pmsm.tables.arrays import Array
+
+MOST_TIMES_DRAWN = 12
+NO_AXES = "an ODE system has no space axes"
+
+
+def numbers(name: str, given: ArrayLike) -> Array:
+    """One finite number, or a row of them."""
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.empty(0)
+    if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a finite number or a list of them, not {shorten(given)}")
+    return values.astype(float)
+
+
+def checked_times(times: Sequence[float], problem: Problem, most: int) -> list[float]:
+    """Within the problem's span."""
+    if times and problem.steady:
+        raise InputError("a steady problem has no time")
+    if len(times) > most or any(not problem.time[0] <= t <= problem.time[1] for t in times):
+        raise InputError(f"give up to {most} times within [{problem.time[0]:g}, {problem.time[1]:g}]")
+    return list(times)
+
+
+def checked_fields(names: Sequence[str], problem: Problem) -> list[str]:
+    """Fields and unknown functions."""
+    for name in names:
+        if name not in problem.outputs:
+            raise unknown("field", name, problem.outputs)
+    return list(names)
+
+
+def checked_slice(fixed: Mapping[str, float], box: Box) -> dict[str, float]:
+    """Values for some of the axes, inside the box."""
+    if fixed and box.lumped:
+        raise InputError(NO_AXES)
+    for name, value in fixed.items():
+        if name not in box.names:
+            raise unknown("axis", name, box.names)
+        low, high = (ends[box.names.index(name)] for ends in (box.lower, box.upper))
+        if numbers(name, value).ndim:
+            raise InputError(f"{name} takes one value")
+        if not low <= value <= high:
+            raise InputError(f"{name} = {value:g} is outside [{low:g}, {high:g}]")
+    if len(fixed) == box.dimension:
+        raise InputError("every axis is fixed; leave at least one free")
+    return dict(fixed)
+
+
+def checked_marginal(names: Sequence[str], fixed: Mapping[str, float], box: Box) -> tuple[int, ...]:
+    """The numbers of two axes, or none."""
+    axes = tuple(axis_numbers(names, box.names)) if names else ()
+    if axes and (fixed or len(axes) != 2):
+        raise InputError("name two axes, and give no slice")
+    return axes

@@ -1,0 +1,48 @@
+"""From a run folder to its problem and solution."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import nn
+
+from lightning_pmsm.errors import unknown
+from lightning_pmsm.files import PathLike
+from lightning_pmsm.problem.problem import Problem, SavedProblem
+from lightning_pmsm.results import stored
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Solution
+
+Definitions = Mapping[str, Callable[..., Any]]
+
+
+def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
+    """A saved problem, with the Python functions that were not saved given again."""
+    problem = SavedProblem.from_dict(data)
+    known = [name for name, value in problem.scope.functions.items() if value.lost]
+    for name in definitions or {}:
+        if name not in known:
+            raise unknown("Python definition", name, known)
+    return problem.replace(definitions=data["definitions"] | dict(definitions)) if definitions else problem
+
+
+def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | None = None) -> Solution:
+    """The solution in a run folder. No code in the folder is run.
+
+    If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
+    but has no residual. If the run trained your own module, `network` is a new instance of it.
+    """
+    folder = RunFolder.existing(run)
+    checkpoint = stored.read_checkpoint(folder.checkpoint)
+    with stored.damage_reported(folder.checkpoint):
+        entry = checkpoint["solution"]
+        solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
+        solution.finished = bool(checkpoint["finished"])
+    if solution.problem.interfaces and solution.defaults.jumps is None:
+        warnings.warn(
+            "this run solves another equation than was meant: the release that began it did not keep the flux "
+            "continuous where a coefficient jumps. Train it again",
+            stacklevel=2,
+        )
+    solution.run_dir, solution.summary = folder.path, folder.read_summary()
+    return solution

@@ -1,0 +1,73 @@
+"""What `make run` and `make test` do. Without make:  python scripts/tasks.py run
+
+This runs before anything is installed, and must get far enough on an old Python to say that it is too old.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+VENV = ROOT / ".venv"
+SUPPORTED = ("3.11", "3.12", "3.13")
+TASKS = {
+    "run": (".", ["lightning_pmsm train problem=burgers2d"]),
+    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy", "pytest -n 2 --dist worksteal"]),
+}
+"""What each task installs, and the modules that it runs."""
+
+
+def python_in(venv: Path, system: str = os.name) -> Path:
+    return venv / "Scripts" / "python.exe" if system == "nt" else venv / "bin" / "python"
+
+
+def version_of(python: Path) -> str:
+    try:
+        words = [str(python), "-c", "import sys; print('%d.%d' % sys.version_info[:2])"]
+        return subprocess.check_output(words, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "that does not start"
+
+
+def call(python: Path, *words: str) -> None:
+    print("python", *words, flush=True)
+    subprocess.run([str(python), *words], cwd=ROOT, check=True)
+
+
+def install(task: str) -> None:
+    """Bring .venv up to date. A new one that fails is removed, so that the next try may use another Python."""
+    stamp, new = VENV / f".{task}", not VENV.exists()
+    if (version := version_of(Path(sys.executable) if new else python_in(VENV))) not in SUPPORTED:
+        cause, remedy = ("this is", "") if new else (".venv holds a", "remove .venv, and ")
+        sys.exit(f"{cause} Python {version}; {remedy}use {', '.join(SUPPORTED)}, as in: make {task} PYTHON=python3.11")
+    changed = max((ROOT / name).stat().st_mtime for name in ("pyproject.toml", "constraints.txt"))
+    if stamp.exists() and stamp.stat().st_mtime >= changed:
+        return
+    try:
+        if new:
+            call(Path(sys.executable), "-m", "venv", str(VENV))
+        call(python_in(VENV), "-m", "pip", "install", "-q", "-c", "constraints.txt", "--editable", TASKS[task][0])
+    except BaseException:
+        if new:
+            shutil.rmtree(VENV, ignore_errors=True)
+        raise
+    for done in {"run", task}:
+        (VENV / f".{done}").touch()
+
+
+def main(words: "list[str]") -> int:
+    if len(words) != 1 or words[0] not in TASKS:
+        sys.exit(f"name one task: {' or '.join(TASKS)}")
+    try:
+        install(words[0])
+        for command in TASKS[words[0]][1]:
+            call(python_in(VENV), "-m", *command.split())
+    except subprocess.CalledProcessError as error:
+        return error.returncode
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
