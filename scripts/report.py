@@ -277,12 +277,13 @@ def methods() -> str:
 
 
 def paper_full() -> str:
-    l2, linf, _ = PUBLISHED["burgers2d"][2]
-    rows = [
-        [f"{run['steps']:,}", errors(run), f"{run['samples_on_structure']:.0%}", f"{short(l2)} / {short(linf)}"]
-        for run in read("paper_full").values()
-    ]
-    return table("Epochs|Error|Samples on structure|Paper's error", rows)
+    found, rows = read("paper_full"), []
+    for name in PAPER:
+        pinn, pmsm = (found.get(f"{name}-{method}") for method in ("pinn", "pmsm"))
+        theirs = [" / ".join(map(short, PUBLISHED[name][METHODS.index(method)][:2])) for method in ("pmsm", "pinn")]
+        ours = [errors(run) if run else "not run" for run in (pmsm, pinn)]
+        rows.append([name, ours[0], theirs[0], pmsm and f"{pmsm['samples_on_structure']:.0%}", ours[1], theirs[1]])
+    return table("Problem|PMSM|The paper's|Samples on structure|PINN|The paper's", rows)
 
 
 def horizon() -> str:

@@ -192,8 +192,10 @@ def methods(records: Records) -> None:
 
 
 def paper_full(records: Records) -> None:
-    """The paper's 2D Burgers experiment at its full budget. This takes over an hour."""
-    records.train("burgers2d", "experiment=paper_burgers2d", more=samples_on_structure)
+    """The paper's experiments with all their epochs, and the PINN at the same budget."""
+    pairs = itertools.product(("pmsm", "pinn"), PAPER)
+    jobs = {f"{name}-{method}": (f"experiment=paper_{name}", f"method={method}") for method, name in pairs}
+    records.train_all(jobs, more=samples_on_structure)
 
 
 def horizon(records: Records) -> None:

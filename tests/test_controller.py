@@ -169,3 +169,11 @@ def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause
     entry = verdict(heat, choose_defaults(heat), measured, Circumstances({"schedule": schedule}, None, short_of_work))
     assert entry["converged"] if cause is None else cause in entry["cause"] and entry["try"]
     assert entry["trusted_until"] == (1 if cause is None else 0.5 if growth else 0)
+
+
+@pytest.mark.parametrize(("relief", "error"), [(1e-3, 5e-4), (0.8, 1.0)])
+def test_a_peak_that_was_dropped_is_no_flat_field(relief, error):
+    """Both vary by no more than their error. Only the second started from a structure."""
+    faint = Slab(0.0, 1.0, [0.0], [4e-4**2], [5e-4])
+    measured = Measurement([faint], [5e-4], [0.0], [], {}, {}, 1.0, relief=[relief])
+    assert Estimate.of([measured], [1.0]).error == pytest.approx(error)

@@ -3,12 +3,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FRONT, PAPER, TINY, WAVES, fit, points_in, problem, weights
+from helpers import FRONT, PAPER, QUIET, TINY, WAVES, fit, points_in, problem, weights
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.sampling.batches import by_importance, cumulative_chances
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.schedule import METHODS, Schedule
 
@@ -136,6 +138,38 @@ def test_mini_batches_and_another_optimizer_for_the_refinement():
     assert len(first) == 16 and not torch.equal(first, second)
     assert len(seen.of("initial")) == 60 and len(seen.of("refinement")) == 6
     assert "last_step" in next(iter(module.trainer.optimizers[2].state.values()))
+
+
+def test_mini_batches_by_importance_have_the_full_batchs_loss_with_less_noise():
+    points = torch.arange(5000, dtype=torch.float64)[:, None]
+    residuals = 1e-3 + torch.exp(-(((points[:, 0] - 1234) / 5) ** 2))
+    noise = []
+    for share in (0.0, 0.7):
+        bounds = cumulative_chances(residuals, share)
+        batches = (by_importance(points, bounds, 64, Random(k)) for k in range(400))
+        losses = torch.stack([(residuals[b.points[:, 0].long()].square() * b.weights).mean() for b in batches])
+        noise.append(losses.std())
+    assert abs(losses.mean() / residuals.square().mean() - 1) < 0.02 and noise[1] < noise[0] / 10
+
+
+def test_the_papers_recipe_keeps_its_samples_on_a_front():
+    """The preset on a line, with a smaller network and fewer epochs. The front moves by 15 times its width."""
+    front = {
+        "domain": {"x": [-0.5, 1]},
+        "time": [0, 0.6],
+        "time_step": 0.1,
+        "definitions": {"f": "1/(1 + exp((x - t/2)/0.02))"},
+        "equations": "u_t + u*u_x = 0.01*u_xx",
+        "initial": "u = f",
+        "boundary": {"all": "u = f"},
+        "exact": "u = f",
+    }
+    points = {"particles": 60, "uniform_points": 200, "boundary_points": 20, "initial_uniform_points": 400}
+    steps = {"initial_steps": 900, "round_steps": 200, "final_steps": 300, "potential_steps": 150, "test_points": 4000}
+    network = {"width": 16, "potential_width": 32}
+    solution = pmsm.solve(problem(front), experiment="paper_burgers2d", budget=points | steps, network=network, **QUIET)
+    x = RunFolder(solution.run_dir).read_samples(1)[1][-1]
+    assert (abs(x - 0.3) < 0.06).mean() > 0.9 and solution.summary["rel_l2"] < 0.02
 
 
 def test_exact_changes_no_weight_and_the_seed_decides_them_all():

@@ -49,14 +49,18 @@ def test_a_run_killed_in_each_kind_of_phase_resumes_to_the_same_end(cli, setting
     assert_same_run("killed", pmsm.solve(problem(FRONT), **settings))
 
 
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam_annealed", "lbfgs"])
 def test_a_stop_inside_any_phase_keeps_the_optimizers_state(optimizer):
-    settings = TINY | {
-        "optimizer": optimizer,
-        "optimizer.step_factor": 1,
-        "network.max_time_steps": 2,
-        "sampler": "paper",
-    }
+    settings = (
+        TINY
+        | {
+            "optimizer": optimizer,
+            "optimizer.step_factor": 1,
+            "network.max_time_steps": 2,
+            "sampler": "paper",
+        }
+        | ({"optimizer.batch_size": 16} if optimizer == "adam_annealed" else {})
+    )
     solution = pmsm.solve(problem(), run_dir="stopped", trainer={"max_steps": 4}, **settings)
     assert solution.summary["status"] == "stopped"
     while not solution.finished:

@@ -1,9 +1,10 @@
 # The paper's points and epochs. docs/paper.md says which values it leaves open.
 name: paper_burgers6d
 particles: 500
-initial_points: 500
+initial_points: 50
+initial_uniform_points: 4000
 uniform_points: 1000
-boundary_points: 200
+boundary_points: 2000
 rows: 1500
 condition_rows: 500
 initial_slices: 2

@@ -2,8 +2,9 @@
 name: paper_fokker_planck3d
 particles: 1000
 initial_points: 1000
+initial_uniform_points: 0
 uniform_points: 2500
-boundary_points: 200
+boundary_points: 2000
 rows: 3500
 condition_rows: 1000
 initial_slices: 6

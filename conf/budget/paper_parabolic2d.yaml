@@ -2,8 +2,9 @@
 name: paper_parabolic2d
 particles: 500
 initial_points: 500
+initial_uniform_points: 4000
 uniform_points: 500
-boundary_points: 200
+boundary_points: 2000
 rows: 1000
 condition_rows: 500
 initial_slices: 2

@@ -34,6 +34,7 @@ class Sampler(_Section):
     adaptive_effort: bool = False
     neumann_weight: Annotated[float, Field(ge=0)] = 0.0
     potential_lr: Positive = 1e-3
+    potential_final_lr: Positive | None = None
 
 
 class Optimizer(_Section):
@@ -46,7 +47,10 @@ class Optimizer(_Section):
     geodesic: bool = True
     lr: Positive = 1e-3
     final_lr: Positive | None = None
+    restart_lr: Positive | None = None
+    beta2: Annotated[float, Field(ge=0, lt=1)] = 0.999
     batch_size: Count | None = None
+    importance: Annotated[float, Field(ge=0, le=0.9)] = 0.0
     iterations: Count = 10
     history: Count = 50
 
@@ -57,6 +61,7 @@ class Network(_Section):
     width: Annotated[int, Field(ge=1, le=10**5)]
     depth: Annotated[int, Field(ge=1, le=100)]
     quadratic: bool
+    input_gain: Positive = 1.0
     potential_width: Annotated[int, Field(ge=1, le=10**5)]
     max_time_steps: Annotated[int, Field(ge=1)] | None
     pieces: Annotated[int, Field(ge=1, le=1000)] = 1
@@ -70,6 +75,7 @@ class Budget(_Section):
     work: Positive | None = None
     particles: Count
     initial_points: Count
+    initial_uniform_points: Steps | None = None
     uniform_points: Count
     boundary_points: Count
     rows: Count
@@ -81,6 +87,12 @@ class Budget(_Section):
     final_steps: Steps
     potential_steps: Count
     test_points: Annotated[int, Field(ge=100, le=10**7)]
+
+    @property
+    def uniform_at_start(self) -> int:
+        """The uniform points of the initial condition, besides those on its structure."""
+        given = self.initial_uniform_points
+        return max(self.initial_points // 4, 1) if given is None else given
 
 
 class Logger(_Section):

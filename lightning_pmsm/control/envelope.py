@@ -11,6 +11,7 @@ from lightning_pmsm.control.scales import smoothest_jets
 from lightning_pmsm.control.shocks import uniform_jets
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.portable import from_text
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.monitor import Monitor
@@ -59,7 +60,7 @@ class Envelope:
 
     def on_wall(self, wall: Wall, network: nn.Module, points: Tensor) -> Tensor:
         """The factors (n, E) for a wall, where only derivatives of high order grow too fast."""
-        return self._near_singularities(points)[:, None] ** points.new_tensor(wall.high_order)
+        return self._near_singularities(points)[:, None] ** constant(wall.high_order, points)
 
     def _near_singularities(self, points: Tensor) -> Tensor:
         if not self.weights:
@@ -69,8 +70,8 @@ class Envelope:
     def _near_roots(self, network: nn.Module, points: Tensor) -> Tensor:
         equations, scales = self.problem.equations, self.scales
         slopes = equations.at(points).linearised(evaluate_jets(network, points, equations.basis))[1][:, 0]
-        changes = (slopes.abs() * points.new_tensor(scales.scale)).amax(2)
-        sensitivity = (changes / points.new_tensor(scales.residual_scales[INTERIOR])[:, None]).amax(0)
+        changes = (slopes.abs() * constant(scales.scale, points)).amax(2)
+        sensitivity = (changes / constant(scales.residual_scales[INTERIOR], points)[:, None]).amax(0)
         return (_SENSITIVE / sensitivity).nan_to_num(1, 1, 1).clamp(_LEAST, 1)
 
     def _by_material(self, points: Tensor) -> Tensor:
@@ -84,10 +85,10 @@ def _stiffness(
     problem: Problem, offset: tuple[float, ...], scale: tuple[float, ...], duration: float, points: Tensor
 ) -> Tensor:
     """The largest term (E, n) of each equation, for the smoothest fields."""
-    equations, level = problem.equations, uniform_jets(problem, points.new_tensor(offset).expand(len(points), -1))
+    equations, level = problem.equations, uniform_jets(problem, constant(offset, points).expand(len(points), -1))
     slopes = equations.at(points).linearised(level)[1].nan_to_num(0, 0, 0)
     smoothest = points.new_tensor(smoothest_jets(equations.basis, problem.box, duration))
-    return (slopes.abs() * smoothest[:, None, None] * points.new_tensor(scale)).amax((1, 3))
+    return (slopes.abs() * smoothest[:, None, None] * constant(scale, points)).amax((1, 3))
 
 
 @lru_cache(maxsize=4)

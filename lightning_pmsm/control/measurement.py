@@ -16,7 +16,7 @@ from lightning_pmsm.control.residuals import held_out_residuals
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.bisection import graded_points
@@ -77,6 +77,8 @@ class Measurement:
     viscosity: float = 0.0
     rounding: float = 0.0
     fit: Fit | None = None
+    relief: list[float] = field(default_factory=list)
+    """From each field's lowest value to its highest, with the structure at the piece's start among the points."""
 
     @property
     def span(self) -> tuple[float, float]:
@@ -219,6 +221,8 @@ def measure_piece(
         slabs.append(Slab(low, high, mean.tolist(), variance.tolist(), error.tolist(), added, noisy))
     own_error = torch.maximum(size(own_squares), size[late](own_squares[late]))
     integrals = (end - start) * (size(by_origin).square() if shocked else by_origin.mean(0)).T
+    on_anchors = evaluate_jets(network, at_time(source.anchors, start), Basis())[0, :, :fields]
+    lowest, highest = torch.cat([values, on_anchors]).aminmax(dim=0)
     measurement = Measurement(
         slabs=slabs,
         own_error=own_error.tolist(),
@@ -229,6 +233,7 @@ def measure_piece(
         overfit=equation.overfit,
         burst=_burst(network, source.near_structure(INTERIOR, 2 * _RESIDUAL_POINTS, random)),
         fit=fit,
+        relief=(highest - lowest).tolist(),
     )
     return measurement, errors
 

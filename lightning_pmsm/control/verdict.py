@@ -21,6 +21,8 @@ _MOST = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
 _GROWN = 10
 """Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
+_STRUCTURE = 0.1
+"""In a field's guessed scale: a relief that is no noise."""
 _MOST_NAMED = 12
 _NOISY = ("most of the error comes from the noise in the data", ["more or better measurements"])
 _CONTROLLED = "budget=standard, with no step counts, in float64 and on the built-in network"
@@ -42,15 +44,17 @@ class Estimate:
     def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], whole: bool = True) -> "Estimate":
         """The `whole` error, with that of any smoothing and any noise in the data; or the solver's alone.
 
-        A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves.
+        A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves. That
+        does not hold for one that had a structure, and has lost it.
         """
         slabs = [_with_all_errors(slab) if whole else slab for piece in measured for slab in piece.slabs]
         shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
         errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
-        sizes = [
-            scale if deviation <= min(SMALLEST_SCALE * scale, 3 * error) else deviation
-            for deviation, error, scale in zip(variation(slabs), errors, guessed_scale[: len(errors)], strict=True)
-        ]
+        sizes = variation(slabs)
+        for f, (error, scale) in enumerate(zip(errors, guessed_scale, strict=False)):
+            relief = max((piece.relief[f] for piece in measured if piece.relief), default=0.0)
+            if sizes[f] <= min(SMALLEST_SCALE * scale, 3 * error) and relief < _STRUCTURE * scale:
+                sizes[f] = scale
         by_slab = [(slab, max(_relative(slab.error, sizes))) for slab in slabs]
         return Estimate(_relative(errors, sizes), by_slab)
 

@@ -1,5 +1,6 @@
 """The inputs of the solution network, with their derivatives in closed form."""
 
+import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.problem.portable import from_text
 
@@ -75,6 +77,9 @@ class Features(nn.Module):
     pi: Tensor
     time_power: Tensor
     amplitude: Tensor
+    in_xi: Tensor
+    in_tau: Tensor
+    """(3, I): each column's coefficients of the powers 0, 1 and 2."""
     formula_amplitudes: Tensor
 
     def __init__(
@@ -104,6 +109,9 @@ class Features(nn.Module):
         for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
             dtype = torch.float64 if name in ("cycles", "phase", "amplitude") else torch.long
             self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), persistent=False)
+        for name, powers in (("in_xi", self.power), ("in_tau", self.time_power)):
+            terms = nn.functional.one_hot(powers, 3).T.contiguous().double()
+            self.register_buffer(name, terms, persistent=False)
         # A buffer, because the ONNX exporter rounds Python numbers to float32.
         self.register_buffer("pi", torch.tensor(math.pi, dtype=torch.float64, device="cpu"), persistent=False)
         ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
@@ -140,11 +148,11 @@ class Features(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         """Features (n, I) of points (n, d + 1)."""
         scaled = (points - self.centre) * self.rate
-        values = self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.time_power, 0)
+        values = self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.in_tau, 0)
         return self._with_formulas(values[None], points, Basis())[0]
 
     def _in_space(self, xi: Tensor, order: int) -> Tensor:
-        polynomial = _monomials(xi, self.power, order)
+        polynomial = _monomials(xi, self.in_xi, order)
         if self.muted:
             polynomial = polynomial * self.amplitude
         if not self._any_sine:
@@ -154,27 +162,31 @@ class Features(nn.Module):
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Jets (C, n, I) of the features."""
-        scaled = (points - self.centre) * self.rate
-        xi, tau = scaled[:, self.axis], scaled[:, -1:]
+        if len(basis) == 1:
+            return self.forward(points)[None]
+        scaled, time = (points - self.centre) * self.rate, self.box.dimension
+        xi, tau, rates = scaled[:, self.axis], scaled[:, -1:], self.rate[self.axis]
         jets = points.new_zeros(len(basis), len(points), len(self.columns))
-        in_space = cache(lambda m: self._in_space(xi, m))
-        in_time = cache(lambda q: _monomials(tau, self.time_power, q))
-        for (m, q), (channels, weights) in _recipe(basis, self._axes, self.box.dimension).items():
-            factors = points.new_tensor(weights) * (self.rate[self.axis] ** m * self.rate[-1] ** q)
-            product = in_space(m) * in_time(q)
-            for channel, factor in zip(channels, factors, strict=True):
-                jets[channel].addcmul_(product, factor)
+        in_space = cache(lambda m: self._in_space(xi, m) * rates**m if m else self._in_space(xi, 0))
+        in_time = cache(lambda q: _monomials(tau, self.in_tau, q) * (self.rate[-1] ** q if q else 1))
+        for part in _recipe(basis, self._axes, time):
+            product = in_space(part.in_space) * in_time(part.in_time)
+            jets[part.channels].addcmul_(product, constant(part.weights, points))
         return self._with_formulas(jets, points, basis)
 
 
-@lru_cache(maxsize=64)
-def _recipe(
-    basis: Basis, axes: tuple[int, ...], time: int
-) -> dict[tuple[int, int], tuple[list[int], list[list[float]]]]:
-    """By order in space and in time: the channels with such a derivative, and its weight there for each feature.
+class _Derivatives(NamedTuple):
+    """Those of one order in space and one in time, with their weights (channels, 1, I) in a run of channels."""
 
-    A feature depends on one space axis, so a derivative along any other is zero.
-    """
+    in_space: int
+    in_time: int
+    channels: slice
+    weights: tuple[tuple[tuple[float, ...]], ...]
+
+
+@lru_cache(maxsize=64)
+def _recipe(basis: Basis, axes: tuple[int, ...], time: int) -> list[_Derivatives]:
+    """A feature depends on one space axis, so a derivative along any other is zero."""
     found: dict[tuple[int, int], dict[int, list[float]]] = {}
     for c, channel in enumerate(basis.channels):
         for weight, index in channel:
@@ -182,12 +194,18 @@ def _recipe(
             if len(set(space)) <= 1:
                 row = found.setdefault((len(space), len(index) - len(space)), {}).setdefault(c, [0.0] * len(axes))
                 row[:] = [w + weight * (not space or axis == space[0]) for w, axis in zip(row, axes, strict=True)]
-    return {orders: (list(rows), list(rows.values())) for orders, rows in found.items()}
+    recipe = []
+    for orders, rows in found.items():
+        for _, run in itertools.groupby(enumerate(rows), lambda pair: pair[1] - pair[0]):
+            channels = [c for _, c in run]
+            weights = tuple((tuple(rows[c]),) for c in channels)
+            recipe.append(_Derivatives(*orders, slice(channels[0], channels[-1] + 1), weights))
+    return recipe
 
 
-def _monomials(x: Tensor, power: Tensor, order: int) -> Tensor:
-    """A derivative of x^power, for powers 0, 1 and 2 that differ by column."""
-    c0, c1, c2 = ((power == p).to(x.dtype) for p in range(3))
+def _monomials(x: Tensor, coefficients: Tensor, order: int) -> Tensor:
+    """A derivative of the polynomials of second degree with these coefficients (3, I)."""
+    c0, c1, c2 = coefficients.unbind()
     if order == 0:
         return torch.addcmul(c0, x, torch.addcmul(c1, x, c2))
-    return torch.addcmul(c1, x, 2 * c2) if order == 1 else c2 * (2 if order == 2 else 0)
+    return torch.addcmul(c1, x, c2, value=2) if order == 1 else c2 * (2 if order == 2 else 0)

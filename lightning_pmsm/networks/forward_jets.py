@@ -4,10 +4,20 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
 from lightning_pmsm.problem.basis import Basis
+
+
+def _affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A layer on a jet, of which only the value takes the bias."""
+    if len(x) == 1:
+        return linear(x, weight, bias)
+    a = linear(x, weight)
+    a[0].add_(bias)
+    return a
 
 
 class ForwardJets:
@@ -16,30 +26,28 @@ class ForwardJets:
     def __init__(self, network: SolutionNetwork, features: Tensor, basis: Basis) -> None:
         self._network, self._basis, self._layers = network, basis, network.linears
         self._features = features
+        self._maps = [(layer.weight, layer.bias) for layer in self._layers]
         self._tape: list[AnyOrder | SecondOrder] = []
         self._activation = activation_for(basis)
 
     @torch.no_grad()
     def evaluate(self, record: bool = False) -> Tensor:
         x, self._tape = self._features, []
-        for layer in self._layers:
-            a = x @ layer.weight.T
-            a[0].add_(layer.bias)
-            if layer is not self._layers[-1]:
-                activation = self._activation(a, self._basis)
-                x = activation.output
-                if record:
-                    self._tape.append(activation)
-        a *= self._network.scale
-        a[0].add_(self._network.offset)
-        return a
+        for weight, bias in self._maps[:-1]:
+            activation = self._activation(_affine(x, weight, bias), self._basis)
+            x = activation.output
+            if record:
+                self._tape.append(activation)
+        jets = _affine(x, *self._maps[-1]).mul_(self._network.scale)
+        jets[0].add_(self._network.offset)
+        return jets
 
     def _backward(self, adjoint: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each layer's output adjoint (C, n, out) and input (C, n, in), from the last layer to the first."""
         adjoint = adjoint * self._network.scale
-        for layer, activation in zip(self._layers[:0:-1], self._tape[::-1], strict=True):
+        for (weight, _), activation in zip(self._maps[:0:-1], self._tape[::-1], strict=True):
             yield adjoint, activation.output
-            adjoint = activation.pull_back(adjoint @ layer.weight)
+            adjoint = activation.pull_back(adjoint @ weight)
         yield adjoint, self._features
 
     @torch.no_grad()

@@ -133,10 +133,13 @@ class SecondOrder:
     """
 
     def __init__(self, a: Tensor, basis: Basis) -> None:
-        self._rules, self.output, self._rows = _rules(basis), a, a.unbind()
-        h = self._rows[0].tanh_()
-        if len(a) == 1:
+        self.output = a
+        self._rows: tuple[Tensor, ...] = ()
+        if len(basis) == 1:
+            a.tanh_()
             return
+        self._rules, self._rows = _rules(basis), a.unbind()
+        h = self._rows[0].tanh_()
         self._slope = torch.addcmul(h.new_ones(()), h, h, value=-1)
         self._q = [_sum_of_products(products, self._rows).mul_(self._slope) for *_, products in self._rules]
         a[1:].mul_(self._slope)
@@ -145,9 +148,9 @@ class SecondOrder:
 
     def pull_back(self, adjoint: Tensor) -> Tensor:
         """Turn the adjoint of `output` into that of `a`, in place."""
+        if not self._rows:
+            return adjoint.addcmul_(adjoint * self.output, self.output, value=-1)
         rows, h = adjoint.unbind(), self._rows[0]
-        if len(rows) == 1:
-            return adjoint.addcmul_(adjoint * h, h, value=-1)
         through_value, outers = _dot(rows, self._rows), [rows[c] * h for c, *_ in self._rules]
         for (c, *_), q in zip(self._rules, self._q, strict=True):
             rows[0].addcmul_(rows[c], q, value=-2)

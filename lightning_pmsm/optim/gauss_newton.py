@@ -75,8 +75,7 @@ def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
 @torch.no_grad()
 def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
     """Copy a flat vector into the parameters."""
-    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
-        parameter.copy_(part.view_as(parameter))
+    torch._foreach_copy_(list(parameters), torch._utils._unflatten_dense_tensors(values, parameters))
 
 
 class _Primal:

@@ -1,12 +1,13 @@
 """A loss as a set of named residual vectors. Adam sums their squares and Gauss-Newton stacks them."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.jets import Jets, TwoSidedJets, chunks, evaluate_jets, jets_at, trainable
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.operators import BoundOperator, Difference, Operator
 from lightning_pmsm.problem.surfaces import Surface
 
@@ -48,7 +49,7 @@ class Term:
 
     def sizes(self, network: nn.Module, points: Tensor) -> Tensor:
         """What the residuals at the points are divided by: (1, E) or (n, E)."""
-        scales = points.new_tensor([self.scales])
+        scales = constant(self.scales, points)[None]
         if self.applies is not None:
             scales = scales / self.applies(points)[:, None]
         return scales if self.envelope is None else scales / self.envelope(network, points).reshape(len(points), -1)
@@ -111,10 +112,18 @@ class _Chunk:
 
 
 class Objective:
-    """The loss Σ_terms weight * mean(residual²) of a network on fixed points, of which this process holds a share."""
+    """The loss Σ_terms weight * mean(residual²) of a network on fixed points, of which this process holds a share.
+
+    A term's points may have `weights` (n,) of their own in that mean.
+    """
 
     def __init__(
-        self, network: nn.Module, terms: Sequence[tuple[Term, Tensor]], world: World | None = None, robust: bool = False
+        self,
+        network: nn.Module,
+        terms: Sequence[tuple[Term, Tensor]],
+        world: World | None = None,
+        robust: bool = False,
+        weights: Mapping[str, Tensor] | None = None,
     ) -> None:
         self.world, self._robust = world or World(), robust
         self._weights: Tensor | float = 1.0
@@ -133,6 +142,8 @@ class Objective:
             for part, held in zip(parts, indices, strict=True):
                 if len(part):
                     factor = share / term.sizes(network, part)
+                    if weights and term.name in weights:
+                        factor = factor * weights[term.name][held, None].sqrt()
                     self._chunks.append(_Chunk(k, *term.bound(network, part), term.target(part), factor, held))
         self.rows = sum(chunk.rows for chunk in self._chunks)
 
@@ -178,7 +189,7 @@ class Objective:
         residuals = self._stacked(parts)
         if self._robust:
             terms = torch.cat([c.indices.new_full((c.rows,), c.term) for c in self._chunks])
-            self._weights = self._outlier_weights(residuals).maximum(residuals.new_tensor(self._in_full)[terms])
+            self._weights = self._outlier_weights(residuals).maximum(constant(self._in_full, residuals)[terms])
             outliers = (self._weights < 1).nonzero()[:, 0]
             jacobian[outliers] *= self._weights[outliers, None]
             residuals *= self._weights
@@ -189,7 +200,7 @@ class Objective:
     def _outlier_weights(self, residuals: Tensor) -> Tensor:
         """Rows drawn by their residual crowd at a corner or a pole. Without these weights they would rule the fit."""
         roots = residuals.abs().nan_to_num(0, 0, 0).sqrt()
-        total, rows = self.world.total(torch.stack([roots.sum(), roots.new_tensor(len(roots))]))
+        total, rows = self.world.total(torch.stack([roots.sum(), roots.new_full((), len(roots))]))
         return (_OUTLIER * (total / rows / roots).square()).sqrt().nan_to_num(1, 1, 1).clamp_max(1)
 
     def backward(self, scale: float = 1.0) -> Tensor:

@@ -10,6 +10,7 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.problem.calculus import Calculus
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.domain import at_time, negligible
 from lightning_pmsm.problem.operators import Operator, Scope
 from lightning_pmsm.problem.surfaces import is_geometric, levels_of
@@ -48,7 +49,7 @@ class Cut:
     def depth(self, points: Tensor) -> Depth:
         """By the comparison that decides at each point."""
         values = self._operator(points.detach()).unflatten(1, (len(self.arguments), -1))
-        slopes = values[:, :, 1:] * points.new_tensor(self._box.lengths)
+        slopes = values[:, :, 1:] * constant(self._box.lengths, points)
         sizes = slopes.norm(dim=2, keepdim=True)
         rows = (torch.cat([values[:, :, :1], slopes], 2) / sizes).nan_to_num(0, 1, -1)
         rows[:, :, 0] = torch.where(sizes[:, :, 0] > 0, rows[:, :, 0], values[:, :, 0].sign())
@@ -57,17 +58,17 @@ class Cut:
 
     def normals(self, points: Tensor) -> Tensor:
         """Those (n, d) of its wall. They point out of the domain, and so into the region."""
-        direction = self.depth(points).inward / points.new_tensor(self._box.lengths)
+        direction = self.depth(points).inward / constant(self._box.lengths, points)
         return (direction / direction.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
 
     def moved(self, points: Tensor, inward: Tensor, distance: Tensor | float) -> Tensor:
         """The points, so much further along these directions."""
-        step = (inward.T * distance).T * points.new_tensor(self._box.lengths)
+        step = (inward.T * distance).T * constant(self._box.lengths, points)
         return at_time(self._box.wrap(points[:, :-1] + step), points[:, -1])
 
     def projected(self, points: Tensor) -> Tensor:
         """The points after Newton's steps toward its wall, at their own times. Some may not have reached it."""
-        lower, upper, lengths = (points.new_tensor(v) for v in (self._box.lower, self._box.upper, self._box.lengths))
+        lower, upper, lengths = (constant(v, points) for v in (self._box.lower, self._box.upper, self._box.lengths))
         for _ in range(_NEWTON_STEPS):
             distance, inward = self.depth(points)
             x = self.moved(points, inward, -distance.clamp(-_LONGEST_STEP, _LONGEST_STEP))[:, :-1].clamp(lower, upper)

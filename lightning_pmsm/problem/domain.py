@@ -3,9 +3,12 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from lightning_pmsm.problem.constants import constant
 
 Face = tuple[int, int]
 """An axis, and 0 for its lower end or 1 for its upper."""
@@ -120,7 +123,7 @@ class Box:
         """The number of space axes."""
         return len(self.names)
 
-    @property
+    @cached_property
     def lengths(self) -> tuple[float, ...]:
         """The extent of each axis."""
         return tuple(b - a for a, b in zip(self.lower, self.upper, strict=True))
@@ -140,11 +143,11 @@ class Box:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Positions from coordinates in the unit cube."""
-        return unit.new_tensor(self.lower) + unit * unit.new_tensor(self.lengths)
+        return constant(self.lower, unit) + unit * constant(self.lengths, unit)
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Coordinates in the unit cube."""
-        return (x - x.new_tensor(self.lower)) / x.new_tensor(self.lengths)
+        return (x - constant(self.lower, x)) / constant(self.lengths, x)
 
     def sample(self, n: int, random: Random) -> Tensor:
         """Uniform positions in the box, cuts and all."""
@@ -190,37 +193,37 @@ class Box:
 
     def contains(self, x: Tensor) -> Tensor:
         """Which rows lie in the closed box; NaN does not."""
-        return ((x >= x.new_tensor(self.lower)) & (x <= x.new_tensor(self.upper))).all(-1)
+        return ((x >= constant(self.lower, x)) & (x <= constant(self.upper, x))).all(-1)
 
     def wrap(self, x: Tensor) -> Tensor:
         """Positions with periodic axes brought back into their interval."""
         if not any(self.periodic):
             return x
-        return torch.where(x.new_tensor(self.periodic, dtype=torch.bool), self.from_unit(self.to_unit(x) % 1), x)
+        return torch.where(constant(self.periodic, x, torch.bool), self.from_unit(self.to_unit(x) % 1), x)
 
     def fold(self, x: Tensor) -> Tensor:
         """Positions wrapped, and mirrored at the walls, into the box."""
         inside = self.from_unit(1 - (1 - self.to_unit(self.wrap(x)).abs()).abs())
-        return inside.clamp(x.new_tensor(self.lower), x.new_tensor(self.upper))
+        return inside.clamp(constant(self.lower, x), constant(self.upper, x))
 
     def jitter(self, x: Tensor, random: Random) -> Tensor:
         """A symmetric random move, log-uniform in size from 0.1% to 10% of the box, that stays inside."""
         size = (random.uniform(len(x), 1) * 4.6 - 6.9).exp()
-        return self.fold(x + random.normal(*x.shape) * size * x.new_tensor(self.lengths))
+        return self.fold(x + random.normal(*x.shape) * size * constant(self.lengths, x))
 
     def onto(self, faces: Sequence[Face], x: Tensor, random: Random | None = None) -> Tensor:
         """Positions projected onto the nearest of the faces, or with `random` onto any of them."""
-        axes = x.new_tensor([axis for axis, _ in faces], dtype=torch.long)
-        places = x.new_tensor([(self.lower, self.upper)[side][axis] for axis, side in faces])
+        axes = constant([axis for axis, _ in faces], x, torch.long)
+        places = constant([(self.lower, self.upper)[side][axis] for axis, side in faces], x)
         if random is None:
-            choice = ((x[:, axes] - places).abs() / x.new_tensor(self.lengths)[axes]).argmin(1)
+            choice = ((x[:, axes] - places).abs() / constant(self.lengths, x)[axes]).argmin(1)
         else:
             choice = random.integers(len(faces), len(x))
         return x.scatter(1, axes[choice, None], places[choice, None])
 
     def normals(self, x: Tensor) -> Tensor:
         """The outward normal (n, d) of the wall nearest to each position."""
-        offset = (self.to_unit(x) - 0.5) * x.new_tensor([not p for p in self.periodic])
+        offset = (self.to_unit(x) - 0.5) * constant([not p for p in self.periodic], x)
         axis = offset.abs().argmax(1, keepdim=True)
         return torch.zeros_like(x).scatter(1, axis, offset.gather(1, axis).sign())
 

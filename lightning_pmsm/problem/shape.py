@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.cuts import Cut
 from lightning_pmsm.problem.domain import Box, Face, Move, Random, Test, at_random_times, at_time, negligible
 
@@ -135,7 +136,7 @@ class Shape(Box):
         return self.holds(before) & self.contains(behind[:, :-1]) & (cut.depth(behind).distance > nudge / 2)
 
     def exposed(self, points: Tensor) -> Tensor:
-        inward = -self.normals(points[:, :-1]) * points.new_tensor(self.lengths)
+        inward = -self.normals(points[:, :-1]) * constant(self.lengths, points)
         return ~self.removed(at_time(points[:, :-1] + _NUDGE * negligible(points) * inward, points[:, -1]))
 
     def landed(self, move: Move, has_landed: Test, points: Tensor, random: Random | None) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.calculus import Calculus, calls_in
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.domain import Box, Face, Random, at_random_times, at_time, negligible
 from lightning_pmsm.problem.operators import Operator, Scope
 from lightning_pmsm.problem.switches import leading_factor
@@ -107,7 +108,7 @@ class Surface:
 
     def projected(self, points: Tensor) -> Tensor:
         """The points after Newton's steps toward the surface, at their own times. Some may not have reached it."""
-        lower, upper, lengths = (points.new_tensor(v) for v in (self.box.lower, self.box.upper, self.box.lengths))
+        lower, upper, lengths = (constant(v, points) for v in (self.box.lower, self.box.upper, self.box.lengths))
         for _ in range(_NEWTON_STEPS):
             level, gradient = self.at(points)
             slopes = gradient * lengths
@@ -122,11 +123,11 @@ class Surface:
 
     def _offset(self, points: Tensor) -> Tensor:
         """A distance (d,) that is far above rounding, and far below any feature of a solution."""
-        rounding, lengths = torch.finfo(points.dtype).eps, points.new_tensor(self.box.lengths)
-        return negligible(points) * lengths + 100 * rounding * points.new_tensor(self.box.lower).abs()
+        rounding, lengths = torch.finfo(points.dtype).eps, constant(self.box.lengths, points)
+        return negligible(points) * lengths + 100 * rounding * constant(self.box.lower, points).abs()
 
     def _across(self, points: Tensor, times: float) -> Tensor:
-        slopes = self.at(points)[1] * points.new_tensor(self.box.lengths)
+        slopes = self.at(points)[1] * constant(self.box.lengths, points)
         direction = (slopes / slopes.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
         return points[:, :-1] + times * direction * self._offset(points)
 

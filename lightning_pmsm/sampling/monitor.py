@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.domain import Box, at_time
 
 SEEN_BY_UNIFORM = 10
@@ -36,8 +37,8 @@ class Monitor:
 
     def _components(self, jets: Tensor) -> Tensor:
         if self.kind == "value":
-            return (jets[0] - jets.new_tensor(self.offset)) / jets.new_tensor(self.scale)
-        slopes = jets[1:] * jets.new_tensor(self.box.lengths)[:, None, None] / jets.new_tensor(self.scale)
+            return (jets[0] - constant(self.offset, jets)) / constant(self.scale, jets)
+        slopes = jets[1:] * constant(self.box.lengths, jets)[:, None, None] / constant(self.scale, jets)
         return slopes.transpose(0, 1).flatten(1)
 
     def __call__(self, network: nn.Module, points: Tensor) -> Tensor:

@@ -147,15 +147,24 @@ class Window(RowSource):
         return Region(self.trajectories.box, self.conditions, (self.times[0].item(), self.times[-1].item()))
 
     def _paths(self, n: int, random: Random) -> Tensor:
-        if not self.moving:
+        if not self.moving or len(self._segments) == 0:
             return self.region.uniform(INTERIOR, n, random)
-        return self.trajectories.along(self.first, self.last, n, random)
+        box, (start, change) = self.region.box, random.pick(self._segments, n).unbind(1)
+        points = torch.addcmul(start, random.uniform(n, 1), change)
+        return box.kept_inside(at_time(box.fold(points[:, :-1]), points[:, -1]))
 
-    def fixed(self, particles: int, uniform: int, initial: int, boundary: int, random: Random) -> Rows:
-        """The paper's S_u ∪ S_adaptive, S_0 and S_bdry. The same stream gives the same positions on any window."""
+    @cached_property
+    def _segments(self) -> Tensor:
+        return self.trajectories.segments(self.first, self.last)
+
+    def fixed(self, particles: int, uniform: int, initial: int, scattered: int, boundary: int, random: Random) -> Rows:
+        """The paper's S_u ∪ S_adaptive, S_0 and S_bdry. The same stream gives the same positions on any window.
+
+        S_0 has `initial` points on the structure, and `scattered` uniform ones.
+        """
         box, times = self.trajectories.box, self.times
         still = box.kept_inside(on_each(box.sample(uniform, random), times))
-        start = torch.cat([self.anchors[:initial], box.sample(max(initial // 4, 1), random)])
+        start = torch.cat([self.anchors[:initial], box.sample(scattered, random)])
         rows = {INTERIOR: torch.cat([still, self.trajectories.on_slices(self.first, self.last, particles)])}
         if initial:
             rows[INITIAL] = self.region.placed(INITIAL, at_time(start, times[0]))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Box, Random, at_time
+from lightning_pmsm.problem.domain import Box, at_time
 
 
 def slice_times(span: tuple[float, float], time_step: float) -> list[float]:
@@ -47,13 +47,8 @@ class Trajectories:
         points = at_time(x.flatten(0, 1), self.times[first : last + 1].repeat_interleave(x.shape[1]))
         return points[self.box.holds(points)]
 
-    def along(self, first: int, last: int, n: int, random: Random) -> Tensor:
-        """n points on the particles' paths between slices first and last; uniform ones if there are no paths."""
-        present = self.box.contains(self.x[first:last]).nonzero()
-        if len(present) == 0:
-            span = (self.times[first].item(), self.times[last].item())
-            return self.box.points(n, span, random)
-        k, slot = random.pick(present, n).unbind(1)
-        k, s = k + first, random.uniform(n)
-        x = self.box.fold(self.x[k, slot] + s[:, None] * self.shift[k, slot])
-        return self.box.kept_inside(at_time(x, torch.lerp(self.times[k], self.times[k + 1], s)))
+    def segments(self, first: int, last: int) -> Tensor:
+        """The particles' moves (m, 2, d + 1) between slices first and last: where each starts, and its change."""
+        k, slot = self.box.contains(self.x[first:last]).nonzero().unbind(1)
+        k, steps = k + first, self.times.diff()
+        return torch.stack([at_time(self.x[k, slot], self.times[k]), at_time(self.shift[k, slot], steps[k])], 1)

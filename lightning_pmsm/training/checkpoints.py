@@ -20,6 +20,8 @@ from lightning_pmsm.results.stored import read_checkpoint
 from lightning_pmsm.training.callbacks.base import solver
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_FEWEST_SECONDS = 2.0
+"""Between saves. A round can take less time than its checkpoint."""
 
 
 class WholeFileIO(CheckpointIO):
@@ -40,7 +42,7 @@ class WholeFileIO(CheckpointIO):
 
 
 class Saver(Checkpoint):
-    """Saves after every epoch, and ends an epoch early when a save is due or a signal has come.
+    """Saves after an epoch, unless it just has, and ends an epoch early when a save is due or a signal has come.
 
     Being a `Checkpoint` makes Lightning call it last, after the module has moved on to the next phase.
     """
@@ -50,6 +52,7 @@ class Saver(Checkpoint):
         self.signal_number = 0
         self.started = False
         self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
+        self._worth_saving, self._unsaved = False, False
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if self.signal_number == number == signal.SIGINT:
@@ -77,18 +80,24 @@ class Saver(Checkpoint):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         module = solver(pl_module)
-        flags = [time.monotonic() - self._saved > self._seconds, *(self.signal_number == n for n in _SIGNALS)]
+        age = time.monotonic() - self._saved
+        flags = [age > _FEWEST_SECONDS, age > self._seconds, *(self.signal_number == n for n in _SIGNALS)]
         if trainer.world_size > 1:
             flags = module.world.total(module.template.new_tensor(flags)).tolist()
-        module.data.paused = any(flags)
-        for number, raised in zip(_SIGNALS, flags[1:], strict=True):
+        self._worth_saving, self._unsaved, module.data.paused = any(flags), True, any(flags[1:])
+        for number, raised in zip(_SIGNALS, flags[2:], strict=True):
             if raised:
                 self.signal_number, self._stopping = number, True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._save(trainer)
+        if self._worth_saving:
+            self._save(trainer)
         trainer.should_stop |= self._stopping
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._unsaved:
+            self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)
-        self._saved = time.monotonic()
+        self._saved, self._unsaved = time.monotonic(), False

@@ -14,6 +14,7 @@ from lightning_pmsm.control.review import data_rows, error_equation_rows, term_c
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.batches import by_importance, cumulative_chances
 from lightning_pmsm.sampling.ensemble import Ensemble
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
@@ -26,6 +27,8 @@ from lightning_pmsm.training.schedule import Phase, Schedule
 _LONGEST_PHASE = 3
 _OTHER_ROWS = 3
 """The error equation is checked on a third as many rows as it is fitted on."""
+_STEPS_PER_SCORE = 100
+"""How long the residuals of all points serve for drawing mini-batches."""
 
 
 @dataclass
@@ -76,6 +79,10 @@ class CollocationDataModule(LightningDataModule):
         """A density's particles. They take the place of those that a learned velocity carries."""
         self.report: dict[str, float] = {}
         """Measurements that wait for the next logged row."""
+        self.weights: dict[str, Tensor] = {}
+        """Those of the last batch's points, for the terms whose points were drawn with unequal chances."""
+        self._epoch_window: Window | None = None
+        self._chances: dict[str, Tensor] = {}
         self._hard: Rows = {}
         self._stored: dict[str, Tensor] = {}
         self._seeds: Tensor | None = None
@@ -234,7 +241,7 @@ class CollocationDataModule(LightningDataModule):
 
     def batch(self) -> Rows:
         """The points of the next step, by loss term."""
-        position, phase = self.position, self.phase
+        position, phase, self.weights = self.position, self.phase, {}
         random = self.random("rows", position.phase, position.step)
         if phase.stage == "correction":
             return self._error_rows(1, random)
@@ -245,10 +252,21 @@ class CollocationDataModule(LightningDataModule):
                 drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
                 self._fixed = (position.phase, drawn)
             rows = self._fixed[1]
-        size = self.settings.optimizer_in(phase.stage).batch_size
-        if size is None or phase.network == "potential":
+        return rows if phase.network == "potential" else self._mini_batch(rows, random)
+
+    def _mini_batch(self, rows: Rows, random: Random) -> Rows:
+        optimizer = self.settings.optimizer_in(self.phase.stage)
+        size = optimizer.batch_size
+        if size is None:
             return rows
-        return {name: p if len(p) <= size else p[random.permutation(len(p))[:size]] for name, p in rows.items()}
+        large = {name: points for name, points in rows.items() if len(points) > size}
+        if not optimizer.importance or self.sampler.redraws:
+            return rows | {name: points[random.permutation(len(points))[:size]] for name, points in large.items()}
+        if self.position.step % _STEPS_PER_SCORE == 0:
+            self._chances = {n: cumulative_chances(self._score(n, p), optimizer.importance) for n, p in large.items()}
+        batches = {name: by_importance(points, self._chances[name], size, random) for name, points in large.items()}
+        self.weights = {name: batch.weights for name, batch in batches.items()}
+        return rows | {name: batch.points for name, batch in batches.items()}
 
     def other_rows(self) -> Rows:
         """Rows like those of the error equation's batch, on which it is checked."""
@@ -262,7 +280,8 @@ class CollocationDataModule(LightningDataModule):
 
     def _solution_rows(self, random: Random) -> Rows:
         phase, budget = self.phase, self.settings.budget
-        window, rows = self.window(phase.first, phase.last), phase.rows or budget.rows
+        self._epoch_window = self._epoch_window or self.window(phase.first, phase.last)
+        window, rows = self._epoch_window, phase.rows or budget.rows
         interior = round(self.position.row_factor * rows / len(self.problem.equations))
         conditions = budget.condition_rows * rows // budget.rows // len(self.problem.fields)
         counts = term_counts(self.problem, window.region, interior, conditions, conditions)
@@ -298,12 +317,14 @@ class CollocationDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         schedule = self.schedule.to_dict() if self.settings.controlled else None
-        return {"position": asdict(self.position), "schedule": schedule, "hard": self._hard, "tensors": self._tensors()}
+        drawing = {"hard": self._hard, "chances": self._chances}
+        return {"position": asdict(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.position = Position(**state_dict["position"])
         if state_dict["schedule"] is not None:
             self.schedule = Schedule.from_dict(state_dict["schedule"])
+        self._chances = {name: bounds.cpu() for name, bounds in state_dict.get("chances", {}).items()}
         self._hard, self._stored, self._seeds, self._fixed = state_dict["hard"], state_dict["tensors"], None, None
 
 
@@ -322,6 +343,7 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Rows]:
         data = self._data
+        data._epoch_window = None  # particles move only between epochs
         for taken in itertools.count():
             if data.finished or data.phase_done or (taken and data.paused):
                 return

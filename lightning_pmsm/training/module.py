@@ -103,6 +103,7 @@ class SolverModule(LightningModule):
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
         offset, scale = (values[: len(self.problem.fields)] for values in (self.defaults.offset, self.defaults.scale))
         network = SolutionNetwork(features, [width] * shape.depth, offset, scale, random)
+        network.linears[0].weight.data *= shape.input_gain
         return fitted_network(self.problem, network, self.defaults, random) if self.problem.unknowns else network
 
     def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:
@@ -343,7 +344,8 @@ class SolverModule(LightningModule):
             else:
                 terms = self.terms()
                 sets = [(terms[name], rows) for name, rows in batch.items()]
-                self._objective = (points, Objective(self.network, sets, self.world, self.planner is not None))
+                objective = Objective(self.network, sets, self.world, self.planner is not None, self.data.weights)
+                self._objective = (points, objective)
         return self._objective[1]
 
     def _velocity_loss(self, batch: Rows, phase: Phase) -> VelocityLoss:

@@ -18,7 +18,8 @@ def build_optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torc
         return GaussNewton(parameters, settings.damping, 0.0, settings.geodesic)
     if settings.name == "lbfgs":
         return LBFGS(parameters, settings.iterations, settings.history)
-    return torch.optim.Adam(parameters, settings.lr, eps=1e-12, fused=parameters[0].device.type in ("cpu", "cuda"))
+    fused = parameters[0].device.type in ("cpu", "cuda")
+    return torch.optim.Adam(parameters, settings.lr, (0.9, settings.beta2), eps=1e-12, fused=fused)
 
 
 def restart(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) -> None:
@@ -33,7 +34,7 @@ def descend(optimizer: Any, objective: Objective | VelocityLoss) -> Tensor:
     if isinstance(optimizer.optimizer, GaussNewton | LBFGS):
         return optimizer.step(lambda: objective)
     loss = objective.backward()
-    loss = loss + 0 * sum(p.grad.sum() for p in objective.parameters if p.grad is not None)
+    loss = loss + 0 * torch.cat([p.grad.flatten() for p in objective.parameters if p.grad is not None]).sum()
     if loss.isfinite():
         optimizer.step()
     return loss

@@ -81,7 +81,8 @@ class PaperSampler(Sampler):
 
     def points(self, slices: int) -> int:
         budget = self.budget
-        return slices * (budget.particles + budget.uniform_points + budget.boundary_points) + budget.initial_points
+        at_start = budget.initial_points + budget.uniform_at_start
+        return slices * (budget.particles + budget.uniform_points + budget.boundary_points) + at_start
 
     def rows(self, request: Request, step_stream: Random, run_stream: Random) -> tuple[Rows, Rows]:
         budget = self.budget
@@ -89,6 +90,7 @@ class PaperSampler(Sampler):
             request.particles,
             budget.uniform_points,
             budget.initial_points * bool(self.problem.start),
+            budget.uniform_at_start,
             budget.boundary_points,
         )
         return request.window.fixed(*counts, run_stream), {}

@@ -3,6 +3,7 @@
 from lightning.pytorch import Callback
 
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
+from lightning_pmsm.training.callbacks.annealing import AnnealingCallback
 from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
@@ -17,6 +18,7 @@ def required_callbacks() -> list[Callback]:
         RefinementCallback(),
         AdvectionCallback(),
         EffortCallback(),
+        AnnealingCallback(),
         MetricsCallback(),
         ControlCallback(),
     ]

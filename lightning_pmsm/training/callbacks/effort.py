@@ -133,4 +133,5 @@ def _block(steps: int) -> int:
 
 def _agreed(module: SolverModule, value: float) -> float:
     """The first rank's value, so that all ranks take the same decision."""
-    return module.world.agreed(module.template.new_tensor([value])).item()
+    world = module.world
+    return value if world.size == 1 else world.agreed(module.template.new_tensor([value])).item()

@@ -5,7 +5,7 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class RefinementCallback(PhaseCallback):
-    """Returns to the true initial condition, turns on Gauss-Newton's momentum and lowers Adam's learning rate.
+    """Returns to the true initial condition, and turns on Gauss-Newton's momentum.
 
     A network that follows another in time returns to that one's last state.
     """
@@ -25,5 +25,3 @@ class RefinementCallback(PhaseCallback):
         )
         if settings.name == "gauss_newton":
             group["momentum"] = settings.momentum
-        elif settings.name == "adam" and settings.final_lr is not None:
-            group["lr"] = settings.lr * (settings.final_lr / settings.lr) ** (data.position.step / data.phase_steps)
