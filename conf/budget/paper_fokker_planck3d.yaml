@@ -2,9 +2,8 @@
 name: paper_fokker_planck3d
 particles: 1000
 initial_points: 1000
-initial_uniform_points: 0
 uniform_points: 2500
-boundary_points: 2000
+boundary_points: 400
 rows: 3500
 condition_rows: 1000
 initial_slices: 6

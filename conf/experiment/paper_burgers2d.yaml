@@ -2,7 +2,7 @@
 defaults:
   - override /sampler: paper
   - override /optimizer: adam_annealed
-  - override /network: paper
+  - override /network: paper_burgers2d
   - override /budget: paper_burgers2d
 
 experiment: paper_burgers2d

@@ -2,7 +2,7 @@
 defaults:
   - override /sampler: paper
   - override /optimizer: adam_annealed
-  - override /network: paper
+  - override /network: paper_fokker_planck3d
   - override /budget: paper_fokker_planck3d
 
 experiment: paper_fokker_planck3d
@@ -10,5 +10,7 @@ sampler:
   neumann_weight: 0
   potential_lr: 3.0e-3
   potential_final_lr: 3.0e-5
+optimizer:
+  beta2: 0.99
 trainer:
   precision: 32-true

@@ -62,6 +62,8 @@ class Network(_Section):
     depth: Annotated[int, Field(ge=1, le=100)]
     quadratic: bool
     input_gain: Positive = 1.0
+    time_gain: Positive | None = None
+    scattered: bool = False
     potential_width: Annotated[int, Field(ge=1, le=10**5)]
     max_time_steps: Annotated[int, Field(ge=1)] | None
     pieces: Annotated[int, Field(ge=1, le=1000)] = 1

@@ -45,6 +45,15 @@ class SolutionNetwork(nn.Module):
         self.register_buffer("offset", random.template.new_tensor(offset))
         self.register_buffer("scale", random.template.new_tensor(scale))
 
+    @torch.no_grad()
+    def reshape_start(self, gain: float, time_gain: float | None, scatter: Random | None) -> None:
+        """Scale a new first layer's weights. With `scatter`, each unit turns at a random point, not in the middle."""
+        first, features = self.linears[0], self.features
+        gains = [time_gain or gain if column == Column(time_power=1) else gain for column in features.columns]
+        first.weight *= first.weight.new_tensor(gains + [gain] * len(features.formulas))
+        if scatter:
+            first.bias.copy_((first.weight * (2 * scatter.uniform(*first.weight.shape) - 1)).sum(1))
+
     @property
     def linears(self) -> list[nn.Linear]:
         """The layers, first to last."""

@@ -103,7 +103,7 @@ class SolverModule(LightningModule):
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
         offset, scale = (values[: len(self.problem.fields)] for values in (self.defaults.offset, self.defaults.scale))
         network = SolutionNetwork(features, [width] * shape.depth, offset, scale, random)
-        network.linears[0].weight.data *= shape.input_gain
+        network.reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
         return fitted_network(self.problem, network, self.defaults, random) if self.problem.unknowns else network
 
     def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:

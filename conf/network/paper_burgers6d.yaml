@@ -1,0 +1,7 @@
+# The paper leaves the initial weights open; docs/paper.md has the reasons for these.
+defaults:
+  - paper
+
+input_gain: 0.1
+time_gain: 8
+scattered: true

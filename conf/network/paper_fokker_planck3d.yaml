@@ -1,0 +1,6 @@
+# The paper leaves the initial weights open; docs/paper.md has the reasons for these.
+defaults:
+  - paper
+
+input_gain: 8
+scattered: true
