@@ -14,9 +14,10 @@ from pathlib import Path
 import comparisons
 import report
 import suites
+from gallery import gallery
 from records import ROOT, Records
 
-SUITES = {function.__name__: function for function in (*suites.ALL, *comparisons.ALL)}
+SUITES = {function.__name__: function for function in (*suites.ALL, *comparisons.ALL, gallery)}
 
 
 def main() -> None:
@@ -34,7 +35,7 @@ def main() -> None:
     if arguments.publish:
         for path in arguments.out.glob("*.json"):
             shutil.copy(path, report.RESULTS)
-        report.rewrite_page()
+        report.rewrite_pages()
 
 
 if __name__ == "__main__":

@@ -33,6 +33,11 @@ def gauss_newton(records: Records) -> None:
             records.keep(f"{name}-{budget}", partial(_script, "kernels.py", "gauss_newton", name, budget, threads=1))
 
 
+def step_counts(records: Records) -> None:
+    for name in ("burgers2d", "burgers6d"):
+        records.keep(name, partial(_script, "step_counts.py", name, threads=1))
+
+
 def adam(records: Records) -> None:
     for name in ("burgers2d", "burgers6d") if _has_deepxde() else ():
         records.keep(name, partial(_script, "kernels.py", "adam", name, threads=1))
@@ -80,4 +85,4 @@ def tuning(records: Records) -> None:
         _tuned(records, name)
 
 
-ALL = (gauss_newton, adam, tuning, race, double_wells, noise_draws)
+ALL = (gauss_newton, step_counts, adam, tuning, race, double_wells, noise_draws)

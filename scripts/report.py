@@ -1,4 +1,4 @@
-"""Rewrite the tables and the figure of docs/benchmarks.md from the raw results beside it."""
+"""Rewrite the tables of docs/benchmarks.md, its figure and the gallery from the raw results."""
 
 import itertools
 import json
@@ -8,6 +8,8 @@ import statistics
 from collections.abc import Callable, Iterable, Sequence
 from operator import itemgetter
 
+from gallery import ENTRIES
+from gallery import PAGE as GALLERY
 from matplotlib.figure import Figure
 from noise_draws import TRUE
 from records import PAPER, ROOT, Record
@@ -282,7 +284,8 @@ def paper_full() -> str:
         pinn, pmsm = (found.get(f"{name}-{method}") for method in ("pinn", "pmsm"))
         theirs = [" / ".join(map(short, PUBLISHED[name][METHODS.index(method)][:2])) for method in ("pmsm", "pinn")]
         ours = [errors(run) if run else "not run" for run in (pmsm, pinn)]
-        rows.append([name, ours[0], theirs[0], pmsm and f"{pmsm['samples_on_structure']:.0%}", ours[1], theirs[1]])
+        on_structure = f"{pmsm['samples_on_structure']:.0%}" if pmsm else ""
+        rows.append([name, ours[0], theirs[0], on_structure, ours[1], theirs[1]])
     return table("Problem|PMSM|The paper's|Samples on structure|PINN|The paper's", rows)
 
 
@@ -335,6 +338,11 @@ def gauss_newton() -> str:
     return table("Problem|Budget|Jacobian|Step, ms|Matrix product, GFLOP/s|Share", rows)
 
 
+def step_counts() -> str:
+    rows = [[name, *(f"{count:,.0f}" for count in counts.values())] for name, counts in read("step_counts").items()]
+    return table("Problem|Calls|Copies|Synchronisations", rows)
+
+
 def adam() -> str:
     rows = [
         [name, f"{1e3 * r['deepxde']:.0f}", f"{1e3 * r['pmsm']:.0f}", f"{r['ratio']:.1f}"]
@@ -367,7 +375,20 @@ def race() -> str:
     return table("Problem|Solver|Seconds|Error", rows)
 
 
+def gallery() -> str:
+    parts = []
+    for name, run in read("gallery").items():
+        entry, norm = ENTRIES[name], " in L1" * (run["verdict"]["norm"] == "L1")
+        parts.append(
+            f"## {entry.title}\n\n{entry.shows} [Its file](../{entry.file}).\n\n`{run['command']}`\n\n"
+            f"![The solution of {name}](images/gallery/{name}.png)\n\n"
+            f"Error {short(true_error(run))}{norm}, estimate {estimate(run)}, {run['seconds']:.0f} seconds."
+        )
+    return "\n\n".join(parts)
+
+
 TABLES = (
+    gallery,
     headline,
     tolerance,
     hard,
@@ -390,17 +411,19 @@ TABLES = (
     horizon,
     ranks,
     gauss_newton,
+    step_counts,
     adam,
     race,
     prediction,
 )
 
 
-def rewrite_page() -> None:
+def rewrite_pages() -> None:
     """Replace what stands between <!-- name --> and <!-- end --> by that table."""
-    text = PAGE.read_text(encoding="utf-8")
-    for make in TABLES:
-        before, mark, rest = text.partition(f"<!-- {make.__name__} -->\n")
-        if mark:
-            text = f"{before}{mark}{make()}\n{rest[rest.index('<!-- end -->') :]}"
-    PAGE.write_text(text, encoding="utf-8")
+    for page in (PAGE, GALLERY):
+        text = page.read_text(encoding="utf-8")
+        for make in TABLES:
+            before, mark, rest = text.partition(f"<!-- {make.__name__} -->\n")
+            if mark:
+                text = f"{before}{mark}{make()}\n{rest[rest.index('<!-- end -->') :]}"
+        page.write_text(text, encoding="utf-8")

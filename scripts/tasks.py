@@ -14,7 +14,7 @@ VENV = ROOT / ".venv"
 SUPPORTED = ("3.11", "3.12", "3.13")
 TASKS = {
     "run": (".", ["lightning_pmsm train problem=burgers2d"]),
-    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy", "pytest -n 2 --dist worksteal"]),
+    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy -n 2", "pytest -n 2 --dist worksteal"]),
 }
 """What each task installs, and the modules that it runs."""
 

@@ -18,6 +18,7 @@ from lightning_pmsm.cli.main import main
 from lightning_pmsm.plain_yaml import dump_yaml
 from lightning_pmsm.problem.domain import Random, at_random_times
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.training import checkpoints
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d"]
@@ -154,6 +155,7 @@ def _killed_at(spot, words):
             os.kill(os.getpid(), signal.SIGKILL)
 
     pmsm.PMSMModule.training_step = training_step
+    checkpoints._FEWEST_SECONDS = 0  # or so short a run would always resume from its start
     main(words)
 
 

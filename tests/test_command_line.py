@@ -48,7 +48,7 @@ def test_every_config_file_composes(group):
     for option in options(group):
         settings = pmsm.configure(**{group: option})
         chosen = getattr(settings, group)
-        assert group == "network" or getattr(chosen, "name", chosen) == option
+        assert group == "network" or getattr(chosen, "name", chosen) == option.removesuffix("_annealed")
 
 
 def test_a_callers_own_hydra_is_left_alone(tmp_path):
