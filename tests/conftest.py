@@ -4,9 +4,11 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 
+import copy
 import shutil
 import sys
 
+import hydra
 import pytest
 from helpers import FRONT, OSCILLATORS, QUIET, TINY
 from hypothesis import settings
@@ -16,6 +18,23 @@ from lightning_pmsm.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _composed_once():
+    """Hydra takes a tenth of a second for conf/, which the tests ask for in a few forms, hundreds of times."""
+    compose, composed = hydra.compose, {}
+
+    def remembered(config_name, overrides=()):
+        if config_name != "config":
+            return compose(config_name, list(overrides))
+        if (key := tuple(overrides)) not in composed:
+            composed[key] = compose(config_name, list(overrides))
+        return copy.deepcopy(composed[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(hydra, "compose", remembered)
+        yield
 
 
 @pytest.fixture(autouse=True)
