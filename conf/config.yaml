@@ -12,6 +12,7 @@ defaults:
 
 seed: 0
 tolerance: null
+compile: false
 figures: true
 progress: true
 checkpoint_seconds: 30

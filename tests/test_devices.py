@@ -1,5 +1,6 @@
 import math
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -22,7 +23,7 @@ from helpers import (
 )
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.optim.gauss_newton import lower_gram
+from lightning_pmsm.optim.matrices import lower_gram
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -121,3 +122,26 @@ def test_two_ranks_solve_under_error_control(kind):
         assert two.statistics(1.0).mean.value == pytest.approx(oscillators_at(1.0)[0], abs=1e-3)
     else:
         assert two.unknowns["D"]["value"] == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_compiled_run_is_the_same_run():
+    """Inductor itself takes too long for a test; the benchmark `compiled` runs it."""
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    with torch.compiler.set_stance(force_backend=backend):
+        compiled = pmsm.solve(problem(), compile=True, **TINY)
+    assert len(graphs) >= 3
+    torch.testing.assert_close(weights(compiled), weights(pmsm.solve(problem(), **TINY)), atol=1e-6, rtol=0)
+
+
+def test_compiling_without_a_compiler_fails_before_the_run(cli, monkeypatch):
+    def missing(*_):
+        raise RuntimeError("No working C++ compiler found")
+
+    monkeypatch.setattr("lightning_pmsm.training.trainer.Fused", missing)
+    code, _, error = cli("train", problem_file(), "compile=true", "run_dir=run")
+    assert code == 2 and "compile=true needs a C++ compiler" in error and not Path("run").exists()

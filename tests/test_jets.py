@@ -4,8 +4,10 @@ from helpers import WAVES, nested, points_in, problem
 from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.networks.activations import Fused, activation_for, compiled_activations
 from lightning_pmsm.networks.jets import AutogradJets, jets_at
-from lightning_pmsm.optim.gauss_newton import GaussNewton, assign, lower_gram
+from lightning_pmsm.optim.gauss_newton import GaussNewton, assign
+from lightning_pmsm.optim.matrices import factorised, lower_gram
 from lightning_pmsm.optim.objective import Objective, Term
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import at_time
@@ -53,6 +55,14 @@ def test_jets_gradients_and_jacobians_match_nested_autograd(waves, kind, quadrat
     jets.jacobian(adjoint, jacobian)
     torch.testing.assert_close(jacobian, rows)
     torch.testing.assert_close(jets.gradient(adjoint), rows.sum(0))
+
+
+@pytest.mark.parametrize("basis", BASES[1:], ids=["laplacian", "second", "fourth"])
+def test_the_loops_for_torch_compile_match_nested_autograd(waves, basis):
+    with compiled_activations(), torch.compiler.set_stance("force_eager"):
+        assert activation_for(basis) is Fused
+        test_jets_gradients_and_jacobians_match_nested_autograd(waves, jets_at, True, basis)
+    assert activation_for(basis) is not Fused
 
 
 @pytest.mark.parametrize(
@@ -105,9 +115,15 @@ def test_a_periodic_axis_is_exact_in_every_derivative(waves):
     torch.testing.assert_close(jets_at(net, z, BASES[3]).evaluate(), jets_at(net, around, BASES[3]).evaluate())
 
 
-def test_the_blocked_gram_matrix():
+@pytest.mark.parametrize("threads", [1, 2], ids=["scipy", "torch"])
+def test_the_gram_matrix_and_its_factor(threads, monkeypatch):
     jacobian = torch.randn(30, 450, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    torch.testing.assert_close(lower_gram(jacobian).tril(), (jacobian.T @ jacobian).tril())
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    for matrix in (jacobian, jacobian.T):
+        torch.testing.assert_close((gram := lower_gram(matrix)).tril(), (matrix.T @ matrix).tril())
+    factor = factorised(gram).triu()
+    torch.testing.assert_close(factor.T @ factor, jacobian @ jacobian.T)
+    assert factorised(-gram) is None
 
 
 def test_gauss_newton_solves_a_linear_fit_in_one_step():

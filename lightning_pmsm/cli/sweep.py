@@ -2,11 +2,9 @@
 
 import csv
 import io
-import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +14,11 @@ from lightning_pmsm.cli.launchers import Launcher
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import Interrupted
 from lightning_pmsm.files import fresh_folder, write_text
+from lightning_pmsm.signals import STOP_SIGNALS, stops_handled
 from lightning_pmsm.tables.writing import as_text
 
 _LABELS = ("problem", "method", "sampler", "optimizer", "budget", "schedule", "seed")
-_STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM)
+_STOPPED = tuple(128 + number for number in STOP_SIGNALS)
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ def sweep(jobs: list[Job], varied: list[str], launcher_words: Sequence[str] = ()
     codes: list[int] = []
     try:
         if launcher:
-            with _handling(_interrupt):
+            with stops_handled(_interrupt):
                 codes = launcher.launch(commands, len(jobs), root / "launcher")
         while len(codes) < len(jobs) and not (codes and codes[-1] in _STOPPED):
             codes.append(commands(len(codes)))
@@ -81,16 +80,6 @@ def _shared(job: Job, root: Path, launcher: Launcher | None) -> dict[str, Any]:
     return group | ({"progress": False} if launcher else {})
 
 
-@contextmanager
-def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    earlier = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, before in earlier.items():
-            signal.signal(number, before)
-
-
 def _interrupt(number: int, _: object) -> None:
     raise Interrupted(number, "interrupted; jobs that a queue has taken go on, and pmsm resume continues the others")
 
@@ -106,7 +95,7 @@ def _run(words: list[str]) -> int:
             child.terminate()  # SIGTERM even for Ctrl-C, which a terminal has sent the child as well
 
     try:
-        with _handling(forward):
+        with stops_handled(forward):
             code = child.wait()
     finally:  # submitit ends this process from a signal handler of its own when a job's time is up
         child.terminate()

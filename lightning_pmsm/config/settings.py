@@ -123,6 +123,7 @@ class Settings(_Section):
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     run_dir: str | None = None
     tolerance: Positive | None = None
+    compile: bool = False
     figures: bool = True
     progress: bool = True
     checkpoint_seconds: Positive = 30.0
@@ -130,7 +131,7 @@ class Settings(_Section):
 
     def numerical(self) -> dict[str, Any]:
         """The settings that decide what is computed. Defaults are left out, so that a later release may add keys."""
-        how = {"logger", "trainer", "run_dir", "figures", "progress", "checkpoint_seconds"}
+        how = {"logger", "trainer", "run_dir", "compile", "figures", "progress", "checkpoint_seconds"}
         return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
 
     @property

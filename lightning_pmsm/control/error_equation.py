@@ -7,15 +7,18 @@ several times as many rows as there are parameters, finds most of e. It serves t
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.jets import chunks, evaluate_jets, jets_at, trainable
-from lightning_pmsm.optim.gauss_newton import assign, factorised, lower_gram, solve_factored
-from lightning_pmsm.optim.objective import Objective, Term, World, write_jacobian
+from lightning_pmsm.optim.gauss_newton import assign
+from lightning_pmsm.optim.matrices import factorised, shared_gram, solve_factored
+from lightning_pmsm.optim.objective import Objective, Term, write_jacobian
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
@@ -46,16 +49,17 @@ class ErrorField:
     """The parameters that the changes refer to, if not all."""
     fields: int | None = None
     """How many of the network's columns count, if it ends with constants."""
+    world: World = field(default_factory=World)
 
     def values(self, points: Tensor) -> Tensor:
         """The parts (n, F, K) of the fields."""
-        return self._through(points, Basis(), None)
+        return self.world.map(partial(self._through, Basis(), None), points)
 
     def mismatch(self, operator: Operator, points: Tensor) -> Tensor:
         """What the parts add (n, E, K) to an operator's values."""
-        return self._through(points, operator.basis, operator)
+        return self.world.map(partial(self._through, operator.basis, operator), points)
 
-    def _through(self, points: Tensor, basis: Basis, operator: Operator | None) -> Tensor:
+    def _through(self, basis: Basis, operator: Operator | None, points: Tensor) -> Tensor:
         size, results = sum(p.numel() for p in trainable(self.network)), []
         for part in (part for piece in points.split(1000) for part in chunks(self.network, piece, basis)):
             jets = jets_at(self.network, part, basis)
@@ -105,7 +109,7 @@ class ErrorEquation:
         self._has_data = bool(observed)
         self._jacobian, self._residuals = self._linearised(self._fitted)
         other_jacobian, other_residuals = self._linearised(self._other)
-        gram, slope = world.total(lower_gram(self._jacobian)), world.total(self._residuals @ self._jacobian)
+        gram, slope = shared_gram(self._jacobian, world), world.total(self._residuals @ self._jacobian)
         diagonal = gram.diagonal().clone()
         self._factor, self._left, least = torch.diag(torch.full_like(diagonal, math.inf)), math.inf, math.inf
         for ridge in _RIDGES:
@@ -142,6 +146,9 @@ class ErrorEquation:
 
     def _solve(self, sources: Tensor) -> Tensor:
         return solve_factored(self._factor, self._world.total((sources.T @ self._jacobian).T.contiguous()))
+
+    def _errors(self, sources: Tensor) -> ErrorField:
+        return ErrorField(self._network, self._solve(sources), self._columns, world=self._world)
 
     @property
     def overfit(self) -> float:
@@ -182,7 +189,7 @@ class ErrorEquation:
             * self._unresolved().masked_fill(self._data, 0)[:, None]
             * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
         )
-        return ErrorField(self._network, self._solve(torch.cat([self._residuals[:, None], noise], 1)), self._columns)
+        return self._errors(torch.cat([self._residuals[:, None], noise], 1))
 
     def _noise(self, deviations: Deviations, draws: Callable[[int, int], Tensor]) -> Tensor:
         """Rows (N, K): `draws` (n, E, K) for each term, times its deviations, scaled as the residuals are."""
@@ -195,7 +202,7 @@ class ErrorEquation:
     def noise_errors(self, deviations: Deviations, draws: int, random: Random) -> ErrorField:
         """What noise of these deviations does to the solution."""
         sources = self._noise(deviations, lambda n, count: random.normal(n, count, draws) / draws**0.5)
-        return ErrorField(self._network, self._solve(sources), self._columns)
+        return self._errors(sources)
 
     def freedom(self, name: str) -> float:
         """How many of a term's rows the fit is free to match: the sum of their leverages."""
@@ -224,7 +231,7 @@ class ErrorEquation:
         points = self._rows[INTERIOR]
         added = sources(points, evaluate_jets(self._network, points, sources.basis)).nan_to_num(0, 0, 0)
         parts[list(self._rows).index(INTERIOR)] = added[:, :, None]
-        return ErrorField(self._network, self._solve(self._fitted.arranged(parts, scaled=True)), self._columns)
+        return self._errors(self._fitted.arranged(parts, scaled=True))
 
     def carried(self, earlier: ErrorField) -> ErrorField:
         """What becomes of the errors of the network that gave this one its initial condition."""
@@ -233,4 +240,4 @@ class ErrorEquation:
             operator = self._terms[name].operator
             nothing = points.new_zeros(()).expand(len(points), len(operator), parts)
             sources.append(earlier.mismatch(operator, points) if name == INITIAL else nothing)
-        return ErrorField(self._network, self._solve(self._fitted.arranged(sources, scaled=True)), self._columns)
+        return self._errors(self._fitted.arranged(sources, scaled=True))

@@ -19,7 +19,8 @@ from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, Piecewise
-from lightning_pmsm.optim.objective import Term, World
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.corrector import Corrector

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from lightning_pmsm.networks.activations import Activation, activation_for
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
-from lightning_pmsm.networks.tanh_jets import AnyOrder, SecondOrder, activation_for
+from lightning_pmsm.networks.tanh_jets import AnyOrder
 from lightning_pmsm.problem.basis import Basis
 
 
@@ -27,7 +28,7 @@ class ForwardJets:
         self._network, self._basis, self._layers = network, basis, network.linears
         self._features = features
         self._maps = [(layer.weight, layer.bias) for layer in self._layers]
-        self._tape: list[AnyOrder | SecondOrder] = []
+        self._tape: list[Activation] = []
         self._activation = activation_for(basis)
 
     @torch.no_grad()

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from lightning_pmsm.problem.basis import Basis
 
-_Products = list[tuple[float, tuple[int, ...]]]
+Products = list[tuple[float, tuple[int, ...]]]
 
 
 @lru_cache(maxsize=64)
-def _rules(basis: Basis) -> list[tuple[int, int, _Products]]:
+def rules_of(basis: Basis) -> list[tuple[int, int, Products]]:
     """(channel, k, q) for every q_αk, with q as coefficients and the channels to multiply."""
     place = {index: c for c, index in enumerate(basis.indices)}
     rules = []
@@ -39,7 +39,7 @@ def _add_product(total: Tensor, weight: float, first: Tensor, others: list[Tenso
     total.addcmul_(first, others[-1], value=weight)
 
 
-def _sum_of_products(products: _Products, rows: tuple[Tensor, ...]) -> Tensor:
+def _sum_of_products(products: Products, rows: tuple[Tensor, ...]) -> Tensor:
     """q, from a jet's channels."""
     (weight, factors), *others = products
     q = math.prod((rows[f] for f in factors[1:]), start=rows[factors[0]])
@@ -58,7 +58,7 @@ def _dot(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Tensor:
     return total
 
 
-def _partials(products: _Products) -> Iterator[tuple[float, int, list[int]]]:
+def _partials(products: Products) -> Iterator[tuple[float, int, list[int]]]:
     """The terms of ∂q/∂channel: a coefficient, the channel, and the other channels to multiply."""
     for weight, factors in products:
         for target in dict.fromkeys(factors):
@@ -68,7 +68,7 @@ def _partials(products: _Products) -> Iterator[tuple[float, int, list[int]]]:
 
 
 def _spread(
-    adjoint: tuple[Tensor, ...], products: _Products, outer: Tensor, rows: tuple[Tensor, ...], gain: float
+    adjoint: tuple[Tensor, ...], products: Products, outer: Tensor, rows: tuple[Tensor, ...], gain: float
 ) -> None:
     """Add gain * outer * ∂q/∂channel to each channel of the adjoint."""
     for weight, target, others in _partials(products):
@@ -79,7 +79,7 @@ class AnyOrder:
     """`output` is tanh of the jet `a`; both are (C, n, H)."""
 
     def __init__(self, a: Tensor, basis: Basis) -> None:
-        self._rules, self._a, self.output = _rules(basis), a.unbind(), torch.empty_like(a)
+        self._rules, self._a, self.output = rules_of(basis), a.unbind(), torch.empty_like(a)
         self._sigmas = [torch.tanh(a[0], out=self.output[0])]
         torch.mul(a[1:], self._sigma(1), out=self.output[1:])
         self._q = [_sum_of_products(products, self._a) for *_, products in self._rules]
@@ -138,7 +138,7 @@ class SecondOrder:
         if len(basis) == 1:
             a.tanh_()
             return
-        self._rules, self._rows = _rules(basis), a.unbind()
+        self._rules, self._rows = rules_of(basis), a.unbind()
         h = self._rows[0].tanh_()
         self._slope = torch.addcmul(h.new_ones(()), h, h, value=-1)
         self._q = [_sum_of_products(products, self._rows).mul_(self._slope) for *_, products in self._rules]
@@ -159,8 +159,3 @@ class SecondOrder:
         for (*_, products), outer in zip(self._rules, outers, strict=True):
             _spread(rows, products, outer, self._rows, -2)
         return adjoint
-
-
-def activation_for(basis: Basis) -> type[AnyOrder | SecondOrder]:
-    """The faster of the two that can carry this basis."""
-    return AnyOrder if any(k > 2 for _, k, _ in _rules(basis)) else SecondOrder

@@ -1,15 +1,15 @@
 """Damped Gauss-Newton (Levenberg-Marquardt) with geodesic acceleration."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
-import scipy.linalg
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from lightning_pmsm.optim.matrices import ShiftedSystems, Solver, lower_gram, shared_gram
 from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.optim.world import World
 
 _TRIALS = 8
 _TRIALS_WITH_MOMENTUM = 3
@@ -19,57 +19,8 @@ _DAMPING_BY_GAIN = ((0.5, 0.5), (0.25, 1.0), (0.1, 2.0))
 _HASTY_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
 """For a group that is `hasty`, because its phases are too short to let the damping down by halves."""
 _PROBE = 0.1
-_BLOCK = 192
 _DUAL_FROM = 1.25
 """Parameters for each row."""
-
-
-@contextmanager
-def threads_for_matrices() -> Iterator[None]:
-    """Hand torch's CPU threads to SciPy's BLAS. The jets gain little from them, and two busy pools slow each other."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(threads, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-def _by_scipy(matrix: Tensor) -> bool:
-    return matrix.device.type == "cpu" and torch.get_num_threads() == 1 and len(matrix) > 0
-
-
-def lower_gram(jacobian: Tensor) -> Tensor:
-    """JᵀJ, of which only the lower triangle is valid, for half the work.
-
-    torch has no symmetric product. SciPy's serves where it can; elsewhere the blocks above the diagonal are skipped.
-    """
-    if _by_scipy(jacobian):
-        columns = jacobian.numpy().T
-        return torch.from_numpy(scipy.linalg.get_blas_funcs("syrk", [columns])(1.0, columns).T)
-    size = jacobian.shape[1]
-    gram = jacobian.new_zeros(size, size)
-    for start in range(0, size, _BLOCK):
-        end = min(start + _BLOCK, size)
-        torch.mm(jacobian[:, start:end].T, jacobian[:, :end], out=gram[start:end, :end])
-    return gram
-
-
-def factorised(gram: Tensor) -> Tensor | None:
-    """U, valid in its upper triangle, with UᵀU the matrix whose lower triangle is given; None if there is none."""
-    if _by_scipy(gram):
-        upper = gram.numpy().T
-        factor, failed = scipy.linalg.get_lapack_funcs("potrf", [upper])(upper, clean=False)
-        return None if failed else torch.from_numpy(factor)
-    factor, failed = torch.linalg.cholesky_ex(gram.T, upper=True)
-    return None if failed else factor
-
-
-def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
-    """(UᵀU)⁻¹ right, for a vector or matrix. torch.cholesky_solve copies U, and is ten times slower for one column."""
-    half = torch.linalg.solve_triangular(factor.T, right.reshape(len(right), -1), upper=False)
-    return torch.linalg.solve_triangular(factor, half, upper=True).reshape(right.shape)
 
 
 @torch.no_grad()
@@ -79,13 +30,13 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
 
 
 class _Primal:
-    """Solves (JᵀJ + λ) v = Jᵀr + λ pull, given the factor of `gram` + λ. `total` sums over the ranks."""
+    """Solves (JᵀJ + λ) v = Jᵀr + λ pull, given the inverse of `gram` + λ."""
 
-    def __init__(self, jacobian: Tensor, total: Callable[[Tensor], Tensor]) -> None:
-        self._jacobian, self._total, self.gram = jacobian, total, total(lower_gram(jacobian))
+    def __init__(self, jacobian: Tensor, world: World) -> None:
+        self._jacobian, self._total, self.gram = jacobian, world.total, shared_gram(jacobian, world)
 
-    def solve(self, factor: Tensor, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
-        return solve_factored(factor, self._total(r @ self._jacobian) + damping * pull)
+    def solve(self, inverse: Solver, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
+        return inverse(self._total(r @ self._jacobian) + damping * pull)
 
 
 class _Dual:
@@ -94,8 +45,15 @@ class _Dual:
     def __init__(self, jacobian: Tensor) -> None:
         self._jacobian, self.gram = jacobian, lower_gram(jacobian.T)
 
-    def solve(self, factor: Tensor, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
-        return pull + solve_factored(factor, r - self._jacobian @ pull) @ self._jacobian
+    def solve(self, inverse: Solver, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
+        return pull + inverse(r - self._jacobian @ pull) @ self._jacobian
+
+
+def _raised(damping: float, rounding: Tensor, failures: int) -> float:
+    """The damping after so many failed trials. One that is lost in the diagonal's rounding jumps toward it."""
+    if not failures:
+        return damping
+    return min(max(4 * damping, 1e-3 * rounding.mean().item()) * 4 ** (failures - 1), 1e12)
 
 
 class GaussNewton(torch.optim.Optimizer):
@@ -132,24 +90,24 @@ class GaussNewton(torch.optim.Optimizer):
         jacobian = self._jacobian(objective.rows, theta)
         r = objective.linearise(jacobian)
         few_rows = objective.world.size == 1 and _DUAL_FROM * len(r) < len(theta)
-        system = _Dual(jacobian) if few_rows else _Primal(jacobian, total)
-        loss, gram, diagonal = objective.losses.sum(), system.gram, system.gram.diagonal().clone()
+        system = _Dual(jacobian) if few_rows else _Primal(jacobian, objective.world)
+        loss, diagonal = objective.losses.sum(), system.gram.diagonal()
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
-        rounding = 4 * torch.finfo(theta.dtype).eps * diagonal
-        no_pull = torch.zeros_like(theta)
+        rounding, no_pull, failures = 4 * torch.finfo(theta.dtype).eps * diagonal, torch.zeros_like(theta), 0
+        raised = partial(_raised, group["damping"], rounding)
+        systems = ShiftedSystems(system.gram, lambda k: raised(k) + rounding, objective.world)
         momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
         for trial in range(_TRIALS):
-            damping = group["damping"] + rounding
-            gram.diagonal().copy_(diagonal + damping)
-            if (factor := factorised(gram)) is not None:
+            if inverse := systems.solver(failures):
+                damping = group["damping"] + rounding
                 pull = momentum + decay * theta if trial < _TRIALS_WITH_MOMENTUM else no_pull
-                step = v = system.solve(factor, damping, r, pull)
+                step = v = system.solve(inverse, damping, r, pull)
                 change = jacobian @ v
                 if group["geodesic"]:
                     assign(group["params"], theta - _PROBE * v)
                     bend = 2 / _PROBE * ((objective.residuals() - r) / _PROBE + change)
-                    step = v + system.solve(factor, damping, bend, no_pull) / 2
+                    step = v + system.solve(inverse, damping, bend, no_pull) / 2
                 assign(group["params"], theta - step)
                 after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
                 predicted, achieved = (loss - total(after)).tolist()
@@ -162,6 +120,7 @@ class GaussNewton(torch.optim.Optimizer):
             if decay:  # more damping would only strengthen it, and so run away
                 decay = 0.0
             else:
-                group["damping"] = min(max(4 * group["damping"], 1e-3 * rounding.mean().item()), 1e12)
+                failures += 1
+                group["damping"] = raised(failures)
         assign(group["params"], theta)
         return loss

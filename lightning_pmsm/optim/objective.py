@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.networks.jets import Jets, TwoSidedJets, chunks, evaluate_jets, jets_at, trainable
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.operators import BoundOperator, Difference, Operator
 from lightning_pmsm.problem.surfaces import Surface
@@ -69,30 +70,6 @@ class Term:
     def score(self, network: nn.Module, points: Tensor) -> Tensor:
         """The size (n,) of the scaled residual; zero where it is not finite."""
         return self.residuals(network, points).norm(dim=1).nan_to_num(0, 0, 0)
-
-
-@dataclass(frozen=True)
-class World:
-    """The processes that share the rows; `total` sums a tensor over them."""
-
-    rank: int = 0
-    size: int = 1
-    total: Callable[[Tensor], Tensor] = lambda tensor: tensor
-
-    def share(self, rows: Tensor) -> Tensor:
-        """This process's rows."""
-        return rows[self.rank :: self.size]
-
-    def agreed(self, values: Tensor) -> Tensor:
-        """The first process's values, so that rounding cannot lead the processes to different decisions."""
-        return values if self.size == 1 else self.total(torch.zeros_like(values) if self.rank else values.clone())
-
-    def map(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """One number (n,) for each row, of which every process computes its share."""
-        values = rows.new_zeros(len(rows))
-        if len(mine := self.share(rows)):
-            values[self.rank :: self.size] = function(mine)
-        return self.total(values)
 
 
 @dataclass

@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.sampling.rows import Rows, Score
+
+STEPS_PER_SCORE = 100
+"""How long the residuals of all points serve for drawing mini-batches."""
 
 
 class Batch(NamedTuple):
@@ -29,3 +33,25 @@ def by_importance(points: Tensor, bounds: Tensor, size: int, random: Random) -> 
     chosen = torch.searchsorted(bounds[1:], marks).clamp_max(len(points) - 1)
     weights = 1 / (len(points) * (bounds[chosen + 1] - bounds[chosen]))
     return Batch(points[chosen.to(points.device)], weights.to(points))
+
+
+def _larger_than(size: int, rows: Rows) -> Rows:
+    return {name: points for name, points in rows.items() if len(points) > size}
+
+
+def evenly(rows: Rows, size: int, random: Random) -> Rows:
+    """At most so many points of each term."""
+    large = _larger_than(size, rows)
+    return rows | {name: points[random.permutation(len(points))[:size]] for name, points in large.items()}
+
+
+def chances_of(rows: Rows, size: int, score: Score, share: float) -> dict[str, Tensor]:
+    """`cumulative_chances` for each term that has more than `size` points."""
+    return {name: cumulative_chances(score(name, points), share) for name, points in _larger_than(size, rows).items()}
+
+
+def by_chances(rows: Rows, chances: dict[str, Tensor], size: int, random: Random) -> tuple[Rows, dict[str, Tensor]]:
+    """At most so many points of each term, and the weights of those that were drawn."""
+    drawn = {name: by_importance(rows[name], bounds, size, random) for name, bounds in chances.items()}
+    weights = {name: batch.weights for name, batch in drawn.items()}
+    return rows | {name: batch.points for name, batch in drawn.items()}, weights

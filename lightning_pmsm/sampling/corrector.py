@@ -1,11 +1,12 @@
 """Keeping advected particles on the structure, and finding structure that they have never been on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.domain import Box, Random, at_time
 
 _LOST_BELOW = 0.02
@@ -13,7 +14,7 @@ _BIRTH_SHARE = 0.15
 _SCOUTS = 10
 
 
-@dataclass(frozen=True)
+@dataclass
 class Corrector:
     """Acts on the particles of one time slice, given the monitor there and scouts spread over the box."""
 
@@ -22,6 +23,10 @@ class Corrector:
     power: int
     scouts: Tensor
     t: float = 0.0
+    world: World = field(default_factory=World)
+
+    def __post_init__(self) -> None:
+        self._scouted = self.world.map(self.monitor, self.scouts)
 
     def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
         """The monitor below which a particle is off the structure."""
@@ -31,7 +36,7 @@ class Corrector:
     def health(self, x: Tensor) -> dict[str, float]:
         """The shares of the particles that are distinct, inside the box and on the structure."""
         values = self.monitor(x)
-        on_structure = values > self._threshold(values, self.monitor(self.scouts))
+        on_structure = values > self._threshold(values, self._scouted)
         return {
             "distinct": len(x.unique(dim=0)) / len(x),
             "inside": self.box.contains(x).sum().item() / len(x),
@@ -43,7 +48,7 @@ class Corrector:
 
         The moves leave the square of |u| or of ‖∇u‖ invariant. Also returns the shares restarted and born.
         """
-        x, values, scouted = x.clone(), self.monitor(x), self.monitor(self.scouts)
+        x, values, scouted = x.clone(), self.monitor(x), self._scouted
         threshold = self._threshold(values, scouted if births else torch.zeros_like(scouted))
         lost = values <= threshold
         restarted, born = int(lost.sum()), 0
@@ -54,11 +59,18 @@ class Corrector:
         if births and (born := min(int((scouted > threshold).sum()), int(_BIRTH_SHARE * len(x)))):
             places = (lost + random.uniform(len(x))).topk(born).indices
             x[places] = self.scouts[random.distinct(scouted * (scouted > threshold), born)]
-        values = self.monitor(x)
+        return self._moved(x, moves, random), {"restarted": restarted / len(x), "born": born / len(x)}
+
+    def _moved(self, x: Tensor, moves: int, random: Random) -> Tensor:
+        """Each process moves its share of the particles, but draws the random numbers of all."""
+        world = self.world if len(x) >= self.world.size else World()
+        mine = world.share(x)
+        values = self.monitor(mine)
         for _ in range(moves):
-            proposal = self.box.jitter(x, random)
+            proposal = world.share(self.box.jitter(x, random))
             proposed = self.monitor(proposal)
-            accepted = random.uniform(len(x)) ** (self.power / 2) * values <= proposed
+            accepted = world.share(random.uniform(len(x))) ** (self.power / 2) * values <= proposed
             accepted &= ~self.box.removed(at_time(proposal, self.t))
-            x, values = torch.where(accepted[:, None], proposal, x), torch.where(accepted, proposed, values)
-        return x, {"restarted": restarted / len(x), "born": born / len(x)}
+            mine.copy_(torch.where(accepted[:, None], proposal, mine))
+            values = torch.where(accepted, proposed, values)
+        return world.joined(mine, len(x))

@@ -2,10 +2,8 @@
 
 import io
 import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -17,9 +15,9 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.stored import read_checkpoint
+from lightning_pmsm.signals import STOP_SIGNALS, handle_stops, stops_handled
 from lightning_pmsm.training.callbacks.base import solver
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _FEWEST_SECONDS = 2.0
 """Between saves. A round can take less time than its checkpoint."""
 
@@ -59,33 +57,23 @@ class Saver(Checkpoint):
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         self.signal_number = number
 
-    def _listen(self) -> dict[int, Any]:
-        in_main = threading.current_thread() is threading.main_thread()
-        return {number: signal.signal(number, self._note) for number in _SIGNALS if in_main}
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
+    def listening(self) -> AbstractContextManager[None]:
         """Note SIGINT and SIGTERM instead of dying of them."""
-        earlier = self._listen()
-        try:
-            yield
-        finally:
-            for number, handler in earlier.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        return stops_handled(self._note)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._listen()  # again: Lightning has put in its own handler, which exits with 0 and saves nothing
+        handle_stops(self._note)  # again: Lightning has put in its own handler, which exits with 0 and saves nothing
         self.started = True
         self._save(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         module = solver(pl_module)
         age = time.monotonic() - self._saved
-        flags = [age > _FEWEST_SECONDS, age > self._seconds, *(self.signal_number == n for n in _SIGNALS)]
+        flags = [age > _FEWEST_SECONDS, age > self._seconds, *(self.signal_number == n for n in STOP_SIGNALS)]
         if trainer.world_size > 1:
             flags = module.world.total(module.template.new_tensor(flags)).tolist()
         self._worth_saving, self._unsaved, module.data.paused = any(flags), True, any(flags[1:])
-        for number, raised in zip(_SIGNALS, flags[2:], strict=True):
+        for number, raised in zip(STOP_SIGNALS, flags[2:], strict=True):
             if raised:
                 self.signal_number, self._stopping = number, True
 

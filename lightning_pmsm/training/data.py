@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -14,51 +14,20 @@ from lightning_pmsm.control.review import data_rows, error_equation_rows, term_c
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.batches import by_importance, cumulative_chances
+from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
 from lightning_pmsm.sampling.ensemble import Ensemble
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import DensityWindow, Rows, Score, Window
 from lightning_pmsm.sampling.seeds import initial_seeds
 from lightning_pmsm.sampling.trajectories import Trajectories
+from lightning_pmsm.training.position import Position
 from lightning_pmsm.training.samplers import Request, sampler_for
 from lightning_pmsm.training.schedule import Phase, Schedule
 
 _LONGEST_PHASE = 3
 _OTHER_ROWS = 3
 """The error equation is checked on a third as many rows as it is fitted on."""
-_STEPS_PER_SCORE = 100
-"""How long the residuals of all points serve for drawing mini-batches."""
-
-
-@dataclass
-class Position:
-    """How far the schedule has come. With the weights and the trajectories, this is the whole state of a run."""
-
-    phase: int = 0
-    step: int = 0
-    steps: int | None = None
-    """The length of this phase, where it departs from the schedule's."""
-    row_factor: float = 1.0
-    solution_steps: int = 0
-    work: float = 0.0
-    """Under error control, in the units of budget.work."""
-    reached: float = 0.0
-    """The latest time that the solution has been trained on."""
-    saved_steps: int = 0
-    """What the rounds have left over for the refinement; negative if they took more than their share."""
-    levels: list[float] = field(default_factory=list)
-    """The held-out residual after each of the latest rounds."""
-    lost_rounds: int = 0
-    """Under error control: how many rounds in a row have ended far from any solution."""
-    slipped: float | None = None
-    """Under error control: the time from which the rounds of this attempt first failed to keep hold of the solution."""
-    halvings: int = 0
-    """Those of the viscosity that this phase has yet to make."""
-    last_halving: int = 0
-    """The step after which it made the latest."""
-    seconds: float = 0.0
-    logged_rows: int = 0
 
 
 class CollocationDataModule(LightningDataModule):
@@ -252,21 +221,15 @@ class CollocationDataModule(LightningDataModule):
                 drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
                 self._fixed = (position.phase, drawn)
             rows = self._fixed[1]
-        return rows if phase.network == "potential" else self._mini_batch(rows, random)
-
-    def _mini_batch(self, rows: Rows, random: Random) -> Rows:
-        optimizer = self.settings.optimizer_in(self.phase.stage)
-        size = optimizer.batch_size
-        if size is None:
+        optimizer = self.settings.optimizer_in(phase.stage)
+        if phase.network == "potential" or optimizer.batch_size is None:
             return rows
-        large = {name: points for name, points in rows.items() if len(points) > size}
-        if not optimizer.importance or self.sampler.redraws:
-            return rows | {name: points[random.permutation(len(points))[:size]] for name, points in large.items()}
-        if self.position.step % _STEPS_PER_SCORE == 0:
-            self._chances = {n: cumulative_chances(self._score(n, p), optimizer.importance) for n, p in large.items()}
-        batches = {name: by_importance(points, self._chances[name], size, random) for name, points in large.items()}
-        self.weights = {name: batch.weights for name, batch in batches.items()}
-        return rows | {name: batch.points for name, batch in batches.items()}
+        if self.sampler.redraws or not optimizer.importance:
+            return evenly(rows, optimizer.batch_size, random)
+        if position.step % STEPS_PER_SCORE == 0:
+            self._chances = chances_of(rows, optimizer.batch_size, self._score, optimizer.importance)
+        rows, self.weights = by_chances(rows, self._chances, optimizer.batch_size, random)
+        return rows
 
     def other_rows(self) -> Rows:
         """Rows like those of the error equation's batch, on which it is checked."""

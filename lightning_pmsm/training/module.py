@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,27 +12,24 @@ from torch import Tensor, nn
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.control.density import DensityCapacity, density_of, frames_on
+from lightning_pmsm.control.density import density_of
 from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.error_equation import ErrorEquation, ErrorField
 from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.control.jumps import Jumps
 from lightning_pmsm.control.measurement import measure_piece
 from lightning_pmsm.control.residuals import Residuals, held_out_residuals
 from lightning_pmsm.control.state import State
 from lightning_pmsm.control.terms import as_solved, density_terms, loss_terms, smoothing_terms
-from lightning_pmsm.control.unknowns import fitted_network, refitted
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks import reshaping
 from lightning_pmsm.networks.density import DensityNetwork, part_of
-from lightning_pmsm.networks.features import Features
 from lightning_pmsm.networks.fitted import FittedNetwork, of_the_fields
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
-from lightning_pmsm.networks.potential import PotentialNetwork
-from lightning_pmsm.optim.objective import Objective, Term, World
-from lightning_pmsm.problem.domain import Random, mirrored
+from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.optim.world import World, distributed_total
+from lightning_pmsm.problem.domain import mirrored
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Solution
@@ -39,6 +37,7 @@ from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
+from lightning_pmsm.training.builder import NetworkBuilder
 from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
@@ -73,9 +72,9 @@ class SolverModule(LightningModule):
         span = self.problem.time if self.planner else self._first_schedule.span(0)
         self._own_network = network is not None
         self.network = (
-            self._new_network(span, 0) if network is None else require_usable(network.cpu().double(), problem)
+            self._builder.new(span, 0) if network is None else require_usable(network.cpu().double(), problem)
         )
-        self.potential = self._new_potential(span, 0)
+        self.potential = self._builder.potential(span, 0)
         self.reference = frozen(self.network)
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
         self.pieces = Pieces()
@@ -93,26 +92,13 @@ class SolverModule(LightningModule):
         self.problem = as_solved(self.posed, self.defaults)
         self.planner = Planner(self.problem, self.defaults, self.settings) if self.settings.controlled else None
 
-    def _new_network(self, span: tuple[float, float], key: int, level: int = 0) -> nn.Module:
-        shape, random = self.settings.network, Random(self.settings.seed, "network", key)
-        width, waves, _ = self.planner.sizes[level] if self.planner else (shape.width, (), 0)
-        if self.planner and isinstance(self.planner.capacity, DensityCapacity):
-            return self.planner.capacity.network(span, width, random)
-        formulas = self.planner.formulas(span) if self.planner else (self.defaults.jumps or Jumps()).kinks
-        muted = bool(self.planner and self.defaults.directions)
-        features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
-        offset, scale = (values[: len(self.problem.fields)] for values in (self.defaults.offset, self.defaults.scale))
-        network = SolutionNetwork(features, [width] * shape.depth, offset, scale, random)
-        network.reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
-        return fitted_network(self.problem, network, self.defaults, random) if self.problem.unknowns else network
+    @property
+    def _builder(self) -> NetworkBuilder:
+        return NetworkBuilder(self.posed, self.problem, self.settings, self.defaults, self.planner)
 
     def rebuilt(self, state: dict[str, Tensor]) -> nn.Module:
         """A built-in network in the shape of a saved state."""
         return reshaping.restored(self.problem.box, self.settings.network.quadratic, state)
-
-    def _new_potential(self, span: tuple[float, float], key: int) -> PotentialNetwork:
-        random = Random(self.settings.seed, "potential", key)
-        return PotentialNetwork(self.problem.box, span, self.settings.network.potential_width, random)
 
     @property
     def template(self) -> Tensor:
@@ -141,9 +127,7 @@ class SolverModule(LightningModule):
     def world(self) -> World:
         """The processes of the running fit."""
         trainer = self.trainer
-        if trainer.world_size == 1:
-            return World()
-        return World(trainer.global_rank, trainer.world_size, lambda t: trainer.strategy.reduce(t, reduce_op="sum"))
+        return World() if trainer.world_size == 1 else World(trainer.global_rank, trainer.world_size, distributed_total)
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), from the network now in training."""
@@ -201,7 +185,7 @@ class SolverModule(LightningModule):
     def score(self, name: str, points: Tensor) -> Tensor:
         """The size (n,) of one term's scaled residual; zero where it is not finite."""
         term = self.terms()[name]
-        return self.world.map(lambda z: term.score(self.network, z), points)
+        return self.world.map(partial(term.score, self.network), points) if len(points) else points.new_zeros(0)
 
     def held_out(self, n: int) -> Residuals:
         """The residuals on the training window, at n points from a stream that training never draws on."""
@@ -229,21 +213,13 @@ class SolverModule(LightningModule):
         if tried is None:
             pieces.finish(self.network, span[0])
         pieces.keep(phase.piece)
-        key, source = self.data.position.phase if self.planner else phase.piece, self.handover.network
-        reshape, random = reshaping.continued, Random(self.settings.seed, "network", key)
-        if tried is not None and not phase.afresh:
-            source, reshape = tried, reshaping.enlarged
-        if self.planner and source and isinstance(fields := of_the_fields(source), SolutionNetwork):
-            width, waves, _ = self.planner.sizes[phase.level]
-            fields = reshape(fields, span, width, waves, random, self.planner.formulas(span))
-            self.network = refitted(source, fields, random) if isinstance(source, FittedNetwork) else fields
-        elif self.planner and isinstance(source, DensityNetwork):
-            frames = frames_on(density_of(self.posed).ensemble, span)
-            self.network = reshaping.reframed(source, frames, self.planner.sizes[phase.level].width, random)
+        key, retried = self.data.position.phase if self.planner else phase.piece, None if phase.afresh else tried
+        if self.planner and (source := retried or self.handover.network):
+            self.network = self._builder.following(source, span, key, phase.level, same_start=retried is not None)
         elif not self._own_network:
-            self.network, self.scales = self._new_network(span, key, phase.level), self.defaults
+            self.network, self.scales = self._builder.new(span, key, phase.level), self.defaults
         self.network.to(self.template)
-        self.potential.load_state_dict(self._new_potential(span, key).state_dict())
+        self.potential.load_state_dict(self._builder.potential(span, key).state_dict())
         for k, optimizer in enumerate(self.trainer.optimizers):
             restart(optimizer, trainable(self.potential if k == _POTENTIAL else self.network))
 
@@ -319,7 +295,7 @@ class SolverModule(LightningModule):
         equation.correct()
         self.losses = {}
         errors = self.handover.errors
-        inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template))
+        inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template), world=self.world)
         window, random = data.window(data.phase.first, data.phase.last), data.random("measure", data.position.phase)
         smoothing = self._smoothing
         added = smoothing_terms(self.posed, smoothing)

@@ -20,7 +20,7 @@ from lightning_pmsm.results.loading import Definitions, restored_problem
 from lightning_pmsm.training.run import Earlier, Run
 from lightning_pmsm.training.trainer import STOPPING_FLAGS
 
-_CHANGEABLE = ("progress", "figures", "checkpoint_seconds", "logger")
+_CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
 
 
 def _changed(data: dict[str, Any], overrides: dict[str, Any]) -> Settings:

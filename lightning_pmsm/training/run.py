@@ -36,7 +36,7 @@ from lightning_pmsm.training.callbacks.progress import ProgressCallback
 from lightning_pmsm.training.checkpoints import Saver
 from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.schedule import Schedule
-from lightning_pmsm.training.trainer import build_trainer, require_room
+from lightning_pmsm.training.trainer import build_trainer, require_compiler, require_room
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,8 @@ class Run:
         schedule = Schedule.of(self.problem.forward.time, defaults, self.settings)
         own = self.network and sum(p.numel() for p in self.network.parameters())
         require_room(self.problem, self.settings, schedule, own or None, trainer)
+        if self.settings.compile:
+            require_compiler(trainer.strategy.root_device)
         return PMSMModule(self.problem, self.settings, self.network, defaults=defaults)
 
     def _follow(self) -> Solution:

@@ -15,6 +15,8 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.review import ROWS_PER_PARAMETER
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.memory import available_memory
+from lightning_pmsm.networks.activations import Fused
+from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.training.checkpoints import WholeFileIO
 from lightning_pmsm.training.samplers import sampler_for
@@ -76,6 +78,15 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
         if strategy.root_device.type == "mps" and str(flags.get("precision")).startswith("64"):
             raise InputError("Apple's MPS has no float64; add trainer.precision=32-true")
     return trainer
+
+
+def require_compiler(device: torch.device) -> None:
+    """Compile a small loop, so that a machine without the tools for that fails before a run begins."""
+    try:
+        Fused(torch.zeros(2, 2, 2, device=device), Basis.of([(0,)]))
+    except RuntimeError as error:
+        cause = shorten(str(error).strip().splitlines()[0], 200)
+        raise InputError(f"compile=true needs a C++ compiler, or Triton on a GPU, and failed: {cause}") from None
 
 
 def require_room(

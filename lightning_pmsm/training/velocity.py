@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.networks.potential import PotentialNetwork
-from lightning_pmsm.optim.objective import World, share_gradient
+from lightning_pmsm.optim.objective import share_gradient
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.sampling import transport
 from lightning_pmsm.sampling.rows import Rows

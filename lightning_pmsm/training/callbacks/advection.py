@@ -72,7 +72,7 @@ class AdvectionCallback(PhaseCallback):
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         uniform = box.positions(count, t, data.random("scouts", data.position.phase, k))
         scouts = torch.cat([uniform, box.kept_inside(at_time(data.hardest_positions(), t))[:, :-1]])
-        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t)
+        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t, module.world)
 
     def _agree(self, module: SolverModule, first: int, last: int) -> None:
         """Give every rank the first one's trajectories, which rounding on a GPU could otherwise part."""

@@ -13,7 +13,7 @@ from lightning_pmsm.control.verdict import Estimate
 from lightning_pmsm.networks.fitted import of_the_fields
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import SolutionNetwork
-from lightning_pmsm.optim.gauss_newton import threads_for_matrices
+from lightning_pmsm.optim.matrices import threads_for_matrices
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver

@@ -1,0 +1,33 @@
+"""Where a run stands in its schedule."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Position:
+    """How far the schedule has come. With the weights and the trajectories, this is the whole state of a run."""
+
+    phase: int = 0
+    step: int = 0
+    steps: int | None = None
+    """The length of this phase, where it departs from the schedule's."""
+    row_factor: float = 1.0
+    solution_steps: int = 0
+    work: float = 0.0
+    """Under error control, in the units of budget.work."""
+    reached: float = 0.0
+    """The latest time that the solution has been trained on."""
+    saved_steps: int = 0
+    """What the rounds have left over for the refinement; negative if they took more than their share."""
+    levels: list[float] = field(default_factory=list)
+    """The held-out residual after each of the latest rounds."""
+    lost_rounds: int = 0
+    """Under error control: how many rounds in a row have ended far from any solution."""
+    slipped: float | None = None
+    """Under error control: the time from which the rounds of this attempt first failed to keep hold of the solution."""
+    halvings: int = 0
+    """Those of the viscosity that this phase has yet to make."""
+    last_halving: int = 0
+    """The step after which it made the latest."""
+    seconds: float = 0.0
+    logged_rows: int = 0

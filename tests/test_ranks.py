@@ -1,0 +1,87 @@
+"""Work that is shared among ranks, here threads, gives what one process gives."""
+
+import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import WAVES, points_in, problem
+from torch.nn.utils import parameters_to_vector
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.control.error_equation import ErrorField
+from lightning_pmsm.optim.gauss_newton import GaussNewton
+from lightning_pmsm.optim.matrices import ShiftedSystems, shared_gram
+from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.optim.world import World
+from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.sampling.corrector import Corrector
+
+
+def on_ranks(size, function):
+    barrier, parts = threading.Barrier(size, timeout=30), [None] * size
+
+    def run(rank):
+        def total(tensor):
+            assert tensor.is_contiguous()
+            parts[rank] = tensor.clone()
+            barrier.wait()
+            tensor.copy_(sum(parts))
+            barrier.wait()
+            return tensor
+
+        return function(World(rank, size, total))
+
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(run, range(size)))
+
+
+def small_network(made):
+    return pmsm.PMSMModule(made, pmsm.configure(network={"width": 5, "depth": 3})).network
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_shifted_systems_are_solved_whichever_rank_holds_the_factor(size):
+    jacobian, right, shifts = Random(0).normal(50, 400), Random(1).normal(400), [-1.0, 2.0, -3.0, 4.0, 5.0, 6.0]
+
+    def solutions(world):
+        gram = shared_gram(world.share(jacobian).contiguous(), world)
+        systems = ShiftedSystems(gram, lambda k: right.new_tensor(shifts[k]), world)
+        return [solver(right) if (solver := systems.solver(k)) else None for k in range(len(shifts))]
+
+    gram = jacobian.T @ jacobian
+    expected = [torch.linalg.solve(gram + shift * torch.eye(400), right) if shift > 0 else None for shift in shifts]
+    torch.testing.assert_close(on_ranks(size, solutions), [expected] * size)
+
+
+def test_steps_whose_first_trials_fail_are_the_same_on_three_ranks():
+    made = problem(WAVES)
+    start, terms = small_network(made), [(Term("initial", made.initial, [1, 1, 1]), points_in(made, 200))]
+
+    def trained(world):
+        network = copy.deepcopy(start)
+        optimizer, objective = GaussNewton(network.parameters(), damping=1e-5), Objective(network, terms, world)
+        for _ in range(2):
+            optimizer.step(lambda: objective)
+        return parameters_to_vector(network.parameters()), optimizer.param_groups[0]["damping"]
+
+    alone = trained(World())
+    assert alone[1] > 4**3 * 1e-5 and not torch.equal(alone[0], parameters_to_vector(start.parameters()))
+    torch.testing.assert_close(on_ranks(3, trained), [alone] * 3)
+
+
+@pytest.mark.parametrize("count", [1, 31])
+def test_the_corrector_and_the_error_field_are_the_same_on_two_ranks(count):
+    made = problem(WAVES)
+    network, points = small_network(made), points_in(made, count)
+    changes, scouts = Random(0).normal(len(parameters_to_vector(network.parameters())), 4), points_in(made)[:, :-1]
+
+    def results(world):
+        corrector = Corrector(made.box, lambda x: (-(x - 0.5).square().sum(1)).exp(), 1, scouts, 1.0, world)
+        errors = ErrorField(network, changes, world=world)
+        return corrector.correct(points[:, :-1], 5, True, Random(2)), errors.mismatch(made.initial, points)
+
+    alone = results(World())
+    assert not torch.equal(alone[0][0], points[:, :-1])
+    torch.testing.assert_close(on_ranks(2, results), [alone] * 2)
