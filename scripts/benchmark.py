@@ -16,6 +16,7 @@ import report
 import suites
 from gallery import gallery
 from records import ROOT, Records
+from report_cells import RESULTS
 
 SUITES = {function.__name__: function for function in (*suites.ALL, *comparisons.ALL, gallery)}
 
@@ -34,7 +35,7 @@ def main() -> None:
         SUITES[name](Records(arguments.out.resolve(), name, arguments.reference, arguments.jobs))
     if arguments.publish:
         for path in arguments.out.glob("*.json"):
-            shutil.copy(path, report.RESULTS)
+            shutil.copy(path, RESULTS)
         report.rewrite_pages()
 
 

@@ -1,18 +1,29 @@
 """Suites that measure kernels, or compare with other methods. Those that are timed need an otherwise idle machine."""
 
 import importlib.util
+import itertools
 import json
 import shutil
+import subprocess
+import tempfile
+import time
 from functools import partial
+from pathlib import Path
 
-from records import ROOT, Record, Records, python
+from mesh_cases import CASES
+from records import QUIET, ROOT, Record, Records, python
+from suites import SEEDS
 
-RACED = ("parabolic2d", "burgers2d")
-TUNING_SECONDS, RACE_SECONDS = 20, 60
+from lightning_pmsm.results.folder import RunFolder
+
+RACED = ("parabolic2d", "burgers2d", "burgers6d")
+TUNING_SECONDS, TIMES_OUR_SECONDS = 20, 10
 NOISE_DRAWS = 20
+RELEASE = "4b55b89"
 CANDIDATES = {
     "parabolic2d": [(32, 1e2, 3e-3), (32, 1e4, 3e-3), (32, 1e2, 1e-2), (64, 1e2, 3e-3)],
     "burgers2d": [(20, 1e1, 1e-2), (20, 1e2, 1e-2), (20, 1e4, 1e-2), (20, 1e2, 3e-3)],
+    "burgers6d": [(20, 1e1, 1e-2), (20, 1e2, 1e-2), (20, 1e4, 1e-2), (20, 1e2, 3e-3)],
 }
 """DeepXDE's width, condition weight and learning rate."""
 
@@ -33,6 +44,11 @@ def gauss_newton(records: Records) -> None:
             records.keep(f"{name}-{budget}", partial(_script, "kernels.py", "gauss_newton", name, budget, threads=1))
 
 
+def compiled(records: Records) -> None:
+    for name in ("burgers2d", "burgers6d", "kdv"):
+        records.keep(name, partial(_script, "kernels.py", "compiled", name, threads=1))
+
+
 def step_counts(records: Records) -> None:
     for name in ("burgers2d", "burgers6d"):
         records.keep(name, partial(_script, "step_counts.py", name, threads=1))
@@ -44,17 +60,38 @@ def adam(records: Records) -> None:
 
 
 def race(records: Records) -> None:
-    """Error against time on one thread. DeepXDE runs with the best of its candidates, which is tuned for free."""
+    """Error against time. DeepXDE runs with the best of its candidates, which is tuned for free."""
     for name in RACED:
-        records.train(f"{name}-pmsm", f"problem={name}", "budget.work=null", "figures=false")
-        for label, (first, each, last) in {"short": (15, 1, 25), "medium": (20, 2, 70)}.items():
-            steps = (f"budget.initial_steps={first}", f"budget.round_steps={each}", f"budget.final_steps={last}")
-            records.train(f"{name}-pmsm-{label}", f"problem={name}", *steps, "figures=false")
+        records.train(f"{name}-pmsm-short", f"problem={name}", "tolerance=1e-3", QUIET, threads=None)
+        ours = records.train(f"{name}-pmsm", f"problem={name}", QUIET, threads=None)
         if _has_deepxde():
             best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
-            records.keep(f"{name}-deepxde", partial(_script, "deepxde_solver.py", name, RACE_SECONDS, *best, threads=1))
+            seconds = TIMES_OUR_SECONDS * ours["training_seconds"]
+            records.keep(f"{name}-deepxde", partial(_script, "deepxde_solver.py", name, seconds, *best))
     for cells in (64, 128, 256, 512):
         records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "finite_differences.py", cells, threads=1))
+
+
+def mesh(records: Records) -> None:
+    for name in CASES:
+        records.keep(name, partial(_script, "mesh_cases.py", name, threads=1))
+
+
+def release(records: Records) -> None:
+    """The default command of an earlier commit and of this code, in turn."""
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = Path(earlier, "source.zip")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
+        shutil.unpack_archive(archive, earlier)
+        for seed, (label, source) in itertools.product(SEEDS, {RELEASE: Path(earlier), "now": ROOT}.items()):
+            records.keep(f"{label}-{seed}", partial(_default_run, source, seed))
+
+
+def _default_run(source: Path, seed: int) -> Record:
+    with tempfile.TemporaryDirectory() as folder:
+        words, start = ("problem=parabolic2d", f"seed={seed}", f"run_dir={folder}"), time.perf_counter()
+        python("-m", "lightning_pmsm", "train", *words, threads=None, source=source)
+        return {"seconds": time.perf_counter() - start} | RunFolder(Path(folder)).read_summary()
 
 
 def _tuned(records: Records, name: str) -> tuple[float, ...]:
@@ -69,7 +106,7 @@ def _tuned(records: Records, name: str) -> tuple[float, ...]:
 
 def double_wells(records: Records) -> None:
     """A density that splits, against a simulation of its particles and a kernel estimate from them."""
-    records.train("run", "scripts/problems/densities/double_wells.yaml", "budget=thorough", "figures=false")
+    records.train("run", "scripts/problems/densities/double_wells.yaml", "budget=thorough", QUIET)
     records.keep("monte_carlo", partial(_script, "monte_carlo.py", records.runs / "run", threads=1))
 
 
@@ -85,4 +122,4 @@ def tuning(records: Records) -> None:
         _tuned(records, name)
 
 
-ALL = (gauss_newton, step_counts, adam, tuning, race, double_wells, noise_draws)
+ALL = (release, gauss_newton, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)

@@ -1,8 +1,10 @@
-"""Time single steps: `kernels.py gauss_newton PROBLEM BUDGET` or `kernels.py adam PROBLEM`. Prints JSON."""
+"""Time single steps: `kernels.py gauss_newton PROBLEM BUDGET`, or `adam` or `compiled` and a problem. Prints JSON."""
 
 import json
+import os
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 
@@ -11,6 +13,7 @@ import torch
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.memory import keep_freed_memory
+from lightning_pmsm.networks.activations import compiled_activations
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.problem.domain import Random
@@ -30,20 +33,25 @@ def median_seconds(steps: dict[str, Callable[[], object]], repeats: int) -> dict
     return {name: statistics.median(values[1:]) for name, values in seconds.items()}
 
 
-def gauss_newton(name: str, budget: str) -> dict[str, float]:
-    """A step's arithmetic, counted as N P² for the symmetric product and P³/3 for one factorisation, per second."""
+def _stepper(name: str, budget: str) -> tuple[Callable[[], object], int, int]:
+    """A Gauss-Newton step on new uniform rows, and the Jacobian's rows and columns."""
     problem, settings, random = find_problem(name), pmsm.configure(budget=budget), Random(0)
     module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.time)
     counts = region.counts(settings.budget.rows, settings.budget.condition_rows, settings.budget.condition_rows)
     terms, optimizer = module.terms(), GaussNewton(module.network.parameters())
-    rows, size = sum(counts.values()), sum(p.numel() for p in module.network.parameters())
-    square = torch.randn(2000, 2000, dtype=torch.float64)
 
     def objective() -> Objective:
         return Objective(module.network, [(terms[n], region.uniform(n, count, random)) for n, count in counts.items()])
 
-    seconds = median_seconds({"step": lambda: optimizer.step(objective), "product": lambda: square @ square}, 15)
-    rate, peak = (rows * size**2 + size**3 / 3) / seconds["step"], 2 * 2000**3 / seconds["product"]
+    return lambda: optimizer.step(objective), sum(counts.values()), sum(p.numel() for p in module.network.parameters())
+
+
+def gauss_newton(name: str, budget: str) -> dict[str, float]:
+    """A step's arithmetic, counted as N P² for the symmetric product and P³/3 for one factorisation, per second."""
+    (step, rows, size), square = _stepper(name, budget), torch.randn(2000, 2000, dtype=torch.float64)
+    products = {"torch": lambda: square @ square, "numpy": lambda: square.numpy() @ square.numpy()}
+    seconds = median_seconds({"step": step} | products, 15)
+    rate, peak = (rows * size**2 + size**3 / 3) / seconds["step"], 2 * 2000**3 / min(seconds[key] for key in products)
     return {
         "rows": rows,
         "parameters": size,
@@ -51,6 +59,17 @@ def gauss_newton(name: str, budget: str) -> dict[str, float]:
         "peak_gflops": peak / 1e9,
         "share": rate / peak,
     }
+
+
+def compiled(name: str) -> dict[str, float]:
+    """The same steps with and without torch.compile, and the first compiled one, with nothing in torch's cache."""
+    plain, fused = _stepper(name, "standard")[0], compiled_activations()(_stepper(name, "standard")[0])
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"], start = cache, time.perf_counter()
+        fused()
+        first = time.perf_counter() - start
+        plain()
+        return median_seconds({"plain": plain, "compiled": fused}, 30) | {"first": first}
 
 
 def adam(name: str) -> dict[str, float]:
@@ -71,4 +90,4 @@ def adam(name: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     keep_freed_memory()
-    print(json.dumps({"gauss_newton": gauss_newton, "adam": adam}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"gauss_newton": gauss_newton, "compiled": compiled, "adam": adam}[sys.argv[1]](*sys.argv[2:])))

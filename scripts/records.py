@@ -31,12 +31,12 @@ _KEPT_OF_VERDICT = ("converged", "error_estimate", "bar", "norm", "trusted_until
 Record = dict[str, Any]
 
 
-def python(*words: object, threads: int | None) -> str:
-    """Run Python in a new process, on so many threads or on torch's default, and give its output."""
+def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
+    """Run Python in a new process, on so many threads or on torch's default, in a checkout, and give its output."""
     environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
     command = [sys.executable, *map(str, words)]
-    return subprocess.run(command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 class Records:

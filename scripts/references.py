@@ -20,8 +20,8 @@ def epidemic() -> Reference:
         infections, recoveries = 0.5 * people[0] * people[1] / 7900010, 0.33 * people[1]
         return [-infections, infections - recoveries, recoveries]
 
-    points = random_points((0, 1), (0, 150))
-    return points, solve_ivp(rates, (0, 150), [7900000, 10, 0], "DOP853", points[:, 1], rtol=1e-12, atol=1e-10).y.T
+    points = random_points((0, 150))
+    return points, solve_ivp(rates, (0, 150), [7900000, 10, 0], "DOP853", points[:, 0], rtol=1e-12, atol=1e-10).y.T
 
 
 def weld() -> Reference:

@@ -222,12 +222,11 @@ def _seconds_by_network(folder: RunFolder) -> Record:
 
 
 def ranks(records: Records) -> None:
-    """Timed: two ranks against one, each on one thread."""
-    short = ("problem=burgers6d", "budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10")
-    for rows in (1000, 8000):
+    """Timed: two ranks against one, each on one thread, on a problem with many pieces and on one with a single one."""
+    words = {"merging_drops": problem_files("hard")["merging_drops"], "burgers6d": "problem=burgers6d"}
+    for name, word in words.items():
         for devices in (1, 2):
-            words = (*short, f"budget.rows={rows}", "budget.test_points=4000", f"trainer.devices={devices}", QUIET)
-            records.train(f"{rows}-{devices}", *words)
+            records.train(f"{name}-{devices}", word, f"trainer.devices={devices}", QUIET)
 
 
 def prediction(records: Records) -> None:

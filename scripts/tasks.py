@@ -17,6 +17,8 @@ TASKS = {
     "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy -n 2", "pytest -n 2 --dist worksteal"]),
 }
 """What each task installs, and the modules that it runs."""
+INSTALL = "pip install -q --no-compile -c constraints.txt --editable"
+"""Most modules are never imported. The others are compiled by their first import, which `call` lets keep that."""
 
 
 def python_in(venv: Path, system: str = os.name) -> Path:
@@ -33,7 +35,8 @@ def version_of(python: Path) -> str:
 
 def call(python: Path, *words: str) -> None:
     print("python", *words, flush=True)
-    subprocess.run([str(python), *words], cwd=ROOT, check=True)
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    subprocess.run([str(python), *words], cwd=ROOT, env=environment, check=True)
 
 
 def install(task: str) -> None:
@@ -48,7 +51,7 @@ def install(task: str) -> None:
     try:
         if new:
             call(Path(sys.executable), "-m", "venv", str(VENV))
-        call(python_in(VENV), "-m", "pip", "install", "-q", "-c", "constraints.txt", "--editable", TASKS[task][0])
+        call(python_in(VENV), "-m", *INSTALL.split(), TASKS[task][0])
     except BaseException:
         if new:
             shutil.rmtree(VENV, ignore_errors=True)

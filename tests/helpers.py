@@ -162,7 +162,7 @@ def _killed_at(spot, words):
 def kill_at(spot, words):
     """Run a command in a new process that dies after step "PHASE.STEP". A fork server saves each one the imports."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_pmsm.training.run"])
+    context.set_forkserver_preload(["lightning_pmsm.training.run", "torch._dynamo", "wandb"])
     child = context.Process(target=_killed_at, args=(spot, words), daemon=True)
     child.start()
     child.join(300)

@@ -1,3 +1,4 @@
+import json
 import math
 import sys
 from pathlib import Path
@@ -5,10 +6,12 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import (
+    CONTROLLED,
     FRONT,
     HEAT,
     OSCILLATORS,
     SMALL,
+    STEEPENING,
     TINY,
     WAVES,
     command,
@@ -31,29 +34,61 @@ from lightning_pmsm.training.callbacks.base import PhaseCallback
 UNEQUAL = {"budget.rows": 201, "budget.condition_rows": 51, "budget.uniform_points": 33, "budget.particles": 27}
 DDP = ["trainer.devices=2", "trainer.strategy=ddp"]
 LOOPBACK = ["--nnodes=1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+EACH_COMMAND = """
+import json, sys
+from lightning_pmsm.cli.main import main
+sys.exit(max(main(words) for words in json.loads(sys.argv[1])))
+"""
 
 
-@pytest.mark.usefixtures("_loopback")
-@pytest.mark.parametrize(
-    ("launcher", "settings"),
-    [
-        ("flags", {"method": "wr_pmsm"}),
-        ("flags", {"method": "msm", "sampler": "paper", "optimizer": "adam", "sampler.neumann_weight": 1}),
-        ("torchrun", {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2}),
-    ],
-)
-def test_two_ranks_match_one_process(launcher, settings):
-    settings = TINY | UNEQUAL | settings
-    words = command("train", problem_file(FRONT), "run_dir=two", *settings_words(settings))
-    torchrun = [sys.executable, "-m", "torch.distributed.run", *LOOPBACK, "--nproc-per-node=2", *words[1:]]
-    done = in_new_process(torchrun if launcher == "torchrun" else words + DDP)
-    assert done.returncode == 0, done.stderr
-    one, two = pmsm.solve(problem(FRONT), **settings), pmsm.load("two")
+def assert_like_one_process(folder, settings):
+    one, two = pmsm.solve(problem(FRONT), **settings), pmsm.load(folder)
     assert two.summary["ranks"] == 2
     torch.testing.assert_close(weights(two), weights(one), atol=1e-6, rtol=0)
     folders = RunFolder(one.run_dir), RunFolder(two.run_dir)
     torch.testing.assert_close(*(folder.read_samples(2)[1] for folder in folders), atol=1e-6, rtol=0)
     assert len(folders[0].read_metrics()) == len(folders[1].read_metrics())
+
+
+@pytest.mark.usefixtures("_loopback")
+def test_two_ranks_by_flags_match_one_process():
+    settings = TINY | UNEQUAL | {"method": "wr_pmsm"}
+    done = in_new_process(command("train", problem_file(FRONT), "run_dir=two", *settings_words(settings), *DDP))
+    assert done.returncode == 0, done.stderr
+    assert_like_one_process("two", settings)
+
+
+@pytest.mark.usefixtures("_loopback")
+def test_two_ranks_by_torchrun_solve_every_kind_of_run():
+    """All in one pair of processes, whose start takes longer than a run."""
+    fixed = {
+        "msm": {"method": "msm", "sampler": "paper", "optimizer": "adam", "sampler.neumann_weight": 1},
+        "pinn": {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2},
+    }
+    data = {"x": [0.2, 0.4, 0.6], "t": [0.5, 0.5, 0.5], "u": [0.6105 * math.sin(math.pi * x) for x in (0.2, 0.4, 0.6)]}
+    fitted = HEAT | {"domain": {"x": [0, 1.5]}, "without": {"end": "x > 1"}}
+    fitted |= {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "data": data}
+    small = SMALL | {"tolerance": 1e-3}
+    jobs = {name: (FRONT, TINY | UNEQUAL | settings) for name, settings in fixed.items()}
+    jobs |= {"density": (OSCILLATORS, small), "fit": (fitted, small), "retried": (STEEPENING, CONTROLLED)}
+    commands = [
+        ["train", problem_file(keys, f"{name}.yaml"), f"run_dir={name}", *settings_words(settings)]
+        for name, (keys, settings) in jobs.items()
+    ]
+    Path("each.py").write_text(EACH_COMMAND)
+    torchrun = [sys.executable, "-m", "torch.distributed.run", *LOOPBACK, "--nproc-per-node=2"]
+    done = in_new_process([*torchrun, "each.py", json.dumps(commands)])
+    assert done.returncode == 0, done.stderr
+
+    for name in fixed:
+        assert_like_one_process(name, jobs[name][1])
+    density, fit_in_a_shape, retried = controlled = [pmsm.load(name) for name in ("density", "fit", "retried")]
+    assert all(run.summary["ranks"] == 2 and run.summary["verdict"]["converged"] for run in controlled)
+    assert density.statistics(1.0).mean.value == pytest.approx(oscillators_at(1.0)[0], abs=1e-3)
+    assert fit_in_a_shape.unknowns["D"]["value"] == pytest.approx(0.1, rel=1e-3)
+    points = points_in(retried.problem)
+    assert retried.summary["retries"] >= 1
+    assert retried.predict(points) == pytest.approx(retried.problem.exact(points).numpy(), abs=3e-3)
 
 
 @pytest.mark.parametrize("sampler", ["tracked", "paper"])
@@ -105,23 +140,6 @@ def test_gpus_match_the_cpu(devices):
     torch.testing.assert_close(
         weights(pmsm.load("gpu")), weights(pmsm.solve(problem(FRONT), **TINY)), atol=1e-5, rtol=0
     )
-
-
-@pytest.mark.usefixtures("_loopback")
-@pytest.mark.parametrize("kind", ["density", "fit in a shape"])
-def test_two_ranks_solve_under_error_control(kind):
-    data = {"x": [0.2, 0.4, 0.6], "t": [0.5, 0.5, 0.5], "u": [0.6105 * math.sin(math.pi * x) for x in (0.2, 0.4, 0.6)]}
-    shape = {"domain": {"x": [0, 1.5]}, "without": {"end": "x > 1"}}
-    fitted = HEAT | shape | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "data": data}
-    path = problem_file(OSCILLATORS if kind == "density" else fitted)
-    done = in_new_process(command("train", path, "run_dir=two", "tolerance=1e-3", *settings_words(SMALL), *DDP))
-    assert done.returncode == 0, done.stderr
-    two = pmsm.load("two")
-    assert two.summary["ranks"] == 2 and two.summary["verdict"]["converged"]
-    if kind == "density":
-        assert two.statistics(1.0).mean.value == pytest.approx(oscillators_at(1.0)[0], abs=1e-3)
-    else:
-        assert two.unknowns["D"]["value"] == pytest.approx(0.1, rel=1e-3)
 
 
 def test_a_compiled_run_is_the_same_run():

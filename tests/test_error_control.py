@@ -14,9 +14,7 @@ from helpers import (
     STEEPENING,
     TINY,
     assert_same_run,
-    command,
     fit,
-    in_new_process,
     kill_at,
     points_in,
     problem,
@@ -197,17 +195,6 @@ def test_stops_anywhere_and_wandb_leave_the_run_as_it_is(retried):
     (logged,) = wandb_records("r").values()
     assert len({row["parameters"] for row in logged["history"] if "parameters" in row}) > 1
     assert max(row.get("piece", 0) for row in logged["history"]) == retried.summary["networks"]
-
-
-@pytest.mark.usefixtures("_loopback")
-def test_two_ranks_take_the_same_decisions(retried):
-    done = in_new_process(
-        command("train", problem_file(STEEPENING), "run_dir=two", "trainer.devices=2", *settings_words(CONTROLLED))
-    )
-    assert done.returncode == 0, done.stderr
-    two, points = pmsm.load("two"), points_in(retried.problem)
-    assert two.summary["ranks"] == 2 and two.summary["retries"] >= 1 and two.summary["verdict"]["converged"]
-    np.testing.assert_allclose(two.predict(points), retried.predict(points), atol=3e-3)
 
 
 def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):

@@ -105,7 +105,7 @@ def test_a_bad_grid_is_named(run, arguments, axes, message):
 
 def test_without_xarray_the_extra_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
-    with pytest.raises(pmsm.InputError, match=r"lightning-pmsm\[xarray\]"):
+    with pytest.raises(pmsm.InputError, match=r"pip install xarray"):
         pmsm.load(run).on_grid()
 
 

@@ -116,8 +116,8 @@ def test_every_problem_file_in_the_docs_passes_check(cli, page):
 
 @pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
 def test_the_examples_run_as_written_on_the_smoke_budget(cli, name, monkeypatch):
-    original = compose.hydra.compose
-    monkeypatch.setattr(compose.hydra, "compose", lambda config, choices: original(config, [*choices, "budget=smoke"]))
+    original, quick = compose.hydra.compose, ["budget=smoke", f"figures={name == 'tutorial.md'}"]
+    monkeypatch.setattr(compose.hydra, "compose", lambda config, choices: original(config, [*choices, *quick]))
     for kind, text in blocks(ROOT / "docs" / name):
         if named := re.match(r"# (\w+\.\w+)\n", text):
             Path(named[1]).write_text(text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The spectral solver behind the benchmarks' references, against closed forms."""
+"""The spectral solver behind the benchmarks' references, and their mesh solver, against closed forms."""
 
 import runpy
 
@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT
 
 SPECTRAL = runpy.run_path(str(ROOT / "scripts" / "spectral.py"))
+VOLUMES = runpy.run_path(str(ROOT / "scripts" / "finite_volumes.py"))
 
 
 @pytest.mark.parametrize(("walls", "wave"), [("zero", np.sin), ("insulated", np.cos), ("periodic", np.sin)])
@@ -31,3 +32,16 @@ def test_burgers_against_cole_and_hopf():
     start = [exact(grid.x[0], 0)]
     points, values = SPECTRAL["solve"](grid, grid.laplacian, lambda u, t: -grid.slope(u * u / 2), start, 1, 400)
     np.testing.assert_allclose(values[:, 0], exact(*points.T), atol=1e-8)
+
+
+@pytest.mark.parametrize("reach", [0, 1], ids=["explicit", "implicit"])
+def test_the_mesh_solver_is_of_second_order(reach):
+    def exact(x, y, t):
+        return np.exp(-0.2 * t) * np.sin(x) * np.sin(y)
+
+    walls = VOLUMES["value"](0), VOLUMES["slope"]()
+    bounds, points = [(0, 1.5 * np.pi), (0, np.pi / 2)], np.random.default_rng(0).random((50, 3))
+    case = VOLUMES["Case"](bounds, 1, lambda *x: [exact(*x, 0)], lambda m, t, u: 0.1 * m.laplacian(u, *walls), reach)
+    solved = (VOLUMES["solve"](case, cells, points, 0.01, np.inf)[0][:, 0] for cells in (24, 96))
+    coarse, fine = (np.abs(values - exact(*points.T)).mean() for values in solved)
+    assert fine < 2e-4 and 10 < coarse / fine < 25

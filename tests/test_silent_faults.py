@@ -185,19 +185,22 @@ def test_a_stray_slurm_checkpoint_is_not_loaded(monkeypatch):
 
 
 ASK_WANDB = """
-import json, pathlib
+import json, pathlib, wandb
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.training.loggers import _wandb_mode
-print(json.dumps(_wandb_mode(False, RunFolder(pathlib.Path("run")))))
+first = _wandb_mode(False, RunFolder(pathlib.Path("run")))
+wandb.teardown()
+with open("wandb/settings", "a") as settings:
+    settings.write("mode = offline\\n")
+print(json.dumps([first, _wandb_mode(False, RunFolder(pathlib.Path("run")))]))
 """
 
 
-@pytest.mark.parametrize(("settings", "mode"), [("", "online"), ("mode = offline", "offline")])
-def test_wandb_is_asked_for_its_mode_and_login(tmp_path, settings, mode):
+def test_wandb_is_asked_for_its_mode_and_login(tmp_path):
     """The key is in W&B's settings file, where only W&B looks. No run is started, and the host is a closed port."""
     Path("wandb").mkdir()
-    Path("wandb/settings").write_text(f"[default]\napi_key = {'0' * 40}\n{settings}\n")
+    Path("wandb/settings").write_text(f"[default]\napi_key = {'0' * 40}\n")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("WANDB")}
     environment |= {"WANDB_BASE_URL": "http://127.0.0.1:9", "WANDB_ERROR_REPORTING": "false", "HOME": str(tmp_path)}
     done = in_new_process([sys.executable, "-c", ASK_WANDB], env=environment)
-    assert json.loads(done.stdout) == mode, done.stderr
+    assert json.loads(done.stdout) == ["online", "offline"], done.stderr

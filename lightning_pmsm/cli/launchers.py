@@ -41,7 +41,7 @@ class Launcher:
         with own_hydra():
             installed = _hydra().config_loader.get_group_options(_GROUP)
             if (name := names[0]) in _EXTRAS and name not in installed:
-                raise InputError(f"{_GROUP}={name} needs its plugin: pip install 'lightning-pmsm[{_EXTRAS[name]}]'")
+                raise InputError(f"{_GROUP}={name} needs its plugin: pip install hydra-{_EXTRAS[name]}-launcher")
             if name not in installed:
                 raise unknown("launcher", name, sorted({*_EXTRAS, *installed}))
             self._plugin(int, Path())

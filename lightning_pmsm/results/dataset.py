@@ -27,7 +27,7 @@ def as_dataset(solution: Evaluator, count: int, names: Sequence[str], given: Map
     try:
         import xarray
     except ImportError:
-        raise InputError("on_grid needs xarray: pip install 'lightning-pmsm[xarray]'") from None
+        raise InputError("on_grid needs xarray: pip install xarray h5netcdf h5py") from None
     problem, operator = solution.problem, solution.operator(names)
     if taken := [name for name in names if name in problem.coordinates]:
         raise InputError(f"{taken[0]} is a coordinate, and is in the result already")

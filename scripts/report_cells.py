@@ -1,0 +1,40 @@
+"""Reading the published results, and writing their numbers in Markdown tables."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+
+from records import ROOT, Record
+
+RESULTS = ROOT / "docs" / "benchmarks"
+
+
+def read(suite: str) -> dict[str, Record]:
+    path = RESULTS / f"{suite}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def table(header: str, rows: Iterable[Sequence[object]]) -> str:
+    lines = [header.split("|"), ["---"] * len(header.split("|")), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def short(value: float) -> str:
+    return re.sub(r"e\+?(-?)0*(\d)", r"e\1\2", f"{value:.1e}")
+
+
+def errors(record: Record) -> str:
+    return f"{short(record['rel_l2'])} / {short(record['linf'])}"
+
+
+def estimate(run: Record) -> str:
+    return short(run["verdict"]["error_estimate"]) + ("" if run["verdict"]["converged"] else ", not converged")
+
+
+def true_error(run: Record) -> float:
+    """In the norm that the verdict uses."""
+    return run["over_variation_l1" if run["verdict"].get("norm") == "L1" else "over_variation"]
+
+
+def seeds_of(suite: str, name: str) -> list[Record]:
+    return [record for key, record in read(suite).items() if key.rpartition("-")[0] == name]
