@@ -64,6 +64,13 @@ def test_the_paper_presets(name, rounds, epochs, points):
     assert (settings.sampler.neumann_weight > 0) == name.startswith("burgers")
 
 
+def test_a_result_says_so_if_the_papers_samples_had_our_corrector():
+    assert "samples" not in pmsm.configure(experiment="paper_burgers6d").label()
+    assert "samples" not in pmsm.configure().label()
+    departed = pmsm.configure(experiment="paper_burgers6d", sampler={"corrector_moves": 20})
+    assert departed.label()["samples"] == "corrected"
+
+
 @pytest.mark.parametrize("sampler", ["paper", "tracked"])
 def test_the_window_the_frozen_reference_and_the_return_to_the_true_start(sampler):
     seen = Recorder()

@@ -163,7 +163,10 @@ class Settings(_Section):
         optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
         label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
         label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}
-        label |= {} if self.sampler.moving else {"samples": "still"}
+        if not self.sampler.moving:
+            label["samples"] = "still"
+        elif self.sampler.name == "paper" and self.sampler.corrector_moves:
+            label["samples"] = "corrected"
         return label | ({"experiment": self.experiment} if self.experiment else {})
 
 
