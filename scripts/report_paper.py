@@ -76,12 +76,11 @@ def methods() -> str:
 def paper_full() -> str:
     found, rows = read("paper_full"), []
     for name in PAPER:
-        pinn, pmsm = (found.get(f"{name}-{method}") for method in ("pinn", "pmsm"))
-        theirs = [" / ".join(map(short, PUBLISHED[name][METHODS.index(method)][:2])) for method in ("pmsm", "pinn")]
-        ours = [errors(run) if run else "not run" for run in (pmsm, pinn)]
-        on_structure = f"{pmsm['samples_on_structure']:.0%}" if pmsm else ""
-        rows.append([name, ours[0], theirs[0], on_structure, ours[1], theirs[1]])
-    return table("Problem|PMSM|The paper's|Samples on structure|PINN|The paper's", rows)
+        for label, key in (("PINN", "pinn"), ("PMSM", "pmsm"), ("PMSM with our corrector", "corrected")):
+            if run := found.get(f"{name}-{key}"):
+                theirs = " / ".join(map(short, PUBLISHED[name][METHODS.index(key)][:2])) if key in METHODS else ""
+                rows.append([name * (key == "pinn"), label, errors(run), theirs, f"{run['samples_on_structure']:.0%}"])
+    return table("Problem|Method|Error|The paper's|Samples on structure", rows)
 
 
 TABLES = (headline, methods, paper_full)

@@ -30,6 +30,9 @@ MATCHED = (
     "budget.potential_steps=60",
     "sampler.potential_lr=3e-3",
 )
+CORRECTED = "sampler.corrector_moves=20"
+SAMPLES_LOST = ("parabolic2d", "burgers6d")
+"""Where the samples of the paper's recipe leave the structure."""
 _PEAK_OF_COMMAND = (
     "from lightning_pmsm.cli.main import main; assert main() == 0; "
     "from lightning_pmsm.memory import peak_memory; print(peak_memory())"
@@ -192,9 +195,10 @@ def methods(records: Records) -> None:
 
 
 def paper_full(records: Records) -> None:
-    """The paper's experiments with all their epochs, and the PINN at the same budget."""
+    """The paper's experiments with all their epochs, the PINN at the same budget, and one departure."""
     pairs = itertools.product(("pmsm", "pinn"), PAPER)
     jobs = {f"{name}-{method}": (f"experiment=paper_{name}", f"method={method}") for method, name in pairs}
+    jobs |= {f"{name}-corrected": (*jobs[f"{name}-pmsm"], CORRECTED) for name in SAMPLES_LOST}
     records.train_all(jobs, more=samples_on_structure)
 
 

@@ -11,6 +11,8 @@ sampler:
   potential_lr: 3.0e-3
   potential_final_lr: 3.0e-5
 optimizer:
+  lr: 3.0e-2
+  final_lr: 2.0e-4
   beta2: 0.99
 trainer:
   precision: 32-true

@@ -2,5 +2,4 @@
 defaults:
   - paper
 
-input_gain: 8
 scattered: true
