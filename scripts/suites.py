@@ -226,8 +226,9 @@ def _seconds_by_network(folder: RunFolder) -> Record:
 
 
 def ranks(records: Records) -> None:
-    """Timed: two ranks against one, each on one thread, on a problem with many pieces and on one with a single one."""
-    words = {"merging_drops": problem_files("hard")["merging_drops"], "burgers6d": "problem=burgers6d"}
+    """Timed: two ranks against one, each on one thread, on problems with many pieces and on one with a single one."""
+    words = {name: problem_files("hard")[name] for name in ("gray_scott", "merging_drops")}
+    words |= {"burgers6d": "problem=burgers6d"}
     for name, word in words.items():
         for devices in (1, 2):
             records.train(f"{name}-{devices}", word, f"trainer.devices={devices}", QUIET)

@@ -40,9 +40,3 @@ class World:
         if len(rows) < self.size:
             return self.agreed(function(rows).contiguous())
         return self.joined(function(self.share(rows)), len(rows))
-
-
-def distributed_total(tensor: Tensor) -> Tensor:
-    """Over torch's process group. Lightning's `reduce` would wait at a barrier first."""
-    torch.distributed.all_reduce(tensor)
-    return tensor

@@ -28,7 +28,7 @@ from lightning_pmsm.networks.fitted import FittedNetwork, of_the_fields
 from lightning_pmsm.networks.jets import trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.optim.objective import Objective, Term
-from lightning_pmsm.optim.world import World, distributed_total
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.domain import mirrored
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
@@ -39,6 +39,7 @@ from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.training.builder import NetworkBuilder
 from lightning_pmsm.training.data import CollocationDataModule
+from lightning_pmsm.training.exchange import world_of
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces, frozen
@@ -83,6 +84,8 @@ class SolverModule(LightningModule):
         """See fallback.py."""
         self.losses: dict[str, float] = {}
         self.rows = 0
+        self.world = World()
+        """The processes of the running fit."""
         self._objective: tuple[list[Tensor], Objective | VelocityLoss] | None = None
         self.to(torch.float32 if self.settings.single_precision else torch.float64)
 
@@ -122,12 +125,6 @@ class SolverModule(LightningModule):
     def monitor(self) -> Monitor:
         """The monitor in the present scales."""
         return self.scales.monitor_for(self.problem)
-
-    @property
-    def world(self) -> World:
-        """The processes of the running fit."""
-        trainer = self.trainer
-        return World() if trainer.world_size == 1 else World(trainer.global_rank, trainer.world_size, distributed_total)
 
     def forward(self, points: Tensor) -> Tensor:
         """Fields (n, F) at points (n, d + 1), from the network now in training."""
@@ -237,9 +234,13 @@ class SolverModule(LightningModule):
         return [main, torch.optim.Adam(self.potential.parameters(), self.settings.sampler.potential_lr), *refinement]
 
     def setup(self, stage: str) -> None:
+        self.world = world_of(self.trainer)
         self.data.require_same(self.problem, self.given_settings)
         self.data.prepare(self.problem, self.settings, self._first_schedule, self.score)
         self.data.ensemble = density_of(self.posed).ensemble if self.defaults.density else None
+
+    def teardown(self, stage: str) -> None:
+        self.world = World()
 
     def on_fit_start(self) -> None:
         keep_freed_memory()

@@ -1,5 +1,7 @@
 """Moving the samples: predict before the solution trains, commit after the potential has."""
 
+from functools import partial
+
 import torch
 
 from lightning_pmsm.errors import TrainingError
@@ -59,8 +61,9 @@ class AdvectionCallback(PhaseCallback):
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
         paths, box, times = module.data.trajectories, module.problem.box, module.schedule.times
+        velocity = partial(module.world.map, module.potential)
         try:
-            moved = advect(module.potential, box, paths.x[k - 1, slots], times[k - 1], times[k])
+            moved = advect(velocity, box, paths.x[k - 1, slots], times[k - 1], times[k])
         except FloatingPointError:
             raise TrainingError(f"the samples' velocity is not finite {module.data.where()}") from None
         paths.shift[k - 1, slots] = moved - paths.x[k - 1, slots]
