@@ -4,6 +4,7 @@ This runs before anything is installed, and must get far enough on an old Python
 """
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,9 +13,10 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 SUPPORTED = ("3.11", "3.12", "3.13")
+PYTEST = "pytest -n 2 --dist worksteal -m 'not slow'"
 TASKS = {
     "run": (".", ["lightning_pmsm train problem=burgers2d"]),
-    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy -n 2", "pytest -n 2 --dist worksteal"]),
+    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy -n 2", PYTEST]),
 }
 """What each task installs, and the modules that it runs."""
 INSTALL = "pip install -q --no-compile -c constraints.txt --editable"
@@ -34,7 +36,7 @@ def version_of(python: Path) -> str:
 
 
 def call(python: Path, *words: str) -> None:
-    print("python", *words, flush=True)
+    print("python", shlex.join(words), flush=True)
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     subprocess.run([str(python), *words], cwd=ROOT, env=environment, check=True)
 
@@ -66,7 +68,7 @@ def main(words: "list[str]") -> int:
     try:
         install(words[0])
         for command in TASKS[words[0]][1]:
-            call(python_in(VENV), "-m", *command.split())
+            call(python_in(VENV), "-m", *shlex.split(command))
     except subprocess.CalledProcessError as error:
         return error.returncode
     return 0

@@ -109,6 +109,7 @@ def test_a_starved_run_is_not_called_converged(name, method):
     assert verdict["try"] and "t" in verdict["worst_point"]
 
 
+@pytest.mark.slow
 def test_the_estimate_sees_a_narrow_peak_above_a_noisy_background():
     steps = {
         "budget.initial_steps": 10,

@@ -122,6 +122,7 @@ def test_wandb_goes_offline_without_a_login_and_keeps_its_id(cli, monkeypatch, t
     assert logged["summary"]["rel_l2"] == pmsm.load("r").summary["rel_l2"]
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_job_its_folder_and_wandb_run_and_ends_with_a_table(cli):
     mine = problem_file(problem().to_dict() | {"name": "=1+1", "parameters": {"a": 1}})
     code, out, _ = cli(

@@ -162,6 +162,7 @@ def test_what_the_particles_cannot_see_is_caught(oscillators, distance, cause):
     assert verdict["mass_drift"] == pytest.approx(0.01, rel=0.3) and verdict["error_estimate"] > 5e-3
 
 
+@pytest.mark.slow
 def test_a_density_is_stopped_judged_resumed_and_extended(oscillators):
     stopped = pmsm.solve(problem(OSCILLATORS), run_dir="r", trainer={"max_epochs": 4}, tolerance=1e-5, **QUIET)
     assert not stopped.finished and judge(stopped)["verdict"]["by_time"][-1]["to"] == 1

@@ -59,6 +59,7 @@ def test_two_ranks_by_flags_match_one_process():
 
 
 @pytest.mark.usefixtures("_loopback")
+@pytest.mark.slow
 def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     """All in one pair of processes, whose start takes longer than a run."""
     fixed = {

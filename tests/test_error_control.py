@@ -65,6 +65,7 @@ def test_the_tolerance_works_in_both_directions():
     assert loose["work"] < tight["work"] / 2
 
 
+@pytest.mark.slow
 def test_growth_from_a_tiny_seed_is_followed():
     logistic = problem(
         time=[0, 20], time_step=None, equations="u_t = u*(1 - u)", initial="u = 1e-6*(1 + x)", boundary={"x": "free"},
@@ -74,6 +75,7 @@ def test_growth_from_a_tiny_seed_is_followed():
     assert summary["over_variation"] < 1e-3 and summary["verdict"]["converged"]
 
 
+@pytest.mark.slow
 def test_a_sudden_jump_after_a_slow_phase_is_followed():
     """Van der Pol's oscillator, against SciPy."""
     oscillator = problem(
@@ -169,6 +171,7 @@ def test_step_counts_ask_for_a_fixed_schedule():
         assert pmsm.configure(**settings).label()["schedule"] == "fixed"
 
 
+@pytest.mark.slow
 def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
     rows = RunFolder(retried.run_dir).read_metrics()
     corrections = [int(row["phase"]) - 1 for row in rows if row["stage"] == "correction"]
@@ -197,6 +200,7 @@ def test_stops_anywhere_and_wandb_leave_the_run_as_it_is(retried):
     assert max(row.get("piece", 0) for row in logged["history"]) == retried.summary["networks"]
 
 
+@pytest.mark.slow
 def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):
     assert cli("resume", retried.run_dir, "--until", "2.3", "run_dir=longer")[0] == 0
     longer, points = pmsm.load("longer"), points_in(retried.problem)

@@ -33,6 +33,7 @@ def error(solution, true, norm=2):
     return np.linalg.norm(solution.predict(z)[:, 0] - values, norm) / np.linalg.norm(values - values.mean(), norm)
 
 
+@pytest.mark.slow
 def test_the_steady_temperature_between_conductors_a_thousand_times_apart():
     layers = problem(
         time=[0, 3],
@@ -109,7 +110,10 @@ def riemann(left, right, flux="u^2/2", **settings):
     return pmsm.solve(made, **SMALL | {"tolerance": 1e-2} | settings)
 
 
-@pytest.mark.parametrize(("flux", "speed"), [("u^2/2", 1.25), ("u^3/3", 1.75), ("u", 1.0)])
+@pytest.mark.parametrize(
+    ("flux", "speed"),
+    [("u^3/3", 1.75), *(pytest.param(*case, marks=pytest.mark.slow) for case in [("u^2/2", 1.25), ("u", 1.0)])],
+)
 def test_a_shock_has_rankine_and_hugoniots_speed_and_the_samples_ride_it(flux, speed):
     solution, x = riemann(2, 0.5, flux), np.linspace(-1, 1, 2001)
     front = x[np.abs(solution.predict(np.column_stack([x, 0.5 + 0 * x]))[:, 0] - 1.25).argmin()]
@@ -126,6 +130,7 @@ def test_a_step_opens_into_a_fan_and_does_not_stand():
     assert solution.summary["verdict"]["converged"]
 
 
+@pytest.mark.slow
 def test_a_run_is_resumed_while_its_second_piece_is_sharpened():
     settings = {"network.pieces": 2, "tolerance": 3e-2}
     whole = riemann(2, 0.5, run_dir="whole", **settings)

@@ -131,6 +131,7 @@ def test_points_and_steps_are_matched_between_methods(sampler):
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+@pytest.mark.slow
 def test_the_other_optimizers_learn(optimizer):
     settings = {"optimizer": optimizer, "budget.final_steps": 40 if optimizer == "lbfgs" else 400}
     assert pmsm.solve(problem(), **TINY | settings).summary["rel_l2"] < 0.03

@@ -115,6 +115,7 @@ def test_every_problem_file_in_the_docs_passes_check(cli, page):
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
+@pytest.mark.slow
 def test_the_examples_run_as_written_on_the_smoke_budget(cli, name, monkeypatch):
     original, quick = compose.hydra.compose, ["budget=smoke", f"figures={name == 'tutorial.md'}"]
     monkeypatch.setattr(compose.hydra, "compose", lambda config, choices: original(config, [*choices, *quick]))

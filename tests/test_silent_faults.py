@@ -196,6 +196,7 @@ print(json.dumps([first, _wandb_mode(False, RunFolder(pathlib.Path("run")))]))
 """
 
 
+@pytest.mark.slow
 def test_wandb_is_asked_for_its_mode_and_login(tmp_path):
     """The key is in W&B's settings file, where only W&B looks. No run is started, and the host is a closed port."""
     Path("wandb").mkdir()
