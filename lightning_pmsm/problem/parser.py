@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TypeAlias
 
 import sympy
 from sympy import Expr
@@ -17,12 +16,9 @@ from lightning_pmsm.problem.algebra import Index, call, number, power
 from lightning_pmsm.problem.calculus import Calculus
 from lightning_pmsm.problem.domain import HIDDEN
 from lightning_pmsm.problem.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
+from lightning_pmsm.problem.values import Value, Vector, alike, each, product, scalar
 
 MAX_LENGTH = 4000
-
-Vector = tuple[Expr, ...]
-"""A component for each space axis. With only one axis, a vector is its component."""
-Value: TypeAlias = Expr | Vector
 
 _SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda a: power(a, number(0.5)),
@@ -93,7 +89,7 @@ class Parser:
 
     def formula(self, value: object, on_boundary: bool = False) -> Expr:
         """The expression for a formula or number."""
-        return _scalar(self._read(value, on_boundary))
+        return scalar(self._read(value, on_boundary))
 
     def definition(self, value: object) -> Value:
         """The same, or a vector, which may also be a list of formulas."""
@@ -119,25 +115,25 @@ class Parser:
         if isinstance(node, ast.Name):
             return self._lookup(self._tree.word(node.id))
         built = self._operation(node, lambda part: self._build(part, depth + 1))
-        return _each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
+        return each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
 
     def _operation(self, node: ast.expr, build: Callable[[ast.expr], Value]) -> Value:
         match node:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return _each(lambda e: -e if isinstance(node.op, ast.USub) else e, build(node.operand))
+                return each(lambda e: -e if isinstance(node.op, ast.USub) else e, build(node.operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 terms, signs = zip(*_chain(node, ast.Add, ast.Sub), strict=True)
-                return _each(lambda *e: sympy.Add(*map(sympy.Mul, signs, e)), *_alike([build(term) for term in terms]))
+                return each(lambda *e: sympy.Add(*map(sympy.Mul, signs, e)), *alike([build(term) for term in terms]))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return _product([(build(factor), sign) for factor, sign in _chain(node, ast.Mult, ast.Div)])
+                return product([(build(factor), sign) for factor, sign in _chain(node, ast.Mult, ast.Div)])
             case ast.BinOp(op=ast.Mod()):
-                return _remainder(_scalar(build(node.left)), _scalar(build(node.right)))
+                return _remainder(scalar(build(node.left)), scalar(build(node.right)))
             case ast.Subscript():
-                return self._member(node.value, families.whole(_scalar(build(node.slice)), "an index"), build)
+                return self._member(node.value, families.whole(scalar(build(node.slice)), "an index"), build)
             case ast.BinOp(op=ast.Pow()):
-                return power(_scalar(build(node.left)), _scalar(build(node.right)))
+                return power(scalar(build(node.left)), scalar(build(node.right)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                pairs = itertools.pairwise(_scalar(build(part)) for part in (node.left, *node.comparators))
+                pairs = itertools.pairwise(scalar(build(part)) for part in (node.left, *node.comparators))
                 return sympy.Mul(*(_COMPARISONS[type(op)](*pair) for op, pair in zip(node.ops, pairs, strict=True)))
             case ast.BoolOp(op=ast.And()):
                 return sympy.Mul(*(_condition(build(part)) for part in node.values))
@@ -148,10 +144,10 @@ class Parser:
             case ast.IfExp():
                 return _choice(build, node.test, node.body, node.orelse)
             case ast.List():
-                return self._vector([_scalar(build(part)) for part in node.elts])
+                return self._vector([scalar(build(part)) for part in node.elts])
             case ast.Attribute():
                 suffix = self._tree.word(node.attr)[1:]
-                return _each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
             case ast.Call(func=ast.Name() as name, keywords=[]):
                 return self._apply(self._tree.word(name.id), node.args, build)
         raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
@@ -161,7 +157,7 @@ class Parser:
         if isinstance(node, ast.Attribute):
             suffix = f"{self._tree.word(node.attr)[1:]}{index}"
             if suffix in self.calculus.coordinates:
-                return _each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
         stem = self._tree.word(node.id) if isinstance(node, ast.Name) else None
         if stem is not None:
             owner, _, axis = stem.rpartition("_")
@@ -182,7 +178,7 @@ class Parser:
             raise InputError(f"{name} takes a term, an index and its two limits, as in {name}(x[i]^2, i, 1, 10)")
         if index in self.calculus.coordinates or self.names.get(index) == algebra.jet(index):
             raise InputError(f"'{index}' is a coordinate or field; give {name} another index, such as i")
-        limits = (families.whole(_scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
+        limits = (families.whole(scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
         outer, terms = self.names, []
         try:
             for k in families.counted(*limits):
@@ -191,8 +187,8 @@ class Parser:
         finally:
             self.names = outer
         if name == "prod":
-            return _product([(term, 1) for term in terms])
-        return _each(sympy.Add, *_alike(terms)) if terms else number(0)
+            return product([(term, 1) for term in terms])
+        return each(sympy.Add, *alike(terms)) if terms else number(0)
 
     def _vector(self, components: Sequence[Expr]) -> Value:
         if len(components) != len(self._space):
@@ -215,7 +211,7 @@ class Parser:
             return number(math.pi)
         owner, _, suffix = word.rpartition("_")
         if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
-            return _each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
+            return each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
         if word in _CALLABLE:
             raise InputError(f"'{word}' is a function; write {word}(...)")
         if word == "t" and self._space:
@@ -267,11 +263,11 @@ class Parser:
         arguments, derivative = [build(node) for node in nodes], self.calculus.derivative
         if name == "diff":
             index = self._index(arguments[1:])
-            return _each(lambda e: derivative(e, index), arguments[0])
+            return each(lambda e: derivative(e, index), arguments[0])
         if name in algebra.EXTREMA:
             if len(arguments) < 2:
                 raise InputError(f"{name} takes two or more arguments")
-            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), map(_scalar, arguments))
+            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), map(scalar, arguments))
         if name == "dot":
             if len(arguments) != 2:
                 raise InputError("dot takes two vectors, as in dot(grad(a), grad(b))")
@@ -280,7 +276,7 @@ class Parser:
             raise InputError(f"{name} takes one argument, not {len(arguments)}")
         if name == "div":
             return sympy.Add(*(derivative(e, (a,)) for a, e in enumerate(self._components(name, arguments[0]))))
-        argument = _scalar(arguments[0])
+        argument = scalar(arguments[0])
         if name == "grad":
             return self._vector([derivative(argument, (a,)) for a in self._space])
         if name == "laplacian":
@@ -306,7 +302,7 @@ class Parser:
         """The derivative that the later arguments of diff name."""
         axes = self.calculus.coordinates
         index: list[int] = []
-        for argument in map(_scalar, arguments):
+        for argument in map(scalar, arguments):
             if argument in (coordinates := [self.calculus.coordinate(axis) for axis in range(len(axes))]):
                 index.append(coordinates.index(argument))
             elif index and argument.is_Integer and argument >= 1:
@@ -323,12 +319,6 @@ class Parser:
         return tuple(index)
 
 
-def _scalar(value: Value) -> Expr:
-    if isinstance(value, tuple):
-        raise InputError("a vector stands where a number belongs; take div(v), dot(v, w), or dot(v, v) for its square")
-    return value
-
-
 def _remainder(dividend: Expr, divisor: Expr) -> Expr:
     if not (dividend.is_Number and divisor.is_Number and divisor):
         raise InputError("% takes two constants, the second not zero, as in x[i % 10 + 1]; a percentage is 0.01")
@@ -336,32 +326,9 @@ def _remainder(dividend: Expr, divisor: Expr) -> Expr:
 
 
 def _condition(value: Value) -> Expr:
-    if not switches.is_condition(condition := _scalar(value)):
+    if not switches.is_condition(condition := scalar(value)):
         raise InputError("a condition must be a comparison, such as x < 1, or several joined by and, or, not")
     return condition
-
-
-def _each(function: Callable[..., Expr], *values: Value) -> Value:
-    """A function of scalars, or of vectors component by component."""
-    return tuple(map(function, *values)) if isinstance(values[0], tuple) else function(*values)
-
-
-def _alike(values: Sequence[Value]) -> Sequence[Value]:
-    """All scalars or all vectors. Among vectors, 0 is the zero vector."""
-    if (vector := next((value for value in values if isinstance(value, tuple)), None)) is None:
-        return values
-    if any(not isinstance(value, tuple) and value != 0 for value in values):
-        raise InputError("a vector and a number cannot be added or chosen between; a vector is grad(f) or [a, b]")
-    return [value if isinstance(value, tuple) else (value,) * len(vector) for value in values]
-
-
-def _product(factors: Sequence[tuple[Value, int]]) -> Value:
-    """Of values with the exponents 1 and -1, of which one may be a vector."""
-    vector = next((k for k, (value, sign) in enumerate(factors) if isinstance(value, tuple) and sign > 0), None)
-    scalars = [power(_scalar(value), number(sign)) for k, (value, sign) in enumerate(factors) if k != vector]
-    if vector is None:
-        return switches.product(scalars)
-    return _each(lambda e: switches.product([*scalars, e]), factors[vector][0])
 
 
 def _choice(build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.expr, if_false: ast.expr) -> Value:
@@ -369,7 +336,7 @@ def _choice(build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.exp
     condition = _condition(build(test))
     if condition.is_Number:
         return build(if_true if condition else if_false)
-    return _each(lambda a, b: switches.choice(condition, a, b), *_alike([build(if_true), build(if_false)]))
+    return each(lambda a, b: switches.choice(condition, a, b), *alike([build(if_true), build(if_false)]))
 
 
 def _chain(node: ast.expr, direct: type, inverse: type) -> list[tuple[ast.expr, int]]:
