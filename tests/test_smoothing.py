@@ -11,6 +11,7 @@ from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.control.pacing import Pacing
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action
 from lightning_pmsm.control.terms import as_solved, smoothing_terms
@@ -95,17 +96,18 @@ def test_the_piece_after_a_jump_is_short_enough_to_see_it_spread():
     assert 1e-5 < jumps.longest_pieces()[0] < 1e-3
 
 
-def sharpened(smoothing_error, work=5000, tolerance=1e-3):
-    """The halvings on a piece whose own error is small."""
-    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0])
+def sharpened(smoothing_error, work=5000, tolerance=1e-3, length=math.inf):
+    """The halvings on a first piece whose own error is small."""
+    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0], first_length=length)
     state, spent, action = controller.first_state(), 0, None
-    while action is not Action.FINISH:
-        slab = Slab(*SPAN, [0.0], [1.0], [1e-6], [smoothing_error(state.halvings)])
+    while action not in (Action.FINISH, Action.ADVANCE):
+        halvings = state.halvings
+        slab = Slab(state.piece.start, state.piece.end, [0.0], [1.0], [1e-6], [smoothing_error(halvings)])
         spent += BLOCK
         action = controller.decide(
             state, [Measurement([slab], [1e-6], [0.0], [[0.0]] * ORIGINS, {INTERIOR: 1e-6}, {}, 1)], 1e-6, spent
         )
-    return state.halvings, state.short_of_work
+    return halvings, state.short_of_work
 
 
 def test_smoothing_is_halved_as_far_as_the_tolerance_the_work_and_the_gain_ask():
@@ -115,6 +117,25 @@ def test_smoothing_is_halved_as_far_as_the_tolerance_the_work_and_the_gain_ask()
     assert sharpened(proportional) == (4, False) and sharpened(proportional, tolerance=1e-4) == (8, False)
     assert sharpened(proportional, work=3 * BLOCK) == (2, True)
     assert sharpened(lambda halvings: 5e-3)[0] == 1
+
+
+def test_a_short_first_piece_is_sharpened_if_the_work_suffices_for_pieces_that_lengthen():
+    def on_a_hundredth(blocks):
+        return sharpened(lambda halvings: 1e-2 / 2**halvings, work=blocks * BLOCK, length=(SPAN[1] - SPAN[0]) / 100)[0]
+
+    assert on_a_hundredth(150) >= 4 > on_a_hundredth(60) > on_a_hundredth(20) == 0
+
+
+@pytest.mark.parametrize(("start", "length"), [(0, 1e-4), (0, 0.03), (0.02, 0.02), (0, 0.25), (0, 1)])
+def test_early_pieces_are_counted_as_if_later_ones_added_a_fifth_to_the_time_covered(start, length):
+    covered, count = start + length, 0
+    while covered < 1:
+        covered, count = covered + max(length, covered / 5), count + 1
+    assert Pacing((2, 4), 0, 1, 0).pieces_after(2 + 2 * start, 2 + 2 * (start + length)) == pytest.approx(count, abs=1)
+
+
+def test_a_piece_that_is_short_late_in_the_time_is_expected_to_be_followed_by_its_like():
+    assert Pacing((0, 1), 0, 1, 0).pieces_after(0.49, 0.5) == pytest.approx(50)
 
 
 def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():

@@ -136,7 +136,7 @@ class Controller:
     def _sharpen(self, state: State, error: float, smoothing: float, pacing: Pacing) -> Action | None:
         """Only as far as all later pieces could be sharpened too."""
         action, (start, end, _) = sharpening(state, error, smoothing, self.tolerance), state.piece
-        later = (pacing.spent - state.attempt_began + state.next_block) * (self.span[1] - end) / (end - start)
+        later = (pacing.spent - state.attempt_began + state.next_block) * pacing.pieces_after(start, end)
         if action is None or not state.affords(pacing.left, state.next_block + later):
             return None
         if action is Action.SHARPEN:

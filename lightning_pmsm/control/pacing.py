@@ -1,5 +1,6 @@
 """Spreading a budget of work over the time axis, so that it cannot run out before the end."""
 
+import math
 from dataclasses import dataclass
 
 _ADVANCE = 0.35
@@ -36,10 +37,19 @@ class Pacing:
     def available(self, start: float, end: float, urgent: bool = False) -> float:
         """The work that may still go into a piece."""
         covered = self.share(end)
-        opening = (1 + _OPENING_GROWTH) * self.share(start) <= covered <= _OPENING
+        opening = self._lengthening(start, end) and covered <= _OPENING
         allowed = max(_ADVANCE + (1 - _ADVANCE) * covered, _OPENING_ADVANCE * opening)
         in_hand = self.began + (self.limit - self.began) * allowed - self.spent
         return min(in_hand + urgent * _OVERDRAFT * self.left, self.left)
+
+    def pieces_after(self, start: float, end: float) -> float:
+        """About how many pieces will follow this one. Early ones are expected to lengthen with the time covered."""
+        covered, length = self.share(end), self.share(end) - self.share(start)
+        alike_until = min(max(length / _OPENING_GROWTH, covered), 1.0) if self._lengthening(start, end) else 1.0
+        return (alike_until - covered) / length - math.log(alike_until) / math.log1p(_OPENING_GROWTH)
+
+    def _lengthening(self, start: float, end: float) -> bool:
+        return (1 + _OPENING_GROWTH) * self.share(start) <= self.share(end)
 
     def affordable(self, start: float, length: float, work: float) -> float:
         """That length, if a piece of it that takes this work can be afforded; else one that can."""
