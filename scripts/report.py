@@ -140,11 +140,11 @@ def verdicts() -> str:
     suites += ("jumps", "jumps_thorough", "unseen_jumps", "many_axes", "many_axes_thorough", "dimensions", "samples")
     suites += ("shapes",)
     runs, rows = [run for suite in suites for run in read(suite).values()], []
-    bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-5 to 3e-3": 1e-5, "below 1e-5": 0.0}
+    bands = {"above 1e-1": 1e-1, "3e-3 to 1e-1": 3e-3, "1e-3 to 3e-3": 1e-3, "1e-5 to 1e-3": 1e-5, "below 1e-5": 0.0}
     for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
         group = [run for run in runs if low < true_error(run) <= high]
         ratios = [run["verdict"]["error_estimate"] / true_error(run) for run in group]
-        spread = " / ".join(f"{how(ratios):.2g}" for how in (min, statistics.median, max))
+        spread = " / ".join(f"{float(f'{how(ratios):.2g}'):g}" for how in (min, statistics.median, max))
         converged, close = sum(run["verdict"]["converged"] for run in group), sum(1 / 5 <= r <= 5 for r in ratios)
         rows.append([label, len(group), converged, close, spread])
     return table(
