@@ -12,7 +12,7 @@ from gallery import ENTRIES
 from gallery import PAGE as GALLERY
 from noise_draws import TRUE
 from records import ROOT
-from report_cells import errors, estimate, read, seeds_of, short, table, true_error
+from report_cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
 from suites import ABLATIONS, DENSITIES, FRONTS, LONG, SAMPLES, problem_files
 
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -144,7 +144,7 @@ def verdicts() -> str:
     for label, (high, low) in zip(bands, itertools.pairwise([math.inf, *bands.values()]), strict=True):
         group = [run for run in runs if low < true_error(run) <= high]
         ratios = [run["verdict"]["error_estimate"] / true_error(run) for run in group]
-        spread = " / ".join(f"{float(f'{how(ratios):.2g}'):g}" for how in (min, statistics.median, max))
+        spread = " / ".join(two_digits(how(ratios)) for how in (min, statistics.median, max))
         converged, close = sum(run["verdict"]["converged"] for run in group), sum(1 / 5 <= r <= 5 for r in ratios)
         rows.append([label, len(group), converged, close, spread])
     return table(

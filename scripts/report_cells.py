@@ -23,6 +23,12 @@ def short(value: float) -> str:
     return re.sub(r"e\+?(-?)0*(\d)", r"e\1\2", f"{value:.1e}")
 
 
+def two_digits(value: float) -> str:
+    """Two significant digits, with hundreds written out: 410, not 4.1e+02."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g}"
+
+
 def errors(record: Record) -> str:
     return f"{short(record['rel_l2'])} / {short(record['linf'])}"
 

@@ -5,7 +5,7 @@ import re
 from comparisons import RELEASE, TIMES_OUR_SECONDS
 from matplotlib.figure import Figure
 from records import ROOT, Record
-from report_cells import errors, estimate, read, seeds_of, short, table, true_error
+from report_cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
 
 BAR = 1e-3
 _POWERS = {1: "", 2: "²", 3: "³"}
@@ -140,7 +140,7 @@ def race() -> str:
             for r in _best_moments(curve) if label == "DeepXDE" else curve:
                 solver = label + (f", {r['cells']}²" if "cells" in r else "")
                 solver += ", `tolerance=1e-3`" * ("tolerance" in r.get("command", ""))
-                rows.append([name, solver, _two_digits(r["seconds"]), errors(r)])
+                rows.append([name, solver, two_digits(r["seconds"]), errors(r)])
         axes.set(title=name, xlabel="seconds", ylabel="relative L2 error")
         axes.legend()
     figure.savefig(ROOT / "docs" / "images" / "race.png", dpi=100)
@@ -168,17 +168,13 @@ def mesh() -> str:
             [
                 name,
                 f"{short(error)}, {ours[name]['training_seconds']:,.0f} s",
-                f"{_two_digits(coarse['seconds'])} s" if coarse else "not reached",
-                f"{short(fine['error'])}, {_two_digits(fine['seconds'])} s",
+                f"{two_digits(coarse['seconds'])} s" if coarse else "not reached",
+                f"{short(fine['error'])}, {two_digits(fine['seconds'])} s",
                 f"{fine['cells']:,}{_POWERS[found['axes']]}",
                 f"{found['spectral_seconds']:.0f} s" if found["spectral_seconds"] else "",
             ]
         )
     return table("Problem|This solver|Mesh, to 1e-3|Mesh, to our error or its finest|Its cells|Spectral", rows)
-
-
-def _two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
 
 
 TABLES = (
