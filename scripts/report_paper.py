@@ -7,6 +7,13 @@ from records import PAPER, Record
 from report_cells import errors, read, seeds_of, short, table
 from suites import METHODS
 
+_FULL_RUNS = {
+    "pinn": "PINN",
+    "pmsm": "PMSM",
+    "corrected": "PMSM with our corrector",
+    "pinn-gauss_newton": "PINN with Gauss-Newton",
+    "pmsm-gauss_newton": "PMSM with Gauss-Newton",
+}
 PUBLISHED = {
     "burgers2d": [(1.359e-3, 3.611e-2), (1.292e-3, 1.305e-2), (3.878e-4, 5.403e-3, 0.636), (3.797e-4, 8.155e-3, 0.304)],
     "parabolic2d": [
@@ -76,7 +83,7 @@ def methods() -> str:
 def paper_full() -> str:
     found, rows = read("paper_full"), []
     for name in PAPER:
-        for label, key in (("PINN", "pinn"), ("PMSM", "pmsm"), ("PMSM with our corrector", "corrected")):
+        for key, label in _FULL_RUNS.items():
             if run := found.get(f"{name}-{key}"):
                 theirs = " / ".join(map(short, PUBLISHED[name][METHODS.index(key)][:2])) if key in METHODS else ""
                 rows.append([name * (key == "pinn"), label, errors(run), theirs, f"{run['samples_on_structure']:.0%}"])

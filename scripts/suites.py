@@ -19,8 +19,7 @@ LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "l
 """The problems that get budget=thorough."""
 TIMED = ("gray_scott", "heat_longtime")
 """For each budget, the hard problem that takes most work."""
-MATCHED = (
-    "network=small",
+GAUSS_NEWTON = (
     "optimizer=gauss_newton",
     "optimizer.batch_size=800",
     "trainer.precision=64-true",
@@ -30,6 +29,10 @@ MATCHED = (
     "budget.potential_steps=60",
     "sampler.potential_lr=3e-3",
 )
+"""Our optimizer in one of the paper's experiments, with the few steps that it needs."""
+MATCHED = ("network=small", *GAUSS_NEWTON)
+PINN_AHEAD = ("burgers2d", "parabolic2d")
+"""Where the paper's recipe is behind our PINN."""
 CORRECTED = "sampler.corrector_moves=20"
 SAMPLES_LOST = ("parabolic2d", "burgers6d")
 """Where the samples of the paper's recipe leave the structure."""
@@ -195,10 +198,12 @@ def methods(records: Records) -> None:
 
 
 def paper_full(records: Records) -> None:
-    """The paper's experiments with all their epochs, the PINN at the same budget, and one departure."""
+    """The paper's experiments with all their epochs, the PINN at the same budget, and two departures, each alone."""
     pairs = itertools.product(("pmsm", "pinn"), PAPER)
     jobs = {f"{name}-{method}": (f"experiment=paper_{name}", f"method={method}") for method, name in pairs}
     jobs |= {f"{name}-corrected": (*jobs[f"{name}-pmsm"], CORRECTED) for name in SAMPLES_LOST}
+    for method, name in itertools.product(("pmsm", "pinn"), PINN_AHEAD):
+        jobs[f"{name}-{method}-gauss_newton"] = (*jobs[f"{name}-{method}"], *GAUSS_NEWTON)
     records.train_all(jobs, more=samples_on_structure)
 
 
