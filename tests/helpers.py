@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import wandb
 from lightning.pytorch import Trainer
 from scipy.integrate import solve_ivp
 from wandb.proto import wandb_internal_pb2
@@ -202,6 +203,7 @@ def log_entries(content):
 
 def wandb_records(folder):
     """Everything that the offline W&B runs in a run folder hold, by run id."""
+    wandb.teardown()  # W&B's service may still be writing after run.finish() has returned; this waits for it.
     runs = {}
     for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
         found = runs.setdefault(path.stem.removeprefix("run-"), {"config": {}, "history": [], "summary": {}})
