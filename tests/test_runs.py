@@ -1,4 +1,5 @@
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -6,6 +7,7 @@ import signal
 import subprocess
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,12 +21,15 @@ from helpers import (
     command,
     history,
     kill_at,
+    log_entries,
     points_in,
     problem,
     problem_file,
     settings_words,
+    wandb_records,
     weights,
 )
+from wandb.proto.wandb_internal_pb2 import Record
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.optim.gauss_newton import GaussNewton
@@ -200,3 +205,26 @@ def test_a_format_1_run_folder_loads_and_resumes(cli):
     longer = pmsm.load("longer")
     assert longer.summary["rel_l2"] < 1e-2 and longer.summary["schedule"] == "fixed"
     np.testing.assert_array_equal(longer.predict(recorded[:, :2]), pmsm.load("old").predict(recorded[:, :2]))
+
+
+def test_each_command_has_its_own_allowance_of_time(monkeypatch):
+    """The timer's clock moves by a second whenever it is read, which is once in a step."""
+    ticks = itertools.count()
+    monkeypatch.setattr("lightning.pytorch.callbacks.timer.time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    allowance = {"max_time": "00:00:00:05"}
+    first = pmsm.solve(problem(), run_dir="r", trainer=allowance, **TINY | {"budget.initial_steps": 20}).summary[
+        "steps"
+    ]
+    assert first > 0 and pmsm.resume("r", trainer=allowance).summary["steps"] == 2 * first
+    with pytest.raises(pmsm.InputError, match="DD:HH:MM:SS"):
+        pmsm.resume("r", trainer={"max_time": 60})
+
+
+def test_the_parts_of_an_offline_wandb_run_continue_each_other():
+    pmsm.solve(problem(), run_dir="r", logger="wandb", trainer={"max_epochs": 3}, **TINY)
+    pmsm.resume("r")
+    (logged,) = wandb_records("r").values()
+    assert [row["_step"] for row in logged["history"]] == list(range(len(history("r"))))
+    parts = [path.read_bytes() for path in Path("r").glob("wandb/offline-run-*/*.wandb")]
+    records = [Record.FromString(entry) for part in parts for entry in log_entries(part)]
+    assert len(parts) == 2 and {record.run.resume for record in records if record.HasField("run")} == {True}

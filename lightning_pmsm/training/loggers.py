@@ -94,6 +94,19 @@ def _wandb_mode(offline: bool, folder: RunFolder) -> str:
     return "offline"
 
 
+class _ContinuingWandbLogger(WandbLogger):
+    """Numbers W&B's steps from `first_step` on. Offline, W&B cannot look up where the run's last part ended."""
+
+    def __init__(self, run: Any, folder: RunFolder, first_step: int) -> None:
+        super().__init__(experiment=run, save_dir=folder.path)
+        self._next_step = first_step
+
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        row = dict(metrics) if step is None else {**metrics, "trainer/global_step": step}
+        self.experiment.log(row, step=self._next_step, commit=True)
+        self._next_step += 1
+
+
 def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> WandbLogger:
     """A W&B run under the id that config.yaml keeps, so that resuming continues it."""
     import wandb
@@ -112,7 +125,7 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
             name=f"{problem.name}-{folder.path.resolve().name}",
             reinit="create_new",
             mode=mode,  # type: ignore[arg-type]
-            resume="allow" if mode == "online" else None,
+            resume="allow",  # An offline part records this, and `wandb sync` then appends it to the earlier ones.
             config={"problem": described} | settings.model_dump(),
             settings=wandb.Settings(console="off", quiet=True),
         )
@@ -121,7 +134,7 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
             f"logger: W&B refused the run ({shorten(error, 200)}); logger.offline=true logs locally"
         ) from None
     run.define_metric("*", step_metric="trainer/global_step")
-    return WandbLogger(experiment=run, save_dir=folder.path)
+    return _ContinuingWandbLogger(run, folder, first_step=max(run.starting_step, len(folder.read_metrics())))
 
 
 def finish_wandb(logger: WandbLogger, folder: RunFolder) -> None:
@@ -130,6 +143,6 @@ def finish_wandb(logger: WandbLogger, folder: RunFolder) -> None:
 
     run, summary = logger.experiment, folder.read_summary()
     if figures := {f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(folder.figures.glob("*.png"))}:
-        run.log(figures)
+        logger.log_metrics(figures)
     run.summary.update(summary)
     run.finish(exit_code=int(summary.get("status") == "failed"))

@@ -2,11 +2,12 @@
 
 import inspect
 import os
+import re
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -21,6 +22,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.training.checkpoints import WholeFileIO
 from lightning_pmsm.training.samplers import sampler_for
 from lightning_pmsm.training.schedule import Schedule
+from lightning_pmsm.training.slurm import slurm_launch
 
 STOPPING_FLAGS = ("max_epochs", "max_steps", "max_time")
 _OURS = {
@@ -38,6 +40,13 @@ _CHOICES = {
 }
 
 
+class _CommandTimer(Timer):
+    """Counts `max_time` from the start of this command's training. Lightning's own adds the time in the checkpoint."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+
 def checked_flags(settings: Settings) -> dict[str, Any]:
     """The Trainer's keywords, as far as they can be checked without its devices."""
     flags: dict[str, Any] = {"max_epochs": -1, "enable_model_summary": False} | settings.trainer
@@ -51,6 +60,8 @@ def checked_flags(settings: Settings) -> dict[str, Any]:
             raise InputError(f"trainer.{name} cannot be set here; {_OURS[name]}")
         elif name in _CHOICES and str(value) not in _CHOICES[name]:
             raise unknown(f"trainer.{name}", value, _CHOICES[name])
+        elif name == "max_time" and value is not None and not re.fullmatch(r"\d+(:\d\d){3}", str(value).strip()):
+            raise InputError(f"trainer.max_time is DD:HH:MM:SS, as in 00:01:30:00 for 90 minutes, not {shorten(value)}")
     return flags
 
 
@@ -63,13 +74,17 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
     # Under SLURM, Lightning writes hpc_ckpt files to its root folder, and starts any new fit from one that it finds.
     flags["default_root_dir"] = os.devnull
     plugins: list[Any] = [WholeFileIO()]
-    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-        plugins.append(SLURMEnvironment(auto_requeue=False))
+    if launch := slurm_launch():
+        plugins.append(launch.environment())
+    if max_time := flags.pop("max_time", None):
+        callbacks = [*callbacks, _CommandTimer(max_time)]
     with located("trainer"):
         try:
             trainer = Trainer(**flags, callbacks=callbacks, plugins=plugins, logger=False, enable_progress_bar=False)
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(shorten(error, 300)) from None
+        if launch:
+            launch.require_match(trainer.num_devices, trainer.num_nodes)
         strategy = trainer.strategy
         if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or isinstance(
             strategy.launcher, _MultiProcessingLauncher
