@@ -3,6 +3,7 @@
 import json
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from helpers import SMALL, TINY, nested, problem, problem_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.cut_inputs import corner_inputs
+from lightning_pmsm.control.cut_inputs import corner_inputs, hole_inputs
+from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.networks.features import Features
 from lightning_pmsm.problem.domain import Random
 
@@ -143,6 +145,22 @@ def test_the_inputs_at_an_inner_corner_are_harmonic_and_have_no_seam(region):
     assert (nested(features, points[:50], (0, 0)) + nested(features, points[:50], (1, 1))).abs().max() < 1e-6
     beside = points + torch.tensor([0.003, 0.002, 0])
     assert (features(beside) - features(points))[posed.box.holds(beside)].abs().max() < 0.2
+
+
+@pytest.mark.parametrize(("count", "inputs"), [(13, 13), (40, 32)])
+def test_every_one_of_many_holes_is_in_an_input(count, inputs):
+    centres = [(k + 0.5) / count for k in range(count)]
+    holes = " or ".join(f"(x - {centre})^2 + y^2 < {0.2 / count}^2" for centre in centres)
+    posed = problem(RING, domain={"x": [0, 1], "y": [-0.05, 0.05]}, without={"holes": holes}, boundary="u = x")
+    formulas = hole_inputs(SimpleNamespace(problem=posed, pool=posed.box.points(4000, posed.time, Random(0))))
+    features = Features(posed.box, posed.time, False, formulas=formulas)
+    near, far = (features(torch.tensor([[x, y / count, 0] for x in centres]).double()) for y in (0.2, 0.4))
+    assert len(formulas) == inputs and (far - near)[:, -inputs:].amax(1).min() > 0.1
+
+
+def test_every_layer_at_fourteen_walls_has_an_input():
+    cube = pmsm.Problem(domain={"x1..x7": [0, 1]}, equations="1e-4*laplacian(u) = u", boundary="u = 1")
+    assert len(choose_defaults(cube).jumps.kinks) == 14
 
 
 def test_a_wall_that_moves():

@@ -8,14 +8,15 @@ import torch
 from sympy import Expr
 
 from lightning_pmsm.control.amplitudes import Start
-from lightning_pmsm.networks.features import Formula
+from lightning_pmsm.networks.features import Formula, shared
 from lightning_pmsm.problem.algebra import call, number
 from lightning_pmsm.problem.domain import at_time
 from lightning_pmsm.problem.portable import to_text
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.surfaces import Surface
 
-_MOST_HOLES, _MOST_CORNERS = 12, 8
+_MOST_HOLES, _MOST_CORNERS = 32, 16
+"""Any further ones share their inputs."""
 _SIDES = tuple(itertools.product((1, -1), (1, -1)))
 _PARALLEL = 0.999
 _WELL_WITHIN = 0.6
@@ -38,7 +39,7 @@ def hole_inputs(start: Start) -> list[Formula]:
             logarithm = call("log", 1 + call("max", side * level / number(depth), number(-0.5)))
             height = torch.log1p(side * outside / depth).max().item()
             found.append(Formula(to_text(logarithm, problem.box), 2 / max(height, 1)))
-    return found if len(found) <= _MOST_HOLES else []
+    return shared(found, _MOST_HOLES)
 
 
 class _Wedge(NamedTuple):
@@ -71,7 +72,7 @@ def corner_inputs(problem: Problem) -> list[Formula]:
         for pair in itertools.combinations(planes, 2):
             wedges += [wedge for signs in _SIDES if (wedge := _wedge(problem, pair, signs))]
     formulas = [Formula(to_text(shape, problem.box), 1.0) for wedge in wedges for shape in wedge.inputs()]
-    return formulas if len(wedges) <= _MOST_CORNERS else []
+    return shared(formulas, 2 * _MOST_CORNERS)
 
 
 def _wedge(problem: Problem, planes: tuple[Surface, Surface], signs: tuple[int, int]) -> _Wedge | None:

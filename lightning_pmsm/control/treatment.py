@@ -66,7 +66,8 @@ def treat_jumps(search: Search) -> Jumps:
     governing = governing_equations(problem)
     lasting = [s for s in singularities if s.order == 0 and any(governing[f] in transport.inviscid for f in s.fields)]
     onsets = [o for s in singularities for o in _onsets(search, s, any(s is other for other in lasting))]
-    onsets = [o for o in dict.fromkeys(onsets) if sum(other.time == o.time for other in onsets) <= _MOST_ONSETS]
+    crowded = {o.time for o in onsets if sum(other.time == o.time for other in onsets) > _MOST_ONSETS}
+    onsets = [o for o in dict.fromkeys(onsets) if o.time not in crowded]
     diffusive = len(transport.inviscid) < len(problem.fields)
     edges = [_edge(problem, corner) for corner in corners] if diffusive and len(corners) <= _MOST_EDGES else []
 
@@ -75,6 +76,13 @@ def treat_jumps(search: Search) -> Jumps:
     found += [*(corner.words for corner in corners), *_field_switch_words(problem)]
     if transport.breaks:
         found.append("characteristics cross, so a shock forms")
+    too_many = {
+        f"over {MAX_INTERFACES} surfaces on which the equations jump": len(layers) > MAX_INTERFACES,
+        f"over {_MOST_EDGES} switches in time": problem.at_once and len(times) > _MOST_EDGES,
+        f"over {_MOST_ONSETS} jumps that start at once": bool(crowded),
+        f"over {_MOST_EDGES} edges at which the data jump": diffusive and len(corners) > _MOST_EDGES,
+    }
+    found += [f"there are {what}, too many to get inputs of their own" for what, so in too_many.items() if so]
     return Jumps(
         duration=search.start.duration,
         stops=tuple(stops),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.control.amplitudes import Start, governing_equations
-from lightning_pmsm.networks.features import Formula
+from lightning_pmsm.networks.features import Formula, shared
 from lightning_pmsm.problem.algebra import call, number
 from lightning_pmsm.problem.domain import Face, at_time
 from lightning_pmsm.problem.portable import to_text
@@ -20,7 +20,7 @@ _THIN = 30.0
 """From so many times its width in the box, a layer gets an input."""
 _DISTINCT = 3.0
 """Widths that differ by less share one."""
-_POINTS, _MOST_LAYERS = 16, 12
+_POINTS, _MOST_LAYERS = 16, 32
 
 
 def layer_inputs(start: Start, scale: Tensor) -> list[Formula]:
@@ -33,7 +33,7 @@ def layer_inputs(start: Start, scale: Tensor) -> list[Formula]:
             distinct = all(max(rate / other, other / rate) > _DISTINCT for other in rates)
             rates += [rate] * (distinct and rate * box.lengths[face[0]] > _THIN)
         found += [Formula(to_text(call("exp", -number(r) * face_level(box, face)), box), 1.0) for r in rates]
-    return found if len(found) <= _MOST_LAYERS else []
+    return shared(found, _MOST_LAYERS)
 
 
 def _fading_rates(start: Start, face: Face, scale: Tensor) -> Iterator[float]:

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from lightning_pmsm.problem.basis import Basis
 from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.problem.parser import MAX_LENGTH
 from lightning_pmsm.problem.portable import from_text
 
+_ROOM_FOR_A_FACTOR = 40
 _MUTED = 0.01
 """The amplitude of an axis of muted features."""
 
@@ -32,6 +34,19 @@ class Formula(NamedTuple):
 
     text: str
     amplitude: float
+
+
+def shared(formulas: Sequence[Formula], most: int) -> list[Formula]:
+    """So many inputs, if there are more formulas: each is the sum of several, as far as its text may grow.
+
+    This suits formulas that are each singular at another place, since the network can still tell those apart.
+    """
+    if len(formulas) <= most:
+        return list(formulas)
+    group_size = max(MAX_LENGTH // max(len(text) + _ROOM_FOR_A_FACTOR for text, _ in formulas), 1)
+    count = max(most, math.ceil(len(formulas) / group_size))
+    groups = [formulas[first::count] for first in range(count)]
+    return [Formula(" + ".join(f"{size!r}*({text})" for text, size in group), len(group) ** -0.5) for group in groups]
 
 
 class Column(NamedTuple):
