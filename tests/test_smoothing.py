@@ -1,12 +1,13 @@
-"""The parts behind shocks and cusps, without training: points in thin jumps, added terms, and their thinning."""
+"""The parts behind shocks and cusps: points in thin jumps, added terms, and their thinning."""
 
 import math
 
 import pytest
 import torch
-from helpers import points_in, problem
+from helpers import SMALL, points_in, problem
 from test_controller import BLOCK, SPAN, STEP_WORK
 
+import lightning_pmsm as pmsm
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.first_guess import choose_defaults
@@ -147,3 +148,14 @@ def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
         return state.blocks_since_halving
 
     assert 0 == blocks(5e-4) < blocks(8e-4) < blocks(2e-3) < 10
+
+
+def test_a_steady_problem_halves_its_rounding_until_the_tolerance_is_met():
+    """A reactant is used up half way into a catalyst. The first rounding alone makes an error of 2e-3."""
+    dead_core = pmsm.Problem(
+        domain={"x": [0, 1]}, equations="u_xx = 48*sqrt(abs(u))", boundary={"x_min": "u = 1", "x_max": "u = 0"},
+        exact="u = 16*max(0.5 - x, 0)^4",
+    )  # fmt: skip
+    summary = pmsm.solve(dead_core, tolerance=1e-3, **SMALL).summary
+    assert summary["verdict"]["converged"] and summary["verdict"]["rounding"] < 1e-3
+    assert summary["over_variation"] < 1e-3

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lightning_pmsm.control.controller import CHEAP_WORK, POLISHED, SAFETY, Controller
 from lightning_pmsm.control.measurement import Measurement
+from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.control.verdict import Estimate
 
@@ -30,7 +31,7 @@ class AtOnceController(Controller):
         return State(TimePiece(*self.span, level), spent, spent, spent)
 
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
-        return Estimate.of(measured, self.guessed_scale, whole=False).error
+        return Estimate.of(measured, self.guessed_scale, smoothing=False, noise=False).error
 
     def decide(
         self, state: State, measured: Sequence[Measurement], estimate: float, spent: float, slipped: float | None = None
@@ -39,6 +40,8 @@ class AtOnceController(Controller):
         state.errors.append(estimate)
         errors, left, level = state.errors, state.began + self.work - spent, state.piece.level
         beyond_training = Estimate.of(measured, self.guessed_scale).error - estimate
+        if action := self._sharpened(state, measured, estimate, left):
+            return action
         gain = errors[-3] / max(estimate, 1e-300) if len(errors) >= _FEWEST_BLOCKS else float("inf")
         block = 2 * state.next_block if len(errors) < _FEWEST_BLOCKS else state.next_block
         if measured[-1].fit and not measured[-1].fit.settled and len(errors) < _PATIENCE and block <= left:
@@ -55,3 +58,15 @@ class AtOnceController(Controller):
             return Action.RETRY
         state.short_of_work |= level + 1 < len(self.step_work) and not can_grow
         return Action.CONTINUE if (gain >= _LAST_GAIN or searching) and state.affords(left, block) else Action.FINISH
+
+    def _sharpened(self, state: State, measured: Sequence[Measurement], own: float, left: float) -> Action | None:
+        """Halve any smoothing, or let the network follow the last halving, while that is what limits the answer."""
+        state.blocks_since_halving += 1
+        with_smoothing = Estimate.of(measured, self.guessed_scale, noise=False).error
+        noise = Estimate.of(measured, self.guessed_scale).error - with_smoothing
+        action = sharpening(state, own, with_smoothing - own, max(self.tolerance, _BELOW_NOISE * noise))
+        if action is None or not state.affords(left, state.next_block):
+            return None
+        if action is Action.SHARPEN:
+            state.halve(with_smoothing - own)
+        return action

@@ -3,12 +3,11 @@
 Each second derivative counts as measured to be zero, with an uncertainty that follows its own size.
 """
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
 from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -28,7 +27,7 @@ def _open_fields(problem: Problem) -> list[str]:
     return [field for field, order in orders if any((field, k) not in problem.start for k in range(order))]
 
 
-@lru_cache(maxsize=32)
+@cached_on_problem
 def curvatures(problem: Problem) -> Operator | None:
     """The second derivatives, along each of its coordinates, of every function that is left to the data."""
     if not problem.data:
@@ -38,7 +37,7 @@ def curvatures(problem: Problem) -> Operator | None:
     return Operator(jets, problem.scope) if jets else None
 
 
-@lru_cache(maxsize=32)
+@cached_on_problem
 def curvature_rows(problem: Problem) -> Tensor:
     """Fixed points, each followed by the zero that stands for its measurement."""
     points = problem.box.points(_POINTS, problem.time, Random(CURVATURE))

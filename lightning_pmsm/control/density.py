@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from lightning_pmsm.networks.density import DensityNetwork, Frame, PeakNetwork, 
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import Piecewise
 from lightning_pmsm.problem.basis import Basis
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.domain import Random, at_random_times
 from lightning_pmsm.problem.kolmogorov import Kolmogorov, NoDensityError, kolmogorov_form
 from lightning_pmsm.problem.problem import Problem
@@ -51,21 +51,20 @@ class Density(NamedTuple):
     objection: str
 
 
-_found: "WeakKeyDictionary[Problem, Density | str]" = WeakKeyDictionary()
-
-
 def density_of(problem: Problem) -> Density:
     """Raises NoDensityError if the network cannot hold the solution at all."""
-    forward = problem.forward
-    if forward not in _found:
-        try:
-            with torch.device("cpu"), torch.no_grad():
-                _found[forward] = _examined(forward)
-        except NoDensityError as error:
-            _found[forward] = str(error)
-    if isinstance(found := _found[forward], str):
+    if isinstance(found := _density_or_refusal(problem.forward), str):
         raise NoDensityError(found)
     return found
+
+
+@cached_on_problem
+def _density_or_refusal(problem: Problem) -> Density | str:
+    try:
+        with torch.device("cpu"), torch.no_grad():
+            return _examined(problem)
+    except NoDensityError as error:
+        return str(error)
 
 
 def _examined(problem: Problem) -> Density:

@@ -1,7 +1,6 @@
 """Weights that make each residual count by the error that it causes, where a problem is not smooth."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.scales import smoothest_jets
 from lightning_pmsm.control.shocks import uniform_jets
 from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.constants import constant
 from lightning_pmsm.problem.portable import from_text
@@ -91,7 +91,7 @@ def _stiffness(
     return (slopes.abs() * smoothest[:, None, None] * constant(scale, points)).amax((1, 3))
 
 
-@lru_cache(maxsize=4)
+@cached_on_problem
 def _stiffest(problem: Problem, offset: tuple[float, ...], scale: tuple[float, ...], duration: float) -> Tensor:
     """(E,), of all the materials that meet at an interface."""
     with torch.device("cpu"):

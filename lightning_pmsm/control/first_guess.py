@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import sympy
 import torch
@@ -23,6 +22,7 @@ from lightning_pmsm.control.wall_layers import layer_inputs
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.networks.features import Wave
 from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.domain import Random, at_time
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -41,8 +41,6 @@ _CONFINED = 0.3
 _FLAT = 0.1
 _MOST_WAVES = 8
 
-_chosen: "WeakKeyDictionary[Problem, Defaults]" = WeakKeyDictionary()
-
 
 class Travel(NamedTuple):
     """How often a term of transport or waves crosses the box in the whole time, and whether on a periodic axis."""
@@ -51,12 +49,11 @@ class Travel(NamedTuple):
     periodic: bool
 
 
+@cached_on_problem
 def choose_defaults(problem: Problem) -> Defaults:
     """The first guess for a problem; it does not depend on a run's seed."""
-    if problem not in _chosen:
-        with torch.device("cpu"):
-            _chosen[problem] = with_unknowns(_first_guess(with_a_start(problem.forward.guessed)), problem.forward)
-    return _chosen[problem]
+    with torch.device("cpu"):
+        return with_unknowns(_first_guess(with_a_start(problem.forward.guessed)), problem.forward)
 
 
 def _first_guess(problem: Problem) -> Defaults:

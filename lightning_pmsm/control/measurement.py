@@ -13,6 +13,7 @@ from torch import Tensor
 from lightning_pmsm.control.error_equation import DRAWS, ErrorEquation, ErrorField
 from lightning_pmsm.control.fitting import Fit, measure_fit
 from lightning_pmsm.control.residuals import held_out_residuals
+from lightning_pmsm.control.scales import median
 from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.basis import Basis
@@ -209,7 +210,8 @@ def measure_piece(
 
     noise_squares = None if noise is None else replace(noise, fields=fields).values(points).square().sum(2)
 
-    count = 1 if problem.steady else math.ceil(_SLABS * (end - start) / (problem.time[1] - problem.time[0]) - 1e-6)
+    share_of_time = (end - start) / (problem.time[1] - problem.time[0])
+    count = 1 if problem.steady else max(math.ceil(_SLABS * share_of_time - 1e-6), 1)
     edges = [start + (end - start) * k / count for k in range(count)] + [end]
     slabs = []
     for (low, high), rows in zip(itertools.pairwise(edges), _by_time(points, edges), strict=True):
@@ -272,8 +274,8 @@ def _telling_points(errors: ErrorField, source: RowSource, n: int, random: Rando
     values, near_values = (
         evaluate_jets(errors.network, points, Basis())[0, :, : errors.fields] for points in (uniform, near)
     )
-    median = values.median(0).values
-    energy, height = (values - median).square(), (near_values - median).abs().amax(0)
+    background = median(values, 0)
+    energy, height = (values - background).square(), (near_values - background).abs().amax(0)
     seen = all(effective_size(column) >= SEEN_BY_UNIFORM for column in energy.T)
     return (uniform, values) if seen and (energy.mean(0).sqrt() >= _BACKGROUND * height).all() else (near, near_values)
 

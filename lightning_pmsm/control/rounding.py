@@ -1,12 +1,11 @@
 """Rounding a cusp, such as |h|^0.5. Its slope has no bound, so no fit of a field that rests on it is close enough."""
 
-from functools import lru_cache
-
 import sympy
 from sympy import Expr
 
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.algebra import call, number, power
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.calculus import calls_in
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -28,7 +27,7 @@ def cusps(problem: Problem) -> dict[Expr, list[float]]:
     return found
 
 
-@lru_cache(maxsize=32)
+@cached_on_problem
 def with_rounding(problem: Problem, share: float, scales: tuple[float, ...]) -> Problem:
     """The problem with sqrt(z² + w²) - w for each such abs(z). The width w is that share of z's scale."""
     rounded: dict[Expr, Expr] = {}

@@ -32,6 +32,11 @@ def rms(values: Tensor) -> Tensor:
     return (sizes / unit).square().mean(-1).sqrt() * unit[..., 0]
 
 
+def median(values: Tensor, dim: int) -> Tensor:
+    """The lower median along an axis. Unlike `Tensor.median`, it has a deterministic kernel on CUDA."""
+    return values.quantile(0.5, dim, interpolation="lower")
+
+
 def positive(sizes: Tensor) -> tuple[float, ...]:
     """The sizes, with one in place of any that is zero."""
     return tuple(torch.where(sizes > 0, sizes, 1.0).tolist())
@@ -78,7 +83,7 @@ def measured_scales(
     region = source.region
     uniform, structure = region.uniform(INTERIOR, _POINTS, random), source.structure(INTERIOR, _POINTS, random)
     jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
-    offset = jets[0, :_POINTS].median(0).values
+    offset = median(jets[0, :_POINTS], 0)
     scale = torch.maximum((jets[0] - offset).abs().amax(0), smallest * offset.new_tensor(guess.scale))
     unknowns = slice(len(problem.fields), None)
     offset[unknowns], scale[unknowns] = (offset.new_tensor(values[unknowns]) for values in (guess.offset, guess.scale))
@@ -88,7 +93,7 @@ def measured_scales(
         if envelope is not None and operator is problem.equations:
             slopes *= envelope(network, points)[:, None]
         smoothest = scale.new_tensor(smoothest_jets(operator.basis, problem.box, duration))[:, None, None] * scale
-        return slopes, (slopes.abs() * smoothest).amax((1, 3)).median(1).values  # a mean would follow a pole, as 1/r
+        return slopes, median((slopes.abs() * smoothest).amax((1, 3)), 1)  # a mean would follow a pole, as 1/r
 
     slopes, least = slopes_and_least(problem.equations, structure, jets[:, _POINTS:])
     terms = rms((slopes * jets[:, _POINTS:])[:, 1:].transpose(2, 3)).amax((1, 2))

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
@@ -16,6 +15,7 @@ from lightning_pmsm.control.modes import ripples
 from lightning_pmsm.control.singularities import Search
 from lightning_pmsm.problem import algebra
 from lightning_pmsm.problem.basis import Basis, autograd_jets
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.calculus import Calculus
 from lightning_pmsm.problem.domain import at_time
 from lightning_pmsm.problem.interfaces import space_order
@@ -152,7 +152,7 @@ def viscous_terms(problem: Problem, jumps: Jumps, viscosity: float) -> Operator:
     return Operator(terms, problem.scope)
 
 
-@lru_cache(maxsize=32)
+@cached_on_problem
 def with_viscosity(problem: Problem, jumps: Jumps, viscosity: float) -> Problem:
     """The problem whose equations have those terms."""
     pairs = zip(problem.equations.expressions, viscous_terms(problem, jumps, viscosity).expressions, strict=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 from torch import nn
 
@@ -14,6 +14,7 @@ from lightning_pmsm.control.envelope import Envelope
 from lightning_pmsm.control.rounding import with_rounding
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.algebra import jet
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.kolmogorov import kolmogorov_form
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -78,7 +79,7 @@ def loss_terms(
     return by_name
 
 
-@lru_cache(maxsize=32)
+@cached_on_problem
 def _value_of(problem: Problem, name: str) -> Operator:
     return Operator([jet(name)], problem.scope)
 

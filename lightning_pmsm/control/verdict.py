@@ -41,13 +41,15 @@ class Estimate:
         return max(self.by_field)
 
     @staticmethod
-    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float], whole: bool = True) -> "Estimate":
-        """The `whole` error, with that of any smoothing and any noise in the data; or the solver's alone.
+    def of(
+        measured: Sequence[Measurement], guessed_scale: Sequence[float], smoothing: bool = True, noise: bool = True
+    ) -> "Estimate":
+        """The solver's error, with that of any `smoothing` and of any `noise` in the data unless they are left out.
 
         A field whose variation is next to nothing, and within its error, is flat: its guessed scale serves. That
         does not hold for one that had a structure, and has lost it.
         """
-        slabs = [_with_all_errors(slab) if whole else slab for piece in measured for slab in piece.slabs]
+        slabs = [_with_errors(slab, smoothing, noise) for piece in measured for slab in piece.slabs]
         shares = [(slab.end - slab.start) / (slabs[-1].end - slabs[0].start) for slab in slabs]
         errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
         sizes = variation(slabs)
@@ -59,9 +61,10 @@ class Estimate:
         return Estimate(_relative(errors, sizes), by_slab)
 
 
-def _with_all_errors(slab: Slab) -> Slab:
-    parts = itertools.zip_longest(slab.error, slab.smoothing_error, slab.noise_error, fillvalue=0.0)
-    return replace(slab, error=[math.hypot(own + added, noise) for own, added, noise in parts])
+def _with_errors(slab: Slab, smoothing: bool, noise: bool) -> Slab:
+    smoothed, noisy = slab.smoothing_error if smoothing else [], slab.noise_error if noise else []
+    parts = itertools.zip_longest(slab.error, smoothed, noisy, fillvalue=0.0)
+    return replace(slab, error=[math.hypot(own + added, random) for own, added, random in parts])
 
 
 def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
@@ -103,7 +106,7 @@ def verdict(
     shown = min(max(estimate.error, run.density.least_error if run.density else 0.0), _MOST)
     converged = estimate.error <= bar and not flaw
     beyond = [slab.start for slab, error in estimate.by_slab if flaw or (error > bar and not converged)]
-    solvers_own = Estimate.of(measured, defaults.scale, whole=False).error
+    solvers_own = Estimate.of(measured, defaults.scale, smoothing=False, noise=False).error
     piece, term = max(((m, name) for m in measured for name in m.residuals), key=lambda p: p[0].residuals[p[1]])
     growth = max(Accounts(measured, problem.time[1], defaults.scale).amplification())
     mostly_added = estimate.error > 2 * solvers_own
@@ -118,7 +121,7 @@ def verdict(
     smoothing = {
         "viscosity": max(piece.viscosity for piece in measured) or defaults.viscosity,
         "rounding": max(piece.rounding for piece in measured) or defaults.rounding,
-        "smoothing_error": estimate.error - solvers_own,
+        "smoothing_error": Estimate.of(measured, defaults.scale, noise=False).error - solvers_own,
     }
     return {
         "converged": converged,
@@ -141,6 +144,27 @@ def verdict(
         ),
         "try": advice,
     }
+
+
+def verdict_on_failure(
+    problem: Problem, defaults: Defaults, measured: Sequence[Measurement], run: Circumstances, failure: str
+) -> dict[str, Any]:
+    """The verdict on what a failed run has. Where no piece was measured, nothing is known of the solution."""
+    sign, (start, end) = problem.direction, problem.time
+    entry: dict[str, Any] = {
+        "bar": run.tolerance or DEFAULT_TOLERANCE,
+        "norm": "L2",
+        **({"backward": True} if sign < 0 else {}),
+        "by_time": [],
+        "trusted_until": None if problem.steady else sign * start + 0.0,
+        "worst_term": None,
+        "worst_point": None,
+    }
+    if measured:
+        entry = verdict(problem, defaults, measured, run)
+    if not measured or measured[-1].span[1] < end:
+        entry |= {"error_estimate": _MOST, "by_field": dict.fromkeys(problem.outputs, _MOST)}
+    return entry | {"converged": False, "cause": f"training failed: {failure}", "try": []}
 
 
 def _flaw(defaults: Defaults, run: Circumstances) -> tuple[str, list[str]] | None:
@@ -242,8 +266,6 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
     if not entry["converged"]:
         lines.append(f"cause      {entry['cause']}")
-    return [
-        *lines,
-        f"worst      {entry['worst_term']}, at {_place(entry['worst_point'])}",
-        *(f"try        {advice}" for advice in entry["try"]),
-    ]
+    if entry["worst_term"]:
+        lines.append(f"worst      {entry['worst_term']}, at {_place(entry['worst_point'])}")
+    return [*lines, *(f"try        {advice}" for advice in entry["try"])]

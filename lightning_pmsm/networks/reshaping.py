@@ -20,6 +20,7 @@ _CONTINUED_RATE = 0.5
 
 def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> nn.Module:
     """The network, on the CPU, that has this state_dict."""
+    state = {key: value.cpu() for key, value in state.items()}
     if "parts.0.scale" in state:
         return _restored_with_unknowns(box, quadratic, state)
     if not (count := sum(key.endswith(".affine") for key in state)):

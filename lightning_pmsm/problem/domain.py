@@ -57,7 +57,8 @@ class Random:
 
     def weighted(self, weights: Tensor, n: int) -> Tensor:
         """n indices in proportion to the weights, in random order, by systematic resampling."""
-        total = (weights / weights.max().clamp_min(1e-30) + 1e-30).cumsum(0)
+        shares = weights / weights.max().clamp_min(1e-30) + 1e-30
+        total = shares.cpu().cumsum(0).to(weights)  # CUDA has no deterministic cumulative sum
         marks = (self.permutation(n) + self.uniform(1)) / n * total[-1]
         return torch.searchsorted(total, marks).clamp_max(len(weights) - 1)
 

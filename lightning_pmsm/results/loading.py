@@ -35,7 +35,7 @@ def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.M
     folder = RunFolder.existing(run)
     checkpoint = stored.read_checkpoint(folder.checkpoint)
     with stored.damage_reported(folder.checkpoint):
-        entry = checkpoint["solution"]
+        entry = stored.answer_in(checkpoint)
         solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
         solution.finished = bool(checkpoint["finished"])
     if solution.problem.interfaces and solution.defaults.jumps is None:

@@ -14,6 +14,7 @@ from torch import nn
 
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.measurement import Measurement
+from lightning_pmsm.control.verdict import Estimate
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.files import existing_file
 from lightning_pmsm.networks.density import DensityNetwork
@@ -24,6 +25,9 @@ from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.versions import require_known_version
 from lightning_pmsm.sampling.trajectories import slice_times
+
+_CLEARLY = 1.25
+"""Estimates that differ by less do not say which answer is better."""
 
 
 def solution_entry(solution: Solution) -> dict[str, Any]:
@@ -68,6 +72,36 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
     solution.reached = float(entry["reached"])
     solution.measured = [Measurement.from_dict(data) for data in entry["measured"]]
     return solution
+
+
+def estimated_error(entry: dict[str, Any]) -> float:
+    """The measured error of a `solution_entry`, with that of any smoothing. Noise in the data is the same for all."""
+    measured = [Measurement.from_dict(data) for data in entry["measured"]]
+    return Estimate.of(measured, entry["defaults"]["scale"], noise=False).error
+
+
+def is_better(later: dict[str, Any], earlier: dict[str, Any], margin: float = 1.0) -> bool:
+    """Whether a later entry is to be preferred to an earlier one, both of which cover the whole time.
+
+    An entry from before a shock was seen is always the worse, because its estimate cannot be trusted.
+    """
+    if later["defaults"].get("viscosity") and not earlier["defaults"].get("viscosity"):
+        return True
+    return estimated_error(later) <= margin * estimated_error(earlier)
+
+
+def best_entry(present: dict[str, Any], kept: dict[str, Any] | None) -> dict[str, Any]:
+    """The entry that a run answers with: the present one, unless a `kept` one reaches further or is clearly better."""
+    if kept is None:
+        return present
+    measured_until, end = (e["measured"][-1]["slabs"][-1]["end"] if e["measured"] else None for e in (present, kept))
+    return present if measured_until == end and is_better(present, kept, _CLEARLY) else kept
+
+
+def answer_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The `best_entry` of a checkpoint."""
+    fallback = (checkpoint["control"] or {}).get("fallback")
+    return best_entry(checkpoint["solution"], fallback and fallback["solution"])
 
 
 def migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from lightning_pmsm.control.fitting import fit_entries
 from lightning_pmsm.control.posedness import is_ill_posed
 from lightning_pmsm.control.review import review, review_density
 from lightning_pmsm.control.terms import as_solved
-from lightning_pmsm.control.verdict import Circumstances, Estimate, held_out, verdict
+from lightning_pmsm.control.verdict import Circumstances, Estimate, held_out, verdict, verdict_on_failure
 from lightning_pmsm.networks.mlp import Backward
 from lightning_pmsm.results.solution import Solution
 
@@ -31,3 +31,9 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     run = Circumstances(solution.label, tolerance, short_of_work, ill_posed, checks)
     judged = {"held_out_residuals": held_out(measured), "verdict": verdict(problem, solution.defaults, measured, run)}
     return fit_entries(measured[-1].fit) | judged
+
+
+def judge_failure(solution: Solution, tolerance: float | None, failure: str) -> dict[str, Any]:
+    """The `verdict` on a run that failed, from the errors that it had measured. Nothing is computed anew."""
+    problem, run = as_solved(solution.problem, solution.defaults), Circumstances(solution.label, tolerance)
+    return {"verdict": verdict_on_failure(problem, solution.defaults, solution.measured, run, failure)}

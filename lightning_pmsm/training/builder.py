@@ -1,5 +1,6 @@
 """Making the networks for a piece of time: new ones, or from a trained one."""
 
+import copy
 from dataclasses import dataclass
 
 from torch import nn
@@ -24,7 +25,10 @@ Span = tuple[float, float]
 
 @dataclass(frozen=True)
 class NetworkBuilder:
-    """A `key` names the random stream of the new weights. There is a planner only under error control."""
+    """Networks are made on the CPU. A `key` names the random stream of the new weights.
+
+    There is a planner only under error control.
+    """
 
     posed: Problem
     solved: Problem
@@ -49,6 +53,7 @@ class NetworkBuilder:
     def following(self, source: nn.Module, span: Span, key: int, level: int, same_start: bool) -> nn.Module:
         """One that starts from a trained network: of the piece before, or with `same_start` of an earlier attempt."""
         assert self.planner is not None
+        source = copy.deepcopy(source).cpu()
         (width, waves, _), random = self.planner.sizes[level], Random(self.settings.seed, "network", key)
         if isinstance(source, DensityNetwork):
             return reshaping.reframed(source, frames_on(density_of(self.posed).ensemble, span), width, random)

@@ -6,25 +6,22 @@ from lightning_pmsm.training.pieces import Pieces
 
 _USEFUL = 0.1
 """A larger estimate tells only that the solution was not found."""
-_CLEARLY = 1.25
-"""Estimates that differ by less do not say which answer is better."""
 
 
-def offer(module: SolverModule, estimate: float) -> None:
+def offer(module: SolverModule) -> None:
     """Keep the present answer, which covers the whole time, unless a better one is kept."""
-    if estimate < (module.fallback["estimate"] if module.fallback else _USEFUL):
-        module.fallback = {
-            "estimate": estimate,
-            "solution": stored.solution_entry(module.solution()),
-            "errors": module.pieces.errors(),
-            "paths": module.data.paths(),
-        }
+    present, kept = stored.solution_entry(module.present_solution()), module.fallback
+    if kept is None or stored.is_better(present, kept["solution"]):
+        module.fallback = {"solution": present, "errors": module.pieces.errors(), "paths": module.data.paths()}
 
 
-def settle(module: SolverModule, estimate: float) -> None:
+def settle(module: SolverModule) -> None:
     """At the end, return to the answer that was kept if it is clearly better than the present one."""
-    kept, module.fallback = module.fallback, None
-    if kept and _CLEARLY * kept["estimate"] < estimate:
+    present, kept = stored.solution_entry(module.present_solution()), module.fallback
+    module.fallback = None
+    if kept is None or stored.estimated_error(kept["solution"]) >= _USEFUL:
+        return
+    if stored.best_entry(present, kept["solution"]) is not present:
         saved = stored.solution_from(kept["solution"], module.posed)
         module.pieces = Pieces.restored(saved, kept["errors"], module.rebuilt)
         module.data.return_to(kept["paths"])

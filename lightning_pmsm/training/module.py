@@ -132,8 +132,9 @@ class SolverModule(LightningModule):
         return self.network(mirrored(points) if self.posed.backward else points)[:, : len(self.problem.outputs)]
 
     def solution(self) -> Solution:
-        """A copy of the solution as it stands, on the CPU."""
-        entry = stored.solution_entry(self._solution())
+        """A copy of the best solution so far, on the CPU."""
+        present = stored.solution_entry(self.present_solution())
+        entry = stored.best_entry(present, self.fallback and self.fallback["solution"])
         solution = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
         solution.finished = self._trainer is not None and self.data.finished
         return solution
@@ -144,7 +145,8 @@ class SolverModule(LightningModule):
         label = self.settings.label() | ({"network": "density"} if self.defaults.density else {})
         return label | ({"span": "at_once"} if self.defaults.at_once else {})
 
-    def _solution(self) -> Solution:
+    def present_solution(self) -> Solution:
+        """The pieces of the present pass, without a copy."""
         label = self.label | {"seed": str(self.settings.seed)}
         solution = Solution(self.posed, self.pieces.whole(self.network), self.defaults, label)
         solution.measured = self.pieces.measured
@@ -246,6 +248,7 @@ class SolverModule(LightningModule):
         keep_freed_memory()
         self.data.start(self.template, self.defaults.monitor_for(self.problem))
         self.reference.eval()
+        self.pieces.move_to(self.template)
 
     def on_train_epoch_start(self) -> None:
         self.data.shocked = self._scaled_fields if self.defaults.viscosity else None
@@ -338,7 +341,7 @@ class SolverModule(LightningModule):
         checkpoint |= {
             "format_version": FORMAT_VERSION,
             "settings": self.settings.numerical(),
-            "solution": stored.solution_entry(self._solution()),
+            "solution": stored.solution_entry(self.present_solution()),
             "finished": self.data.finished,
             "control": None,
         }

@@ -92,6 +92,11 @@ class Pieces:
         self.finished, self.inherited = self.measured, self.candidate.errors if self.candidate else None
         self.candidate, self.last_rungs, self.rungs = None, self.rungs, {}
 
+    def move_to(self, template: Tensor) -> None:
+        """Put the present piece's candidates on the device of `template`, as they were before a checkpoint."""
+        for candidate in filter(None, [self.candidate, *self.rungs.values()]):
+            candidate.network.to(template)
+
     def keep(self, count: int) -> None:
         """Drop the candidate, and all finished pieces but the first `count`: all of them or none."""
         del self.networks[count:], self.handovers[count:], self.finished[count:]

@@ -23,12 +23,14 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.defaults import Defaults
 from lightning_pmsm.control.first_guess import choose_defaults
 from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
-from lightning_pmsm.errors import InputError, Interrupted, TrainingError
+from lightning_pmsm.control.verdict import describe_verdict
+from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
 from lightning_pmsm.files import fresh_folder
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import judge_failure
 from lightning_pmsm.training import closing, loggers
 from lightning_pmsm.training.assembly import PMSMModule
 from lightning_pmsm.training.callbacks.metrics import columns
@@ -37,6 +39,9 @@ from lightning_pmsm.training.checkpoints import Saver
 from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.schedule import Schedule
 from lightning_pmsm.training.trainer import build_trainer, require_compiler, require_room
+
+_FAILURES = (TrainingError, OSError, MemoryError, torch.OutOfMemoryError, ArithmeticError, torch.linalg.LinAlgError)
+"""These come from the problem or the machine, and are reported without a traceback."""
 
 
 @dataclass(frozen=True)
@@ -80,11 +85,13 @@ class Run:
             try:
                 self._fit()
                 return self._close()
-            except (TrainingError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-                cause = _cause(error)
-                with suppress(OSError):
-                    self._record("failed", {"message": cause})
+            except _FAILURES as error:
+                self._record_failure(cause := _cause(error))
                 raise TrainingError(f"{cause}. The last good state is kept; {self._how_to_resume()}") from None
+            except Exception as error:
+                if self._saver.started:
+                    self._record_failure(f"{type(error).__name__}: {shorten(error, 200)}")
+                raise
 
     def _build_module(self, trainer: Trainer) -> PMSMModule:
         defaults = (self.earlier and self.earlier.defaults) or choose_defaults(self.problem)
@@ -158,6 +165,18 @@ class Run:
         self._folder.write_summary(summary)
         return summary
 
+    def _record_failure(self, cause: str) -> None:
+        """Write the summary of a failed run, with a verdict on what its checkpoint holds."""
+        results: dict[str, Any] = {"message": cause}
+        with suppress(InputError):  # there may be no checkpoint yet
+            entry = stored.answer_in(stored.read_checkpoint(self._folder.checkpoint))
+            saved = stored.solution_from(entry, self.problem, self.network)
+            results |= judge_failure(saved, self.settings.tolerance, cause)
+        with suppress(OSError):
+            self._record("failed", results)
+        if "verdict" in results and self.settings.progress:
+            print("\n".join(describe_verdict(results["verdict"])))
+
     def _close(self) -> Solution:
         module, folder = self._module, self._folder
         finished = self._saver.started and module.data.finished
@@ -188,7 +207,9 @@ class Run:
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"cannot write {error.filename or 'to the run folder'}: {error.strerror or error}"
-    return str(error) if isinstance(error, TrainingError) else "out of memory; lower budget.rows or network.width"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "out of memory; lower budget.rows or network.width"
+    return str(error) if isinstance(error, TrainingError) else f"the arithmetic broke down ({shorten(error, 200)})"
 
 
 @contextmanager

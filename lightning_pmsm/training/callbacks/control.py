@@ -99,18 +99,17 @@ class ControlCallback(PhaseCallback):
             return
         assert planner is not None and state is not None and candidate is not None
         measured, number = module.pieces.measured, data.phase.piece
-        estimate = Estimate.of(measured, module.defaults.scale, whole=False).error
+        estimate = Estimate.of(measured, module.defaults.scale, smoothing=False, noise=False).error
         action = planner.controller.decide(state, measured, estimate, data.position.work, data.position.slipped)
         if action in (Action.CONTINUE, Action.SHARPEN):
             earlier = 1 if state.halvings else len(state.errors)
             data.follow(planner.block(data.schedule, state.piece, earlier, candidate.measurement.overfit))
         elif action is Action.FINISH:
-            fallback.settle(module, estimate)
+            fallback.settle(module)
         else:
             if data.schedule.times[-1] == module.problem.time[1]:
-                fallback.offer(module, estimate)
+                fallback.offer(module)
             if self._shock_is_coming(module):
-                module.fallback = None  # it has no viscosity
                 module.use_smoothing(with_viscosity_added(module.problem, module.defaults, module.settings))
             number = {Action.ADVANCE: number + 1, Action.START_AGAIN: 0}.get(action, number)
             smoothed = measured[0].viscosity > 0 or measured[0].rounding > 0

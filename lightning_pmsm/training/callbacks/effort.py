@@ -116,10 +116,20 @@ def _ease(module: SolverModule, residual: float) -> None:
 
 
 def _prolong(module: SolverModule, times_nominal: int) -> None:
-    """Add a block of steps to the phase, as far as its limit and half of the refinement's steps allow."""
-    phase, position, settings = module.data.phase, module.data.position, module.settings
-    spare = position.saved_steps + int(settings.budget.final_steps / _exchange(settings) / 2)
+    """Add a block of steps to the phase, as far as its own limit and the allowance of all phases go."""
+    phase, position = module.data.phase, module.data.position
+    spare = position.saved_steps + _allowance(module.settings)
     position.steps = min(position.step + _block(phase.steps), times_nominal * phase.steps, phase.steps + max(spare, 0))
+
+
+def _allowance(settings: Settings) -> int:
+    """The steps that the phases before a refinement may take in all, beyond their nominal ones.
+
+    A fixed schedule takes them from its refinement. Under error control the refinement has no set length.
+    """
+    if settings.controlled:
+        return _LONGEST * settings.budget.initial_steps
+    return int(settings.budget.final_steps / _exchange(settings) / 2)
 
 
 def _exchange(settings: Settings) -> float:

@@ -1,0 +1,140 @@
+"""Every kind of problem is trained, stopped, resumed, closed and asked for values on an imitation of a GPU."""
+
+import json
+import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import strict_device
+import torch
+from helpers import CONTROLLED, HEAT, STEEPENING, TINY, WAVES, points_in, problem
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.training import planning
+from lightning_pmsm.training.callbacks.base import PhaseCallback
+
+PROBES = {"x": [0.2, 0.4, 0.6], "t": [0.5] * 3, "u": [0.6105 * math.sin(math.pi * x) for x in (0.2, 0.4, 0.6)]}
+UNKNOWN = {key: HEAT[key] for key in HEAT if key != "exact"} | {"data": PROBES}
+LINE = {"domain": {"x": [0, 1]}, "time": [0, 0.2], "time_step": 0.1}
+BRIEF = CONTROLLED | {"budget.work": 4, "budget.initial_steps": 2, "budget.round_steps": 1, "network.width": 5}
+TWO_PIECES = BRIEF | {"network.pieces": 2}
+KINDS = {
+    "evolution": (STEEPENING | {"time": [0, 0.5]}, TWO_PIECES),
+    "terminal": (
+        LINE | {"equations": "u_t + u_xx = 0", "terminal": "u = max(x - 0.5, 0)", "boundary": "u_n = 0"},
+        BRIEF,
+    ),
+    "shock": (
+        LINE | {"equations": "u_t + u*u_x = 0", "initial": "u = -tanh(20*(x - 0.4))", "boundary": "u_n = 0"},
+        TWO_PIECES,
+    ),
+    "interface and table": (
+        LINE
+        | {"definitions": {"k": "where(x < 0.5, 1, 3)", "wall": {"table": {"t": [0, 0.1, 0.2], "wall": [0, 1, 3]}}}}
+        | {"equations": "u_t = (k*u_x)_x", "initial": "u = 0", "boundary": "u = wall"},
+        BRIEF,
+    ),
+    "steady shape": (
+        {
+            "domain": {"x": [-1, 1], "y": [-1, 1]},
+            "without": {"notch": "x > 0 and y > 0", "hole": "(x + 0.5)^2 + y^2 < 0.04"},
+        }
+        | {"equations": "laplacian(u) = sqrt(abs(u))", "boundary": {"all": "u = 1", "hole": "u_n = 1"}},
+        BRIEF,
+    ),
+    "ode": (
+        {"time": [0, 1], "fields": ["a", "b"], "equations": ["a_t = b", "b_t = -a"], "initial": ["a = 1", "b = 0"]},
+        BRIEF,
+    ),
+    "density": (
+        LINE | {"equations": "u_t = (x*u)_x + u_xx/100", "initial": "u = exp(-200*(x - 0.6)^2)", "boundary": "u = 0"},
+        TWO_PIECES | {"network.kind": "density"},
+    ),
+    "fit of a constant": (UNKNOWN | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx"}, BRIEF),
+    "fit of a function": (UNKNOWN | {"unknowns": {"k(x)": 0.3}, "equations": "u_t = (k*u_x)_x"}, BRIEF),
+    "windows": (WAVES, TINY | {"method": "wr_pmsm", "network.max_time_steps": 3}),
+    "msm": (HEAT, TINY | {"method": "msm", "sampler": "paper", "optimizer": "adam", "optimizer.step_factor": 1}),
+    "pinn": (
+        HEAT,
+        TINY | {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2, "optimizer.step_factor": 1},
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def on_the_device():
+    """Calls a function in a process that has the strict device."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning_pmsm.training.run", "torch._dynamo", "wandb"])
+    with ProcessPoolExecutor(1, context, initializer=strict_device.install) as process:
+        yield lambda function, *arguments: process.submit(function, *arguments).result()
+
+
+def what_the_device_refuses():
+    there, refused = torch.ones(3, 2).to(strict_device.NAME), []
+    torch.use_deterministic_algorithms(True)
+    attempts = {
+        "mixing": lambda: there + torch.ones(2),
+        "numpy": there.numpy,
+        "median": lambda: there.median(0),
+        "cumsum": lambda: there.cumsum(0),
+        "a scalar": lambda: there * torch.tensor(2.0),
+        "an index": lambda: there[torch.tensor([0, 2])],
+    }
+    for name, attempt in attempts.items():
+        try:
+            attempt()
+        except (RuntimeError, TypeError):
+            refused.append(name)
+    return refused
+
+
+def test_the_device_is_as_strict_as_cuda(on_the_device):
+    assert on_the_device(what_the_device_refuses) == ["mixing", "numpy", "median", "cumsum"]
+
+
+def shorten_blocks(patch):
+    """The imitation takes a tenth of a second for a step, and two steps reach all the code that twelve do."""
+    patch.setattr(planning, "_FIRST_BLOCK", 2)
+    patch.setattr(planning, "_LONGEST_BLOCK", 2)
+    patch.setattr(planning, "_FEWEST_ROUNDS", 2)
+
+
+def solved_with_stops(kind, folder):
+    """Stop after the first phase and after each that measures the error, and resume from the checkpoint."""
+    (keys, settings), devices = KINDS[kind], set()
+
+    def look(_, module):
+        networks = [module.network, module.potential, module.reference]
+        networks += [module.pieces.candidate.network] if module.pieces.candidate else []
+        devices.update(tensor.device.type for network in networks for tensor in network.state_dict().values())
+
+    def stop(_, module):
+        module.trainer.should_stop |= module.data.position.phase == 0 or module.data.phase.stage == "correction"
+
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_blocks(patch)
+        patch.setattr(PhaseCallback, "after_step", look)
+        patch.setattr(PhaseCallback, "after_phase", stop)
+        solution = pmsm.solve(problem(keys), run_dir=folder, **settings | {"trainer.deterministic": True})
+        while not solution.finished:
+            solution = pmsm.resume(folder)
+    return devices, solution.predict(points_in(solution.problem)[:, solution.problem.box.columns])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the domain")
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_device, kind, monkeypatch):
+    folder = Path("on_device").resolve()
+    devices, predicted = on_the_device(solved_with_stops, kind, folder)
+    keys, settings = KINDS[kind]
+    shorten_blocks(monkeypatch)
+    on_cpu = pmsm.solve(problem(keys), **settings)
+    points = points_in(on_cpu.problem)[:, on_cpu.problem.box.columns]
+    assert devices == {strict_device.NAME}
+    np.testing.assert_array_equal(pmsm.load(folder).predict(points), predicted)
+    np.testing.assert_allclose(predicted, on_cpu.predict(points), atol=1e-3)
+    assert json.loads((folder / "summary.json").read_text())["verdict"].keys() == on_cpu.summary["verdict"].keys()
