@@ -76,6 +76,8 @@ class Problem:
         self.box, self.time, self.cuts = declared.domain(), declared.time, declared.cuts
         self.coordinates, self.calculus = self.box.coordinates, declared.parser.calculus
         self.scope = Scope(self.box, declared.outputs, declared.functions)
+        self.names = declared.parser.names
+        """What each declared name stands for in a formula."""
         checks.require_a_shape(self.box)
         self._read_equations(declared.parser)
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
