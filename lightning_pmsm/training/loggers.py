@@ -142,7 +142,10 @@ def finish_wandb(logger: WandbLogger, folder: RunFolder) -> None:
     import wandb
 
     run, summary = logger.experiment, folder.read_summary()
-    if figures := {f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(folder.figures.glob("*.png"))}:
+    figures: dict[str, Any] = {
+        f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(folder.figures.glob("*.png"))
+    }
+    if figures:
         logger.log_metrics(figures)
     run.summary.update(summary)
     run.finish(exit_code=int(summary.get("status") == "failed"))
