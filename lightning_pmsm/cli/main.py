@@ -37,6 +37,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
 
     force = {"action": "store_true", "help": "replace an existing output"}
     table = {"type": Path, "help": ".csv, .tsv or .npz (default: CSV on standard output)"}
+    fields = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
     fix = {
         "nargs": "+",
         "action": "extend",
@@ -61,7 +62,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("run", type=Path, metavar="RUN")
     add("points", type=Path, nargs="?", metavar="POINTS", help="CSV, TSV, whitespace text, .npy or .npz")
     add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT for all axes, x=VALUE or x=FROM:TO:COUNT")
-    add("--derivatives", nargs="+", action="extend", default=[], metavar="NAME", help="more columns, such as u_x u_xt")
+    add("--derivatives", nargs="+", action="extend", default=[], metavar="NAME", help="more columns, such as u_x k*u")
     add("--residual", action="store_true", help="add each equation's residual")
     add("-o", "--output", **table)
     add("--force", **force)
@@ -77,7 +78,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         add = command(name, "statistics", text)
         add("run", type=Path, metavar="RUN")
         add("--times", nargs="+", action="extend", default=[], metavar="T", help=f"default: {times}")
-        add("--field", metavar="NAME", help="needed if there are several")
+        add("--field", metavar="NAME", help="a field, definition or formula; needed if there are several fields")
         add("--seed", type=int, default=0)
         return add
 
@@ -107,7 +108,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--times", nargs="+", action="extend", default=[], metavar="T")
     add("--slice", **fix)
     add("--marginal", nargs="+", metavar="AXIS", help="two axes; all others are integrated over")
-    add("--field", nargs="+", action="extend", default=[], metavar="NAME")
+    add("--field", **fields, help="fields, definitions or formulas (default: the fields)")
     add("-o", "--output", type=Path, metavar="FOLDER", help="default: figures/ in the first run")
     add("--force", **force)
 
@@ -115,6 +116,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("run", type=Path, metavar="RUN")
     add("-o", "--output", type=Path, required=True, help=".onnx, .pt2 or .pvd")
     add("--slice", **fix)
+    add("--field", **fields, help=".pvd: fields, definitions or formulas (default: the fields)")
     add("--resolution", type=int, metavar="N", help=".pvd: points on each axis")
     add("--frames", type=int, default=21, metavar="N", help=".pvd: number of times (default: 21)")
     add("--force", **force)

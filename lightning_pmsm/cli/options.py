@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
-from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results.choices import checked_times
+from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import load
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
@@ -58,4 +58,4 @@ def listed(words: Sequence[str]) -> list[str]:
 def chosen_times(words: Sequence[str], problem: Problem, most: int = 1000) -> list[float]:
     """Those of --times."""
     with located("--times"):
-        return checked_times([Parser().constant(word) for word in listed(words)], problem, most)
+        return checked_times([parser_for(problem).constant(word) for word in listed(words)], problem, most)

@@ -14,12 +14,12 @@ from lightning_pmsm.control.fitting import describe_fit
 from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
-from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
+from lightning_pmsm.results.comparison import reference_for
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
+from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import assignments, grid_points, spans_of
-from lightning_pmsm.results.reference import read_reference
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import judge
 from lightning_pmsm.tables.points import read_points
@@ -33,7 +33,8 @@ def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
         if words and box.lumped:
             raise InputError(NO_AXES)
         given = assignments(words, box.names, "axis")
-        return checked_slice({name: Parser().constant(value) for name, value in given.items()}, box)
+        parser = parser_for(solution.problem)
+        return checked_slice({name: parser.constant(value) for name, value in given.items()}, box)
 
 
 def predict(arguments: Namespace) -> None:
@@ -49,10 +50,11 @@ def predict(arguments: Namespace) -> None:
         operator = solution.operator(names, arguments.residual)
     if arguments.residual:
         count = len(problem.equations)
-        names += ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
+        residuals = ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
+        names += [name + "_" * (name in names) for name in residuals]
     if arguments.points is None:
         with located("--grid"):
-            points = grid_points(spans_of(problem), listed(arguments.grid), len(names))
+            points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
     else:
         points = read_points(arguments.points, problem.coordinates)
     deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
@@ -61,8 +63,8 @@ def predict(arguments: Namespace) -> None:
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
     problem = solution.problem
     with located("--names"):
-        names = assignments(arguments.names, (*problem.coordinates, *problem.outputs), "name")
-    reference = read_reference(arguments.reference, problem, names, arguments.axes and listed([arguments.axes]))
+        names = assignments(arguments.names, list(problem.names), "name")
+    reference = reference_for(problem, arguments.reference, names, arguments.axes and listed([arguments.axes]))
     predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
     t, true = None if problem.steady else torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
     renamed = {name: source for name, source in reference.sources.items() if name != source}
@@ -150,9 +152,12 @@ def export(arguments: Namespace) -> None:
     solution, suffix = loaded(arguments.run), output.suffix.lower()
     if suffix == ".pvd":
         fixed = _slice(arguments.slice, solution)
-        formats.export_vtk(solution, output, fixed, arguments.resolution, arguments.frames, arguments.force)
-    elif arguments.slice or arguments.resolution:
-        raise InputError("--slice and --resolution apply to .pvd only; the other formats hold the whole solution")
+        names = checked_fields(listed(arguments.field), solution.problem) or solution.problem.outputs
+        formats.export_vtk(solution, output, names, fixed, arguments.resolution, arguments.frames, arguments.force)
+    elif arguments.slice or arguments.resolution or arguments.field:
+        raise InputError(
+            "--field, --slice and --resolution apply to .pvd only; the other formats hold the whole fields"
+        )
     else:
         (formats.export_onnx if suffix == ".onnx" else formats.export_torch)(solution, output)
     print(f"wrote {output}")

@@ -9,6 +9,7 @@ from lightning_pmsm.cli.options import chosen_times, deliver, listed, loaded, ta
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.results.folder import as_json
+from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import grid_points
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.statistics import Statistics, axis_numbers
@@ -81,7 +82,7 @@ def marginal(arguments: Namespace) -> None:
     if len(axes) not in _GRID:
         raise InputError("name one axis or two")
     with located("--grid"):
-        points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3)
+        points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3, parser_for(problem))
     times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
     time = [] if problem.steady else ["t"]
     rows = [

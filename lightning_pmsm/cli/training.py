@@ -85,12 +85,9 @@ def check(arguments: Namespace) -> int:
 
 def resume(arguments: Namespace) -> int:
     overrides = {key: value for key, (value,) in parse_overrides(arguments.words, sweep=False).items()}
-    from lightning_pmsm.problem.parser import Parser
     from lightning_pmsm.training.resume import continuation
 
-    with located("--until"):
-        until = None if arguments.until is None else Parser().constant(arguments.until)
-    run = continuation(arguments.run, until, overrides.pop("run_dir", None), None, None, overrides)
+    run = continuation(arguments.run, arguments.until, overrides.pop("run_dir", None), None, None, overrides)
     if run is None:
         print(f"{arguments.run} is already complete; --until TIME extends it")
     else:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from lightning_pmsm.errors import InputError, shorten, unknown
 from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.formulas import require_field
 from lightning_pmsm.results.statistics import axis_numbers
 from lightning_pmsm.tables.arrays import Array
 
@@ -36,10 +37,9 @@ def checked_times(times: Sequence[float], problem: Problem, most: int) -> list[f
 
 
 def checked_fields(names: Sequence[str], problem: Problem) -> list[str]:
-    """Fields and unknown functions."""
+    """Fields, or any other names or formulas of the problem that have one value at each point."""
     for name in names:
-        if name not in problem.outputs:
-            raise unknown("field", name, problem.outputs)
+        require_field(name, problem)
     return list(names)
 
 

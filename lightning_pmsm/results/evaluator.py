@@ -18,8 +18,8 @@ from lightning_pmsm.networks.jets import evaluate_jets
 from lightning_pmsm.networks.mlp import Backward, Piecewise
 from lightning_pmsm.problem.domain import ROUNDED, Random
 from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.tables.arrays import Array
 
@@ -68,7 +68,7 @@ class Evaluator:
         return self.derivatives(points, self.problem.outputs)
 
     def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> Array:
-        """One column for each name, written as in a problem file: "u_x", "u_xt", "laplacian(u)"."""
+        """One column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
         return self.evaluate(points, self.operator([names] if isinstance(names, str) else names))
 
     def residual(self, points: ArrayLike) -> Array:
@@ -92,8 +92,8 @@ class Evaluator:
         return Statistics(self, float(t), field, draws, seed)
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        """Formulas of the coordinates and fields, followed by the equations' residuals if asked for."""
-        parser, expressions = Parser.of(self.problem.box.names, self.problem.scope.fields, self.problem.steady), []
+        """Formulas of the problem's names, followed by the equations' residuals if asked for."""
+        parser, expressions = parser_for(self.problem), []
         for formula in formulas:
             with located(shorten(formula)):
                 expressions.append(parser.formula(formula))

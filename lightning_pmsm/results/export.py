@@ -1,20 +1,21 @@
 """The solution for other tools: ONNX, torch.export, and a VTK time series."""
 
 import importlib.util
-import json
-import logging
+import secrets
 import shutil
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.files import written_whole
-from lightning_pmsm.problem.domain import Random, at_random_times
+from lightning_pmsm.files import write_text, written_whole
+from lightning_pmsm.results.graphs import onnx_graph, torch_graph
 from lightning_pmsm.results.solution import Solution
 
 SUFFIXES = (".onnx", ".pt2", ".pvd")
@@ -27,40 +28,32 @@ def _require(extra: str, *modules: str) -> None:
         raise InputError(f"this format needs the '{extra}' extra; install it with: pip install {' '.join(modules)}")
 
 
-def _exported(solution: Solution) -> torch.export.ExportedProgram:
-    """The network as a graph from points (n, d + 1) to fields (n, F), for any n."""
-    random = Random("export", template=solution.network.handovers)
-    example = at_random_times(solution.problem.box.sample(5, random), solution.problem.time, random)
-    example = example[:, solution.problem.box.columns].contiguous()
-    return torch.export.export(solution.network, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
-
-
-def _names(solution: Solution) -> dict[str, str]:
-    return {"coordinates": json.dumps(solution.problem.coordinates), "fields": json.dumps(solution.problem.outputs)}
-
-
 def export_torch(solution: Solution, path: Path) -> None:
     """Write a program that `torch.export.load(path).module()` runs without this package."""
-    with written_whole(path) as scratch, scratch.open("wb") as stream:
-        torch.export.save(_exported(solution), stream, extra_files=_names(solution))
+    _write(path, torch_graph(solution))
 
 
 def export_onnx(solution: Solution, path: Path) -> None:
     """Write one ONNX file with the input `points` and the output `fields`."""
     _require("onnx", "onnx", "onnxscript")
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it reports every optional package that it lacks
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        program = torch.onnx.export(_exported(solution), input_names=["points"], output_names=["fields"], verbose=False)
-    assert program is not None
-    program.model.metadata_props.update(_names(solution))
+    _write(path, onnx_graph(solution))
+
+
+def _write(path: Path, content: bytes) -> None:
     with written_whole(path) as scratch:
-        program.save(scratch, external_data=False)
+        scratch.write_bytes(content)
 
 
 def export_vtk(
-    solution: Solution, path: Path, fixed: Mapping[str, float], resolution: int | None, frames: int, overwrite: bool
+    solution: Solution,
+    path: Path,
+    names: Sequence[str],
+    fixed: Mapping[str, float],
+    resolution: int | None,
+    frames: int,
+    overwrite: bool,
 ) -> None:
-    """Write a ParaView collection, and beside it a folder with an image for each time.
+    """Write a ParaView collection, and beside it a folder with an image of the `names` for each time.
 
     The image spans the first three axes that are not `fixed`; any further ones are held at the middle of the box.
     Outside the domain, values are NaN and points are hidden.
@@ -68,9 +61,7 @@ def export_vtk(
     if solution.problem.box.lumped:
         raise InputError("an ODE system has no space to draw; write its values with pmsm predict, or export .onnx")
     _require("vtk", "vtk")
-    from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes, vtkImageData
-    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
     problem, box = solution.problem, solution.problem.box
     free = [axis for axis, name in enumerate(box.names) if name not in fixed][:3]
@@ -91,30 +82,40 @@ def export_vtk(
     image.SetSpacing(*(box.lengths[axis] / (count - 1) for axis in free), *[1.0] * flat)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    with written_whole(path) as scratch:
-        staging = scratch.with_suffix("")
-        staging.mkdir()
-        try:
+    operator = solution.operator(names)
+    # An earlier export is replaced only when every file of this one is on the disk.
+    staging = path.with_name(f".partial-{secrets.token_hex(4)}")
+    try:
+        with written_whole(path) as scratch:
+            staging.mkdir()
             for k, t in enumerate(np.linspace(*problem.time, 1 if problem.steady else frames).tolist()):
                 points[:, -1] = t
                 cut = torch.cat([box.removed(part) for part in torch.from_numpy(points).split(_AT_ONCE)]).numpy()
-                values = np.full((len(problem.outputs), len(points)), np.nan)
-                values[:, ~cut] = solution.predict(points[~cut][:, box.columns]).T
-                arrays = dict(zip(problem.outputs, values, strict=True))
+                values = np.full((len(names), len(points)), np.nan)
+                values[:, ~cut] = solution.evaluate(points[~cut][:, box.columns], operator).T
+                arrays = dict(zip(names, values, strict=True))
                 if problem.cuts:
                     arrays[vtkDataSetAttributes.GhostArrayName()] = cut * np.uint8(vtkDataSetAttributes.HIDDENPOINT)
-                for name, column in arrays.items():
-                    array = numpy_to_vtk(column, deep=True)
-                    array.SetName(name)
-                    image.GetPointData().AddArray(array)
-                writer = vtkXMLImageDataWriter()
-                writer.SetInputData(image)
-                writer.WriteToOutputStringOn()  # Python does the writing, because VTK does not raise on a full disk
-                writer.Write()
-                (staging / f"{k:04d}.vti").write_text(writer.GetOutputString(), encoding="utf-8")
+                write_text(staging / f"{k:04d}.vti", _image_text(image, arrays))
                 ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{k:04d}.vti")
             ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
-            shutil.rmtree(folder, ignore_errors=True)
-            staging.rename(folder)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
+        staging.rename(folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _image_text(image: Any, arrays: Mapping[str, NDArray[Any]]) -> str:
+    """The .vti file of an image with these values. Python writes it, because VTK does not raise on a full disk."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
+
+    for name, column in arrays.items():
+        array = numpy_to_vtk(column, deep=True)
+        array.SetName(escape(name))  # VTK writes a name as it is, and a formula may hold < or >.
+        image.GetPointData().AddArray(array)
+    writer = vtkXMLImageDataWriter()
+    writer.SetInputData(image)
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    return str(writer.GetOutputString())

@@ -35,10 +35,10 @@ def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordin
     return given
 
 
-def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], values: int) -> Array:
+def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], values: int, parser: Parser) -> Array:
     """A regular grid from a count for every axis, or from x=0.5 (one value) and x=0:1:11 (from, to, count).
 
-    There must be memory for so many `values` at each point.
+    There must be memory for so many `values` at each point. The `parser` reads the numbers, which may be formulas.
     """
     counts = [word for word in words if word.isdecimal()]
     given = assignments([word for word in words if not word.isdecimal()], list(spans))
@@ -52,7 +52,7 @@ def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], 
             )
         with located(name):
             parts = (
-                [Parser().constant(part) for part in given[name].split(":")]
+                [parser.constant(part) for part in given[name].split(":")]
                 if name in given
                 else [*span, int(counts.pop(0))]
             )

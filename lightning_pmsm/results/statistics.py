@@ -15,16 +15,18 @@ from lightning_pmsm.memory import available_memory
 from lightning_pmsm.networks.jets import chunks
 from lightning_pmsm.networks.mlp import Piecewise
 from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.problem.basis import Basis, autograd_jets
+from lightning_pmsm.problem.domain import Random, at_time, mirrored
 from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.formulas import defined_names, require_field
 from lightning_pmsm.sampling.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
 
 DRAWS = 2**17
 _DRAWS_PER_POINT = 1 / 128
 """Of a marginal, as a share of all."""
 _MOST_NEGATIVE = 0.01
+_PROBES = 1000
 
 
 class Solved(Protocol):
@@ -34,7 +36,7 @@ class Solved(Protocol):
     network: Piecewise
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        """Formulas of the coordinates and fields."""
+        """Formulas of the problem's names."""
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         """Their values."""
@@ -47,29 +49,50 @@ def _whole(name: str, value: object, least: int) -> int:
 
 
 class Statistics:
-    """One field at one time. Its `Sampled` results have a `value` and an `error`, which is that of sampling alone."""
+    """One field, definition or formula at one time.
+
+    Its `Sampled` results have a `value` and an `error`, which is that of sampling alone.
+    """
 
     def __init__(self, solution: Solved, t: float, field: str | None, draws: int, seed: int) -> None:
         problem = solution.problem
         if field is None and len(problem.fields) > 1:
             raise InputError(f"name one of the fields {', '.join(problem.fields)}")
-        if field not in (None, *problem.fields):
-            raise unknown("field", field, problem.fields)
         self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.fields[0]
+        require_field(self._field, problem)
+        self._formula = None if self._field in problem.fields else solution.operator([self._field])
         self._draws, self._seed = _whole("draws", draws, 16 * BATCHES), _whole("seed", seed, 0)
 
     def values(self, x: Tensor) -> Tensor:
         """The field (n,) at positions; by the network itself, so that autograd sees it."""
+        if self._formula is not None:
+            return self._formula_values(self._formula, at_time(x, self._t))
         network, column = self._solution.network, self._solution.problem.fields.index(self._field)
         piece = network.at(self._solution.problem.direction * self._t)
         points = at_time(x, self._solution.problem.direction * self._t).to(network.handovers)
         return torch.cat([piece(part)[:, column] for part in chunks(piece, points, Basis())]).double()
+
+    def _formula_values(self, formula: Operator, points: Tensor) -> Tensor:
+        """Its values (n,), with a graph back to the points if they ask for one."""
+        if not points.requires_grad:
+            return self._solution.on_tensor(points, formula)[:, 0]
+        network, problem = self._solution.network, self._solution.problem
+        piece = network.at(-self._t if problem.backward else self._t)
+
+        def fields(z: Tensor) -> Tensor:
+            return piece((mirrored(z) if problem.backward else z).to(network.handovers)).double()
+
+        values = formula(points, autograd_jets(fields, points, formula.basis))[:, 0]
+        return values + 0 * points[:, 0]  # A constant needs a graph too.
 
     def _integrand(self, operator: Operator) -> Integrand:
         return lambda x: self._solution.on_tensor(at_time(x, self._t), operator)[:, 0]
 
     @cached_property
     def _fitted(self) -> Importance:
+        if self._formula is not None:
+            anywhere = self._box.positions(_PROBES, self._t, Random(self._seed, "probes"))
+            _sum(self._field, self.values(anywhere), torch.ones(_PROBES))  # This refuses one that is not finite.
         guess = frames_as_mixture(self._solution.network, self._solution.problem.direction * self._t)
         return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t), self._t)
 
@@ -122,9 +145,13 @@ class Statistics:
 
     def integral(self, formula: str) -> Sampled:
         """That of a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
-        operator = self._solution.operator([formula])
-        if not algebra.jets_in(operator.expressions, self._solution.problem.fields):
-            raise InputError(f"'{shorten(formula)}' holds no field; multiply it by one, or ask for its expectation")
+        operator, problem = self._solution.operator([formula]), self._solution.problem
+        if not algebra.jets_in(operator.expressions, problem.fields):
+            functions = [*problem.outputs, *problem.scope.functions]
+            if formula not in defined_names(problem) and not algebra.jets_in(operator.expressions, functions):
+                raise InputError(f"'{shorten(formula)}' holds no field; multiply it by one, or ask for its expectation")
+            # A source or a table need not be large where the field is, so it gets draws of its own.
+            return Statistics(self._solution, self._t, formula, self._draws, self._seed).mass
         return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._integrand(operator)(x), volumes)))
 
     def expectation(self, formula: str) -> Sampled:

@@ -16,6 +16,7 @@ from lightning_pmsm.problem.callables import PythonDefinition
 from lightning_pmsm.problem.tabulated import tables_in, with_tables_changed
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import Definitions, restored_problem
 from lightning_pmsm.training.run import Earlier, Run
 from lightning_pmsm.training.trainer import STOPPING_FLAGS
@@ -44,7 +45,7 @@ def _comparable(problem: Any) -> tuple[Any, dict[str, Any]]:
 
 def continuation(
     run: PathLike,
-    until: float | None,
+    until: float | str | None,
     run_dir: PathLike | None,
     definitions: Definitions | None,
     network: nn.Module | None,
@@ -59,6 +60,9 @@ def continuation(
         for definition in problem.scope.functions.values():
             if isinstance(definition, PythonDefinition):
                 definition.given()
+    if isinstance(until, str):
+        with located("--until"):
+            until = parser_for(problem).constant(until)
     settings = _changed(settings_data, overrides)
     earlier, finished = Earlier(folder, in_place=True), False
     if folder.checkpoint.exists():

@@ -40,7 +40,8 @@ def _directions(view: View) -> Array:
     across = np.eye(problem.box.dimension)[0]
     if len(first) and len(last):
         points = np.c_[last.clip(problem.box.lower, problem.box.upper), np.full(len(last), t)]
-        operator = solution.operator([f"diff({view.fields[0]}, {name})" for name in problem.box.names])
+        field = view.fields[0] if view.fields[0] in problem.outputs else problem.fields[0]
+        operator = solution.operator([f"diff({field}, {name})" for name in problem.box.names])
         slopes = solution.on_tensor(torch.from_numpy(points), operator).numpy()
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         travel = last.mean(0) - first.mean(0)
