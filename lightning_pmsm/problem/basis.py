@@ -13,6 +13,9 @@ from lightning_pmsm.problem.algebra import Index
 Channel = tuple[tuple[float, Index], ...]
 """A weighted sum of derivatives: one term for u_xy, d terms for a Laplacian."""
 
+_ROWS_AT_ONCE = 4096
+"""Autograd keeps every intermediate value of a formula, so on the CPU many points are taken in parts."""
+
 FieldFunction = Callable[[Tensor], Tensor]
 """Points (n, d + 1) to fields (n, F), each row by itself."""
 
@@ -46,11 +49,32 @@ class Basis:
         return torch.stack([torch.stack([w * derivative(i) for w, i in c]).sum(0) for c in self.channels])
 
 
-def gradient(values: Tensor, points: Tensor) -> Tensor:
-    """Row-wise gradient (n, d + 1) of values (n,), itself differentiable; zero for a constant."""
+def gradient(values: Tensor, points: Tensor, differentiable: bool = True) -> Tensor:
+    """Row-wise gradient (n, d + 1) of values (n,), by default itself differentiable; zero for a constant."""
     if not values.requires_grad:
         return torch.zeros_like(points)
-    return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
+    return torch.autograd.grad(
+        values.sum(), points, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )[0]
+
+
+class _Derivatives:
+    """Takes the derivatives (n, F) of values as they are asked for. Those of the `highest` order keep no graph.
+
+    A recursive closure would do the same, but would hold the graph in memory until the garbage collector next runs.
+    """
+
+    def __init__(self, values: Tensor, points: Tensor, highest: int) -> None:
+        self._values, self._points, self._highest = values, points, highest
+        self._gradients: dict[Index, Tensor] = {}
+
+    def __call__(self, index: Index) -> Tensor:
+        if not index:
+            return self._values
+        if (lower := index[:-1]) not in self._gradients:
+            slopes = [gradient(field, self._points, len(index) < self._highest) for field in self(lower).unbind(1)]
+            self._gradients[lower] = torch.stack(slopes, 2)
+        return self._gradients[lower][:, index[-1]]
 
 
 def autograd_jets(function: FieldFunction, points: Tensor, basis: Basis) -> Tensor:
@@ -58,17 +82,10 @@ def autograd_jets(function: FieldFunction, points: Tensor, basis: Basis) -> Tens
     if len(basis) == 1 and not points.requires_grad:
         with torch.no_grad():
             return function(points)[None]
+    if len(points) > _ROWS_AT_ONCE and not points.requires_grad and points.device.type == "cpu":
+        return torch.cat([autograd_jets(function, part, basis) for part in points.split(_ROWS_AT_ONCE)], 1)
     with torch.enable_grad():
         z = points if points.requires_grad else points.clone().requires_grad_()
-        values = function(z)
-        gradients: dict[Index, Tensor] = {}
-
-        def derivative(index: Index) -> Tensor:
-            if not index:
-                return values
-            if index[:-1] not in gradients:
-                gradients[index[:-1]] = torch.stack([gradient(f, z) for f in derivative(index[:-1]).unbind(1)], 2)
-            return gradients[index[:-1]][:, index[-1]]
-
-        jets = basis.assemble(derivative)
+        highest = max(len(index) for channel in basis.channels for _, index in channel)
+        jets = basis.assemble(_Derivatives(function(z), z, highest + points.requires_grad))
     return jets if points.requires_grad else jets.detach()
