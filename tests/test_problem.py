@@ -209,3 +209,25 @@ def test_a_python_definition_is_differentiated_like_a_formula(function):
 def test_a_python_definition_of_the_wrong_shape_is_refused(function):
     with pytest.raises(pmsm.InputError, match=r"definitions\.k: .*shape"):
         pmsm.Problem(**HEAT, definitions={"k": function})
+
+
+@pytest.mark.parametrize(
+    ("keys", "hint"),
+    [
+        ({"boundary": {"s_min": "V = 0"}}, "add 's_max: V = ...'"),
+        ({"boundary": {"s": "V = 0"}, "without": {"gap": "s > 0.5 and s < 0.6"}}, "add 'gap: V = ...'"),
+        ({"boundary": "insulated"}, "V = 0 or V_n = 0"),
+        ({"boundary": 0}, "all, s or s_min"),
+        ({"boundary": "V_s*n = 0"}, "V_n for dot(grad(V), n)"),
+        ({"initial": "sin(s)"}, "as in V = 0"),
+        ({"equations": "V_t = ∇V"}, "laplacian(V)"),
+        ({"equations": "V_t = diff(V)"}, "diff(formula, s)"),
+        ({"initial": "V = where(s, 1, 0)"}, "such as s < 1"),
+        ({"unknowns": {"k(V)": 1}, "data": {"s": [0], "t": [0], "V": [0]}}, "k0 + k1*V"),
+    ],
+)
+def test_hints_use_the_problems_own_names(keys, hint):
+    cable = {"domain": {"s": [0, 1]}, "time": [0, 1], "fields": ["V"], "equations": "V_t = V_ss"}
+    with pytest.raises(pmsm.InputError) as refusal:
+        problem(cable | {"initial": "V = 0", "boundary": "V = 0"}, **keys)
+    assert hint in str(refusal.value)

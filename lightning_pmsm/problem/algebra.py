@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Protocol
 
 import sympy
 import torch
@@ -82,6 +83,43 @@ def call(name: str, *arguments: Expr) -> Expr:
     return number(function(*(torch.tensor(float(a), dtype=torch.float64, device="cpu") for a in arguments)).item())
 
 
+class Tabulated(Protocol):
+    """A function of several arguments that a table gives, with all its derivatives."""
+
+    name: str
+    names: list[str]
+    """Those of its arguments."""
+
+    def evaluate(self, orders: tuple[int, ...], arguments: Sequence[torch.Tensor | float]) -> torch.Tensor: ...
+
+
+def table_call(table: Tabulated, arguments: Sequence[Expr], orders: tuple[int, ...] = ()) -> Expr:
+    """Apply a table, or its derivative of these orders in the arguments, to expressions; constants are folded."""
+    orders = orders or (0,) * len(arguments)
+    if all(a.is_Number for a in arguments):
+        values = [torch.tensor(float(a), dtype=torch.float64, device="cpu") for a in arguments]
+        return number(table.evaluate(orders, values).item())
+    return sympy.Function(f"{table.name}@{orders}", table=table, orders=orders)(*arguments)
+
+
+def is_table_call(expression: Expr) -> bool:
+    """Say whether `table_call` made this expression. Its `func` then has the `table` and the `orders`."""
+    return bool(expression.is_Function) and hasattr(expression.func, "table")
+
+
+@lru_cache(maxsize=1 << 16)
+def table_calls_in(expression: Expr) -> frozenset[Expr]:
+    """Return the parts of an expression that `table_call` made."""
+    return frozenset([expression] if is_table_call(expression) else []).union(*map(table_calls_in, expression.args))
+
+
+def table_call_name(expression: Expr) -> str:
+    """Return the name to show for a call of a table: k, or k_TT for its second derivative in T."""
+    table, orders = expression.func.table, expression.func.orders
+    suffix = "".join(name * order for name, order in zip(table.names, orders, strict=True))
+    return f"{table.name}_{suffix}" if suffix else table.name
+
+
 def function_name(expression: Expr) -> str:
     """The name under which `call` made this expression."""
     return expression.func.__name__.rstrip("'")
@@ -142,9 +180,15 @@ def split_jet(symbol: Symbol) -> tuple[str, Index] | None:
     return (name, tuple(int(a) for a in axes.split(",") if a)) if colon else None
 
 
+@lru_cache(maxsize=1 << 16)
+def symbols_in(expression: Expr) -> frozenset[Symbol]:
+    """Return the free symbols, for which SymPy would go through a shared part each time that it occurs."""
+    return frozenset([expression]) if expression.is_Symbol else frozenset().union(*map(symbols_in, expression.args))
+
+
 def jets_in(expressions: Sequence[Expr], names: Sequence[str]) -> list[tuple[str, Index]]:
     """The derivatives of `names` that occur in the expressions, sorted."""
-    found = (split_jet(s) for e in expressions for s in e.free_symbols)
+    found = (split_jet(s) for e in expressions for s in symbols_in(e))
     return sorted({j for j in found if j is not None and j[0] in names})
 
 
@@ -170,11 +214,15 @@ def bounded(expression: Expr) -> Expr:
     """The expression, if it is within the limits on size and constants."""
     nodes, depth = _extent(expression)
     if nodes > MAX_NODES or depth > MAX_EXPANDED_DEPTH:
-        raise InputError(
-            f"with its definitions and derivatives written out, the formula is past the limit of {MAX_NODES} "
-            f"operations or {MAX_EXPANDED_DEPTH} levels; simplify it"
-        )
+        raise _too_large()
     return expression
+
+
+def _too_large() -> InputError:
+    return InputError(
+        f"with its definitions and derivatives written out, the formula is past the limit of {MAX_NODES} "
+        f"operations or {MAX_EXPANDED_DEPTH} levels; simplify it"
+    )
 
 
 def substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
@@ -184,12 +232,16 @@ def substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
     if is_call(expression, GATE) and substituted(expression.args[0], values) == 0:
         return sympy.S.Zero
     arguments = [substituted(a, values) for a in expression.args]
+    if is_table_call(expression):
+        return table_call(expression.func.table, arguments, expression.func.orders)
     if expression.is_Function:
         return call(function_name(expression), *arguments)
     return bounded(power(*arguments) if expression.is_Pow else expression.func(*arguments))
 
 
-def chain_rule(expression: Expr, of_symbol: Callable[[Symbol], Expr], on_node: Callable[[Expr], Expr]) -> Expr:
+def chain_rule(
+    expression: Expr, of_symbol: Callable[[Symbol], Expr], on_node: Callable[[Expr], Expr], most_nodes: float = math.inf
+) -> Expr:
     """The derivative of an expression from those of its symbols. A jump contributes nothing."""
     known: dict[Expr, Expr] = {}
 
@@ -200,6 +252,8 @@ def chain_rule(expression: Expr, of_symbol: Callable[[Symbol], Expr], on_node: C
             known[e] = on_node(gated(e.args[0], derive(e.args[1])))
         elif e not in known:
             slopes = [derive(a) for a in e.args]
+            if e.is_Mul and sum(s != 0 for s in slopes) * (len(slopes) - 1) > most_nodes:
+                raise _too_large()  # before the product rule has been written out, which costs the square
             known[e] = on_node(sympy.Add(*(_slope(e, i) * s for i, s in enumerate(slopes) if s != 0)))
         return known[e]
 
@@ -215,6 +269,8 @@ def _slope(e: Expr, i: int) -> Expr:
     if e.is_Pow:
         lower = number(float(e.exp) - 1) if e.exp.is_Number else e.exp - 1
         return e * call("log", e.base) if i else e.exp * power(e.base, lower)
+    if is_table_call(e):
+        return table_call(e.func.table, e.args, tuple(order + (k == i) for k, order in enumerate(e.func.orders)))
     name = function_name(e)
     if name in EXTREMA:
         lead = call("sign", e.args[i] - e.args[1 - i])

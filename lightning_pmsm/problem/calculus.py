@@ -95,7 +95,7 @@ class Calculus:
         for argument in sorted({jump.args[0] for jump in calls_in(expression, algebra.JUMPING)}, key=str):
             if any(split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols):
                 self.switches.append(Switch(expression, argument, axis))
-        return algebra.chain_rule(expression, of_symbol, self.spend)
+        return algebra.chain_rule(expression, of_symbol, self.spend, algebra.MAX_NODES)
 
     def text(self, expression: Expr, digits: int = 6) -> str:
         """The expression in the notation of a problem file, with so many significant digits."""
@@ -126,6 +126,8 @@ class Calculus:
 class _Printer(StrPrinter):
     def _print_Function(self, expr: Expr) -> str:
         name, arguments = algebra.function_name(expr), self.stringify(expr.args, ", ")
+        if algebra.is_table_call(expr):
+            return f"{algebra.table_call_name(expr)}({arguments})"
         if name == algebra.POSITIVE:
             return f"({arguments} > 0)"
         return f"where({arguments}, 0)" if name == algebra.GATE else f"{name}({arguments})"

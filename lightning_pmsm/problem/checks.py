@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -33,7 +34,7 @@ def require_a_shape(box: Box) -> None:
     if not len(box.stock):
         raise InputError(
             "without: nothing is left of the domain. Each region names what is taken away, so to keep a disc, "
-            "write x^2 + y^2 > 1"
+            f"write {' + '.join(f'{axis}^2' for axis in box.names[:2])} > 1"
         )
     for t in box.span if any(cut.moves for cut in box.cuts) else ():
         if not box.holds(box.points(_POINTS, (t, t), Random("ends"))).any():
@@ -71,6 +72,7 @@ def require_finite(problem: Problem) -> None:
     if problem.exact is not None:
         regions.append(("exact", problem.exact, inside))
     _require_cover(problem, regions)
+    _require_properties_cover(problem, regions)
     for key, operator, points in regions:
         for k, expression in enumerate(operator.expressions):
             with located(_place(key, k, operator)):
@@ -92,6 +94,17 @@ def _require_cover(problem: Problem, regions: list[tuple[str, Operator, Tensor]]
             if algebra.jets_in(operator.expressions, [name]):
                 with located(f"definitions.{name}: {table.source}"):  # type: ignore[union-attr]
                     table.require_cover(points[_depends_on(name, operator, points)], key)  # type: ignore[union-attr]
+
+
+def _require_properties_cover(problem: Problem, regions: list[tuple[str, Operator, Tensor]]) -> None:
+    """Refuse a table against fields and coordinates that is used beyond its coordinates."""
+    columns = {name: axis for axis, name in enumerate((*problem.box.names, "t")) if name in problem.coordinates}
+    for (name, table), (key, operator, points) in itertools.product(problem.properties.items(), regions):
+        if columns.keys() & table.names and (calls := table.calls_in(operator.expressions)):
+            freed = [e.xreplace(dict.fromkeys(calls, algebra.jet(name))) for e in operator.expressions]
+            used = points[_depends_on(name, Operator(freed, operator.scope), points)]
+            with located(f"definitions.{name}: {table.source}"):
+                table.require_cover({axis: used[:, column] for axis, column in columns.items()}, key)
 
 
 def _depends_on(name: str, operator: Operator, points: Tensor) -> Tensor:

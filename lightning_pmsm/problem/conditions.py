@@ -134,12 +134,14 @@ class Boundary:
     """The entries of `boundary`. For each face and region, the most specific key wins."""
 
     def __init__(
-        self, boundary: object, axes: tuple[str, ...], regions: Collection[str], constant: families.Constant
+        self, boundary: object, axes: tuple[str, ...], regions: Collection[str], constant: families.Constant, field: str
     ) -> None:
+        """Hints give their examples with that `field`."""
+        self._field = field
         if isinstance(boundary, str | list):
             boundary = {"all": boundary}
         if not isinstance(boundary, Mapping):
-            raise InputError("expected keys such as all, x or x_min, each with its condition")
+            raise InputError(f"expected keys such as all, {axes[0]} or {axes[0]}_min, each with its condition")
         self.entries: dict[str, Any] = {normalised(key): value for key, value in boundary.items()}
         known = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("min", "max"))]
         if taken := [name for name in regions if name in known]:
@@ -152,7 +154,7 @@ class Boundary:
                 fix = "give a region an equation" if key in regions else f"write {key[:-4]}: periodic"
                 raise InputError(f"{key}: periodic joins two faces; {fix}")
             if isinstance(value, str) and "=" not in value and not any(is_word(value, word) for word in _WORDS):
-                advice = "Any other condition is an equation, as in u = 0 or u_n = 0"
+                advice = f"Any other condition is an equation, as in {field} = 0 or {field}_n = 0"
                 raise InputError(f"{key}: {hints.for_table(value) or unknown('condition', value, _WORDS, advice)}")
 
     def _key(self, face: Face) -> str | None:
@@ -174,16 +176,19 @@ class Boundary:
         for face in filter(box.has_face, box.walls):
             if (key := self._key(face)) is None and complete:
                 name = box.face_name(face)
-                raise InputError(f"the face {name} has no condition; add '{name}: u = ...', or '{name}: free' for none")
+                raise self._no_condition("face", name)
             if key is not None and not is_word(self.entries[key], "free"):
                 governed.setdefault(key, []).append(face)
         return governed
+
+    def _no_condition(self, kind: str, name: str) -> InputError:
+        return InputError(
+            f"the {kind} {name} has no condition; add '{name}: {self._field} = ...', or '{name}: free' for none"
+        )
 
     def key_of(self, region: str, complete: bool) -> str | None:
         """The one with the equations on a region's wall, if it has any."""
         key = next((k for k in (region, "all") if k in self.entries and not is_word(self.entries[k], "periodic")), None)
         if key is None and complete:
-            raise InputError(
-                f"the region {region} has no condition; add '{region}: u = ...', or '{region}: free' for none"
-            )
+            raise self._no_condition("region", region)
         return None if key is None or is_word(self.entries[key], "free") else key

@@ -14,10 +14,12 @@ from lightning_pmsm.problem.callables import PythonDefinition, is_placeholder
 from lightning_pmsm.problem.conditions import Boundary
 from lightning_pmsm.problem.cuts import Cut
 from lightning_pmsm.problem.domain import HIDDEN, Box
+from lightning_pmsm.problem.named_tables import count_from_one_instant, read_source, remarks_on
 from lightning_pmsm.problem.operators import Scope
 from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.properties import Property
 from lightning_pmsm.problem.shape import MAX_CUTS, Shape
-from lightning_pmsm.problem.source import entries_of, field_names, interval, reading
+from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
 from lightning_pmsm.problem.switches import is_condition
 from lightning_pmsm.problem.tabulated import TABLE, TableDefinition, is_table, sources_in
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
@@ -30,7 +32,10 @@ STEADY_SPAN = (0.0, 1.0)
 
 
 class Declarations:
-    """Reads them into `parser`. Each table in the `source` is replaced by its columns."""
+    """Reads them into `parser`. Each table in the `source` is replaced by its columns.
+
+    Without `from_files` the source has been accepted before, so no file is read and nothing is taken for a date.
+    """
 
     def __init__(
         self, source: dict[str, Any], direction: int, from_files: bool, unexpanded: Sequence[Derivative] = ()
@@ -38,6 +43,7 @@ class Declarations:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, steady = self._axes(), "time" not in source
         self.parser = parser = Parser(tuple(axes), Calculus((*axes, "t"), direction, unexpanded))
+        parser.refuses_dates = from_files
         with located("domain"):
             for axis, coordinate in enumerate((*axes, *["t"] * (not steady))):
                 if coordinate != HIDDEN or "domain" in source:
@@ -46,16 +52,21 @@ class Declarations:
             self.fields = field_names(source.get("fields", ["u"]))
             for field in self.fields:
                 parser.declare(field, algebra.jet(field))
+        parser.example_field = self.fields[0]
         self.parameters = self._declare_parameters(parser)
         lower, upper = zip(*(interval(f"domain.{axis}", value, parser) for axis, value in axes.items()), strict=True)
         first, last = STEADY_SPAN if steady else interval("time", source["time"], parser)
         self.time = (first, last) if direction > 0 else (-last, -first)
         regions = entries_of(source, "without")
         with located("boundary"):
-            self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant)
+            self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant, self.fields[0])
             periodic = tuple(name == HIDDEN or self.boundary.is_periodic(axis) for axis, name in enumerate(axes))
         self.box = Box(tuple(axes), lower, upper, periodic, steady)
         self.unknowns = self._declare_unknowns()
+        self._tables, self._measured = self._read_definition_tables(), self._read_data_tables()
+        count_from_one_instant([*self._tables.values(), *self._measured])
+        self.properties: dict[str, Property] = {}
+        """The definitions that are tables against a field."""
         self.functions = self._declare_definitions()
         self.cuts = self._cuts(regions)
 
@@ -75,6 +86,7 @@ class Declarations:
         if "domain" not in self._source:
             return {HIDDEN: [0, 1]}
         entries, constants, axes = entries_of(self._source, "domain"), Parser(), {}
+        constants.refuses_dates = self._from_files
         if any(".." in key for key in entries):
             self._declare_parameters(constants)
         with located("domain"):
@@ -96,7 +108,7 @@ class Declarations:
             raise InputError(f"unknowns: there are more than the limit of {MAX_UNKNOWNS}")
         for key, value in entries.items():
             with located(f"unknowns.{shorten(key)}"):
-                name, axes = unknowns.declared(key, self.box)
+                name, axes = unknowns.declared(key, self.box, self.fields[0])
                 guess = None if value is None else self.parser.formula(value)
                 if guess is None or guess.free_symbols - {sympy.Symbol((*self.box.names, "t")[a]) for a in axes}:
                     raise InputError("give a first guess: a number, or for a function a formula of its coordinates")
@@ -105,20 +117,54 @@ class Declarations:
                 found.append(Unknown(name, axes, guess))
         return tuple(sorted(found, key=lambda unknown: not unknown.axes))
 
-    def _declare_definitions(self) -> dict[str, PythonDefinition | TableDefinition]:
-        functions: dict[str, PythonDefinition | TableDefinition] = {}
-        entries = entries_of(self._source, "definitions")
-        if sum(map(is_table, entries.values())) > MAX_TABLES:
+    def _read_definition_tables(self) -> dict[str, ReadTable]:
+        entries = {key: value for key, value in entries_of(self._source, "definitions").items() if is_table(value)}
+        if len(entries) > MAX_TABLES:
             raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
         for key, value in entries.items():
+            read = partial(read_function, coordinates=self.box.coordinates, fields=self.fields, name=key)
             with located(f"definitions.{shorten(key)}"):
-                if is_table(value):
-                    read = partial(read_function, coordinates=self.box.coordinates, name=key)
-                    with reading(value[TABLE], read, self._from_files) as columns:
-                        functions[key] = table = TableDefinition(
-                            columns, columns.origin or "table", self.box, self._direction
-                        )
-                    value[TABLE], self.parser.calculus.axes_of[key] = columns, table.axes
+                value[TABLE] = read_source(value[TABLE], read, self._from_files)
+        return {key: value[TABLE] for key, value in entries.items()}
+
+    def _read_data_tables(self) -> list[ReadTable]:
+        if "data" not in self._source:
+            return []
+        read = partial(read_measurements, coordinates=self.box.coordinates, fields=self._measurable)
+        sources = list(sources_in(self._source["data"]))
+        with located("data"):
+            if not 0 < len(sources) <= MAX_TABLES:
+                raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
+            self._source["data"] = [read_source(source, read, self._from_files) for source in sources]
+        return list(self._source["data"])
+
+    @property
+    def _measurable(self) -> list[str]:
+        return [*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes)]
+
+    def remarks(self) -> list[str]:
+        """Return what the user should know about how the tables were read."""
+        found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", [table])]
+        return [*found, *remarks_on("data", self._measured)]
+
+    def _declare_property(self, key: str, columns: ReadTable) -> None:
+        with located(columns.label):
+            self.properties[key] = table = Property(columns, columns.label)
+        self.parser.declare(key, algebra.table_call(table, [self.parser.names[name] for name in table.names]))
+
+    def _declare_definitions(self) -> dict[str, PythonDefinition | TableDefinition]:
+        """Declare all definitions, and return those that are functions of the coordinates but no formulas."""
+        functions: dict[str, PythonDefinition | TableDefinition] = {}
+        for key, value in entries_of(self._source, "definitions").items():
+            with located(f"definitions.{shorten(key)}"):
+                columns = self._tables.get(key)
+                if columns is not None and any(name in self.fields for name in list(columns)[:-1]):
+                    self._declare_property(key, columns)
+                    continue
+                if columns is not None:
+                    with located(columns.label):
+                        functions[key] = table = TableDefinition(columns, columns.label, self.box, self._direction)
+                    self.parser.calculus.axes_of[key] = table.axes
                 elif callable(value) or is_placeholder(value):
                     functions[key] = PythonDefinition(
                         key, value if callable(value) else None, self.box, self._direction
@@ -137,7 +183,8 @@ class Declarations:
                 Parser().declare(name, sympy.S.Zero)
                 condition = self.parser.formula(text)
                 if not is_condition(condition) or condition.is_Number:
-                    raise InputError("a region is an inequality in the coordinates, as in x^2 + y^2 < 0.1^2")
+                    squares = " + ".join(f"{axis}^2" for axis in self.box.names[:2])
+                    raise InputError(f"a region is an inequality in the coordinates, as in {squares} < 0.1^2")
                 if found := algebra.jets_in([condition], self.outputs):
                     raise InputError(f"a region cannot depend on {found[0][0]}, which is not known in advance")
                 cuts.append(Cut(name, condition, scope))
@@ -157,17 +204,8 @@ class Declarations:
 
     def measurements(self, domain: Box) -> dict[str, Tensor]:
         """For each field or unknown function that is measured, rows (n, d + 2) of a point and the value there."""
-        if "data" not in self._source:
-            return {}
-        names = [*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes)]
-        read = partial(read_measurements, coordinates=self.box.coordinates, fields=names)
-        sources, tables, rows = list(sources_in(self._source["data"])), [], []
-        with located("data"):
-            if not 0 < len(sources) <= MAX_TABLES:
-                raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
-            for source in sources:
-                with reading(source, read, self._from_files) as columns:
-                    rows.append(unknowns.measured_rows(columns, domain, self.time, self._direction))
-                tables.append(columns)
-        self._source["data"] = tables
-        return unknowns.joined(rows, names)
+        rows = []
+        for table in self._measured:
+            with located(f"data: {table.label}"):
+                rows.append(unknowns.measured_rows(table, domain, self.time, self._direction))
+        return unknowns.joined(rows, self._measurable)

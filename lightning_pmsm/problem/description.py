@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from lightning_pmsm.problem import algebra
+from lightning_pmsm.problem.properties import Property
 from lightning_pmsm.problem.tabulated import TableDefinition
 
 if TYPE_CHECKING:
@@ -36,9 +37,9 @@ def _names(problem: Problem) -> Iterator[tuple[str, str]]:
     for unknown in problem.unknowns:
         arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" * bool(unknown.axes)
         yield "unknown", f"{unknown.name}{arguments}, at first {text(unknown.guess)}"
-    for name, definition in problem.scope.functions.items():
-        if isinstance(definition, TableDefinition):
-            yield "table", f"{name}: {definition.describe()}"
+    for name, table in {**problem.scope.functions, **problem.properties}.items():
+        if isinstance(table, TableDefinition | Property):
+            yield "table", f"{name}: a function of {' and '.join(table.names)}; {table.describe()}"
     yield from (("data", f"{name}: {len(rows):,} measured") for name, rows in problem.data.items())
 
 

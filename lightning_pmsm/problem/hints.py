@@ -28,7 +28,6 @@ _WRITTEN_OUT = {
     "atanh": "log((1 + a)/(1 - a))/2",
     "atan2": "2*atan(y/(sqrt(x^2 + y^2) + x))",
     "clip": "min(max(a, low), high)",
-    "curl": "its components, as v_x - u_y",
     **dict.fromkeys(("asin", "arcsin"), "atan(a/sqrt(1 - a^2))"),
     **dict.fromkeys(("acos", "arccos"), "pi/2 - atan(a/sqrt(1 - a^2))"),
     **dict.fromkeys(("if", "ifelse", "piecewise"), "where(condition, a, b)"),
@@ -43,10 +42,13 @@ _IMAGINARY = re.compile(r"(?<![\w.])[0-9.]+[ij]\b")
 _PRIME = re.compile(r"([^\W\d]\w*)('+)")
 
 
-def for_function(name: str) -> str | None:
+def for_function(name: str, coordinates: Sequence[str]) -> str | None:
     """What to write for a well-known function that is not built in."""
     if name.lower() in _OF_COMPLEX:
         return COMPLEX
+    if name.lower() == "curl":
+        first, second = (*coordinates, *coordinates)[:2]
+        return f"write its components, as b_{first} - a_{second} for the vector [a, b]"
     return f"write {_WRITTEN_OUT[name.lower()]}" if name.lower() in _WRITTEN_OUT else None
 
 
@@ -69,7 +71,7 @@ def for_table(text: str) -> str | None:
     )
 
 
-def for_notation(text: str, coordinates: Sequence[str], declared: Container[str]) -> str | None:
+def for_notation(text: str, coordinates: Sequence[str], declared: Container[str], field: str) -> str | None:
     """For a formula that holds a file's name, dT/dt, u', a nabla or an imaginary number."""
     for quotient in _LEIBNIZ.finditer(text):
         if (written := _from_leibniz(quotient, coordinates)) and quotient[3] not in declared:
@@ -78,7 +80,10 @@ def for_notation(text: str, coordinates: Sequence[str], declared: Container[str]
         suffixes = (f"{found[1]}_{axis * len(found[2])}" for axis in (coordinates[0], coordinates[-1]))
         return f"'{shorten(found[0])}' does not name its coordinate; write {shorten(' or '.join(suffixes))}"
     if "∇" in text or any(name not in declared for name in re.findall(r"(?<!\w)[Δ∆]\w*", text)):
-        return "∇ and Δ are not read; write grad(u), div(k*grad(u)), dot(grad(a), grad(b)) or laplacian(u)"
+        return (
+            f"∇ and Δ are not read; write grad({field}), div(k*grad({field})), dot(grad(a), grad(b)) or "
+            f"laplacian({field})"
+        )
     if found := _IMAGINARY.search(text):
         return f"'{shorten(found[0])}' lacks a * or is imaginary; {COMPLEX}"
     return for_table(text)

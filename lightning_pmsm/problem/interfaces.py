@@ -105,7 +105,11 @@ def _flux(
     ratios = [factor / parts[0][0] for factor, _ in parts]
     nonlinear = any(factor.has(*derivatives) for factor, _ in parts)
     if nonlinear or any(space_order(r, scope) or jumps_across(r, surface, scope, span) for r in ratios):
-        raise InputError("it is multiplied by what jumps too. Put the whole flux under one derivative, (k*T_x)_x")
+        axis = next((a for a, slope in zip(scope.box.names, normal, strict=False) if slope != 0), scope.box.names[0])
+        raise InputError(
+            "it is multiplied by what jumps too. Put the whole flux under one derivative, "
+            f"(k*{scope.fields[0]}_{axis})_{axis}"
+        )
     flux = sympy.Add(*(ratio * part for ratio, (_, part) in zip(ratios, parts, strict=True)))
     if space_order(flux, scope) == 0 and jumps_across(flux, surface, scope, span):
         raise InputError("no diffusion acts across it, so the field itself would jump")

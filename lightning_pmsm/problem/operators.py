@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import sympy
@@ -56,7 +56,7 @@ class Operator:
         wanted = algebra.jets_in(collapsed, scope.fields)
         self.basis = replace(Basis.of([index for _, index in wanted], sums), logarithm=logarithm)
         self._places = {algebra.jet(f, i): (self.basis.indices.index(i), scope.fields.index(f)) for f, i in wanted}
-        present = set().union(*(e.free_symbols for e in collapsed))
+        present = set().union(*map(algebra.symbols_in, collapsed))
         for column, field in enumerate(scope.fields):
             if _summed(field) in present:
                 self._places[_summed(field)] = (len(self.basis) - 1, column)
@@ -64,8 +64,8 @@ class Operator:
         slopes = [entry for entry in slopes if entry[2] != 0]
         self._slope_places = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
         late = frozenset(self._places)
-        self._values = Program(collapsed, late)
-        self._values_and_slopes = Program([*collapsed, *(slope for *_, slope in slopes)], late)
+        self._values = _program(tuple(collapsed), late)
+        self._values_and_slopes = _program((*collapsed, *(slope for *_, slope in slopes)), late)
 
     def __len__(self) -> int:
         return len(self.expressions)
@@ -143,6 +143,12 @@ class Difference:
             side.linearised(part) for side, part in zip((self._first, self._second), jets.chunk(2, 2), strict=True)
         )
         return first[0] - second[0], torch.cat([first[1], -second[1]], 3)
+
+
+@lru_cache(maxsize=64)
+def _program(expressions: tuple[Expr, ...], late: frozenset[Symbol]) -> Program:
+    """Return the program of these expressions. The same are asked for many times, and a long one is slow to make."""
+    return Program(expressions, late)
 
 
 def _summed(field: str) -> Symbol:

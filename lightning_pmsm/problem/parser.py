@@ -1,6 +1,7 @@
 """From a formula to an expression, against the names that a problem declares."""
 
 import ast
+import datetime
 import itertools
 import math
 import re
@@ -14,6 +15,7 @@ from lightning_pmsm.errors import InputError, nearest, shorten, unknown
 from lightning_pmsm.problem import algebra, families, hints, switches
 from lightning_pmsm.problem.algebra import Index, call, number, power
 from lightning_pmsm.problem.calculus import Calculus
+from lightning_pmsm.problem.dates import refuse_date
 from lightning_pmsm.problem.domain import HIDDEN
 from lightning_pmsm.problem.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
 from lightning_pmsm.problem.values import Value, Vector, alike, each, product, scalar
@@ -47,18 +49,27 @@ class Parser:
         self.names: dict[str, Value] = {}
         self._space = range(len(space))
         self._on_boundary = False
+        self.refuses_dates = True
+        self.example_field = "u"
+        """The field with which hints give their examples."""
 
     @staticmethod
     def of(space: tuple[str, ...], fields: Sequence[str] = (), steady: bool = False) -> "Parser":
         """A parser that knows the coordinates and these fields."""
         parser, coordinates = Parser(space), [name for name in (*space, *["t"] * (not steady)) if name != HIDDEN]
         parser.names = {name: sympy.Symbol(name) for name in coordinates} | {f: algebra.jet(f) for f in fields}
+        parser.example_field = fields[0] if fields else parser.example_field
         return parser
 
     @property
     def _coordinates(self) -> Sequence[str]:
         """Those that a formula may name."""
         return [name for name in self.calculus.coordinates if name in self.names] or self.calculus.coordinates
+
+    @property
+    def _example_axis(self) -> str:
+        """The coordinate with which hints give their examples."""
+        return self._coordinates[0]
 
     def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
@@ -83,7 +94,9 @@ class Parser:
         parts = sides(text) if isinstance(text, str) else []
         if len(parts) != 2:
             hint = hints.for_table(str(text)[:MAX_LENGTH])
-            raise InputError(hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in u = 0")
+            raise InputError(
+                hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in {self.example_field} = 0"
+            )
         left, right = (self.formula(side, on_boundary) for side in parts)
         return algebra.bounded(left - right)
 
@@ -96,6 +109,8 @@ class Parser:
         return self._vector([self.formula(item) for item in value]) if isinstance(value, list) else self._read(value)
 
     def _read(self, value: object, on_boundary: bool = False) -> Value:
+        if isinstance(value, datetime.date | datetime.time):
+            refuse_date(str(value))
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"expected a number or a formula, got {shorten(repr(value))}")
         if len(str(value)) > MAX_LENGTH:
@@ -103,11 +118,14 @@ class Parser:
         if isinstance(value, float):
             return number(value)
         text, self._on_boundary = normalised(str(value)), on_boundary
+        if self.refuses_dates:
+            refuse_date(text)
         try:
             self._tree = syntax_tree(text, self.names, _CALLABLE)
             return self._build(self._tree.root, 0)
         except InputError as error:
-            raise InputError(hints.for_notation(text, self._coordinates, self.names) or str(error)) from None
+            hint = hints.for_notation(text, self._coordinates, self.names, self.example_field)
+            raise InputError(hint or str(error)) from None
 
     def _build(self, node: ast.expr, depth: int) -> Value:
         if depth > MAX_NESTING:
@@ -136,13 +154,13 @@ class Parser:
                 pairs = itertools.pairwise(scalar(build(part)) for part in (node.left, *node.comparators))
                 return sympy.Mul(*(_COMPARISONS[type(op)](*pair) for op, pair in zip(node.ops, pairs, strict=True)))
             case ast.BoolOp(op=ast.And()):
-                return sympy.Mul(*(_condition(build(part)) for part in node.values))
+                return sympy.Mul(*(self._condition(build(part)) for part in node.values))
             case ast.BoolOp(op=ast.Or()):
-                return 1 - sympy.Mul(*(1 - _condition(build(part)) for part in node.values))
+                return 1 - sympy.Mul(*(1 - self._condition(build(part)) for part in node.values))
             case ast.UnaryOp(op=ast.Not()):
-                return 1 - _condition(build(node.operand))
+                return 1 - self._condition(build(node.operand))
             case ast.IfExp():
-                return _choice(build, node.test, node.body, node.orelse)
+                return self._choice(build, node.test, node.body, node.orelse)
             case ast.List():
                 return self._vector([scalar(build(part)) for part in node.elts])
             case ast.Attribute():
@@ -199,7 +217,7 @@ class Parser:
         if isinstance(value, tuple):
             return value
         if len(self._space) != 1:
-            raise InputError(f"{name} takes vectors, such as k*grad(u) or [a, b]")
+            raise InputError(f"{name} takes vectors, such as k*grad({self.example_field}) or [a, b]")
         return (value,)
 
     def _lookup(self, word: str) -> Value:
@@ -217,7 +235,10 @@ class Parser:
         if word == "t" and self._space:
             raise InputError(f"unknown name 't'; {hints.STEADY}")
         if word == "n" and self._on_boundary:
-            raise InputError("unknown name 'n'; write u_n for dot(grad(u), n), or declare n under parameters")
+            field = self.example_field
+            raise InputError(
+                f"unknown name 'n'; write {field}_n for dot(grad({field}), n), or declare n under parameters"
+            )
         if (hint := hints.for_name(word)) and not nearest(word, self.names):
             raise InputError(f"unknown name '{word}'; {hint}")
         raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
@@ -258,8 +279,8 @@ class Parser:
             return self._series(name, nodes, build)
         if name == "where":
             if len(nodes) != 3:
-                raise InputError("where takes a condition and two values, as in where(x < 0, 1, 2)")
-            return _choice(build, *nodes)
+                raise InputError(f"where takes a condition and two values, as in where({self._example_axis} < 0, 1, 2)")
+            return self._choice(build, *nodes)
         arguments, derivative = [build(node) for node in nodes], self.calculus.derivative
         if name == "diff":
             index = self._index(arguments[1:])
@@ -294,9 +315,25 @@ class Parser:
             )
         if name in self.names:
             return InputError(f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product")
-        if hint := hints.for_function(name):
+        if hint := hints.for_function(name, self._coordinates):
             return InputError(f"unknown function '{name}'; {hint}")
         return unknown("function", name, _CALLABLE)
+
+    def _condition(self, value: Value) -> Expr:
+        if not switches.is_condition(condition := scalar(value)):
+            raise InputError(
+                f"a condition must be a comparison, such as {self._example_axis} < 1, or several joined by and, or, not"
+            )
+        return condition
+
+    def _choice(
+        self, build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.expr, if_false: ast.expr
+    ) -> Value:
+        """Under a constant condition the other value is not read, as it may well divide by zero."""
+        condition = self._condition(build(test))
+        if condition.is_Number:
+            return build(if_true if condition else if_false)
+        return each(lambda a, b: switches.choice(condition, a, b), *alike([build(if_true), build(if_false)]))
 
     def _index(self, arguments: Sequence[Value]) -> Index:
         """The derivative that the later arguments of diff name."""
@@ -312,7 +349,8 @@ class Parser:
                 break
         if not index:
             raise InputError(
-                f"write diff(formula, x) or diff(formula, x, 2), with x one of {', '.join(self._coordinates)}"
+                f"write diff(formula, {self._example_axis}) or diff(formula, {self._example_axis}, 2); the coordinates "
+                f"are {', '.join(self._coordinates)}"
             )
         if len(index) > algebra.MAX_ORDER:
             raise InputError(f"diff is past the limit of order {algebra.MAX_ORDER}")
@@ -323,20 +361,6 @@ def _remainder(dividend: Expr, divisor: Expr) -> Expr:
     if not (dividend.is_Number and divisor.is_Number and divisor):
         raise InputError("% takes two constants, the second not zero, as in x[i % 10 + 1]; a percentage is 0.01")
     return number(float(dividend) % float(divisor))
-
-
-def _condition(value: Value) -> Expr:
-    if not switches.is_condition(condition := scalar(value)):
-        raise InputError("a condition must be a comparison, such as x < 1, or several joined by and, or, not")
-    return condition
-
-
-def _choice(build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.expr, if_false: ast.expr) -> Value:
-    """Under a constant condition the other value is not read, as it may well divide by zero."""
-    condition = _condition(build(test))
-    if condition.is_Number:
-        return build(if_true if condition else if_false)
-    return each(lambda a, b: switches.choice(condition, a, b), *alike([build(if_true), build(if_false)]))
 
 
 def _chain(node: ast.expr, direct: type, inverse: type) -> list[tuple[ast.expr, int]]:

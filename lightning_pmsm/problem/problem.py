@@ -22,6 +22,7 @@ from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.interfaces import Interface, find_interfaces
 from lightning_pmsm.problem.operators import Operator, Scope
 from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.problem.property_ranges import given_beyond_tables
 from lightning_pmsm.problem.smoothness import crosses_a_jump, lost_delta, require_true_slopes
 from lightning_pmsm.problem.source import FORMAT_VERSION, KEYS, plain, require_keys
 from lightning_pmsm.problem.surfaces import is_geometric
@@ -76,6 +77,7 @@ class Problem:
         self.box, self.time, self.cuts = declared.domain(), declared.time, declared.cuts
         self.coordinates, self.calculus = self.box.coordinates, declared.parser.calculus
         self.scope = Scope(self.box, declared.outputs, declared.functions)
+        self.properties, self._remarks = declared.properties, declared.remarks()
         self.names = declared.parser.names
         """What each declared name stands for in a formula."""
         checks.require_a_shape(self.box)
@@ -291,6 +293,9 @@ class Problem:
                 orders = [index.count(axis) for _, index in algebra.jets_in(self.expressions, [name]) for axis in index]
                 with located(f"definitions.{name}: {table.source}"):
                     table.smooth_to(max(orders, default=0))
+        for name, tabulated in self.properties.items():
+            with located(f"definitions.{name}: {tabulated.source}"):
+                tabulated.require_smooth_enough(self.expressions)
 
     def _follow_derivatives(self) -> None:
         """Refuse a derivative that would be wrong, unless it is one across a jump that an interface can stand for."""
@@ -316,7 +321,7 @@ class Problem:
 
     def notes(self) -> list[str]:
         """What has been read as it is written, but may have been meant otherwise."""
-        return list(description.notes(self, self._source))
+        return [*self._remarks, *given_beyond_tables(self), *description.notes(self, self._source)]
 
 
 class SavedProblem(Problem):
@@ -333,3 +338,4 @@ class SavedProblem(Problem):
 
 class _Mirrored(Problem):
     direction = -1
+    _from_files = False

@@ -6,6 +6,7 @@ so gradients of every order stay finite too.
 """
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -15,7 +16,19 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from lightning_pmsm.problem.algebra import EXTREMA, FUNCTIONS, GATE, GROWING, function_name, is_call
+from lightning_pmsm.problem.algebra import (
+    EXTREMA,
+    FUNCTIONS,
+    GATE,
+    GROWING,
+    function_name,
+    is_call,
+    is_table_call,
+    symbols_in,
+)
+
+_LONG_SUM = 16
+"""A sum of more terms is added up as they are computed, the early ones first, so that few are in memory."""
 
 
 class _Wide(NamedTuple):
@@ -68,6 +81,10 @@ def _apply(name: str, wide: bool, *arguments: Any) -> Any:
     return _Wide((rising + falling if name == "cosh" else rising - falling) / 2, size)
 
 
+def _look_up(function: Any, *arguments: Any) -> Tensor:
+    return function.table.evaluate(function.orders, [*map(_plain, arguments)])
+
+
 def _behind_gate(value: Tensor, condition: Tensor) -> Tensor:
     """The value, but without a gradient where the gate is shut: it would be zero times what may not be finite."""
     return torch.where(condition == 0, value.detach(), value) if value.requires_grad else value
@@ -82,6 +99,14 @@ def _may_overflow(expression: Expr) -> bool:
     )
 
 
+class _Step(NamedTuple):
+    """One operation, the slot of its result, and the slots of its arguments."""
+
+    slot: int
+    operation: Callable[..., Any]
+    arguments: list[int]
+
+
 class Program:
     """Several expressions as one list of tensor operations, with common parts computed once.
 
@@ -94,9 +119,19 @@ class Program:
         self._slots: dict[tuple[Expr, tuple[Expr, ...]], int] = {}
         self._start: list[Any] = []
         self._is_late: list[bool] = []
-        self._steps: dict[bool, list[tuple[int, Callable[..., Any], list[int]]]] = {False: [], True: []}
+        self._steps: dict[bool, list[_Step]] = {False: [], True: []}
         self._outputs = [self._slot(e) for e in expressions]
         self.symbols: list[Symbol] = [e for e, gates in self._slots if e.is_Symbol and not gates]
+        self._spent = self._last_uses()
+
+    def _last_uses(self) -> dict[int, list[int]]:
+        """For the slot of each step, find the slots whose values are needed no more once it is done."""
+        last_user = {a: step.slot for late in (False, True) for step in self._steps[late] for a in step.arguments}
+        outputs, spent = set(self._outputs), defaultdict(list)
+        for slot, user in last_user.items():
+            if slot not in outputs:
+                spent[user].append(slot)
+        return dict(spent)
 
     def _slot(self, e: Expr, gates: tuple[Expr, ...] = ()) -> int:
         """Where the value of `e` is kept, as computed behind the gates with these conditions."""
@@ -105,16 +140,34 @@ class Program:
                 arguments = [self._slot(e, gates[:-1]), self._slot(gates[-1], gates[:-1])]
             elif is_call(e, GATE):
                 arguments = [self._slot(e.args[0], gates), self._slot(e.args[1], (*gates, e.args[0]))]
+            elif e.is_Add and len(e.args) > _LONG_SUM and not self._wide:
+                *terms, last = sorted(e.args, key=lambda term: bool(symbols_in(term) & self._late_symbols))
+                arguments = [self._running_sum(terms, gates), self._slot(last, gates)]
             else:
                 arguments = [self._slot(a, gates) for a in e.args]
-            slot = self._slots[e, gates] = len(self._start)
-            self._start.append(float(e) if e.is_Number else None)
-            self._is_late.append(e in self._late_symbols or any(self._is_late[a] for a in arguments))
-            if arguments:
-                self._steps[self._is_late[slot]].append((slot, self._operation(e), arguments))
+            start = float(e) if e.is_Number else None
+            self._slots[e, gates] = self._new_slot(self._operation(e), arguments, start, e in self._late_symbols)
         return self._slots[e, gates]
 
+    def _new_slot(
+        self, operation: Callable[..., Any], arguments: list[int], start: float | None = None, late: bool = False
+    ) -> int:
+        slot = len(self._start)
+        self._start.append(start)
+        self._is_late.append(late or any(self._is_late[a] for a in arguments))
+        if arguments:
+            self._steps[self._is_late[slot]].append(_Step(slot, operation, arguments))
+        return slot
+
+    def _running_sum(self, terms: Sequence[Expr], gates: tuple[Expr, ...]) -> int:
+        total = self._slot(terms[0], gates)
+        for term in terms[1:]:
+            total = self._new_slot(_add, [total, self._slot(term, gates)])
+        return total
+
     def _operation(self, e: Expr) -> Callable[..., Any]:
+        if is_table_call(e):
+            return partial(_look_up, e.func)
         if e.is_Function:
             return partial(_apply, function_name(e), self._wide)
         return _behind_gate if e.is_Symbol else _add if e.is_Add else _multiply if e.is_Mul else _power
@@ -125,6 +178,8 @@ class Program:
             values[self._slots[symbol, ()]] = tensor
         for slot, operation, arguments in self._steps[late]:
             values[slot] = operation(*(values[a] for a in arguments))
+            for spent in self._spent.get(slot, ()):
+                values[spent] = None
         return values
 
     def prepare(self, inputs: Mapping[Symbol, Tensor]) -> list[Any]:

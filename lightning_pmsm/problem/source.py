@@ -2,19 +2,18 @@
 
 import numbers
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.plain_yaml import MAX_DEPTH
+from lightning_pmsm.problem.dates import refuse_span_of_dates
 from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.tokens import normalised
-from lightning_pmsm.tables.arrays import Array
-from lightning_pmsm.tables.columns import Columns, Source
+from lightning_pmsm.tables.columns import Columns
+from lightning_pmsm.tables.timestamps import in_seconds
 
 FORMAT_VERSION = 1
 MAX_FIELDS = 16
@@ -25,29 +24,20 @@ KEYS = (
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
 
-class ReadTable(dict[str, Array]):
+class ReadTable(Columns):
     """A table's columns. They take the place of its path, so that the file is read once."""
 
     origin = ""
     """That path."""
 
+    @property
+    def label(self) -> str:
+        """What a message calls it."""
+        return shorten(self.origin, 300) or "table"
+
     def as_lists(self) -> dict[str, list[float | None]]:
         """None is no measurement."""
         return {name: np.where(np.isnan(column), None, column).tolist() for name, column in self.items()}  # type: ignore[call-overload]
-
-
-@contextmanager
-def reading(source: object, read: Callable[[Source], Columns], from_files: bool) -> Iterator[ReadTable]:
-    """A table, from a path or from arrays. Errors within the block name its file."""
-    if not isinstance(source, str | Mapping):
-        raise InputError(f"expected the path of a table, or arrays by name; got {shorten(source)}")
-    if isinstance(source, str) and not from_files:
-        raise InputError(f"a run folder reads only its own tables, and not {shorten(source)}")
-    origin = source if isinstance(source, str) else getattr(source, "origin", "")
-    with located(shorten(origin, 300) or "table"):
-        table = ReadTable(read(Path(source) if isinstance(source, str) else source))
-        table.origin = origin
-        yield table
 
 
 def require_keys(source: Mapping[str, Any]) -> None:
@@ -83,12 +73,19 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "items")):  # also a data frame
         return {str(key): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        return _plain_array(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
         return [plain(item, depth + 1) for item in value]
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
+
+
+def _plain_array(array: Any) -> Any:
+    """Convert an array to lists, with dates as text and durations in seconds, where NumPy would give nanoseconds."""
+    if array.dtype.kind == "M":
+        return np.datetime_as_string(array, unit="us").tolist()
+    return (in_seconds(array) if array.dtype.kind == "m" else array).tolist()
 
 
 def entries_of(source: Mapping[str, Any], key: str) -> dict[str, Any]:
@@ -115,6 +112,8 @@ def interval(key: str, value: object, parser: Parser) -> tuple[float, float]:
     with located(key):
         if not isinstance(value, list) or len(value) != 2:
             raise InputError(f"expected an interval such as [0, 1], got {shorten(value)}")
+        if parser.refuses_dates and key == "time":
+            refuse_span_of_dates(value)
         low, high = (parser.constant(end) for end in value)
         if low > high:
             backward = ", and to solve backward from the last time, terminal in place of initial" * (key == "time")

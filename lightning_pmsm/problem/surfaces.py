@@ -31,7 +31,8 @@ def argument_of(switch: Expr) -> Expr:
 
 def is_geometric(expression: Expr) -> bool:
     """Whether an expression holds nothing but coordinates."""
-    return not any(":" in symbol.name or "@" in symbol.name for symbol in expression.free_symbols)
+    others = any(":" in symbol.name or "@" in symbol.name for symbol in expression.free_symbols)
+    return not others and not algebra.table_calls_in(expression)
 
 
 def levels_of(argument: Expr) -> list[Expr]:

@@ -110,8 +110,12 @@ def _not_allowed(word: str, text: str) -> InputError:
 def _missing_operator(left: str, right: str, text: str, is_call: bool) -> InputError:
     if right == "[":
         return InputError(f"'{shorten(left)}[' in '{shorten(text)}': brackets list a vector, and ( ) call or group")
-    if left == "]" and re.search(rf"_\w+\[[^][]*\]{re.escape(right)}\[", text):
-        return InputError(f"in '{shorten(text)}', write a higher derivative as diff(u, x[i], x[j]) or diff(u, x[i], 2)")
+    if left == "]" and (found := re.search(rf"(\w*)_([^\W_]+)\[[^][]*\]{re.escape(right)}\[", text)):
+        owner, axis = shorten(found[1]) or "...", shorten(found[2])
+        return InputError(
+            f"in '{shorten(text)}', write a higher derivative as diff({owner}, {axis}[i], {axis}[j]) or "
+            f"diff({owner}, {axis}[i], 2)"
+        )
     fix = f"{left}({right})" if is_call else f"{left}*{right}"
     return InputError(f"an operator is missing in '{shorten(text)}'; write {shorten(fix)}")
 

@@ -84,7 +84,9 @@ class _Printer(LatexPrinter):
 
     def _print_Function(self, expr: Expr, exp: str | None = None) -> str:
         name, arguments = algebra.function_name(expr), [self._print(argument) for argument in expr.args]
-        if name == algebra.POSITIVE:
+        if algebra.is_table_call(expr):
+            text = rf"{_name(algebra.table_call_name(expr))}\left({', '.join(arguments)}\right)"
+        elif name == algebra.POSITIVE:
             text = rf"\left[{arguments[0]} > 0\right]"
         elif name == algebra.GATE:
             text = rf"{arguments[0]} \left({arguments[1]}\right)"

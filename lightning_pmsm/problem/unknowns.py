@@ -27,17 +27,18 @@ class Unknown:
     guess: Expr
 
 
-def declared(key: str, box: Box) -> tuple[str, tuple[int, ...]]:
+def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:
     """The name and axes in a key such as D or a(x, y)."""
     if (found := _DECLARATION.fullmatch(key)) is None:
         raise InputError(
-            "write a name, as in D, or one with its coordinates, as in a(x, y); inside { } put it in quotes"
+            f"write a name, as in D, or one with its coordinates, as in a({', '.join(box.coordinates[:2])}); "
+            "inside { } put it in quotes"
         )
     arguments = [word.strip() for word in found[2].split(",")] if found[2] else []
     if wrong := [word for word in arguments if word not in box.coordinates]:
         raise InputError(
             f"'{shorten(wrong[0])}' is not among the coordinates, {shorten(', '.join(box.coordinates))}. Write a "
-            "function of a field with unknown constants, as in k0 + k1*u"
+            f"function of a field with unknown constants, as in k0 + k1*{field}"
         )
     return found[1], tuple(sorted({(*box.names, "t").index(word) for word in arguments}))
 
@@ -49,9 +50,11 @@ def measured_rows(columns: Columns, box: Box, span: tuple[float, float], directi
     values = {name: torch.from_numpy(column) for name, column in columns.items() if name not in box.coordinates}
     used = torch.stack(list(values.values())).isfinite().any(0)
     if len(outside := given[used & ~box.reaches(points, span, ROUNDED)]):
+        timestamps = "" if columns.time_origin is None else f". The {columns.time_origin.describe()}"
         raise InputError(
             f"{len(outside)} of {int(used.sum())} measurements lie outside the domain or the time, the first at "
             f"{place_of(box.coordinates, outside[0].tolist(), 8)}; remove them, check their units, or widen the domain"
+            f"{timestamps}"
         )
     return {name: torch.column_stack([points, v])[v.isfinite()] for name, v in values.items() if v.isfinite().any()}
 

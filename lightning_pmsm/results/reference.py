@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, match_names, read_arrays
-from lightning_pmsm.tables.points import as_columns, require_table
-from lightning_pmsm.tables.text import read_text_table
+from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays
+from lightning_pmsm.tables.header import Wanted
+from lightning_pmsm.tables.labels import TIME, match_names
+from lightning_pmsm.tables.points import as_columns, require_table, tell_of_timestamps
+from lightning_pmsm.tables.sheets import read_table
 
 _Arrays = dict[str, NDArray[Any]]
 
@@ -32,7 +34,7 @@ def read_reference(
     path: Path, problem: Problem, names: Mapping[str, str] | None = None, axes: Sequence[str] | None = None
 ) -> Reference:
     """Read a reference. `names` maps the problem's names to the file's; `axes` orders the axes of gridded fields."""
-    coordinates, given = problem.coordinates, dict(names or {})
+    coordinates, given, origin = problem.coordinates, dict(names or {}), None
     with located(path):
         if path.suffix.lower() in SUFFIXES:
             arrays = read_arrays(path)
@@ -40,17 +42,20 @@ def read_reference(
                 sources, table = {name: name for name in (*coordinates, *problem.outputs)}, arrays[UNNAMED]
             else:
                 sources = _sources(arrays, problem, given)
-                table = _tabled({name: _array(arrays, source) for name, source in sources.items()}, coordinates, axes)
+                numbers, origin = as_numbers({name: _array(arrays, source) for name, source in sources.items()})
+                table = _tabled(numbers, coordinates, axes)
         else:
             labels = {given.get(name, name): name for name in (*coordinates, *problem.outputs)}
             if len(labels) < len(coordinates) + len(problem.outputs):
                 raise InputError("--names gives the same column to two names")
-            found, table = read_text_table(path, list(labels)[: len(coordinates)], list(labels)[len(coordinates) :])
-            sources = {labels[label]: label for label in found}
+            required, optional = list(labels)[: len(coordinates)], list(labels)[len(coordinates) :]
+            rows = read_table(path, Wanted(required, optional, time=given.get(TIME, TIME)))
+            sources, table, origin = {labels[label]: label for label in rows.names}, rows.values, rows.origin
         if len(sources) == len(coordinates):
             field = problem.outputs[0]
             raise InputError(f"the column '{field}' is missing; add it, or name it with --names {field}=COLUMN")
         require_table(table, list(sources))
+    tell_of_timestamps(path, origin)
     table = np.array(table, dtype=np.float64)
     return Reference(
         table[:, : len(coordinates)], table[:, len(coordinates) :], tuple(sources)[len(coordinates) :], sources

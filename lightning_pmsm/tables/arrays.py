@@ -1,8 +1,6 @@
-"""Reading .npy, .npz and .mat files as plain numbers, and matching users' names to ours."""
+"""Reading .npy, .npz and .mat files as plain numbers."""
 
 import math
-import re
-import unicodedata
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +11,8 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import existing_file
+from lightning_pmsm.tables.labels import TIME
+from lightning_pmsm.tables.timestamps import Origin, elapsed_in_array, holds_timestamps
 
 Array = NDArray[np.float64]
 
@@ -22,7 +22,7 @@ UNNAMED = ""
 
 
 def read_arrays(path: Path, most_bytes: float = math.inf) -> dict[str, NDArray[Any]]:
-    """The numeric arrays in a file, by name, unless they unpack to more than that. Pickles are never read."""
+    """Read a file's arrays of numbers or times by name, unless they unpack to more than that. No pickle is read."""
     existing_file(path)
     if most_bytes < math.inf and _unpacked_bytes(path) > most_bytes:
         raise InputError(f"the file unpacks to more than the limit of {most_bytes / 2**20:.0f} MiB; thin it out")
@@ -37,7 +37,7 @@ def read_arrays(path: Path, most_bytes: float = math.inf) -> dict[str, NDArray[A
     for name, array in list(arrays.items()):
         if array.dtype.names:
             arrays |= {column: arrays.pop(name, array)[column] for column in array.dtype.names}
-    return {name: array for name, array in arrays.items() if array.dtype.kind in "fiuc"}
+    return {name: array for name, array in arrays.items() if array.dtype.kind in "fiucmM" or holds_timestamps(array)}
 
 
 def _unpacked_bytes(path: Path) -> int:
@@ -67,29 +67,19 @@ def _read_mat(path: Path) -> dict[str, NDArray[Any]]:
     return {name: array for name, array in loadmat(path).items() if isinstance(array, np.ndarray)}
 
 
-def bare(label: str) -> str:
-    """A column's label without spaces, quotes, a comment sign or a unit in brackets."""
-    text = unicodedata.normalize("NFKC", label).replace("\u200b", "").strip().lstrip("#%").strip().strip("\"'")
-    return re.sub(r"\s*[\[(][^\[(]*[\])]$", "", text).strip()
-
-
-def match_names(wanted: Sequence[str], labels: Sequence[str]) -> dict[str, int]:
-    """The place among `labels` of each wanted name that is there. Case counts only where it must: t and T."""
-    plain = [bare(label) for label in labels]
-    found: dict[str, int] = {}
-    spellings = (
-        lambda name, label: label == name,
-        lambda name, label: name == "t" and label.casefold() == "time",
-        lambda name, label: label.casefold() == name.casefold(),
-    )
-    for same in spellings:
-        for name in wanted:
-            places = [k for k, label in enumerate(plain) if same(name, label) and k not in found.values()]
-            if name not in found and len(places) > 1:
-                raise InputError(f"the column '{name}' is there {len(places)} times; keep one")
-            if name not in found and places:
-                found[name] = places[0]
-    return found
+def as_numbers(arrays: dict[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], Origin | None]:
+    """Convert arrays, named as in the problem, to numbers. If the time has timestamps, also return which is t = 0."""
+    numbers, origin = {}, None
+    for name, array in arrays.items():
+        if name == TIME:
+            array, origin = elapsed_in_array(array, name)
+        elif array.dtype.kind == "m" or holds_timestamps(array):
+            raise InputError(f"'{shorten(name)}' must be an array of numbers; only the time may be given by timestamps")
+        try:
+            numbers[name] = array if array.dtype.kind in "fiuc" else array.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(f"'{shorten(name)}' must be an array of numbers") from None
+    return numbers, origin
 
 
 def require_finite(values: NDArray[Any], names: Sequence[str]) -> None:

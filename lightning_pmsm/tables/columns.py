@@ -1,6 +1,7 @@
-"""The tables that a problem names: columns for its coordinates, and others with values."""
+"""The tables that a problem names: columns for its coordinates or fields, and others with values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,90 +10,195 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import existing_file
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, bare, match_names, read_arrays, require_finite
+from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays, require_finite
+from lightning_pmsm.tables.header import Wanted
+from lightning_pmsm.tables.labels import TIME, bare, is_date_label, match_names
 from lightning_pmsm.tables.points import as_columns
-from lightning_pmsm.tables.text import header_of, read_text_table
+from lightning_pmsm.tables.sheets import Sheet, address_of, opened_sheet
+from lightning_pmsm.tables.text import Rows
+from lightning_pmsm.tables.timestamps import Origin
 
 MAX_ROWS = 300_000
 MAX_BYTES = 64 * 2**20
+_FEWEST_SUMMED = 5
+"""The last of fewer rows may well be the sum of the others by chance, as in 0, 1, 2, 3."""
 
-Columns = dict[str, Array]
-"""All of one length, by name."""
 Source = Path | Mapping[str, Any]
 """A file, or arrays by name."""
+_Arrays = dict[str, NDArray[Any]]
 
 
-def read_function(source: Source, coordinates: Sequence[str], name: str) -> Columns:
-    """Columns for some of the coordinates, and last `name`: the column of that name, or the only other one."""
-    arrays = _arrays(source, [*coordinates, name])
-    labels = header_of(Path(str(source)), [*coordinates, name]) if arrays is None else list(arrays)
-    places = match_names([*coordinates, name], labels)
-    others = [label for k, label in enumerate(labels) if label and k not in places.values()]
-    if not others and name not in places:  # beside x alone, T is the values and not the time
-        others = [labels[k] for axis, k in places.items() if bare(labels[k]).swapcase() == axis][-1:]
-        places = {axis: k for axis, k in places.items() if labels[k] not in others}
-    if not (axes := [axis for axis in coordinates if axis in places]):
-        raise InputError(f"no column is named after a coordinate; name them among {shorten(', '.join(coordinates))}")
-    if name not in places and len(others) != 1:
-        raise InputError(
-            f"besides {', '.join(axes)} there must be one column of values, and there are "
-            f"{shorten(', '.join(others)) or 'none'}; name the one that is meant {name}"
-        )
-    *columns, values = _read(source, arrays, [*axes, name if name in places else others[0]], len(axes)).values()
-    return dict(zip(axes, columns, strict=True)) | {name: values}
+class Columns(dict[str, Array]):
+    """Columns of one length, by name."""
+
+    time_origin: Origin | None = None
+    """The instant that is t = 0, if the time was given by timestamps."""
+    remarks: tuple[str, ...] = ()
+    """What the user should know about how they were read."""
 
 
-def read_measurements(source: Source, coordinates: Sequence[str], fields: Sequence[str]) -> Columns:
-    """Columns for all the coordinates, and for those fields that are there. NaN is no measurement."""
-    columns = _read(source, _arrays(source, [*coordinates, *fields]), coordinates, len(coordinates), fields)
-    if not any(np.isfinite(columns[field]).any() for field in fields if field in columns):
-        raise InputError(f"there is no measurement; add a column for {' or '.join(fields)}")
+def read_function(source: Source, coordinates: Sequence[str], fields: Sequence[str], name: str) -> Columns:
+    """Read columns for some coordinates and fields, and last `name`: the column of that name, or the only other one.
+
+    A column named after a field is an argument only if the values are not a function of the coordinates alone, since a
+    log of t, T and q gives q(t).
+    """
+    wanted = Wanted((), [*coordinates, *fields, name], bare_order=[*coordinates, name])
+    with _opened(source, wanted) as table:
+        labels = list(table.header(wanted).labels if isinstance(table, Sheet) else table)
+        places, values = _choose_columns(labels, coordinates, fields, name)
+        axes = [axis for axis in coordinates if axis in places]
+        against = [field for field in fields if field in places]
+        columns, remarks = None, []
+        values = values.upper() if values == TIME and TIME in axes else values  # t (°C) beside the time
+        if axes and against:
+            with suppress(InputError):  # whatever is wrong comes up again when all the columns are read
+                columns = _read(table, Wanted([*axes, values]), len(axes))
+        if columns is None or not _is_function(columns):
+            columns = _read(table, Wanted([*axes, *against, values]), len(axes) + len(against))
+        elif values != name:
+            raise _no_single_column(axes, [*against, values], name)
+        else:
+            remarks.append(
+                f"the column {against[0]} is not used, as {name} has one value at each {', '.join(axes)}; to make it "
+                f"depend on {against[0]} too, give several values of {against[0]} at each"
+            )
+        if isinstance(table, Sheet):
+            _require_no_total(columns, [np.sum])
+    if TIME in places and bare(labels[places[TIME]]) == "T":
+        remarks.append(f"the column T was read as the time; if it is a field, name it {' or '.join(fields)}")
+    columns[name] = columns.pop(values)
+    columns.remarks = tuple(remarks)
     return columns
 
 
-def _arrays(source: Source, order: Sequence[str]) -> dict[str, NDArray[Any]] | None:
-    """None for a text file. The columns of a bare array are taken to be in this order."""
+def _choose_columns(
+    labels: list[str], coordinates: Sequence[str], fields: Sequence[str], name: str
+) -> tuple[dict[str, int], str]:
+    """Return the places of the columns that may be arguments, and the label of the one with the values."""
+    places = match_names([*coordinates, *fields, name], labels)
+    labels = [bare(label) for label in labels]
+    named = places.pop(name, None) is not None
+    if TIME in places and is_date_label(labels[places[TIME]]) and named and len(places.keys() & coordinates) > 1:
+        del places[TIME]  # the day on which a profile was measured
+    others = [label for k, label in enumerate(labels) if label and k not in places.values()]
+    if TIME in places:
+        others = [label for label in others if not is_date_label(label)]
+    if not named and not others:
+        others = _values_among_arguments(labels, places, coordinates)
+        places = {argument: k for argument, k in places.items() if labels[k] not in others}
+    if not places:
+        names = shorten(", ".join([*coordinates, *fields]))
+        raise InputError(f"no column is named after a coordinate or a field; name them among {names}")
+    if not named and len(others) != 1:
+        raise _no_single_column(list(places), others, name)
+    return places, name if named else others[0]
+
+
+def _values_among_arguments(labels: list[str], places: dict[str, int], coordinates: Sequence[str]) -> list[str]:
+    """Return the labels that may be of values if all spell some name: beside x alone, T is no field or time."""
+    if not places.keys() & coordinates:
+        return []
+    of_fields = [labels[k] for name, k in places.items() if name not in coordinates]
+    other_case = [labels[k] for name, k in places.items() if labels[k].swapcase() == name]
+    return of_fields or (other_case[-1:] if other_case[-1:] == labels[-1:] else other_case)
+
+
+def _no_single_column(arguments: Sequence[str], others: Sequence[str], name: str) -> InputError:
+    return InputError(
+        f"besides {', '.join(arguments) or 'the coordinates'} there must be one column of values, and there are "
+        f"{shorten(', '.join(others)) or 'none'}; name the one that is meant {name}"
+    )
+
+
+def _is_function(columns: Columns) -> bool:
+    """Say whether the last column has one value for each combination of the others."""
+    table = np.stack(list(columns.values()), 1)
+    table = table[np.lexsort(table[:, :-1].T)]
+    same_place = (table[1:, :-1] == table[:-1, :-1]).all(1)
+    return bool(np.allclose(table[1:, -1][same_place], table[:-1, -1][same_place], rtol=1e-12, atol=0))
+
+
+def read_measurements(source: Source, coordinates: Sequence[str], fields: Sequence[str]) -> Columns:
+    """Read columns for all the coordinates, and for those fields that are there. NaN is no measurement."""
+    wanted = Wanted(coordinates, fields, gaps=True)
+    with _opened(source, wanted) as table:
+        columns = _read(table, wanted, len(coordinates))
+        if not any(np.isfinite(columns[field]).any() for field in fields if field in columns):
+            raise InputError(f"there is no measurement; add a column for {' or '.join(fields)}")
+        if isinstance(table, Sheet):
+            _require_no_total(columns, [np.sum, np.mean])
+    return columns
+
+
+def _require_no_total(columns: Columns, summaries: Sequence[Any]) -> None:
+    """Refuse a last row that has no label, but is in every column the sum or the mean of the rows above."""
+    table = np.stack(list(columns.values()), 1)
+    above, last = table[:-1], table[-1]
+    if len(above) < _FEWEST_SUMMED or not np.ptp(above[:, -1]) > 0 or last[-1] == 0:
+        return
+    for summary in summaries:
+        if np.allclose(last, summary(above, axis=0), rtol=1e-6, atol=0):
+            raise InputError(
+                f"the last row is the {summary.__name__} of the rows above it; delete it, or move it up if it is a row "
+                "like the others"
+            )
+
+
+@contextmanager
+def _opened(source: Source, wanted: Wanted) -> Iterator[Sheet | _Arrays]:
+    """Open a table as lines of cells, or as arrays by name."""
     if isinstance(source, Mapping):
-        return {label: _numbers(label, values) for label, values in source.items()}
-    if existing_file(source).stat().st_size > MAX_BYTES:
+        yield {label: _as_array(label, values) for label, values in source.items()}
+    elif existing_file(address_of(source).file).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB; thin it out")
-    if source.suffix.lower() not in SUFFIXES:
-        return None
-    if UNNAMED not in (arrays := read_arrays(source, 4 * MAX_BYTES)):
+    elif source.suffix.lower() in SUFFIXES:
+        yield _named(read_arrays(source, 4 * MAX_BYTES), wanted.bare_order or wanted.names)
+    else:
+        with opened_sheet(source, wanted) as sheet:
+            yield sheet
+
+
+def _as_array(label: str, values: object) -> NDArray[Any]:
+    try:
+        return np.atleast_1d(np.asarray(values))
+    except (TypeError, ValueError):
+        raise InputError(f"'{shorten(label)}' must be an array of numbers") from None
+
+
+def _named(arrays: _Arrays, order: Sequence[str]) -> _Arrays:
+    """Name the columns of a bare array, which are taken to be in this order."""
+    if UNNAMED not in arrays:
         return arrays
     if arrays[UNNAMED].shape[1:] != (len(order),):
         raise InputError(f"an array without names needs the columns {', '.join(order)}; or save named ones as .npz")
     return dict(zip(order, arrays[UNNAMED].T, strict=True))
 
 
-def _numbers(label: str, values: object) -> NDArray[Any]:
-    try:
-        return np.atleast_1d(np.asarray(values, dtype=complex if np.iscomplexobj(values) else float))  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        raise InputError(f"'{shorten(label)}' must be an array of numbers") from None
+def _read(table: Sheet | _Arrays, wanted: Wanted, axes: int) -> Columns:
+    """Read the wanted columns, of which the first `axes` say where a value belongs."""
+    rows = table.read(wanted, MAX_ROWS) if isinstance(table, Sheet) else _rows_of_arrays(table, wanted, axes)
+    if not 0 < len(rows.values) <= MAX_ROWS:
+        raise InputError(f"there are {len(rows.values):,} rows; give between 1 and the limit of {MAX_ROWS:,}")
+    columns = Columns(zip(rows.names, (np.array(column, dtype=float) for column in rows.values.T), strict=True))
+    columns.time_origin = rows.origin
+    return columns
 
 
-def _read(
-    source: Source, arrays: dict[str, NDArray[Any]] | None, names: Sequence[str], axes: int, gappy: Sequence[str] = ()
-) -> Columns:
-    """The first `axes` of the names are coordinates. Those that are `gappy` may be missing, in whole or in part."""
-    if arrays is None:
-        found, table = read_text_table(Path(str(source)), names, gappy, gaps=True)
-    else:
-        places, listed = match_names([*names, *gappy], list(arrays)), list(arrays.values())
-        if missing := [name for name in names if name not in places]:
-            raise InputError(f"the array '{missing[0]}' is missing; there are {shorten(', '.join(arrays)) or 'none'}")
-        found = [name for name in (*names, *gappy) if name in places]
-        table = as_columns(_on_their_grid({name: listed[places[name]] for name in found}, axes))
-        if table.dtype.kind == "c":
-            raise InputError("the numbers are complex; give the real and imaginary parts by themselves")
-        require_finite(np.where(np.isnan(table) & np.isin(found, gappy), 0, table), found)
-    if not 0 < len(table) <= MAX_ROWS:
-        raise InputError(f"there are {len(table):,} rows; give between 1 and the limit of {MAX_ROWS:,}")
-    return {name: np.array(column, dtype=float) for name, column in zip(found, table.T, strict=True)}
+def _rows_of_arrays(arrays: _Arrays, wanted: Wanted, axes: int) -> Rows:
+    labels = list(arrays)
+    places = match_names(wanted.names, labels)
+    if missing := [name for name in wanted.required if name not in places]:
+        raise InputError(f"the array '{missing[0]}' is missing; there are {shorten(', '.join(arrays)) or 'none'}")
+    numbers, origin = as_numbers({name: arrays[labels[places[name]]] for name in wanted.names if name in places})
+    table, found = as_columns(_on_their_grid(numbers, axes)), list(numbers)
+    if table.dtype.kind == "c":
+        raise InputError("the numbers are complex; give the real and imaginary parts by themselves")
+    require_finite(np.where(np.isnan(table) & np.isin(found, wanted.optional), 0, table), found)
+    return Rows(found, table, origin)
 
 
-def _on_their_grid(arrays: dict[str, NDArray[Any]], axes: int) -> dict[str, NDArray[Any]]:
+def _on_their_grid(arrays: _Arrays, axes: int) -> _Arrays:
     """Values may come as blocks, with an axis for each coordinate's vector, in the problem's order."""
     names, blocks = list(arrays)[:axes], [block.squeeze().shape for block in list(arrays.values())[axes:]]
     shape = tuple(arrays[name].size for name in names)

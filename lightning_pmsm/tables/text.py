@@ -1,204 +1,309 @@
-"""Reading columns of numbers from CSV, TSV or whitespace text, as people and spreadsheets save them."""
+"""Reading columns of numbers from the lines of a table, as people and spreadsheets save them.
 
-import csv
+Every line below the header is read as a row, is known to be none, or is refused.
+"""
+
 import itertools
-import re
+import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import text_lines
-from lightning_pmsm.tables.arrays import Array, bare, match_names
+from lightning_pmsm.tables.arrays import Array
+from lightning_pmsm.tables.cells import (
+    DELIMITERS,
+    NUMBER,
+    SPREADSHEET_ERROR,
+    Delimiter,
+    is_comment,
+    is_summary_label,
+    is_value,
+    split_cells,
+)
+from lightning_pmsm.tables.header import (
+    HEADER_WITHIN,
+    Header,
+    Wanted,
+    first_header,
+    fitted_to_rows,
+    header_in,
+    require_columns,
+)
+from lightning_pmsm.tables.labels import bare
+from lightning_pmsm.tables.timestamps import Origin, elapsed_in_texts, is_time_of_day, is_timestamp
 
-_DELIMITERS = ("\t", ";", ",", "|", None)
-_HEADER_WITHIN = 200
 _BLOCK = 50_000
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
-_UNIT = re.compile(r"(?!(nan?|n/a|null|none|inf|infinity)$)([^\W\d]|[\[(°%]|1/\D)", re.IGNORECASE)
 _GAPS = ("", "nan", "na", "n/a", "#n/a")
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    """A line's cells, without the empty ones at its end."""
-    line = line.replace("\u2212", "-")
-    if delimiter is None:
-        return [cell.strip('"') for cell in line.split()]
-    try:
-        row = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            if '"' in line
-            else line.split(delimiter)
-        )
-    except csv.Error:
-        row = [line]
-    cells = [cell.strip() for cell in row]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+@dataclass(frozen=True)
+class Rows:
+    """The values (n, names) of the wanted columns that a table has."""
 
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%")) and not re.match(r"\s*#[A-Z/0-9]+[!?A]", line)  # not #N/A or #DIV/0!
-
-
-def _is_numbers(cells: list[str]) -> bool:
-    return bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
+    names: list[str]
+    values: Array
+    origin: Origin | None = None
+    """The instant that is t = 0, if the time was given by timestamps."""
 
 
 @dataclass
-class _Layout:
-    delimiter: str | None
-    width: int
-    places: dict[str, int]
-    first_row: int
-    decimal: str | None = None
-    header: Sequence[str] = ()
-    gappy: Sequence[str] = ()
-    """The columns in which a cell may be empty."""
+class _Doubt:
+    """Rows that may not be data. They are taken as data if every row of the table is like them."""
 
-    def block(self, lines: list[str], start: int) -> Array:
-        """The wanted columns of some lines, the first of which is row `start` of the file."""
-        quick = self._by_numpy(lines)
-        if quick is not None:
-            return quick
-        rows = [(start + k, _cells(line, self.delimiter)) for k, line in enumerate(lines) if not _is_comment(line)]
-        return np.array([self._row(number, cells) for number, cells in rows if cells]).reshape(-1, len(self.places))
+    count: int = 0
+    message: str = ""
 
-    def _by_numpy(self, lines: list[str]) -> Array | None:
-        """Clean lines by NumPy's parser; None if anything about them needs a closer look."""
-        if self.decimal == ",":
-            if self.delimiter == "," or any("." in line for line in lines):
+    def add(self, message: str) -> None:
+        self.count += 1
+        self.message = self.message or message
+
+
+class _Reader:
+    """Collects the rows of a table, whose header may come again with the columns in another order."""
+
+    def __init__(self, header: Header, wanted: Wanted, delimiters: Sequence[Delimiter]) -> None:
+        self._header, self._wanted, self._delimiters = header, wanted, delimiters
+        self._columns = {name: k for k, name in enumerate(wanted.names)}
+        self._found = set(header.places)
+        self._units: dict[str, str] = {}
+        self._at_start = header.row > 0
+        """Whether no row has come since the header, so that one of units may."""
+        self._decimal: str | None = None
+        self._blocks: list[Array] = []
+        self._stamps: list[str] = []
+        self._stamp_rows: list[int] = []
+        self._first_plain_time: int | None = None
+        self._marked, self._summaries = _Doubt(), _Doubt()
+        self.count = 0
+
+    def add(self, lines: list[str], start: int) -> None:
+        """Read some lines, the first of which is row `start` of the file."""
+        block = self._by_numpy(lines, start)
+        if block is None:
+            rows = (self._line(lines, k, start + k) for k in range(len(lines)))
+            block = np.array([row for row in rows if row is not None]).reshape(-1, len(self._columns))
+        self._blocks.append(block)
+        self.count += len(block)
+
+    def finish(self) -> Rows:
+        """Return all that was read, unless it is in doubt which lines were rows."""
+        if self.count == 0:
+            raise InputError("the file holds no rows of numbers")
+        for doubt in (self._marked, self._summaries):
+            if 0 < doubt.count < self.count:
+                raise InputError(doubt.message)
+        values, origin, time = np.concatenate(self._blocks), None, self._wanted.time
+        if self._stamps and self._first_plain_time is not None:
+            raise InputError(
+                f"column '{time}': row {self._stamp_rows[0]} has a timestamp, but row {self._first_plain_time} has a "
+                "number; write all alike"
+            )
+        if self._stamps:
+            values[:, self._columns[time]], origin = elapsed_in_texts(
+                self._stamps, lambda k: f"row {self._stamp_rows[k]}, column '{time}'"
+            )
+        names = [name for name in self._columns if name in self._found]
+        return Rows(names, values if len(names) == values.shape[1] else values[:, self._places_of(names)], origin)
+
+    def _places_of(self, names: Iterable[str]) -> list[int]:
+        return [self._columns[name] for name in names]
+
+    def _by_numpy(self, lines: list[str], start: int) -> Array | None:
+        """Read clean lines by NumPy's parser; None if anything about them needs a closer look."""
+        header = self._header
+        if self._decimal == ",":
+            if header.delimiter == "," or any("." in line for line in lines):
                 return None
             lines = [line.replace(",", ".") for line in lines]
         try:
             with warnings.catch_warnings(action="error"):
-                values = np.loadtxt(lines, delimiter=self.delimiter, comments=None, ndmin=2)
+                values = np.loadtxt(lines, delimiter=header.delimiter, comments=None, ndmin=2)
         except (ValueError, UserWarning):
             return None
-        if values.shape[1] != self.width or not np.isfinite(values).all():
+        if values.shape[1] != header.width or not np.isfinite(values).all():
             return None
-        self.decimal = self.decimal or ("." if any("." in line for line in lines) else None)
-        return values[:, list(self.places.values())]
+        self._decimal = self._decimal or ("." if any("." in line for line in lines) else None)
+        self._begin_rows()
+        self._note_plain_time(start)
+        block = np.full((len(values), len(self._columns)), np.nan)
+        block[:, self._places_of(header.places)] = values[:, list(header.places.values())]
+        return block
+
+    def _line(self, lines: list[str], k: int, number: int) -> list[float] | None:
+        """Read the k-th of the lines. None is for one that is no row."""
+        line, header = lines[k], self._header
+        if not (cells := split_cells(line, header.delimiter)):
+            return None
+        if is_comment(line) and header.fits_marked_row(cells):
+            self._marked.add(
+                f"row {number} starts with '{shorten(line.lstrip()[0])}' but is a full row, so "
+                f"'{shorten(next(filter(None, cells)), 20)}' may be a label or the row may be commented out; take the "
+                "sign away to use the row, or delete the row"
+            )
+        elif is_comment(line) or not header.has_values(cells):
+            if (again := self._header_again(line, number)) is not None:
+                self._change_header(again, lines[k + 1 : k + HEADER_WITHIN])
+                return None
+            if is_comment(line):
+                return None
+        if self._at_start and header.is_units_row(cells, self._wanted):
+            self._header = replace(header, units=cells)
+            self._begin_rows()
+            return None
+        self._begin_rows()
+        return self._row(number, cells)
+
+    def _header_again(self, line: str, number: int) -> Header | None:
+        """Read a line among the rows as a header, if it is one and not a sentence that has some of the names."""
+        header = header_in(line, number, self._wanted, (self._header.delimiter, *self._delimiters))
+        if header is None or any(map(is_value, header.labels)):
+            return None
+        if not header.commented:
+            return header if header.delimiter == self._header.delimiter or header.other_labels == set() else None
+        as_wide = header.width == self._header.width and 2 * len(header.places) > header.width
+        complete = all(name in header.places for name in self._wanted.required)
+        return header if as_wide or (complete and header.other_labels <= self._header.other_labels) else None
+
+    def _change_header(self, header: Header, below: list[str]) -> None:
+        """Go on under another header, unless it would leave a column of values unread."""
+        require_columns(header, self._wanted)
+        earlier = self._header
+        if earlier.row == 0 and header.places != earlier.places:
+            raise InputError(f"row {header.row} is a header, but the rows above it have none; give them theirs")
+        if changed := set(header.places) ^ set(earlier.places):
+            has_values = all(set(h.places) - set(self._wanted.required) for h in (header, earlier))
+            if not (self._wanted.gaps and has_values and header.other_labels == earlier.other_labels):
+                raise InputError(
+                    f"the headers in rows {earlier.row} and {header.row} differ: only one has the column "
+                    f"'{min(changed)}'. Use the same names in both, or make two files"
+                )
+        self._header = fitted_to_rows(header, below, self._wanted, self._delimiters)
+        self._found.update(header.places)
+        self._at_start = True
+
+    def _begin_rows(self) -> None:
+        """At the first row under a header, refuse other units than earlier headers gave."""
+        if not self._at_start:
+            return
+        self._at_start = False
+        for name in self._header.places:
+            if (unit := self._header.unit(name)) and self._units.setdefault(name, unit) != unit:
+                raise InputError(
+                    f"row {self._header.row}: the column '{name}' is in {shorten(unit)} from here on, but in "
+                    f"{shorten(self._units[name])} above; units are not converted, so give all rows in one"
+                )
 
     def _row(self, number: int, cells: list[str]) -> list[float]:
-        if len(cells) > self.width or (self.delimiter is None and len(cells) < self.width):
-            lacking = [name for name, place in self.places.items() if place >= len(cells)]
-            hint = f"; is '{lacking[0]}' missing?" if lacking else ""
-            raise InputError(f"row {number} has {len(cells)} cells, but the table has {self.width} columns{hint}")
-        values = []
-        for name, place in self.places.items():
-            cell, where = cells[place] if place < len(cells) else "", f"row {number}, column '{name}'"
-            if name in self.gappy and cell.casefold() in _GAPS:
-                values.append(np.nan)
-                continue
-            if not cell:
-                raise InputError(f"{where}: the cell is empty")
-            if not _NUMBER.fullmatch(cell) or not np.isfinite(value := float(cell.translate(_AS_PYTHON))):
-                raise InputError(f"{where}: '{shorten(cell)}' is not a finite number")
-            if mark := next((c for c in ".," if c in cell), None):
-                self.decimal = self.decimal or mark
-                if mark != self.decimal:
-                    raise InputError(
-                        f"{where}: '{cell}' has '{mark}' where earlier numbers have '{self.decimal}'; "
-                        "use one decimal sign, and no thousands separator"
-                    )
-            values.append(value)
+        header = self._header
+        if label := next((cell for cell in cells if not NUMBER.fullmatch(cell) and is_summary_label(cell)), None):
+            self._summaries.add(
+                f"row {number} is marked '{shorten(label)}', so it seems to sum up other rows; delete it, or give it "
+                "another label if it is a row like the others"
+            )
+        try:
+            self._require_width(number, cells)
+            values = [math.nan] * len(self._columns)
+            for name, place in header.places.items():
+                values[self._columns[name]] = self._value(number, name, cells, place)
+        except InputError as error:
+            if label is not None:
+                raise InputError(f"{error}. If '{shorten(label)}' marks a row that sums up others, delete it") from None
+            if not any(map(is_value, cells)):
+                raise InputError(
+                    f"{error}. If the row is a title or a remark, put # before it; a header must name "
+                    f"{', '.join(header.places)}"
+                ) from None
+            raise
         return values
 
+    def _require_width(self, number: int, cells: list[str]) -> None:
+        header = self._header
+        if len(cells) > header.width or (header.delimiter is None and len(cells) < header.width):
+            lacking = [name for name, place in header.places.items() if place >= len(cells)]
+            hint = f"; is '{lacking[0]}' missing?" if lacking else ""
+            raise InputError(f"row {number} has {len(cells)} cells, but the table has {header.width} columns{hint}")
 
-def _unlabelled_index(header: list[str], rows: list[list[str]]) -> bool:
-    """Whether every row starts with a running number that the header has no cell for, as R and pandas write."""
-    if len(rows) < 2 or any(len(row) != len(header) + 1 or not row[0].isdecimal() for row in rows):
-        return False
-    return all(int(b[0]) - int(a[0]) == 1 for a, b in itertools.pairwise(rows))
+    def _value(self, number: int, name: str, cells: list[str], place: int) -> float:
+        cell = cells[place] if place < len(cells) else ""
+        if NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.translate(_AS_PYTHON))):
+            self._require_one_decimal_sign(number, name, cell)
+            if name == self._wanted.time:
+                self._note_plain_time(number)
+            return value
+        if self._wanted.gaps and name in self._wanted.optional and cell.casefold() in _GAPS:
+            return math.nan
+        if name == self._wanted.time and is_timestamp(cell):
+            self._stamps.append(self._with_its_date(cell, cells))
+            self._stamp_rows.append(number)
+            return math.nan
+        raise InputError(f"row {number}, column '{name}': {_fault_of(cell)}")
 
+    def _require_one_decimal_sign(self, number: int, name: str, cell: str) -> None:
+        if sign := "." if "." in cell else "," if "," in cell else None:
+            self._decimal = self._decimal or sign
+            if sign != self._decimal:
+                raise InputError(
+                    f"row {number}, column '{name}': '{cell}' has '{sign}' where earlier numbers have "
+                    f"'{self._decimal}'; use one decimal sign, and no thousands separator"
+                )
 
-def _is_units(lines: list[str], delimiter: str | None, width: int) -> bool:
-    """Whether there is a line, and it gives units: m, [s], W/m2, - or 1. A row of missing values does not."""
-    cells = _cells(lines[0], delimiter) if lines and not _is_comment(lines[0]) else []
-    words = [cell for cell in cells if cell not in ("", "-", "1")]
-    return bool(words) and len(cells) <= width + 1 and all(_UNIT.match(word) for word in words)
+    def _note_plain_time(self, number: int) -> None:
+        """Remember where the time was first a number. Under the label `date`, 20240315 or 45366 is none of seconds."""
+        place = self._header.places.get(self._wanted.time)
+        if place is None or self._first_plain_time is not None:
+            return
+        self._first_plain_time = number
+        if self._wanted.time.casefold() != "date" and bare(self._header.labels[place]).casefold() == "date":
+            raise InputError(
+                f"row {number}: the column 'date' holds a number; write dates as 2024-03-15, or name the column t"
+            )
 
-
-def _find_layout(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> _Layout:
-    """The header is the last line above the numbers that names the most columns."""
-    wanted, best, data_row = [*required, *optional], None, len(lines)
-    for k, line in enumerate(lines):
-        splits = {delimiter: _cells(line, delimiter) for delimiter in _DELIMITERS}
-        if not _is_comment(line) and any(len(cells) > 1 and _is_numbers(cells) for cells in splits.values()):
-            data_row = k
-            break
-        for delimiter in reversed(_DELIMITERS):
-            header = _cells(line.lstrip("#% ") if _is_comment(line) else line, delimiter)
-            try:
-                places = match_names(wanted, header)
-            except InputError as error:
-                if _is_comment(line) or delimiter is None:  # a sentence may well repeat a name
-                    continue
-                raise InputError(f"row {k + 1}: {error}") from None
-            if places and (best is None or len(places) >= len(best[3])):
-                best = (k, delimiter, header, places)
-    if best is None or (_is_comment(lines[best[0]]) and len(best[3]) < len(best[2]) / 2):
-        return _without_header(lines, data_row, wanted, bool(required))
-    k, delimiter, header, places = best
-    if missing := [name for name in required if name not in places]:
-        raise InputError(
-            f"row {k + 1}: the column '{missing[0]}' is missing; the header has {shorten(', '.join(header))}"
-        )
-    commented = _is_comment(lines[k])
-    k += _is_units(lines[k + 1 : k + 2], delimiter, len(header))
-    body = [line for line in lines[k + 1 :] if line.strip() and not _is_comment(line)]
-    if commented and body:  # np.savetxt does not make its header follow its delimiter
-        delimiter = next((d for d in (delimiter, *_DELIMITERS) if len(_cells(body[0], d)) == len(header)), delimiter)
-    shift = int(_unlabelled_index(header, [_cells(line, delimiter) for line in body]))
-    shifted = {name: places[name] + shift for name in wanted if name in places}
-    return _Layout(delimiter, len(header) + shift, shifted, k + 1, header=header)
-
-
-def _without_header(lines: list[str], first: int, wanted: list[str], any_required: bool) -> _Layout:
-    """Bare numbers are taken in the problem's order, if they have exactly its columns and no other names above."""
-    names = ", ".join(wanted)
-    above = [(k, line) for k, line in enumerate(lines[:first]) if line.strip() and not _is_comment(line)]
-    if above and not any_required:
-        raise InputError(f"row {above[-1][0] + 1}: no column is named after a coordinate; name them among {names}")
-    if above:
-        raise InputError(f"row {above[-1][0] + 1}: the column '{wanted[0]}' is missing; the header must name {names}")
-    if first == len(lines):
-        raise InputError("the file holds no rows")
-    for delimiter in ("\t", ";", None, ",", "|"):
-        if _is_numbers(cells := _cells(lines[first], delimiter)) and len(cells) == len(wanted):
-            return _Layout(delimiter, len(wanted), {name: k for k, name in enumerate(wanted)}, first, header=wanted)
-    raise InputError(f"row {first + 1}: without a header there must be exactly {len(wanted)} columns, {names}")
+    def _with_its_date(self, stamp: str, cells: list[str]) -> str:
+        """Join a time of day to the date in another column, as loggers write them."""
+        if not is_time_of_day(stamp):
+            return stamp
+        dates = [cell for cell in cells if is_timestamp(cell) and not is_time_of_day(cell)]
+        return f"{dates[0].removesuffix(' 00:00:00')} {stamp}" if dates else stamp
 
 
-def header_of(path: Path, expected: Sequence[str]) -> list[str]:
-    """The names of all columns, in a header that has some of the expected ones."""
-    head = list(itertools.islice(text_lines(path), _HEADER_WITHIN))
-    return [bare(label) for label in _find_layout(head, (), expected).header]
+def _fault_of(cell: str) -> str:
+    """Say why a cell gives no number."""
+    if not cell:
+        return "the cell is empty"
+    if SPREADSHEET_ERROR.fullmatch(cell):
+        return f"the cell holds the error {cell}; correct its formula, or delete the row"
+    fault = f"'{shorten(cell)}' is not a finite number"
+    if cell.startswith("="):
+        return f"{fault} but a formula whose value was not saved; recalculate the file in a spreadsheet and save it"
+    return f"{fault}; only the time may be given by timestamps" if is_timestamp(cell) else fault
+
+
+def read_lines(
+    lines: Iterable[str], wanted: Wanted, delimiters: Sequence[Delimiter] = DELIMITERS, most_rows: float = math.inf
+) -> Rows:
+    """Read the wanted columns from the lines of a table. Rows are numbered as these lines are."""
+    lines = iter(lines)
+    head = list(itertools.islice(lines, HEADER_WITHIN))
+    header = first_header(head, wanted, delimiters)
+    reader, start = _Reader(header, wanted, delimiters), header.row + 1
+    lines = itertools.chain(head[header.row :], lines)
+    while block := list(itertools.islice(lines, _BLOCK)):
+        reader.add(block, start)
+        start += len(block)
+        if reader.count > most_rows:
+            raise InputError(f"there are more rows than the limit of {most_rows:,}; thin them out")
+    return reader.finish()
 
 
 def read_text_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), gaps: bool = False
 ) -> tuple[list[str], Array]:
-    """The names found, and their columns (n, names). Rows are numbered as lines of the file.
-
-    With `gaps`, an empty cell in an optional column is NaN.
-    """
-    lines: Iterator[str] = text_lines(path)
-    head = list(itertools.islice(lines, _HEADER_WITHIN))
-    layout = _find_layout(head, required, optional)
-    layout.gappy = optional if gaps else ()
-    lines = itertools.chain(head[layout.first_row :], lines)
-    blocks, start = [np.empty((0, len(layout.places)))], layout.first_row + 1
-    while block := list(itertools.islice(lines, _BLOCK)):
-        blocks.append(layout.block(block, start))
-        start += len(block)
-    values = np.concatenate(blocks)
-    if len(values) == 0:
-        raise InputError("the file holds no rows of numbers")
-    return list(layout.places), values
+    """Return the names found in a text file, and their columns (n, names). With `gaps`, optional cells may be empty."""
+    rows = read_lines(text_lines(path), Wanted(required, optional, gaps))
+    return rows.names, rows.values
