@@ -15,6 +15,7 @@ def parser_for(problem: Problem) -> Parser:
     calculus.axes_of = dict(problem.calculus.axes_of)
     parser = Parser(problem.box.names, calculus)
     parser.names = dict(problem.names)
+    parser.example_field = problem.fields[0]
     return parser
 
 

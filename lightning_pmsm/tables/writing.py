@@ -2,6 +2,7 @@
 
 import csv
 import re
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -34,8 +35,10 @@ def write_table(path: Path, names: Sequence[str], parts: Sequence[NDArray[Any]])
     """Write CSV, TSV or .npz by the path's suffix, whole or not at all."""
     with written_whole(path) as scratch:
         if path.suffix.lower() == ".npz":
-            with scratch.open("wb") as binary:
-                np.savez(binary, **dict(zip(names, (column for part in parts for column in part.T), strict=True)))
+            with zipfile.ZipFile(scratch, "w") as archive:  # np.savez would take a column named file for its argument
+                for name, column in zip(names, (column for part in parts for column in part.T), strict=True):
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, column)
         else:
             with scratch.open("w", encoding="utf-8", newline="") as stream:
                 write_text_table(stream, names, parts, "\t" if path.suffix.lower() == ".tsv" else ",")
