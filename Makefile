@@ -3,7 +3,7 @@ PYTHON ?= python
 endif
 PYTHON ?= python3
 
-.PHONY: run test
+.PHONY: run test bench
 
-run test:
+run test bench:
 	$(PYTHON) scripts/tasks.py $@

@@ -11,14 +11,13 @@ import argparse
 import shutil
 from pathlib import Path
 
-import comparisons
-import report
-import suites
-from gallery import gallery
-from records import ROOT, Records
-from report_cells import RESULTS
+from reports import pages
+from reports.cells import RESULTS
+from suites import comparisons, training
+from suites.gallery import gallery
+from suites.records import ROOT, Records
 
-SUITES = {function.__name__: function for function in (*suites.ALL, *comparisons.ALL, gallery)}
+SUITES = {function.__name__: function for function in (*training.ALL, *comparisons.ALL, gallery)}
 
 
 def main() -> None:
@@ -36,7 +35,7 @@ def main() -> None:
     if arguments.publish:
         for path in arguments.out.glob("*.json"):
             shutil.copy(path, RESULTS)
-        report.rewrite_pages()
+        pages.rewrite_pages()
 
 
 if __name__ == "__main__":

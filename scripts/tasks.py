@@ -1,4 +1,4 @@
-"""What `make run` and `make test` do. Without make:  python scripts/tasks.py run
+"""What `make run`, `make test` and `make bench` do. Without make:  python scripts/tasks.py run
 
 This runs before anything is installed, and must get far enough on an old Python to say that it is too old.
 """
@@ -13,12 +13,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 SUPPORTED = ("3.11", "3.12", "3.13")
-PYTEST = "pytest -n 2 --dist worksteal -m 'not slow'"
+PYTEST = "-m pytest -n 2 --dist worksteal -m 'not slow'"
 TASKS = {
-    "run": (".", ["lightning_pmsm train problem=burgers2d"]),
-    "test": (".[test]", ["ruff check .", "ruff format --check .", "mypy -n 2", PYTEST]),
+    "run": (".", ["-m lightning_pmsm train problem=burgers2d"]),
+    "bench": (".", ["scripts/bench.py"]),
+    "test": (".[test]", ["-m ruff check .", "-m ruff format --check .", "-m mypy -n 2", PYTEST]),
 }
-"""What each task installs, and the modules that it runs."""
+"""What each task installs, and the arguments of each Python that it then runs."""
 INSTALL = "pip install -q --no-compile -c constraints.txt --editable"
 """Most modules are never imported. The others are compiled by their first import, which `call` lets keep that."""
 
@@ -64,11 +65,11 @@ def install(task: str) -> None:
 
 def main(words: "list[str]") -> int:
     if len(words) != 1 or words[0] not in TASKS:
-        sys.exit(f"name one task: {' or '.join(TASKS)}")
+        sys.exit(f"name one task: {', '.join(TASKS)}")
     try:
         install(words[0])
         for command in TASKS[words[0]][1]:
-            call(python_in(VENV), "-m", *shlex.split(command))
+            call(python_in(VENV), *shlex.split(command))
     except subprocess.CalledProcessError as error:
         return error.returncode
     return 0

@@ -4,11 +4,11 @@ import itertools
 import statistics
 
 import numpy as np
-from density_references import LORENZ, SPRINGS
-from records import PAPER, QUIET, ROOT, Record, Records, python, samples_on_structure
+from references.densities import LORENZ, SPRINGS
 
 from lightning_pmsm.config.compose import options
 from lightning_pmsm.results.folder import RunFolder
+from suites.records import PAPER, QUIET, ROOT, Record, Records, python, samples_on_structure
 
 SEEDS = (0, 1, 2)
 METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")

@@ -1,4 +1,4 @@
-"""References for the problems with jumps, as in references.py: by closed forms where there are any."""
+"""References for the problems with jumps, as in smooth.py: by closed forms where there are any."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_banded
 from scipy.optimize import brentq
 from scipy.special import erf, ndtr
-from spectral import Array, Grid
+
+from references.spectral import Array, Grid
 
 Reference = tuple[Array, Array]
 _TALBOT_NODES = 24

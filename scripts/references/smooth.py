@@ -1,16 +1,14 @@
-"""References for the problems in problems/ that have no closed form: points (n, d + 1) and fields (n, F), by name."""
+"""References for smooth problems: points (n, d + 1) and fields (n, F), by name."""
 
 from functools import partial
 
-import density_references
-import jump_references
 import numpy as np
-import shape_references
-from jump_references import Reference, random_points
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import expit
-from spectral import Array, Grid, solve
+
+from references.jumps import Reference, random_points
+from references.spectral import Array, Grid, solve
 
 SQUARE = [(-1, 1), (-1, 1)]
 
@@ -126,8 +124,7 @@ def echo() -> Reference:
 
 _HARD = (epidemic, weld, battery_particle, gray_scott, merging_drops, heat_longtime)
 _UNSEEN = (invasion, reaction_front, laser, swift_hohenberg, echo)
-COMPUTED = {function.__name__: function for function in (*_HARD, *_UNSEEN, *jump_references.ALL)} | {
+COMPUTED = {function.__name__: function for function in (*_HARD, *_UNSEEN)} | {
     "ks_short": partial(kuramoto_sivashinsky, 0.344),
     "ks": partial(kuramoto_sivashinsky, 1),
 }
-COMPUTED |= density_references.COMPUTED | shape_references.COMPUTED

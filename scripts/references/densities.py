@@ -1,12 +1,13 @@
-"""References for the densities, as in references.py. Their points are draws from the density, at random times."""
+"""References for the densities, as in smooth.py. Their points are draws from the density, at random times."""
 
 from functools import partial
 
 import numpy as np
-from jump_references import Reference
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from spectral import Array
+
+from references.jumps import Reference
+from references.spectral import Array
 
 _TIMES, _DRAWS = 200, 100
 

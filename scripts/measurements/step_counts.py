@@ -1,4 +1,4 @@
-"""What one default step asks of torch:  python scripts/step_counts.py PROBLEM. Prints JSON.
+"""What one default step asks of torch:  PYTHONPATH=scripts python -m measurements.step_counts PROBLEM. Prints JSON.
 
 On a GPU each call is a kernel launch at most, each copy comes from the host, and each synchronisation waits for the
 device. They are counted here on the CPU, as medians over the steps of the refinement, with the drawing of their rows.

@@ -3,9 +3,10 @@
 import statistics
 from collections.abc import Callable, Iterable
 
-from records import PAPER, Record
-from report_cells import errors, read, seeds_of, short, table
-from suites import METHODS
+from suites.records import PAPER, Record
+from suites.training import METHODS
+
+from reports.cells import errors, read, seeds_of, short, table
 
 _FULL_RUNS = {
     "pinn": "PINN",

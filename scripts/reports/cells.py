@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 
-from records import ROOT, Record
+from suites.records import ROOT, Record
 
 RESULTS = ROOT / "docs" / "benchmarks"
 

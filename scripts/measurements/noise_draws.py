@@ -1,6 +1,6 @@
 """Fit two coefficients of a bistable front to 100 points with 1% noise, from guesses that are three times off.
 
-python scripts/noise_draws.py DRAW FOLDER
+PYTHONPATH=scripts python -m measurements.noise_draws DRAW FOLDER
 """
 
 import json

@@ -6,14 +6,14 @@ import statistics
 from collections.abc import Iterable
 from operator import itemgetter
 
-import report_paper
-import report_speed
-from gallery import ENTRIES
-from gallery import PAGE as GALLERY
-from noise_draws import TRUE
-from records import ROOT
-from report_cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
-from suites import ABLATIONS, DENSITIES, FRONTS, LONG, SAMPLES, problem_files
+from measurements.noise_draws import TRUE
+from suites.gallery import ENTRIES
+from suites.gallery import PAGE as GALLERY
+from suites.records import ROOT
+from suites.training import ABLATIONS, DENSITIES, FRONTS, LONG, SAMPLES, problem_files
+
+from reports import paper, speed
+from reports.cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -165,7 +165,7 @@ def gallery() -> str:
 
 
 TABLES = (
-    *report_paper.TABLES, *report_speed.TABLES, gallery, hard, jumps, many_axes, samples, double_wells, kernel_estimate,
+    *paper.TABLES, *speed.TABLES, gallery, hard, jumps, many_axes, samples, double_wells, kernel_estimate,
     shapes, noise_draws, others, unseen, unseen_jumps, ablation, verdicts,
 )  # fmt: skip
 

@@ -13,9 +13,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from finite_volumes import Array, Case, Faces, Mesh, slope, solve, value
-from references import COMPUTED, SQUARE
+from references import COMPUTED
+from references.smooth import SQUARE
 from scipy.special import expit
+
+from rivals.finite_volumes import Array, Case, Faces, Mesh, slope, solve, value
 
 MOST_SECONDS = 40
 _POINTS, _TIMES, _ENOUGH = 50_000, 50, 5e-8

@@ -10,11 +10,11 @@ import time
 from functools import partial
 from pathlib import Path
 
-from mesh_cases import CASES
-from records import QUIET, ROOT, Record, Records, python
-from suites import SEEDS
+from rivals.mesh_cases import CASES
 
 from lightning_pmsm.results.folder import RunFolder
+from suites.records import QUIET, ROOT, Record, Records, python
+from suites.training import SEEDS
 
 RACED = ("parabolic2d", "burgers2d", "burgers6d")
 TUNING_SECONDS, TIMES_OUR_SECONDS = 20, 10
@@ -29,7 +29,7 @@ CANDIDATES = {
 
 
 def _script(name: str, *words: object, threads: int | None = None) -> Record:
-    return json.loads(python(ROOT / "scripts" / name, *words, threads=threads).splitlines()[-1])
+    return json.loads(python("-m", name, *words, threads=threads).splitlines()[-1])
 
 
 def _has_deepxde() -> bool:
@@ -41,22 +41,24 @@ def _has_deepxde() -> bool:
 def gauss_newton(records: Records) -> None:
     for name in ("burgers2d", "burgers6d"):
         for budget in ("standard", "thorough"):
-            records.keep(f"{name}-{budget}", partial(_script, "kernels.py", "gauss_newton", name, budget, threads=1))
+            records.keep(
+                f"{name}-{budget}", partial(_script, "measurements.kernels", "gauss_newton", name, budget, threads=1)
+            )
 
 
 def compiled(records: Records) -> None:
     for name in ("burgers2d", "burgers6d", "kdv"):
-        records.keep(name, partial(_script, "kernels.py", "compiled", name, threads=1))
+        records.keep(name, partial(_script, "measurements.kernels", "compiled", name, threads=1))
 
 
 def step_counts(records: Records) -> None:
     for name in ("burgers2d", "burgers6d"):
-        records.keep(name, partial(_script, "step_counts.py", name, threads=1))
+        records.keep(name, partial(_script, "measurements.step_counts", name, threads=1))
 
 
 def adam(records: Records) -> None:
     for name in ("burgers2d", "burgers6d") if _has_deepxde() else ():
-        records.keep(name, partial(_script, "kernels.py", "adam", name, threads=1))
+        records.keep(name, partial(_script, "measurements.kernels", "adam", name, threads=1))
 
 
 def race(records: Records) -> None:
@@ -67,14 +69,14 @@ def race(records: Records) -> None:
         if _has_deepxde():
             best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
             seconds = TIMES_OUR_SECONDS * ours["training_seconds"]
-            records.keep(f"{name}-deepxde", partial(_script, "deepxde_solver.py", name, seconds, *best))
+            records.keep(f"{name}-deepxde", partial(_script, "rivals.deepxde_solver", name, seconds, *best))
     for cells in (64, 128, 256, 512):
-        records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "finite_differences.py", cells, threads=1))
+        records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "rivals.finite_differences", cells, threads=1))
 
 
 def mesh(records: Records) -> None:
     for name in CASES:
-        records.keep(name, partial(_script, "mesh_cases.py", name, threads=1))
+        records.keep(name, partial(_script, "rivals.mesh_cases", name, threads=1))
 
 
 def release(records: Records) -> None:
@@ -98,7 +100,7 @@ def _tuned(records: Records, name: str) -> tuple[float, ...]:
     """The candidate with the least true error after a short run."""
 
     def error(candidate: tuple[float, ...]) -> float:
-        run = partial(_script, "deepxde_solver.py", name, TUNING_SECONDS, *candidate, threads=1)
+        run = partial(_script, "rivals.deepxde_solver", name, TUNING_SECONDS, *candidate, threads=1)
         return records.keep("-".join([name, *(f"{value:g}" for value in candidate)]), run)["rel_l2"]
 
     return min(CANDIDATES[name], key=error)
@@ -107,14 +109,14 @@ def _tuned(records: Records, name: str) -> tuple[float, ...]:
 def double_wells(records: Records) -> None:
     """A density that splits, against a simulation of its particles and a kernel estimate from them."""
     records.train("run", "scripts/problems/densities/double_wells.yaml", "budget=thorough", QUIET)
-    records.keep("monte_carlo", partial(_script, "monte_carlo.py", records.runs / "run", threads=1))
+    records.keep("monte_carlo", partial(_script, "measurements.monte_carlo", records.runs / "run", threads=1))
 
 
 def noise_draws(records: Records) -> None:
     """The same fit on data with other noise."""
     for draw in range(NOISE_DRAWS):
         shutil.rmtree(folder := records.runs / str(draw), ignore_errors=True)
-        records.keep(str(draw), partial(_script, "noise_draws.py", draw, folder, threads=1))
+        records.keep(str(draw), partial(_script, "measurements.noise_draws", draw, folder, threads=1))
 
 
 def tuning(records: Records) -> None:

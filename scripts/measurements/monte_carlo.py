@@ -1,6 +1,6 @@
 """Check a run of problems/densities/double_wells.yaml by simulation, and race a kernel estimate against it.
 
-python scripts/monte_carlo.py RUN
+PYTHONPATH=scripts python -m measurements.monte_carlo RUN
 """
 
 import json
@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from records import Record
-from spectral import Array
+from references.spectral import Array
+from suites.records import Record
 
 import lightning_pmsm as pmsm
 

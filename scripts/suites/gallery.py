@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from PIL import Image
-from records import ROOT, Record, Records
 
 from lightning_pmsm.results.folder import RunFolder
+from suites.records import ROOT, Record, Records
 
 PAGE, IMAGES = ROOT / "docs" / "gallery.md", ROOT / "docs" / "images" / "gallery"
 _COLOURS = 128

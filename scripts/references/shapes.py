@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BarycentricInterpolator
-from spectral import Array
+
+from references.spectral import Array
 
 Reference = tuple[Array, Array]
 _SNAPSHOTS, _PER_SNAPSHOT = 100, 200

@@ -22,7 +22,7 @@ from lightning_pmsm.results.errors import error_report
 from lightning_pmsm.results.folder import RunFolder, as_json
 from lightning_pmsm.results.reference import read_reference
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 PAPER = ("burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d")
 REFERENCES = {"burgers1d": "burgers_shock.mat", "allen_cahn": "AC.mat", "kdv": "KdV.mat", "schrodinger": "NLS.mat"}
 QUIET = "figures=false"
@@ -35,6 +35,7 @@ def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
     """Run Python in a new process, on so many threads or on torch's default, in a checkout, and give its output."""
     environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "scripts"), environment.get("PYTHONPATH")]))
     command = [sys.executable, *map(str, words)]
     return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
 
@@ -45,6 +46,8 @@ class Records:
     def __init__(self, folder: Path, suite: str, references: Path | None, jobs: int = 1) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.runs, self.references = folder / f"{suite}.json", folder / suite, references
+        self.computed = folder
+        """The folder that keeps the references once they are computed."""
         self.found: dict[str, Record] = json.loads(self.path.read_text()) if self.path.exists() else {}
         self._jobs, self._lock = jobs, threading.Lock()
 
@@ -94,7 +97,8 @@ class Records:
         return {key: report[key] for key in ("rel_l2", "linf", "over_variation", "over_variation_l1")}
 
     def _computed(self, problem: str) -> tuple[np.ndarray, np.ndarray]:
-        path = self.path.parent / f"{problem}.npz"
+        self.computed.mkdir(parents=True, exist_ok=True)
+        path = self.computed / f"{problem}.npz"
         with self._lock:
             if not path.exists():
                 np.savez(path, *COMPUTED[problem]())

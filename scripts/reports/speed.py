@@ -2,10 +2,11 @@
 
 import re
 
-from comparisons import RELEASE, TIMES_OUR_SECONDS
 from matplotlib.figure import Figure
-from records import ROOT, Record
-from report_cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
+from suites.comparisons import RELEASE, TIMES_OUR_SECONDS
+from suites.records import ROOT, Record
+
+from reports.cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
 
 BAR = 1e-3
 _POWERS = {1: "", 2: "²", 3: "³"}

@@ -1,0 +1,1 @@
+"""The tables and figures that the docs make from the results of the suites."""

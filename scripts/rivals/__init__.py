@@ -1,0 +1,1 @@
+"""Other solvers, against which the benchmarks time this one."""
