@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from helpers import ROOT
 
-SPECTRAL = runpy.run_path(str(ROOT / "scripts" / "spectral.py"))
-VOLUMES = runpy.run_path(str(ROOT / "scripts" / "finite_volumes.py"))
+SPECTRAL = runpy.run_path(str(ROOT / "scripts" / "references" / "spectral.py"))
+VOLUMES = runpy.run_path(str(ROOT / "scripts" / "rivals" / "finite_volumes.py"))
 
 
 @pytest.mark.parametrize(("walls", "wave"), [("zero", np.sin), ("insulated", np.cos), ("periodic", np.sin)])

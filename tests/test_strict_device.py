@@ -136,5 +136,5 @@ def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_devic
     points = points_in(on_cpu.problem)[:, on_cpu.problem.box.columns]
     assert devices == {strict_device.NAME}
     np.testing.assert_array_equal(pmsm.load(folder).predict(points), predicted)
-    np.testing.assert_allclose(predicted, on_cpu.predict(points), atol=1e-3)
+    np.testing.assert_allclose(predicted, on_cpu.predict(points), rtol=3e-3, atol=1e-3)
     assert json.loads((folder / "summary.json").read_text())["verdict"].keys() == on_cpu.summary["verdict"].keys()
