@@ -12,8 +12,8 @@ from lightning_pmsm.files import PathLike
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.loading import Definitions, load
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.training.resume import continuation
-from lightning_pmsm.training.run import Run
+from lightning_pmsm.runs.resume import continuation
+from lightning_pmsm.runs.run import Run
 
 
 def solve(

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _ALIKE = 0.75
-"""The share of their letters that a word and its misspelling have in common."""
-_MOST_LISTED = {True: 16, False: 100}
-"""By whether there is a guess."""
+"""A word and its misspelling have at least this share of their letters in common."""
+_MOST_LISTED, _MOST_LISTED_WITH_GUESS = 100, 16
 
 
 class InputError(ValueError):
@@ -27,20 +26,20 @@ class Interrupted(KeyboardInterrupt):
 
 
 def shorten(value: object, length: int = 80) -> str:
-    """One printable line of a user's text, for quoting in a message."""
+    """Return one printable line of a user's text, for quoting in a message."""
     text = str(value)
     line = "".join(c if c.isprintable() else " " for c in text[:length])
-    return line + "..." * (len(text) > length)
+    return f"{line}..." if len(text) > length else line
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
-    """The one of `known` that `name` may be a misspelling of, if any."""
+    """Return the one of `known` that `name` may be a misspelling of, if any."""
     scores = {choice: _likeness(name.casefold(), choice.casefold()) for choice in sorted(known)}
     return max((choice for choice in scores if scores[choice] >= _ALIKE), key=scores.__getitem__, default=None)
 
 
 def _likeness(typed: str, choice: str) -> float:
-    """One for the same word. In words of one or two letters, any difference makes another word."""
+    """Score two words' likeness, up to one. In words of one or two letters, any difference makes another word."""
     if typed == choice or min(len(typed), len(choice)) < 3:
         return float(typed == choice)
     ratio = difflib.SequenceMatcher(None, typed, choice).ratio()
@@ -51,13 +50,13 @@ def _likeness(typed: str, choice: str) -> float:
 
 
 def unknown(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
-    """An error for a name that is not among `known`, with the one that it misspells, or else with all of them."""
+    """Make an error for a name that is not among `known`, with the one that it misspells, or else with all of them."""
     text, choices = shorten(name), sorted(known)
     if not choices:
         return InputError(f"unknown {kind} '{text}'; there are none to choose from")
     guess = nearest(text, choices)
     message = f"unknown {kind} '{text}'" + (f"; did you mean '{guess}'?" if guess else "")
-    if len(choices) <= _MOST_LISTED[guess is not None]:
+    if len(choices) <= (_MOST_LISTED if guess is None else _MOST_LISTED_WITH_GUESS):
         message += f" (known: {', '.join(choices)})"
     return InputError(f"{message}{'' if message.endswith('?') else '.'} {advice}" if advice else message)
 

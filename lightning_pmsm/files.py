@@ -21,11 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)
-"""Seconds."""
+"""A rename that is refused is tried again after each of these pauses, in seconds."""
 
 
 def existing_file(path: PathLike) -> Path:
-    """`path`, if it is a file that can be read."""
+    """Return the path, and refuse it unless it is a file that can be read."""
     file = Path(path)
     if not file.is_file():
         raise InputError("this is a folder, not a file" if file.is_dir() else "no such file")
@@ -35,7 +35,7 @@ def existing_file(path: PathLike) -> Path:
 
 
 def encoding_of(path: Path) -> str:
-    """What the byte-order mark says; else UTF-16 by its zero bytes, UTF-8 if valid, or Windows-1252."""
+    """Guess the encoding: by the byte-order mark, else UTF-16 by its zero bytes, UTF-8 if valid, or Windows-1252."""
     with path.open("rb") as stream:
         block = stream.read(1 << 20)
         for mark, encoding in _MARKS:
@@ -55,7 +55,7 @@ def encoding_of(path: Path) -> str:
 
 
 def text_lines(path: PathLike) -> Iterator[str]:
-    """The decoded lines of a file, whatever its encoding and line ends."""
+    """Yield the decoded lines of a file, whatever its encoding and line ends."""
     file = existing_file(path)
     try:
         with file.open(encoding=encoding_of(file)) as stream:
@@ -66,7 +66,7 @@ def text_lines(path: PathLike) -> Iterator[str]:
 
 
 def _replace(scratch: Path, target: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has the target open, which is mostly for a moment."""
+    """Rename a file, with retries. Windows refuses while a reader or a virus scanner briefly has the target open."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             scratch.replace(target)
@@ -95,6 +95,12 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
     with written_whole(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+    """Write bytes, whole or not at all."""
+    with written_whole(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def new_output(path: PathLike, overwrite: bool) -> Path:

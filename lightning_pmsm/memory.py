@@ -9,7 +9,7 @@ import torch
 
 
 def available_memory() -> int:
-    """Free memory, within the container's limit if there is one."""
+    """Return the bytes of free memory, within the container's limit if there is one."""
     available = int(psutil.virtual_memory().available)
     for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
         if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdecimal():
@@ -18,7 +18,7 @@ def available_memory() -> int:
 
 
 def peak_memory() -> int:
-    """The most bytes that this process has held."""
+    """Return the most bytes that this process has held."""
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource
@@ -27,7 +27,7 @@ def peak_memory() -> int:
 
 
 def keep_freed_memory() -> None:
-    """glibc returns freed memory to the system until it has seen a block this large come and go.
+    """Make glibc keep freed memory, which it returns to the system until a block this large has come and gone.
 
     Faulting those pages in again for every chunk of points costs up to a third of an Adam step.
     """

@@ -20,7 +20,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 
 def read_yaml(path: PathLike) -> Any:
-    """The data in a YAML file."""
+    """Return the data in a YAML file."""
     if existing_file(path).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES // 1024} KiB")
     text = "".join(text_lines(path))
@@ -30,7 +30,7 @@ def read_yaml(path: PathLike) -> Any:
 
 
 def parse_yaml(text: str) -> Any:
-    """Nested dicts and lists of text, numbers, booleans and None. Keys are always text."""
+    """Parse nested dicts and lists of text, numbers, booleans and None. Keys are always text."""
     text = text.replace("\xa0", " ").replace("\t", "    ")
     try:
         _screen(text)
@@ -94,7 +94,7 @@ def _scalar(text: str) -> Any:
 
 
 def _cut_at_comma(node: yaml.Node) -> bool:
-    """Inside [...] and {...}, YAML cuts `max(x, y)` at its comma."""
+    """Tell whether a formula was cut short. Inside [...] and {...}, YAML cuts `max(x, y)` at its comma."""
     return isinstance(node, yaml.ScalarNode) and not node.style and node.value.count("(") > node.value.count(")")
 
 
@@ -123,7 +123,7 @@ def _rejoined_pairs(pairs: list[tuple[yaml.Node, yaml.Node]]) -> list[tuple[yaml
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes any text that `parse_yaml` would read back as a number, and writes no aliases."""
+    """A dumper that quotes any text that `parse_yaml` would read back as a number, and writes no aliases."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -133,5 +133,5 @@ _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(_DECIMAL.pat
 
 
 def dump_yaml(data: Any) -> str:
-    """Text that `parse_yaml` reads back as `data`."""
+    """Return text that `parse_yaml` reads back as `data`."""
     return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10**6)

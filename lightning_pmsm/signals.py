@@ -12,14 +12,14 @@ Handler = Callable[[int, Any], None]
 
 
 def handle_stops(handler: Handler) -> dict[int, Any]:
-    """Gives the handlers that this one replaces. Outside the main thread, where Python allows none, it does nothing."""
+    """Install a handler, and return those it replaces. Do nothing outside the main thread, where Python allows none."""
     in_main = threading.current_thread() is threading.main_thread()
     return {number: signal.signal(number, handler) for number in STOP_SIGNALS if in_main}
 
 
 @contextmanager
 def stops_handled(handler: Handler) -> Iterator[None]:
-    """The same for a while."""
+    """Handle the stop signals within this context, and then restore the earlier handlers."""
     earlier = handle_stops(handler)
     try:
         yield

@@ -1,3 +1,5 @@
+import ast
+import functools
 import json
 import multiprocessing
 import os
@@ -16,10 +18,12 @@ from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.cli.main import main
+from lightning_pmsm.geometry.axes import Axis, at_random_times
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.plain_yaml import dump_yaml
-from lightning_pmsm.problem.domain import Random, at_random_times
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.training import checkpoints
+from lightning_pmsm.runs import checkpoints
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d"]
@@ -101,9 +105,24 @@ def problem_file(base=HEAT, name="problem.yaml", **changes):
     return name
 
 
+@functools.cache
+def package_modules():
+    """All the nodes in the syntax tree of each module, by the module's name."""
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): list(
+            ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        )
+        for path in sorted((ROOT / "lightning_pmsm").rglob("*.py"))
+    }
+
+
+def box_of(**intervals):
+    return Box(tuple(Axis(name, *interval) for name, interval in intervals.items()))
+
+
 def points_in(problem, n=50, seed=0):
     random = Random(seed)
-    return at_random_times(problem.box.sample(n, random), problem.time, random)
+    return at_random_times(problem.box.sample(n, random), problem.span, random)
 
 
 def fit(problem, callbacks=(), network=None, **overrides):
@@ -163,7 +182,7 @@ def _killed_at(spot, words):
 def kill_at(spot, words):
     """Run a command in a new process that dies after step "PHASE.STEP". A fork server saves each one the imports."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_pmsm.training.run", "torch._dynamo", "wandb"])
+    context.set_forkserver_preload(["lightning_pmsm.runs.run", "torch._dynamo", "wandb"])
     child = context.Process(target=_killed_at, args=(spot, words), daemon=True)
     child.start()
     child.join(300)

@@ -111,6 +111,7 @@ def test_a_starved_run_is_not_called_converged(name, method):
 
 @pytest.mark.slow
 def test_the_estimate_sees_a_narrow_peak_above_a_noisy_background():
+    """On points that meet only the background, the estimate would be one."""
     steps = {
         "budget.initial_steps": 10,
         "budget.round_steps": 1,
@@ -118,4 +119,4 @@ def test_the_estimate_sees_a_narrow_peak_above_a_noisy_background():
         "budget.test_points": 40_000,
     }
     summary = pmsm.solve("peak10d", figures=False, progress=False, **steps).summary
-    assert summary["verdict"]["error_estimate"] > summary["rel_l2"] / 2
+    assert 1 / 2 < summary["verdict"]["error_estimate"] / summary["rel_l2"] < 10

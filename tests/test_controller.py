@@ -6,11 +6,14 @@ from dataclasses import replace
 import pytest
 from helpers import problem
 
-from lightning_pmsm.control.controller import Controller
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab, origin_of
+from lightning_pmsm.config.compose import configure
+from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.state import Action, State, TimePiece
-from lightning_pmsm.control.verdict import Circumstances, Estimate, verdict
+from lightning_pmsm.estimation.estimate import Estimate
+from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab, origin_of
+from lightning_pmsm.estimation.verdict import Circumstances, verdict
+from lightning_pmsm.formulations import formulate
+from lightning_pmsm.records import from_plain, to_plain
 
 SPAN, STEP_WORK, BLOCK = (0.0, 1.0), [1.0, 1.3, 2.0, 3.0], 30
 
@@ -20,14 +23,14 @@ def measurement(piece, own, made, growth, **findings):
     squares = [0.0] * ORIGINS
     for start, error in made:
         squares[origin_of(start, SPAN)] += (error * math.exp(growth * (piece.start - start))) ** 2
-    slab = Slab(piece.start, piece.end, [0.0], [1.0], [math.sqrt(sum(squares))])
+    slab = Slab(piece.span, [0.0], [1.0], [math.sqrt(sum(squares))])
     by_origin = [[square * piece.length] for square in squares]
     return replace(Measurement([slab], [own], [0.0], by_origin, {}, {}, 1.0), **findings)
 
 
 def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, **options):
     """Runs the controller to its end. `law` gives a piece's error; further blocks halve it."""
-    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
+    controller = MarchingController(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:
         piece = state.piece
@@ -35,8 +38,8 @@ def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own
         latest = measurement(piece, own, [*made, (piece.start, own)], growth, **findings(piece, own))
         measured = [*(m for _, m in kept), latest]
         estimate = Estimate.of(measured, [1.0]).error
-        action = controller.decide(state, measured, estimate, spent)
-        state = State.from_dict(state.to_dict())
+        action, state = controller.decide(state, measured, spent)
+        state = from_plain(State, to_plain(state))
         if action in (Action.ADVANCE, Action.FINISH):
             kept, made = [*kept, (piece, measured[-1])], [*made, (piece.start, own)]
         elif action is Action.START_AGAIN:
@@ -78,12 +81,12 @@ def test_a_limit_in_space_is_met_by_growth_and_not_by_ever_shorter_pieces():
 
 
 def test_the_largest_network_is_tried_on_a_shorter_piece_if_it_breaks_the_tolerance():
-    controller = Controller(SPAN, 1e-3, 5000, STEP_WORK, [1.0], may_start_again=False)
+    controller = MarchingController(SPAN, 1e-3, 5000, STEP_WORK, [1.0], may_start_again=False)
     for error, action in ((8e-3, Action.RETRY), (9e-4, Action.FINISH)):
         state, spent, decided = controller.first_state(level=len(STEP_WORK) - 1), 0, Action.CONTINUE
         while decided is Action.CONTINUE:
             measured, spent = [measurement(state.piece, error, [(0.0, error)], 0.0, misfit=[error])], spent + BLOCK
-            decided = controller.decide(state, measured, error, spent)
+            decided, state = controller.decide(state, measured, spent)
         assert decided is action and (state.piece.end < 1) == (action is Action.RETRY)
 
 
@@ -133,10 +136,10 @@ def test_accuracy_is_given_up_early_enough_to_pay_for_a_hard_time_later():
 
 @pytest.mark.parametrize(("error", "action"), [(1.0, Action.RETRY_AFRESH), (5e-3, Action.FINISH)])
 def test_the_last_work_goes_to_a_retry_only_if_the_piece_is_spoilt(error, action):
-    controller = Controller(SPAN, 1e-5, 3.2 * BLOCK, STEP_WORK, [1.0], may_start_again=False)
+    controller = MarchingController(SPAN, 1e-5, 3.2 * BLOCK, STEP_WORK, [1.0], may_start_again=False)
     state = controller.first_state(level=1)
     measured = [measurement(state.piece, error, [(0.0, error)], 0.0)]
-    assert controller.decide(state, measured, error, BLOCK) is action
+    assert controller.decide(state, measured, BLOCK).action is action
 
 
 @pytest.mark.parametrize("work", [100, 400, 1500])
@@ -164,9 +167,10 @@ def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause
     heat, starts = problem(time=SPAN), [0, 0.25, 0.5, 0.75]
     made, found = [(t, own) for t in starts], {"residuals": {"equations": 1.0}, "worst": {"equations": [0.5, 0.5]}}
     measured = [
-        measurement(TimePiece(t, t + 0.25, 0), own, made[: k + 1], growth, **found) for k, t in enumerate(starts)
+        measurement(TimePiece((t, t + 0.25), 0), own, made[: k + 1], growth, **found) for k, t in enumerate(starts)
     ]
-    entry = verdict(heat, choose_defaults(heat), measured, Circumstances({"schedule": schedule}, None, short_of_work))
+    formulation, run = formulate(heat, configure()), Circumstances({"schedule": schedule}, None, short_of_work)
+    entry = verdict(heat, formulation.guess.scales.scale, measured, run, formulation.checks(measured, run))
     assert entry["converged"] if cause is None else cause in entry["cause"] and entry["try"]
     assert entry["trusted_until"] == (1 if cause is None else 0.5 if growth else 0)
 
@@ -174,6 +178,6 @@ def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause
 @pytest.mark.parametrize(("relief", "error"), [(1e-3, 5e-4), (0.8, 1.0)])
 def test_a_peak_that_was_dropped_is_no_flat_field(relief, error):
     """Both vary by no more than their error. Only the second started from a structure."""
-    faint = Slab(0.0, 1.0, [0.0], [4e-4**2], [5e-4])
+    faint = Slab((0.0, 1.0), [0.0], [4e-4**2], [5e-4])
     measured = Measurement([faint], [5e-4], [0.0], [], {}, {}, 1.0, relief=[relief])
     assert Estimate.of([measured], [1.0]).error == pytest.approx(error)

@@ -3,27 +3,28 @@ from helpers import PAPER, problem
 
 from lightning_pmsm import configure
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.formulations import formulate
 from lightning_pmsm.training.schedule import Schedule
 
 
 def test_the_papers_problems_get_the_papers_densities():
-    monitors = [choose_defaults(find_problem(name)).monitor for name in PAPER]
+    monitors = [first_guess(find_problem(name)).scales.monitor for name in PAPER]
     assert monitors == ["gradient", "value", "value", "gradient"]
 
 
 def test_defaults_follow_a_change_of_units():
-    plain = choose_defaults(find_problem("burgers1d"))
+    plain = first_guess(find_problem("burgers1d"))
     other = problem(
         domain={"x": [-1e-3, 1e-3]}, time=[5e3, 6e3], time_step=None, exact=None, initial="u = 273 - 300*sin(1e3*pi*x)",
         equations="u_t + 1e-6*(u - 273)/300*u_x = 1e-9*0.01/pi*u_xx", boundary={"x": "u = 273"},
     )  # fmt: skip
-    scaled = choose_defaults(other)
-    assert scaled.offset[0] == pytest.approx(273 + 300 * plain.offset[0])
-    assert scaled.scale[0] == pytest.approx(300 * plain.scale[0], rel=1e-3)
+    scaled = first_guess(other)
+    assert scaled.scales.offset[0] == pytest.approx(273 + 300 * plain.scales.offset[0])
+    assert scaled.scales.scale[0] == pytest.approx(300 * plain.scales.scale[0], rel=1e-3)
     assert scaled.time_step == pytest.approx(1e3 * plain.time_step)
-    assert scaled.residual_scales["equations"][0] == pytest.approx(
-        0.3 * plain.residual_scales["equations"][0], rel=0.05
+    assert scaled.scales.residual_scales["equations"][0] == pytest.approx(
+        0.3 * plain.scales.residual_scales["equations"][0], rel=0.05
     )
 
 
@@ -39,33 +40,34 @@ def test_defaults_follow_a_change_of_units():
     ],
 )
 def test_a_flat_start_takes_its_scale_from_what_drives_it(changes, amplitude):
-    assert amplitude / 4 < choose_defaults(problem(**changes)).scale[0] < amplitude * 4
+    assert amplitude / 4 < first_guess(problem(**changes)).scales.scale[0] < amplitude * 4
 
 
 def test_a_field_that_starts_at_zero_takes_its_scale_from_its_partner():
-    u, v = choose_defaults(find_problem("schrodinger")).scale
+    u, v = first_guess(find_problem("schrodinger")).scales.scale
     assert u / 3 < v < u * 3
 
 
 def test_the_time_step_follows_the_speed_over_a_long_time():
     pulse = find_problem("periodic_pulse")
-    assert choose_defaults(pulse).time_step == pytest.approx(0.05)
-    assert choose_defaults(pulse.replace(time=[0, 10])).time_step == pytest.approx(0.1)
+    assert first_guess(pulse).time_step == pytest.approx(0.05)
+    assert first_guess(pulse.replace(time=[0, 10])).time_step == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(("end", "network", "pieces"), [(1, "small", 1), (10, "small", 10), (10, "paper", 1)])
 def test_a_network_covers_one_turn_of_a_periodic_axis(end, network, pieces):
     pulse = find_problem("periodic_pulse").replace(time=[0, end])
-    assert len(Schedule.of(pulse.time, choose_defaults(pulse), configure(network=network).fixed()).pieces) == pieces
+    settings = configure(network=network).fixed()
+    assert len(Schedule.of(formulate(pulse, settings), settings).pieces) == pieces
 
 
 def test_a_coefficient_with_a_pole_does_not_pass_for_fast_transport():
     sphere = problem(equations="u_t = 0.01*(u_xx + 2/x*u_x)", initial="u = 1", time_step=None, exact=None)
-    assert choose_defaults(sphere).time_step == pytest.approx(0.5 / 20)
+    assert first_guess(sphere).time_step == pytest.approx(0.5 / 20)
 
 
 def test_the_background_is_the_median_of_the_start():
-    assert choose_defaults(problem(initial="u = 300 + exp(-500*(x - 0.5)^2)")).offset == pytest.approx((300,))
+    assert first_guess(problem(initial="u = 300 + exp(-500*(x - 0.5)^2)")).scales.offset == pytest.approx((300,))
 
 
 @pytest.mark.parametrize(
@@ -78,4 +80,6 @@ def test_the_background_is_the_median_of_the_start():
     ],
 )
 def test_the_sines_in_the_data_become_inputs(changes, waves):
-    assert [(wave.axis, wave.cycles) for wave in choose_defaults(problem(**changes)).waves] == waves
+    made = problem(**changes)
+    inputs = first_guess(made).inputs(made.box, made.span, quadratic=True, controlled=True)
+    assert [(wave.axis, wave.cycles) for wave in inputs.waves] == waves

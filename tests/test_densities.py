@@ -11,12 +11,14 @@ from helpers import OSCILLATORS, QUIET, assert_same_run, nested, oscillators_at,
 from scipy.stats import multivariate_normal, norm
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.density import density_of, frames_on
-from lightning_pmsm.networks.density import DensityNetwork, PeakNetwork, Shape
-from lightning_pmsm.networks.jets import jets_at, trainable
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.formulations.density.examination import examination_of
+from lightning_pmsm.formulations.density.networks import frames_on
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.density import DensityNetwork
+from lightning_pmsm.networks.jets.interface import trainable
+from lightning_pmsm.networks.peak import PeakNetwork, PeakSize
 from lightning_pmsm.results.trust import judge
+from lightning_pmsm.symbolic.basis import Basis
 
 SPREADING = {
     "domain": {"x": [-3, 3]},
@@ -78,14 +80,14 @@ def test_in_many_dimensions_a_wall_in_the_tail_is_counted_as_an_error():
 
 
 def test_each_peak_is_found_and_followed():
-    frames = density_of(problem(PAIR)).ensemble.frames
+    frames = examination_of(problem(PAIR)).ensemble.frames
     turned = np.outer([0.5, -0.6], [np.cos(1), np.sin(1)])
     np.testing.assert_allclose(frames.mean[-1], turned, atol=1e-6)
     np.testing.assert_allclose(frames.log_height[-1].exp(), [0.02 / 0.028, 0.1 * 0.01 / 0.018], rtol=1e-5)
 
 
 def test_the_frames_shear_and_turn_as_the_covariance_does():
-    frames = density_of(problem(OSCILLATORS)).ensemble.frames
+    frames = examination_of(problem(OSCILLATORS)).ensemble.frames
     mean, covariance = oscillators_at(1.0)
     np.testing.assert_allclose(frames.mean[-1, 0], mean, atol=1e-6)
     np.testing.assert_allclose(frames.colouring[-1, 0] @ frames.colouring[-1, 0].T, covariance, atol=1e-6)
@@ -94,9 +96,9 @@ def test_the_frames_shear_and_turn_as_the_covariance_does():
 @pytest.mark.parametrize("corrected", [False, True])
 @pytest.mark.parametrize("logarithm", [False, True])
 def test_jets_and_jacobians_match_nested_autograd(corrected, logarithm):
-    ensemble, random = density_of(problem(PAIR)).ensemble, Random(0)
-    shape = Shape(3, 2, quadratic=True, degrees=3, full=True)
-    net = DensityNetwork([PeakNetwork.new(frame, shape, random) for frame in frames_on(ensemble, (0, 1))])
+    ensemble, random = examination_of(problem(PAIR)).ensemble, Random(0)
+    size = PeakSize(3, 2, quadratic=True, degrees=3, full=True)
+    net = DensityNetwork([PeakNetwork.new(frame, size, random) for frame in frames_on(ensemble, (0, 1))])
     for _ in range(2):
         with torch.no_grad():
             for parameter in trainable(net):
@@ -106,7 +108,7 @@ def test_jets_and_jacobians_match_nested_autograd(corrected, logarithm):
     basis = Basis(Basis.of([(0, 1), (2,)]).indices, (((1.0, (0, 0)), (2.5, (1, 1)), (-3.0, (2,))),), logarithm)
     function = (lambda z: net(z).log()) if logarithm else net
     expected = torch.stack([sum(w * nested(function, z, index) for w, index in channel) for channel in basis.channels])
-    jets, adjoint = jets_at(net, z, basis), random.normal(*expected.shape)
+    jets, adjoint = net.jets_at(z, basis), random.normal(*expected.shape)
     torch.testing.assert_close(jets.evaluate(record=True), expected, rtol=1e-7, atol=0)
     slopes = (torch.autograd.grad(row, trainable(net), retain_graph=True) for row in (adjoint * expected).sum((0, 2)))
     rows = torch.stack([torch.cat([part.flatten() for part in parts]) for parts in slopes])
@@ -173,7 +175,7 @@ def test_a_density_is_stopped_judged_resumed_and_extended(oscillators):
 
 
 def test_a_density_is_exported(cli, oscillators):
-    z = density_of(oscillators.problem).ensemble.draw((0, 1), 33, Random(0))
+    z = examination_of(oscillators.problem).ensemble.draw((0, 1), 33, Random(0))
     for name in ("u.onnx", "u.pt2"):
         assert cli("export", oscillators.run_dir, "-o", name)[0] == 0
     from_onnx = onnxruntime.InferenceSession("u.onnx").run(["fields"], {"points": z.numpy()})[0]

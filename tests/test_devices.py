@@ -161,6 +161,6 @@ def test_compiling_without_a_compiler_fails_before_the_run(cli, monkeypatch):
     def missing(*_):
         raise RuntimeError("No working C++ compiler found")
 
-    monkeypatch.setattr("lightning_pmsm.training.trainer.Fused", missing)
+    monkeypatch.setattr("lightning_pmsm.runs.trainer.Fused", missing)
     code, _, error = cli("train", problem_file(), "compile=true", "run_dir=run")
     assert code == 2 and "compile=true needs a C++ compiler" in error and not Path("run").exists()

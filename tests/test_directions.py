@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import CONTROLLED, nested, points_in, problem
+from helpers import CONTROLLED, box_of, nested, points_in, problem
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.directions import inputs_along
-from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.enrichment.directions import Directions
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.geometry.axes import Role
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Features
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.symbolic.basis import Basis
 
 SLANTED = {
     "domain": {"x1..x6": [-1, 1], "x7..x12": [1, 5]},
@@ -35,17 +36,18 @@ SLANT = np.arange(1, 13) * np.repeat([1, 2], 6)
     ],
 )
 def test_the_directions_span_all_that_the_formulas_depend_on(changes, spanned):
-    found, spanned = (
-        np.reshape(rows, (-1, 12)) for rows in (choose_defaults(problem(SLANTED, **changes)).directions, spanned)
-    )
+    enrichments = first_guess(problem(SLANTED, **changes)).enrichments
+    vectors = [vector for found in enrichments if isinstance(found, Directions) for vector in found.vectors]
+    found, spanned = (np.reshape(rows, (-1, 12)) for rows in (vectors, spanned))
     assert len(found) == len(spanned)
     np.testing.assert_allclose(spanned @ found.T @ found, spanned, atol=1e-9)
 
 
 def test_the_inputs_of_a_hundred_axes_have_unit_variance_and_the_right_derivatives():
-    box, random = Box(tuple(f"x{k}" for k in range(100)), (-1e-5,) * 100, (3e-5 / 7,) * 100, (False,) * 100), Random(0)
-    formulas = inputs_along(torch.linalg.qr(random.normal(100, 2))[0].T.tolist(), box, quadratic=True)
-    features, z = Features(box, (0, 1), True, (), formulas, muted=True), box.over((0, 1)).sample(4000, random)
+    box, random = box_of(**{f"x{k}": (-1e-5, 3e-5 / 7) for k in range(100)}, t=(0, 1, False, Role.TIME)), Random(0)
+    directions = Directions(torch.linalg.qr(random.normal(100, 2))[0].T.tolist())
+    formulas = directions.inputs(box, (0, 1), quadratic=True).formulas
+    features, z = Features(box, (0, 1), True, (), formulas, muted=True), box.space_time((0, 1)).sample(4000, random)
     assert len(features) == 1 + 100 + 4 and features(z)[:, 1:101].abs().max() <= 0.01
     torch.testing.assert_close(features(z)[:, 101:103].square().mean(0), torch.ones(2).double(), atol=0.1, rtol=0)
     torch.testing.assert_close(features.jets(z[:3], Basis.of([(7,)]))[1], nested(features, z[:3], (7,)))

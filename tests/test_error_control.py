@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +27,9 @@ from helpers import (
 from scipy.integrate import solve_ivp
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control import measurement
-from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.controller import Controller, Decision
 from lightning_pmsm.control.state import Action, TimePiece
+from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.trust import judge
 from lightning_pmsm.training.callbacks import effort
@@ -112,8 +113,8 @@ def test_the_error_of_a_fixed_schedule_is_measured(settings):
 
 
 def measured_growth(monkeypatch, **changes):
-    found, measure = [], measurement._growth
-    monkeypatch.setattr(measurement, "_growth", lambda *arguments: found.append(measure(*arguments)) or found[-1])
+    found, measure = [], ErrorMeter._growth
+    monkeypatch.setattr(ErrorMeter, "_growth", lambda *arguments: found.append(measure(*arguments)) or found[-1])
     pmsm.solve(problem(boundary={"x": "free"}, exact=None, **changes), **TINY | {"budget.final_steps": 20})
     return found[-1].item()
 
@@ -220,12 +221,11 @@ def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypat
     good, decide, given_up = pmsm.solve(waves, **CONTROLLED), Controller.decide, effort._given_up
 
     def retry_in_vain(self, state, *arguments):
-        action = Action.FINISH if state.retries else decide(self, state, *arguments)
+        action, state = (Action.FINISH, state) if state.retries else decide(self, state, *arguments)
         if action is Action.FINISH and (not state.retries or state.piece.end < 0.5):
-            start, end = (0.25, 0.5) if state.retries else (0.0, 0.25)
-            state.piece, state.retries = TimePiece(start, end, 0), 1
-            return Action.ADVANCE if start else Action.RETRY_AFRESH
-        return action
+            span, action = ((0.25, 0.5), Action.ADVANCE) if state.retries else ((0.0, 0.25), Action.RETRY_AFRESH)
+            state = replace(state, piece=TimePiece(span, 0), retries=1)
+        return Decision(action, state)
 
     monkeypatch.setattr(Controller, "decide", retry_in_vain)
     monkeypatch.setattr(effort, "_given_up", lambda module: module.control.retries > 0)

@@ -13,11 +13,11 @@ from helpers import CONTROLLED, in_new_process, points_in, problem
 from torch import nn
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.problem.algebra import FUNCTIONS
-from lightning_pmsm.problem.domain import Random
-from lightning_pmsm.problem.portable import from_text
-from lightning_pmsm.results import graphs, onnx_operators
-from lightning_pmsm.results.onnx_operators import Float64Operators
+from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.results.export import graphs, onnx_operators
+from lightning_pmsm.results.export.onnx_operators import Float64Operators
+from lightning_pmsm.symbolic.algebra import FUNCTIONS
 
 NOTCHED = {
     "domain": {"x": [-1, 1], "y": [-1, 1]},
@@ -59,7 +59,7 @@ def test_a_shape_with_a_corner_is_exported(cli):
     solution = pmsm.solve(made, trainer={"max_steps": 2}, **CONTROLLED)
     assert any("atan" in formula.text for formula in solution.network.networks[0].features.formulas)
     assert cli("export", solution.run_dir, "-o", "u.onnx")[0] == 0
-    z = np.r_[made.box.points(50, made.time, Random(0))[:, :2], [[0, 0], [1, 0], [0, -1]]]
+    z = np.r_[made.box.points(50, made.span, Random(0)), [[0, 0], [1, 0], [0, -1]]]
     (values,) = onnxruntime.InferenceSession("u.onnx").run(None, {"points": z})
     np.testing.assert_allclose(values, solution.predict(z), rtol=0, atol=1e-12)
 

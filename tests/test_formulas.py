@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_pmsm import InputError
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.program import Program
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.program import Program
 
 X, Y = sympy.symbols("x y")
 

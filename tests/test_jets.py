@@ -4,13 +4,14 @@ from helpers import WAVES, nested, points_in, problem
 from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.networks.activations import Fused, activation_for, compiled_activations
-from lightning_pmsm.networks.jets import AutogradJets, jets_at
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.networks.jets.activations import Fused, activation_for, compiled_activations
+from lightning_pmsm.networks.jets.interface import AutogradJets
+from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import GaussNewton, assign
 from lightning_pmsm.optim.matrices import factorised, lower_gram
 from lightning_pmsm.optim.objective import Objective, Term
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.symbolic.basis import Basis
 
 LAPLACIAN = ((1.0, (0, 0)), (2.5, (1, 1)), (-3.0, (2,)))
 BASES = [
@@ -42,7 +43,9 @@ def waves():
 
 
 @pytest.mark.parametrize("basis", BASES, ids=["value", "laplacian", "second", "fourth"])
-@pytest.mark.parametrize(("kind", "quadratic"), [(jets_at, True), (jets_at, False), (AutogradJets, True)])
+@pytest.mark.parametrize(
+    ("kind", "quadratic"), [(SolutionNetwork.jets_at, True), (SolutionNetwork.jets_at, False), (AutogradJets, True)]
+)
 def test_jets_gradients_and_jacobians_match_nested_autograd(waves, kind, quadratic, basis):
     net, z = network(waves, quadratic), points_in(waves, 4)
     expected = torch.stack([sum(w * nested(net, z, index) for w, index in channel) for channel in basis.channels])
@@ -61,7 +64,7 @@ def test_jets_gradients_and_jacobians_match_nested_autograd(waves, kind, quadrat
 def test_the_loops_for_torch_compile_match_nested_autograd(waves, basis):
     with compiled_activations(), torch.compiler.set_stance("force_eager"):
         assert activation_for(basis) is Fused
-        test_jets_gradients_and_jacobians_match_nested_autograd(waves, jets_at, True, basis)
+        test_jets_gradients_and_jacobians_match_nested_autograd(waves, SolutionNetwork.jets_at, True, basis)
     assert activation_for(basis) is not Fused
 
 
@@ -112,7 +115,7 @@ def test_the_objective_is_the_weighted_mean_square_with_its_true_jacobian(waves)
 def test_a_periodic_axis_is_exact_in_every_derivative(waves):
     net, z = network(waves), points_in(waves, 5)
     around = z + torch.tensor([2 * torch.pi, 0, 0], dtype=torch.float64)
-    torch.testing.assert_close(jets_at(net, z, BASES[3]).evaluate(), jets_at(net, around, BASES[3]).evaluate())
+    torch.testing.assert_close(net.jets_at(z, BASES[3]).evaluate(), net.jets_at(around, BASES[3]).evaluate())
 
 
 @pytest.mark.parametrize("threads", [1, 2], ids=["scipy", "torch"])

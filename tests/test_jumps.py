@@ -134,10 +134,13 @@ def test_a_step_opens_into_a_fan_and_does_not_stand():
 def test_a_run_is_resumed_while_its_second_piece_is_sharpened():
     settings = {"network.pieces": 2, "tolerance": 3e-2}
     whole = riemann(2, 0.5, run_dir="whole", **settings)
-    assert len(whole.measured) == 2 and whole.measured[1].viscosity < whole.defaults.viscosity
+    assert (
+        len(whole.measured) == 2
+        and whole.measured[1].smoothing["viscosity"] < whole.formulation.smoothing.sizes["viscosity"]
+    )
     last_phase = int(RunFolder(whole.run_dir).read_metrics()[-1]["phase"])
     stopped = riemann(2, 0.5, run_dir="r", trainer={"max_epochs": last_phase - 2}, **settings)
-    assert stopped.measured[1].viscosity > whole.measured[1].viscosity
+    assert stopped.measured[1].smoothing["viscosity"] > whole.measured[1].smoothing["viscosity"]
     pmsm.resume("r")
     assert_same_run("r", whole)
 

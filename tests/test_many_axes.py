@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.problem.parser import Parser
+from lightning_pmsm.symbolic.parser import Parser
 
 RING = {
     "domain": {"x1..xN": ["-L", "L"]},

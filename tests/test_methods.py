@@ -7,12 +7,14 @@ from helpers import FRONT, PAPER, QUIET, TINY, WAVES, fit, points_in, problem, w
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.formulations import formulate
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.methods import METHODS
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.sampling.batches import by_importance, cumulative_chances
 from lightning_pmsm.training.callbacks.base import PhaseCallback
-from lightning_pmsm.training.schedule import METHODS, Schedule
+from lightning_pmsm.training.schedule import Schedule
 
 
 def flat(network):
@@ -29,7 +31,7 @@ class Recorder(PhaseCallback):
         self.steps.append(
             {
                 "phase": module.data.phase,
-                "batch": batch,
+                "batch": batch.rows,
                 "network": flat(module.network),
                 "reference": flat(module.reference),
                 "anchored": module.terms()["initial"].reference is not None,
@@ -49,9 +51,7 @@ def test_the_paper_presets(name, rounds, epochs, points):
     shipped = find_problem(name)
     for method in METHODS:
         settings = pmsm.configure(experiment=f"paper_{name}", method=method)
-        phases = [
-            p for p in Schedule.of(shipped.time, choose_defaults(shipped), settings).phases if p.network == "solution"
-        ]
+        phases = [p for p in Schedule.of(formulate(shipped, settings), settings).phases if p.network == "solution"]
         assert sum(phase.steps for phase in phases) == epochs
         assert sum(phase.stage == "extension" for phase in phases) == (rounds if "pmsm" in method else 0)
         assert phases[-1].particles[1] + settings.budget.uniform_points == points
@@ -203,8 +203,10 @@ def test_a_users_own_module(optimizer):
         return torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.SiLU(), torch.nn.Linear(8, 1))
 
     settings = {"optimizer": optimizer, "method": "wr_pmsm", "budget.final_steps": 20}
+    settings |= {"optimizer.lr": 0.03, "budget.final_steps": 300} if optimizer == "adam" else {}
     solution = pmsm.solve(problem(), network=make(), **TINY | settings)
-    assert solution.summary["rel_l2"] < (0.02 if optimizer == "gauss_newton" else 0.8)
+    assert solution.summary["rel_l2"] < (0.02 if optimizer == "gauss_newton" else 0.15)
+    assert (weights(solution) != flat(make())).all()
     with pytest.raises(pmsm.InputError, match="network=MyNetwork"):
         pmsm.load(solution.run_dir)
     assert torch.equal(weights(pmsm.load(solution.run_dir, network=make())), weights(solution))

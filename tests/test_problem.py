@@ -9,10 +9,10 @@ from helpers import HEAT, PAPER, WAVES, points_in, problem, problem_file
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.compose import options
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.problem.basis import autograd_jets
+from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.problem.checks import exact_defects
 from lightning_pmsm.results.errors import fresh_points
+from lightning_pmsm.symbolic.basis import autograd_jets
 
 TEXT = """\
 # Température, µ en m²/s
@@ -163,7 +163,7 @@ def test_each_shipped_exact_solution_leaves_no_residual(name):
     assert shipped.name == name
     assert shipped.exact is not None or name not in PAPER
     if shipped.exact is not None:
-        defects = exact_defects(shipped, list(fresh_points(shipped, choose_defaults(shipped), 1000).values()))
+        defects = exact_defects(shipped, list(fresh_points(shipped, first_guess(shipped).scales, 1000).values()))
         assert max(defects.values()) < 1e-10
 
 

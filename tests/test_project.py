@@ -13,37 +13,71 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, TINY, in_new_process, settings_words
+from helpers import ROOT, TINY, in_new_process, package_modules, settings_words
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config import compose
 from lightning_pmsm.config.settings import KEYS
 
-LAYERS = ["tables", "problem", "networks", "optim", "sampling", "control", "results", "config", "training"]
-COMMANDS = ["api", "cli"]
+LAYERS = [
+    "tables", "symbolic", "geometry", "problem", "config", "networks", "optim", "sampling", "analysis", "enrichment",
+    "first_guess", "estimation", "smoothing", "control", "methods", "formulations", "results", "training", "runs",
+    "api", "cli",
+]  # fmt: skip
+HELPERS = ["errors", "files", "memory", "plain_yaml", "records", "signals"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_up_the_layers(layer):
-    later = [f"lightning_pmsm.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :] + COMMANDS]
-    frameworks = ["lightning.", "hydra", "omegaconf"] if LAYERS.index(layer) < 7 else []
-    for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        imported = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
-        imported += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-        assert not [name for name in imported if f"{name}.".startswith((*later, *frameworks))], path
+def layer_of(module):
+    return module.split(".")[1] if module.startswith("lightning_pmsm.") else None
 
 
-def test_no_imports_run_in_a_circle():
-    """Those under TYPE_CHECKING or inside a function count too."""
-    graph = {}
-    for path in (path for layer in LAYERS[2:] + COMMANDS for path in (ROOT / "lightning_pmsm" / layer).rglob("*.py")):
-        nodes = [n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(n, ast.ImportFrom)]
-        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        graph[name] = {n.module for n in nodes} | {f"{n.module}.{alias.name}" for n in nodes for alias in n.names}
-        graph[name].discard(name)
-    assert "lightning_pmsm.training.module" in list(graphlib.TopologicalSorter(graph).static_order())
+@pytest.fixture(scope="module")
+def imports():
+    """What each module imports, also under TYPE_CHECKING or inside a function. The lazy front door is left out."""
+    modules, found = package_modules(), {}
+    for name, nodes in modules.items():
+        found[name] = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            assert node.level == 0, f"{name} has a relative import"
+            for whole in (f"{node.module}.{alias.name}" for alias in node.names):
+                found[name].add(whole if whole in modules or node.module == "lightning_pmsm" else node.module)
+        found[name].discard("lightning_pmsm.__version__")
+    del found["lightning_pmsm"]
+    return found
+
+
+def test_every_module_has_its_place(imports):
+    assert {layer_of(name) for name in imports} == {*HELPERS, *LAYERS, "__main__"}
+
+
+@pytest.mark.parametrize("layer", HELPERS + LAYERS)
+def test_imports_point_up_the_layers(imports, layer):
+    """No module goes through the front door either, which leads to every layer."""
+    allowed = HELPERS + (LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else [])
+    assert not [
+        (name, other)
+        for name in imports
+        for other in imports[name]
+        if layer_of(name) == layer and other.split(".")[0] == "lightning_pmsm" and layer_of(other) not in allowed
+    ]
+
+
+@pytest.mark.parametrize(
+    ("packages", "layers"),
+    [
+        ({"lightning", "pytorch_lightning", "lightning_fabric"}, LAYERS[LAYERS.index("training") :]),
+        ({"hydra", "hydra_plugins", "omegaconf"}, ["config", "runs", "cli"]),
+    ],
+    ids=["lightning", "hydra"],
+)
+def test_the_frameworks_stay_in_their_layers(imports, packages, layers):
+    users = [name for name in imports if packages & {other.split(".")[0] for other in imports[name]}]
+    assert users and not [name for name in users if layer_of(name) not in layers]
+
+
+def test_no_imports_run_in_a_circle(imports):
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 
 def test_the_public_names():
@@ -115,7 +149,6 @@ def test_every_problem_file_in_the_docs_passes_check(cli, page):
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
-@pytest.mark.slow
 def test_the_examples_run_as_written_on_the_smoke_budget(cli, name, monkeypatch):
     original, quick = compose.hydra.compose, ["budget=smoke", f"figures={name == 'tutorial.md'}"]
     monkeypatch.setattr(compose.hydra, "compose", lambda config, choices: original(config, [*choices, *quick]))

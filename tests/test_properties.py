@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, points_in, problem, problem_file
+from helpers import SMALL, TINY, points_in, problem, problem_file
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.tables.interpolation import Table
@@ -101,6 +101,19 @@ def test_check_says_what_a_table_is_a_function_of(cli):
 def test_the_user_is_told_of_values_beyond_the_table(keys, words):
     (note,) = problem(ROD, **keys).notes()
     assert words in note and "T in [0, 2]" in note
+
+
+@pytest.mark.parametrize(("source", "count"), [(0, 0), (4, 1)])
+def test_a_run_warns_if_its_solution_leaves_the_table(source, count, recwarn):
+    """The solution is 1 + source t, so the initial and boundary data do not show it."""
+    keys = {"equations": f"T_t = k*T_xx + {source}", "initial": "T = 1", "boundary": "T_n = 0"}
+    heated = with_table({"T": T, "k": 0.1 + T / 100}, **keys)
+    assert not heated.notes()
+    pmsm.solve(heated, **TINY)
+    told = [str(warning.message) for warning in recwarn if "in the solution" in str(warning.message)]
+    assert len(told) == count
+    for words in told:
+        assert "T in [0, 2]" in words and float(words.split()[2]) == pytest.approx(5, abs=0.3)
 
 
 def test_the_coordinates_must_be_covered_where_it_is_used():

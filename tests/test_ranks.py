@@ -1,7 +1,6 @@
 """Work that is shared among ranks, here threads, gives what one process gives."""
 
 import copy
-import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,14 +10,13 @@ from helpers import WAVES, points_in, problem
 from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.error_equation import ErrorField
+from lightning_pmsm.estimation.defect_correction import ErrorField
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.optim.matrices import ShiftedSystems, shared_gram
 from lightning_pmsm.optim.objective import Objective, Term
 from lightning_pmsm.optim.world import World
-from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.sampling.corrector import Corrector
-from lightning_pmsm.training.exchange import over_sockets
 
 
 def on_ranks(size, function):
@@ -37,51 +35,6 @@ def on_ranks(size, function):
 
     with ThreadPoolExecutor(size) as pool:
         return list(pool.map(run, range(size)))
-
-
-def connected(world, address, change=str):
-    def broadcast(mine):
-        if world.rank == 0:
-            address.append(change(mine))
-        world.total(torch.zeros(1))
-        return address[0]
-
-    return over_sockets(world, broadcast)
-
-
-with_sockets = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="needs Unix sockets")
-
-
-@with_sockets
-@pytest.mark.parametrize("size", [2, 3])
-def test_sums_through_sockets_are_taken_in_the_order_of_the_ranks(size):
-    def tensors(rank):
-        large = Random(rank).normal(1500, 1000)
-        return [large[0, :3].float(), large, large[0, 0].clone(), torch.tensor([rank]), large[:0]]
-
-    def sums(world):
-        local = connected(world, address)
-        assert local.total is not world.total
-        return [local.total(tensor) for tensor in tensors(world.rank)]
-
-    address, expected = [], [sum(parts) for parts in zip(*map(tensors, range(size)), strict=True)]
-    torch.testing.assert_close(on_ranks(size, sums), [expected] * size, rtol=0, atol=0)
-
-
-@with_sockets
-def test_ranks_that_cannot_connect_keep_their_process_group():
-    address = []
-    assert on_ranks(2, lambda world: connected(world, address, lambda path: f"{path}.none") is world) == [True] * 2
-
-
-@with_sockets
-@pytest.mark.parametrize("ending", [0, 1])
-def test_a_rank_that_ends_does_not_leave_the_other_waiting(ending):
-    address = []
-    worlds = on_ranks(2, lambda world: connected(world, address))
-    del worlds[ending]
-    with pytest.raises(RuntimeError, match="another rank has ended"):
-        worlds[0].total(torch.ones(3))
 
 
 def small_network(made):

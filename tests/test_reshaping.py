@@ -6,20 +6,22 @@ import pytest
 import torch
 from helpers import WAVES, nested, points_in, problem
 
-from lightning_pmsm.networks import reshaping
-from lightning_pmsm.networks.features import Features, Wave
-from lightning_pmsm.networks.jets import AutogradJets, evaluate_jets, jets_at, trainable
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks import saving
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.features import Features, Inputs, Wave
+from lightning_pmsm.networks.jets.interface import AutogradJets, trainable
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import assign
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.symbolic.basis import Basis
 
 MADE = problem(WAVES)
 POINTS = points_in(MADE, 20)
 
 
 def network(quadratic=True):
-    features = Features(MADE.box, MADE.time, quadratic, [Wave(1, 2.5, 0.4)])
+    features = Features(MADE.box, MADE.span, quadratic, [Wave(1, 2.5, 0.4)])
     made = SolutionNetwork(features, [5, 6], [300, 0], [2, 0.1], Random(1))
     assign(trainable(made), 0.4 * Random(2).normal(sum(p.numel() for p in made.parameters())))
     return made
@@ -34,8 +36,8 @@ def corrected():
 @pytest.mark.parametrize("quadratic", [True, False])
 def test_a_larger_network_on_other_times_in_other_units_is_the_same_function(quadratic):
     small = network(quadratic)
-    large = reshaping.enlarged(small, (1.2, 1.3), 9, [Wave(0, 3), Wave(1, 2.5, 0.4)], Random(4))
-    reshaping.rescale(large, [250, 1], [7, 1e-3])
+    large = small.grown((1.2, 1.3), 9, Inputs([Wave(0, 3), Wave(1, 2.5, 0.4)]), Random(4), continued=False)
+    large.rescale([250, 1], [7, 1e-3])
     assert large.hidden == [9, 9] and large.features.span == pytest.approx((1.2, 1.3))
     assert large.features.waves == (Wave(1, 2.5, 0.4), Wave(0, 3))
     torch.testing.assert_close(large(POINTS), small(POINTS), atol=1e-11, rtol=0)
@@ -43,7 +45,7 @@ def test_a_larger_network_on_other_times_in_other_units_is_the_same_function(qua
 
 def test_a_continued_network_starts_on_the_last_state():
     first, joint = network(), at_time(POINTS[:, :-1], 2.0)
-    second = reshaping.continued(first, (2.0, 2.4), 7, [], Random(4))
+    second = first.grown((2.0, 2.4), 7, Inputs(), Random(4), continued=True)
     torch.testing.assert_close(second(joint), first(joint), atol=1e-11, rtol=0)
 
 
@@ -64,7 +66,7 @@ def test_its_jets_and_their_jacobian_match_autograd(basis):
     expected = basis.assemble(lambda index: nested(made, POINTS, index))
     torch.testing.assert_close(evaluate_jets(made, POINTS, basis), expected, atol=1e-8, rtol=1e-9)
     adjoint, gradients = Random(5).normal(*expected.shape), []
-    for jets in (jets_at(made, POINTS, basis), AutogradJets(made, POINTS, basis)):
+    for jets in (made.jets_at(POINTS, basis), AutogradJets(made, POINTS, basis)):
         jets.evaluate(record=True)
         gradients.append(jets.gradient(adjoint.clone()))
     torch.testing.assert_close(*gradients, atol=1e-8, rtol=1e-9)
@@ -72,5 +74,5 @@ def test_its_jets_and_their_jacobian_match_autograd(basis):
 
 def test_any_network_is_restored_from_its_state_alone():
     for made in (network(), corrected()[0]):
-        restored = reshaping.restored(MADE.box, True, copy.deepcopy(made.state_dict()))
+        restored = saving.restored(MADE.box, True, copy.deepcopy(made.state_dict()))
         assert type(restored) is type(made) and torch.equal(restored(POINTS), made(POINTS))

@@ -34,6 +34,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 import lightning_pmsm as pmsm
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 
 
@@ -181,7 +182,7 @@ def test_a_bad_checkpoint_gets_one_message(cli, run, spoil, message):
         ("seed: 0", "seed: ${oc.env:HOME}", "seed"),
         ("  devices: 1", "  callbacks: {_target_: os.mkdir, path: pwned}", "trainer.callbacks"),
         ("seed: 0", "seed: 1", "has been changed"),
-        ("format_version: 2", "format_version: 3", "upgrade"),
+        (f"format_version: {FORMAT_VERSION}", f"format_version: {FORMAT_VERSION + 1}", "upgrade"),
     ],
 )
 def test_a_changed_config_is_refused_and_runs_nothing(cli, run, old, new, message):

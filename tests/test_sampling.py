@@ -2,24 +2,24 @@ import math
 
 import pytest
 import torch
-from helpers import points_in, problem
+from helpers import box_of, points_in, problem
 
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.potential import PotentialNetwork
-from lightning_pmsm.problem.domain import Box, Random, at_time
 from lightning_pmsm.sampling import transport
 from lightning_pmsm.sampling.advection import advect
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.sampling.hmc import draw_seeds
-from lightning_pmsm.sampling.rows import on_each
 from lightning_pmsm.sampling.seeds import initial_seeds
 
-SQUARE = Box(("x", "y"), (-1.0, -1.0), (1.0, 1.0), (False, False))
+SQUARE = box_of(x=(-1.0, 1.0), y=(-1.0, 1.0))
 
 
 def seeds_of(made, n=1000):
-    return initial_seeds(made, choose_defaults(made).monitor_for(made), n, Random(0))
+    return initial_seeds(made, first_guess(made).scales.monitor_for(made), n, Random(0))
 
 
 def test_hmc_moments_of_a_correlated_gaussian():
@@ -43,7 +43,7 @@ def test_tempering_finds_a_narrow_peak_in_ten_dimensions(formula):
     data = {"initial": f"u = {formula}", "boundary": {"all": f"u = {formula}"}}
     made = find_problem("peak10d").replace(**data, parameters={"c": 0.6, "D": 0, "sigma": 0.06})
     x = seeds_of(made, 500)
-    assert choose_defaults(made).monitor == "value"
+    assert first_guess(made).scales.monitor == "value"
     assert (x.mean(0) + 0.3).abs().max() < 0.02
     assert x.std(0).mean().item() == pytest.approx(0.06, rel=0.1)
 
@@ -86,7 +86,7 @@ class Spreading:
 def test_the_velocity_losses_vanish_for_a_known_flow(growth, conserve, vanishes):
     flow, times = Spreading(), torch.tensor([0.5, 0.50001], dtype=torch.float64)
     axis = torch.linspace(-1, 1, 80, dtype=torch.float64)
-    z = on_each(torch.cartesian_prod(axis, axis), times)
+    z = torch.cat([at_time(torch.cartesian_prod(axis, axis), t) for t in times])
     made = problem(
         domain={"x": [-1, 1], "y": [-1, 1]}, equations="u_t = r", definitions={"r": lambda z: -flow.carried(z, growth)}
     )
@@ -98,7 +98,7 @@ def test_the_velocity_losses_vanish_for_a_known_flow(growth, conserve, vanishes)
 
 @pytest.fixture
 def potential():
-    made = PotentialNetwork(Box(("x", "y"), (-1.0, -2.0), (1.0, 2.0), (False, False)), (0, 3), 64, Random(0))
+    made = PotentialNetwork(box_of(x=(-1.0, 1.0), y=(-2.0, 2.0)), (0, 3), 64, Random(0))
     made.output.data = Random(1).normal(64) / 8
     return made
 
@@ -143,6 +143,6 @@ def test_the_corrector_rescues_lost_particles_and_finds_new_structure(births):
 
 
 def test_particles_wrap_on_a_periodic_axis_only():
-    box = Box(("x", "y"), (0.0, 0.0), (2.0, 2.0), (True, False))
+    box = box_of(x=(0.0, 2.0, True), y=(0.0, 2.0))
     assert box.wrap(torch.tensor([[2.5, 2.5], [-0.5, 1.0]])).tolist() == [[0.5, 2.5], [1.5, 1.0]]
     assert box.contains(box.jitter(points_in(problem(), 1000) * 2, Random(0))).all()

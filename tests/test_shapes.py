@@ -12,10 +12,10 @@ from helpers import SMALL, TINY, nested, problem, problem_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.cut_inputs import corner_inputs, hole_inputs
-from lightning_pmsm.control.first_guess import choose_defaults
+from lightning_pmsm.enrichment.shapes import corner_inputs, hole_inputs
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Features
-from lightning_pmsm.problem.domain import Random
 
 RING = {
     "domain": {"x": [-1, 1], "y": [-1, 1]},
@@ -39,7 +39,7 @@ PISTON = {
 
 def on_wall(posed, name, n=500):
     wall, random = next(wall for wall in posed.walls if wall.name.endswith(name)), Random(0)
-    points = wall.placed(posed.box, posed.box.points(n, posed.time, random), random)
+    points = wall.placed(posed.box, posed.box.points(n, posed.span, random), random)
     return wall, points[wall.applies(posed.box, points)]
 
 
@@ -48,9 +48,9 @@ def test_points_fill_a_ball_evenly(d):
     """In twelve dimensions it is a three-thousandth of its box."""
     r2 = f"sum(x[i]^2, i, 1, {d})"
     ball = problem(RING, domain={f"x1..x{d}": [-1, 1]}, without={"rim": f"{r2} > 1"}, boundary={"rim": "u = 0"})
-    radii = ball.box.points(3000, ball.time, Random(1))[:, :-1].norm(dim=1)
+    radii = ball.box.points(3000, ball.span, Random(1)).norm(dim=1)
     assert radii.max() <= 1 and (radii**d).mean() == pytest.approx(0.5, abs=0.04)
-    assert on_wall(ball, "rim")[1][:, :-1].norm(dim=1).numpy() == pytest.approx(1)
+    assert on_wall(ball, "rim")[1].norm(dim=1).numpy() == pytest.approx(1)
 
 
 def test_normals_point_out_of_the_domain_in_a_box_that_is_not_square():
@@ -70,10 +70,10 @@ def test_a_step_has_two_walls_and_hides_parts_of_two_faces():
     channel = problem(
         RING, domain={"x": [0, 4], "y": [0, 2]}, without={"step": "x < 2 and y > 1"}, boundary={"all": "u = x"}
     )
-    x, y, _ = on_wall(channel, "step")[1].T
+    x, y = on_wall(channel, "step")[1].T
     upright, flat = ((x - 2).abs() < 1e-9) & (y >= 1), ((y - 1).abs() < 1e-9) & (x <= 2)
     assert (upright | flat).all() and min(upright.sum(), flat.sum()) > 50
-    x, y, _ = on_wall(channel, "all")[1].T
+    x, y = on_wall(channel, "all")[1].T
     assert len(x) > 400 and not ((x < 2 - 1e-9) & (y > 1 + 1e-9)).any()
 
 
@@ -140,27 +140,32 @@ def test_the_inputs_at_an_inner_corner_are_harmonic_and_have_no_seam(region):
     posed = problem(RING, without={"notch": region}, boundary={"all": "u = x"})
     formulas = corner_inputs(posed)
     assert len(formulas) == (8 if "-0.5" in region else 2)
-    features = Features(posed.box, posed.time, False, formulas=formulas)
-    points = posed.box.points(20_000, posed.time, Random(0))
+    features = Features(posed.box, posed.span, False, formulas=formulas)
+    points = posed.box.points(20_000, posed.span, Random(0))
     assert (nested(features, points[:50], (0, 0)) + nested(features, points[:50], (1, 1))).abs().max() < 1e-6
-    beside = points + torch.tensor([0.003, 0.002, 0])
+    beside = points + torch.tensor([0.003, 0.002])
     assert (features(beside) - features(points))[posed.box.holds(beside)].abs().max() < 0.2
 
 
-@pytest.mark.parametrize(("count", "inputs"), [(13, 13), (40, 32)])
-def test_every_one_of_many_holes_is_in_an_input(count, inputs):
+@pytest.mark.parametrize(
+    ("count", "limit", "inputs"), [(13, None, 13), (5, 4, 4), pytest.param(40, None, 32, marks=pytest.mark.slow)]
+)
+def test_every_one_of_many_holes_is_in_an_input(count, limit, inputs, monkeypatch):
+    if limit:
+        monkeypatch.setattr("lightning_pmsm.enrichment.shapes._MOST_HOLES", limit)
     centres = [(k + 0.5) / count for k in range(count)]
     holes = " or ".join(f"(x - {centre})^2 + y^2 < {0.2 / count}^2" for centre in centres)
     posed = problem(RING, domain={"x": [0, 1], "y": [-0.05, 0.05]}, without={"holes": holes}, boundary="u = x")
-    formulas = hole_inputs(SimpleNamespace(problem=posed, pool=posed.box.points(4000, posed.time, Random(0))))
-    features = Features(posed.box, posed.time, False, formulas=formulas)
-    near, far = (features(torch.tensor([[x, y / count, 0] for x in centres]).double()) for y in (0.2, 0.4))
+    formulas = hole_inputs(SimpleNamespace(problem=posed, pool=posed.box.points(4000, posed.span, Random(0))))
+    features = Features(posed.box, posed.span, False, formulas=formulas)
+    near, far = (features(torch.tensor([[x, y / count] for x in centres]).double()) for y in (0.2, 0.4))
     assert len(formulas) == inputs and (far - near)[:, -inputs:].amax(1).min() > 0.1
 
 
 def test_every_layer_at_fourteen_walls_has_an_input():
     cube = pmsm.Problem(domain={"x1..x7": [0, 1]}, equations="1e-4*laplacian(u) = u", boundary="u = 1")
-    assert len(choose_defaults(cube).jumps.kinks) == 14
+    (layers,) = first_guess(cube).enrichments
+    assert len(layers.formulas) == 14
 
 
 def test_a_wall_that_moves():

@@ -13,7 +13,7 @@ import torch
 from helpers import HEAT, ROOT, TINY, in_new_process, problem, problem_file, weights
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.posedness import is_ill_posed
+from lightning_pmsm.analysis.posedness import is_ill_posed
 from lightning_pmsm.results.loading import restored_problem
 
 
@@ -187,7 +187,7 @@ def test_a_stray_slurm_checkpoint_is_not_loaded(monkeypatch):
 ASK_WANDB = """
 import json, pathlib, wandb
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.training.loggers import _wandb_mode
+from lightning_pmsm.runs.loggers import _wandb_mode
 first = _wandb_mode(False, RunFolder(pathlib.Path("run")))
 wandb.teardown()
 with open("wandb/settings", "a") as settings:

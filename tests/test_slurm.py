@@ -9,7 +9,7 @@ import pytest
 from helpers import TINY, command, problem_file, settings_words
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.training.trainer import build_trainer
+from lightning_pmsm.runs.trainer import build_trainer
 
 
 def srun(tasks, nodes=1, task=0, **others):

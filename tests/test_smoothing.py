@@ -4,23 +4,23 @@ import math
 
 import pytest
 import torch
-from helpers import SMALL, points_in, problem
+from helpers import CONTROLLED, SMALL, fit, points_in, problem
 from test_controller import BLOCK, SPAN, STEP_WORK
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.compose import configure
-from lightning_pmsm.control.controller import Controller
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.control.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.pacing import Pacing
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action
-from lightning_pmsm.control.terms import as_solved, smoothing_terms
-from lightning_pmsm.problem.basis import autograd_jets
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.formulations import formulate
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.sampling.bisection import graded_points, inside_jumps
 from lightning_pmsm.sampling.region import INTERIOR, Region
-from lightning_pmsm.training.planning import for_settings
+from lightning_pmsm.symbolic.basis import autograd_jets
+from lightning_pmsm.training.callbacks.base import PhaseCallback
 
 WIDTH = 1e-4
 SQUARE = Region(problem(domain={"x": [0, 1], "y": [0, 1]}, exact=None).box, (), (0.0, 1.0))
@@ -42,9 +42,14 @@ def test_graded_points_integrate_over_a_thin_jump_and_over_the_rest():
     assert (weights @ points / weights.sum()).tolist() == pytest.approx([0.5] * 3, abs=0.03)
 
 
+class StopInSecondPiece(PhaseCallback):
+    def after_step(self, module):
+        module.trainer.should_stop |= module.data.phase.piece > 0
+
+
 def smoothed(**changes):
     posed = problem(exact=None, **changes)
-    return posed, for_settings(posed, choose_defaults(posed), configure())
+    return posed, formulate(posed, configure())
 
 
 def applied(operator, field, z):
@@ -52,30 +57,40 @@ def applied(operator, field, z):
 
 
 def test_the_viscosity_acts_on_the_conserved_quantity():
-    posed, defaults = smoothed(equations="(u^3 + u)_t + 9*(u^4)_x = 0")
+    posed, formulation = smoothed(equations="(u^3 + u)_t + 9*(u^4)_x = 0")
     z = points_in(posed, 50)
-    added = applied(smoothing_terms(posed, defaults), lambda z: z[:, :1], z)
-    assert defaults.viscosity > 0
-    torch.testing.assert_close(added, -defaults.viscosity * 6 * z[:, 0])
+    added = applied(formulation.smoothing.added_terms(posed, formulation.guess), lambda z: z[:, :1], z)
+    assert formulation.smoothing.sizes["viscosity"] > 0
+    torch.testing.assert_close(added, -formulation.smoothing.sizes["viscosity"] * 6 * z[:, 0])
+
+
+@pytest.mark.parametrize(("inflow", "shock"), [("1 + 2*t", True), ("1 - t/2", False)])
+def test_a_shock_that_only_the_boundary_data_cause_gets_a_viscosity_during_the_run(inflow, shock):
+    """A rising inflow overtakes what came before it at t = 0.5, after the first piece. A falling one never does."""
+    keys = {"equations": "u_t + u*u_x = 0", "initial": "u = 1", "boundary": {"x_min": f"u = {inflow}", "x_max": "free"}}
+    posed = problem(time=[0, 0.8], time_step=0.1, exact=None, **keys)
+    assert not formulate(posed, configure(**CONTROLLED)).smoothing
+    settings = CONTROLLED | {"tolerance": 3e-2, "network.pieces": 3}
+    assert ("viscosity" in fit(posed, [StopInSecondPiece()], **settings).formulation.smoothing.sizes) == shock
 
 
 def test_a_cusp_is_rounded_by_less_with_each_halving():
-    posed, defaults = smoothed(equations="u_t = u_xx - abs(2*u)^0.5")
+    posed, formulation = smoothed(equations="u_t = u_xx - abs(2*u)^0.5")
     z = points_in(posed, 50)
     changes = [
-        applied(as_solved(posed, defaults.thinned(k)).equations, lambda z: 2 + z[:, :1], z) - (4 + 2 * z[:, 0]).sqrt()
+        applied(formulation.halved(k).problem.equations, lambda z: 2 + z[:, :1], z) - (4 + 2 * z[:, 0]).sqrt()
         for k in (0, 3)
     ]
-    width = 2 * defaults.rounding * defaults.scale[0]
+    width = 2 * formulation.smoothing.sizes["rounding"] * formulation.guess.scales.scale[0]
     torch.testing.assert_close(changes[0], -width / 2 / (4 + 2 * z[:, 0]).sqrt(), rtol=1e-2, atol=0)
     torch.testing.assert_close(changes[1], changes[0] / 8, rtol=1e-2, atol=0)
-    assert not smoothed(equations="u_t = u_xx - abs(u)*u + abs(x - 0.5)^0.5")[1].rounding
+    assert not smoothed(equations="u_t = u_xx - abs(u)*u + abs(x - 0.5)^0.5")[1].smoothing
 
 
 def test_a_kink_that_nothing_spreads_gets_no_inputs():
     porous = problem(equations="u_t = (u^2)_xx", initial="u = max(0.1 - (x - 0.5)^2, 0)", exact=None)
-    assert not choose_defaults(porous).jumps.onsets
-    assert choose_defaults(porous.replace(equations="u_t = u_xx")).jumps.onsets
+    assert not first_guess(porous).onsets.onsets
+    assert first_guess(porous.replace(equations="u_t = u_xx")).onsets.onsets
 
 
 def test_a_field_at_rest_takes_its_scale_from_the_waves_of_a_jump():
@@ -89,24 +104,24 @@ def test_a_field_at_rest_takes_its_scale_from_the_waves_of_a_jump():
         time_step=None,
         exact=None,
     )
-    assert choose_defaults(pipe).scale[1] == pytest.approx(0.05, rel=0.2)
+    assert first_guess(pipe).scales.scale[1] == pytest.approx(0.05, rel=0.2)
 
 
 def test_the_piece_after_a_jump_is_short_enough_to_see_it_spread():
-    jumps = choose_defaults(problem(equations="u_t = 1e4*u_xx", initial="u = 1", exact=None)).jumps
-    assert 1e-5 < jumps.longest_pieces()[0] < 1e-3
+    onsets = first_guess(problem(equations="u_t = 1e4*u_xx", initial="u = 1", exact=None)).onsets
+    assert 1e-5 < onsets.longest_pieces()[0] < 1e-3
 
 
 def sharpened(smoothing_error, work=5000, tolerance=1e-3, length=math.inf):
     """The halvings on a first piece whose own error is small."""
-    controller = Controller(SPAN, tolerance, work, STEP_WORK, [1.0], first_length=length)
+    controller = MarchingController(SPAN, tolerance, work, STEP_WORK, [1.0], first_length=length)
     state, spent, action = controller.first_state(), 0, None
     while action not in (Action.FINISH, Action.ADVANCE):
         halvings = state.halvings
-        slab = Slab(state.piece.start, state.piece.end, [0.0], [1.0], [1e-6], [smoothing_error(halvings)])
+        slab = Slab(state.piece.span, [0.0], [1.0], [1e-6], [smoothing_error(halvings)])
         spent += BLOCK
-        action = controller.decide(
-            state, [Measurement([slab], [1e-6], [0.0], [[0.0]] * ORIGINS, {INTERIOR: 1e-6}, {}, 1)], 1e-6, spent
+        action, state = controller.decide(
+            state, [Measurement([slab], [1e-6], [0.0], [[0.0]] * ORIGINS, {INTERIOR: 1e-6}, {}, 1)], spent
         )
     return halvings, state.short_of_work
 
@@ -141,7 +156,7 @@ def test_a_piece_that_is_short_late_in_the_time_is_expected_to_be_followed_by_it
 
 def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
     def blocks(own):
-        state = Controller(SPAN, 1e-3, 5000, STEP_WORK, [1.0]).first_state()
+        state = MarchingController(SPAN, 1e-3, 5000, STEP_WORK, [1.0]).first_state()
         state.halve(1e-3)
         while sharpening(state, own, 1e-4, 1e-3) is Action.CONTINUE:
             state.blocks_since_halving += 1

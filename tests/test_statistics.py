@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import oscillators_at
+from helpers import box_of, oscillators_at
 from scipy.stats import kstest, multivariate_normal, norm
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.figures import view_of
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.sampling.importance import Importance, jackknifed
+from lightning_pmsm.sampling.densities.importance import Importance, jackknifed
 
 MASS = (2 * np.pi * 0.15**2) ** 2
 MEAN, COVARIANCE = oscillators_at(0.8)
@@ -66,7 +66,7 @@ def test_a_bent_density_with_two_peaks_is_found_and_the_stated_error_is_the_scat
         straightened = torch.stack([x[:, 0].abs() - 1, x[:, 1] - x[:, 0] ** 2, x[:, 2] - x[:, 1] * x[:, 0] / 2], 1)
         return (-straightened.square().sum(1) / 0.02).exp() / (0.02 * np.pi) ** 1.5 * torch.where(x[:, 0] > 0, 1, 0.5)
 
-    importance = Importance(density, Box(("x", "y", "z"), (-3,) * 3, (3,) * 3, (False,) * 3), None, Random(0))
+    importance = Importance(density, box_of(x=(-3, 3), y=(-3, 3), z=(-3, 3)), None, Random(0))
     masses = [jackknifed(importance.integrals(lambda x, volumes: density(x) @ volumes, 4096)) for _ in range(30)]
     values, errors = np.transpose(masses)
     assert errors.mean() < 0.01 and 0.6 < np.sqrt(np.mean((values - 1.5) ** 2)) / errors.mean() < 1.6

@@ -68,7 +68,7 @@ KINDS = {
 def on_the_device():
     """Calls a function in a process that has the strict device."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_pmsm.training.run", "torch._dynamo", "wandb"])
+    context.set_forkserver_preload(["lightning_pmsm.runs.run", "torch._dynamo", "wandb"])
     with ProcessPoolExecutor(1, context, initializer=strict_device.install) as process:
         yield lambda function, *arguments: process.submit(function, *arguments).result()
 
@@ -122,7 +122,7 @@ def solved_with_stops(kind, folder):
         solution = pmsm.solve(problem(keys), run_dir=folder, **settings | {"trainer.deterministic": True})
         while not solution.finished:
             solution = pmsm.resume(folder)
-    return devices, solution.predict(points_in(solution.problem)[:, solution.problem.box.columns])
+    return devices, solution.predict(points_in(solution.problem))
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the domain")
@@ -133,7 +133,7 @@ def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_devic
     keys, settings = KINDS[kind]
     shorten_blocks(monkeypatch)
     on_cpu = pmsm.solve(problem(keys), **settings)
-    points = points_in(on_cpu.problem)[:, on_cpu.problem.box.columns]
+    points = points_in(on_cpu.problem)
     assert devices == {strict_device.NAME}
     np.testing.assert_array_equal(pmsm.load(folder).predict(points), predicted)
     np.testing.assert_allclose(predicted, on_cpu.predict(points), rtol=3e-3, atol=1e-3)

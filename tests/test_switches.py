@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from test_formulas import evaluate, pair, parser
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.problem.basis import autograd_jets
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.symbolic.basis import autograd_jets
 
 PLATE = {"domain": {"x": [-1, 1], "y": [-1, 1]}, "initial": "u = 0", "boundary": {"all": "u = 0"}, "exact": None}
 SMOOTH = st.sampled_from(
@@ -139,7 +139,8 @@ def test_every_spelling_of_a_switch_gives_the_same_problem(k, flux):
     assert interface.surface.level == same.surface.level
     torch.testing.assert_close(residuals(other.equations, other), residuals(first.equations, first))
     torch.testing.assert_close(residuals(same.conditions, other).abs(), residuals(interface.conditions, first).abs())
-    assert choose_defaults(other).jumps == choose_defaults(first).jumps
+    for part in ("jumps", "stops", "characteristics", "enrichments"):
+        assert getattr(first_guess(other), part) == getattr(first_guess(first), part)
 
 
 BURGERS = {"equations": "u_t + u*u_x = 0", "exact": None}
@@ -167,8 +168,10 @@ def test_check_shows_the_jumps(cli, changes, words):
 
 @pytest.mark.parametrize("changes", [{}, {"initial": "u = sin(pi*x)*(x < 2)"}, BURGERS | {"time": [0, 0.2]}])
 def test_a_smooth_problem_gets_no_treatment(changes):
-    jumps = choose_defaults(problem(**changes)).jumps
-    assert not (jumps.found or jumps.sharp or jumps.stops or jumps.inputs((0, 0.2)))
+    made = problem(**changes)
+    guess = first_guess(made)
+    inputs = guess.inputs(made.box, (0, 0.2), quadratic=True, controlled=True)
+    assert not (guess.jumps or guess.characteristics.sharp or guess.stops or inputs.formulas)
 
 
 def test_the_viscosity_follows_the_tolerance(cli):

@@ -11,7 +11,8 @@ import pytest
 from helpers import CONTROLLED, TINY, points_in, problem, problem_file, settings_words, weights
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.controller import Controller, Decision
+from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.state import Action, TimePiece
 from lightning_pmsm.results import stored
 from lightning_pmsm.training.module import SolverModule
@@ -20,9 +21,9 @@ BRIEF = CONTROLLED | {"budget.work": 30}
 
 
 def test_a_piece_of_a_billionth_of_the_time_is_measured(monkeypatch):
-    first_state = Controller.first_state
+    first_state = MarchingController.first_state
     monkeypatch.setattr(
-        Controller, "first_state", lambda *given: replace(first_state(*given), piece=TimePiece(0.0, 5e-10, 0))
+        MarchingController, "first_state", lambda *given: replace(first_state(*given), piece=TimePiece((0.0, 5e-10), 0))
     )
     solution = pmsm.solve(problem(), **BRIEF)
     assert solution.finished and solution.summary["verdict"]["by_time"][0]["to"] == 5e-10
@@ -62,11 +63,11 @@ def test_a_run_that_is_stopped_in_its_second_pass_answers_with_its_first(monkeyp
     decide, first = Controller.decide, pmsm.solve(problem(), **CONTROLLED)
 
     def once_more(controller, state, *findings):
-        action = decide(controller, state, *findings)
+        action, state = decide(controller, state, *findings)
         if action is Action.FINISH and state.passes == 1:
-            state.piece, state.passes = TimePiece(0.0, 0.1, 0), 2
-            return Action.START_AGAIN
-        return action
+            state.piece, state.passes = TimePiece((0.0, 0.1), 0), 2
+            action = Action.START_AGAIN
+        return Decision(action, state)
 
     monkeypatch.setattr(Controller, "decide", once_more)
     stopped = pmsm.solve(problem(), trainer={"max_steps": first.summary["steps"] + 12}, **CONTROLLED)
@@ -79,9 +80,10 @@ def test_a_run_that_is_stopped_in_its_second_pass_answers_with_its_first(monkeyp
 @pytest.mark.parametrize(("own", "smoothing", "chosen"), [(1e-3, 1e-3, "present"), (1e-4, 1e-2, "kept")])
 def test_the_choice_between_two_answers_counts_the_smoothing(own, smoothing, chosen):
     def entry(own, smoothing):
-        slab = {"start": 0, "end": 1, "mean": [0], "variance": [1], "error": [own], "smoothing_error": [smoothing]}
+        slab = {"span": (0, 1), "mean": [0], "variance": [1], "error": [own], "smoothing_error": [smoothing]}
         findings = {"own_error": [own], "misfit": [0], "by_origin": [], "residuals": {}, "worst": {}, "overfit": 1}
-        return {"defaults": {"scale": [1], "viscosity": 1e-3}, "measured": [{"slabs": [slab], **findings}]}
+        formulation = {"guess": {"scales": {"scale": [1]}}, "smoothing": {"viscosity": 1e-3}}
+        return {"formulation": formulation, "measured": [{"slabs": [slab], **findings}]}
 
     answers = {"present": entry(own, smoothing), "kept": entry(4e-4, 2e-3)}
     assert stored.best_entry(**answers) is answers[chosen]

@@ -97,9 +97,11 @@ def test_bad_unknowns_and_data_are_refused_before_training(cli, changes, rows, w
     assert code == 2 and "problem.yaml" in error and words in error and not Path("r").exists()
 
 
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
-def test_a_fixed_schedule_fits_too(optimizer):
+@pytest.mark.parametrize(
+    ("optimizer", "settings"), [("gauss_newton", {}), ("adam", {"optimizer.lr": 0.03, "budget.final_steps": 300})]
+)
+def test_a_fixed_schedule_fits_too(optimizer, settings):
     x, t = np.random.default_rng(0).uniform(0, (1, 0.5), (30, 2)).T
     data = {"x": x, "t": t, "u": np.exp(-0.1 * np.pi**2 * t) * np.sin(np.pi * x)}
-    solution = pmsm.solve(problem(PROBED, data=data), optimizer=optimizer, **TINY)
-    assert abs(solution.unknowns["D"]["value"] - 0.1) < (0.01 if optimizer == "gauss_newton" else 0.2)
+    solution = pmsm.solve(problem(PROBED, data=data), optimizer=optimizer, **TINY | settings)
+    assert abs(solution.unknowns["D"]["value"] - 0.1) < (0.01 if optimizer == "gauss_newton" else 0.02)

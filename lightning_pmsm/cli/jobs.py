@@ -1,4 +1,4 @@
-"""From the words of a command line to problems and settings."""
+"""Turning the words of a command line into problems and settings."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Job:
         return find_problem(source, changes)
 
     def words(self) -> list[str]:
-        """A command line that gives this job again."""
+        """Return a command line that gives this job again."""
         return [
             f"{key}={value if isinstance(value, str) and is_verbatim(key) else json.dumps(value, ensure_ascii=False)}"
             for key, value in self.overrides.items()
@@ -53,12 +53,12 @@ class Job:
 
 
 def _is_problem_file(word: str) -> bool:
-    """A path may hold '=' too."""
+    """Tell whether a word names a problem file. A path may hold '=' too."""
     return word.lower().endswith((".yaml", ".yml")) and len(word) < 250 and Path(word).is_file()
 
 
 def jobs_from(words: Sequence[str], sweep: bool = False) -> tuple[list[Job], list[str]]:
-    """Every job that the words ask for, and the keys in which they differ. A word without '=' is a problem file."""
+    """Return the jobs that the words ask for, and the keys in which they differ. A word without '=' is a file."""
     files = [word for word in words if "=" not in word or _is_problem_file(word)]
     values = parse_overrides([word for word in words if word not in files], sweep)
     if files and ("problem" in values or (len(files) > 1 and not sweep)):

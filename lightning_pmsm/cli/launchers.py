@@ -1,4 +1,4 @@
-"""A sweep's jobs through one of Hydra's launcher plugins."""
+"""Running a sweep's jobs through one of Hydra's launcher plugins."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_log
 
 
 def is_for_launcher(word: str) -> bool:
-    """Whether a word of the command line chooses the launcher or sets one of its options."""
+    """Tell whether a word of the command line chooses the launcher or sets one of its options."""
     return word.lstrip("+").startswith((f"{_GROUP}=", _OPTIONS))
 
 
@@ -47,7 +47,7 @@ class Launcher:
             self._plugin(int, Path())
 
     def launch(self, task: Callable[[int], int], count: int, folder: Path) -> list[int]:
-        """The exit codes of `task` on the numbers up to `count`. The plugin's own files go to `folder`."""
+        """Run `task` on the numbers up to `count`, and return the exit codes. The plugin's files go to `folder`."""
         with own_hydra():
             plugin = self._plugin(task, folder)
             try:

@@ -37,14 +37,9 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
 
     force = {"action": "store_true", "help": "replace an existing output"}
     table = {"type": Path, "help": ".csv, .tsv or .npz (default: CSV on standard output)"}
-    fields = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
-    fix = {
-        "nargs": "+",
-        "action": "extend",
-        "default": [],
-        "metavar": "AXIS=VALUE",
-        "help": "hold axes at these values",
-    }
+    several = {"nargs": "+", "action": "extend", "default": []}
+    fields = several | {"metavar": "NAME"}
+    fix = several | {"metavar": "AXIS=VALUE", "help": "hold axes at these values"}
 
     add = command("train", "training", "solve a problem and leave a run folder", _TRAIN_EXAMPLES)
     add("words", nargs="*", metavar="FILE | KEY=VALUE", help="a problem file, and settings")
@@ -62,7 +57,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("run", type=Path, metavar="RUN")
     add("points", type=Path, nargs="?", metavar="POINTS", help="CSV, TSV, whitespace text, .npy or .npz")
     add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT for all axes, x=VALUE or x=FROM:TO:COUNT")
-    add("--derivatives", nargs="+", action="extend", default=[], metavar="NAME", help="more columns, such as u_x k*u")
+    add("--derivatives", **several, metavar="NAME", help="more columns, such as u_x k*u")
     add("--residual", action="store_true", help="add each equation's residual")
     add("-o", "--output", **table)
     add("--force", **force)
@@ -70,14 +65,14 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add = command("evaluate", "results", "errors against the exact solution or a reference; else held-out residuals")
     add("run", type=Path, metavar="RUN")
     add("--reference", type=Path, metavar="FILE", help="a table, or gridded .npz or .mat")
-    add("--names", nargs="+", action="extend", default=[], metavar="OURS=THEIRS", help="such as t=tt u=uu.real")
+    add("--names", **several, metavar="OURS=THEIRS", help="such as t=tt u=uu.real")
     add("--axes", metavar="A,B", help="the order of a gridded field's axes, such as t,x")
     add("--json", action="store_true", help="print JSON")
 
     def statistic(name: str, text: str, times: str) -> Any:
         add = command(name, "statistics", text)
         add("run", type=Path, metavar="RUN")
-        add("--times", nargs="+", action="extend", default=[], metavar="T", help=f"default: {times}")
+        add("--times", **several, metavar="T", help=f"default: {times}")
         add("--field", metavar="NAME", help="a field, definition or formula; needed if there are several fields")
         add("--seed", type=int, default=0)
         return add
@@ -105,7 +100,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add = command("plot", "results", "draw figures of a run, or of several side by side")
     add("runs", type=Path, nargs="+", metavar="RUN")
     add("--kind", nargs="+", action="extend", help="solution, error, samples, marginals, data, history, animation")
-    add("--times", nargs="+", action="extend", default=[], metavar="T")
+    add("--times", **several, metavar="T")
     add("--slice", **fix)
     add("--marginal", nargs="+", metavar="AXIS", help="two axes; all others are integrated over")
     add("--field", **fields, help="fields, definitions or formulas (default: the fields)")

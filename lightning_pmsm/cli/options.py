@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results.choices import checked_times
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import load
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
 
 
 def loaded(run: Path) -> Solution:
-    """With a warning if it is unfinished."""
+    """Load a run's solution, and warn if it is unfinished."""
     solution = load(run)
     if not solution.finished:
         warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
@@ -30,14 +30,14 @@ def loaded(run: Path) -> Solution:
 
 
 def checked_output(arguments: Namespace, suffixes: Sequence[str]) -> Path:
-    """The path of -o, if it has one of the suffixes and may be written."""
+    """Return the path of -o, if it has one of the suffixes and may be written."""
     if arguments.output.suffix.lower() not in suffixes:
         raise InputError(f"{arguments.output}: {unknown('file type', arguments.output.suffix, suffixes)}")
     return new_output(arguments.output, arguments.force)
 
 
 def table_output(arguments: Namespace) -> Path | None:
-    """None stands for standard output."""
+    """Return the checked path of a table, or None for standard output."""
     return arguments.output and checked_output(arguments, OUTPUT_SUFFIXES)
 
 
@@ -51,11 +51,11 @@ def deliver(output: Path | None, header: Sequence[str], parts: Sequence[NDArray[
 
 
 def listed(words: Sequence[str]) -> list[str]:
-    """Words split at the commas that stand outside parentheses."""
+    """Split words at the commas that stand outside parentheses."""
     return [normalised(part) for word in words for part in re.split(r",(?![^(]*\))", word) if part.strip()]
 
 
 def chosen_times(words: Sequence[str], problem: Problem, most: int = 1000) -> list[float]:
-    """Those of --times."""
+    """Read and check the times given with --times."""
     with located("--times"):
         return checked_times([parser_for(problem).constant(word) for word in listed(words)], problem, most)

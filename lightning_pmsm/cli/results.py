@@ -10,16 +10,15 @@ import torch
 
 from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output
 from lightning_pmsm.cli.text import aligned
-from lightning_pmsm.control.fitting import describe_fit
-from lightning_pmsm.control.verdict import describe_verdict
 from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.estimation.wording import describe_fit, describe_verdict
 from lightning_pmsm.files import new_output
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
-from lightning_pmsm.results.comparison import reference_for
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import assignments, grid_points, spans_of
+from lightning_pmsm.results.reference import reference_for
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import judge
 from lightning_pmsm.tables.points import read_points
@@ -30,7 +29,7 @@ _TEST_POINTS = 200_000
 def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
     box = solution.problem.box
     with located("--slice"):
-        if words and box.lumped:
+        if words and not box.dimension:
             raise InputError(NO_AXES)
         given = assignments(words, box.names, "axis")
         parser = parser_for(solution.problem)
@@ -43,15 +42,14 @@ def predict(arguments: Namespace) -> None:
     output = table_output(arguments)
     solution = loaded(arguments.run)
     problem = solution.problem
-    names = list(
-        dict.fromkeys([*problem.outputs, *(n for n in listed(arguments.derivatives) if n not in problem.coordinates)])
-    )
+    extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
+    names = list(dict.fromkeys([*problem.outputs, *extra]))
     with located("--derivatives"):
         operator = solution.operator(names, arguments.residual)
     if arguments.residual:
         count = len(problem.equations)
         residuals = ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
-        names += [name + "_" * (name in names) for name in residuals]
+        names += [f"{name}_" if name in names else name for name in residuals]
     if arguments.points is None:
         with located("--grid"):
             points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
@@ -66,13 +64,14 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
         names = assignments(arguments.names, list(problem.names), "name")
     reference = reference_for(problem, arguments.reference, names, arguments.axes and listed([arguments.axes]))
     predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
-    t, true = None if problem.steady else torch.from_numpy(reference.points[:, -1]), torch.from_numpy(reference.values)
+    t = None if problem.span is None else torch.from_numpy(reference.points[:, -1])
+    true = torch.from_numpy(reference.values)
     renamed = {name: source for name, source in reference.sources.items() if name != source}
     return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
 
 
 def _own_verdict(solution: Solution) -> dict[str, Any]:
-    """The verdict in the run's summary, which knows its tolerance and budget; a new one if it has none of this kind."""
+    """Return the summary's verdict, which knows the run's tolerance and budget, or else judge the solution anew."""
     if solution.finished and "by_time" in solution.summary.get("verdict", {}):
         fitted = ("unknowns", "noise") if solution.problem.data else ()
         return {key: solution.summary.get(key, {}) for key in (*fitted, "held_out_residuals", "verdict")}
@@ -95,14 +94,13 @@ def evaluate(arguments: Namespace) -> None:
     print(f"problem    {solution.problem.name}\nran        {' '.join(f'{k}={v}' for k, v in solution.label.items())}")
     if "verdict" in report:
         print("There is no exact solution or reference, so these are held-out residuals and the estimated error.")
-        print(
-            *(f"residual   {name} {value or math.inf:.3e}" for name, value in report["held_out_residuals"].items()),
-            sep="\n",
-        )
+        for name, value in report["held_out_residuals"].items():
+            print(f"residual   {name} {value or math.inf:.3e}")
         print(*describe_fit(report), *describe_verdict(report["verdict"]), sep="\n")
         return
     notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
-    notes += ["near the structure, which uniform points miss"] * (report.get("rel_l2_points") == "structure")
+    if report.get("rel_l2_points") == "structure":
+        notes.append("near the structure, which uniform points miss")
     print("; ".join([f"against    {report['against']}", f"{report['points']:,} points", *notes]))
     print(f"rel_l2     {report['rel_l2']:.3e}\nlinf       {report['linf']:.3e}")
     print(f"over_variation {report['over_variation']:.3e}\nover_variation_l1 {report['over_variation_l1']:.3e}\n")
@@ -146,7 +144,7 @@ def _view(arguments: Namespace, run: Path) -> Any:
 
 
 def export(arguments: Namespace) -> None:
-    from lightning_pmsm.results import export as formats
+    from lightning_pmsm.results.export import files as formats
 
     output = checked_output(arguments, formats.SUFFIXES)
     solution, suffix = loaded(arguments.run), output.suffix.lower()

@@ -1,27 +1,31 @@
 """pmsm stats, marginal and draw."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from lightning_pmsm.cli.options import chosen_times, deliver, listed, loaded, table_output
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.results.choices import NO_AXES, even_times
 from lightning_pmsm.results.folder import as_json
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import grid_points
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.statistics import Statistics, axis_numbers
-from lightning_pmsm.sampling.importance import Sampled
+from lightning_pmsm.sampling.densities.importance import Sampled
 
 _TIMES = 5
 _GRID = {1: "101", 2: "41"}
 
 
-def _at(arguments: Namespace, solution: Solution, t: float) -> Statistics:
+def _at(arguments: Namespace, solution: Solution, t: float | None) -> Statistics:
     draws = {"draws": arguments.draws} if getattr(arguments, "draws", None) is not None else {}
-    return solution.statistics(None if solution.problem.steady else t, arguments.field, seed=arguments.seed, **draws)
+    return solution.statistics(t, arguments.field, seed=arguments.seed, **draws)
 
 
 def _answers(arguments: Namespace, statistics: Statistics) -> dict[str, Sampled]:
@@ -37,7 +41,7 @@ def _with_error(value: Any, error: Any) -> str:
 
 
 def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str]:
-    """The covariance is shown by its deviations."""
+    """Format the answers for one time. The covariance is shown by its standard deviations."""
     cells: dict[str, str] = {}
     for name, (value, error) in answers.items():
         if name == "covariance":
@@ -51,9 +55,7 @@ def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str
 def stats(arguments: Namespace) -> None:
     solution = loaded(arguments.run)
     problem = solution.problem
-    times = (
-        chosen_times(arguments.times, problem) or np.linspace(*problem.time, 1 if problem.steady else _TIMES).tolist()
-    )
+    times: Sequence[float | None] = chosen_times(arguments.times, problem) or even_times(problem, _TIMES)
     found = [_answers(arguments, _at(arguments, solution, t)) for t in times]
     if arguments.json:
         series = {
@@ -61,11 +63,11 @@ def stats(arguments: Namespace) -> None:
             for name in found[0]
         }
         head: dict[str, Any] = {"problem": problem.name, "run": solution.label, "axes": problem.box.names}
-        head |= {} if problem.steady else {"t": times}
+        head |= {"t": times} if problem.span else {}
         print(as_json(head | series), end="")
         return
     columns = {
-        "steady" if problem.steady else f"t = {t:g}": _column(answers, problem.box.names)
+        "steady" if t is None else f"t = {t:g}": _column(answers, problem.box.names)
         for t, answers in zip(times, found, strict=True)
     }
     rows = next(iter(columns.values()))
@@ -76,27 +78,25 @@ def stats(arguments: Namespace) -> None:
 def marginal(arguments: Namespace) -> None:
     output, solution, axes = table_output(arguments), loaded(arguments.run), listed(arguments.axes)
     problem, box = solution.problem, solution.problem.box
-    if box.lumped:
-        raise InputError("an ODE system has no space axes")
+    if not box.dimension:
+        raise InputError(NO_AXES)
     spans = {box.names[k]: (box.lower[k], box.upper[k]) for k in axis_numbers(axes, box.names)}
     if len(axes) not in _GRID:
         raise InputError("name one axis or two")
     with located("--grid"):
         points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3, parser_for(problem))
-    times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
-    time = [] if problem.steady else ["t"]
-    rows = [
-        np.c_[points, np.full((len(points), len(time)), t), *_at(arguments, solution, t).marginal(axes, points)]
-        for t in times
-    ]
-    names = [name + "_" * (name in axes) for name in ("density", "error")]
-    deliver(output, [*axes, *time, *names], [np.concatenate(rows)])
+    x, times = torch.from_numpy(points), _times_or_last(arguments, solution)
+    rows = [np.c_[at_time(x, t), *_at(arguments, solution, t).marginal(axes, points)] for t in times]
+    names = [f"{name}_" if name in axes else name for name in ("density", "error")]
+    deliver(output, [*axes, *problem.coordinates[box.dimension :], *names], [np.concatenate(rows)])
 
 
 def draw(arguments: Namespace) -> None:
     output, solution = table_output(arguments), loaded(arguments.run)
-    problem = solution.problem
-    times = chosen_times(arguments.times, problem) or [problem.time[not problem.backward]]
-    draws = [_at(arguments, solution, t).draw(arguments.count) for t in times]
-    points = np.c_[np.concatenate(draws), np.repeat(times, arguments.count)]
-    deliver(output, problem.coordinates, [points[:, problem.box.columns]])
+    times = _times_or_last(arguments, solution)
+    points = [at_time(torch.from_numpy(_at(arguments, solution, t).draw(arguments.count)), t) for t in times]
+    deliver(output, solution.problem.coordinates, [torch.cat(points).numpy()])
+
+
+def _times_or_last(arguments: Namespace, solution: Solution) -> Sequence[float | None]:
+    return chosen_times(arguments.times, solution.problem) or [solution.problem.end_time]

@@ -59,9 +59,9 @@ def sweep(jobs: list[Job], varied: list[str], launcher_words: Sequence[str] = ()
 
 
 def _checked_root(jobs: list[Job], launcher: Launcher | None) -> Path:
-    """A launcher's jobs may run on other machines, so their devices are not looked for here."""
+    """Check the jobs and make their folder. Devices are not checked for a launcher, which may run elsewhere."""
     from lightning_pmsm.results.folder import require_unused
-    from lightning_pmsm.training.trainer import build_trainer, checked_flags
+    from lightning_pmsm.runs.trainer import build_trainer, checked_flags
 
     if launcher:
         launcher.check()
@@ -75,7 +75,7 @@ def _checked_root(jobs: list[Job], launcher: Launcher | None) -> Path:
 
 
 def _shared(job: Job, root: Path, launcher: Launcher | None) -> dict[str, Any]:
-    """Jobs that run side by side would draw their progress over each other."""
+    """Return the sweep's own settings: one W&B group, and no progress bars if jobs run side by side."""
     group = {"logger.group": f"sweep-{root.name}"} if job.settings.logger.name == "wandb" else {}
     return group | ({"progress": False} if launcher else {})
 
@@ -104,7 +104,7 @@ def _run(words: list[str]) -> int:
 
 
 def _write_table(jobs: list[Job], varied: list[str], root: Path, codes: list[int]) -> list[dict[str, Any]]:
-    """A row for each job that has ended or begun."""
+    """Write sweep.csv with a row for each job that has ended or begun, and return the rows."""
     from lightning_pmsm.results.folder import RunFolder
 
     summaries = [RunFolder(root / str(number)).read_summary() for number in range(len(jobs))]

@@ -36,7 +36,7 @@ def train(arguments: Namespace) -> int:
         raise InputError("a launcher runs the jobs of a sweep; add -m")
     with _importing():
         problem = jobs[0].problem
-        from lightning_pmsm.training.run import Run
+        from lightning_pmsm.runs.run import Run
 
     Run(problem, jobs[0].settings, started=arguments.started).execute()
     return 0
@@ -45,23 +45,24 @@ def train(arguments: Namespace) -> int:
 def check(arguments: Namespace) -> int:
     (job,), _ = jobs_from(arguments.words)
     problem = job.problem
-    from lightning_pmsm.control.first_guess import choose_defaults
-    from lightning_pmsm.control.posedness import ILL_POSED, is_ill_posed
+    from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
+    from lightning_pmsm.formulations import formulate
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
-    from lightning_pmsm.training.planning import for_settings
     from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
     with located(job.source):
-        defaults = choose_defaults(problem)
-    defaults = for_settings(problem, defaults, job.settings)
-    schedule = Schedule.of(problem.forward.time, defaults, job.settings)
-    print(f"\nchosen from the problem:\n{defaults.describe(problem)}")
-    if defaults.at_once:
-        print(
-            "schedule   one network for all of it" + ", which grows with the measured error" * job.settings.controlled
-        )
+        formulation = formulate(problem, job.settings)
+    guess, schedule = formulation.guess, Schedule.of(formulation, job.settings)
+    print("\nchosen from the problem:", *formulation.describe(), sep="\n")
+    if problem.box.dimension:
+        print(f"monitor    {guess.scales.monitor}")
+    if guess.time_step:
+        print(f"time_step  {guess.time_step:.4g}")
+    if not formulation.marches:
+        growing = ", which grows with the measured error" if job.settings.controlled else ""
+        print(f"schedule   one network for all of it{growing}")
     elif job.settings.controlled:
         print("schedule   pieces of time and networks follow the measured error")
     else:
@@ -73,7 +74,7 @@ def check(arguments: Namespace) -> int:
     if problem.exact_fields != problem.scope.fields:
         print("\nexact does not give every field, or there are unknown constants, so it was not checked")
         return 0
-    defects = exact_defects(problem, list(fresh_points(problem, defaults, 2000).values()))
+    defects = exact_defects(problem, list(fresh_points(problem, guess.scales, 2000).values()))
     print()
     for key, defect in defects.items():
         verb = "satisfies" if defect <= _EXACT_WITHIN else "does NOT satisfy"
@@ -85,7 +86,7 @@ def check(arguments: Namespace) -> int:
 
 def resume(arguments: Namespace) -> int:
     overrides = {key: value for key, (value,) in parse_overrides(arguments.words, sweep=False).items()}
-    from lightning_pmsm.training.resume import continuation
+    from lightning_pmsm.runs.resume import continuation
 
     run = continuation(arguments.run, arguments.until, overrides.pop("run_dir", None), None, None, overrides)
     if run is None:

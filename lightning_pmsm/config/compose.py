@@ -27,18 +27,18 @@ _STEP_COUNTS = ("budget.initial_steps", "budget.round_steps", "budget.final_step
 
 
 def options(group: str) -> list[str]:
-    """The names of the files in a config group."""
+    """Return the names of the files in a config group."""
     return sorted(path.stem for path in (CONF / ("optimizer" if group == "refinement" else group)).glob("*.yaml"))
 
 
 def _steps(count: int, *factors: float | None) -> int:
-    """${steps:count,factor,...}: a budget's count times the first factor that is given."""
+    """Resolve ${pmsm.steps:count,factor,...} to a budget's count times the first factor that is given."""
     return max(1, round(count * next(f for f in factors if f is not None)))
 
 
 @contextmanager
 def own_hydra() -> Iterator[None]:
-    """Hydra on our conf/, leaving a caller's own Hydra application as it was."""
+    """Point Hydra at our conf/ for a while, leaving a caller's own Hydra application as it was."""
     OmegaConf.register_new_resolver("pmsm.steps", _steps, replace=True)
     outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:
@@ -49,7 +49,7 @@ def own_hydra() -> Iterator[None]:
 
 
 def flattened(overrides: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested overrides as dotted keys with their values."""
+    """Yield nested overrides as dotted keys with their values."""
     for key, value in overrides.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")
@@ -58,7 +58,7 @@ def flattened(overrides: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
 
 
 def configure(**overrides: Any) -> Settings:
-    """Settings from conf/ and overrides such as method="wr_pmsm", seed=1 or **{"budget.rows": 1000}.
+    """Compose settings from conf/ and overrides such as method="wr_pmsm", seed=1 or **{"budget.rows": 1000}.
 
     A name for a group picks its file, and a dict for a group sets keys in it: trainer={"devices": 2}.
     """
@@ -89,12 +89,12 @@ def configure(**overrides: Any) -> Settings:
 
 
 def is_verbatim(key: str) -> bool:
-    """Whether a key's value is a path or a formula, which Hydra's grammar would reject or change."""
+    """Tell whether a key's value is a path or a formula, which Hydra's grammar would reject or change."""
     return key.partition(".")[0] in ("run_dir", "problem")
 
 
 def parse_overrides(words: Sequence[str], sweep: bool) -> dict[str, list[Any]]:
-    """Each key=value of a command line with its values, in Hydra's grammar; several only in a sweep."""
+    """Parse each key=value of a command line by Hydra's grammar. A key has several values only in a sweep."""
     parser = OverridesParser.create()
     parsed: dict[str, list[Any]] = {}
     for word in words:

@@ -11,11 +11,11 @@ from lightning_pmsm.files import PathLike
 from lightning_pmsm.plain_yaml import parse_yaml, read_yaml
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.source import KEYS
-from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.symbolic.tokens import normalised
 
 
 def find_problem(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Problem:
-    """A shipped problem by name, or a file by path, with overrides such as {"parameters.alpha": 0.01}."""
+    """Load a shipped problem by name, or a file by path, with overrides such as {"parameters.alpha": 0.01}."""
     name = os.fspath(source)
     if name in options("problem"):
         path = CONF / "problem" / f"{name}.yaml"

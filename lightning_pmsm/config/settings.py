@@ -56,7 +56,7 @@ class Optimizer(_Section):
 
 
 class Network(_Section):
-    """The two networks."""
+    """The shapes of the solution network and of the samples' velocity potential."""
 
     width: Annotated[int, Field(ge=1, le=10**5)]
     depth: Annotated[int, Field(ge=1, le=100)]
@@ -71,7 +71,7 @@ class Network(_Section):
 
 
 class Budget(_Section):
-    """Points and steps."""
+    """The numbers of points and steps."""
 
     name: str
     work: Positive | None = None
@@ -130,7 +130,7 @@ class Settings(_Section):
     extended_from: tuple[float, ...] = ()
 
     def numerical(self) -> dict[str, Any]:
-        """The settings that decide what is computed. Defaults are left out, so that a later release may add keys."""
+        """Return the settings that decide what is computed, less defaults, so that a later release may add keys."""
         how = {"logger", "trainer", "run_dir", "compile", "figures", "progress", "checkpoint_seconds"}
         return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
 
@@ -150,16 +150,21 @@ class Settings(_Section):
         """Whether the run is in float32."""
         return str(self.trainer.get("precision")).startswith("32")
 
+    @property
+    def potential_steps(self) -> int:
+        """The steps of a phase that trains the potential. The tracked sampler fits it by one linear solve."""
+        return 1 if self.sampler.name == "tracked" else self.budget.potential_steps
+
     def optimizer_in(self, stage: str) -> Optimizer:
-        """The solution's optimizer in a stage."""
+        """Return the solution's optimizer in a stage."""
         return (self.refinement if stage == "refinement" else None) or self.optimizer
 
     def fixed(self) -> "Settings":
-        """The same settings without error control."""
+        """Return the same settings without error control."""
         return self.model_copy(update={"budget": self.budget.model_copy(update={"work": None})})
 
     def label(self) -> dict[str, str]:
-        """What was run, for summaries, tables and figures."""
+        """Describe what was run, for summaries, tables and figures."""
         optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
         label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
         label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}
@@ -171,7 +176,7 @@ class Settings(_Section):
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> dict[str, Any]:
-    """Every dotted key, with its type."""
+    """Return every dotted key, with its type."""
     keys: dict[str, Any] = {}
     for name, field in model.model_fields.items():
         keys[prefix + name] = field.annotation
@@ -185,7 +190,7 @@ KEYS = _keys(Settings)
 
 
 def validated(data: object) -> Settings:
-    """Settings from plain data, or an error that names the first bad key."""
+    """Make settings from plain data, or raise an error that names the first bad key."""
     try:
         settings = Settings.model_validate(data)
     except ValidationError as error:

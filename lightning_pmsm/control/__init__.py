@@ -1,1 +1,1 @@
-"""Scales measured on the solution, its error, and the choice of the next piece of time. Free of Lightning."""
+"""The controllers, which decide after each block of training what the run does next."""

@@ -1,72 +1,69 @@
 """The controller for a problem that one network solves at once. With no time to cut, it has steps and size to give."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from lightning_pmsm.control.controller import CHEAP_WORK, POLISHED, SAFETY, Controller
-from lightning_pmsm.control.measurement import Measurement
+from lightning_pmsm.control.controller import CHEAP_WORK, LOST, POLISHED, SAFETY, Controller
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action, State, TimePiece
-from lightning_pmsm.control.verdict import Estimate
+from lightning_pmsm.estimation.estimate import ErrorParts
+from lightning_pmsm.estimation.measurement import Measurement
 
 _LEAST_GAIN = 1.6
-"""What two blocks must gain, or the network is too small."""
+"""Two blocks must gain so much, or the network is too small."""
 _LAST_GAIN = 1.1
-"""The same where there is no larger one."""
+"""Where there is no larger network, they must gain so much for training to go on."""
 _FEWEST_BLOCKS = 3
-_LOST = 0.1
-"""Above this error, a lack of gain says nothing of the network's size: it has yet to find the solution."""
 _PATIENCE = 6
 _BELOW_NOISE = 0.1
 """The solver's error need not be smaller than this share of what the noise in the data leaves."""
 _WORTH_GROWING = 60
-"""The steps that must be left for a larger network."""
+"""So many steps must be left for a larger network."""
 
 
-@dataclass(frozen=True)
 class AtOnceController(Controller):
     """It trains in blocks while they gain, then enlarges the network, until the tolerance is met."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
-        return State(TimePiece(*self.span, level), spent, spent, spent)
+        return State(TimePiece(self.span, level), spent, spent, spent)
 
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
-        return Estimate.of(measured, self.guessed_scale, smoothing=False, noise=False).error
+        return ErrorParts.of(measured, self.guessed_scale).solver
 
-    def decide(
-        self, state: State, measured: Sequence[Measurement], estimate: float, spent: float, slipped: float | None = None
-    ) -> Action:
-        state.work.append(spent)
-        state.errors.append(estimate)
-        errors, left, level = state.errors, state.began + self.work - spent, state.piece.level
-        beyond_training = Estimate.of(measured, self.guessed_scale).error - estimate
-        if action := self._sharpened(state, measured, estimate, left):
+    def share_done(self, state: State, spent: float) -> float:
+        return min(1 - self.work_left(state, spent) / self.work, 1)
+
+    def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
+        parts, spent, level = ErrorParts.of(measured, self.guessed_scale), state.work[-1], state.piece.level
+        state.errors.append(error := parts.solver)
+        left, blocks = self.work_left(state, spent), len(state.errors)
+        if action := self._sharpen(state, parts, left):
             return action
-        gain = errors[-3] / max(estimate, 1e-300) if len(errors) >= _FEWEST_BLOCKS else float("inf")
-        block = 2 * state.next_block if len(errors) < _FEWEST_BLOCKS else state.next_block
-        if measured[-1].fit and not measured[-1].fit.settled and len(errors) < _PATIENCE and block <= left:
+        gain = state.errors[-3] / max(error, 1e-300) if blocks >= _FEWEST_BLOCKS else math.inf
+        block = 2 * state.next_block if blocks < _FEWEST_BLOCKS else state.next_block
+        if not measured[-1].settled and blocks < _PATIENCE and block <= left:
             return Action.CONTINUE
-        if estimate <= max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training):
+        beyond_training = parts.whole - error
+        if error <= max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training):
             cheap = self.polish and spent + block <= state.began + min(CHEAP_WORK, self.work)
-            return Action.CONTINUE if cheap and estimate > max(POLISHED, beyond_training / 100) else Action.FINISH
-        searching = estimate > _LOST and len(errors) < _PATIENCE
-        first_harmonics = level == 0 and len(errors) > 1
-        can_grow = level + 1 < len(self.step_work) and left >= _WORTH_GROWING * self.step_work[level + 1]
-        if can_grow and (first_harmonics or (gain < _LEAST_GAIN and not searching)):
+            return Action.CONTINUE if cheap and error > max(POLISHED, beyond_training / 100) else Action.FINISH
+        searching = error > LOST and blocks < _PATIENCE  # A lack of gain then says nothing of the network's size.
+        lacks_harmonics = level == 0 and blocks > 1
+        has_larger = level + 1 < len(self.step_work)
+        can_grow = has_larger and left >= _WORTH_GROWING * self.step_work[level + 1]
+        if can_grow and (lacks_harmonics or (gain < _LEAST_GAIN and not searching)):
             state.retries += 1
             state.begin(state.piece._replace(level=level + 1))
             return Action.RETRY
-        state.short_of_work |= level + 1 < len(self.step_work) and not can_grow
-        return Action.CONTINUE if (gain >= _LAST_GAIN or searching) and state.affords(left, block) else Action.FINISH
+        state.short_of_work |= has_larger and not can_grow
+        return Action.CONTINUE if (gain >= _LAST_GAIN or searching) and state.request(block, left) else Action.FINISH
 
-    def _sharpened(self, state: State, measured: Sequence[Measurement], own: float, left: float) -> Action | None:
+    def _sharpen(self, state: State, parts: ErrorParts, left: float) -> Action | None:
         """Halve any smoothing, or let the network follow the last halving, while that is what limits the answer."""
-        state.blocks_since_halving += 1
-        with_smoothing = Estimate.of(measured, self.guessed_scale, noise=False).error
-        noise = Estimate.of(measured, self.guessed_scale).error - with_smoothing
-        action = sharpening(state, own, with_smoothing - own, max(self.tolerance, _BELOW_NOISE * noise))
-        if action is None or not state.affords(left, state.next_block):
+        smoothing, noise = parts.without_noise - parts.solver, parts.whole - parts.without_noise
+        action = sharpening(state, parts.solver, smoothing, max(self.tolerance, _BELOW_NOISE * noise))
+        if action is None or not state.request(state.next_block, left):
             return None
         if action is Action.SHARPEN:
-            state.halve(with_smoothing - own)
+            state.halve(smoothing)
         return action

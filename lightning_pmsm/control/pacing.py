@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 _ADVANCE = 0.35
-"""The share of the work that may be spent at once; the rest becomes available as the time is covered."""
+"""This share of the work may be spent at once. The rest becomes available as the time is covered."""
 _OPENING, _OPENING_GROWTH, _OPENING_ADVANCE = 0.02, 0.2, 0.6
 """In this first share of the time, pieces that each add so much to the time covered get a larger advance.
 
@@ -13,7 +13,7 @@ After a stiff start the pieces lengthen geometrically. They are many, and cover 
 _RESERVE = 0.12
 """With less than this share of the work in hand, the rest of the time is cut into pieces that can be afforded."""
 _OVERDRAFT = 0.3
-"""The share of the work that is left which is held back from those pieces, and lent where the solution gets lost."""
+"""This share of the remaining work is held back from those pieces, and lent where the solution gets lost."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Pacing:
     spent: float
 
     def share(self, t: float) -> float:
-        """How much of the span lies before t."""
+        """Tell how much of the span lies before t."""
         return (t - self.span[0]) / (self.span[1] - self.span[0])
 
     @property
@@ -35,7 +35,7 @@ class Pacing:
         return self.limit - self.spent
 
     def available(self, start: float, end: float, urgent: bool = False) -> float:
-        """The work that may still go into a piece."""
+        """Return the work that may still go into a piece."""
         covered = self.share(end)
         opening = self._lengthening(start, end) and covered <= _OPENING
         allowed = max(_ADVANCE + (1 - _ADVANCE) * covered, _OPENING_ADVANCE * opening)
@@ -43,7 +43,7 @@ class Pacing:
         return min(in_hand + urgent * _OVERDRAFT * self.left, self.left)
 
     def pieces_after(self, start: float, end: float) -> float:
-        """About how many pieces will follow this one. Early ones are expected to lengthen with the time covered."""
+        """Estimate how many pieces will follow this one. Early ones are expected to lengthen with the time covered."""
         covered, length = self.share(end), self.share(end) - self.share(start)
         alike_until = min(max(length / _OPENING_GROWTH, covered), 1.0) if self._lengthening(start, end) else 1.0
         return (alike_until - covered) / length - math.log(alike_until) / math.log1p(_OPENING_GROWTH)
@@ -52,7 +52,7 @@ class Pacing:
         return (1 + _OPENING_GROWTH) * self.share(start) <= self.share(end)
 
     def affordable(self, start: float, length: float, work: float) -> float:
-        """That length, if a piece of it that takes this work can be afforded; else one that can."""
+        """Return that length if a piece that takes this work can be afforded, or else a length that can."""
         if self.available(start, start + length) - work >= _RESERVE * (self.limit - self.began):
             return length
         return max(length, (self.span[1] - start) * work / max((1 - _OVERDRAFT) * self.left, work))

@@ -1,4 +1,4 @@
-"""Thinner jumps by continuation: once a piece is found with a broad viscosity, that is halved between blocks.
+"""Thinner jumps by continuation: once a piece is found with a broad smoothing, that is halved between blocks.
 
 Steps move a shock by about its width. So they do not find a thin one, but they follow it from one twice as wide.
 """
@@ -6,20 +6,20 @@ Steps move a shock by about its width. So they do not find a thin one, but they 
 from lightning_pmsm.control.state import Action, State
 
 _AIM = 0.7
-"""The share of the tolerance at which to stop."""
+"""Halving stops at this share of the tolerance."""
 _MOST_HALVINGS = 12
-_MOST_BLOCKS = {False: 3, True: 8}
-"""For one viscosity, by whether the tolerance is still missed."""
+_MOST_BLOCKS, _MOST_BLOCKS_WHILE_MISSED = 3, 8
+"""One size gets so many blocks, and more while the tolerance is missed."""
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""
 
 
 def sharpening(state: State, own: float, smoothing: float, tolerance: float) -> Action | None:
-    """What should follow a block that leaves a piece with these errors, its network's and its viscosity's."""
+    """Tell what should follow a block that leaves these errors, the network's own and that of the smoothing."""
     if own + smoothing <= _AIM * tolerance:
         return None
     followed = _LEAST_GAIN * smoothing < state.broader_error
     if followed and smoothing > own and state.halvings < _MOST_HALVINGS:
         return Action.SHARPEN
-    patient = state.blocks_since_halving < _MOST_BLOCKS[own + smoothing > tolerance]
-    return Action.CONTINUE if state.halvings and patient else None
+    blocks = _MOST_BLOCKS_WHILE_MISSED if own + smoothing > tolerance else _MOST_BLOCKS
+    return Action.CONTINUE if state.halvings and state.blocks_since_halving < blocks else None

@@ -3,22 +3,23 @@
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.problem.basis import Basis
-from lightning_pmsm.problem.constants import constant
-from lightning_pmsm.problem.domain import Box
-from lightning_pmsm.problem.parser import MAX_LENGTH
-from lightning_pmsm.problem.portable import from_text
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.symbolic.parser import MAX_LENGTH
 
 _ROOM_FOR_A_FACTOR = 40
 _MUTED = 0.01
-"""The amplitude of an axis of muted features."""
+"""Among muted features, each axis has this amplitude."""
 
 
 class Wave(NamedTuple):
@@ -36,8 +37,18 @@ class Formula(NamedTuple):
     amplitude: float
 
 
+class Inputs(NamedTuple):
+    """What a network takes besides the coordinates. `Features` explains the first three."""
+
+    waves: Sequence[Wave] = ()
+    formulas: Sequence[Formula] = ()
+    muted: bool = False
+    frames: Sequence[nn.Module] = ()
+    """For a density, the moving frame of each peak."""
+
+
 def shared(formulas: Sequence[Formula], most: int) -> list[Formula]:
-    """So many inputs, if there are more formulas: each is the sum of several, as far as its text may grow.
+    """Reduce formulas to at most so many inputs by adding several into each, as far as a formula's text may grow.
 
     This suits formulas that are each singular at another place, since the network can still tell those apart.
     """
@@ -60,8 +71,14 @@ class Column(NamedTuple):
     amplitude: float = 1.0
 
     def axes(self, time: int) -> set[int]:
-        """Those on which it depends."""
-        return {*[self.axis] * bool(self.power or self.cycles), *[time] * bool(self.time_power)}
+        """Return the axes on which it depends, given the index of the time."""
+        axes = {self.axis} if self.power or self.cycles else set()
+        return axes | {time} if self.time_power else axes
+
+    @property
+    def degree(self) -> int:
+        """Its degree as a polynomial, in which a sine counts as one."""
+        return self.power + (self.cycles > 0) + self.time_power
 
 
 def _sine_and_cosine(wave: Wave) -> list[Column]:
@@ -80,7 +97,7 @@ class Features(nn.Module):
     finer sines and cosines, which tanh layers are slow to build for themselves. `formulas` come last, and hold what
     those cannot build at all: kinks, and layers that start from no width. `muted` is for formulas that stand for
     the axes: each ξ is then faint and has no products, so that steps turn to it last. Only the columns of the
-    points that are `along` enter, which by default are those that the problem has.
+    points that are `along` enter, which by default are all.
     """
 
     centre: Tensor
@@ -100,7 +117,7 @@ class Features(nn.Module):
     def __init__(
         self,
         box: Box,
-        span: tuple[float, float],
+        span: Span | None,
         quadratic: bool,
         waves: Sequence[Wave] = (),
         formulas: Sequence[Formula] = (),
@@ -118,7 +135,7 @@ class Features(nn.Module):
         for wave in waves:
             columns += _sine_and_cosine(wave) + (_times_time(_sine_and_cosine(wave)) if quadratic else [])
         self.along = None if along is None else tuple(along)
-        kept = set(box.columns if along is None else along)
+        kept = set(range(len(box.axes)) if along is None else along)
         self.columns = tuple(columns := [column for column in columns if column.axes(box.dimension) <= kept])
         self._axes, self._any_sine = tuple(column.axis for column in columns), any(c.cycles for c in columns)
         for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
@@ -129,7 +146,7 @@ class Features(nn.Module):
             self.register_buffer(name, terms, persistent=False)
         # A buffer, because the ONNX exporter rounds Python numbers to float32.
         self.register_buffer("pi", torch.tensor(math.pi, dtype=torch.float64, device="cpu"), persistent=False)
-        ends = torch.tensor([[*box.lower, span[0]], [*box.upper, span[1]]], dtype=torch.float64, device="cpu")
+        ends = torch.tensor([(whole := box.space_time(span)).lower, whole.upper], dtype=torch.float64, device="cpu")
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
         if along is not None:
@@ -144,6 +161,14 @@ class Features(nn.Module):
             saved = torch.tensor(list(json.dumps(formulas).encode()), dtype=torch.uint8, device="cpu")
             self.register_buffer("saved_formulas", saved)
 
+    @staticmethod
+    def restored(box: Box, quadratic: bool, state: Mapping[str, Tensor]) -> "Features":
+        """Make features that can load this saved state, which then gives them their span."""
+        waves = [Wave(int(axis), *rest) for axis, *rest in state.get("saved_waves", torch.empty(0)).tolist()]
+        formulas = json.loads(bytes(state["saved_formulas"].tolist())) if "saved_formulas" in state else []
+        along = state["saved_along"].tolist() if "saved_along" in state else None
+        return Features(box, box.span, quadratic, waves, [Formula(*f) for f in formulas], "saved_muted" in state, along)
+
     def __len__(self) -> int:
         return len(self.columns) + len(self.formulas)
 
@@ -155,13 +180,15 @@ class Features(nn.Module):
         return torch.cat([jets, values * self.formula_amplitudes], 2)
 
     @property
-    def span(self) -> tuple[float, float]:
+    def span(self) -> Span | None:
         """The times at which τ is -1 and 1."""
+        if self.box.span is None:
+            return None
         centre, half = self.centre[-1].item(), 1 / self.rate[-1].item()
         return centre - half, centre + half
 
     def forward(self, points: Tensor) -> Tensor:
-        """Features (n, I) of points (n, d + 1)."""
+        """Compute the features (n, I) of points."""
         scaled = (points - self.centre) * self.rate
         values = self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.in_tau, 0)
         return self._with_formulas(values[None], points, Basis())[0]
@@ -176,7 +203,7 @@ class Features(nn.Module):
         return torch.where(self.cycles > 0, (self.pi * self.cycles) ** order * wave if order else wave, polynomial)
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
-        """Jets (C, n, I) of the features."""
+        """Compute the jets (C, n, I) of the features."""
         if len(basis) == 1:
             return self.forward(points)[None]
         scaled, time = (points - self.centre) * self.rate, self.box.dimension
@@ -191,7 +218,7 @@ class Features(nn.Module):
 
 
 class _Derivatives(NamedTuple):
-    """Those of one order in space and one in time, with their weights (channels, 1, I) in a run of channels."""
+    """The derivatives of one order in space and one in time, with weights (channels, 1, I) in a run of channels."""
 
     in_space: int
     in_time: int
@@ -201,7 +228,7 @@ class _Derivatives(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _recipe(basis: Basis, axes: tuple[int, ...], time: int) -> list[_Derivatives]:
-    """A feature depends on one space axis, so a derivative along any other is zero."""
+    """List the derivatives that each channel needs. A feature depends on one space axis, so most are zero."""
     found: dict[tuple[int, int], dict[int, list[float]]] = {}
     for c, channel in enumerate(basis.channels):
         for weight, index in channel:
@@ -219,7 +246,7 @@ def _recipe(basis: Basis, axes: tuple[int, ...], time: int) -> list[_Derivatives
 
 
 def _monomials(x: Tensor, coefficients: Tensor, order: int) -> Tensor:
-    """A derivative of the polynomials of second degree with these coefficients (3, I)."""
+    """Evaluate a derivative of the polynomials of second degree with these coefficients (3, I)."""
     c0, c1, c2 = coefficients.unbind()
     if order == 0:
         return torch.addcmul(c0, x, torch.addcmul(c1, x, c2))

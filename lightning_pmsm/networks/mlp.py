@@ -1,33 +1,39 @@
-"""The solution network, its first-order correction, and one network for each piece of a long time axis."""
+"""The general solution network, a multilayer perceptron with tanh units, and its first-order correction."""
 
 import copy
 import itertools
+import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.features import Column, Features
-from lightning_pmsm.problem.domain import Box, Random, mirrored
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
+from lightning_pmsm.networks.features import Column, Features, Inputs
+from lightning_pmsm.networks.jets.forward import CorrectedJets, ForwardJets
+from lightning_pmsm.networks.jets.interface import Jets
+from lightning_pmsm.symbolic.basis import Basis
 
 _QUADRATIC_GAIN = 0.3
-
-
-def input_gain(column: Column) -> float:
-    """How strongly a new unit listens to a feature: less to one of second degree."""
-    return _QUADRATIC_GAIN if column.power + (column.cycles > 0) + column.time_power > 1 else 1.0
+_RIDGE = 1e-5
+_CONTINUED_RATE = 0.5
+"""A network that takes over runs on at this share of its predecessor's speed: far extrapolation is seldom right."""
 
 
 def dense(inputs: int, outputs: int, random: Random, deviation: float) -> nn.Linear:
-    """A float64 layer with normal weights and zero bias, made without touching the global random state."""
+    """Make a float64 layer with normal weights and zero bias, without touching the global random state."""
     layer = nn.Linear(inputs, outputs, device="meta")
     layer.weight = nn.Parameter(random.normal(outputs, inputs) * deviation)
     layer.bias = nn.Parameter(random.template.new_zeros(outputs))
     return layer
 
 
-class SolutionNetwork(nn.Module):
-    """u = offset + scale * MLP(features(x, t)), with tanh between the layers."""
+class SolutionNetwork(Approximation):
+    """u = offset + scale * MLP(features(x, t)), with tanh between the layers and Glorot's initial weights."""
 
     offset: Tensor
     scale: Tensor
@@ -40,8 +46,8 @@ class SolutionNetwork(nn.Module):
         sizes = [len(features), *hidden, len(offset)]
         self.layers = nn.ModuleList(dense(a, b, random, (2 / (a + b)) ** 0.5) for a, b in itertools.pairwise(sizes))
         with torch.no_grad():
-            gains = [*map(input_gain, features.columns), *[1.0] * len(features.formulas)]
-            self.linears[0].weight *= random.template.new_tensor(gains)
+            gains = [_QUADRATIC_GAIN if column.degree > 1 else 1.0 for column in features.columns]
+            self.linears[0].weight *= random.template.new_tensor(gains + [1.0] * len(features.formulas))
         self.register_buffer("offset", random.template.new_tensor(offset))
         self.register_buffer("scale", random.template.new_tensor(scale))
 
@@ -56,8 +62,8 @@ class SolutionNetwork(nn.Module):
 
     @property
     def linears(self) -> list[nn.Linear]:
-        """The layers, first to last."""
-        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+        """The layers, from first to last."""
+        return cast(list[nn.Linear], list(self.layers))
 
     @property
     def hidden(self) -> list[int]:
@@ -66,112 +72,138 @@ class SolutionNetwork(nn.Module):
 
     @property
     def gain(self) -> float:
-        """The root mean square length of a hidden unit's weights. A new network has about one."""
         return torch.cat([layer.weight.detach().square().sum(1) for layer in self.linears[:-1]]).mean().sqrt().item()
 
-    def forward(self, points: Tensor) -> Tensor:
-        """Fields (n, F) at points (n, d + 1)."""
-        *hidden, last = self.linears
+    def _last_hidden(self, points: Tensor) -> Tensor:
         x = self.features(points)
-        for layer in hidden:
+        for layer in self.linears[:-1]:
             x = torch.tanh(layer(x))
-        return self.offset + self.scale * last(x)
+        return x
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.offset + self.scale * self.linears[-1](self._last_hidden(points))
+
+    def jets_at(self, points: Tensor, basis: Basis) -> Jets:
+        return self.jets_from(self.features.jets(points, basis), basis)
+
+    def jets_from(self, inputs: Tensor, basis: Basis) -> ForwardJets:
+        """Bind the network to the jets (C, n, I) of its inputs."""
+        return ForwardJets(self.linears, self.offset, self.scale, inputs, basis)
+
+    def _jet_width(self, points: Tensor, basis: Basis) -> int:
+        return self.linears[0].out_features
+
+    def corrected(self) -> "CorrectedNetwork":
+        return CorrectedNetwork(self)
+
+    @torch.no_grad()
+    def grown(
+        self, span: Span | None, width: int, inputs: Inputs, random: Random, continued: bool
+    ) -> "SolutionNetwork":
+        """New units take input from the old ones, but their outputs and the new inputs start with zero weights.
+
+        That keeps the function (Chen, Goodfellow and Shlens, 2016), unless an old formula is missing from the inputs.
+        """
+        old, first = self.features, self.linears[0]
+        waves = list(dict.fromkeys([*old.waves, *inputs.waves]))
+        features = Features(old.box, span, old.quadratic, waves, inputs.formulas, old.muted, old.along)
+        hidden = [max(width, size) for size in self.hidden]
+        larger = SolutionNetwork(features, hidden, self.offset.tolist(), self.scale.tolist(), random).to(self.scale)
+        for new, layer in zip(larger.linears, self.linears, strict=True):
+            rows, columns = len(layer.weight), len(old.columns) if layer is first else layer.in_features
+            new.weight[:rows] = 0
+            new.weight[:rows, :columns], new.bias[:rows] = layer.weight[:, :columns], layer.bias
+        old_columns = zip(old.formulas, first.weight[:, len(old.columns) :].T, strict=True)
+        weights = {formula.text: formula.amplitude * column for formula, column in old_columns}
+        for k, (text, amplitude) in enumerate(inputs.formulas, len(features.columns)):
+            if text in weights:
+                larger.linears[0].weight[: first.out_features, k] = weights[text] / amplitude
+        if span and old.span:
+            (centre, half), (old_centre, old_half) = (((a + b) / 2, (b - a) / 2) for a, b in (span, old.span))
+            larger._substitute_time(first.out_features, (centre - old_centre) / old_half, half / old_half)
+        if continued:
+            larger._substitute_time(first.out_features, _CONTINUED_RATE - 1, _CONTINUED_RATE)
+        return larger
+
+    def _substitute_time(self, units: int, shift: float, stretch: float) -> None:
+        """Make the first units see shift + stretch τ for τ. The features are polynomials in τ, so this is exact."""
+        first, columns = self.linears[0], [*self.features.columns, Column()]
+        substitution = [[0.0] * len(columns) for _ in columns]
+        for row, column in zip(substitution, columns, strict=True):
+            degree = column.time_power
+            for power in range(degree + 1):
+                coefficient = math.comb(degree, power) * stretch**power * shift ** (degree - power)
+                row[columns.index(column._replace(time_power=power))] = coefficient
+        polynomial = first.weight[:, : len(columns) - 1]
+        weights = torch.cat([polynomial, first.bias[:, None]], 1)[:units] @ first.weight.new_tensor(substitution)
+        polynomial[:units], first.bias[:units] = weights[:, :-1], weights[:, -1]
+
+    @torch.no_grad()
+    def rescale(self, offset: Sequence[float], scale: Sequence[float]) -> None:
+        last, fields = self.linears[-1], len(self.offset)
+        offsets, scales = self.offset.new_tensor(offset[:fields]), self.scale.new_tensor(scale[:fields])
+        last.weight *= (self.scale / scales)[:, None]
+        last.bias.copy_((self.offset - offsets + self.scale * last.bias) / scales)
+        self.offset.copy_(offsets)
+        self.scale.copy_(scales)
+
+    @torch.no_grad()
+    def fit_last_layer(self, points: Tensor, values: Tensor) -> None:
+        """Bring the network near these values (n, F) by ridge regression, which keeps the weights modest."""
+        x, last = self._last_hidden(points), self.linears[-1]
+        x = torch.cat([x, torch.ones_like(x[:, :1])], 1)
+        gram = x.T @ x + _RIDGE * len(x) * torch.eye(x.shape[1]).to(x)
+        weights = torch.linalg.solve(gram, x.T @ ((values - self.offset) / self.scale))
+        last.weight.copy_(weights[:-1].T)
+        last.bias.copy_(weights[-1])
+
+    def architecture(self) -> dict[str, Any]:
+        return {"quadratic": self.features.quadratic}
+
+    @classmethod
+    def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "SolutionNetwork":
+        *hidden, fields = (len(b) for key, b in state.items() if key.startswith("layers.") and key.endswith("bias"))
+        features, ones = Features.restored(box, quadratic, part_of(state, "features")), [1.0] * fields
+        network = SolutionNetwork(features, hidden, ones, ones, Random())
+        if "changes.0.bias" in state:
+            network = network.corrected()
+        network.to(state["scale"].dtype).load_state_dict(state)
+        return network
 
 
 class CorrectedNetwork(SolutionNetwork):
     """u(θ) + ∂u/∂θ · δ: a frozen network and its first-order change, which is linear in the parameters δ.
 
-    The features ∂u/∂θ hold far more than the network reaches by training, because a δ that helps is mostly too long
-    a step for θ. Here it is no step at all, and one least-squares solve finds it.
+    The functions ∂u/∂θ span far more than the network reaches by training, because a δ that helps is mostly too long a
+    step for θ. Here it is no step at all, and one least-squares solve finds it.
     """
 
     def __init__(self, network: SolutionNetwork) -> None:
         nn.Module.__init__(self)
-        frozen = copy.deepcopy(network).requires_grad_(False)
-        self.features, self.layers = frozen.features, frozen.layers
-        self.changes = copy.deepcopy(frozen.layers).requires_grad_(True)
+        copied = copy.deepcopy(network).requires_grad_(False)
+        self.features, self.layers = copied.features, copied.layers
+        self.changes = copy.deepcopy(copied.layers).requires_grad_(True)
         for parameter in self.changes.parameters():
             nn.init.zeros_(parameter)
-        self.register_buffer("offset", frozen.offset)
-        self.register_buffer("scale", frozen.scale)
-
-    @property
-    def linear_changes(self) -> list[nn.Linear]:
-        """δ, layer by layer."""
-        return [layer for layer in self.changes if isinstance(layer, nn.Linear)]
+        self.register_buffer("offset", copied.offset)
+        self.register_buffer("scale", copied.scale)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Fields (n, F) at points (n, d + 1)."""
-        layers, changes, x = self.linears, self.linear_changes, self.features(points)
-        a, da = layers[0](x), changes[0](x)
-        for layer, change in zip(layers[1:], changes[1:], strict=True):
+        x = self.features(points)
+        a, da = self.layers[0](x), self.changes[0](x)
+        for layer, change in zip(self.linears[1:], list(self.changes)[1:], strict=True):
             x = torch.tanh(a)
             a, da = layer(x), change(x) + nn.functional.linear((1 - x * x) * da, layer.weight)
         return self.offset + self.scale * (a + da)
 
+    def jets_from(self, inputs: Tensor, basis: Basis) -> ForwardJets:
+        changes = cast(list[nn.Linear], list(self.changes))
+        return CorrectedJets(self.linears, changes, self.offset, self.scale, inputs, basis)
 
-class OnColumns(nn.Module):
-    """A user's module, which takes only the columns of the points that the problem has."""
+    def corrected(self) -> "CorrectedNetwork":
+        return self.varying()
 
-    def __init__(self, module: nn.Module, box: Box) -> None:
-        super().__init__()
-        self.module, self._columns = module, slice(box.columns[0], box.columns[-1] + 1)
-
-    @staticmethod
-    def where_needed(module: nn.Module, box: Box) -> nn.Module:
-        """The module itself, if the problem has both space and time."""
-        return OnColumns(module, box) if box.steady or box.lumped else module
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.module(points[..., self._columns])
-
-
-class Piecewise(nn.Module):
-    """Networks that follow each other in time; network k + 1 answers after `handovers[k]`.
-
-    With a `box` it is called on the coordinates that users see, and gives only so many `outputs`.
-    """
-
-    handovers: Tensor
-
-    def __init__(
-        self,
-        networks: Sequence[nn.Module],
-        handovers: Sequence[float],
-        box: Box | None = None,
-        outputs: int | None = None,
-    ) -> None:
-        super().__init__()
-        self._box, self._outputs = box and box.bare, outputs
-        self.networks = nn.ModuleList(networks)
-        self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
-
-    def forward(self, points: Tensor) -> Tensor:
-        """Fields (n, F) at points (n, d + 1), without a branch on the data, so that it can be exported."""
-        points = self._box.padded(points) if self._box else points
-        values = self.networks[0](points)
-        for k in range(1, len(self.networks)):
-            values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
-        return values[:, : self._outputs]
-
-    def at(self, t: float) -> nn.Module:
-        """The network that answers for a time of the forward problem."""
-        return self.networks[int((self.handovers < t).sum())]
-
-    def shares(self, points: Tensor) -> list[tuple[nn.Module, Tensor | slice]]:
-        """Each network that answers for some of the points, with their rows."""
-        if len(self.networks) == 1:
-            return [(self.networks[0], slice(None))]
-        owner = torch.bucketize(points[:, -1].contiguous(), self.handovers)
-        return [(self.networks[k], owner == k) for k in owner.unique().tolist()]
-
-
-class Backward(Piecewise):
-    """The same for a terminal problem. The networks and handovers are in -t, and the points in t."""
-
-    def forward(self, points: Tensor) -> Tensor:
-        return super().forward(mirrored(points))
-
-    def as_solved(self) -> Piecewise:
-        """The networks as a function of -t."""
-        return Piecewise(list(self.networks), self.handovers.tolist())
+    def varying(self) -> "CorrectedNetwork":
+        network = copy.deepcopy(self).double().requires_grad_(False)
+        network.changes.requires_grad_(True)
+        return network

@@ -3,25 +3,29 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.mlp import dense
-from lightning_pmsm.problem.domain import Box, Random
 
 
 class PotentialNetwork(nn.Module):
     """ψ = Σ_j c_j tanh(w_j · (ξ, τ) + b_j), the paper's [d + 1, width, 1] network, on scaled coordinates.
 
-    The velocity is V = ∇ψ in those coordinates, so it does not depend on the problem's units.
+    The velocity is V = ∇ψ in those coordinates, so it does not depend on the problem's units. Without a time axis
+    nothing is carried, and the potential stays zero.
     """
 
     centre: Tensor
     rate: Tensor
 
-    def __init__(self, box: Box, span: tuple[float, float], width: int, random: Random) -> None:
+    def __init__(self, box: Box, span: Span | None, width: int, random: Random) -> None:
         super().__init__()
-        self.hidden = dense(box.dimension + 1, width, random, (box.dimension + 1) ** -0.5)
+        whole = box.space_time(span)
+        self.hidden = dense(whole.dimension, width, random, whole.dimension**-0.5)
         self.hidden.bias = nn.Parameter(random.uniform(width) * 2 - 1)
         self.output = nn.Parameter(random.template.new_zeros(width))
-        ends = random.template.new_tensor([[*box.lower, span[0]], [*box.upper, span[1]]])
+        ends = random.template.new_tensor([whole.lower, whole.upper])
         self.register_buffer("centre", ends.mean(0))
         self.register_buffer("rate", 2 / (ends[1] - ends[0]))
 
@@ -29,15 +33,15 @@ class PotentialNetwork(nn.Module):
         return torch.tanh(self.hidden((points - self.centre) * self.rate))
 
     def _directions(self) -> Tensor:
-        """Each unit's velocity (width, d) at slope one, in the problem's units."""
+        """Return each unit's velocity (width, d) at slope one, in the problem's units."""
         return self.hidden.weight[:, :-1] * (self.rate[-1] / self.rate[:-1])
 
     def forward(self, points: Tensor) -> Tensor:
-        """Velocities (n, d) at points (n, d + 1)."""
+        """Compute the velocities (n, d) at points."""
         return (1 - self._units(points).square()) @ (self.output[:, None] * self._directions())
 
     def unit_terms(self, points: Tensor, vector: Tensor, scalar: Tensor) -> Tensor:
-        """(n, width) whose product with `output` is vector · V + scalar * div V, for vector (n, d), scalar (n,)."""
+        """Return the matrix (n, width) whose product with `output` is vector · V + scalar * div V."""
         units = self._units(points)
         bend = -2 * self.hidden.weight[:, :-1].square().sum(1) * self.rate[-1]
         return (1 - units.square()) * torch.addcmul(vector @ self._directions().T, units, scalar[:, None] * bend)

@@ -1,4 +1,4 @@
-"""Damped Gauss-Newton (Levenberg-Marquardt) with geodesic acceleration."""
+"""Damped Gauss-Newton (Levenberg-Marquardt) with geodesic acceleration (Transtrum and Sethna, 2012)."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -15,12 +15,12 @@ _TRIALS = 8
 _TRIALS_WITH_MOMENTUM = 3
 """More damping cannot shorten the momentum's part of a step, so the later trials go without it."""
 _DAMPING_BY_GAIN = ((0.5, 0.5), (0.25, 1.0), (0.1, 2.0))
-"""The least share of the predicted decrease, and the damping's factor for a step that achieves it."""
+"""Each pair is a least gain ratio (true over predicted decrease), and the damping's factor for a step above it."""
 _HASTY_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
-"""For a group that is `hasty`, because its phases are too short to let the damping down by halves."""
-_PROBE = 0.1
+"""These serve a group that is `hasty`, whose phases are too short to let the damping down by halves."""
+_DIFFERENCE_STEP = 0.1
 _DUAL_FROM = 1.25
-"""Parameters for each row."""
+"""The dual form is used above this many parameters for each row."""
 
 
 @torch.no_grad()
@@ -30,7 +30,7 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
 
 
 class _Primal:
-    """Solves (JᵀJ + λ) v = Jᵀr + λ pull, given the inverse of `gram` + λ."""
+    """The normal equations (JᵀJ + λ) v = Jᵀr + λ pull, solved with a given inverse of `gram` + λ."""
 
     def __init__(self, jacobian: Tensor, world: World) -> None:
         self._jacobian, self._total, self.gram = jacobian, world.total, shared_gram(jacobian, world)
@@ -40,7 +40,7 @@ class _Primal:
 
 
 class _Dual:
-    """The same v as pull + Jᵀ(JJᵀ + λ)⁻¹(r - J pull), whose matrix has the size of the rows. For a single rank."""
+    """The dual form v = pull + Jᵀ(JJᵀ + λ)⁻¹(r - J pull), whose matrix has the size of the rows. It needs one rank."""
 
     def __init__(self, jacobian: Tensor) -> None:
         self._jacobian, self.gram = jacobian, lower_gram(jacobian.T)
@@ -49,15 +49,15 @@ class _Dual:
         return pull + inverse(r - self._jacobian @ pull) @ self._jacobian
 
 
-def _raised(damping: float, rounding: Tensor, failures: int) -> float:
-    """The damping after so many failed trials. One that is lost in the diagonal's rounding jumps toward it."""
+def _increased_damping(damping: float, rounding: Tensor, failures: int) -> float:
+    """Return the damping after so many failed trials. One that is lost in the diagonal's rounding jumps toward it."""
     if not failures:
         return damping
     return min(max(4 * damping, 1e-3 * rounding.mean().item()) * 4 ** (failures - 1), 1e12)
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """Minimises ‖r(θ)‖² by steps θ -= v + a/2, where
+    """An optimizer that minimises ‖r(θ)‖² by steps θ -= v + a/2, where
 
         (JᵀJ + λ) v = Jᵀr + λ (μ v_last + γ θ),     (JᵀJ + λ) a = Jᵀ r_vv,
 
@@ -75,7 +75,7 @@ class GaussNewton(torch.optim.Optimizer):
         self._workspace: Tensor | None = None
 
     def _jacobian(self, rows: int, template: Tensor) -> Tensor:
-        """Room for the Jacobian, kept between steps: fresh pages cost as much as filling them."""
+        """Return room for the Jacobian. It is kept between steps, since fresh pages cost as much as filling them."""
         if self._workspace is None or len(self._workspace) < rows or self._workspace.shape[1] != len(template):
             self._workspace = None  # freed before its successor is made
             self._workspace = template.new_empty(rows, len(template))
@@ -83,7 +83,7 @@ class GaussNewton(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Objective]) -> Any:  # type: ignore[override]
-        """One step on the objective that `closure` returns. Gives the loss before it, or NaN if it has no slope."""
+        """Take a step on the objective from `closure`. Return the loss before it, or NaN if it has no slope."""
         objective, group = closure(), self.param_groups[0]
         total, state = objective.world.total, self.state[group["params"][0]]
         theta = torch.cat([p.flatten() for p in group["params"]])
@@ -95,7 +95,7 @@ class GaussNewton(torch.optim.Optimizer):
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
         rounding, no_pull, failures = 4 * torch.finfo(theta.dtype).eps * diagonal, torch.zeros_like(theta), 0
-        raised = partial(_raised, group["damping"], rounding)
+        raised = partial(_increased_damping, group["damping"], rounding)
         systems = ShiftedSystems(system.gram, lambda k: raised(k) + rounding, objective.world)
         momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
         for trial in range(_TRIALS):
@@ -105,9 +105,9 @@ class GaussNewton(torch.optim.Optimizer):
                 step = v = system.solve(inverse, damping, r, pull)
                 change = jacobian @ v
                 if group["geodesic"]:
-                    assign(group["params"], theta - _PROBE * v)
-                    bend = 2 / _PROBE * ((objective.residuals() - r) / _PROBE + change)
-                    step = v + system.solve(inverse, damping, bend, no_pull) / 2
+                    assign(group["params"], theta - _DIFFERENCE_STEP * v)
+                    r_vv = 2 / _DIFFERENCE_STEP * ((objective.residuals() - r) / _DIFFERENCE_STEP + change)
+                    step = v + system.solve(inverse, damping, r_vv, no_pull) / 2
                 assign(group["params"], theta - step)
                 after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
                 predicted, achieved = (loss - total(after)).tolist()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.objective import Objective
 
 _LOSS_SCALE = 1e8
@@ -13,7 +14,7 @@ _LOSS_SCALE = 1e8
 
 
 class LBFGS(torch.optim.LBFGS):
-    """One step is several iterations on one set of rows. The history is kept from step to step."""
+    """L-BFGS whose step is several iterations on one set of rows. The history is kept from step to step."""
 
     def __init__(self, params: Iterable[Tensor], iterations: int, history: int) -> None:
         super().__init__(
@@ -22,7 +23,7 @@ class LBFGS(torch.optim.LBFGS):
         )  # fmt: skip
 
     def step(self, closure: Callable[[], Objective]) -> Any:  # type: ignore[override]
-        """One step on the objective that `closure` returns; gives the loss before it."""
+        """Take a step on the objective from `closure`, and return the loss before it."""
         objective, parameters = closure(), self.param_groups[0]["params"]
         first = [objective.backward(_LOSS_SCALE)]
         loss, losses, state = first[0] / _LOSS_SCALE, objective.losses, self.state[parameters[0]]
@@ -30,7 +31,7 @@ class LBFGS(torch.optim.LBFGS):
             return loss
         if "prev_flat_grad" in state:  # a difference of gradients on different rows is no curvature
             state["prev_flat_grad"] = self._gather_flat_grad()
-        before = [p.detach().clone() for p in parameters]
+        before = torch.cat([p.detach().flatten() for p in parameters])
 
         def evaluate() -> Tensor:
             value = first.pop() if first else objective.backward(_LOSS_SCALE)
@@ -41,12 +42,7 @@ class LBFGS(torch.optim.LBFGS):
         try:
             super().step(evaluate)
         except FloatingPointError:  # the line search left the region where the loss exists: go back, start afresh
-            self._set_param_data(before)
+            assign(parameters, before)
             state.clear()
         objective.losses = losses
         return loss
-
-    @torch.no_grad()
-    def _set_param_data(self, values: list[Tensor]) -> None:
-        for parameter, value in zip(self.param_groups[0]["params"], values, strict=True):
-            parameter.copy_(value)

@@ -14,7 +14,7 @@ from lightning_pmsm.optim.world import World
 _BLOCK = 192
 
 Solver = Callable[[Tensor], Tensor]
-"""It applies the inverse of a matrix."""
+"""A solver applies the inverse of a matrix."""
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def _by_scipy(matrix: Tensor) -> bool:
 
 
 def lower_gram(jacobian: Tensor) -> Tensor:
-    """JᵀJ, of which only the lower triangle is valid, for half the work. It is stored by columns.
+    """Compute only the lower triangle of JᵀJ, for half the work. It is stored by columns.
 
     torch has no symmetric product. SciPy's serves where it can; elsewhere the blocks above the diagonal are skipped.
     """
@@ -50,7 +50,7 @@ def lower_gram(jacobian: Tensor) -> Tensor:
 
 
 def shared_gram(jacobian: Tensor, world: World) -> Tensor:
-    """`lower_gram` of the rows of all processes. Little more than the triangle travels."""
+    """Compute `lower_gram` of the rows of all processes. Little more than the triangle is exchanged."""
     gram = lower_gram(jacobian)
     if world.size > 1:
         blocks = [gram.T[start : start + _BLOCK, start:] for start in range(0, len(gram), _BLOCK)]
@@ -64,7 +64,10 @@ def shared_gram(jacobian: Tensor, world: World) -> Tensor:
 
 
 def factorised(gram: Tensor) -> Tensor | None:
-    """U, valid in its upper triangle, with UᵀU the matrix whose lower triangle is given; None if there is none."""
+    """Return the Cholesky factor U (UᵀU = gram, of which the lower triangle is read), or None if there is none.
+
+    Only the upper triangle of U is valid.
+    """
     if _by_scipy(gram):
         lower = gram.numpy()
         factor, failed = scipy.linalg.get_lapack_funcs("potrf", [lower])(lower, lower=True, clean=False)
@@ -74,7 +77,7 @@ def factorised(gram: Tensor) -> Tensor | None:
 
 
 def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
-    """(UᵀU)⁻¹ right, for a vector or matrix. torch.cholesky_solve copies U, and is ten times slower for one column."""
+    """Solve UᵀU x = right, a vector or matrix. torch.cholesky_solve copies U, and is ten times slower for a vector."""
     half = torch.linalg.solve_triangular(factor.T, right.reshape(len(right), -1), upper=False)
     return torch.linalg.solve_triangular(factor, half, upper=True).reshape(right.shape)
 
@@ -92,7 +95,7 @@ class ShiftedSystems:
         self._found: list[bool] = []
 
     def solver(self, k: int) -> Solver | None:
-        """None if that matrix is not positive definite."""
+        """Return the solver for the k-th shift, or None if that matrix is not positive definite."""
         world = self._world
         if (first := k - k % world.size) != self._first:
             self._gram.diagonal().copy_(self._diagonal + self._shift(first + world.rank))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.jets import Jets, TwoSidedJets, chunks, evaluate_jets, jets_at, trainable
+from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.operators import BoundOperator, Difference, Operator
+from lightning_pmsm.geometry.surfaces import Surface
+from lightning_pmsm.networks.approximation import approximation, evaluate_jets
+from lightning_pmsm.networks.jets.interface import Jets, TwoSidedJets, trainable
 from lightning_pmsm.optim.world import World
-from lightning_pmsm.problem.constants import constant
-from lightning_pmsm.problem.operators import BoundOperator, Difference, Operator
-from lightning_pmsm.problem.surfaces import Surface
 
 _OUTLIER = 20.0
 """From this multiple of the typical residual, a robust loss grows only linearly, as Huber's does."""
@@ -27,12 +28,12 @@ class Term:
     reference: nn.Module | None = None
     across: Surface | None = None
     """With a surface, the residuals are the operator's jumps across it."""
-    envelope: Callable[[nn.Module, Tensor], Tensor] | None = None
-    """A factor (n,) or (n, E) on the residuals at points. It may depend on the network, which is then held still."""
+    weights: Callable[[nn.Module, Tensor], Tensor] | None = None
+    """Factors (n,) or (n, E) on the residuals at points. They may depend on the network, which is held still."""
     in_full: bool = False
     """Whether its outliers count in full even in a robust loss."""
     applies: Callable[[Tensor], Tensor] | None = None
-    """At which points it counts, if not at all."""
+    """A test for the points at which the term counts. Without one, it counts everywhere."""
     observed: bool = False
     """Whether each of its rows is a point followed by the value that was measured there."""
 
@@ -40,35 +41,35 @@ class Term:
         return rows[:, :-1] if self.observed else rows
 
     def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
-        """The network's jets on fixed points, and the operator that takes them."""
+        """Return the network's jets on fixed points, and the operator that takes them."""
         points = self._points(points)
         if self.across is None:
-            return jets_at(network, points, self.operator.basis), self.operator.at(points)
+            return approximation(network).jets_at(points, self.operator.basis), self.operator.at(points)
         sides = self.across.sides(points)
-        jets = TwoSidedJets(*(jets_at(network, side, self.operator.basis) for side in sides))
+        jets = TwoSidedJets(*(approximation(network).jets_at(side, self.operator.basis) for side in sides))
         return jets, Difference(*map(self.operator.at, sides))
 
     def sizes(self, network: nn.Module, points: Tensor) -> Tensor:
-        """What the residuals at the points are divided by: (1, E) or (n, E)."""
+        """Return the divisors (1, E) or (n, E) of the residuals at the points."""
         scales = constant(self.scales, points)[None]
         if self.applies is not None:
             scales = scales / self.applies(points)[:, None]
-        return scales if self.envelope is None else scales / self.envelope(network, points).reshape(len(points), -1)
+        return scales if self.weights is None else scales / self.weights(network, points).reshape(len(points), -1)
 
     def target(self, points: Tensor) -> Tensor | float:
-        """What the operator should give at the points."""
+        """Return what the operator should give at the points."""
         if self.reference is None:
             return points[:, -1:] if self.observed else 0.0
         return self.operator(points, evaluate_jets(self.reference, points, self.operator.basis))
 
     def residuals(self, network: nn.Module, points: Tensor) -> Tensor:
-        """Scaled residuals (n, E)."""
+        """Compute the scaled residuals (n, E)."""
         sides = (self._points(points),) if self.across is None else self.across.sides(points)
         values, *other = (self.operator(z, evaluate_jets(network, z, self.operator.basis)) for z in sides)
         return (values - (other[0] if other else self.target(points))) / self.sizes(network, points)
 
     def score(self, network: nn.Module, points: Tensor) -> Tensor:
-        """The size (n,) of the scaled residual; zero where it is not finite."""
+        """Return the size (n,) of the scaled residual, or zero where it is not finite."""
         return self.residuals(network, points).norm(dim=1).nan_to_num(0, 0, 0)
 
 
@@ -79,7 +80,7 @@ class _Chunk:
     operator: BoundOperator | Difference
     target: Tensor | float
     factor: Tensor
-    """(1, E) or (n, E)"""
+    """The factors (1, E) or (n, E) that scale and weight the residuals."""
     indices: Tensor
     """Which of its term's points this chunk holds."""
 
@@ -114,7 +115,7 @@ class Objective:
         self._chunks = []
         for k, (term, points) in enumerate(terms):
             share, basis = (term.weight / max(len(points), 1)) ** 0.5, term.operator.basis
-            parts = chunks(network, self.world.share(points).contiguous(), basis)
+            parts = approximation(network).chunks(self.world.share(points).contiguous(), basis)
             indices = self.world.share(torch.arange(len(points), device=points.device)).split([len(p) for p in parts])
             for part, held in zip(parts, indices, strict=True):
                 if len(part):
@@ -125,7 +126,7 @@ class Objective:
         self.rows = sum(chunk.rows for chunk in self._chunks)
 
     def arranged(self, values: Sequence[Tensor], scaled: bool = False) -> Tensor:
-        """This process's rows (N, K) of values (n, E, K) for each term's points, in the order of `residuals()`.
+        """Arrange values (n, E, K) at each term's points as this process's rows (N, K), like `residuals()`.
 
         With `scaled` they are scaled and weighted as the residuals are.
         """
@@ -134,7 +135,7 @@ class Objective:
         return (rows.T * self._weights).T if scaled else rows
 
     def rows_of(self, names: Collection[str]) -> Tensor:
-        """Which of this process's rows belong to these terms."""
+        """Tell which of this process's rows belong to these terms."""
         marks = [c.indices.new_full((c.rows,), self.names[c.term] in names, dtype=torch.bool) for c in self._chunks]
         return torch.cat(marks)
 
@@ -142,12 +143,12 @@ class Objective:
         return torch.cat([self._template.new_empty(0), *(part.T.flatten() for part in parts)])
 
     def residuals(self) -> Tensor:
-        """This process's rows (N,) of the vector whose squared norm is the loss."""
+        """Compute this process's rows (N,) of the vector whose squared norm is the loss."""
         parts = [(c.operator.values(c.jets.evaluate()) - c.target) * c.factor for c in self._chunks]
         return self._stacked(parts) * self._weights
 
     def _linearised(self, losses: Tensor) -> Iterator[tuple[Jets, Tensor, Tensor]]:
-        """Each chunk's jets, residuals (n, E) and their slopes (E, C, n, F); adds to `losses` on the way."""
+        """Yield each chunk's jets, residuals (n, E) and their slopes (E, C, n, F), and add to `losses`."""
         for chunk in self._chunks:
             values, slopes = chunk.operator.linearised(chunk.jets.evaluate(record=True))
             residuals = (values - chunk.target) * chunk.factor
@@ -156,7 +157,7 @@ class Objective:
             chunk.jets.forget()
 
     def linearise(self, jacobian: Tensor, columns: Tensor | None = None) -> Tensor:
-        """`residuals()`, with their Jacobian in the parameters, or some `columns` of it, written to `jacobian`."""
+        """Return `residuals()`, and write their Jacobian in the parameters, or some `columns`, to `jacobian`."""
         parts, row, losses = [], 0, torch.zeros_like(self.losses)
         for jets, residuals, slopes in self._linearised(losses):
             parts.append(residuals)
@@ -175,13 +176,13 @@ class Objective:
         return residuals
 
     def _outlier_weights(self, residuals: Tensor) -> Tensor:
-        """Rows drawn by their residual crowd at a corner or a pole. Without these weights they would rule the fit."""
+        """Return Huber's weights. Rows drawn by residual crowd at a corner or a pole, and would else rule the fit."""
         roots = residuals.abs().nan_to_num(0, 0, 0).sqrt()
         total, rows = self.world.total(torch.stack([roots.sum(), roots.new_full((), len(roots))]))
         return (_OUTLIER * (total / rows / roots).square()).sqrt().nan_to_num(1, 1, 1).clamp_max(1)
 
     def backward(self, scale: float = 1.0) -> Tensor:
-        """scale * loss over all processes; its gradient is left in the parameters' `grad`."""
+        """Return scale * loss over all processes, and leave its gradient in the parameters' `grad`."""
         losses = torch.zeros_like(self.losses)
         gradient = self._template.new_zeros(self.size)
         for jets, residuals, slopes in self._linearised(losses):
@@ -191,7 +192,7 @@ class Objective:
 
 
 def write_jacobian(jets: Jets, adjoint: Tensor, out: Tensor, size: int, columns: Tensor | None) -> None:
-    """`jets.jacobian` for a network of `size` parameters, of which only some `columns` may be wanted."""
+    """Write the Jacobian for a network of `size` parameters to `out`, or only some `columns` of it."""
     if columns is None:
         jets.jacobian(adjoint, out)
     else:

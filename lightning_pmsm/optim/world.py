@@ -9,18 +9,28 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class World:
-    """`total` sums a contiguous tensor over the processes, in place. All of them must make the same calls."""
+    """A group of processes, which must all make the same calls. `total` sums a contiguous tensor over them in place."""
 
     rank: int = 0
     size: int = 1
     total: Callable[[Tensor], Tensor] = lambda tensor: tensor
 
+    @staticmethod
+    def of_process_group() -> "World":
+        """Return the ranks of torch's default process group."""
+
+        def total(tensor: Tensor) -> Tensor:
+            torch.distributed.all_reduce(tensor)
+            return tensor
+
+        return World(torch.distributed.get_rank(), torch.distributed.get_world_size(), total)
+
     def share(self, rows: Tensor) -> Tensor:
-        """This process's rows."""
+        """Return this process's rows."""
         return rows[self.rank :: self.size]
 
     def joined(self, mine: Tensor, count: int) -> Tensor:
-        """All `count` rows, from each process's `share` of them."""
+        """Gather all `count` rows from each process's `share` of them."""
         if self.size == 1:
             return mine
         whole = mine.new_zeros(count, *mine.shape[1:])
@@ -28,15 +38,15 @@ class World:
         return self.total(whole)
 
     def agreed(self, values: Tensor) -> Tensor:
-        """The first process's values, so that rounding cannot lead the processes to different decisions."""
+        """Return the first process's values, so that rounding cannot lead the processes to different decisions."""
         return values if self.size == 1 else self.total(torch.zeros_like(values) if self.rank else values.clone())
 
     def each(self, flag: bool, template: Tensor) -> list[bool]:
-        """Every process's flag. It travels on the device of `template`."""
+        """Gather every process's flag, by way of the device of `template`."""
         return [flag] if self.size == 1 else self.joined(template.new_tensor([flag]), self.size).bool().tolist()
 
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """A function that acts row by row, of which every process computes its share."""
+        """Apply a function that acts row by row, with every process computing its share."""
         if len(rows) < self.size:
             return self.agreed(function(rows).contiguous())
         return self.joined(function(self.share(rows)), len(rows))

@@ -1,1 +1,1 @@
-"""Formulas, domains and the Problem (SymPy, torch)."""
+"""The Problem: an equation with its domain, conditions and measurements, read and checked."""

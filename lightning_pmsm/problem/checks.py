@@ -1,28 +1,25 @@
 """Numerical checks of a problem's formulas, before any training."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import sympy
 import torch
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.basis import autograd_jets
-from lightning_pmsm.problem.calculus import calls_in
-from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
-from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.problem.shape import Shape
-from lightning_pmsm.problem.surfaces import KINKED, argument_of
-from lightning_pmsm.problem.tabulated import TableDefinition
-from lightning_pmsm.problem.unknowns import place_of
-
-if TYPE_CHECKING:
-    from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.geometry.axes import at_random_times, at_time, moved_to
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.shape import Shape
+from lightning_pmsm.geometry.surfaces import KINKED, argument_of
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.basis import autograd_jets
+from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.tables.labels import place_of
 
 _POINTS = 2000
 
@@ -36,9 +33,10 @@ def require_a_shape(box: Box) -> None:
             "without: nothing is left of the domain. Each region names what is taken away, so to keep a disc, "
             f"write {' + '.join(f'{axis}^2' for axis in box.names[:2])} > 1"
         )
-    for t in box.span if any(cut.moves for cut in box.cuts) else ():
-        if not box.holds(box.points(_POINTS, (t, t), Random("ends"))).any():
-            raise InputError(f"without: nothing is left of the domain at t = {abs(t):g}; shorten the time")
+    if box.span and box.moves:
+        for t in box.span:
+            if not box.holds(box.points(_POINTS, (t, t), Random("ends"))).any():
+                raise InputError(f"without: nothing is left of the domain at t = {abs(t):g}; shorten the time")
     for cut in box.cuts:
         if not box.has_wall(cut):
             raise InputError(
@@ -47,9 +45,9 @@ def require_a_shape(box: Box) -> None:
             )
 
 
-def _regions(problem: Problem, inside: Tensor, random: Random) -> list[tuple[str, Operator, Tensor]]:
-    """Each set of residuals with its key, and points where it must hold, made from points inside."""
-    box, start = problem.box, at_time(inside[:, :-1], problem.start_time)
+def _regions(problem: Statement, inside: Tensor, random: Random) -> list[tuple[str, Operator, Tensor]]:
+    """Return each set of residuals with its key, and with points where it must hold, made from points inside."""
+    box, start = problem.box, at_time(problem.box.space(inside), problem.start_time)
     regions = [(problem.start_key, problem.initial, box.kept_inside(start)), ("equations", problem.equations, inside)]
     for wall in problem.walls:
         points = wall.placed(box, inside, random)
@@ -57,13 +55,14 @@ def _regions(problem: Problem, inside: Tensor, random: Random) -> list[tuple[str
     return [(key, operator, points) for key, operator, points in regions if len(operator) and len(points)]
 
 
-def require_finite(problem: Problem) -> None:
+def require_finite(problem: Statement) -> None:
     """Refuse a problem whose data, sources or coefficients are not given and finite where they are used."""
     if not problem.scope.complete:
         return
     random = Random("finite")
-    inside = problem.box.points(_POINTS, problem.time, random)
-    inside[:100, -1], inside[100:200, -1] = problem.time
+    inside = problem.box.points(_POINTS, problem.span, random)
+    if problem.span:
+        inside[:100, -1], inside[100:200, -1] = problem.span
     inside = problem.box.kept_inside(inside)
     for name, definition in problem.scope.functions.items():
         with located(f"definitions.{name}"):
@@ -79,26 +78,22 @@ def require_finite(problem: Problem) -> None:
                 parts = list(dict.fromkeys(_data_parts(expression, problem.scope.fields)))
                 _require_finite_parts(problem, parts, points)
                 if key in (problem.start_key, "equations"):
-                    _require_bounded_source(problem, expression, points[-1, -1].item())
+                    _require_bounded_source(problem, expression, points[-1:])
 
 
-def _require_cover(problem: Problem, regions: list[tuple[str, Operator, Tensor]]) -> None:
-    """A table is used wherever a formula's value depends on it, so not where a condition switches it off."""
-    everywhere = at_random_times(problem.box.sample(_POINTS, Random("cover")), problem.time, Random("times"))
-    regions = [
-        *regions,
-        *((f"without.{c.name}", Operator(c.arguments, problem.scope), everywhere) for c in problem.cuts),
-    ]
-    for name, table in problem.scope.functions.items():
-        for key, operator, points in regions if isinstance(table, TableDefinition) else ():
-            if algebra.jets_in(operator.expressions, [name]):
-                with located(f"definitions.{name}: {table.source}"):  # type: ignore[union-attr]
-                    table.require_cover(points[_depends_on(name, operator, points)], key)  # type: ignore[union-attr]
+def _require_cover(problem: Statement, regions: list[tuple[str, Operator, Tensor]]) -> None:
+    """Refuse a table that does not cover the points where a formula depends on it. A condition may switch it off."""
+    everywhere = at_random_times(problem.box.sample(_POINTS, Random("cover")), problem.span, Random("times"))
+    regions = regions + [(f"without.{c.name}", Operator(c.arguments, problem.scope), everywhere) for c in problem.cuts]
+    for (name, table), (key, operator, points) in itertools.product(problem.scope.functions.items(), regions):
+        if isinstance(table, TableDefinition) and algebra.jets_in(operator.expressions, [name]):
+            with located(f"definitions.{name}: {table.source}"):
+                table.require_cover(points[_depends_on(name, operator, points)], key)
 
 
-def _require_properties_cover(problem: Problem, regions: list[tuple[str, Operator, Tensor]]) -> None:
+def _require_properties_cover(problem: Statement, regions: list[tuple[str, Operator, Tensor]]) -> None:
     """Refuse a table against fields and coordinates that is used beyond its coordinates."""
-    columns = {name: axis for axis, name in enumerate((*problem.box.names, "t")) if name in problem.coordinates}
+    columns = {name: axis for axis, name in enumerate(problem.coordinates)}
     for (name, table), (key, operator, points) in itertools.product(problem.properties.items(), regions):
         if columns.keys() & table.names and (calls := table.calls_in(operator.expressions)):
             freed = [e.xreplace(dict.fromkeys(calls, algebra.jet(name))) for e in operator.expressions]
@@ -108,7 +103,7 @@ def _require_properties_cover(problem: Problem, regions: list[tuple[str, Operato
 
 
 def _depends_on(name: str, operator: Operator, points: Tensor) -> Tensor:
-    """Where an operator has a slope in a definition, or switches by it, for fields with random values."""
+    """Tell where an operator has a slope in a definition, or switches by it, for fields with random values."""
     scope = replace(operator.scope, fields=(name, *operator.scope.fields))
     switches = [switch for e in operator.expressions for switch in calls_in(e, (*algebra.JUMPING, *KINKED))]
     freed = Operator([*operator.expressions, *map(argument_of, switches)], scope)
@@ -121,7 +116,7 @@ def _place(key: str, k: int, operator: Operator) -> str:
 
 
 def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.Expr]:
-    """The largest parts of an expression that hold no field."""
+    """Return the largest parts of an expression that hold no field."""
     if not algebra.jets_in([expression], fields):
         return [] if expression.is_Number else [expression]
     if algebra.is_call(expression, algebra.GATE):
@@ -131,27 +126,27 @@ def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.E
     return [part for argument in expression.args for part in _data_parts(argument, fields)]
 
 
-def _refuse_any(problem: Problem, points: Tensor) -> None:
+def _refuse_any(problem: Statement, points: Tensor) -> None:
     if len(points := points[~problem.box.removed(points)]):
-        where = place_of(problem.coordinates, points[0, problem.box.columns].tolist())
+        where = place_of(problem.coordinates, points[0].tolist())
         raise InputError(
             f"the formula is not finite at {where}; look for a division by zero, an overflow, or a root or "
             "logarithm of a negative number, and change the formula or the domain"
         )
 
 
-def _require_bounded_source(problem: Problem, expression: sympy.Expr, t: float) -> None:
-    """Data and sources, unlike a coefficient such as 1/r, must not be infinite in the corners or the centre.
+def _require_bounded_source(problem: Statement, expression: sympy.Expr, point: Tensor) -> None:
+    """Refuse data and sources that are infinite at a corner or the centre. A coefficient such as 1/r may be.
 
     A 0/0 at a single point, as in sin(x)/x, does no harm.
     """
     source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not algebra.jets_in([a], problem.scope.fields)))
     unit = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64, device="cpu")
-    points = at_time(problem.box.from_unit(unit), t)
+    points = moved_to(point.expand(3, -1), problem.box.from_unit(unit))
     _refuse_any(problem, points[Operator([source], problem.scope)(points)[:, 0].isinf()])
 
 
-def _require_finite_parts(problem: Problem, parts: list[sympy.Expr], points: Tensor) -> None:
+def _require_finite_parts(problem: Statement, parts: list[sympy.Expr], points: Tensor) -> None:
     """Test the points themselves, then beside each zero of a denominator that lies between them."""
     if not parts:
         return
@@ -169,7 +164,7 @@ def _require_finite_parts(problem: Problem, parts: list[sympy.Expr], points: Ten
 
 
 def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
-    """A point (1, d + 1) just beside a sign change of the denominator, by bisection, if it has one."""
+    """Find one point just beside a sign change of the denominator by bisection, or None if there is no such change."""
     values = denominator(points)[:, 0]
     if not values.min() < 0 < values.max():
         return None
@@ -180,8 +175,8 @@ def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
     return above
 
 
-def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float]:
-    """How far `exact` is from satisfying each key, relative to the size of its terms, from points inside."""
+def exact_defects(problem: Statement, point_sets: list[Tensor]) -> dict[str, float]:
+    """Measure how far `exact` is from satisfying each key, relative to the size of its terms, from points inside."""
     exact, inside, defects = problem.exact, torch.cat(point_sets), {}
     assert exact is not None and problem.exact_fields == problem.scope.fields
     for key, operator, points in _regions(problem, inside, Random("exact")):
@@ -192,7 +187,7 @@ def exact_defects(problem: Problem, point_sets: list[Tensor]) -> dict[str, float
         for k, defect in enumerate((values.abs().amax(0) / sizes.clamp_min(1e-300)).tolist()):
             defects[_place(key, k, operator)] = defect
     for interface in problem.interfaces:
-        sides, flux = interface.surface.sides(interface.surface.sample(problem.time)), interface.conditions
+        sides, flux = interface.surface.sides(interface.surface.sample(problem.span)), interface.conditions
         above, below = (torch.cat([exact(z), flux(z, autograd_jets(exact, z, flux.basis))], 1) for z in sides)
         typical = torch.cat([exact(inside), flux(inside, autograd_jets(exact, inside, flux.basis))], 1).abs().amax(0)
         defects[interface.name] = ((above - below).abs().amax(0) / typical.clamp_min(1e-300)).max().item()

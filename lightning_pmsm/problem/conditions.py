@@ -10,14 +10,15 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.problem import algebra, families, hints
-from lightning_pmsm.problem.cuts import Cut
-from lightning_pmsm.problem.domain import Box, Face, Random, at_time
+from lightning_pmsm.geometry.box import Box, Face
+from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.problem.interfaces import space_order
-from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.shape import Shape
-from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.symbolic import algebra, families, hints
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.tokens import normalised
 
 MAX_EQUATIONS = 32
 _MOST_SURFACES = 4
@@ -35,12 +36,12 @@ class Wall:
 
     @property
     def name(self) -> str:
-        """That of its loss term."""
+        """The name of its loss term."""
         return f"boundary_{self.key}"
 
     @property
     def weight(self) -> int:
-        """The boundary's rows and its loss are shared out by faces. A cut counts as two for each of its surfaces."""
+        """Its share of the boundary's rows and loss, in faces. A cut counts as two for each of its surfaces."""
         return len(self.faces) if self.cut is None else 2 * min(max(len(self.cut.levels), 1), _MOST_SURFACES)
 
     @cached_property
@@ -49,21 +50,21 @@ class Wall:
         return tuple(space_order(condition, self.conditions.scope) > 1 for condition in self.conditions.expressions)
 
     def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
-        """Points moved onto the nearest of its faces, or with `random` onto any."""
+        """Move points onto the nearest of the wall's faces, or with `random` onto any."""
         return box.landed(partial(self._onto, box), partial(self.applies, box), points, random)
 
     def _onto(self, box: Box, points: Tensor, random: Random | None) -> Tensor:
         if self.cut is not None:
             return self.cut.projected(points)
-        return at_time(box.onto(self.faces, points[:, :-1], random), points[:, -1])
+        return box.onto(self.faces, points, random)
 
     def applies(self, box: Box, points: Tensor) -> Tensor:
-        """At which of the placed points the conditions hold. A wall may be covered, or gone, for a time."""
+        """Tell at which of the placed points the conditions hold. A wall may be covered, or gone, for a time."""
         return box.on_wall(self.cut, points) if self.cut and isinstance(box, Shape) else box.exposed(points)
 
 
 def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
-    """One equation or a list of them, each with the key to name in an error."""
+    """Yield one equation or a list of them, each with the key to name in an error."""
     if not isinstance(value, list):
         yield key, value
     elif not 0 < len(value) <= MAX_EQUATIONS:
@@ -73,7 +74,7 @@ def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
 
 
 def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Expr]:
-    """The residual of each equation under a key."""
+    """Return the residual of each equation under a key."""
     residuals = []
     for place, text in listed(key, value):
         with located(place):
@@ -84,7 +85,7 @@ def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, .
 
 
 def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ...]) -> dict[tuple[str, int], Expr]:
-    """Equations such as u = f and u_t = g, solved: (field, order in time) to a formula of the coordinates.
+    """Solve equations such as u = f and u_t = g. Return a formula of the coordinates by (field, order in time).
 
     A later equation may use the fields that earlier ones gave, and their space derivatives.
     """
@@ -107,19 +108,18 @@ def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ..
             slope = algebra.partial(residual, target)
             if len(open_jets) > 1 or set(index) - {time} or slope == 0 or slope.has(target):
                 raise InputError(f"write '{shorten(text)}' in the form {fields[0]} = formula")
-            given[open_jets[0][0], len(index)] = algebra.bounded(
-                -algebra.substituted(residual, {target: sympy.S.Zero}) / slope
-            )
+            solved = -algebra.substituted(residual, {target: sympy.S.Zero}) / slope
+            given[open_jets[0][0], len(index)] = algebra.bounded(solved)
     return given
 
 
 def is_word(value: object, word: str) -> bool:
-    """Whether a boundary entry is `periodic` or `free`."""
+    """Tell whether a boundary entry is that word, such as `periodic` or `free`."""
     return isinstance(value, str) and value.strip().lower() == word
 
 
 def _ranges(keys: list[str], axes: tuple[str, ...], constant: families.Constant) -> dict[str, str]:
-    """For each axis in a range such as x1..x5, the key of that range."""
+    """Map each axis in a range such as x1..x5 to the key of that range."""
     found: dict[str, str] = {}
     for key in keys:
         for name in families.members(key, constant):
@@ -136,7 +136,7 @@ class Boundary:
     def __init__(
         self, boundary: object, axes: tuple[str, ...], regions: Collection[str], constant: families.Constant, field: str
     ) -> None:
-        """Hints give their examples with that `field`."""
+        """Read and check the entries. Error messages give their examples with `field`."""
         self._field = field
         if isinstance(boundary, str | list):
             boundary = {"all": boundary}
@@ -163,7 +163,7 @@ class Boundary:
         return next((key for key in keys if key in self.entries), None)
 
     def is_periodic(self, axis: int) -> bool:
-        """Whether its two faces are joined."""
+        """Tell whether the two faces of an axis are joined."""
         lower, upper = (is_word(self.entries.get(self._key((axis, side)) or ""), "periodic") for side in (0, 1))
         if lower != upper:
             name = self._axes[axis]
@@ -171,12 +171,11 @@ class Boundary:
         return lower
 
     def faces(self, box: Box, complete: bool) -> dict[str, list[Face]]:
-        """Those that the domain touches, by the key with their equations. If `complete`, each must have a key."""
+        """Group the faces that the domain touches by the key of their equations. If `complete`, each needs a key."""
         governed: dict[str, list[Face]] = {}
         for face in filter(box.has_face, box.walls):
             if (key := self._key(face)) is None and complete:
-                name = box.face_name(face)
-                raise self._no_condition("face", name)
+                raise self._no_condition("face", box.face_name(face))
             if key is not None and not is_word(self.entries[key], "free"):
                 governed.setdefault(key, []).append(face)
         return governed
@@ -187,7 +186,7 @@ class Boundary:
         )
 
     def key_of(self, region: str, complete: bool) -> str | None:
-        """The one with the equations on a region's wall, if it has any."""
+        """Return the key of the equations on a region's wall, or None if it has none."""
         key = next((k for k in (region, "all") if k in self.entries and not is_word(self.entries[k], "periodic")), None)
         if key is None and complete:
             raise self._no_condition("region", region)

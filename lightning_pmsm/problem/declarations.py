@@ -8,31 +8,30 @@ import sympy
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.problem import algebra, families, unknowns
-from lightning_pmsm.problem.calculus import Calculus, Derivative
-from lightning_pmsm.problem.callables import PythonDefinition, is_placeholder
+from lightning_pmsm.geometry.axes import Axis, Role
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.operators import Scope
+from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
+from lightning_pmsm.problem import unknowns
 from lightning_pmsm.problem.conditions import Boundary
-from lightning_pmsm.problem.cuts import Cut
-from lightning_pmsm.problem.domain import HIDDEN, Box
-from lightning_pmsm.problem.named_tables import count_from_one_instant, read_source, remarks_on
-from lightning_pmsm.problem.operators import Scope
-from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.properties import Property
-from lightning_pmsm.problem.shape import MAX_CUTS, Shape
+from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_placeholder
+from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, read_source, remarks_on
+from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table, sources_in
 from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
-from lightning_pmsm.problem.switches import is_condition
-from lightning_pmsm.problem.tabulated import TABLE, TableDefinition, is_table, sources_in
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
+from lightning_pmsm.symbolic import algebra, families
+from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.tables.columns import read_function, read_measurements
 
 MAX_DIMENSION = 100
 MAX_TABLES = 16
-STEADY_SPAN = (0.0, 1.0)
-"""The time of a steady problem, on which nothing depends."""
 
 
 class Declarations:
-    """Reads them into `parser`. Each table in the `source` is replaced by its columns.
+    """A problem's names, declared in `parser`. Each table in the `source` is replaced by its columns.
 
     Without `from_files` the source has been accepted before, so no file is read and nothing is taken for a date.
     """
@@ -41,27 +40,25 @@ class Declarations:
         self, source: dict[str, Any], direction: int, from_files: bool, unexpanded: Sequence[Derivative] = ()
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
-        axes, steady = self._axes(), "time" not in source
+        axes = self._axes()
         self.parser = parser = Parser(tuple(axes), Calculus((*axes, "t"), direction, unexpanded))
         parser.refuses_dates = from_files
         with located("domain"):
-            for axis, coordinate in enumerate((*axes, *["t"] * (not steady))):
-                if coordinate != HIDDEN or "domain" in source:
-                    parser.declare(coordinate, parser.calculus.coordinate(axis))
+            for axis, coordinate in enumerate([*axes, "t"] if "time" in source else axes):
+                parser.declare(coordinate, parser.calculus.coordinate(axis))
         with located("fields"):
             self.fields = field_names(source.get("fields", ["u"]))
             for field in self.fields:
                 parser.declare(field, algebra.jet(field))
         parser.example_field = self.fields[0]
         self.parameters = self._declare_parameters(parser)
-        lower, upper = zip(*(interval(f"domain.{axis}", value, parser) for axis, value in axes.items()), strict=True)
-        first, last = STEADY_SPAN if steady else interval("time", source["time"], parser)
-        self.time = (first, last) if direction > 0 else (-last, -first)
+        space = [Axis(name, *interval(f"domain.{name}", value, parser)) for name, value in axes.items()]
+        time = self._time_axes()
         regions = entries_of(source, "without")
         with located("boundary"):
             self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant, self.fields[0])
-            periodic = tuple(name == HIDDEN or self.boundary.is_periodic(axis) for axis, name in enumerate(axes))
-        self.box = Box(tuple(axes), lower, upper, periodic, steady)
+            space = [axis._replace(periodic=self.boundary.is_periodic(k)) for k, axis in enumerate(space)]
+        self.box = Box((*space, *time))
         self.unknowns = self._declare_unknowns()
         self._tables, self._measured = self._read_definition_tables(), self._read_data_tables()
         count_from_one_instant([*self._tables.values(), *self._measured])
@@ -71,20 +68,29 @@ class Declarations:
         self.cuts = self._cuts(regions)
 
     def _declare_parameters(self, parser: Parser) -> dict[str, float]:
-        """A list m stands for m1, m2 and so on."""
+        """Declare the parameters, and return their values. A list m stands for m1, m2 and so on."""
         parameters = {}
         for key, value in entries_of(self._source, "parameters").items():
             with located(f"parameters.{shorten(key)}"):
                 numbered = isinstance(value, list) and len(value) > 1
-                for name, item in ((f"{key}{k}", v) for k, v in enumerate(value, 1)) if numbered else [(key, value)]:
+                items = {f"{key}{k}": item for k, item in enumerate(value, 1)} if numbered else {key: value}
+                for name, item in items.items():
                     parameters[name] = parser.constant(item)
                     parser.declare(name, algebra.number(parameters[name]))
         return parameters
 
+    def _time_axes(self) -> list[Axis]:
+        """Read the time axis, of which a steady problem has none."""
+        if "time" not in self._source:
+            return []
+        first, last = interval("time", self._source["time"], self.parser)
+        start, end = (first, last) if self._direction > 0 else (-last, -first)
+        return [Axis("t", start, end, role=Role.TIME)]
+
     def _axes(self) -> dict[str, Any]:
-        """The entries of `domain`, with ranges written out."""
+        """Return the entries of `domain`, with ranges written out."""
         if "domain" not in self._source:
-            return {HIDDEN: [0, 1]}
+            return {}
         entries, constants, axes = entries_of(self._source, "domain"), Parser(), {}
         constants.refuses_dates = self._from_files
         if any(".." in key for key in entries):
@@ -102,7 +108,7 @@ class Declarations:
         return axes
 
     def _declare_unknowns(self) -> tuple[Unknown, ...]:
-        """The functions come first, and then the constants."""
+        """Declare the unknowns, and return them with the functions before the constants."""
         entries, found = entries_of(self._source, "unknowns"), []
         if len(entries) > MAX_UNKNOWNS:
             raise InputError(f"unknowns: there are more than the limit of {MAX_UNKNOWNS}")
@@ -110,7 +116,7 @@ class Declarations:
             with located(f"unknowns.{shorten(key)}"):
                 name, axes = unknowns.declared(key, self.box, self.fields[0])
                 guess = None if value is None else self.parser.formula(value)
-                if guess is None or guess.free_symbols - {sympy.Symbol((*self.box.names, "t")[a]) for a in axes}:
+                if guess is None or guess.free_symbols - {sympy.Symbol(self.box.coordinates[a]) for a in axes}:
                     raise InputError("give a first guess: a number, or for a function a formula of its coordinates")
                 self.parser.declare(name, algebra.jet(name))
                 self.parser.calculus.axes_of[name] = axes
@@ -131,7 +137,7 @@ class Declarations:
         if "data" not in self._source:
             return []
         read = partial(read_measurements, coordinates=self.box.coordinates, fields=self._measurable)
-        sources = list(sources_in(self._source["data"]))
+        sources = sources_in(self._source["data"])
         with located("data"):
             if not 0 < len(sources) <= MAX_TABLES:
                 raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
@@ -144,8 +150,8 @@ class Declarations:
 
     def remarks(self) -> list[str]:
         """Return what the user should know about how the tables were read."""
-        found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", [table])]
-        return [*found, *remarks_on("data", self._measured)]
+        found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", table)]
+        return found + [words for table in self._measured for words in remarks_on("data", table)]
 
     def _declare_property(self, key: str, columns: ReadTable) -> None:
         with located(columns.label):
@@ -166,9 +172,8 @@ class Declarations:
                         functions[key] = table = TableDefinition(columns, columns.label, self.box, self._direction)
                     self.parser.calculus.axes_of[key] = table.axes
                 elif callable(value) or is_placeholder(value):
-                    functions[key] = PythonDefinition(
-                        key, value if callable(value) else None, self.box, self._direction
-                    )
+                    function = value if callable(value) else None
+                    functions[key] = PythonDefinition(key, function, self.box, self._direction)
                 elif isinstance(value, dict):
                     raise InputError("expected a number or a formula, or a table as in {table: values.csv}")
                 self.parser.declare(key, algebra.jet(key) if key in functions else self.parser.definition(value))
@@ -196,16 +201,16 @@ class Declarations:
         return (*self.fields, *(unknown.name for unknown in self.unknowns))
 
     def domain(self) -> Box:
-        """The box, less the cuts. One that needs a Python function which was not saved is left in."""
+        """Return the box less its cuts. A cut that needs a Python function which was not saved is not made."""
         box, lost = self.box, [name for name, definition in self.functions.items() if definition.lost]
         if not (cuts := tuple(cut for cut in self.cuts if not algebra.jets_in([cut.condition], lost))):
             return box
-        return Shape(box.names, box.lower, box.upper, box.periodic, box.steady, cuts=cuts, span=self.time)
+        return Shape(box.axes, cuts=cuts)
 
     def measurements(self, domain: Box) -> dict[str, Tensor]:
-        """For each field or unknown function that is measured, rows (n, d + 2) of a point and the value there."""
+        """Return rows of a point and the value there, for each field or unknown function that is measured."""
         rows = []
         for table in self._measured:
             with located(f"data: {table.label}"):
-                rows.append(unknowns.measured_rows(table, domain, self.time, self._direction))
+                rows.append(unknowns.measured_rows(table, domain, self._direction))
         return unknowns.joined(rows, self._measurable)

@@ -1,41 +1,35 @@
 """A problem in words, as it was understood."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.properties import Property
-from lightning_pmsm.problem.tabulated import TableDefinition
-
-if TYPE_CHECKING:
-    from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
+from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.symbolic import algebra
 
 _RADII = ("r", "R", "rho", "ρ", "radius")
 
 
-def describe(problem: Problem) -> str:
-    """With parameters and definitions written out."""
+def describe(problem: Statement, notes: Sequence[str]) -> str:
+    """Describe a problem line by line, with parameters and definitions written out."""
     entries = [("problem", problem.name), *_names(problem), *_equations(problem)]
-    return "\n".join(f"{key:<10} {words}" for key, words in [*entries, *(("note", note) for note in problem.notes())])
+    return "\n".join(f"{key:<10} {words}" for key, words in [*entries, *(("note", note) for note in notes)])
 
 
-def _names(problem: Problem) -> Iterator[tuple[str, str]]:
+def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
     for name, low, high, periodic in zip(box.names, box.lower, box.upper, box.periodic, strict=True):
-        yield (
-            "domain",
-            "none: an ODE system" if box.lumped else f"{name} in [{low:g}, {high:g}]{', periodic' * periodic}",
-        )
+        yield "domain", f"{name} in [{low:g}, {high:g}]{', periodic' if periodic else ''}"
+    if not box.dimension:
+        yield "domain", "none: an ODE system"
     for cut in problem.cuts:
         yield "without", f"{cut.name}, bounded by {' and '.join(map(problem.calculus.equality, cut.arguments))}"
-    yield "time", "none: a steady problem" if problem.steady else f"t in [{problem.time[0]:g}, {problem.time[1]:g}]"
+    yield "time", f"t in [{box.span[0]:g}, {box.span[1]:g}]" if box.span else "none: a steady problem"
     yield "fields", ", ".join(problem.fields)
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
     for unknown in problem.unknowns:
-        arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" * bool(unknown.axes)
+        arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" if unknown.axes else ""
         yield "unknown", f"{unknown.name}{arguments}, at first {text(unknown.guess)}"
     for name, table in {**problem.scope.functions, **problem.properties}.items():
         if isinstance(table, TableDefinition | Property):
@@ -43,7 +37,7 @@ def _names(problem: Problem) -> Iterator[tuple[str, str]]:
     yield from (("data", f"{name}: {len(rows):,} measured") for name, rows in problem.data.items())
 
 
-def _equations(problem: Problem) -> Iterator[tuple[str, str]]:
+def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text = problem.box, problem.calculus.text
     yield from (("equation", f"{text(e)} = 0") for e in problem.equations.expressions)
     for (field, order), formula in problem.start.items():
@@ -63,8 +57,8 @@ def _equations(problem: Problem) -> Iterator[tuple[str, str]]:
         yield from (("exact", f"{field} = {text(e)}") for field, e in pairs)
 
 
-def notes(problem: Problem, source: Mapping[str, Any]) -> Iterator[str]:
-    """What has been read as it is written, but may have been meant otherwise."""
+def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
+    """Yield notes on what has been read as it is written, but may have been meant otherwise."""
     definitions = [value for value in source.get("definitions", {}).values() if not isinstance(value, dict)]
     r, u = next((name for name in problem.box.names if name in _RADII), None), problem.fields[0]
     if r is not None and re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions])):
@@ -73,6 +67,6 @@ def notes(problem: Problem, source: Mapping[str, Any]) -> Iterator[str]:
             f"{u}_{r}{r} + {u}_{r}/{r} for a cylinder, or {u}_{r}{r} + 2*{u}_{r}/{r} for a sphere"
         )
     present = algebra.jets_in(problem.expressions, problem.fields)
-    for field in problem.fields if problem.at_once else ():
-        if (field, ()) not in present and field not in problem.data:
+    for field in problem.fields:
+        if problem.is_global and (field, ()) not in present and field not in problem.data:
             yield f"only derivatives of {field} occur, so any constant may be added to it; one row of data would fix it"

@@ -13,12 +13,14 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.calculus import Derivative, Switch, calls_in
-from lightning_pmsm.problem.domain import Box, Random
-from lightning_pmsm.problem.operators import Operator, Scope
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.surfaces import Surface, face_level, levels_in
 from lightning_pmsm.problem.smoothness import crosses_a_jump, jumps_across
-from lightning_pmsm.problem.surfaces import Surface, face_level, levels_in
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.calculus import Derivative, Switch, calls_in
 
 MAX_INTERFACES = 40
 
@@ -28,32 +30,32 @@ class Interface:
     """A surface on which the fields may have a kink, and the fluxes that are the same on both its sides."""
 
     name: str
-    """That of its loss term."""
+    """The name of its loss term."""
     surface: Surface
     conditions: Operator
 
     @property
     def weight(self) -> int:
-        """It gets as many rows as one face of the box."""
+        """Its share of the boundary's rows, which is that of one face of the box."""
         return 1
 
     def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
-        """Points moved onto the surface. One that does not get there has two like sides, and so does no harm."""
+        """Move points onto the surface. One that does not get there has two like sides, and so does no harm."""
         return box.landed(lambda z, _: self.surface.projected(z), box.holds, points, random)
 
     def applies(self, box: Box, points: Tensor) -> Tensor:
-        """At which of the placed points the conditions hold."""
+        """Tell at which of the placed points the conditions hold."""
         return box.holds(points)
 
 
 def space_order(expression: Expr, scope: Scope) -> int:
-    """The highest order in space of any field's derivative."""
+    """Return the highest order in space of any field's derivative."""
     time = scope.box.dimension
     return max((len(index) - index.count(time) for _, index in algebra.jets_in([expression], scope.fields)), default=0)
 
 
-def surfaces_of_jumps(expressions: Sequence[Expr], scope: Scope, span: tuple[float, float]) -> list[Surface]:
-    """Those inside the box on which one of the expressions jumps, with the seam of a periodic axis if it does there."""
+def surfaces_of_jumps(expressions: Sequence[Expr], scope: Scope, span: Span | None) -> list[Surface]:
+    """Return the surfaces in the box on which an expression jumps, and any periodic seam at which it does."""
     box = scope.box
     found: dict[Expr, Surface] = {}
     for surface in (Surface(level, box) for level in levels_in(expressions, algebra.JUMPING)):
@@ -64,9 +66,9 @@ def surfaces_of_jumps(expressions: Sequence[Expr], scope: Scope, span: tuple[flo
 
 
 def find_interfaces(
-    equations: Sequence[Expr], stand_ins: Mapping[Derivative, Symbol], scope: Scope, span: tuple[float, float]
+    equations: Sequence[Expr], stand_ins: Mapping[Derivative, Symbol], scope: Scope, span: Span | None
 ) -> tuple[Interface, ...]:
-    """The interfaces of equations in which each derivative of a formula that jumps is a symbol."""
+    """Find the interfaces of equations in which each derivative of a formula that jumps is a symbol."""
     used = {symbol: d for d, symbol in stand_ins.items() if any(e.has(symbol) for e in equations)}
     if len(used) < len(stand_ins) or any(s.name.endswith("'") for e in equations for s in e.free_symbols):
         raise InputError("only an equation can hold it, as a flux whose derivative is taken once")
@@ -87,17 +89,17 @@ def find_interfaces(
     return tuple(interfaces)
 
 
-def _jumps_in_time(derivative: Derivative, scope: Scope, span: tuple[float, float]) -> bool:
+def _jumps_in_time(derivative: Derivative, scope: Scope, span: Span | None) -> bool:
     arguments = {switch.args[0] for switch in calls_in(derivative.formula, algebra.JUMPING)}
     timed = [Switch(derivative.formula, a, derivative.axis) for a in arguments if a.free_symbols == {Symbol("t")}]
     return derivative.axis == scope.box.dimension and any(crosses_a_jump(switch, scope, span) for switch in timed)
 
 
 def _flux(
-    equation: Expr, derivatives: Mapping[Symbol, Derivative], surface: Surface, scope: Scope, span: tuple[float, float]
+    equation: Expr, derivatives: Mapping[Symbol, Derivative], surface: Surface, scope: Scope, span: Span | None
 ) -> Expr | None:
-    """What is continuous across the surface, less a common factor; None if the equation asks for nothing there."""
-    normal = surface.gradient
+    """Return the flux that is continuous across the surface, less a common factor, or None if there is none."""
+    normal = (*surface.gradient, surface.rate)
     parts = [(algebra.partial(equation, s), normal[d.axis] * d.formula) for s, d in derivatives.items()]
     parts += [_kink_part(equation, field, normal) for field in scope.fields]
     if not (parts := [(factor, part) for factor, part in parts if factor != 0 and part != 0]):
@@ -117,7 +119,7 @@ def _flux(
 
 
 def _kink_part(equation: Expr, field: str, normal: Sequence[Expr]) -> tuple[Expr, Expr]:
-    """The coefficient of a field's second derivative across the surface, and its first derivative across it."""
+    """Return the coefficient of a field's second derivative across the surface, and its first derivative across it."""
     pairs = itertools.combinations_with_replacement(range(len(normal)), 2)
     present = equation.free_symbols
     seconds = [(a, b) for a, b in pairs if algebra.jet(field, (a, b)) in present]

@@ -13,20 +13,23 @@ from sympy import Expr
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
+from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.plain_yaml import read_yaml
-from lightning_pmsm.problem import algebra, checks, description, typesetting
-from lightning_pmsm.problem.calculus import Calculus, Derivative
-from lightning_pmsm.problem.callables import PLACEHOLDER
+from lightning_pmsm.problem import checks, description, typesetting
 from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equations, read_explicit
 from lightning_pmsm.problem.declarations import Declarations
-from lightning_pmsm.problem.interfaces import Interface, find_interfaces
-from lightning_pmsm.problem.operators import Operator, Scope
-from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.property_ranges import given_beyond_tables
+from lightning_pmsm.problem.definitions.callables import PLACEHOLDER
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition, tables_in, with_tables_changed
+from lightning_pmsm.problem.interfaces import find_interfaces
 from lightning_pmsm.problem.smoothness import crosses_a_jump, lost_delta, require_true_slopes
 from lightning_pmsm.problem.source import FORMAT_VERSION, KEYS, plain, require_keys
-from lightning_pmsm.problem.surfaces import is_geometric
-from lightning_pmsm.problem.tabulated import TableDefinition, tables_in, with_tables_changed
+from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.problem.table_ranges import given_beyond_tables
+from lightning_pmsm.symbolic import algebra, hints
+from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+from lightning_pmsm.symbolic.parser import Parser
 
 MAX_SLICES = 5000
 MAX_DERIVATIVES = 250
@@ -36,11 +39,9 @@ Equations = str | Sequence[str]
 Table = PathLike | Mapping[str, Any]
 
 
-class Problem:
+class Problem(Statement):
     """An equation written as formulas. The keywords are the keys of a problem file; see docs/problem-format.md."""
 
-    direction = 1
-    """-1 for the `forward` form of a terminal problem, whose t is the negative of the user's."""
     _from_files = True
 
     def __init__(
@@ -74,19 +75,17 @@ class Problem:
         self.name, self.start_key = shorten(name), "initial" if terminal is None else "terminal"
         declared = Declarations(self._source, self.direction, self._from_files)
         self.fields, self.parameters, self.unknowns = declared.fields, declared.parameters, declared.unknowns
-        self.box, self.time, self.cuts = declared.domain(), declared.time, declared.cuts
-        self.coordinates, self.calculus = self.box.coordinates, declared.parser.calculus
+        self.box, self.cuts = declared.domain(), declared.cuts
+        self.calculus, self.names = declared.parser.calculus, declared.parser.names
         self.scope = Scope(self.box, declared.outputs, declared.functions)
         self.properties, self._remarks = declared.properties, declared.remarks()
-        self.names = declared.parser.names
-        """What each declared name stands for in a formula."""
+        self.has_data = "data" in self._source
         checks.require_a_shape(self.box)
         self._read_equations(declared.parser)
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
         self._read_walls(declared.parser, declared.boundary)
         self._read_options(declared.parser)
         self.data = declared.measurements(self.box)
-        self.interfaces: tuple[Interface, ...] = ()
         self._follow_names()
         if self.direction > 0:
             checks.require_finite(self)
@@ -117,7 +116,7 @@ class Problem:
         return cls(**{"name": name, **entries})
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of a problem file for this problem, with tables as lists. A function leaves only its name."""
+        """Return the content of a problem file, with tables as lists. A Python function leaves only its name."""
         data = with_tables_changed(plain(self._source), lambda _, table: table.as_lists())
         for key, value in data.get("definitions", {}).items():
             if callable(value):
@@ -125,7 +124,7 @@ class Problem:
         return dict(data)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some keys changed; None removes one."""
+        """Return a new problem with some keys changed; None removes one."""
         names_a_file = any(isinstance(table, str | os.PathLike) for table in tables_in(changes).values())
         return (Problem if names_a_file else type(self)).from_dict(self._source | changes)
 
@@ -139,29 +138,9 @@ class Problem:
         return type(self).from_dict, (self._source,)
 
     @property
-    def steady(self) -> bool:
-        """Whether it has no time."""
-        return self.box.steady
-
-    @property
-    def at_once(self) -> bool:
-        """Whether one network must solve all of it: there is no time to march through, or data tie all times."""
-        return self.steady or "data" in self._source
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The columns that a solution predicts: the fields, then the unknown functions."""
-        return (*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes))
-
-    @property
-    def backward(self) -> bool:
-        """Whether the fields are given at the last time."""
-        return self.start_key == "terminal" and self.direction > 0
-
-    @property
-    def start_time(self) -> float:
-        """When the fields are given."""
-        return self.time[self.backward]
+    def time(self) -> Span:
+        """The interval of time. It is (0, 1) for a steady problem, so the package itself asks for `span`."""
+        return self.span or (0.0, 1.0)
 
     @cached_property
     def forward(self) -> "Problem":
@@ -193,19 +172,8 @@ class Problem:
             interfaces=tuple(replace(i, conditions=known(i.conditions)) for i in self.interfaces),
         )
 
-    @property
-    def conditions(self) -> tuple[Wall | Interface, ...]:
-        """All that holds on a surface."""
-        return (*self.walls, *self.interfaces)
-
-    @property
-    def expressions(self) -> list[Expr]:
-        """The residuals of all equations and conditions."""
-        operators = (self.equations, self.initial, *(wall.conditions for wall in self.walls))
-        return [expression for operator in operators for expression in operator.expressions]
-
     def changed(self, **attributes: Any) -> "Problem":
-        """A forward problem with other operators. It is saved as it was written, and keeps its `forward`."""
+        """Copy a forward problem with other operators. The copy is saved as it was written, and keeps `forward`."""
         other = copy.copy(self)
         vars(other).pop("guessed", None)
         vars(other).update(attributes, forward=self.forward)
@@ -228,7 +196,9 @@ class Problem:
         if absent := [f for f in fields if f not in dict(present)]:
             raise InputError(f"equations: the field {absent[0]} is in no equation; use it, or remove it from fields")
         self.time_orders = tuple(max(i.count(time) for name, i in present if name == f) for f in fields)
-        if not (any(self.time_orders) or self.steady):
+        if self.span is None and any(self.time_orders):
+            raise InputError(f"equations: there is a derivative in time, but {hints.STEADY}")
+        if self.span is not None and not any(self.time_orders):
             raise InputError(
                 f"equations: there is no time derivative such as {fields[0]}_t; for a steady problem, remove time "
                 f"and {self.start_key}"
@@ -242,7 +212,7 @@ class Problem:
         for field, order in zip(fields, self.time_orders, strict=True):
             for k in range(algebra.MAX_TIME_ORDER + 1):
                 name = f"{field}_{'t' * k}" if k else field
-                if k < order and (field, k) not in self.start and not self.at_once:
+                if k < order and (field, k) not in self.start and not self.is_global:
                     raise InputError(f"{key}: {field} is of order {order} in time, so add '{name} = ...'")
                 if k >= max(order, 1) and (field, k) in self.start:
                     raise InputError(f"{key}: {field} is of order {order} in time, so remove '{name} = ...'")
@@ -252,7 +222,7 @@ class Problem:
         def conditions(key: str, scope: Scope) -> Operator:
             return Operator(read_equations(f"boundary.{key}", boundary.entries[key], parser, self.outputs, True), scope)
 
-        complete = "data" not in self._source and self.scope.complete
+        complete = not self.has_data and self.scope.complete
         with located("boundary"):
             governed = boundary.faces(self.box, complete)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}
@@ -263,12 +233,11 @@ class Problem:
         self.walls, held = tuple(walls), [face for faces in governed.values() for face in faces]
         free = [self.box.face_name(face) for face in self.box.walls if face not in held and self.box.has_face(face)]
         self.free_walls = (*free, *(cut.name for cut in keys if keys[cut] is None))
-        """The names of those that have no condition."""
 
     def _read_options(self, parser: Parser) -> None:
-        exact = (
-            read_explicit("exact", self._source["exact"], parser, self.scope.fields) if "exact" in self._source else {}
-        )
+        exact = {}
+        if "exact" in self._source:
+            exact = read_explicit("exact", self._source["exact"], parser, self.scope.fields)
         if any(order for _, order in exact):
             raise InputError(f"exact: give the fields themselves, as in {self.fields[0]} = formula")
         self.exact_fields = tuple(f for f in self.outputs if (f, 0) in exact)
@@ -280,7 +249,7 @@ class Problem:
         if "time_step" in self._source:
             with located("time_step"):
                 self.time_step = parser.constant(self._source["time_step"])
-                if not (self.time[1] - self.time[0]) / MAX_SLICES <= self.time_step:
+                if not duration_of(self.span) / MAX_SLICES <= self.time_step:
                     raise InputError(f"it must be positive, and cut the time into at most {MAX_SLICES} steps")
 
     def _follow_names(self) -> None:
@@ -301,8 +270,8 @@ class Problem:
         """Refuse a derivative that would be wrong, unless it is one across a jump that an interface can stand for."""
         if not self.scope.complete:
             return
-        require_true_slopes(self.expressions, self.scope, self.box.over(self.time))
-        crossed = [switch for switch in dict.fromkeys(self._switches) if crosses_a_jump(switch, self.scope, self.time)]
+        require_true_slopes(self.expressions, self.scope, self.box.space_time(self.span))
+        crossed = [switch for switch in dict.fromkeys(self._switches) if crosses_a_jump(switch, self.scope, self.span)]
         for switch in crossed:
             if not is_geometric(switch.argument):
                 raise lost_delta(self.calculus, switch, "its place is not a formula of the coordinates")
@@ -311,16 +280,16 @@ class Problem:
             parser = Declarations(self._source, self.direction, False, unexpanded).parser
             equations = [parser.equation(text) for _, text in listed("equations", self._source["equations"])]
             try:
-                self.interfaces = find_interfaces(equations, parser.calculus.stand_ins, self.scope, self.time)
+                self.interfaces = find_interfaces(equations, parser.calculus.stand_ins, self.scope, self.span)
             except InputError as error:
                 raise lost_delta(self.calculus, crossed[0], str(error)) from None
 
     def describe(self) -> str:
-        """The problem as understood, with parameters and definitions written out."""
-        return description.describe(self)
+        """Describe the problem as it was understood, with parameters and definitions written out."""
+        return description.describe(self, self.notes())
 
     def notes(self) -> list[str]:
-        """What has been read as it is written, but may have been meant otherwise."""
+        """List what has been read as it is written, but may have been meant otherwise."""
         return [*self._remarks, *given_beyond_tables(self), *description.notes(self, self._source)]
 
 

@@ -1,6 +1,6 @@
 """Finding derivatives that would silently be wrong: of a jump, or of a Python function that autograd cannot follow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import sympy
 import torch
@@ -8,15 +8,18 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.algebra import Index
-from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
-from lightning_pmsm.problem.calculus import Calculus, Switch, calls_in
-from lightning_pmsm.problem.callables import PythonDefinition
-from lightning_pmsm.problem.domain import Box, Random
-from lightning_pmsm.problem.operators import Scope
-from lightning_pmsm.problem.program import Program
-from lightning_pmsm.problem.surfaces import Surface, is_geometric, levels_in, levels_of
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.operators import Scope
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.surfaces import Surface, is_geometric, levels_in, levels_of
+from lightning_pmsm.problem.definitions.callables import PythonDefinition
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import Index
+from lightning_pmsm.symbolic.basis import Basis, FieldFunction, autograd_jets
+from lightning_pmsm.symbolic.calculus import Calculus, Switch, calls_in
+from lightning_pmsm.symbolic.program import Program
+from lightning_pmsm.tables.labels import place_of
 
 _STATES = 4000
 _CROSSINGS = 64
@@ -26,8 +29,8 @@ _FIELD_DECADES = 10
 _MODEST_DISTANCE = 1e-3
 _JUMP_SHARE = 0.01
 """A formula jumps if it changes this much at a switch, of its change over a modest distance across the switch."""
-_FAR_APART, _MOST_OF_IT = 1000, 0.5
-"""On a known surface: if it changes this much, of its change between points so many times further apart."""
+_FAR_APART, _SURFACE_JUMP_SHARE = 1000, 0.5
+"""A formula jumps on a known surface if it changes this share of its change between points so much further apart."""
 
 _LINES = 8
 _INTERVALS = 512
@@ -35,16 +38,16 @@ _WALL_MARGIN = 1e-4
 _SLOPE_MISMATCH = 0.02
 
 
-def crosses_a_jump(switch: Switch, scope: Scope, span: tuple[float, float]) -> bool:
-    """Whether the formula does jump inside the domain, so that its derivative holds a delta."""
+def crosses_a_jump(switch: Switch, scope: Scope, span: Span | None) -> bool:
+    """Tell whether the formula does jump inside the domain, so that its derivative holds a delta."""
     if not is_geometric(switch.argument) or switch.argument.free_symbols == {sympy.Symbol("t")}:
-        return _jumps_between_states(switch, scope, scope.box.over(span))
+        return _jumps_between_states(switch, scope, scope.box.space_time(span))
     surfaces = (Surface(level, scope.box) for level in levels_of(switch.argument))
     return any(jumps_across(switch.formula, surface, scope, span) for surface in surfaces)
 
 
 def lost_delta(calculus: Calculus, switch: Switch, reason: str) -> InputError:
-    """The refusal of a derivative across a jump, with a smooth form to write in its place."""
+    """Return the error for a derivative across a jump, with a smooth form to write in its place."""
     argument = shorten(calculus.text(switch.argument))
     return InputError(
         f"'{shorten(calculus.text(switch.formula))}' jumps where {shorten(calculus.equality(switch.argument))}, so its "
@@ -54,8 +57,8 @@ def lost_delta(calculus: Calculus, switch: Switch, reason: str) -> InputError:
     )
 
 
-def jumps_across(formula: Expr, surface: Surface, scope: Scope, span: tuple[float, float]) -> bool:
-    """Whether a formula jumps anywhere on a surface, for fields that do not.
+def jumps_across(formula: Expr, surface: Surface, scope: Scope, span: Span | None) -> bool:
+    """Tell whether a formula jumps anywhere on a surface, for fields that do not.
 
     Its other switches are set at random, or the search would miss the side of a small box in many dimensions.
     """
@@ -77,7 +80,7 @@ def jumps_across(formula: Expr, surface: Surface, scope: Scope, span: tuple[floa
 
     (above, below), (far_above, far_below) = (map(value, surface.sides(points, apart)) for apart in (1, _FAR_APART))
     rounding = 1e-7 * below.abs()
-    return bool(((above - below).abs() > _MOST_OF_IT * (far_above - far_below).abs() + rounding).any())
+    return bool(((above - below).abs() > _SURFACE_JUMP_SHARE * (far_above - far_below).abs() + rounding).any())
 
 
 def _jumps_between_states(switch: Switch, scope: Scope, space_time: Box) -> bool:
@@ -121,7 +124,7 @@ def require_true_slopes(expressions: Sequence[Expr], scope: Scope, space_time: B
     for name, index in sorted(steps):
         with located(f"definitions.{name}"):
             if (point := _slope_mismatch(scope.functions[name], index, space_time)) is not None:
-                place = ", ".join(f"{a} = {v:.4g}" for a, v in zip(space_time.names, point.tolist(), strict=True))
+                place = place_of(space_time.names, point.tolist())
                 raise InputError(
                     f"its derivative in {space_time.names[index[-1]]} by autograd disagrees with its differences near "
                     f"{place}. Either it jumps there, or it leaves torch, as through detach() or NumPy; write it as "
@@ -130,24 +133,17 @@ def require_true_slopes(expressions: Sequence[Expr], scope: Scope, space_time: B
 
 
 def _slope_mismatch(function: FieldFunction, index: Index, space_time: Box) -> Tensor | None:
-    """Compare along lines, and zoom in on the worst interval: a steep or kinked function then agrees, a jump never."""
+    """Find a point where slopes and differences disagree. Zooming in clears a steep part or a kink, but no jump."""
     basis, axis = Basis.of([index]), index[-1]
     channels = [basis.indices.index(index[:-1]), basis.indices.index(index)]
-
-    def along(start: Tensor) -> Callable[[Tensor], Tensor]:
-        def values_and_slopes(marks: Tensor) -> Tensor:
-            points = start.repeat(len(marks), 1)
-            points[:, axis] = marks
-            return autograd_jets(function, points, basis)[channels, :, 0].nan_to_num(0, 0, 0)
-
-        return values_and_slopes
-
     margin = _WALL_MARGIN * space_time.lengths[axis]
     for start in space_time.sample(_LINES, Random("slopes")):
         low, high = space_time.lower[axis] + margin, space_time.upper[axis] - margin
         for _ in range(3):
             marks = torch.linspace(low, high, _INTERVALS + 1, dtype=start.dtype, device=start.device)
-            values, slopes = along(start)(marks)
+            points = start.repeat(len(marks), 1)
+            points[:, axis] = marks
+            values, slopes = autograd_jets(function, points, basis)[channels, :, 0].nan_to_num(0, 0, 0)
             defects = (values.diff() - marks.diff() * (slopes[1:] + slopes[:-1]) / 2).abs()
             worst = int(defects.argmax())
             low, high = marks[max(worst - 1, 0)].item(), marks[min(worst + 2, _INTERVALS)].item()

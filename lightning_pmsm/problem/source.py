@@ -9,9 +9,9 @@ import numpy as np
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.plain_yaml import MAX_DEPTH
-from lightning_pmsm.problem.dates import refuse_span_of_dates
-from lightning_pmsm.problem.parser import Parser
-from lightning_pmsm.problem.tokens import normalised
+from lightning_pmsm.symbolic.dates import refuse_span_of_dates
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.columns import Columns
 from lightning_pmsm.tables.timestamps import in_seconds
 
@@ -28,20 +28,23 @@ class ReadTable(Columns):
     """A table's columns. They take the place of its path, so that the file is read once."""
 
     origin = ""
-    """That path."""
+    """The path from which the table was read."""
 
     @property
     def label(self) -> str:
-        """What a message calls it."""
+        """The table's name in messages."""
         return shorten(self.origin, 300) or "table"
 
     def as_lists(self) -> dict[str, list[float | None]]:
-        """None is no measurement."""
+        """Return the columns as lists, with None where there is no measurement."""
         return {name: np.where(np.isnan(column), None, column).tolist() for name, column in self.items()}  # type: ignore[call-overload]
 
 
 def require_keys(source: Mapping[str, Any]) -> None:
-    """Time goes with initial, and domain with boundary. One pair may be missing; with data, any condition may."""
+    """Refuse missing or clashing keys: time goes with initial, and domain with boundary.
+
+    One of the two pairs may be missing. With data, any condition may.
+    """
     starts, fitted = {"initial", "terminal"} & set(source), "data" in source
     has_space, has_time = {"domain", "boundary", "without"} & set(source), bool(starts) or "time" in source
     wanted = {
@@ -65,7 +68,7 @@ def require_keys(source: Mapping[str, Any]) -> None:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A copy in the types of a YAML file; functions and tables that have been read pass through."""
+    """Copy a value into the types of a YAML file. Functions and tables that have been read pass through."""
     if depth > MAX_DEPTH:
         raise InputError(f"the problem is nested deeper than the limit of {MAX_DEPTH} levels")
     if isinstance(value, float | ReadTable) and not isinstance(value, np.generic):
@@ -89,7 +92,7 @@ def _plain_array(array: Any) -> Any:
 
 
 def entries_of(source: Mapping[str, Any], key: str) -> dict[str, Any]:
-    """Those under a key whose value is a mapping, if it is there."""
+    """Return the entries under a key whose value must be a mapping, or none if the key is absent."""
     value = source.get(key, {})
     if not isinstance(value, dict):
         raise InputError(f"{key}: expected 'name: value' entries, with a space after each colon")
@@ -100,7 +103,7 @@ def entries_of(source: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 
 def field_names(value: object) -> tuple[str, ...]:
-    """The value of `fields`."""
+    """Read the names under `fields`."""
     names = value.split(",") if isinstance(value, str) else value
     if not isinstance(names, list) or not 1 <= len(names) <= MAX_FIELDS or not all(isinstance(n, str) for n in names):
         raise InputError(f"give a list of names such as [u, v], up to the limit of {MAX_FIELDS}")
@@ -108,7 +111,7 @@ def field_names(value: object) -> tuple[str, ...]:
 
 
 def interval(key: str, value: object, parser: Parser) -> tuple[float, float]:
-    """The value of `time`, or of an axis."""
+    """Read the interval of `time` or of an axis."""
     with located(key):
         if not isinstance(value, list) or len(value) != 2:
             raise InputError(f"expected an interval such as [0, 1], got {shorten(value)}")
@@ -116,8 +119,10 @@ def interval(key: str, value: object, parser: Parser) -> tuple[float, float]:
             refuse_span_of_dates(value)
         low, high = (parser.constant(end) for end in value)
         if low > high:
-            backward = ", and to solve backward from the last time, terminal in place of initial" * (key == "time")
-            raise InputError(f"the interval is reversed; write [{value[1]}, {value[0]}]{backward}")
+            backward = ", and to solve backward from the last time, terminal in place of initial"
+            raise InputError(
+                f"the interval is reversed; write [{value[1]}, {value[0]}]{backward if key == 'time' else ''}"
+            )
         if not 1e-10 * max(abs(low), abs(high), 1e-20) < high - low < 1e30:
             raise InputError("the interval is empty, or its length cannot be resolved; widen, shift or rescale it")
         return low, high

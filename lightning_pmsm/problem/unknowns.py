@@ -10,8 +10,10 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.problem.domain import ROUNDED, Box, mirrored
+from lightning_pmsm.geometry.axes import mirrored
+from lightning_pmsm.geometry.box import ROUNDED, Box
 from lightning_pmsm.tables.columns import Columns
+from lightning_pmsm.tables.labels import place_of
 
 MAX_UNKNOWNS = 32
 MAX_MEASUREMENTS = 20_000
@@ -28,7 +30,7 @@ class Unknown:
 
 
 def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:
-    """The name and axes in a key such as D or a(x, y)."""
+    """Return the name and axes in a key such as D or a(x, y)."""
     if (found := _DECLARATION.fullmatch(key)) is None:
         raise InputError(
             f"write a name, as in D, or one with its coordinates, as in a({', '.join(box.coordinates[:2])}); "
@@ -40,16 +42,16 @@ def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:
             f"'{shorten(wrong[0])}' is not among the coordinates, {shorten(', '.join(box.coordinates))}. Write a "
             f"function of a field with unknown constants, as in k0 + k1*{field}"
         )
-    return found[1], tuple(sorted({(*box.names, "t").index(word) for word in arguments}))
+    return found[1], tuple(sorted({box.coordinates.index(word) for word in arguments}))
 
 
-def measured_rows(columns: Columns, box: Box, span: tuple[float, float], direction: int) -> dict[str, Tensor]:
-    """For each field in a table, rows (n, d + 2) of a point and the value there. All must lie in the domain."""
+def measured_rows(columns: Columns, box: Box, direction: int) -> dict[str, Tensor]:
+    """Return rows of a point and the value there, for each field in a table. Refuse any outside the domain."""
     given = torch.from_numpy(np.stack([columns[name] for name in box.coordinates], 1))
-    points = box.padded(given) if direction > 0 else mirrored(box.padded(given))
+    points = given if direction > 0 else mirrored(given)
     values = {name: torch.from_numpy(column) for name, column in columns.items() if name not in box.coordinates}
     used = torch.stack(list(values.values())).isfinite().any(0)
-    if len(outside := given[used & ~box.reaches(points, span, ROUNDED)]):
+    if len(outside := given[used & ~box.reaches(points, ROUNDED)]):
         timestamps = "" if columns.time_origin is None else f". The {columns.time_origin.describe()}"
         raise InputError(
             f"{len(outside)} of {int(used.sum())} measurements lie outside the domain or the time, the first at "
@@ -60,13 +62,8 @@ def measured_rows(columns: Columns, box: Box, span: tuple[float, float], directi
 
 
 def joined(tables: Sequence[dict[str, Tensor]], fields: Sequence[str]) -> dict[str, Tensor]:
-    """The rows of several tables."""
+    """Join the measurements of several tables field by field, and refuse too many."""
     rows = {f: torch.cat(parts) for f in fields if (parts := [table[f] for table in tables if f in table])}
     if (count := sum(map(len, rows.values()))) > MAX_MEASUREMENTS:
         raise InputError(f"data: {count:,} measurements pass the limit of {MAX_MEASUREMENTS:,}; average near ones")
     return rows
-
-
-def place_of(names: Sequence[str], values: Sequence[float], digits: int = 4) -> str:
-    """A point in words."""
-    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lightning_pmsm.errors import InputError, shorten, unknown
-from lightning_pmsm.problem.domain import Box
+from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import require_field
 from lightning_pmsm.results.statistics import axis_numbers
@@ -17,7 +17,7 @@ NO_AXES = "an ODE system has no space axes"
 
 
 def numbers(name: str, given: ArrayLike) -> Array:
-    """One finite number, or a row of them."""
+    """Read one finite number or a row of them, and refuse anything else."""
     try:
         values = np.asarray(given)
     except ValueError:
@@ -28,24 +28,30 @@ def numbers(name: str, given: ArrayLike) -> Array:
 
 
 def checked_times(times: Sequence[float], problem: Problem, most: int) -> list[float]:
-    """Within the problem's span."""
-    if times and problem.steady:
-        raise InputError("a steady problem has no time")
-    if len(times) > most or any(not problem.time[0] <= t <= problem.time[1] for t in times):
-        raise InputError(f"give up to {most} times within [{problem.time[0]:g}, {problem.time[1]:g}]")
+    """Refuse more than `most` times, or any outside the problem's span."""
+    if (span := problem.span) is None:
+        if times:
+            raise InputError("a steady problem has no time")
+    elif len(times) > most or any(not span[0] <= t <= span[1] for t in times):
+        raise InputError(f"give up to {most} times within [{span[0]:g}, {span[1]:g}]")
     return list(times)
 
 
+def even_times(problem: Problem, count: int) -> list[float | None]:
+    """Spread so many times over the problem's span. A steady problem has the single time None."""
+    return [None] if problem.span is None else np.linspace(*problem.span, count).tolist()
+
+
 def checked_fields(names: Sequence[str], problem: Problem) -> list[str]:
-    """Fields, or any other names or formulas of the problem that have one value at each point."""
+    """Refuse any name or formula that does not have one value at each point, as a field does."""
     for name in names:
         require_field(name, problem)
     return list(names)
 
 
 def checked_slice(fixed: Mapping[str, float], box: Box) -> dict[str, float]:
-    """Values for some of the axes, inside the box."""
-    if fixed and box.lumped:
+    """Refuse values for axes unless they lie in the box and leave an axis free."""
+    if fixed and not box.dimension:
         raise InputError(NO_AXES)
     for name, value in fixed.items():
         if name not in box.names:
@@ -55,13 +61,13 @@ def checked_slice(fixed: Mapping[str, float], box: Box) -> dict[str, float]:
             raise InputError(f"{name} takes one value")
         if not low <= value <= high:
             raise InputError(f"{name} = {value:g} is outside [{low:g}, {high:g}]")
-    if len(fixed) == box.dimension:
+    if fixed and len(fixed) == box.dimension:
         raise InputError("every axis is fixed; leave at least one free")
     return dict(fixed)
 
 
 def checked_marginal(names: Sequence[str], fixed: Mapping[str, float], box: Box) -> tuple[int, ...]:
-    """The numbers of two axes, or none."""
+    """Return the numbers of a marginal's two axes, or none if no axis is named."""
     axes = tuple(axis_numbers(names, box.names)) if names else ()
     if axes and (fixed or len(axes) != 2):
         raise InputError("name two axes, and give no slice")

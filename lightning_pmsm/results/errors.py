@@ -6,27 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.domain import Random
-from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, Monitor, effective_size
 from lightning_pmsm.sampling.region import INTERIOR, Region
 from lightning_pmsm.sampling.seeds import structure_points
+from lightning_pmsm.symbolic import algebra
 
 _TIME_BINS = 10
 
 
 def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
-    """The paper's relative L2 and absolute L∞ errors, over all rows and fields; the first is NaN if `true` is zero."""
+    """Return the paper's relative L2 and absolute L∞ errors over all entries. The first is NaN if `true` is zero."""
     error, size = (predicted - true).cpu().double(), true.cpu().double().norm().item()
     return {"rel_l2": error.norm().item() / size if size else math.nan, "linf": error.abs().max().item()}
 
 
 def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
-    """The norms overall, by field and by time: at each time if there are few, else in equal bins.
+    """Return the norms overall, by field and by time: at each time if there are few, else in equal bins.
 
     `over_variation` is the worst field's root mean square error over its standard deviation on all the points, and
     `over_variation_l1` its mean absolute error over its mean absolute deviation.
@@ -65,40 +65,37 @@ def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tupl
     return norms(every, every) | {"points": len(true), "by_field": by_field, "by_time": by_time}
 
 
-def _variation(problem: Problem, defaults: Defaults) -> tuple[Operator, Monitor]:
-    """The exact fields less their offsets, and a monitor for them."""
+def _variation(problem: Problem, scales: Scales) -> tuple[Operator, Monitor]:
+    """Return the exact fields less their offsets, and a monitor for them."""
     assert problem.exact is not None
     columns = [problem.outputs.index(field) for field in problem.exact_fields]
-    formulas = [e - algebra.number(defaults.offset[k]) for e, k in zip(problem.exact.expressions, columns, strict=True)]
-    scale = tuple(defaults.scale[k] for k in columns)
-    return Operator(formulas, problem.scope), Monitor(defaults.monitor, problem.box, (0.0,), scale)
+    formulas = [e - algebra.number(scales.offset[k]) for e, k in zip(problem.exact.expressions, columns, strict=True)]
+    scale = tuple(scales.scale[k] for k in columns)
+    return Operator(formulas, problem.scope), Monitor(scales.monitor, problem.box, (0.0,), scale)
 
 
-def fresh_points(problem: Problem, defaults: Defaults, n: int) -> dict[str, Tensor]:
-    """n `uniform` points at random times, and n/10 near the exact solution's `structure`."""
-    random, region = Random("errors"), Region(problem.box, problem.walls, problem.time)
-    found = structure_points(*_variation(problem, defaults), problem.time, min(max(n // 400, 100), 500), random)
+def fresh_points(problem: Problem, scales: Scales, n: int) -> dict[str, Tensor]:
+    """Draw n `uniform` points at random times, and n/10 near the exact solution's `structure`."""
+    random, region = Random("errors"), Region(problem.box, problem.walls, problem.span)
+    found = structure_points(*_variation(problem, scales), problem.span, min(max(n // 400, 100), 500), random)
     near = region.near(INTERIOR, random.pick(found, n // 10), random)
     return {"uniform": region.uniform(INTERIOR, n, random), "structure": near}
 
 
 def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
-    """Errors on `fresh_points`.
+    """Measure the errors against the exact solution on `fresh_points`.
 
     `linf` covers both sets. `rel_l2` is that of the uniform points, unless they miss the structure, as they do a
     narrow peak in ten dimensions; then it is that of the others, and `rel_l2_points` says so.
     """
-    problem, reports, energies = solution.problem, {}, {}
-    variation = _variation(problem, solution.defaults)[0]
-    offset = torch.tensor(
-        [solution.defaults.offset[problem.outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64
-    )
-    for name, points in fresh_points(problem, solution.defaults, n).items():
+    problem, scales, reports, energies = solution.problem, solution.formulation.guess.scales, {}, {}
+    variation = _variation(problem, scales)[0]
+    offset = torch.tensor([scales.offset[problem.outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64)
+    for name, points in fresh_points(problem, scales, n).items():
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
-        predicted = torch.from_numpy(solution.derivatives(points[:, problem.box.columns], problem.exact_fields))
-        reports[name] = error_report(
-            None if problem.steady else points[:, -1], predicted, shifted + offset, problem.exact_fields
-        )
+        predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields))
+        t = None if problem.span is None else points[:, -1]
+        reports[name] = error_report(t, predicted, shifted + offset, problem.exact_fields)
         energies[name] = shifted.square().sum(1)
     missed = effective_size(energies["uniform"]) < SEEN_BY_UNIFORM and energies["structure"].max() > 0
     chosen = "structure" if missed else "uniform"

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
-from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.control.measurement import Measurement
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.networks.jets import evaluate_jets
-from lightning_pmsm.networks.mlp import Backward, Piecewise
-from lightning_pmsm.problem.domain import ROUNDED, Random
-from lightning_pmsm.problem.operators import Operator
-from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.geometry.axes import duration_of
+from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import approximation, evaluate_jets
+from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.tables.arrays import Array
@@ -31,18 +32,19 @@ class OutsideDomainWarning(UserWarning):
 
 
 class Evaluator:
-    """Evaluates a solved problem. Points are rows of its coordinates: the domain's in their order, then any time."""
+    """A solved problem. Points are rows of its coordinates: the domain's in their order, then any time."""
 
-    def __init__(self, problem: Problem, network: Piecewise, defaults: Defaults, label: dict[str, str]) -> None:
-        """The networks and handovers are those of the forward problem."""
-        self.problem, self.defaults = problem, defaults
-        kind = Backward if problem.backward else Piecewise
-        self.network = kind(list(network.networks), network.handovers.tolist(), problem.box, len(problem.outputs))
+    def __init__(
+        self, formulation: Formulation, networks: Sequence[nn.Module], handovers: Sequence[float], label: dict[str, str]
+    ) -> None:
+        """Join the networks at their handover times, which are both given for the forward problem."""
+        self.formulation, self.problem = formulation, formulation.posed
+        self.network = Piecewise(networks, handovers, len(self.problem.outputs), self.problem.backward)
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True
         """False for the checkpoint of a run that has yet to reach its end."""
-        self.reached = problem.time[not problem.backward]
+        self.reached = self.problem.end_time
         """The time up to which, or for a terminal problem back to which, it was trained."""
         self.measured: list[Measurement] = []
         """The error of each network, as far as it was measured in training."""
@@ -55,68 +57,67 @@ class Evaluator:
         """The `value` and `std` of each unknown constant. The second is None where it is not known."""
         if self.summary.get("unknowns"):
             return dict(self.summary["unknowns"])
-        if self.measured and self.measured[-1].fit:
-            return self.measured[-1].fit.unknowns()
-        names, anywhere = self.problem.scope.fields[len(self.problem.outputs) :], self.network.handovers.new_zeros(1, 1)
-        values = self.network.networks[-1](anywhere.expand(1, self.problem.box.dimension + 1))[0].tolist()[::-1]
-        return {
-            name: {"value": value, "std": None} for name, value in zip(names, values[: len(names)][::-1], strict=True)
-        }
+        if self.measured and self.measured[-1].inference:
+            return self.measured[-1].inference.unknowns()
+        names = self.problem.scope.fields[len(self.problem.outputs) :]
+        values = approximation(self.network.networks[-1]).constant_values()
+        return {name: {"value": value, "std": None} for name, value in zip(names, values, strict=True)}
 
     def predict(self, points: ArrayLike) -> Array:
-        """The fields (n, F), followed by any unknown functions."""
+        """Return the fields (n, F), followed by any unknown functions."""
         return self.derivatives(points, self.problem.outputs)
 
     def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> Array:
-        """One column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
+        """Return a column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
         return self.evaluate(points, self.operator([names] if isinstance(names, str) else names))
 
     def residual(self, points: ArrayLike) -> Array:
-        """Left side minus right side (n, equations), in the problem's units."""
+        """Return each equation's left side minus its right side (n, equations), in the problem's units."""
         return self.evaluate(points, self.problem.equations)
 
     def statistics(
         self, t: float | None = None, field: str | None = None, *, draws: int = DRAWS, seed: int = 0
     ) -> Statistics:
-        """A field's mass, moments, integrals, marginals and random draws at one time. A steady problem needs none."""
-        box, (start, end) = self.problem.box, self.problem.time
-        if box.lumped:
+        """Return a field's mass, moments, integrals, marginals and draws at a time. A steady problem needs none."""
+        box = self.problem.box
+        if not box.dimension:
             raise InputError("an ODE system has no space to integrate over; predict gives its values")
-        if box.steady:
+        if box.span is None:
             if t is not None:
                 raise InputError("a steady problem has no time; leave it out")
-            return Statistics(self, start, field, draws, seed)
+            return Statistics(self, None, field, draws, seed)
+        start, end = box.span
         if isinstance(t, bool) or not isinstance(t, Real) or not start <= float(t) <= end:
             raise InputError(f"t must be one time within [{start:g}, {end:g}], not {shorten(t)}")
         self.predict(box.points(1, (float(t), float(t)), Random()))  # warns of a time that the run has not reached
         return Statistics(self, float(t), field, draws, seed)
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        """Formulas of the problem's names, followed by the equations' residuals if asked for."""
+        """Parse formulas of the problem's names, followed by the equations' residuals if asked for."""
         parser, expressions = parser_for(self.problem), []
         for formula in formulas:
             with located(shorten(formula)):
                 expressions.append(parser.formula(formula))
         if not expressions:
             raise InputError("name at least one field or derivative")
-        return Operator(
-            [*expressions, *self.problem.equations.expressions[: None if residual else 0]], self.problem.scope
-        )
+        if residual:
+            expressions.extend(self.problem.equations.expressions)
+        return Operator(expressions, self.problem.scope)
 
     def evaluate(self, points: ArrayLike, operator: Operator) -> Array:
-        """An operator's values, chunk by chunk. Warns of points outside the domain or the time span."""
+        """Evaluate an operator chunk by chunk, and warn of points outside the domain or the time span."""
         rows = self._checked(points)
         values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
         sign = -1 if self.problem.backward else 1
-        latest = sign * self.reached + ROUNDED * (self.problem.time[1] - self.problem.time[0])
+        margin = ROUNDED * duration_of(self.problem.span)
         size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            part = self.problem.box.padded(part)
-            outside += int((~self.problem.box.reaches(part, self.problem.time, ROUNDED)).sum())
-            unreached += int((sign * part[:, -1] > latest).sum())
+            outside += int((~self.problem.box.reaches(part, ROUNDED)).sum())
+            if self.reached is not None:
+                unreached += int((sign * (part[:, -1] - self.reached) > margin).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
         if outside:
             warnings.warn(
@@ -124,7 +125,7 @@ class Evaluator:
                 OutsideDomainWarning,
                 stacklevel=3,
             )
-        if unreached and self.reached != self.problem.time[sign > 0]:
+        if unreached and self.reached != self.problem.end_time:
             warnings.warn(
                 f"{unreached} of {len(rows)} points lie {'after' if sign > 0 else 'before'} t = {self.reached:g}, "
                 "which is as far as this unfinished run has come; their values mean nothing until it is resumed",
@@ -134,7 +135,7 @@ class Evaluator:
         return values
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
-        """An operator's values (n, E) in float64 at points (n, d + 1), without any checks."""
+        """Return an operator's values (n, E) in float64 at points, without any checks."""
         jets = evaluate_jets(self.network, points.to(self.network.handovers), operator.basis)
         return operator(points.double(), jets.double())
 

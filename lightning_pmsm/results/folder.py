@@ -15,9 +15,9 @@ import numpy as np
 from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
+from lightning_pmsm.problem.definitions.tabulated import with_tables_changed
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.source import ReadTable
-from lightning_pmsm.problem.tabulated import with_tables_changed
 from lightning_pmsm.results.versions import FORMAT_VERSION, require_known_version
 from lightning_pmsm.tables.arrays import Array, read_arrays
 from lightning_pmsm.tables.text import read_text_table
@@ -25,7 +25,7 @@ from lightning_pmsm.tables.writing import write_table
 
 
 def as_json(data: Any) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON, in which a number that is not finite becomes null."""
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
@@ -45,7 +45,7 @@ class RunFolder:
 
     @staticmethod
     def existing(path: PathLike) -> "RunFolder":
-        """The run at a folder, or at its checkpoint."""
+        """Find the run at a folder, or at its checkpoint."""
         folder = Path(path)
         if folder.is_file() and folder.parent.name == "checkpoints":
             folder = folder.parent.parent
@@ -100,7 +100,7 @@ class RunFolder:
             yield
 
     def write_config(self, problem: Problem, settings: dict[str, Any]) -> None:
-        """With a copy of each of the problem's tables."""
+        """Write config.yaml, and a copy of each of the problem's tables."""
         data = with_tables_changed(problem.to_dict(), self._write_table)
         write_text(self.config, dump_yaml({"format_version": FORMAT_VERSION, "problem": data} | settings))
 
@@ -119,7 +119,7 @@ class RunFolder:
         return ReadTable(zip(names, values.T, strict=True)).as_lists()
 
     def read_config(self) -> tuple[Any, dict[str, Any]]:
-        """The problem's data, and the settings'."""
+        """Return the plain data of the problem and of the settings."""
         with located(self.config):
             data = read_yaml(self.config)
             require_known_version(data)
@@ -130,7 +130,7 @@ class RunFolder:
         write_text(self.path / "summary.json", as_json({"format_version": FORMAT_VERSION} | summary))
 
     def read_summary(self) -> dict[str, Any]:
-        """The summary, or nothing if it is missing or unreadable: the solution does not depend on it."""
+        """Return the summary, or nothing if it is missing or unreadable: the solution does not depend on it."""
         path = self.path / "summary.json"
         try:
             summary = json.loads(path.read_text(encoding="utf-8"))
@@ -145,7 +145,7 @@ class RunFolder:
             np.savez_compressed(scratch, t=t, x=x)
 
     def read_samples(self, dimension: int) -> tuple[Array, Array] | None:
-        """Times (T,) and positions (T, N, d), if the run has written them."""
+        """Read the samples' times (T,) and positions (T, N, d), if the run has written them."""
         path = self.path / "samples.npz"
         if not path.is_file():
             return None
@@ -157,7 +157,7 @@ class RunFolder:
             return t.astype(float), x.astype(float)
 
     def read_metrics(self) -> list[dict[str, str]]:
-        """The rows of metrics.csv, with empty cells left out."""
+        """Return the rows of metrics.csv, with empty cells left out."""
         if not self.metrics.is_file():
             return []
         with located(self.metrics):

@@ -1,13 +1,13 @@
 """Reading the formulas that users ask of a solution, with every name that its problem declares."""
 
 from lightning_pmsm.errors import located, shorten, unknown
-from lightning_pmsm.problem.calculus import Calculus
-from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.parser import Parser
 
 
 def parser_for(problem: Problem) -> Parser:
-    """A parser that knows the coordinates, fields, parameters, unknowns, definitions and tables.
+    """Return a parser that knows the coordinates, fields, parameters, unknowns, definitions and tables.
 
     Each one has a calculus of its own, so that questions neither change the problem nor use up its allowance of terms.
     """
@@ -28,5 +28,5 @@ def require_field(text: str, problem: Problem) -> None:
 
 
 def defined_names(problem: Problem) -> list[str]:
-    """The parameters, definitions, tables and unknown constants: all names that `predict` does not give by itself."""
+    """List the parameters, definitions, tables and unknown constants: all names that `predict` does not give."""
     return [name for name in problem.names if name not in (*problem.coordinates, *problem.outputs)]

@@ -9,23 +9,22 @@ from numpy.typing import ArrayLike
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.memory import available_memory
-from lightning_pmsm.problem.parser import Parser
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.problem.tokens import normalised
 from lightning_pmsm.results.choices import numbers
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.arrays import Array
 
 
 def spans_of(problem: Problem) -> dict[str, tuple[float, float]]:
-    """The ends of each coordinate that users see."""
-    box = problem.box.over(problem.time)
-    return {box.names[k]: (box.lower[k], box.upper[k]) for k in problem.box.columns}
+    """Return the ends of each coordinate."""
+    return {axis.name: (axis.lower, axis.upper) for axis in problem.box.axes}
 
 
 def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordinate") -> dict[str, str]:
-    """Options such as x=0.5 y=1, or x=0.5,y=1."""
+    """Parse options such as x=0.5 y=1, or x=0.5,y=1."""
     given = {}
-    for word in ",".join(words).split(",") if words else ():
+    for word in (part for joined in words for part in joined.split(",")):
         name, equals, value = (normalised(part) for part in word.partition("="))
         if not equals:
             raise InputError(f"'{shorten(word)}' should be name=value")
@@ -36,7 +35,7 @@ def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordin
 
 
 def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], values: int, parser: Parser) -> Array:
-    """A regular grid from a count for every axis, or from x=0.5 (one value) and x=0:1:11 (from, to, count).
+    """Make a regular grid from a count for every axis, or from x=0.5 (one value) and x=0:1:11 (from, to, count).
 
     There must be memory for so many `values` at each point. The `parser` reads the numbers, which may be formulas.
     """
@@ -51,11 +50,10 @@ def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], 
                 f"nothing is said about {name}; add {name}=VALUE, {name}=FROM:TO:COUNT or a count for the rest"
             )
         with located(name):
-            parts = (
-                [parser.constant(part) for part in given[name].split(":")]
-                if name in given
-                else [*span, int(counts.pop(0))]
-            )
+            if name in given:
+                parts = [parser.constant(part) for part in given[name].split(":")]
+            else:
+                parts = [*span, int(counts.pop(0))]
             if len(parts) == 1:
                 parts = [parts[0], parts[0], 1]
             if len(parts) != 3 or parts[2] < 1 or parts[2] != int(parts[2]):
@@ -68,7 +66,7 @@ def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], 
 def grid_axes(
     spans: Mapping[str, tuple[float, float]], count: int, given: Mapping[str, ArrayLike], values: int
 ) -> dict[str, Array]:
-    """Each coordinate's one value or row of values: those given, or `count` from end to end."""
+    """Return each coordinate's one value or row of values: those given, or `count` from end to end."""
     if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
         raise InputError(f"the points on each axis must be a whole number of at least 2, not {shorten(count)}")
     for name in given:
@@ -80,7 +78,7 @@ def grid_axes(
 
 
 def mesh_points(axes: Sequence[Array]) -> Array:
-    """All combinations (n, len(axes)), with the last axis running fastest."""
+    """Return all combinations (n, len(axes)), with the last axis running fastest."""
     sizes = [axis.size for axis in axes]
     points = np.empty((math.prod(sizes), len(axes)))
     for k, axis in enumerate(axes):  # np.meshgrid stops at 32 axes

@@ -1,4 +1,4 @@
-"""From a run folder to its problem and solution."""
+"""Loading a run folder's problem and solution."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ Definitions = Mapping[str, Callable[..., Any]]
 
 
 def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
-    """A saved problem, with the Python functions that were not saved given again."""
+    """Restore a saved problem, with the Python functions that were not saved given again."""
     problem = SavedProblem.from_dict(data)
     known = [name for name, value in problem.scope.functions.items() if value.lost]
     for name in definitions or {}:
@@ -27,7 +27,7 @@ def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
 
 
 def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | None = None) -> Solution:
-    """The solution in a run folder. No code in the folder is run.
+    """Load the solution in a run folder. No code in the folder is run.
 
     If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
     but has no residual. If the run trained your own module, `network` is a new instance of it.
@@ -38,7 +38,7 @@ def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.M
         entry = stored.answer_in(checkpoint)
         solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
         solution.finished = bool(checkpoint["finished"])
-    if solution.problem.interfaces and solution.defaults.jumps is None:
+    if solution.problem.interfaces and not solution.formulation.guess.knows_jumps:
         warnings.warn(
             "this run solves another equation than was meant: the release that began it did not keep the flux "
             "continuous where a coefficient jumps. Train it again",

@@ -1,6 +1,7 @@
 """Reference data to compare a solution with: a table, or fields on a grid."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.formulas import defined_names
 from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays
 from lightning_pmsm.tables.header import Wanted
 from lightning_pmsm.tables.labels import TIME, match_names
@@ -21,7 +23,7 @@ _Arrays = dict[str, NDArray[Any]]
 
 @dataclass(frozen=True)
 class Reference:
-    """Values (n, fields) at points (n, d + 1)."""
+    """Reference values (n, fields) at n points."""
 
     points: Array
     values: Array
@@ -34,36 +36,70 @@ def read_reference(
     path: Path, problem: Problem, names: Mapping[str, str] | None = None, axes: Sequence[str] | None = None
 ) -> Reference:
     """Read a reference. `names` maps the problem's names to the file's; `axes` orders the axes of gridded fields."""
-    coordinates, given, origin = problem.coordinates, dict(names or {}), None
+    return _read(path, problem.coordinates, problem.outputs, dict(names or {}), axes)
+
+
+def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: Sequence[str] | None) -> Reference:
+    """Read the fields, and any definitions in `names`. A file without a field is searched for definitions instead."""
+
+    def read(compared: Sequence[str]) -> Reference:
+        return _read(path, problem.coordinates, compared, dict(names), axes)
+
+    def definitions_by_name() -> Reference | None:
+        # Columns are matched in any letter case, so a parameter T could take the column of the time.
+        taken = {name.casefold() for name in (*problem.coordinates, *problem.outputs)}
+        if candidates := [name for name in defined if name.casefold() not in taken]:
+            with suppress(InputError):
+                found = read(candidates)
+                return found if all(found.sources[name] == name for name in found.fields) else None
+        return None
+
+    defined = defined_names(problem)
+    if chosen := [name for name in names if name in defined]:
+        return read([*problem.outputs, *chosen])
+    if any(name in problem.outputs for name in names):
+        return read(problem.outputs)
+    try:
+        reference = read(problem.outputs)
+    except InputError:
+        if found := definitions_by_name():
+            return found
+        raise
+    # A file's only grid is paired with the only field whatever its name, but a definition's name says otherwise.
+    mistaken = all(reference.sources[field] in defined for field in reference.fields)
+    return (definitions_by_name() if mistaken else None) or reference
+
+
+def _read(
+    path: Path, coordinates: tuple[str, ...], fields: Sequence[str], given: dict[str, str], axes: Sequence[str] | None
+) -> Reference:
+    origin = None
     with located(path):
         if path.suffix.lower() in SUFFIXES:
             arrays = read_arrays(path)
             if UNNAMED in arrays:
-                sources, table = {name: name for name in (*coordinates, *problem.outputs)}, arrays[UNNAMED]
+                sources, table = {name: name for name in (*coordinates, *fields)}, arrays[UNNAMED]
             else:
-                sources = _sources(arrays, problem, given)
+                sources = _sources(arrays, coordinates, fields, given)
                 numbers, origin = as_numbers({name: _array(arrays, source) for name, source in sources.items()})
                 table = _tabled(numbers, coordinates, axes)
         else:
-            labels = {given.get(name, name): name for name in (*coordinates, *problem.outputs)}
-            if len(labels) < len(coordinates) + len(problem.outputs):
+            labels = {given.get(name, name): name for name in (*coordinates, *fields)}
+            if len(labels) < len(coordinates) + len(fields):
                 raise InputError("--names gives the same column to two names")
             required, optional = list(labels)[: len(coordinates)], list(labels)[len(coordinates) :]
             rows = read_table(path, Wanted(required, optional, time=given.get(TIME, TIME)))
             sources, table, origin = {labels[label]: label for label in rows.names}, rows.values, rows.origin
         if len(sources) == len(coordinates):
-            field = problem.outputs[0]
-            raise InputError(f"the column '{field}' is missing; add it, or name it with --names {field}=COLUMN")
+            raise InputError(f"the column '{fields[0]}' is missing; add it, or name it with --names {fields[0]}=COLUMN")
         require_table(table, list(sources))
     tell_of_timestamps(path, origin)
-    table = np.array(table, dtype=np.float64)
-    return Reference(
-        table[:, : len(coordinates)], table[:, len(coordinates) :], tuple(sources)[len(coordinates) :], sources
-    )
+    table, count = np.array(table, dtype=np.float64), len(coordinates)
+    return Reference(table[:, :count], table[:, count:], tuple(sources)[count:], sources)
 
 
 def _array(arrays: _Arrays, source: str) -> NDArray[Any]:
-    """An array by name, or a part of a complex one: uu.real, uu.imag."""
+    """Return an array by name, or a part of a complex one: uu.real, uu.imag."""
     name, _, part = source.rpartition(".")
     if name in arrays and part in ("real", "imag"):
         return getattr(arrays[name], part)
@@ -76,27 +112,28 @@ def _array(arrays: _Arrays, source: str) -> NDArray[Any]:
     return array
 
 
-def _sources(arrays: _Arrays, problem: Problem, given: dict[str, str]) -> dict[str, str]:
-    """Each name's array: as given, else by name, else the only array left that has the right kind of shape."""
-    wanted = (*problem.coordinates, *problem.outputs)
+def _sources(
+    arrays: _Arrays, coordinates: Sequence[str], fields: Sequence[str], given: dict[str, str]
+) -> dict[str, str]:
+    """Find each name's array: as given, else by name, else the only array left with the right kind of shape."""
+    wanted = (*coordinates, *fields)
     labels = [label for label in arrays if label not in given.values()]
-    sources = given | {
-        name: labels[k] for name, k in match_names([n for n in wanted if n not in given], labels).items()
-    }
+    matched = match_names([name for name in wanted if name not in given], labels)
+    sources = given | {name: labels[k] for name, k in matched.items()}
     unused = [label for label in labels if label not in sources.values() and arrays[label].size > 1]
     vectors = [label for label in unused if arrays[label].squeeze().ndim == 1]
     blocks = [label for label in unused if label not in vectors]
-    unnamed = [name for name in problem.coordinates if name not in sources]
-    if len(unnamed) == len(vectors) == 1 and (blocks or any(field in sources for field in problem.outputs)):
+    unnamed = [name for name in coordinates if name not in sources]
+    if len(unnamed) == len(vectors) == 1 and (blocks or any(field in sources for field in fields)):
         sources[unnamed.pop()] = vectors[0]
-    if len(blocks) == 1 and not any(field in sources for field in problem.outputs):
-        if len(problem.outputs) == 1:
-            sources[problem.outputs[0]] = blocks[0]
-        elif len(problem.outputs) == 2 and np.iscomplexobj(arrays[blocks[0]]):
-            sources |= {problem.outputs[0]: f"{blocks[0]}.real", problem.outputs[1]: f"{blocks[0]}.imag"}
-    if unnamed or not any(field in sources for field in problem.outputs):
+    if len(blocks) == 1 and not any(field in sources for field in fields):
+        if len(fields) == 1:
+            sources[fields[0]] = blocks[0]
+        elif len(fields) == 2 and np.iscomplexobj(arrays[blocks[0]]):
+            sources |= {fields[0]: f"{blocks[0]}.real", fields[1]: f"{blocks[0]}.imag"}
+    if unnamed or not any(field in sources for field in fields):
         listing = ", ".join(f"{label} {array.shape}" for label, array in arrays.items()) or "no numbers"
-        name = (*unnamed, *problem.outputs)[0]
+        name = (*unnamed, *fields)[0]
         raise InputError(
             f"cannot tell which array is '{name}'; say so with --names {name}=ARRAY. The file has {listing}"
         )
@@ -104,7 +141,7 @@ def _sources(arrays: _Arrays, problem: Problem, given: dict[str, str]) -> dict[s
 
 
 def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] | None) -> NDArray[Any]:
-    """A table from arrays of one shape, or from a vector for each coordinate and fields on their grid."""
+    """Make a table from arrays of one shape, or from a vector for each coordinate and fields on their grid."""
     if any(arrays[c].squeeze().ndim > 1 for c in coordinates) or len({a.squeeze().shape for a in arrays.values()}) == 1:
         return as_columns(arrays)
     sizes = {c: arrays[c].size for c in coordinates if arrays[c].size > 1}
@@ -121,9 +158,8 @@ def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] |
                 f"the axes of '{name}' cannot be told apart ({grid} values); "
                 f"give their order, as in --axes {','.join(sizes)}"
             )
-        order = (
-            [a for a in axes if a in sizes] if axes else [next(c for c in sizes if sizes[c] == n) for n in values.shape]
-        )
+        by_size = {size: c for c, size in reversed(sizes.items())}
+        order = [a for a in axes if a in sizes] if axes else [by_size[n] for n in values.shape]
         if tuple(sizes[c] for c in order) != values.shape:
             raise InputError(
                 f"'{name}' has shape {values.shape}, which does not fit --axes {','.join(order)}: {grid} values"

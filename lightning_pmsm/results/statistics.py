@@ -9,37 +9,37 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from lightning_pmsm.control.density import frames_as_mixture
 from lightning_pmsm.errors import InputError, shorten, unknown
+from lightning_pmsm.geometry.axes import at_time, mirrored
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import available_memory
-from lightning_pmsm.networks.jets import chunks
-from lightning_pmsm.networks.mlp import Piecewise
-from lightning_pmsm.problem import algebra
-from lightning_pmsm.problem.basis import Basis, autograd_jets
-from lightning_pmsm.problem.domain import Random, at_time, mirrored
-from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import defined_names, require_field
-from lightning_pmsm.sampling.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
+from lightning_pmsm.sampling.densities.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
+from lightning_pmsm.sampling.densities.mixture import Mixture
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 
 DRAWS = 2**17
 _DRAWS_PER_POINT = 1 / 128
-"""Of a marginal, as a share of all."""
+"""Each point of a marginal gets this share of the draws."""
 _MOST_NEGATIVE = 0.01
 _PROBES = 1000
 
 
 class Solved(Protocol):
-    """What is needed of a Solution."""
+    """The part of a Solution that statistics need."""
 
     problem: Problem
     network: Piecewise
 
     def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        """Formulas of the problem's names."""
+        """Parse formulas of the problem's names."""
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
-        """Their values."""
+        """Return an operator's values at points."""
 
 
 def _whole(name: str, value: object, least: int) -> int:
@@ -54,30 +54,31 @@ class Statistics:
     Its `Sampled` results have a `value` and an `error`, which is that of sampling alone.
     """
 
-    def __init__(self, solution: Solved, t: float, field: str | None, draws: int, seed: int) -> None:
+    def __init__(self, solution: Solved, t: float | None, field: str | None, draws: int, seed: int) -> None:
         problem = solution.problem
         if field is None and len(problem.fields) > 1:
             raise InputError(f"name one of the fields {', '.join(problem.fields)}")
         self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.fields[0]
+        self._forward_time = None if t is None else -t if problem.backward else t
         require_field(self._field, problem)
         self._formula = None if self._field in problem.fields else solution.operator([self._field])
         self._draws, self._seed = _whole("draws", draws, 16 * BATCHES), _whole("seed", seed, 0)
 
     def values(self, x: Tensor) -> Tensor:
-        """The field (n,) at positions; by the network itself, so that autograd sees it."""
+        """Evaluate the field (n,) at positions, by the network itself so that autograd sees it."""
         if self._formula is not None:
             return self._formula_values(self._formula, at_time(x, self._t))
         network, column = self._solution.network, self._solution.problem.fields.index(self._field)
-        piece = network.at(self._solution.problem.direction * self._t)
-        points = at_time(x, self._solution.problem.direction * self._t).to(network.handovers)
-        return torch.cat([piece(part)[:, column] for part in chunks(piece, points, Basis())]).double()
+        piece = network.at(self._forward_time)
+        points = at_time(x, self._forward_time).to(network.handovers)
+        return torch.cat([piece(part)[:, column] for part in piece.chunks(points, Basis())]).double()
 
     def _formula_values(self, formula: Operator, points: Tensor) -> Tensor:
-        """Its values (n,), with a graph back to the points if they ask for one."""
+        """Evaluate a formula (n,), with a graph back to the points if they ask for one."""
         if not points.requires_grad:
             return self._solution.on_tensor(points, formula)[:, 0]
         network, problem = self._solution.network, self._solution.problem
-        piece = network.at(-self._t if problem.backward else self._t)
+        piece = network.at(self._forward_time)
 
         def fields(z: Tensor) -> Tensor:
             return piece((mirrored(z) if problem.backward else z).to(network.handovers)).double()
@@ -93,17 +94,18 @@ class Statistics:
         if self._formula is not None:
             anywhere = self._box.positions(_PROBES, self._t, Random(self._seed, "probes"))
             _sum(self._field, self.values(anywhere), torch.ones(_PROBES))  # This refuses one that is not finite.
-        guess = frames_as_mixture(self._solution.network, self._solution.problem.direction * self._t)
+        guess = Mixture.of(self._solution.network.at(self._forward_time).gaussians_at(self._forward_time))
         return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t), self._t)
 
     def importance(self, *key: object) -> Importance:
-        """With a stream of its own, so that no answer depends on those that were asked for before."""
+        """Return the sampler with a random stream for this key, so that no answer depends on earlier questions."""
         return self._fitted.drawing_from(Random(self._seed, "statistics", self._t, *key))
 
     def _require_density(self) -> None:
         if not (share := self._fitted.negative_share) <= _MOST_NEGATIVE:
             fault = f"{share:.0%} of its mass is negative" if share > 0 else "it is zero"
-            raise InputError(f"{self._field} is no density at t = {self._t:g}: {fault}. It has a mass and integrals")
+            when = "" if self._t is None else f" at t = {self._t:g}"
+            raise InputError(f"{self._field} is no density{when}: {fault}. It has a mass and integrals")
 
     def _integrals(self, summed: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         with torch.no_grad():
@@ -127,14 +129,14 @@ class Statistics:
 
     @property
     def mean(self) -> Sampled:
-        """(d,)"""
+        """The mean position (d,) under the density."""
         self._require_density()
         centre, sums = self._moments
         return jackknifed(sums[:, -1], lambda row: centre + row[:-1] / row[-1])
 
     @property
     def covariance(self) -> Sampled:
-        """(d, d)"""
+        """The covariance (d, d) of the position under the density."""
         self._require_density()
 
         def central(sums: Tensor) -> Tensor:
@@ -144,7 +146,7 @@ class Statistics:
         return jackknifed(self._moments[1], central)
 
     def integral(self, formula: str) -> Sampled:
-        """That of a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
+        """Integrate a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
         operator, problem = self._solution.operator([formula]), self._solution.problem
         if not algebra.jets_in(operator.expressions, problem.fields):
             functions = [*problem.outputs, *problem.scope.functions]
@@ -155,7 +157,7 @@ class Statistics:
         return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._integrand(operator)(x), volumes)))
 
     def expectation(self, formula: str) -> Sampled:
-        """A formula's mean under the density. That of a condition, such as "x > 0", is its probability."""
+        """Return a formula's mean under the density. That of a condition, such as "x > 0", is its probability."""
         integrand = self._integrand(self._solution.operator([formula]))
         self._require_density()
 
@@ -166,7 +168,7 @@ class Statistics:
         return jackknifed(self._integrals(summed), lambda sums: sums[0] / sums[1])
 
     def marginal(self, axes: Sequence[str] | str, points: ArrayLike) -> Sampled:
-        """The probability density (n,) of these axes alone, at points (n, axes), or (n,) for one axis."""
+        """Return the probability density (n,) of these axes alone, at points (n, axes), or (n,) for one axis."""
         numbers = axis_numbers([axes] if isinstance(axes, str) else axes, self._box.names)
         try:
             held = torch.from_numpy(np.array(points, dtype=np.float64))
@@ -182,7 +184,7 @@ class Statistics:
         return jackknifed(torch.cat([sums, self._moments[1][:, -1, -1:]], 1), lambda row: row[:-1] / row[-1])
 
     def draw(self, n: int) -> NDArray[np.float64]:
-        """n independent positions (n, d) from the density."""
+        """Draw n independent positions (n, d) from the density."""
         if 16 * _whole("the number of draws", n, 1) * self._box.dimension > available_memory():
             raise InputError(f"{n:,} draws do not fit in memory")
         self._require_density()
@@ -190,7 +192,7 @@ class Statistics:
 
 
 def axis_numbers(names: Sequence[str], known: Sequence[str]) -> list[int]:
-    """Of different axes."""
+    """Return the indices of the named axes. Refuse an unknown or repeated name, or none at all."""
     for name in names:
         if name not in known:
             raise unknown("axis", name, known)

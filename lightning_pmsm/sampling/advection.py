@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from lightning_pmsm.problem.domain import Box, at_time
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.box import Box
 
 _TOLERANCE = 1e-5
 _MAX_STEPS = 20
@@ -14,7 +15,7 @@ _MAX_STEPS = 20
 
 @torch.no_grad()
 def advect(velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: float, end: float) -> Tensor:
-    """Positions (n, d) at `end` of particles that are at `x` at `start`. They are not wrapped; NaN rows stay NaN.
+    """Carry positions (n, d) from the time `start` to `end`. They are not wrapped, and NaN rows stay NaN.
 
     Raises FloatingPointError if the velocity is not finite.
     """

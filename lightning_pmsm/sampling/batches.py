@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.sampling.rows import Rows, Score
 
 STEPS_PER_SCORE = 100
-"""How long the residuals of all points serve for drawing mini-batches."""
+"""The residuals of all points serve for drawing mini-batches for so many steps."""
 
 
 class Batch(NamedTuple):
@@ -20,14 +20,14 @@ class Batch(NamedTuple):
 
 
 def cumulative_chances(residuals: Tensor, share: float) -> Tensor:
-    """The bounds (n + 1,) of each point's part of [0, 1]: that share goes by residual, and the rest evenly."""
+    """Return the bounds (n + 1,) of each point's part of [0, 1]. That share goes by residual, the rest evenly."""
     sizes = residuals.cpu().double().clamp_min(1e-300)
     chances = share * sizes / sizes.sum() + (1 - share) / len(sizes)
     return torch.nn.functional.pad(chances.cumsum(0), (1, 0))
 
 
 def by_importance(points: Tensor, bounds: Tensor, size: int, random: Random) -> Batch:
-    """A stratified draw, with weights that undo the unequal chances."""
+    """Draw a stratified sample, with importance weights that undo the unequal chances."""
     offsets = torch.rand(size, generator=random.generator, dtype=bounds.dtype, device="cpu")
     marks = (torch.arange(size, device="cpu") + offsets) / size
     chosen = torch.searchsorted(bounds[1:], marks).clamp_max(len(points) - 1)
@@ -40,18 +40,18 @@ def _larger_than(size: int, rows: Rows) -> Rows:
 
 
 def evenly(rows: Rows, size: int, random: Random) -> Rows:
-    """At most so many points of each term."""
+    """Draw at most `size` points of each term, with equal chances."""
     large = _larger_than(size, rows)
     return rows | {name: points[random.permutation(len(points))[:size]] for name, points in large.items()}
 
 
 def chances_of(rows: Rows, size: int, score: Score, share: float) -> dict[str, Tensor]:
-    """`cumulative_chances` for each term that has more than `size` points."""
+    """Return `cumulative_chances` for each term that has more than `size` points."""
     return {name: cumulative_chances(score(name, points), share) for name, points in _larger_than(size, rows).items()}
 
 
 def by_chances(rows: Rows, chances: dict[str, Tensor], size: int, random: Random) -> tuple[Rows, dict[str, Tensor]]:
-    """At most so many points of each term, and the weights of those that were drawn."""
+    """Draw at most `size` points of each term by their chances, and return them with their weights."""
     drawn = {name: by_importance(rows[name], bounds, size, random) for name, bounds in chances.items()}
     weights = {name: batch.weights for name, batch in drawn.items()}
     return rows | {name: batch.points for name, batch in drawn.items()}, weights

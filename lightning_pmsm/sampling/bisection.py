@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.geometry.axes import at_time, duration_of
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.sampling.region import Region
 
 _HALVINGS = 18
@@ -16,7 +17,7 @@ _CELLS, _SPLITS, _ROUNDS = 64, 10, 12
 
 
 def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tensor, n: int, random: Random) -> Tensor:
-    """n points on segments from `first` to `second`, at random heights of the change of the scaled `fields` there.
+    """Find n points on segments from `first` to `second`, at random heights of the change of the scaled `fields` there.
 
     A segment is drawn in proportion to that change.
     """
@@ -32,13 +33,14 @@ def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tens
 
 
 def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, random: Random) -> tuple[Tensor, Tensor]:
-    """About n points that crowd into the jumps of the scaled `fields`, and weights that make their mean a uniform one.
+    """Draw about n points that crowd into the jumps of the scaled `fields`, with weights for a uniform mean.
 
     They lie on random lines that bounce off the walls, each at one time. The cells of a line in which the fields change
     most are halved again and again, and each cell gets one point.
     """
+    assert region.span is not None, "only a problem in time has shocks"
     box, lines = region.box, n // (_CELLS + _SPLITS * _ROUNDS)
-    times = region.span[0] + (region.span[1] - region.span[0]) * random.stratified(lines)
+    times = region.span[0] + duration_of(region.span) * random.stratified(lines)
     starts, directions = 2 * random.uniform(lines, 1, box.dimension), random.normal(lines, 1, box.dimension)
     there_and_back = 2 * directions / directions.abs().amax(2, keepdim=True)
 

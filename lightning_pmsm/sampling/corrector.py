@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.world import World
-from lightning_pmsm.problem.domain import Box, Random, at_time
 
 _LOST_BELOW = 0.02
 _BIRTH_SHARE = 0.15
@@ -16,25 +18,25 @@ _SCOUTS = 10
 
 @dataclass
 class Corrector:
-    """Acts on the particles of one time slice, given the monitor there and scouts spread over the box."""
+    """The correction of one time slice's particles, given the monitor there and scouts, which are trial positions."""
 
     box: Box
     monitor: Callable[[Tensor], Tensor]
     power: int
     scouts: Tensor
-    t: float = 0.0
+    t: float | None = None
     world: World = field(default_factory=World)
 
     def __post_init__(self) -> None:
         self._scouted = self.world.map(self.monitor, self.scouts)
 
     def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
-        """The monitor below which a particle is off the structure."""
+        """Return the monitor below which a particle is off the structure."""
         best_scouts = scouted.topk(min(_SCOUTS, len(scouted))).values[-1]
         return _LOST_BELOW * torch.maximum(values.quantile(0.9), best_scouts)
 
     def health(self, x: Tensor) -> dict[str, float]:
-        """The shares of the particles that are distinct, inside the box and on the structure."""
+        """Return the shares of the particles that are distinct, inside the box and on the structure."""
         values = self.monitor(x)
         on_structure = values > self._threshold(values, self._scouted)
         return {
@@ -62,7 +64,7 @@ class Corrector:
         return self._moved(x, moves, random), {"restarted": restarted / len(x), "born": born / len(x)}
 
     def _moved(self, x: Tensor, moves: int, random: Random) -> Tensor:
-        """Each process moves its share of the particles, but draws the random numbers of all."""
+        """Make the Metropolis moves. Each process moves its share, but draws the random numbers of all."""
         world = self.world if len(x) >= self.world.size else World()
         mine = world.share(x)
         values = self.monitor(mine)

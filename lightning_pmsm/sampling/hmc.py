@@ -1,4 +1,4 @@
-"""Seeds by Hamiltonian Monte Carlo: many chains as one batch, on Pyro's integrator and step-size adaptation."""
+"""Seeds by Hamiltonian Monte Carlo in a batch of chains, with dual averaging of the step (Hoffman and Gelman, 2014)."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from pyro.ops.dual_averaging import DualAveraging
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Box, Random
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.sampling.monitor import effective_size
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -20,7 +21,7 @@ _MAX_STAGES = 40
 
 
 def draw_seeds(log_density: LogDensity, box: Box, n: int, random: Random, burn_in: int = 20) -> Tensor:
-    """n positions (n, d) from a density on the box, one from each chain.
+    """Draw n positions (n, d) from a density on the box, one from each chain.
 
     The chains start from a uniform pool, resampled by importance. Where few of the pool's points carry weight, as for
     a narrow peak in many dimensions, the density is approached through its powers β < 1, with HMC moves at each.
@@ -44,7 +45,7 @@ def draw_seeds(log_density: LogDensity, box: Box, n: int, random: Random, burn_i
 
 
 def _largest_rise(logs: Tensor, most: float, wanted: float) -> float:
-    """The largest increase of β, up to `most`, whose importance weights keep the wanted effective size."""
+    """Return the largest increase of β, up to `most`, whose importance weights keep the wanted effective size."""
     rise = most
     while rise > 1e-6 and effective_size((rise * (logs - logs.max())).exp()) < wanted:
         rise *= 0.8
@@ -54,7 +55,7 @@ def _largest_rise(logs: Tensor, most: float, wanted: float) -> float:
 def _run_chains(
     log_density: LogDensity, beta: float, unit: Tensor, box: Box, step: float, transitions: int, random: Random
 ) -> tuple[Tensor, Tensor, float]:
-    """HMC on density^β in the unit cube. Returns the states, their log densities and the adapted step size."""
+    """Run HMC on density^β in the unit cube. Return the states, their log densities and the adapted step size."""
 
     def potential(state: dict[str, Tensor]) -> Tensor:
         return -beta * log_density(state["x"]).sum() + 0 * state["x"].sum()

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.jets import evaluate_jets
-from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets
-from lightning_pmsm.problem.constants import constant
-from lightning_pmsm.problem.domain import Box, at_time
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.symbolic.basis import Basis, FieldFunction, autograd_jets
 
 SEEN_BY_UNIFORM = 10
-"""The effective number of uniform points on the structure from which their norms mean something."""
+"""Norms over uniform points mean something once so many of them, in effect, lie on the structure."""
 _EPSILON = 1e-300
-"""The paper's ε. Anything larger would outweigh a narrow peak in ten dimensions."""
+"""This is the paper's ε. Anything larger would outweigh a narrow peak in ten dimensions."""
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,22 @@ class Monitor:
     def _components(self, jets: Tensor) -> Tensor:
         if self.kind == "value":
             return (jets[0] - constant(self.offset, jets)) / constant(self.scale, jets)
+        if not self.box.dimension:
+            return torch.zeros_like(jets[0])
         slopes = jets[1:] * constant(self.box.lengths, jets)[:, None, None] / constant(self.scale, jets)
         return slopes.transpose(0, 1).flatten(1)
 
     def __call__(self, network: nn.Module, points: Tensor) -> Tensor:
-        """The monitor (n,) of a network; zero outside the domain."""
+        """Compute the monitor (n,) of a network, which is zero outside the domain."""
         size = self._components(evaluate_jets(network, points, self._basis)).norm(dim=1)
         return torch.where(self.box.holds(points), size**self.power, 0.0)
 
-    def at(self, network: nn.Module, t: float) -> Callable[[Tensor], Tensor]:
-        """A network's monitor at one time, as a function of positions."""
+    def at(self, network: nn.Module, t: float | None) -> Callable[[Tensor], Tensor]:
+        """Return a network's monitor at one time, as a function of positions."""
         return lambda x: self(network, at_time(x, t))
 
     def log(self, function: FieldFunction, points: Tensor) -> Tensor:
-        """log(monitor + ε) (n,) of any function, differentiable, and free of underflow far out in a tail."""
+        """Compute log(monitor + ε) (n,) of any function, differentiably and without underflow far out in a tail."""
         components = self._components(autograd_jets(function, points, self._basis))
         unit = components.detach().abs().amax(1).clamp_min(_EPSILON)
         logs = self.power * (unit.log() + ((components / unit[:, None]).square().sum(1) + 1e-12).log() / 2)
@@ -59,6 +62,6 @@ class Monitor:
 
 
 def effective_size(weights: Tensor) -> float:
-    """How many of the points carry the weight: (Σw)² / Σw²."""
+    """Return Kish's effective sample size (Σw)² / Σw², which says how many of the points carry the weight."""
     scaled = weights / weights.max().clamp_min(torch.finfo(weights.dtype).tiny)
     return (scaled.sum().square() / scaled.square().sum().clamp_min(1)).item()

@@ -4,57 +4,66 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from lightning_pmsm.geometry.axes import Span, at_random_times, at_time, instant, start_of
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
-from lightning_pmsm.problem.domain import Box, Random, at_random_times, at_time
 from lightning_pmsm.problem.interfaces import Interface
 
 INTERIOR, INITIAL = "equations", "initial"
+"""These name the loss terms of the equations and of the initial condition."""
 _TIME_JITTER = 0.003
-
 
 Condition = Wall | Interface
 
 
 def data_term(field: str) -> str:
-    """The name of the loss term for a field's measurements."""
+    """Name the loss term for a field's measurements."""
     return f"data_{field}"
 
 
 def share_of(condition: Condition, conditions: tuple[Condition, ...]) -> float:
-    """A wall's or interface's part of the boundary points and of the boundary loss."""
+    """Return a wall's or an interface's share of the boundary points and of the boundary loss."""
     return condition.weight / sum(other.weight for other in conditions)
 
 
 @dataclass(frozen=True)
 class Region:
-    """The box over a span of time. Methods take the name of a loss term and give points (n, d + 1) for it."""
+    """The domain over a span of time. Its methods take the name of a loss term, and give points where that holds."""
 
     box: Box
     conditions: tuple[Condition, ...]
-    span: tuple[float, float]
+    span: Span | None
+
+    def span_of(self, name: str) -> Span | None:
+        """Return the times at which a term holds."""
+        return instant(start_of(self.span)) if name == INITIAL else self.span
 
     def counts(self, interior: int, initial: int, boundary: int) -> dict[str, int]:
-        """The number of points for each term. Without `initial` ones there is no such term."""
+        """Share out the points among the terms. Without `initial` points there is no such term."""
         on_walls = {c.name: max(round(boundary * share_of(c, self.conditions)), 2) for c in self.conditions}
         return {INTERIOR: interior} | ({INITIAL: initial} if initial else {}) | on_walls
 
     def placed(self, name: str, points: Tensor, random: Random | None = None) -> Tensor:
-        """Points moved to where the term holds: onto the nearest of its faces, or with `random` onto any."""
+        """Move points to where the term holds: onto the nearest of its faces, or with `random` onto any."""
         if name == INITIAL:
-            return self.box.kept_inside(at_time(points[:, :-1], self.span[0]))
+            return self.box.kept_inside(at_time(self.box.space(points), start_of(self.span)))
         for condition in self.conditions:
             if name == condition.name:
                 return condition.placed(self.box, points, random)
         return self.box.kept_inside(points)
 
     def uniform(self, name: str, n: int, random: Random) -> Tensor:
-        """n uniform points."""
+        """Draw n uniform points of a term."""
         if name in (INTERIOR, INITIAL):
-            return self.box.points(n, self.span if name == INTERIOR else (self.span[0], self.span[0]), random)
+            return self.box.points(n, self.span_of(name), random)
         return self.placed(name, at_random_times(self.box.sample(n, random), self.span, random), random)
 
     def near(self, name: str, points: Tensor, random: Random) -> Tensor:
-        """The points moved a little in space and time, and placed."""
-        t = points[:, -1] + _TIME_JITTER * (self.span[1] - self.span[0]) * random.normal(len(points))
-        t = self.span[0] + (t - self.span[0]).abs()  # mirrored: at the start itself, the data may disagree in a corner
-        return self.placed(name, at_time(self.box.jitter(points[:, :-1], random), t.clamp(*self.span)))
+        """Move points by a small random step in space and time, and then to where the term holds."""
+        t = None
+        if self.span is not None:
+            start, end = self.span
+            t = points[:, -1] + _TIME_JITTER * (end - start) * random.normal(len(points))
+            t = (start + (t - start).abs()).clamp(start, end)  # mirrored, since the data may clash at the start itself
+        return self.placed(name, at_time(self.box.jitter(self.box.space(points), random), t))

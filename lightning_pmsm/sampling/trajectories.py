@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_pmsm.problem.domain import Box, at_time
+from lightning_pmsm.geometry.axes import Span, at_time
+from lightning_pmsm.geometry.box import Box
 
 
-def slice_times(span: tuple[float, float], time_step: float) -> list[float]:
-    """Both ends of the span and even steps between them, none longer than `time_step`."""
+def slice_times(span: Span, time_step: float) -> list[float]:
+    """Cut a span into even steps of at most `time_step`, and return all their ends."""
     start, end = span
     steps = max(1, math.ceil((end - start) / time_step - 1e-6))
     return [start + (end - start) * k / steps for k in range(steps)] + [end]
@@ -18,7 +19,9 @@ def slice_times(span: tuple[float, float], time_step: float) -> list[float]:
 
 @dataclass
 class Trajectories:
-    """Positions `x` (T, N, d) on the slices `times` (T,), NaN in an empty slot.
+    """Positions `x` (T, N, d) on the slices `times` (T,), with NaN in an empty slot.
+
+    A steady problem has no times, and a single slice.
 
     `shift` is how far the velocity carried each particle toward the next slice. It differs from the difference of
     positions once a particle has been wrapped, restarted or corrected.
@@ -31,24 +34,35 @@ class Trajectories:
 
     @staticmethod
     def empty(box: Box, times: Tensor, particles: int) -> "Trajectories":
-        """No particle on any slice."""
-        x = times.new_full((len(times), particles, box.dimension), torch.nan)
+        """Make trajectories without any particle."""
+        x = times.new_full((max(len(times), 1), particles, box.dimension), torch.nan)
         return Trajectories(box, times, x, torch.zeros_like(x))
 
     def on_times(self, times: Tensor, kept: int) -> "Trajectories":
-        """Trajectories on another time axis, whose first `kept` slices are these."""
+        """Make trajectories on another time axis, whose first `kept` slices are these."""
         other = Trajectories.empty(self.box, times, self.x.shape[1])
         other.x[:kept], other.shift[:kept] = self.x[:kept], self.shift[:kept]
         return other
 
+    def span(self, first: int, last: int) -> Span | None:
+        """Return the time from one slice to another."""
+        return (self.times[first].item(), self.times[last].item()) if len(self.times) else None
+
+    def as_points(self, x: Tensor, first: int) -> Tensor:
+        """Make points from positions (S, n, d) on the slices from `first` on."""
+        times = self.times[first : first + len(x)].repeat_interleave(x.shape[1]) if len(self.times) else None
+        return at_time(x.flatten(0, 1), times)
+
     def on_slices(self, first: int, last: int, particles: int | None = None) -> Tensor:
-        """Points (n, d + 1) of the particles inside the box on slices first .. last."""
-        x = self.x[first : last + 1, :particles]
-        points = at_time(x.flatten(0, 1), self.times[first : last + 1].repeat_interleave(x.shape[1]))
+        """Return the points of the particles that lie in the domain on slices first .. last."""
+        points = self.as_points(self.x[first : last + 1, :particles], first)
         return points[self.box.holds(points)]
 
     def segments(self, first: int, last: int) -> Tensor:
-        """The particles' moves (m, 2, d + 1) between slices first and last: where each starts, and its change."""
+        """Return the particles' moves between slices first and last, each as its starting point and its change."""
+        if not len(self.times):
+            points = self.x[first][self.box.contains(self.x[first])]
+            return torch.stack([points, torch.zeros_like(points)], 1)
         k, slot = self.box.contains(self.x[first:last]).nonzero().unbind(1)
         k, steps = k + first, self.times.diff()
         return torch.stack([at_time(self.x[k, slot], self.times[k]), at_time(self.shift[k, slot], steps[k])], 1)

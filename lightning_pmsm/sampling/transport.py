@@ -8,21 +8,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.networks.jets import evaluate_jets
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.potential import PotentialNetwork
-from lightning_pmsm.problem.basis import Basis, FieldFunction, autograd_jets, gradient
-from lightning_pmsm.problem.domain import Box
-from lightning_pmsm.problem.operators import Operator
 from lightning_pmsm.sampling.monitor import Monitor
+from lightning_pmsm.symbolic.basis import Basis, FieldFunction, autograd_jets, gradient
 
 _RIDGE = 1e-4
 _SPEED_PENALTY = 1e-5
-"""Or a field that only grows in place would be explained by carrying its faint noise at enormous speeds."""
+"""Without this, a field that only grows in place would be explained by carrying its faint noise at enormous speeds."""
 
 
 @dataclass(frozen=True)
 class Transport:
-    """Rows  rate + vector · V + scalar * div V  at points (n, d + 1), with the solution network frozen."""
+    """The rows  rate + vector · V + scalar * div V  at points, with the solution network frozen."""
 
     points: Tensor
     rate: Tensor
@@ -31,7 +31,7 @@ class Transport:
 
     @staticmethod
     def of(points: Tensor, q: Tensor, slopes: Tensor, growth: Tensor | None = None, spread: bool = True) -> "Transport":
-        """From q (n, K), its gradient (n, d + 1, K) and, for MSM, G_t / ∫q² (n, K).
+        """Build the rows from q (n, K), its gradient (n, coordinates, K) and, for MSM, G_t / ∫q² (n, K).
 
         Without `spread` the term q div V is left out, so that V carries the level sets of q, as a front needs.
         The rows are scaled to a mean square rate of one.
@@ -46,19 +46,19 @@ class Transport:
         return Transport(self.points[rows], self.rate[rows], self.vector[rows], self.scalar[rows])
 
     def residuals(self, potential: PotentialNetwork) -> Tensor:
-        """The rows (n,), whose mean square is the velocity loss."""
+        """Return the rows (n,), whose mean square is the velocity loss."""
         return self.rate + potential.unit_terms(self.points, self.vector, self.scalar) @ potential.output
 
 
 def wall_flux(points: Tensor, box: Box, duration: float) -> Transport:
-    """Rows ∂ψ/∂n for the Neumann penalty, in half-lengths of the box per half of the duration."""
-    normals = box.normals(points[:, :-1]) * duration / points.new_tensor(box.lengths)
+    """Return the rows ∂ψ/∂n of the Neumann penalty, in half-lengths of the box per half of the duration."""
+    normals = box.normals(points) * duration / points.new_tensor(box.lengths)
     zero = points.new_zeros(len(points))
     return Transport(points, zero, normals, zero)
 
 
 def growth_rates(q: Tensor, times: Tensor) -> Tensor:
-    """G_t / ∫q² (S, K) by the paper's forward difference, from q (S, n, K) on S slices of the same uniform points."""
+    """Return G_t / ∫q² (S, K) by the paper's forward difference, from q (S, n, K) at the same points on S slices."""
     mass = q.square().mean(1)
     change = mass.diff(dim=0) / times.diff()[:, None]
     return torch.cat([change, change[-1:]]) / mass.clamp_min(torch.finfo(q.dtype).tiny)
@@ -67,7 +67,7 @@ def growth_rates(q: Tensor, times: Tensor) -> Tensor:
 def residual_and_slopes(
     equations: Operator, scales: tuple[float, ...], function: FieldFunction, points: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The scaled residuals (n, E) of a function and their gradients (n, d + 1, E)."""
+    """Return the scaled residuals (n, E) of a function and their gradients (n, coordinates, E)."""
     values, slopes = [], []
     with torch.enable_grad():
         for part in points.split(2000):
@@ -79,7 +79,7 @@ def residual_and_slopes(
 
 
 def solution_and_slopes(network: nn.Module, monitor: Monitor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The scaled fields (n, F) of a network and their gradients (n, d + 1, F)."""
+    """Return the scaled fields (n, F) of a network and their gradients (n, coordinates, F)."""
     jets = evaluate_jets(network, points, Basis.of([(axis,) for axis in range(points.shape[1])]))
     scale = points.new_tensor(monitor.scale)
     return (jets[0] - points.new_tensor(monitor.offset)) / scale, jets[1:].transpose(0, 1) / scale
@@ -87,7 +87,7 @@ def solution_and_slopes(network: nn.Module, monitor: Monitor, points: Tensor) ->
 
 @torch.no_grad()
 def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float) -> Tensor:
-    """[AᵀA | -Aᵀb] (width, width + 1) of rows that are linear in the potential's output layer, times `weight`."""
+    """Return `weight` times [AᵀA | -Aᵀb] (width, width + 1), for rows linear in the potential's output layer."""
     system = potential.output.new_zeros(len(potential.output), len(potential.output) + 1)
     for start in range(0, len(rows.points), 512):
         part = rows[start : start + 512]
@@ -97,7 +97,7 @@ def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float
 
 
 def ridge_solution(system: Tensor) -> Tensor:
-    """The output layer that solves `normal_equations`, with a small ridge."""
+    """Return the output layer that solves `normal_equations`, with a small ridge."""
     gram = system[:, :-1].clone()
     gram.diagonal().add_(_RIDGE * gram.diagonal().mean() + _SPEED_PENALTY)
     return torch.linalg.solve_ex(gram, system[:, -1])[0]

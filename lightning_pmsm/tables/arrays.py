@@ -27,7 +27,7 @@ def read_arrays(path: Path, most_bytes: float = math.inf) -> dict[str, NDArray[A
     if most_bytes < math.inf and _unpacked_bytes(path) > most_bytes:
         raise InputError(f"the file unpacks to more than the limit of {most_bytes / 2**20:.0f} MiB; thin it out")
     try:
-        arrays = _read_mat(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
+        arrays = _load(path)
     except NotImplementedError:
         raise InputError("this is a version 7.3 .mat file; save it again with save(..., '-v7')") from None
     except Exception as error:
@@ -41,7 +41,7 @@ def read_arrays(path: Path, most_bytes: float = math.inf) -> dict[str, NDArray[A
 
 
 def _unpacked_bytes(path: Path) -> int:
-    """Zero for a file that does not say. Reading it will show what is wrong."""
+    """Return the unpacked size of a file, or zero if it does not say. Reading it will show what is wrong."""
     from scipy.io import whosmat
 
     try:
@@ -53,18 +53,16 @@ def _unpacked_bytes(path: Path) -> int:
         return 0
 
 
-def _read_numpy(path: Path) -> dict[str, NDArray[Any]]:
+def _load(path: Path) -> dict[str, NDArray[Any]]:
+    from scipy.io import loadmat
+
+    if path.suffix.lower() == ".mat":
+        return {name: array for name, array in loadmat(path).items() if isinstance(array, np.ndarray)}
     loaded = np.load(path, mmap_mode="r", allow_pickle=False)
     if isinstance(loaded, np.ndarray):
         return {UNNAMED: loaded}
     with loaded:
         return {name: array for name, array in loaded.items() if isinstance(array, np.ndarray)}
-
-
-def _read_mat(path: Path) -> dict[str, NDArray[Any]]:
-    from scipy.io import loadmat
-
-    return {name: array for name, array in loadmat(path).items() if isinstance(array, np.ndarray)}
 
 
 def as_numbers(arrays: dict[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], Origin | None]:

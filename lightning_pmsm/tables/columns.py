@@ -14,8 +14,8 @@ from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, r
 from lightning_pmsm.tables.header import Wanted
 from lightning_pmsm.tables.labels import TIME, bare, is_date_label, match_names
 from lightning_pmsm.tables.points import as_columns
-from lightning_pmsm.tables.sheets import Sheet, address_of, opened_sheet
-from lightning_pmsm.tables.text import Rows
+from lightning_pmsm.tables.sheets import opened_sheet, split_sheet_name
+from lightning_pmsm.tables.text import Rows, Sheet
 from lightning_pmsm.tables.timestamps import Origin
 
 MAX_ROWS = 300_000
@@ -112,7 +112,7 @@ def _no_single_column(arguments: Sequence[str], others: Sequence[str], name: str
 
 
 def _is_function(columns: Columns) -> bool:
-    """Say whether the last column has one value for each combination of the others."""
+    """Tell whether the last column has one value for each combination of the others."""
     table = np.stack(list(columns.values()), 1)
     table = table[np.lexsort(table[:, :-1].T)]
     same_place = (table[1:, :-1] == table[:-1, :-1]).all(1)
@@ -150,7 +150,7 @@ def _opened(source: Source, wanted: Wanted) -> Iterator[Sheet | _Arrays]:
     """Open a table as lines of cells, or as arrays by name."""
     if isinstance(source, Mapping):
         yield {label: _as_array(label, values) for label, values in source.items()}
-    elif existing_file(address_of(source).file).stat().st_size > MAX_BYTES:
+    elif existing_file(split_sheet_name(source)[0]).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB; thin it out")
     elif source.suffix.lower() in SUFFIXES:
         yield _named(read_arrays(source, 4 * MAX_BYTES), wanted.bare_order or wanted.names)
@@ -191,15 +191,15 @@ def _rows_of_arrays(arrays: _Arrays, wanted: Wanted, axes: int) -> Rows:
     if missing := [name for name in wanted.required if name not in places]:
         raise InputError(f"the array '{missing[0]}' is missing; there are {shorten(', '.join(arrays)) or 'none'}")
     numbers, origin = as_numbers({name: arrays[labels[places[name]]] for name in wanted.names if name in places})
-    table, found = as_columns(_on_their_grid(numbers, axes)), list(numbers)
+    table, found = as_columns(_broadcast_to_grid(numbers, axes)), list(numbers)
     if table.dtype.kind == "c":
         raise InputError("the numbers are complex; give the real and imaginary parts by themselves")
     require_finite(np.where(np.isnan(table) & np.isin(found, wanted.optional), 0, table), found)
     return Rows(found, table, origin)
 
 
-def _on_their_grid(arrays: _Arrays, axes: int) -> _Arrays:
-    """Values may come as blocks, with an axis for each coordinate's vector, in the problem's order."""
+def _broadcast_to_grid(arrays: _Arrays, axes: int) -> _Arrays:
+    """Expand the coordinates' vectors to a grid, if the values are blocks with an axis for each, in their order."""
     names, blocks = list(arrays)[:axes], [block.squeeze().shape for block in list(arrays.values())[axes:]]
     shape = tuple(arrays[name].size for name in names)
     if axes < 2 or not blocks or len(blocks[0]) != axes or any(arrays[name].squeeze().ndim > 1 for name in names):

@@ -1,17 +1,57 @@
-"""Finding the header of a table, and in it the columns that are wanted."""
+"""Splitting the lines of a table into cells, finding its header, and in that the columns that are wanted."""
 
+import csv
 import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.tables.cells import DELIMITERS, Delimiter, are_numbers, is_comment, is_value, split_cells
 from lightning_pmsm.tables.labels import TIME, bare, match_names, unit_of
+from lightning_pmsm.tables.timestamps import is_timestamp
 
+Delimiter = str | None
+"""A delimiter of None stands for any run of spaces."""
+
+DELIMITERS: tuple[Delimiter, ...] = ("\t", ";", ",", "|", None)
+NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?])")
 HEADER_WITHIN = 200
-"""The first header is looked for in so many lines."""
+"""The first header must lie within this many lines."""
 _UNIT = re.compile(r"(?!(nan?|n/a|null|none|inf|infinity)$)([^\W\d]|[\[(°%]|1/\D)", re.IGNORECASE)
+
+
+def split_cells(line: str, delimiter: Delimiter) -> list[str]:
+    """Return a line's cells, without the empty ones at its end."""
+    line = line.replace("\u2212", "-")
+    if delimiter is None:
+        return [cell.strip('"') for cell in line.split()]
+    row = line.split(delimiter)
+    if '"' in line:
+        try:
+            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            row = [line]
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_comment(line: str) -> bool:
+    """Tell whether a line starts with a comment sign that is not part of an error such as #N/A."""
+    text = line.lstrip()
+    return text.startswith(("#", "%")) and not SPREADSHEET_ERROR.match(text)
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a cell holds a number or a timestamp."""
+    return NUMBER.fullmatch(cell) is not None or is_timestamp(cell)
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    """Tell whether there are cells, and all hold numbers."""
+    return bool(cells) and all(NUMBER.fullmatch(cell) for cell in cells)
 
 
 class NoSuchColumnsError(InputError):
@@ -63,18 +103,18 @@ class Header:
         return unit_of(self.labels[place]) or (self.units[place].strip("[]()") if place < len(self.units) else "")
 
     def has_values(self, cells: Sequence[str]) -> bool:
-        """Say whether at least half of the wanted cells of a line hold values, as those of a row do."""
+        """Tell whether at least half of the wanted cells of a line hold values, as those of a row do."""
         values = sum(place < len(cells) and is_value(cells[place]) for place in self.places.values())
         return 2 * values >= len(self.places)
 
     def fits_marked_row(self, cells: Sequence[str]) -> bool:
-        """Say whether a line that starts with a comment sign is a full row, in which the sign begins a label."""
+        """Tell whether a line that starts with a comment sign is a full row, in which the sign begins a label."""
         sign_at = next(k for k, cell in enumerate(cells) if cell)
         fits = len(cells) == self.width or (self.delimiter is not None and len(cells) < self.width)
         return fits and sign_at not in self.places.values() and self.has_values(cells)
 
     def is_units_row(self, cells: Sequence[str], wanted: Wanted) -> bool:
-        """Say whether a line gives units: m, [s], W/m2, - or 1. A row of missing values does not, nor one of ones."""
+        """Tell whether a line gives units: m, [s], W/m2, - or 1. A row of missing values does not, nor one of ones."""
         words = [cell for cell in cells if cell not in ("", "-", "1")]
         if not words:
             return all(place < len(cells) and cells[place] == "-" for place in self.places.values())
@@ -120,7 +160,7 @@ def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[Deli
     best, first_row = None, len(lines)
     for k, line in enumerate(lines):
         numbers = not is_comment(line) and any(
-            len(cells := split_cells(line, delimiter)) > 1 and are_numbers(cells) for delimiter in delimiters
+            len(cells := split_cells(line, delimiter)) > 1 and _are_numbers(cells) for delimiter in delimiters
         )
         if numbers or (best is not None and _is_row_under(best, line, wanted)):
             first_row = k
@@ -137,7 +177,7 @@ def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[Deli
 
 
 def _is_row_under(header: Header, line: str, wanted: Wanted) -> bool:
-    """Say whether a line is a row of the table that this header begins. A title or a setting begins none."""
+    """Tell whether a line is a row of the table that this header begins. A title or a setting begins none."""
     if any(name not in header.places for name in wanted.required) or any(map(is_value, header.labels)):
         return False
     if not (cells := split_cells(line, header.delimiter)) or (header.commented and is_comment(line)):
@@ -163,7 +203,7 @@ def fitted_to_rows(header: Header, below: Sequence[str], wanted: Wanted, delimit
 
 
 def _has_unlabelled_index(header: Header, rows: list[list[str]]) -> bool:
-    """Say whether every row starts with a running number that the header has no cell for, as R and pandas write."""
+    """Tell whether every row starts with a running number that the header has no cell for, as R and pandas write."""
     if len(rows) < 2 or any(len(row) != header.width + 1 or not re.fullmatch("[0-9]{1,18}", row[0]) for row in rows):
         return False
     return all(int(b[0]) - int(a[0]) == 1 for a, b in itertools.pairwise(rows))
@@ -201,7 +241,7 @@ def _without_header(lines: Sequence[str], first: int, wanted: Wanted, delimiters
             f"the file holds no rows{f' in its first {first} lines' if first == HEADER_WITHIN else ''}"
         )
     for delimiter in (d for d in ("\t", ";", None, ",", "|") if d in delimiters):
-        if are_numbers(cells := split_cells(lines[first], delimiter)) and len(cells) == len(order):
+        if _are_numbers(cells := split_cells(lines[first], delimiter)) and len(cells) == len(order):
             return Header(0, delimiter, order, {name: k for k, name in enumerate(order)})
     raise NoSuchColumnsError(
         f"row {first + 1}: without a header there must be exactly {len(order)} columns, {', '.join(order)}"

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from lightning_pmsm.errors import InputError, shorten
 
@@ -29,7 +29,7 @@ def unit_of(label: str) -> str:
 
 
 def is_date_label(label: str) -> bool:
-    """Say whether a label is one such as `date` or `timestamp`."""
+    """Tell whether a label is one such as `date` or `timestamp`."""
     return bare(label).casefold() in DATE_LABELS
 
 
@@ -74,3 +74,8 @@ def _require_one_time(found: dict[str, int], labels: Sequence[str]) -> None:
         raise InputError(
             f"both '{others[0]}' and '{labels[found[TIME]]}' could be the time; rename the column that is not"
         )
+
+
+def place_of(names: Sequence[str], values: Iterable[float], digits: int = 4) -> str:
+    """Write a point for a message, as in x = 1, t = 0.5."""
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True))

@@ -17,7 +17,7 @@ from lightning_pmsm.tables.timestamps import Origin
 
 
 def read_points(path: Path, coordinates: Sequence[str], fields: Sequence[str] = ()) -> NDArray[Any]:
-    """Read points (n, d + 1) from a table or an array file. A column named after a field is never a coordinate."""
+    """Read points from a table or an array file. A column named after a field is never a coordinate."""
     lookalikes = [field for field in fields if field.casefold() in map(str.casefold, coordinates)]
     with located(path):
         if path.suffix.lower() in SUFFIXES:
@@ -55,7 +55,7 @@ def tell_of_timestamps(path: Path, origin: Origin | None) -> None:
 
 
 def as_columns(arrays: dict[str, NDArray[Any]]) -> NDArray[Any]:
-    """Arrays of one shape as the columns of a table."""
+    """Stack arrays of one shape as the columns of a table."""
     (first, model), *_ = arrays.items()
     for name, array in arrays.items():
         if array.squeeze().shape != model.squeeze().shape:

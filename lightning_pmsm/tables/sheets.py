@@ -1,69 +1,44 @@
 """Opening the table that a path names: a text file, or one sheet of a workbook, as in book.xlsx#Sheet2."""
 
-import itertools
-import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import existing_file, text_lines
-from lightning_pmsm.tables.cells import DELIMITERS, Delimiter
-from lightning_pmsm.tables.header import HEADER_WITHIN, Header, NoSuchColumnsError, Wanted, first_header
-from lightning_pmsm.tables.text import Rows, read_lines
+from lightning_pmsm.tables.header import NoSuchColumnsError, Wanted
+from lightning_pmsm.tables.text import Rows, Sheet
 from lightning_pmsm.tables.workbook import Workbook
 
 _WORKBOOKS = (".xlsx", ".xlsm")
 _OTHER_SPREADSHEETS = (".xls", ".xlsb", ".ods", ".fods", ".numbers")
+_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE)
 
 
-class Address(NamedTuple):
-    """A file, and the sheet in it if one is named."""
-
-    file: Path
-    sheet: str | None
-
-
-def address_of(path: Path) -> Address:
-    """Split a sheet's name from a path."""
+def split_sheet_name(path: Path) -> tuple[Path, str | None]:
+    """Return the file that a path names, and the sheet in it if one is named."""
     found = None if path.is_file() else _WITH_SHEET.fullmatch(path.name)
-    return Address(path.with_name(found[1]), found[2]) if found else Address(path, None)
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """A table whose lines can be gone through any number of times."""
-
-    lines: Callable[[], Iterator[str]]
-    delimiters: Sequence[Delimiter] = DELIMITERS
-
-    def header(self, wanted: Wanted) -> Header:
-        """Find its first header."""
-        return first_header(list(itertools.islice(self.lines(), HEADER_WITHIN)), wanted, self.delimiters)
-
-    def read(self, wanted: Wanted, most_rows: float = math.inf) -> Rows:
-        """Read the wanted columns."""
-        return read_lines(self.lines(), wanted, self.delimiters, most_rows)
+    return (path.with_name(found[1]), found[2]) if found else (path, None)
 
 
 @contextmanager
 def opened_sheet(path: Path, wanted: Wanted) -> Iterator[Sheet]:
     """Open a text file, or the sheet of a workbook that is named or that alone has the wanted columns."""
-    file, name = address_of(path)
+    file, name = split_sheet_name(path)
     suffix = existing_file(file).suffix.lower()
     with file.open("rb") as stream:
         start = stream.read(4)
-    is_packed = start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    is_packed = start in (_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE)
     if suffix in _OTHER_SPREADSHEETS and (is_packed or suffix != ".xls"):  # instruments write text as .xls
         raise InputError(f"{suffix} files are not read; save the table as .xlsx or .csv")
     if suffix not in _WORKBOOKS and not is_packed:
         yield Sheet(partial(text_lines, file))
         return
+    if start == _OLD_OFFICE_SIGNATURE:
+        raise InputError("the workbook has a password, or is an old .xls file; save it as a plain .xlsx")
     with ExitStack() as stack:
         book = Workbook(file, stack)
         sheets = {title: Sheet(partial(book.lines, title), ("\t",)) for title in book.sheets}

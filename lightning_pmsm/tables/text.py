@@ -5,9 +5,11 @@ Every line below the header is read as a row, is known to be none, or is refused
 
 import itertools
 import math
+import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,24 +17,21 @@ import numpy as np
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import text_lines
 from lightning_pmsm.tables.arrays import Array
-from lightning_pmsm.tables.cells import (
+from lightning_pmsm.tables.header import (
     DELIMITERS,
+    HEADER_WITHIN,
     NUMBER,
     SPREADSHEET_ERROR,
     Delimiter,
-    is_comment,
-    is_summary_label,
-    is_value,
-    split_cells,
-)
-from lightning_pmsm.tables.header import (
-    HEADER_WITHIN,
     Header,
     Wanted,
     first_header,
     fitted_to_rows,
     header_in,
+    is_comment,
+    is_value,
     require_columns,
+    split_cells,
 )
 from lightning_pmsm.tables.labels import bare
 from lightning_pmsm.tables.timestamps import Origin, elapsed_in_texts, is_time_of_day, is_timestamp
@@ -40,6 +39,15 @@ from lightning_pmsm.tables.timestamps import Origin, elapsed_in_texts, is_time_o
 _BLOCK = 50_000
 _GAPS = ("", "nan", "na", "n/a", "#n/a")
 _AS_PYTHON = str.maketrans(",dD", ".ee")
+_SUMMARY = re.compile(
+    r"""((grand|sub|overall|column)[- ]?)?
+    (totals?|totale|totaal|sums?|summe|somme|suma|gesamt|σ|∑|means?|averages?|avg|mittelwert|moyenne|promedio|median
+     |min|minimum|max|maximum|count|std|std\.?[ _]?dev|stdev|sd|standard\ deviation|variance)
+    (\ (of|for|over)\ .*|\ values?|\ all|\ \w{1,3}|\ ?\(.*\))?[.:]?
+    |.*\ (sub)?total:?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+"""People mark a row that sums up others with a word such as Total or Mean."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ class Rows:
 
 
 @dataclass
-class _Doubt:
+class _AmbiguousRows:
     """Rows that may not be data. They are taken as data if every row of the table is like them."""
 
     count: int = 0
@@ -65,7 +73,7 @@ class _Doubt:
 
 
 class _Reader:
-    """Collects the rows of a table, whose header may come again with the columns in another order."""
+    """A collector of the rows of a table, whose header may come again with the columns in another order."""
 
     def __init__(self, header: Header, wanted: Wanted, delimiters: Sequence[Delimiter]) -> None:
         self._header, self._wanted, self._delimiters = header, wanted, delimiters
@@ -79,14 +87,14 @@ class _Reader:
         self._stamps: list[str] = []
         self._stamp_rows: list[int] = []
         self._first_plain_time: int | None = None
-        self._marked, self._summaries = _Doubt(), _Doubt()
+        self._marked, self._summaries = _AmbiguousRows(), _AmbiguousRows()
         self.count = 0
 
     def add(self, lines: list[str], start: int) -> None:
         """Read some lines, the first of which is row `start` of the file."""
-        block = self._by_numpy(lines, start)
+        block = self._read_by_numpy(lines, start)
         if block is None:
-            rows = (self._line(lines, k, start + k) for k in range(len(lines)))
+            rows = (self._read_line(lines, k, start + k) for k in range(len(lines)))
             block = np.array([row for row in rows if row is not None]).reshape(-1, len(self._columns))
         self._blocks.append(block)
         self.count += len(block)
@@ -95,9 +103,9 @@ class _Reader:
         """Return all that was read, unless it is in doubt which lines were rows."""
         if self.count == 0:
             raise InputError("the file holds no rows of numbers")
-        for doubt in (self._marked, self._summaries):
-            if 0 < doubt.count < self.count:
-                raise InputError(doubt.message)
+        for ambiguous in (self._marked, self._summaries):
+            if 0 < ambiguous.count < self.count:
+                raise InputError(ambiguous.message)
         values, origin, time = np.concatenate(self._blocks), None, self._wanted.time
         if self._stamps and self._first_plain_time is not None:
             raise InputError(
@@ -114,8 +122,8 @@ class _Reader:
     def _places_of(self, names: Iterable[str]) -> list[int]:
         return [self._columns[name] for name in names]
 
-    def _by_numpy(self, lines: list[str], start: int) -> Array | None:
-        """Read clean lines by NumPy's parser; None if anything about them needs a closer look."""
+    def _read_by_numpy(self, lines: list[str], start: int) -> Array | None:
+        """Read clean lines by NumPy's parser. Return None if anything about them needs a closer look."""
         header = self._header
         if self._decimal == ",":
             if header.delimiter == "," or any("." in line for line in lines):
@@ -135,8 +143,8 @@ class _Reader:
         block[:, self._places_of(header.places)] = values[:, list(header.places.values())]
         return block
 
-    def _line(self, lines: list[str], k: int, number: int) -> list[float] | None:
-        """Read the k-th of the lines. None is for one that is no row."""
+    def _read_line(self, lines: list[str], k: int, number: int) -> list[float] | None:
+        """Read the k-th of the lines, or return None if it is no row."""
         line, header = lines[k], self._header
         if not (cells := split_cells(line, header.delimiter)):
             return None
@@ -147,7 +155,7 @@ class _Reader:
                 "sign away to use the row, or delete the row"
             )
         elif is_comment(line) or not header.has_values(cells):
-            if (again := self._header_again(line, number)) is not None:
+            if (again := self._repeated_header(line, number)) is not None:
                 self._change_header(again, lines[k + 1 : k + HEADER_WITHIN])
                 return None
             if is_comment(line):
@@ -159,7 +167,7 @@ class _Reader:
         self._begin_rows()
         return self._row(number, cells)
 
-    def _header_again(self, line: str, number: int) -> Header | None:
+    def _repeated_header(self, line: str, number: int) -> Header | None:
         """Read a line among the rows as a header, if it is one and not a sentence that has some of the names."""
         header = header_in(line, number, self._wanted, (self._header.delimiter, *self._delimiters))
         if header is None or any(map(is_value, header.labels)):
@@ -188,7 +196,7 @@ class _Reader:
         self._at_start = True
 
     def _begin_rows(self) -> None:
-        """At the first row under a header, refuse other units than earlier headers gave."""
+        """Refuse other units than earlier headers gave, if this is the first row under a header."""
         if not self._at_start:
             return
         self._at_start = False
@@ -201,7 +209,7 @@ class _Reader:
 
     def _row(self, number: int, cells: list[str]) -> list[float]:
         header = self._header
-        if label := next((cell for cell in cells if not NUMBER.fullmatch(cell) and is_summary_label(cell)), None):
+        if label := next((cell for cell in cells if not NUMBER.fullmatch(cell) and _SUMMARY.fullmatch(cell)), None):
             self._summaries.add(
                 f"row {number} is marked '{shorten(label)}', so it seems to sum up other rows; delete it, or give it "
                 "another label if it is a row like the others"
@@ -284,26 +292,35 @@ def _fault_of(cell: str) -> str:
     return f"{fault}; only the time may be given by timestamps" if is_timestamp(cell) else fault
 
 
-def read_lines(
-    lines: Iterable[str], wanted: Wanted, delimiters: Sequence[Delimiter] = DELIMITERS, most_rows: float = math.inf
-) -> Rows:
-    """Read the wanted columns from the lines of a table. Rows are numbered as these lines are."""
-    lines = iter(lines)
-    head = list(itertools.islice(lines, HEADER_WITHIN))
-    header = first_header(head, wanted, delimiters)
-    reader, start = _Reader(header, wanted, delimiters), header.row + 1
-    lines = itertools.chain(head[header.row :], lines)
-    while block := list(itertools.islice(lines, _BLOCK)):
-        reader.add(block, start)
-        start += len(block)
-        if reader.count > most_rows:
-            raise InputError(f"there are more rows than the limit of {most_rows:,}; thin them out")
-    return reader.finish()
+@dataclass(frozen=True)
+class Sheet:
+    """A table whose lines can be gone through any number of times."""
+
+    lines: Callable[[], Iterator[str]]
+    delimiters: Sequence[Delimiter] = DELIMITERS
+
+    def header(self, wanted: Wanted) -> Header:
+        """Find the table's first header."""
+        return first_header(list(itertools.islice(self.lines(), HEADER_WITHIN)), wanted, self.delimiters)
+
+    def read(self, wanted: Wanted, most_rows: float = math.inf) -> Rows:
+        """Read the wanted columns. Messages number the rows as the lines are numbered."""
+        lines = self.lines()
+        head = list(itertools.islice(lines, HEADER_WITHIN))
+        header = first_header(head, wanted, self.delimiters)
+        reader, start = _Reader(header, wanted, self.delimiters), header.row + 1
+        lines = itertools.chain(head[header.row :], lines)
+        while block := list(itertools.islice(lines, _BLOCK)):
+            reader.add(block, start)
+            start += len(block)
+            if reader.count > most_rows:
+                raise InputError(f"there are more rows than the limit of {most_rows:,}; thin them out")
+        return reader.finish()
 
 
 def read_text_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), gaps: bool = False
 ) -> tuple[list[str], Array]:
     """Return the names found in a text file, and their columns (n, names). With `gaps`, optional cells may be empty."""
-    rows = read_lines(text_lines(path), Wanted(required, optional, gaps))
+    rows = Sheet(partial(text_lines, path)).read(Wanted(required, optional, gaps))
     return rows.names, rows.values

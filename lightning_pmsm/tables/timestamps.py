@@ -40,7 +40,7 @@ _ADVICE = "write it as 2024-03-15 06:00:00, or give the time in seconds"
 
 
 class Kind(Enum):
-    """What timestamps say. Those of different kinds cannot be compared."""
+    """The information that a timestamp holds. Timestamps of different kinds cannot be compared."""
 
     ZONED = "a date with a time zone"
     LOCAL = "a date without a time zone"
@@ -67,11 +67,8 @@ class Origin:
         return f"{words}, which is t = 0{caveat if self.kind is Kind.LOCAL else ''}"
 
 
-class Elapsed(NamedTuple):
-    """Times in seconds, and the instant from which they count if they were timestamps."""
-
-    seconds: NDArray[Any]
-    origin: Origin | None
+Elapsed = tuple[NDArray[Any], Origin | None]
+"""Elapsed times are seconds, with the instant from which they count if they were timestamps."""
 
 
 class _Stamp(NamedTuple):
@@ -83,12 +80,12 @@ class _Stamp(NamedTuple):
 
 
 def is_timestamp(text: str) -> bool:
-    """Say whether a text has the form of a date, a time of day, or both."""
+    """Tell whether a text has the form of a date, a time of day, or both."""
     return bool(text) and _TIMESTAMP.fullmatch(text) is not None
 
 
 def is_time_of_day(text: str) -> bool:
-    """Say whether a text is a timestamp that has no date."""
+    """Tell whether a text is a timestamp that has no date."""
     found = _TIMESTAMP.fullmatch(text)
     return bool(text and found and not found["date"])
 
@@ -130,17 +127,17 @@ def elapsed_in_array(values: NDArray[Any], label: str) -> Elapsed:
     if values.dtype.kind in "Mm" and (missing := np.isnat(values).ravel()).any():
         raise InputError(f"{place(int(missing.argmax()))}: the time is missing; fill it in, or remove the row")
     if values.dtype.kind == "m":
-        return Elapsed(in_seconds(values), None)
+        return in_seconds(values), None
     if values.dtype.kind == "M" and values.size:
         return _since_first(values.astype("datetime64[us]").astype(np.int64), Kind.LOCAL)
     if holds_timestamps(values):
         seconds, origin = elapsed_in_texts([str(value).strip() for value in values.flat], place)
-        return Elapsed(seconds.reshape(values.shape), origin)
-    return Elapsed(values, None)
+        return seconds.reshape(values.shape), origin
+    return values, None
 
 
 def holds_timestamps(values: NDArray[Any]) -> bool:
-    """Say whether an array has dates, judging one of text or objects by its first entry."""
+    """Tell whether an array has dates, judging one of text or objects by its first entry."""
     if values.size == 0:
         return False
     return values.dtype.kind == "M" or (values.dtype.kind in "OU" and is_timestamp(str(values.flat[0]).strip()))
@@ -157,7 +154,7 @@ def _since_first(instants: NDArray[np.int64], kind: Kind) -> Elapsed:
     first = int(instants.min())
     if not -719_162 * _DAY <= first < 2_932_897 * _DAY:
         raise InputError("the dates lie outside the years 1 to 9999; give the time in seconds")
-    return Elapsed((instants - first) / _MICROSECONDS, Origin(first, kind))
+    return (instants - first) / _MICROSECONDS, Origin(first, kind)
 
 
 def _read_stamp(text: str) -> _Stamp:

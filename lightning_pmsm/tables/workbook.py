@@ -15,10 +15,9 @@ from lightning_pmsm.errors import InputError, shorten
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_CELLS = 20_000_000
-"""Of one sheet, with the empty ones before the last of each row."""
+"""A sheet may have this many cells, counting the empty ones before the last of each row."""
 _MAX_SHEET_ROWS = 2**20
-"""That is all that the format allows."""
-_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
+"""The .xlsx format allows no more rows than this."""
 
 
 @contextmanager
@@ -40,9 +39,6 @@ class Workbook:
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self._path, self._stack = path, stack
-        with path.open("rb") as stream:
-            if stream.read(len(_OLD_OFFICE_MARK)) == _OLD_OFFICE_MARK:
-                raise InputError("the workbook has a password, or is an old .xls file; save it as a plain .xlsx")
         with _damage_reported(), zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise InputError(

@@ -16,14 +16,14 @@ OUTPUT_SUFFIXES = (".csv", ".tsv", ".npz")
 
 
 def as_text(cell: str) -> str:
-    """A cell that no spreadsheet will take for a formula. A negative number stays as it is."""
+    """Escape a cell so that no spreadsheet takes it for a formula. A negative number stays as it is."""
     if re.fullmatch(r"-[0-9.]+(e[-+]?[0-9]+)?", cell):
         return cell
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
 
 
 def write_text_table(stream: TextIO, names: Sequence[str], parts: Sequence[NDArray[Any]], delimiter: str = ",") -> None:
-    """Arrays (n, k) side by side under a header, each number with the digits that give it back exactly."""
+    """Write arrays (n, k) side by side under a header, each number with the digits that give it back exactly."""
     csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerow(map(as_text, names))
     line = delimiter.join(["%r"] * len(names)) + "\n"
     for start in range(0, len(parts[0]), 20_000):

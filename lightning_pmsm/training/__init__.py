@@ -1,1 +1,1 @@
-"""The schedule, the LightningModule, the DataModule and the run around them (Lightning)."""
+"""The LightningModule, the DataModule, the callbacks, and the schedule that they follow."""

@@ -7,12 +7,12 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class PMSMModule(SolverModule):
-    """Trains `network`, the solution, or `potential`, whichever the DataModule's present phase names.
+    """It trains `network`, the solution, or `potential`, whichever the DataModule's present phase names.
 
-    `network` may be your own module from points (n, d + 1) to fields (n, F); it is differentiated by autograd.
+    `network` may be your own module from points to fields (n, F). It is differentiated by autograd.
     """
 
     def configure_callbacks(self) -> list[Callback]:
-        """Those callbacks of the method that the Trainer was not given."""
+        """Return those callbacks of the method that the Trainer was not given."""
         given = self.trainer.callbacks  # type: ignore[attr-defined]
         return [c for c in required_callbacks() if not any(isinstance(other, type(c)) for other in given)]

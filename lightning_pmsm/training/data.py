@@ -1,37 +1,65 @@
-"""The DataModule: the time axes, the trajectories and the point sets."""
+"""The DataModule: the time axis, the particles on it, and the collocation points of each step."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.review import data_rows, error_equation_rows, term_counts
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.estimation.review import correction_counts, term_counts
+from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.geometry.axes import at_time, start_of
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.methods import Phase
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
-from lightning_pmsm.sampling.ensemble import Ensemble
-from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import DensityWindow, Rows, Score, Window
-from lightning_pmsm.sampling.seeds import initial_seeds
+from lightning_pmsm.sampling.rows import Rows, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.training.position import Position
 from lightning_pmsm.training.samplers import Request, sampler_for
-from lightning_pmsm.training.schedule import Phase, Schedule
+from lightning_pmsm.training.schedule import Schedule
 
 _LONGEST_PHASE = 3
-_OTHER_ROWS = 3
-"""The error equation is checked on a third as many rows as it is fitted on."""
+"""A phase takes at most so many times its nominal steps."""
+_HELD_OUT_DIVISOR = 3
+"""A defect correction is checked on a third as many rows as it is solved on."""
+
+
+class Learner(Protocol):
+    """What the DataModule needs of the module that it serves."""
+
+    posed: Problem
+    given_settings: Settings
+    settings: Settings
+    formulation: Formulation
+    first_schedule: Schedule
+
+    @property
+    def template(self) -> Tensor:
+        """An empty tensor with the device and dtype of the networks."""
+
+    def score(self, name: str, points: Tensor) -> Tensor:
+        """Compute the size (n,) of a loss term's residual."""
+
+    def scaled_fields(self, points: Tensor) -> Tensor:
+        """Compute the fields over their scales."""
+
+
+class Batch(NamedTuple):
+    """The points of one step by loss term, with weights for the terms whose points were drawn with unequal chances."""
+
+    rows: Rows
+    weights: Mapping[str, Tensor] | None = None
 
 
 class CollocationDataModule(LightningDataModule):
-    """Serves the points of one phase per epoch, on a time axis that grows or slides as the schedule says.
+    """It serves the points of one phase per epoch, on a time axis that grows or slides as the schedule says.
 
     A batch is drawn only when it is asked for, from a stream named by (seed, phase, step). So an epoch may end after
     any step, and a resumed run sees the same batches as an undisturbed one.
@@ -40,16 +68,8 @@ class CollocationDataModule(LightningDataModule):
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
         super().__init__()
         self.problem, self._given_settings = problem, settings
-        self.position = Position(reached=problem.forward.time[0])
-        self.paused = False
-        self.shocked: Callable[[Tensor], Tensor] | None = None
-        """The module's scaled fields, once they may hold shocks."""
-        self.ensemble: Ensemble | None = None
-        """A density's particles. They take the place of those that a learned velocity carries."""
-        self.report: dict[str, float] = {}
-        """Measurements that wait for the next logged row."""
-        self.weights: dict[str, Tensor] = {}
-        """Those of the last batch's points, for the terms whose points were drawn with unequal chances."""
+        self.position = Position(reached=start_of(problem.forward.span))
+        self._paused = False
         self._epoch_window: Window | None = None
         self._chances: dict[str, Tensor] = {}
         self._hard: Rows = {}
@@ -61,71 +81,85 @@ class CollocationDataModule(LightningDataModule):
         assert self.trainer is not None
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
-    def require_same(self, problem: Problem, settings: Settings) -> None:
-        """Refuse a module that was made for something else."""
-        if problem.to_dict() != self.problem.to_dict() or self._given_settings not in (None, settings):
+    def serve(self, learner: Learner) -> None:
+        """Draw points for this module from now on, unless it was made for another problem or other settings."""
+        same_settings = self._given_settings in (None, learner.given_settings)
+        if not same_settings or learner.posed.to_dict() != self.problem.to_dict():
             raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
+        self._learner, self.settings = learner, learner.settings
+        self._solved = learner.formulation.problem
+        self.sampler = sampler_for(self._solved, self.settings)
+        if not self.position.phase or not self.settings.controlled:
+            self.schedule = learner.first_schedule
 
-    def prepare(self, solved: Problem, settings: Settings, schedule: Schedule, score: Score) -> None:
-        """Take the module's form of the problem, settings and way to score points, and any schedule not yet begun."""
-        self.problem, self.settings, self.sampler, self._score = solved, settings, sampler_for(solved, settings), score
-        if not self.position.phase or not settings.controlled:
-            self.schedule = schedule
+    # The time axis and the particles
 
-    def start(self, template: Tensor, monitor: Monitor) -> None:
-        """Put the point sets on the device of `template`: restored ones, or new seeds."""
-        self._template, budget, box = template, self.settings.budget, self.problem.box
-        if self._seeds is not None:
-            self._stored = self._tensors()
-        self.trajectories = Trajectories.empty(box, template.new_tensor(self.schedule.times), budget.particles)
+    def start(self) -> None:
+        """Put the particles on the module's device: restored ones, or new seeds."""
+        self._template, budget, box = self._learner.template, self.settings.budget, self._solved.box
+        stored = self._stored if self._seeds is None else self._tensors()
+        self.trajectories = Trajectories.empty(box, self._template.new_tensor(self.schedule.times), budget.particles)
         x, shift = self.trajectories.x, self.trajectories.shift
-        if self._stored:
-            self._seeds = self._stored["seeds"].to(template)
-            x[: len(self._stored["x"])], shift[: len(self._stored["x"])] = self._stored["x"], self._stored["shift"]
-            self._hard, self._stored = {name: rows.to(template) for name, rows in self._hard.items()}, {}
-        elif self.ensemble:
-            self._seeds = self.ensemble.paths(self.trajectories.times[:1], budget.initial_points)[0]
-            x[:] = self.ensemble.paths(self.trajectories.times, budget.particles)
+        if stored:
+            self._seeds = stored["seeds"].to(self._template)
+            x[: len(stored["x"])], shift[: len(stored["x"])] = stored["x"], stored["shift"]
+            self._hard, self._stored = {name: rows.to(self._template) for name, rows in self._hard.items()}, {}
         else:
-            count, random = budget.initial_points + budget.particles, Random(self.settings.seed, "seeds")
-            with torch.device("cpu"):
-                seeds = initial_seeds(self.problem, monitor, count, random)
-            self._seeds, x[0] = seeds.to(template).split([budget.initial_points, budget.particles])
+            random = Random(self.settings.seed, "seeds")
+            self._seeds = self._learner.formulation.place_samples(self.trajectories, budget.initial_points, random)
         if not self.schedule.moving:
-            x[:] = box.sample(budget.particles, self.random("still"))
-            self._keep_inside()
+            self._hold_still(box.sample(budget.particles, self.random("still")))
 
-    def _keep_inside(self) -> None:
-        for x, t in zip(self.trajectories.x, self.schedule.times, strict=False):
-            x[:] = self.problem.box.kept_inside(at_time(x, t))[:, :-1]
+    def _hold_still(self, positions: Tensor) -> None:
+        """Put the particles at the same positions on every slice, as far as the domain has them at that time."""
+        box = self._solved.box
+        for k, x in enumerate(self.trajectories.x):
+            x[:] = box.space(box.kept_inside(at_time(positions, self.schedule.time(k))))
 
     def follow(self, schedule: Schedule) -> None:
         """Go on with a schedule that continues this one. Particles stay on the slices that the two have in common."""
-        if schedule.times != self.schedule.times:
+        retimed, self.schedule = schedule.times != self.schedule.times, schedule.since(self.position.phase)
+        if retimed:
             kept = schedule.pieces[-1][0] + 1
             self.trajectories = self.trajectories.on_times(self._template.new_tensor(schedule.times), kept)
+            self._learner.formulation.fill_paths(self.trajectories)
             if not schedule.moving:
-                self.trajectories.x[:] = self.trajectories.x[0].clone()
-            if self.ensemble:
-                self.trajectories.x[:] = self.ensemble.paths(self.trajectories.times, self.settings.budget.particles)
-        self.schedule = schedule.since(self.position.phase)
-        if not schedule.moving:
-            self._keep_inside()
+                self._hold_still(self.trajectories.x[0].clone())
 
     def paths(self) -> dict[str, Any]:
-        """A copy of the time axis, with the present phase and the particles, as plain data."""
+        """Return a copy of the time axis, with the present phase and the particles, as plain data."""
         schedule, x, shift = self.schedule.since(self.position.phase), self.trajectories.x, self.trajectories.shift
-        return {"schedule": schedule.to_dict(), "x": x.clone(), "shift": shift.clone()}
+        return {"schedule": to_plain(schedule), "x": x.clone(), "shift": shift.clone()}
 
     def return_to(self, paths: dict[str, Any]) -> None:
         """Put earlier `paths()` in place of the present ones."""
-        self.schedule = replace(Schedule.from_dict(paths["schedule"]), first_phase=self.position.phase)
+        self.schedule = replace(from_plain(Schedule, paths["schedule"]), first_phase=self.position.phase)
         times, x, shift = self._template.new_tensor(self.schedule.times), paths["x"], paths["shift"]
-        self.trajectories = Trajectories(self.problem.box, times, x.to(self._template), shift.to(self._template))
+        self.trajectories = Trajectories(self._solved.box, times, x.to(self._template), shift.to(self._template))
 
-    def random(self, *key: object) -> Random:
-        """The run's random stream of that name, on the module's device."""
-        return Random(self.settings.seed, *key, template=self._template)
+    def time_of(self, index: int) -> float | None:
+        """Return a slice's time as the user counts it."""
+        t = self.schedule.time(index)
+        return None if t is None else self._solved.direction * t + 0.0
+
+    def window(self, first: int | None = None, last: int | None = None) -> Window:
+        """Return the slices first .. last, by default those of the present phase, as a source of rows."""
+        assert self._seeds is not None
+        first, last = self.phase.first if first is None else first, self.phase.last if last is None else last
+        box, formulation = self._solved.box, self._learner.formulation
+        anchors = self._seeds if first == 0 else box.space(self.trajectories.on_slices(first, first))
+        if len(anchors) == 0:
+            anchors = box.positions(len(self._seeds), self.schedule.time(first), self.random("anchors"))
+        shocked = self._learner.scaled_fields if formulation.smoothing.shock_width else None
+        slices = (self.trajectories, self._solved.conditions, first, last)
+        return formulation.row_source(Window(*slices, anchors, self.schedule.moving, shocked))
+
+    def hardest_positions(self) -> Tensor:
+        """Return the positions where the residual was largest at the last step."""
+        box = self._solved.box
+        return box.space(self._hard.get(INTERIOR, self._template.new_empty(0, box.dimension)))
+
+    # The position in the schedule
 
     @property
     def finished(self) -> bool:
@@ -157,50 +191,39 @@ class CollocationDataModule(LightningDataModule):
         """How many of the present phase's first steps leave the equations out."""
         phase = self.phase
         young = phase.stage == "initial" and (not self.settings.controlled or (phase.afresh and phase.piece == 0))
-        unready = self.problem.equations.may_be_undefined or self.problem.unknowns
-        return phase.steps // 2 if young and unready and self.sampler.redraws and phase.network == "solution" else 0
+        wanted = self._learner.formulation.starts_on_conditions and self.sampler.redraws
+        return phase.steps // 2 if young and wanted and phase.network == "solution" else 0
 
     def where(self) -> str:
-        """The present step and phase, for a message."""
+        """Name the present step and phase, for a message."""
         position, phase = self.position, self.phase
-        return (
-            f"at step {position.step + 1} of phase {position.phase + 1} "
-            f"({phase.stage}, {phase.network} network, as far as t = {self.time_of(phase.last):g})"
-        )
-
-    def time_of(self, index: int) -> float:
-        """A slice's time as the user counts it."""
-        return self.problem.direction * self.schedule.times[index] + 0.0
+        reach = "" if (t := self.time_of(phase.last)) is None else f", as far as t = {t:g}"
+        place = f"at step {position.step + 1} of phase {position.phase + 1}"
+        return f"{place} ({phase.stage}, {phase.network} network{reach})"
 
     def count_step(self, work: float) -> None:
         """Note that the present phase has taken a step."""
-        position = self.position
-        position.step, position.work = position.step + 1, position.work + work
+        self.position.step += 1
+        self.position.work += work
         if self.phase.network == "solution":
-            position.solution_steps, position.reached = (
-                position.solution_steps + 1,
-                self.schedule.times[self.phase.last],
-            )
+            self.position.solution_steps += 1
+            self.position.reached = self.schedule.time(self.phase.last)
 
-    def next_phase(self) -> None:
-        """Move on."""
-        position = self.position
-        position.phase, position.step, position.steps, position.row_factor = position.phase + 1, 0, None, 1.0
+    def pause(self) -> None:
+        """End this epoch after the present step, even in the middle of a phase."""
+        self._paused = True
 
-    def window(self, first: int, last: int) -> Window:
-        """The slices first .. last, with the initial points that belong to the first of them."""
-        assert self._seeds is not None
-        anchors = self._seeds if first == 0 else self.trajectories.on_slices(first, first)[:, :-1]
-        if len(anchors) == 0:
-            anchors = self.problem.box.positions(len(self._seeds), self.schedule.times[first], self.random("anchors"))
-        conditions, moving = self.problem.conditions, self.schedule.moving
-        if self.ensemble:
-            return DensityWindow(self.trajectories, conditions, first, last, anchors, ensemble=self.ensemble)
-        return Window(self.trajectories, conditions, first, last, anchors, moving, self.shocked)
+    def end_epoch(self) -> None:
+        """Move on to the next phase if this one is done. The particles may have moved, so the window is made anew."""
+        position, self._paused, self._epoch_window = self.position, False, None
+        if self.phase_done:
+            position.phase, position.step, position.steps, position.row_factor = position.phase + 1, 0, None, 1.0
 
-    def hardest_positions(self) -> Tensor:
-        """Positions (n, d) where the residual was largest at the last step."""
-        return self._hard.get(INTERIOR, self._template.new_empty(0, self.problem.box.dimension + 1))[:, :-1]
+    # The batches
+
+    def random(self, *key: object) -> Random:
+        """Return the run's random stream of that name, on the module's device."""
+        return Random(self.settings.seed, *key, template=self._template)
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self)
@@ -208,12 +231,17 @@ class CollocationDataModule(LightningDataModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
-    def batch(self) -> Rows:
-        """The points of the next step, by loss term."""
-        position, phase, self.weights = self.position, self.phase, {}
+    def batches(self) -> Iterator[Batch]:
+        """Yield the rest of the present phase, or as much of it as comes before a pause."""
+        self._epoch_window = None
+        while not (self.finished or self.phase_done or self._paused):
+            yield self._batch()
+
+    def _batch(self) -> Batch:
+        position, phase = self.position, self.phase
         random = self.random("rows", position.phase, position.step)
         if phase.stage == "correction":
-            return self._error_rows(1, random)
+            return Batch(self._correction_rows(1, random))
         if phase.network == "solution" and self.sampler.redraws:
             rows = self._solution_rows(random)
         else:
@@ -223,91 +251,87 @@ class CollocationDataModule(LightningDataModule):
             rows = self._fixed[1]
         optimizer = self.settings.optimizer_in(phase.stage)
         if phase.network == "potential" or optimizer.batch_size is None:
-            return rows
+            return Batch(rows)
         if self.sampler.redraws or not optimizer.importance:
-            return evenly(rows, optimizer.batch_size, random)
+            return Batch(evenly(rows, optimizer.batch_size, random))
         if position.step % STEPS_PER_SCORE == 0:
-            self._chances = chances_of(rows, optimizer.batch_size, self._score, optimizer.importance)
-        rows, self.weights = by_chances(rows, self._chances, optimizer.batch_size, random)
-        return rows
+            self._chances = chances_of(rows, optimizer.batch_size, self._learner.score, optimizer.importance)
+        return Batch(*by_chances(rows, self._chances, optimizer.batch_size, random))
 
-    def other_rows(self) -> Rows:
-        """Rows like those of the error equation's batch, on which it is checked."""
-        return self._error_rows(_OTHER_ROWS, self.random("other rows", self.position.phase))
+    def held_out_correction_rows(self) -> Rows:
+        """Draw rows like those of a defect correction's batch, on which it is checked."""
+        return self._correction_rows(_HELD_OUT_DIVISOR, self.random("other rows", self.position.phase))
 
-    def _error_rows(self, divisor: int, random: Random) -> Rows:
-        window = self.window(self.phase.first, self.phase.last)
-        counts = error_equation_rows(self.problem, window.region, (self.phase.rows or 0) // divisor)
-        rows = window.fresh(counts, random, self.settings.sampler.resample, self._score, self._hard)[0]
-        return rows | data_rows(self.problem, self._template)
+    def _correction_rows(self, divisor: int, random: Random) -> Rows:
+        window = self.window()
+        counts = correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor)
+        rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._hard)[0]
+        return rows | self._learner.formulation.fixed_rows(self._template)
 
     def _solution_rows(self, random: Random) -> Rows:
-        phase, budget = self.phase, self.settings.budget
-        self._epoch_window = self._epoch_window or self.window(phase.first, phase.last)
+        phase, budget, problem = self.phase, self.settings.budget, self._solved
+        self._epoch_window = self._epoch_window or self.window()
         window, rows = self._epoch_window, phase.rows or budget.rows
-        interior = round(self.position.row_factor * rows / len(self.problem.equations))
-        conditions = budget.condition_rows * rows // budget.rows // len(self.problem.fields)
-        counts = term_counts(self.problem, window.region, interior, conditions, conditions)
-        request = Request(window, phase.particles[1], counts, self._score, self._hard)
+        interior = round(self.position.row_factor * rows / len(problem.equations))
+        conditions = budget.condition_rows * rows // budget.rows // len(problem.fields)
+        counts = term_counts(problem, window.region, interior, conditions, conditions)
+        request = Request(window, phase.particles[1], counts, self._learner.score, self._hard)
         drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
-        if self.sampler.redraws and self.problem.equations.may_be_undefined:
-            drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
-        elif self.position.step < self.steps_on_conditions:
+        if self.position.step < self.steps_on_conditions:
             drawn[INTERIOR] = drawn[INTERIOR][:0]
-        return drawn | data_rows(self.problem, self._template)
+        elif self.sampler.redraws and problem.equations.may_be_undefined:
+            drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
+        return drawn | self._learner.formulation.fixed_rows(self._template)
 
     def _velocity_rows(self) -> Rows:
-        window = self.window(self.phase.first, self.phase.last)
-        return self.sampler.velocity_rows(window, self.random("transport", self.position.phase), self.random("slices"))
+        """Draw the rows of the potential. On a single slice nothing moves, so there are none."""
+        if self.phase.first == self.phase.last:
+            return {}
+        streams = self.random("transport", self.position.phase), self.random("slices")
+        return self.sampler.velocity_rows(self.window(), *streams)
 
     def _where_defined(self, points: Tensor) -> Tensor:
-        """The rows for an equation such as u_t = log(u), which a young network can make undefined.
+        """Skip the points at which a young network makes an equation such as u_t = log(u) undefined.
 
-        The conditions alone first bring the network into range. Strays are then skipped, unless they are the
-        majority or a fixed schedule's refinement is half over: that is left to fail.
+        If they are the majority, or a fixed schedule's refinement is half over, the step is left to fail instead.
         """
-        stage, early = self.phase.stage, self.position.step < self.phase_steps / 2
-        if self.position.step < self.steps_on_conditions:
-            return points[:0]
-        if stage == "refinement" and not early and not self.settings.controlled:
+        late = self.position.step >= self.phase_steps / 2
+        if self.phase.stage == "refinement" and late and not self.settings.controlled:
             return points
-        defined = self._score(INTERIOR, points) > 0
+        defined = self._learner.score(INTERIOR, points) > 0
         return points[defined] if 2 * defined.sum() >= len(points) else points
+
+    # The checkpoint
 
     def _tensors(self) -> dict[str, Tensor]:
         assert self._seeds is not None
         return {"seeds": self._seeds.clone(), "x": self.trajectories.x, "shift": self.trajectories.shift}
 
     def state_dict(self) -> dict[str, Any]:
-        schedule = self.schedule.to_dict() if self.settings.controlled else None
+        schedule = to_plain(self.schedule) if self.settings.controlled else None
         drawing = {"hard": self._hard, "chances": self._chances}
-        return {"position": asdict(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
+        return {"position": to_plain(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.position = Position(**state_dict["position"])
+        self.position = from_plain(Position, state_dict["position"])
         if state_dict["schedule"] is not None:
-            self.schedule = Schedule.from_dict(state_dict["schedule"])
+            self.schedule = from_plain(Schedule, state_dict["schedule"])
         self._chances = {name: bounds.cpu() for name, bounds in state_dict.get("chances", {}).items()}
         self._hard, self._stored, self._seeds, self._fixed = state_dict["hard"], state_dict["tensors"], None, None
 
 
 class _Batches:
-    """The rest of the present phase. Having a length keeps Lightning from drawing a batch ahead of its step."""
+    """The batches of an epoch. Having a length keeps Lightning from drawing a batch ahead of its step."""
 
     def __init__(self, data: CollocationDataModule) -> None:
         self._data = data
 
     def __len__(self) -> int:
-        """More than the phase will take, even if it is prolonged."""
+        """Return more steps than the phase will take, even if it is prolonged."""
         data = self._data
         if data.settings.controlled:
             return _LONGEST_PHASE * max(data.settings.budget.initial_steps, data.settings.budget.round_steps, 20)
         return sum(phase.steps for phase in data.schedule.phases if phase.piece == data.phase.piece)
 
-    def __iter__(self) -> Iterator[Rows]:
-        data = self._data
-        data._epoch_window = None  # particles move only between epochs
-        for taken in itertools.count():
-            if data.finished or data.phase_done or (taken and data.paused):
-                return
-            yield data.batch()
+    def __iter__(self) -> Iterator[Batch]:
+        return self._data.batches()

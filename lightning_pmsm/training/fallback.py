@@ -10,14 +10,14 @@ _USEFUL = 0.1
 
 def offer(module: SolverModule) -> None:
     """Keep the present answer, which covers the whole time, unless a better one is kept."""
-    present, kept = stored.solution_entry(module.present_solution()), module.fallback
+    present, kept = module.present_entry(), module.fallback
     if kept is None or stored.is_better(present, kept["solution"]):
         module.fallback = {"solution": present, "errors": module.pieces.errors(), "paths": module.data.paths()}
 
 
 def settle(module: SolverModule) -> None:
     """At the end, return to the answer that was kept if it is clearly better than the present one."""
-    present, kept = stored.solution_entry(module.present_solution()), module.fallback
+    present, kept = module.present_entry(), module.fallback
     module.fallback = None
     if kept is None or stored.estimated_error(kept["solution"]) >= _USEFUL:
         return

@@ -13,7 +13,7 @@ from lightning_pmsm.training.velocity import VelocityLoss
 
 
 def build_optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torch.optim.Optimizer:
-    """The optimizer that the settings name."""
+    """Make the optimizer that the settings name."""
     if settings.name == "gauss_newton":
         return GaussNewton(parameters, settings.damping, 0.0, settings.geodesic)
     if settings.name == "lbfgs":
@@ -30,7 +30,7 @@ def restart(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) ->
 
 
 def descend(optimizer: Any, objective: Objective | VelocityLoss) -> Tensor:
-    """One step of an optimizer in Lightning's wrapper. Gives the loss before it, or NaN if its slope is not finite."""
+    """Step an optimizer in Lightning's wrapper. Return the loss before, or NaN if its gradient is not finite."""
     if isinstance(optimizer.optimizer, GaussNewton | LBFGS):
         return optimizer.step(lambda: objective)
     loss = objective.backward()

@@ -4,22 +4,21 @@ import torch
 from torch import nn
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.networks.jets import trainable
-from lightning_pmsm.networks.mlp import OnColumns
-from lightning_pmsm.problem.domain import Random, at_random_times
+from lightning_pmsm.geometry.axes import at_random_times
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.problem.problem import Problem
 
 
 @torch.no_grad()
 def require_usable(network: nn.Module, problem: Problem) -> nn.Module:
-    """The network, if it maps each row of points to the fields and is periodic where the problem is."""
+    """Return the network, if it maps each row of points to the fields and is periodic where the problem is."""
     if not trainable(network):
         raise InputError("the network has no trainable parameters")
     if problem.unknowns:
         raise InputError("a problem with unknowns needs the built-in network; leave out network=")
-    network = OnColumns.where_needed(network, problem.box)
     random = Random("own network", template=trainable(network)[0].detach())
-    points = at_random_times(problem.box.sample(7, random), problem.time, random)
+    points = at_random_times(problem.box.sample(7, random), problem.span, random)
     contract = (
         f"the network must map points of shape (7, {len(problem.coordinates)}) to shape (7, {len(problem.fields)})"
     )

@@ -1,25 +1,19 @@
 """The answers that a run has so far: a network for each finished piece of time, and the best for the present one."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from lightning_pmsm.control.measurement import Measurement
-from lightning_pmsm.networks.mlp import Piecewise
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.networks.approximation import frozen
+from lightning_pmsm.networks.piecewise import Piecewise
+from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.results.solution import Solution
 
-_FIT_ALLOWANCE = 3.0
-
 Rebuilder = Callable[[dict[str, Tensor]], nn.Module]
-"""It makes a network from its state."""
-
-
-def frozen(network: nn.Module) -> nn.Module:
-    """A copy that is not trained."""
-    return copy.deepcopy(network).requires_grad_(False).eval()
+"""A rebuilder makes a network from its saved state."""
 
 
 @dataclass(frozen=True)
@@ -29,15 +23,7 @@ class Candidate:
     network: nn.Module
     measurement: Measurement
     errors: Tensor
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data and tensors, for a checkpoint."""
-        return vars(self) | {"network": dict(self.network.state_dict()), "measurement": self.measurement.to_dict()}
-
-    @staticmethod
-    def from_dict(data: dict[str, Any], rebuilt: Rebuilder) -> "Candidate":
-        """The inverse of `to_dict`."""
-        return Candidate(frozen(rebuilt(data["network"])), Measurement.from_dict(data["measurement"]), data["errors"])
+    shock_width: float = 0.0
 
 
 class Handover(NamedTuple):
@@ -49,84 +35,91 @@ class Handover(NamedTuple):
 
 @dataclass
 class Pieces:
-    """On a fixed schedule there are only networks and handovers."""
+    """The pieces of one pass. On a fixed schedule there are only networks and handovers."""
 
     networks: list[nn.Module] = field(default_factory=list)
-    """Of the finished pieces, on the CPU."""
+    """The networks of the finished pieces, on the CPU."""
     handovers: list[float] = field(default_factory=list)
     finished: list[Measurement] = field(default_factory=list)
     inherited: Tensor | None = None
     """The errors of the last finished piece."""
     candidate: Candidate | None = None
-    rungs: dict[float, Candidate] = field(default_factory=dict)
-    """The present piece's best for each viscosity on its way to the thinnest."""
-    last_rungs: dict[float, Candidate] = field(default_factory=dict)
+    by_width: dict[float, Candidate] = field(default_factory=dict)
+    last_by_width: dict[float, Candidate] = field(default_factory=dict)
+    """The best candidate for each width of the shocks, of the present piece and of the one before."""
 
     @property
     def last(self) -> nn.Module | None:
-        """That of the last finished piece."""
+        """The network of the last finished piece."""
         return self.networks[-1] if self.networks else None
-
-    def handover(self, viscosity: float) -> Handover:
-        """A shock must start as wide as the viscosity keeps it, so each rung continues the last piece's own."""
-        if not self.last_rungs:
-            return Handover(self.last, self.inherited)
-        rung = self.last_rungs[min(self.last_rungs, key=lambda other: abs(other - viscosity))]
-        return Handover(rung.network, rung.errors)
 
     @property
     def measured(self) -> list[Measurement]:
-        """Of the finished pieces, and of the present one if it has a candidate."""
+        """The measurements of the finished pieces, and of the present one if it has a candidate."""
         return [*self.finished, *([self.candidate.measurement] if self.candidate else [])]
 
-    def offer(self, candidate: Candidate) -> None:
-        """Keep a candidate, unless an earlier one for this piece was better."""
-        self.candidate = _better(candidate, self.candidate)
-        if viscosity := candidate.measurement.viscosity:
-            self.rungs[viscosity] = _better(candidate, self.rungs.get(viscosity))
+    def handover(self, shock_width: float) -> Handover:
+        """Return what the present piece starts from. Its shocks must start as wide as its viscosity keeps them."""
+        if not self.last_by_width:
+            return Handover(self.last, self.inherited)
+        nearest = self.last_by_width[min(self.last_by_width, key=lambda other: abs(other - shock_width))]
+        return Handover(nearest.network, nearest.errors)
+
+    def offer(self, new: Candidate, allowance: float = 1.0) -> None:
+        """Keep a candidate, unless its error is more than `allowance` times that of an earlier one for this piece."""
+
+        def better(old: Candidate | None) -> Candidate:
+            if old is None or new.measurement.relative_error <= allowance * old.measurement.relative_error:
+                return new
+            return old
+
+        self.candidate = better(self.candidate)
+        if new.shock_width:
+            self.by_width[new.shock_width] = better(self.by_width.get(new.shock_width))
 
     def finish(self, in_training: nn.Module, end: float) -> None:
         """Set the present piece aside."""
         self.networks.append(frozen(self.candidate.network if self.candidate else in_training).cpu())
         self.handovers.append(end)
         self.finished, self.inherited = self.measured, self.candidate.errors if self.candidate else None
-        self.candidate, self.last_rungs, self.rungs = None, self.rungs, {}
+        self.candidate, self.last_by_width, self.by_width = None, self.by_width, {}
+
+    def keep(self, count: int) -> None:
+        """Drop the candidate, and all finished pieces but the first `count`, which is all of them or none."""
+        del self.networks[count:], self.handovers[count:], self.finished[count:]
+        self.candidate, self.by_width = None, {}
+        if not count:
+            self.inherited, self.last_by_width = None, {}
 
     def move_to(self, template: Tensor) -> None:
         """Put the present piece's candidates on the device of `template`, as they were before a checkpoint."""
-        for candidate in filter(None, [self.candidate, *self.rungs.values()]):
+        for candidate in filter(None, [self.candidate, *self.by_width.values()]):
             candidate.network.to(template)
 
-    def keep(self, count: int) -> None:
-        """Drop the candidate, and all finished pieces but the first `count`: all of them or none."""
-        del self.networks[count:], self.handovers[count:], self.finished[count:]
-        self.candidate, self.rungs = None, {}
-        if not count:
-            self.inherited, self.last_rungs = None, {}
-
     def whole(self, in_training: nn.Module) -> Piecewise:
-        """The best network for each piece so far."""
+        """Join the best network of each piece so far."""
         return Piecewise([*self.networks, self.candidate.network if self.candidate else in_training], self.handovers)
 
     def errors(self) -> dict[str, Any]:
-        """What a checkpoint needs besides the solution."""
-        rungs = {key: [rung.to_dict() for rung in getattr(self, key).values()] for key in ("rungs", "last_rungs")}
-        return {"inherited": self.inherited, "candidate": self.candidate.errors if self.candidate else None} | rungs
+        """Return what a checkpoint needs besides the solution."""
+
+        def saved(candidates: Mapping[float, Candidate]) -> dict[float, Any]:
+            return {w: (dict(c.network.state_dict()), to_plain(c.measurement), c.errors) for w, c in candidates.items()}
+
+        errors = {"inherited": self.inherited, "candidate": self.candidate.errors if self.candidate else None}
+        return errors | {"by_width": saved(self.by_width), "last_by_width": saved(self.last_by_width)}
 
     @staticmethod
-    def restored(saved: Solution, errors: dict[str, Any], rebuilt: Rebuilder) -> "Pieces":
-        """From a saved solution and `errors()`."""
+    def restored(saved: Solution, errors: Mapping[str, Any], rebuilt: Rebuilder) -> "Pieces":
+        """Rebuild the pieces from a saved solution and `errors()`."""
+
+        def candidates(key: str) -> dict[float, Candidate]:
+            return {
+                width: Candidate(frozen(rebuilt(state)), from_plain(Measurement, measurement), changes, width)
+                for width, (state, measurement, changes) in errors.get(key, {}).items()
+            }
+
         (*networks, latest), measured = saved.network.networks, saved.measured
         candidate = None if errors.get("candidate") is None else Candidate(latest, measured[-1], errors["candidate"])
-        rungs = (
-            {data["measurement"]["viscosity"]: Candidate.from_dict(data, rebuilt) for data in errors.get(key, ())}
-            for key in ("rungs", "last_rungs")
-        )
-        handovers = saved.network.handovers.tolist()
-        return Pieces(networks, handovers, measured[: len(networks)], errors.get("inherited"), candidate, *rungs)
-
-
-def _better(new: Candidate, old: Candidate | None) -> Candidate:
-    """A fit goes on improving while its equations' residuals wander."""
-    allowance = _FIT_ALLOWANCE if new.measurement.fit else 1.0
-    return new if old is None or new.measurement.relative_error <= allowance * old.measurement.relative_error else old
+        finished = (networks, saved.network.handovers.tolist(), measured[: len(networks)], errors.get("inherited"))
+        return Pieces(*finished, candidate, candidates("by_width"), candidates("last_by_width"))

@@ -14,11 +14,11 @@ class Position:
     row_factor: float = 1.0
     solution_steps: int = 0
     work: float = 0.0
-    """Under error control, in the units of budget.work."""
-    reached: float = 0.0
+    """The work so far under error control, in the units of budget.work."""
+    reached: float | None = None
     """The latest time that the solution has been trained on."""
     saved_steps: int = 0
-    """What the rounds have left over for the refinement; negative if they took more than their share."""
+    """What the rounds have left over for the refinement, which is negative if they took more than their share."""
     levels: list[float] = field(default_factory=list)
     """The held-out residual after each of the latest rounds."""
     lost_rounds: int = 0
@@ -26,8 +26,8 @@ class Position:
     slipped: float | None = None
     """Under error control: the time from which the rounds of this attempt first failed to keep hold of the solution."""
     halvings: int = 0
-    """Those of the viscosity that this phase has yet to make."""
+    """How many halvings of the smoothing this phase has yet to make."""
     last_halving: int = 0
-    """The step after which it made the latest."""
+    """The step after which it made the latest one."""
     seconds: float = 0.0
     logged_rows: int = 0

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.defaults import Defaults
-from lightning_pmsm.problem.domain import Random
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling import transport
 from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import Rows, Score, Window, on_each
+from lightning_pmsm.sampling.rows import Rows, Score, Window
 from lightning_pmsm.training.optimizers import descend
 from lightning_pmsm.training.velocity import PARTICLES, UNIFORM, WALLS, Carried, VelocityLoss
 
@@ -45,36 +45,36 @@ class Sampler(ABC):
 
     @abstractmethod
     def points(self, slices: int) -> int:
-        """The most points that a step on so many slices has."""
+        """Return the most points that a step on so many slices has."""
 
     @abstractmethod
     def rows(self, request: Request, step_stream: Random, run_stream: Random) -> tuple[Rows, Rows]:
-        """The solution's rows, and the hard ones among them. `run_stream` is the same at every step."""
+        """Draw the solution's rows, and tell the hard ones. `run_stream` is the same at every step."""
 
     @abstractmethod
     def velocity_rows(self, window: Window, phase_stream: Random, run_stream: Random) -> Rows:
-        """The points on which the potential is fitted."""
+        """Draw the points on which the potential is fitted."""
 
     @abstractmethod
-    def carried(self, network: nn.Module, scales: Defaults, rows: Rows) -> Carried:
-        """The quantity whose square the velocity is to carry."""
+    def carried(self, network: nn.Module, scales: Scales, rows: Rows) -> Carried:
+        """Return the quantity whose square the velocity is to carry."""
 
     @abstractmethod
     def fit_velocity(self, loss: VelocityLoss, optimizer: Any) -> Tensor:
-        """One step on the potential, with its optimizer or without. Returns the loss."""
+        """Take one step on the potential, with its optimizer or without, and return the loss."""
 
     def _on_slices(self, window: Window, random: Random, particles: Rows) -> Rows:
-        """S_u on the window's slices, and points on the walls if the flux through them is penalised."""
+        """Draw S_u on the window's slices, and points on the walls if the flux through them is penalised."""
         box, budget = self.problem.box, self.budget
-        rows = {UNIFORM: box.kept_inside(on_each(box.sample(budget.uniform_points, random), window.times))} | particles
+        rows = {UNIFORM: box.kept_inside(window.on_each_slice(box.sample(budget.uniform_points, random)))} | particles
         if self.settings.sampler.neumann_weight and box.walls:
             x = box.onto(box.walls, box.sample(budget.boundary_points, random), random)
-            rows[WALLS] = on_each(x, window.times)
+            rows[WALLS] = window.on_each_slice(x)
         return rows
 
 
 class PaperSampler(Sampler):
-    """Fixed points on the time slices; the velocity carries the residual, and is trained by Adam."""
+    """The points are fixed on the time slices. The velocity carries the residual, and is trained by Adam."""
 
     redraws = False
     rows_setting = "budget.uniform_points or budget.particles"
@@ -98,7 +98,7 @@ class PaperSampler(Sampler):
     def velocity_rows(self, window: Window, phase_stream: Random, run_stream: Random) -> Rows:
         return self._on_slices(window, run_stream, {})
 
-    def carried(self, network: nn.Module, scales: Defaults, rows: Rows) -> Carried:
+    def carried(self, network: nn.Module, scales: Scales, rows: Rows) -> Carried:
         sizes, points = scales.residual_scales[INTERIOR], rows[UNIFORM]
         return Carried(points, *transport.residual_and_slopes(self.problem.equations, sizes, network, points), True)
 
@@ -107,7 +107,7 @@ class PaperSampler(Sampler):
 
 
 class TrackedSampler(Sampler):
-    """New rows at every step; the velocity carries the solution, and one least-squares solve fits it."""
+    """Every step has new rows. The velocity carries the solution, and one least-squares solve fits it."""
 
     redraws = True
     rows_setting = "budget.rows"
@@ -123,7 +123,7 @@ class TrackedSampler(Sampler):
         particles = window.trajectories.on_slices(window.first, window.last)
         return self._on_slices(window, phase_stream, {PARTICLES: particles})
 
-    def carried(self, network: nn.Module, scales: Defaults, rows: Rows) -> Carried:
+    def carried(self, network: nn.Module, scales: Scales, rows: Rows) -> Carried:
         points, monitor = torch.cat([rows[UNIFORM], rows[PARTICLES]]), scales.monitor_for(self.problem)
         return Carried(points, *transport.solution_and_slopes(network, monitor, points), monitor.kind == "value")
 
@@ -135,10 +135,5 @@ SAMPLERS: dict[str, type[Sampler]] = {"paper": PaperSampler, "tracked": TrackedS
 
 
 def sampler_for(problem: Problem, settings: Settings) -> Sampler:
-    """The sampler that the settings name."""
+    """Make the sampler that the settings name."""
     return SAMPLERS[settings.sampler.name](problem, settings)
-
-
-def potential_steps(settings: Settings) -> int:
-    """A sampler with new rows at every step fits the potential in a single one."""
-    return 1 if SAMPLERS[settings.sampler.name].redraws else settings.budget.potential_steps

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.optim.objective import share_gradient
 from lightning_pmsm.optim.world import World
-from lightning_pmsm.problem.domain import Box
 from lightning_pmsm.sampling import transport
 from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.sampling.transport import Transport
@@ -56,7 +56,7 @@ class VelocityLoss:
         self.losses = carried.q.new_zeros(len(sets))
 
     def backward(self) -> Tensor:
-        """The loss over all processes; its gradient is left in the parameters' `grad`."""
+        """Return the loss over all processes, and leave its gradient in the parameters' `grad`."""
         losses = torch.zeros_like(self.losses)
         gradient = losses.new_zeros(sum(p.numel() for p in self.parameters))
         for k, (rows, weight) in enumerate(self._rows):
@@ -69,7 +69,7 @@ class VelocityLoss:
 
     @torch.no_grad()
     def fit_output_layer(self) -> Tensor:
-        """Minimise over the output layer, in which the rows are linear. Returns the loss after that."""
+        """Minimise over the output layer, in which the rows are linear. Return the loss after that."""
         systems = torch.stack([transport.normal_equations(self._potential, rows, w) for rows, w in self._rows])
         constants = torch.stack([weight * rows.rate.square().sum() for rows, weight in self._rows])
         systems, constants = self._world.total(systems), self._world.total(constants)

@@ -12,11 +12,11 @@ import torch
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import keep_freed_memory
-from lightning_pmsm.networks.activations import compiled_activations
+from lightning_pmsm.networks.jets.activations import compiled_activations
 from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.optim.objective import Objective
-from lightning_pmsm.problem.domain import Random
 from lightning_pmsm.sampling.region import INTERIOR, Region
 
 POINTS = 33_000
@@ -36,7 +36,7 @@ def median_seconds(steps: dict[str, Callable[[], object]], repeats: int) -> dict
 def _stepper(name: str, budget: str) -> tuple[Callable[[], object], int, int]:
     """A Gauss-Newton step on new uniform rows, and the Jacobian's rows and columns."""
     problem, settings, random = find_problem(name), pmsm.configure(budget=budget), Random(0)
-    module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.time)
+    module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.span)
     counts = region.counts(settings.budget.rows, settings.budget.condition_rows, settings.budget.condition_rows)
     terms, optimizer = module.terms(), GaussNewton(module.network.parameters())
 
@@ -74,11 +74,11 @@ def compiled(name: str) -> dict[str, float]:
 
 def adam(name: str) -> dict[str, float]:
     """The equation's loss on the same points, with the paper's network in float32, here and in DeepXDE."""
-    from deepxde_solver import adam_step
+    from rivals.deepxde_solver import adam_step
 
     problem = find_problem(name)
     module = pmsm.PMSMModule(problem, pmsm.configure(experiment=f"paper_{name}"))
-    points = Region(problem.box, problem.walls, problem.time).uniform(
+    points = Region(problem.box, problem.walls, problem.span).uniform(
         INTERIOR, POINTS, Random(0, template=module.template)
     )
     objective = Objective(module.network, [(module.terms()[INTERIOR], points)])

@@ -18,8 +18,9 @@ import numpy as np
 import torch
 
 from lightning_pmsm.config.problems import find_problem
-from lightning_pmsm.control.first_guess import choose_defaults
-from lightning_pmsm.problem.domain import Random, at_time
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.errors import error_norms
 from lightning_pmsm.sampling.region import INTERIOR, Region
@@ -48,7 +49,7 @@ def equation(name: str) -> Callable[..., torch.Tensor]:
 
 
 def model_for(problem: Problem, width: int, points: np.ndarray, conditions: list[Any]) -> Any:
-    low, high = [*problem.box.lower, problem.time[0]], [*problem.box.upper, problem.time[1]]
+    low, high = [*problem.box.lower, problem.span[0]], [*problem.box.upper, problem.span[1]]
     data = dde.data.PDE(dde.geometry.Hypercube(low, high), equation(problem.name), conditions, anchors=points)
     network = dde.nn.FNN([len(low), width, width, width, 1], "tanh", "Glorot normal")
     ends = torch.tensor([low, high])
@@ -67,8 +68,8 @@ def solve(name: str, seconds: float, width: int, weight: float, lr: float) -> di
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(0)
     problem, random = find_problem(name), Random(0)
-    region = Region(problem.box, problem.walls, problem.time)
-    seeds = initial_seeds(problem, choose_defaults(problem).monitor_for(problem), 200, random)
+    region = Region(problem.box, problem.walls, problem.span)
+    seeds = initial_seeds(problem, first_guess(problem).scales.monitor_for(problem), 200, random)
     known = torch.cat(
         [at_time(seeds, 0.0), region.uniform("initial", 200, random), region.uniform("boundary_all", 600, random)]
     )

@@ -17,7 +17,7 @@ from references import COMPUTED
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.files import write_text
-from lightning_pmsm.problem.domain import at_time
+from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.results.errors import error_report
 from lightning_pmsm.results.folder import RunFolder, as_json
 from lightning_pmsm.results.reference import read_reference
@@ -112,7 +112,7 @@ def samples_on_structure(folder: RunFolder) -> Record:
     That is where its monitor is above 5% of its largest value among the first slice's samples and these.
     """
     solution = pmsm.load(folder.path)
-    problem, monitor = solution.problem, solution.defaults.monitor_for(solution.problem)
+    problem, monitor = solution.problem, solution.formulation.guess.scales.monitor_for(solution.problem)
     t, x = folder.read_samples(problem.box.dimension)
     last = torch.from_numpy(np.unique(x[-1], axis=0))
     first, final = (

@@ -19,7 +19,7 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
     "data": fit.data_figure,
     "history": lambda view: history.history_figure([view]),
 }
-"""What every run draws. One gives None where the run folder lacks its data."""
+"""Every run draws these figures. A function returns None where the run folder lacks its data."""
 
 
 def view_of(
@@ -30,8 +30,8 @@ def view_of(
     fields: Sequence[str] = (),
     marginal: tuple[int, ...] = (),
 ) -> View:
-    """Of the marginal on two axes, if they are given or this is a density with more; else of slices."""
-    if marginal or (solution.defaults.density and solution.problem.box.dimension > 2 and not fixed):
+    """View the marginal on two axes, if they are given or this is a density with more. Otherwise view slices."""
+    if marginal or (solution.formulation.drawn_by_marginals and solution.problem.box.dimension > 2 and not fixed):
         return marginals.MarginalView(solution, folder, {}, times, fields, marginal or (0, 1))
     return View(solution, folder, fixed or {}, times, fields)
 
@@ -45,7 +45,7 @@ def save(figure: Figure, path: Path) -> Path:
 
 
 def file_names(kinds: Sequence[str], several: bool = False) -> list[str]:
-    """The files that `draw`, or for several runs `compare`, may write."""
+    """Return the files that `draw`, or for several runs `compare`, may write."""
     if several:
         return ["comparison.png", "comparison_history.png"]
     return [f"{kind}.png" if kind in KINDS else f"{kind}.gif" for kind in kinds]

@@ -11,8 +11,8 @@ from lightning_pmsm.results.figures.view import View, centres, draw_row, panels
 from lightning_pmsm.tables.arrays import Array
 
 
-def line(view: View, t: float) -> Array:
-    """Points (n, d + 1) along the one free axis at a time."""
+def line(view: View, t: float | None) -> Array:
+    """Return points along the one free axis at a time."""
     plane, axis = view.space_time(), view.free[0]
     points = plane.points[:1, 0].repeat(800, 0)
     points[:, axis], points[:, -1] = centres(*plane.extent[2:], len(points)), t
@@ -23,12 +23,12 @@ def _profiles(axes: Axes, view: View, name: str) -> None:
     for t in view.times:
         points = line(view, t)
         axes.plot(points[:, view.free[0]], view.values(points, name), label=f"t = {t:.3g}")
-    axes.set(xlabel=view.solution.problem.box.names[view.free[0]], ylabel=name)
+    axes.set(xlabel=view.problem.box.names[view.free[0]], ylabel=name)
     axes.legend(fontsize=8)
 
 
 def solution_figure(view: View) -> Figure:
-    """A row for each field: planes at several times, or in 1D the x-t map and profiles."""
+    """Draw a row for each field: planes at several times, or in 1D the x-t map and profiles."""
     if view.is_curve:
         return curves_figure(view)
     planes, flat, rows = view.planes(), len(view.free) == 1, len(view.fields)
@@ -41,10 +41,10 @@ def solution_figure(view: View) -> Figure:
 
 
 def error_figure(view: View) -> Figure:
-    """The absolute error on a logarithmic scale, or the residual where there is no exact solution."""
+    """Draw the absolute error on a logarithmic scale, or the residual where there is no exact solution."""
     if view.is_curve:
         return curves_figure(view, errors=True)
-    planes, known = view.planes(), [name for name in view.fields if name in view.solution.problem.exact_fields]
+    planes, known = view.planes(), [name for name in view.fields if name in view.problem.exact_fields]
     names = known or view.fields[:1]
     figure, grid = panels(len(names), len(planes), view.title, height=view.panel_height(len(names)))
     for row, name in zip(grid, names, strict=True):
@@ -54,23 +54,16 @@ def error_figure(view: View) -> Figure:
 
 
 def comparison_figure(views: Sequence[View]) -> Figure:
-    """A column for each run, with the first run's field and plane: the last chosen time, or the x-t map."""
+    """Draw a column for each run, with the first run's field and plane: the last chosen time, or the x-t map."""
     first, name = views[0], views[0].fields[0]
     if first.is_curve:
         return compared_curves(list(views))
     plane = first.planes()[-1]
-    figure, grid = panels(
-        2, len(views), f"{first.solution.problem.name}  {plane.caption}".replace("\n", ", "), 2.6, 2.6
-    )
+    title = f"{first.problem.name}  {plane.caption}".replace("\n", ", ")
+    figure, grid = panels(2, len(views), title, 2.6, 2.6)
     named = [replace(plane, caption=f"{view.name}\n{view.solution.label.get('sampler')} sampler") for view in views]
     draw_row(figure, grid[0], named, [view.values(plane.points, name) for view in views], name)
     labels, images = zip(*(view.error(plane.points, name) for view in views), strict=True)
-    draw_row(
-        figure,
-        grid[1],
-        [replace(plane, caption="")] * len(views),
-        images,
-        " or ".join(dict.fromkeys(labels)),
-        error=True,
-    )
+    label = " or ".join(dict.fromkeys(labels))
+    draw_row(figure, grid[1], [replace(plane, caption="")] * len(views), images, label, error=True)
     return figure

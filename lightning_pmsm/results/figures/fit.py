@@ -10,14 +10,14 @@ _MOST_COORDINATES = 4
 
 
 def data_figure(view: View) -> Figure | None:
-    """A row for each measured field: the data against the fit, and the misfit along each coordinate.
+    """Draw a row for each measured field: the data against the fit, and the misfit along each coordinate.
 
     A pattern in the misfit shows what the equations lack.
     """
-    solution, problem = view.solution, view.solution.problem
+    solution, problem = view.solution, view.problem
     if not problem.data:
         return None
-    shown = list(zip(problem.coordinates, problem.box.columns, strict=True))[-_MOST_COORDINATES:]
+    shown = [(name, column) for column, name in enumerate(problem.coordinates)][-_MOST_COORDINATES:]
     figure, grid = panels(len(problem.data), 1 + len(shown), f"Data, {view.title}", 2.6, 2.5)
     for (first, *others), (name, rows) in zip(grid, problem.data.items(), strict=True):
         points, measured = rows[:, :-1], rows[:, -1]
@@ -35,6 +35,6 @@ def data_figure(view: View) -> Figure | None:
         for axes, (label, column) in zip(others, shown, strict=True):
             axes.scatter(points[:, column], measured - fitted, s=size, linewidths=0)
             axes.axhline(0, color="C1", linewidth=1)
-            axes.set(xlabel=label, ylabel="measured − fitted" * (axes is others[0]))
+            axes.set(xlabel=label, ylabel="measured − fitted" if axes is others[0] else "")
             axes.locator_params(nbins=4)
     return figure

@@ -32,12 +32,12 @@ def _shade_stages(grid: Sequence[Axes], rows: _Rows) -> None:
 
 
 def history_figure(views: Sequence[View]) -> Figure | None:
-    """Losses, errors and the time reached or the rows, by step: term by term for one run, run by run for several."""
+    """Draw losses, errors and the time reached or the rows, by step: by term for one run, by run for several."""
     logged = (view.folder.read_metrics() if view.folder else [] for view in views)
     histories = [[row for row in rows if row.get("network") == "solution"] for rows in logged]
     if not any(histories):
         return None
-    single, progress = len(views) == 1, "rows" if views[0].solution.problem.at_once else "time_reached"
+    single, progress = len(views) == 1, "time_reached" if views[0].solution.formulation.marches else "rows"
     figure, ((losses, errors, reached),) = panels(1, 3, views[0].title if single else "Training history", 2.9, 2.7)
     for k, (view, rows) in enumerate(zip(views, histories, strict=True)):
         run = {} if single else {"color": f"C{k}"}
@@ -54,6 +54,7 @@ def history_figure(views: Sequence[View]) -> Figure | None:
     for axes, label in ((losses, "loss"), (errors, "error on held-out points"), (reached, progress.replace("_", " "))):
         axes.set(xlabel="step", ylabel=label, xlim=(0, None))
         axes.locator_params("x", nbins=4)
-        for text in axes.legend(fontsize=8).get_texts() if axes.get_legend_handles_labels()[1] else ():
-            text.set_parse_math(False)
+        if axes.get_legend_handles_labels()[1]:
+            for text in axes.legend(fontsize=8).get_texts():
+                text.set_parse_math(False)
     return figure

@@ -1,5 +1,6 @@
 """The samples over the solution, still and animated."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from lightning_pmsm.files import written_whole
+from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.figures.curves import curves_figure
 from lightning_pmsm.results.figures.fields import line
 from lightning_pmsm.results.figures.marginals import MarginalView
@@ -17,6 +19,7 @@ from lightning_pmsm.results.figures.view import (
     RESOLUTION,
     Plane,
     View,
+    at,
     centres,
     colour_bar,
     draw_row,
@@ -34,12 +37,12 @@ def _dots(axes: Axes, positions: Array, size: float = 2.5) -> None:
 
 
 def _directions(view: View) -> Array:
-    """Two orthonormal directions (2, d): across a flat front, else along the samples' travel; then a second."""
-    solution, problem = view.solution, view.solution.problem
-    first, (t, last) = view.cloud(problem.time[0])[1], view.cloud(problem.time[1])
+    """Return orthonormal directions (2, d). The first is across a flat front, or else along the samples' travel."""
+    solution, problem = view.solution, view.problem
+    first, (t, last) = view.cloud(view.span[0])[1], view.cloud(view.span[1])
     across = np.eye(problem.box.dimension)[0]
     if len(first) and len(last):
-        points = np.c_[last.clip(problem.box.lower, problem.box.upper), np.full(len(last), t)]
+        points = at(last.clip(problem.box.lower, problem.box.upper), t)
         field = view.fields[0] if view.fields[0] in problem.outputs else problem.fields[0]
         operator = solution.operator([f"diff({field}, {name})" for name in problem.box.names])
         slopes = solution.on_tensor(torch.from_numpy(points), operator).numpy()
@@ -51,9 +54,9 @@ def _directions(view: View) -> Array:
     return (directions * np.sign(lengths.diagonal())).T
 
 
-def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array]:
-    """A plane and the samples (n, 2) on it: those in a slab around it, or with `directions` all, projected."""
-    box, (t, cloud) = view.solution.problem.box, view.cloud(t)
+def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane, Array]:
+    """Return a plane and the samples (n, 2) in a slab around it, or with `directions` all of them, projected."""
+    box, (t, cloud) = view.problem.box, view.cloud(t)
     if isinstance(view, MarginalView):
         return view.plane(t), cloud[:, view.free]
     if directions is None:
@@ -66,20 +69,20 @@ def _scene(view: View, t: float, directions: Array | None) -> tuple[Plane, Array
     grid = np.stack(np.meshgrid(*[centres(-reach, reach, RESOLUTION)] * 2), -1)
     x = middle + offset - offset @ directions.T @ directions + grid @ directions
     x[((x < box.lower) | (x > box.upper)).any(-1)] = np.nan
-    points = np.concatenate([x, np.full((*x.shape[:2], 1), t)], -1)
+    points = at(x, t)
     plane = Plane(points, ("along the motion", "across it"), (-reach, reach, -reach, reach), f"t = {t:.3g}, projected")
     return plane, (cloud - middle) @ directions.T
 
 
-def _scenes(view: View, times: list[float]) -> list[tuple[Plane, Array]]:
-    projected = view.solution.problem.box.dimension > 3 and view.samples is not None and not view.fixed
+def _scenes(view: View, times: Sequence[float | None]) -> list[tuple[Plane, Array]]:
+    projected = view.problem.box.dimension > 3 and view.samples is not None and not view.fixed
     projected &= view.moves and not isinstance(view, MarginalView)
     directions = _directions(view) if projected else None
     return [_scene(view, t, directions) for t in times]
 
 
 def samples_figure(view: View) -> Figure | None:
-    """The samples over the first field: on the x-t map in 1D, near the slice in 3D, projected above that."""
+    """Draw the samples over the first field: on the x-t map in 1D, near the slice in 3D, projected above that."""
     if view.samples is None:
         return None
     if view.is_curve:
@@ -99,9 +102,9 @@ def samples_figure(view: View) -> Figure | None:
 
 
 def save_animation(view: View, path: Path) -> Path:
-    """A GIF of the first field with its samples, on one scale throughout."""
-    name, problem = view.fields[0], view.solution.problem
-    times = sorted({view.cloud(t)[0] for t in np.linspace(*problem.time, _FRAMES).tolist()})
+    """Write a GIF of the first field with its samples, on one scale throughout."""
+    name, problem = view.fields[0], view.problem
+    times = list(dict.fromkeys(view.cloud(t)[0] for t in even_times(problem, _FRAMES)))
     figure, grid = panels(1, 1, view.title, height=4.4)
     axes, canvas, frames = grid[0, 0], FigureCanvasAgg(figure), []
     scenes = [] if len(view.free) == 1 else _scenes(view, times)

@@ -13,7 +13,10 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from lightning_pmsm.problem.operators import Operator
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.tables.arrays import Array
@@ -25,7 +28,7 @@ _MOST_ASPECT = 6
 
 @dataclass(frozen=True)
 class Plane:
-    """A grid of points (rows, columns, d + 1), with the labels and extent of its two axes."""
+    """A grid of points (rows, columns, coordinates), with the labels and extent of its two axes."""
 
     points: Array
     labels: tuple[str, str]
@@ -42,8 +45,13 @@ class Plane:
         return image
 
 
+def at(x: Array, t: float | None) -> Array:
+    """Make points of any leading shape from positions and a time."""
+    return x if t is None else np.concatenate([x, np.full((*x.shape[:-1], 1), t)], -1)
+
+
 def centres(low: float, high: float, count: int) -> Array:
-    """The centres of equal pixels."""
+    """Return the centres of equal pixels."""
     return low + (np.arange(count) + 0.5) * (high - low) / count
 
 
@@ -58,60 +66,67 @@ class View:
     chosen_fields: Sequence[str] = ()
 
     @property
-    def fields(self) -> Sequence[str]:
-        return self.chosen_fields or self.solution.problem.outputs
+    def problem(self) -> Problem:
+        return self.solution.problem
 
     @property
-    def times(self) -> Sequence[float]:
-        problem = self.solution.problem
-        return self.chosen_times or np.linspace(*problem.time, 1 if problem.steady else 4).tolist()
+    def fields(self) -> Sequence[str]:
+        return self.chosen_fields or self.problem.outputs
+
+    @property
+    def times(self) -> Sequence[float | None]:
+        return self.chosen_times or even_times(self.problem, 4)
+
+    @property
+    def span(self) -> Span:
+        """The whole time, of a problem that has one."""
+        assert self.problem.span is not None
+        return self.problem.span
 
     @property
     def moves(self) -> bool:
         """Whether there are both space and time."""
-        return not (self.solution.problem.steady or self.solution.problem.box.lumped)
+        return self.problem.span is not None and self.problem.box.dimension > 0
 
     @property
     def is_curve(self) -> bool:
         """Whether a single coordinate is free."""
-        return len(self.free) == 1 and not self.moves
+        return len(self.free) <= 1 and not self.moves
 
-    def when(self, t: float) -> str:
-        """The time, for a caption."""
-        return f"t = {t:.3g}" * (not self.solution.problem.steady)
+    def when(self, t: float | None) -> str:
+        """Format a time for a caption."""
+        return "" if t is None else f"t = {t:.3g}"
 
     @property
     def free(self) -> list[int]:
         """The one or two space axes to draw: the first that are not fixed."""
-        return [axis for axis, name in enumerate(self.solution.problem.box.names) if name not in self.fixed][:2]
+        return [axis for axis, name in enumerate(self.problem.box.names) if name not in self.fixed][:2]
 
     @property
     def title(self) -> str:
-        label = self.solution.label
-        return f"{self.solution.problem.name}: " + ", ".join(
-            label.get(k, "") for k in ("method", "sampler", "optimizer", "budget", "schedule")
-        )
+        parts = (self.solution.label.get(key, "") for key in ("method", "sampler", "optimizer", "budget", "schedule"))
+        return f"{self.problem.name}: {', '.join(parts)}"
 
     @property
     def name(self) -> str:
-        """The run, among others."""
+        """The name that tells the run from others."""
         return f"{self.folder.path.resolve().name[-20:] if self.folder else ''}: {self.solution.label.get('method')}"
 
     @cached_property
     def samples(self) -> tuple[Array, Array] | None:
-        return self.folder.read_samples(self.solution.problem.box.dimension) if self.folder else None
+        return self.folder.read_samples(self.problem.box.dimension) if self.folder else None
 
-    def cloud(self, t: float) -> tuple[float, Array]:
-        """The slice nearest to t and its samples (n, d); t itself and none if the run has no samples."""
+    def cloud(self, t: float | None) -> tuple[float | None, Array]:
+        """Return the time of the slice nearest to t and its samples (n, d), or t and none if the run has none."""
         if self.samples is None:
-            return t, np.empty((0, self.solution.problem.box.dimension))
-        k = int(np.abs(self.samples[0] - t).argmin())
+            return t, np.empty((0, self.problem.box.dimension))
+        k = int(np.abs(self.samples[0] - (t or 0.0)).argmin())
         x = self.samples[1][k]
-        return float(self.samples[0][k]), x[np.isfinite(x).all(1)]
+        return None if t is None else float(self.samples[0][k]), x[np.isfinite(x).all(1)]
 
-    def anchor(self, t: float) -> Array:
-        """Where the hidden axes are held: as asked, else on the samples if they bunch there, else in the middle."""
-        box = self.solution.problem.box
+    def anchor(self, t: float | None) -> Array:
+        """Return where the hidden axes are held: as asked, else on the samples if they bunch, else in the middle."""
+        box = self.problem.box
         position = (np.array(box.lower) + box.upper) / 2
         if len(cloud := self.cloud(t)[1]):
             low, median, high = np.quantile(cloud, [0.25, 0.5, 0.75], axis=0)
@@ -119,55 +134,51 @@ class View:
         return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
 
     def panel_height(self, rows: int) -> float:
-        """A steady problem has a single plane in each row, which is then drawn large."""
+        """Return a panel's height. A steady problem has a single plane in each row, which is drawn large."""
         return 2.9 if len(self.free) == 1 else 2.3 if self.moves else 4.6 if rows == 1 else 3.4
 
     def _held(self, position: Array) -> str:
-        names = self.solution.problem.box.names
+        names = self.problem.box.names
         held = [f"{name} = {position[a]:.2g}" for a, name in enumerate(names) if a not in self.free]
-        return ", ".join(held[:2]) + ", …" * (len(held) > 2)
+        return ", ".join(held if len(held) <= 2 else [*held[:2], "…"])
 
-    def plane(self, t: float) -> Plane:
-        """The two free axes at one time."""
-        box, (a, b), position = self.solution.problem.box, self.free, self.anchor(t)
-        points = np.tile([*position, t], (RESOLUTION, RESOLUTION, 1))
+    def plane(self, t: float | None) -> Plane:
+        """Return the plane of the two free axes at one time."""
+        box, (a, b), position = self.problem.box, self.free, self.anchor(t)
+        points = np.tile(at(position, t), (RESOLUTION, RESOLUTION, 1))
         points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
-        to_scale = (
-            bool(self.solution.problem.cuts) and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
-        )
-        return Plane(
-            points, (box.names[a], box.names[b]), extent, f"{self.when(t)}\n{self._held(position)}".strip(), to_scale
-        )
+        to_scale = bool(self.problem.cuts) and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
+        caption = f"{self.when(t)}\n{self._held(position)}".strip()
+        return Plane(points, (box.names[a], box.names[b]), extent, caption, to_scale)
 
     def space_time(self) -> Plane:
-        """The one free axis against time."""
-        problem, a, position = self.solution.problem, self.free[0], self.anchor(self.solution.problem.time[0])
-        extent = (*problem.time, problem.box.lower[a], problem.box.upper[a])
-        points = np.tile([*position, 0.0], (2 * RESOLUTION, 2 * RESOLUTION, 1))
-        points[..., -1], points[..., a] = np.meshgrid(
-            centres(*extent[:2], 2 * RESOLUTION), centres(*extent[2:], 2 * RESOLUTION)
-        )
+        """Return the plane of the one free axis against time."""
+        problem, a, position = self.problem, self.free[0], self.anchor(self.span[0])
+        extent = (*self.span, problem.box.lower[a], problem.box.upper[a])
+        size = 2 * RESOLUTION
+        points = np.tile([*position, 0.0], (size, size, 1))
+        points[..., -1], points[..., a] = np.meshgrid(centres(*extent[:2], size), centres(*extent[2:], size))
         return Plane(points, ("t", problem.box.names[a]), extent, self._held(position))
 
     def planes(self) -> list[Plane]:
-        """A plane for each time, or with one free axis the x-t map."""
+        """Return a plane for each time, or with one free axis the x-t map."""
         return [self.space_time()] if len(self.free) == 1 else [self.plane(t) for t in self.times]
 
     def _on(self, points: Array, operator: Operator) -> Array:
-        """NaN, which is drawn as nothing, outside the domain."""
+        """Evaluate an operator on points of any leading shape. Outside the domain it is NaN, which is not drawn."""
         flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
         values = self.solution.on_tensor(flat, operator)
-        values[self.solution.problem.box.removed(flat)] = torch.nan
+        values[self.problem.box.removed(flat)] = torch.nan
         return values.numpy().reshape(*points.shape[:-1], -1)
 
     def values(self, points: Array, name: str) -> Array:
-        """A field on points of any leading shape."""
+        """Evaluate a field on points of any leading shape."""
         return self._on(points, self.solution.operator([name]))[..., 0]
 
     def error(self, points: Array, name: str) -> tuple[str, Array]:
-        """A label and values: the absolute error of a field or, without an exact solution, the residual."""
-        problem = self.solution.problem
+        """Return a label and values: the absolute error of a field or, without an exact solution, the residual."""
+        problem = self.problem
         if problem.exact is None or name not in problem.exact_fields:
             return "|residual|", np.linalg.norm(self._on(points, problem.equations), axis=-1)
         true = self._on(points, problem.exact)[..., problem.exact_fields.index(name)]
@@ -175,7 +186,7 @@ class View:
 
 
 class _ShownFigure(Figure):
-    """A notebook displays it without pyplot."""
+    """A figure that a notebook displays without pyplot."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png", dpi=DPI)
@@ -183,14 +194,14 @@ class _ShownFigure(Figure):
 
 
 def panels(rows: int, columns: int, title: str, width: float = 2.1, height: float = 2.3) -> tuple[Figure, Any]:
-    """A figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
+    """Make a figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
     figure = _ShownFigure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=11)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def shared_scale(images: Sequence[Array], logarithmic: bool = False) -> Normalize:
-    """One colour scale for several images; a logarithmic one spans four decades, or enough to show the faintest."""
+    """Return one colour scale for all images. A logarithmic one spans four decades, or enough for the faintest."""
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
     if not logarithmic:
@@ -207,7 +218,7 @@ def draw_row(
     label: str,
     error: bool = False,
 ) -> None:
-    """Images side by side with one colour bar."""
+    """Draw images side by side with one colour bar."""
     norm = shared_scale(images, error)
     for k, (axes, plane, values) in enumerate(zip(row, planes, images, strict=True)):
         image = plane.show(axes, np.maximum(values, 1e-300) if error else values, norm, "magma" if error else "viridis")
@@ -218,5 +229,5 @@ def draw_row(
 
 
 def colour_bar(figure: Figure, image: AxesImage, row: Sequence[Axes], label: str) -> None:
-    """A short label stays upright: a turned u reads as n."""
+    """Add a colour bar. A short label stays upright, since a turned u reads as n."""
     figure.colorbar(image, ax=list(row), pad=0.02).set_label(label, rotation=90 if len(label) > 3 else 0)

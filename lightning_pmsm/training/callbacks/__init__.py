@@ -13,7 +13,7 @@ from lightning_pmsm.training.callbacks.reset import ResetCallback
 
 
 def required_callbacks() -> list[Callback]:
-    """The callbacks without which the methods are not themselves. The first three may come in any order."""
+    """Make the callbacks that every method needs. The first three may come in any order."""
     return [
         ResetCallback(),
         RefinementCallback(),

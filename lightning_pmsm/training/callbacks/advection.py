@@ -5,9 +5,9 @@ from functools import partial
 import torch
 
 from lightning_pmsm.errors import TrainingError
-from lightning_pmsm.problem.domain import at_time
-from lightning_pmsm.problem.portable import to_expression
-from lightning_pmsm.problem.surfaces import Surface
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.portable import to_expression
+from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.sampling.advection import advect
 from lightning_pmsm.sampling.corrector import Corrector
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -17,7 +17,7 @@ _SCOUTS_PER_PARTICLE = 6
 
 
 class AdvectionCallback(PhaseCallback):
-    """Carries the particles from slice to slice, corrects them if the sampler does, and reports their health."""
+    """It carries the particles from slice to slice, corrects them if the sampler does, and reports their health."""
 
     def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase
@@ -34,29 +34,25 @@ class AdvectionCallback(PhaseCallback):
             return
         report: dict[str, float] = {}
         for k in range(phase.first + bool(module.problem.start), phase.last + 1):
-            if module.problem.steady and k > phase.first:
-                x[k, slots] = x[k - 1, slots]
-            elif k > phase.first:
+            if k > phase.first:
                 self._carry(module, k, slots)
             corrector = self._corrector(module, k)
             if sampler.corrector_moves:
                 random = data.random("corrector", data.position.phase, k)
                 x[k, slots], report = corrector.correct(x[k, slots], sampler.corrector_moves, sampler.births, random)
-        if module.problem.steady:
-            x[phase.first, slots] = x[phase.last, slots]
         self._agree(module, phase.first, phase.last)
         report |= corrector.health(x[phase.last, : slots.stop])
-        data.report |= {f"samples/{name}": value for name, value in report.items()}
+        module.report |= {f"samples/{name}": value for name, value in report.items()}
 
     def _gather_on_onsets(self, module: SolverModule, k: int) -> None:
-        """A jump has no width as it starts, so no monitor shows it. Half the particles are put there."""
-        x, box, t = module.data.trajectories.x[k], module.problem.box, module.schedule.times[k]
-        onsets = module.defaults.jumps.onsets if module.defaults.jumps else ()
+        """Put half the particles where a jump starts. It has no width yet, so no monitor shows it."""
+        x, box, t = module.data.trajectories.x[k], module.problem.box, module.schedule.time(k)
+        onsets = module.formulation.guess.onsets.onsets
         places = list(dict.fromkeys(onset.distance for onset in onsets if onset.time == t))
         for first, place in enumerate(places):
             slots = slice(first, None, 2 * len(places))
             anywhere = at_time(box.sample(len(x[slots]), module.data.random("onset", first)), t)
-            x[slots] = box.kept_inside(Surface(to_expression(place, box), box).projected(anywhere))[:, :-1]
+            x[slots] = box.space(box.kept_inside(Surface(to_expression(place, box), box).projected(anywhere)))
 
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
@@ -67,14 +63,14 @@ class AdvectionCallback(PhaseCallback):
         except FloatingPointError:
             raise TrainingError(f"the samples' velocity is not finite {module.data.where()}") from None
         paths.shift[k - 1, slots] = moved - paths.x[k - 1, slots]
-        paths.x[k, slots] = box.kept_inside(at_time(box.wrap(moved), times[k]))[:, :-1]
+        paths.x[k, slots] = box.space(box.kept_inside(at_time(box.wrap(moved), times[k])))
 
     def _corrector(self, module: SolverModule, k: int) -> Corrector:
-        """Scouts are uniform, or stand where the residual was worst: new structure shows there first."""
-        data, box, t = module.data, module.problem.box, module.schedule.times[k]
+        """Make the corrector, with scouts that are uniform or where the residual was worst, as new structure is."""
+        data, box, t = module.data, module.problem.box, module.schedule.time(k)
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         uniform = box.positions(count, t, data.random("scouts", data.position.phase, k))
-        scouts = torch.cat([uniform, box.kept_inside(at_time(data.hardest_positions(), t))[:, :-1]])
+        scouts = torch.cat([uniform, box.space(box.kept_inside(at_time(data.hardest_positions(), t)))])
         return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t, module.world)
 
     def _agree(self, module: SolverModule, first: int, last: int) -> None:

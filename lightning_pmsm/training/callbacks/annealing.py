@@ -1,9 +1,9 @@
 """Adam's learning rates, which fall geometrically over a phase."""
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.methods import Phase
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.module import SolverModule
-from lightning_pmsm.training.schedule import Phase
 
 
 class AnnealingCallback(PhaseCallback):
@@ -21,7 +21,7 @@ class AnnealingCallback(PhaseCallback):
 
 
 def _rates(settings: Settings, phase: Phase) -> tuple[float, float] | None:
-    """At the start and the end of the phase, if they differ."""
+    """Return the learning rates at the start and the end of the phase, if they differ."""
     if phase.network == "potential":
         sampler = settings.sampler
         return (sampler.potential_lr, sampler.potential_final_lr) if sampler.potential_final_lr else None

@@ -8,7 +8,7 @@ from lightning_pmsm.training.module import SolverModule
 
 
 def solver(module: LightningModule) -> SolverModule:
-    """The module that Lightning passes to a hook, as what it is."""
+    """Give the module that Lightning passes to a hook its own type."""
     return cast(SolverModule, module)
 
 
@@ -16,13 +16,13 @@ class PhaseCallback(Callback):
     """A phase may span several epochs; these hooks run once for each phase and step, however it is cut."""
 
     def before_phase(self, module: SolverModule) -> None:
-        """Runs before the phase's first batch is drawn."""
+        """Act before the phase's first batch is drawn."""
 
     def after_step(self, module: SolverModule) -> None:
-        """Runs after each optimizer step."""
+        """Act after each optimizer step."""
 
     def after_phase(self, module: SolverModule) -> None:
-        """Runs after the phase's last step, before the checkpoint."""
+        """Act after the phase's last step, before the checkpoint."""
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (module := solver(pl_module)).data.phase_starting:

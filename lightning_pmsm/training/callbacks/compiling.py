@@ -4,12 +4,12 @@ from contextlib import ExitStack
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_pmsm.networks.activations import compiled_activations
+from lightning_pmsm.networks.jets.activations import compiled_activations
 from lightning_pmsm.training.callbacks.base import solver
 
 
 class CompilingCallback(Callback):
-    """Uses compiled activations for as long as the training lasts, if the settings ask for them."""
+    """It uses compiled activations for as long as the training lasts, if the settings ask for them."""
 
     def __init__(self) -> None:
         self._stack = ExitStack()

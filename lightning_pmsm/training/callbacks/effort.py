@@ -22,7 +22,7 @@ _POINTS = 1000
 
 
 class EffortCallback(PhaseCallback):
-    """Sets each round's steps and rows from the held-out residual, and stops at `tolerance`.
+    """It sets each round's steps and rows from the held-out residual, and stops at `tolerance`.
 
     The initial stage goes on until the initial condition fits.
     A round runs in blocks of half its nominal steps, until the residual on its newest slab is near that of the rounds
@@ -69,7 +69,7 @@ class EffortCallback(PhaseCallback):
             position.saved_steps += phase.steps - position.step
             position.lost_rounds = position.lost_rounds + 1 if residual > _HOPELESS else 0
             if residual > _SLIPPED and position.slipped is None:
-                position.slipped = module.schedule.times[phase.last - 1]
+                position.slipped = module.schedule.time(phase.last - 1)
 
     def _within(self, module: SolverModule, tolerance: float) -> bool:
         """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
@@ -95,7 +95,7 @@ class EffortCallback(PhaseCallback):
 
 
 def _given_up(module: SolverModule) -> bool:
-    """Whether an attempt only has to reach its end, because the work is used up or the solution is lost."""
+    """Tell whether an attempt only has to reach its end, because the work is used up or the solution is lost."""
     control, position = module.control, module.data.position
     if control is None:
         return False
@@ -105,7 +105,7 @@ def _given_up(module: SolverModule) -> bool:
 
 
 def _ease(module: SolverModule, residual: float) -> None:
-    """Halve the viscosity once the network has followed, and leave the phase its steps for after the last time."""
+    """Halve the smoothing once the network has followed, and leave the phase its steps for after the last time."""
     position, fewest, most = module.data.position, *_STEPS_PER_HALVING
     if position.step <= module.data.steps_on_conditions:
         position.last_halving = position.step
@@ -123,7 +123,7 @@ def _prolong(module: SolverModule, times_nominal: int) -> None:
 
 
 def _allowance(settings: Settings) -> int:
-    """The steps that the phases before a refinement may take in all, beyond their nominal ones.
+    """Return the steps that the phases before a refinement may take in all, beyond their nominal ones.
 
     A fixed schedule takes them from its refinement. Under error control the refinement has no set length.
     """
@@ -133,7 +133,7 @@ def _allowance(settings: Settings) -> int:
 
 
 def _exchange(settings: Settings) -> float:
-    """The refinement's steps for one step of the stages before it."""
+    """Return the refinement's steps for one step of the stages before it."""
     return (settings.refinement or settings.optimizer).step_factor / settings.optimizer.step_factor
 
 
@@ -142,6 +142,6 @@ def _block(steps: int) -> int:
 
 
 def _agreed(module: SolverModule, value: float) -> float:
-    """The first rank's value, so that all ranks take the same decision."""
+    """Return the first rank's value, so that all ranks take the same decision."""
     world = module.world
     return value if world.size == 1 else world.agreed(module.template.new_tensor([value])).item()

@@ -4,8 +4,8 @@ import time
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_pmsm.control.verdict import Estimate
-from lightning_pmsm.networks.fitted import FittedNetwork
+from lightning_pmsm.estimation.estimate import Estimate
+from lightning_pmsm.networks.approximation import approximation
 from lightning_pmsm.results.errors import error_norms
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -17,7 +17,7 @@ _HEALTH = ("distinct", "inside", "on_structure", "restarted", "born")
 
 
 def columns(module: SolverModule) -> list[str]:
-    """Every key that a row may have."""
+    """List every key that a row may have."""
     terms = list(module.terms())
     return [
         "phase", "window_start", "time_reached", "seconds", "phase_steps", "rows", "loss",
@@ -33,7 +33,7 @@ def _constants(module: SolverModule) -> list[str]:
 
 
 class MetricsCallback(PhaseCallback):
-    """Logs a row every `log_every_n_steps` steps and as each phase ends, against the count of solution steps.
+    """It logs a row every `log_every_n_steps` steps and as each phase ends, against the count of solution steps.
 
     It goes straight to the loggers: `self.log` would cost more than an Adam step.
     """
@@ -58,18 +58,16 @@ class MetricsCallback(PhaseCallback):
 
 def log_row(module: SolverModule, held_out: bool) -> None:
     """Log the last step's losses, whatever the callbacks have reported since, and perhaps a held-out check."""
-    data, report = module.data, dict(module.data.report)
-    data.report.clear()
+    data, report = module.data, dict(module.report)
+    module.report.clear()
     data.position.logged_rows += 1
     if not (module.trainer.is_global_zero and module.trainer.loggers):
         return
     phase, position = data.phase, data.position
-    row = {"phase": position.phase + 1, "time_reached": data.time_of(phase.last), "seconds": position.seconds}
-    row["window_start"] = data.time_of(phase.first)
-    if module.problem.steady:
-        del row["time_reached"], row["window_start"]
-    if isinstance(module.network, FittedNetwork) and module.network.constants:
-        row |= dict(zip(_constants(module), module.network.constants.values.tolist(), strict=True))
+    row: dict[str, float] = {"phase": position.phase + 1, "seconds": position.seconds}
+    times = {"window_start": data.time_of(phase.first), "time_reached": data.time_of(phase.last)}
+    row |= {name: t for name, t in times.items() if t is not None}
+    row |= dict(zip(_constants(module), approximation(module.network).constant_values(), strict=True))
     row |= {f"loss/{name}": value for name, value in module.losses.items()} | report
     if data.phase_done:
         row["phase_steps"] = position.step
@@ -78,7 +76,7 @@ def log_row(module: SolverModule, held_out: bool) -> None:
         if damping := module.optimizer_for(phase).param_groups[0].get("damping"):
             row["damping"] = damping
         if module.planner:
-            parameters = module.planner.sizes[phase.level].parameters
+            parameters = module.networks.sizes[phase.level].parameters
             row |= {"piece": phase.piece + 1, "parameters": parameters, "work": position.work}
         if module.planner and module.control and phase.stage == "correction":
             row["piece_error"] = module.planner.controller.own_error(module.control, module.pieces.measured)
@@ -89,20 +87,19 @@ def log_row(module: SolverModule, held_out: bool) -> None:
 
 
 def _held_out(module: SolverModule) -> dict[str, float]:
-    """Residuals on points that never train, and errors where an exact solution is given for reporting."""
+    """Measure residuals on points that never train, and errors where an exact solution is given."""
     data, problem = module.data, module.problem
-    window = data.window(data.phase.first, data.phase.last)
     estimate: float | None
     if data.phase.stage == "correction" and module.pieces.candidate:
         network, measured = module.pieces.candidate.network, module.pieces.measured
-        residuals, estimate = measured[-1].residuals, Estimate.of(measured, module.defaults.scale).error
+        residuals, estimate = measured[-1].residuals, Estimate.of(measured, module.formulation.guess.scales.scale).error
     else:
         network, check = module.network, module.held_out(_POINTS)
         residuals, estimate = check.sizes, None if module.planner else check.total
     row = {f"held_out/{name}": value for name, value in residuals.items()}
     row |= {} if estimate is None else {"error_estimate": estimate}
     if problem.exact is not None:
-        points = window.fresh({INTERIOR: 2 * _POINTS}, data.random("errors"))[0][INTERIOR]
+        points = data.window().fresh({INTERIOR: 2 * _POINTS}, data.random("errors"))[0][INTERIOR]
         columns = [problem.outputs.index(f) for f in problem.exact_fields]
         row |= error_norms(network(points).detach()[:, columns], problem.exact(points))
     return row

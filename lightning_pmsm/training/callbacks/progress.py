@@ -7,16 +7,16 @@ from lightning.pytorch import LightningModule, Trainer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from lightning_pmsm.methods import Phase
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.module import SolverModule
-from lightning_pmsm.training.schedule import Phase
 
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 class ProgressCallback(PhaseCallback):
-    """A bar with phase, time reached, residual and time left; in a notebook or log file, a line now and then."""
+    """It shows a bar with the phase, time reached and residual, or in a notebook or log file a line now and then."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         console = Console(stderr=True)
@@ -37,7 +37,8 @@ class ProgressCallback(PhaseCallback):
         if now - self._shown < (0.2 if self._live else _SECONDS_BETWEEN_LINES):
             return
         self._shown, residual = now, module.losses[INTERIOR] ** 0.5
-        state = f"t = {data.time_of(data.phase.last):<6.4g} " * (not module.problem.steady) + f"residual {residual:.1e}"
+        reach = "" if (t := data.time_of(data.phase.last)) is None else f"t = {t:<6.4g} "
+        state = f"{reach}residual {residual:.1e}"
         done, text = self._controlled(module, state) if module.control else self._fixed(module, state, now)
         if self._live:
             self._bar.update(self._task, completed=done, description=text)
@@ -45,15 +46,14 @@ class ProgressCallback(PhaseCallback):
             self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
 
     def _controlled(self, module: SolverModule, state: str) -> tuple[float, str]:
-        """How long it will take is not known; how much of the budget is left is."""
-        control, data, (start, end) = module.control, module.data, module.problem.time
-        assert control is not None and module.settings.budget.work is not None
-        left = max(1 - (data.position.work - control.began) / module.settings.budget.work, 0)
-        again = f"pass {control.passes}, " * (control.passes > 1)
-        text = f"{data.phase.stage:<10} {again}piece {data.phase.piece + 1}  {state}  {left:.0%} of the budget left"
-        if module.defaults.at_once:
-            return 1 - left, text.replace("piece 1  ", "")
-        return (control.piece.start - start) / (end - start), text
+        """Tell how much of the budget is left, since the time that the run will take is not known."""
+        assert module.control is not None and module.planner is not None
+        control, controller, data = module.control, module.planner.controller, module.data
+        left = max(controller.work_left(control, data.position.work) / controller.work, 0)
+        again = f"pass {control.passes}, " if control.passes > 1 else ""
+        piece = "" if module.span == module.problem.span else f"piece {data.phase.piece + 1}  "
+        text = f"{data.phase.stage:<10} {again}{piece}{state}  {left:.0%} of the budget left"
+        return controller.share_done(control, data.position.work), text
 
     def _fixed(self, module: SolverModule, state: str, now: float) -> tuple[float, str]:
         data, phases = module.data, module.schedule.phases
@@ -78,6 +78,6 @@ class ProgressCallback(PhaseCallback):
 
 
 def _cost(module: SolverModule, phase: Phase) -> float:
-    """The relative cost of one step."""
+    """Return the relative cost of one step."""
     points = module.data.sampler.points(phase.last - phase.first + 1)
     return points / module.settings.optimizer_in(phase.stage).step_factor if phase.network == "solution" else 0.0

@@ -5,7 +5,7 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class RefinementCallback(PhaseCallback):
-    """Returns to the true initial condition, and turns on Gauss-Newton's momentum.
+    """It returns to the true initial condition, and turns on Gauss-Newton's momentum.
 
     A network that follows another in time returns to that one's last state.
     """

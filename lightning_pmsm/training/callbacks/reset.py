@@ -5,7 +5,7 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class ResetCallback(PhaseCallback):
-    """Freezes the solution as the reference whenever the start of the training window moves on.
+    """It freezes the solution as the reference whenever the start of the training window moves on.
 
     That is every round of WR-PMSM once its window is full, and wherever a new network takes over the time axis.
     """

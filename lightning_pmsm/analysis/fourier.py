@@ -1,0 +1,96 @@
+"""How Fourier modes exp(i k·x + λt) behave under the equations with frozen coefficients (Kreiss and Lorenz, 1989)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic.basis import Basis
+
+_CYCLES = (1e5, 1e6)
+"""With so many cycles in the box, the highest derivative decides, however small its coefficient."""
+
+
+class FourierModes(NamedTuple):
+    """The rates λ (n, modes) at a coarse wavenumber and at a fine one, ten times higher, which is given (n,)."""
+
+    coarse: Tensor
+    fine: Tensor
+    wavenumber: Tensor
+
+    def powers(self) -> tuple[Tensor, Tensor]:
+        """Return the order m and the factor c (n, modes) in λ ~ c k^m, from the slowest mode to the fastest."""
+        coarse, fine = (rates.gather(1, rates.abs().argsort(1)) for rates in (self.coarse, self.fine))
+        orders = (fine.abs() / coarse.abs()).log10().nan_to_num(0, 0, 0).round()
+        return orders, fine / self.wavenumber[:, None] ** orders
+
+    def speeds(self) -> Tensor:
+        """Return the characteristic speeds (n, modes) in order. A diffusing or dispersing mode has none."""
+        orders, coefficients = self.powers()
+        return torch.where(orders == 1, -coefficients.imag, 0.0).sort(1).values
+
+
+def fourier_modes(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> FourierModes:
+    """Find the modes on the fields' jets at the points, along directions (n, d) of any length."""
+    coarse, fine, wavenumber = _matrices(problem, points, jets, directions)
+    return FourierModes(torch.linalg.eigvals(coarse), torch.linalg.eigvals(fine), wavenumber)
+
+
+def transferred_amplitudes(
+    problem: Problem, points: Tensor, jets: Tensor, directions: Tensor, heights: Tensor
+) -> Tensor:
+    """Return the heights (n, F) that a mode of these `heights` has in each field after a quarter of its period."""
+    matrix, state = _matrices(problem, points, jets, directions)[0], _state(problem)
+    held = heights.new_tensor([[(f, 0) == entry for f in range(heights.shape[1])] for entry in state]).to(matrix)
+    quarter = math.pi / 2 / torch.linalg.eigvals(matrix).abs().amax(1)
+    later = torch.linalg.matrix_exp(matrix * quarter.nan_to_num(0, 0, 0)[:, None, None])
+    return (held.T @ later @ held @ heights.to(matrix)[:, :, None])[:, :, 0].abs().nan_to_num(0, 0, 0)
+
+
+def _matrices(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the matrices M for the coarse mode and for the fine one, and the fine wavenumber."""
+    basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
+    slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+    one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
+    coarse, fine = (_matrix(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
+    return coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1)
+
+
+def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
+    """Return the symbol (3, n, E, F) of the linearised equations: their factors of 1, λ and λ² at each point."""
+    time = wavevectors.shape[1]
+    symbol = torch.zeros(3, *slopes[:, 0].transpose(0, 1).shape, dtype=torch.complex128, device=slopes.device)
+    for c, channel in enumerate(basis.channels):
+        for weight, index in channel:
+            factor = (1j * wavevectors[:, [axis for axis in index if axis != time]]).prod(1)
+            symbol[index.count(time)] += weight * factor[:, None, None] * slopes[:, c].transpose(0, 1)
+    return symbol
+
+
+def _state(problem: Problem) -> list[tuple[int, int]]:
+    """List each field with each of its lower time derivatives. One that has none is solved for, and drops out."""
+    return [(f, k) for f, order in enumerate(problem.time_orders) for k in range(order)]
+
+
+def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
+    """Solve the equations for the highest time derivatives, as state_t = M state. M (n, S, S) is 0 if that fails."""
+    orders, fields, state = problem.time_orders, len(problem.fields), _state(problem)
+    highest = torch.stack([symbol[order, :, :fields, f] for f, order in enumerate(orders)], 2)
+    lower = torch.stack([symbol[k, :, :fields, f] for f, k in state], 2)
+    solved = -torch.linalg.solve_ex(highest, lower)[0]
+    matrix = solved.new_zeros(len(solved), len(state), len(state))
+    for row, (f, k) in enumerate(state):
+        if k + 1 == orders[f]:
+            matrix[:, row] = solved[:, f]
+        else:
+            matrix[:, row, row + 1] = 1
+    return torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0)
+
+
+def uniform_jets(problem: Problem, values: Tensor) -> Tensor:
+    """Return the equations' jets for fields (n, F) without any slope."""
+    jets = values.new_zeros(len(problem.equations.basis), *values.shape)
+    jets[0] = values
+    return jets

@@ -1,0 +1,47 @@
+"""Hadamard's test of a problem: whether ever finer modes grow ever faster, as under a diffusion that runs backward."""
+
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.fourier import fourier_modes
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.seeds import start_values
+from lightning_pmsm.symbolic.basis import autograd_jets
+
+_POINTS = 400
+_SIGNIFICANT = 0.01
+"""Growth counts from this share of the fastest rate, on this share of the points: a network's noise is no cause."""
+_NOISE = 3e-3
+"""Growth must last when the fields move by this share of their range, since they may rest where a diffusion ends."""
+
+ILL_POSED = (
+    "the problem is ill posed: the finer a ripple, the faster it grows, as when a diffusion runs backward. Check the "
+    "sign of the highest derivative, and whether the data belong under initial or terminal"
+)
+
+
+def is_ill_posed(problem: Problem, network: nn.Module | None = None) -> bool:
+    """Freeze the coefficients on a network, or else on the initial fields, and try modes exp(i k·x + λt)."""
+    if problem.span is None or not problem.box.dimension:
+        return False
+    problem = problem.guessed if network is None else problem
+    random, equations = Random("ripples"), problem.equations
+    points = problem.box.points(_POINTS, problem.span, random)
+    if network is None:
+        jets = autograd_jets(start_values(problem, 0), points, equations.basis)
+    else:
+        jets = evaluate_jets(network, points.to(next(network.parameters())), equations.basis).double()
+    directions = random.normal(_POINTS, problem.box.dimension) / points.new_tensor(problem.box.lengths)
+    values = jets[0].nan_to_num(0, 0, 0)
+    shift = jets.new_zeros(len(jets), 1, jets.shape[2])
+    shift[0] = _NOISE * (values.amax(0) - values.amin(0))
+    above, below = (_unbounded(problem, points, jets + sign * shift, directions) for sign in (1, -1))
+    return bool((above & below).double().mean() > _SIGNIFICANT)
+
+
+def _unbounded(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> Tensor:
+    coarse, fine, _ = fourier_modes(problem, points, jets, directions)
+    growth = fine.real.amax(1)
+    significant = growth > _SIGNIFICANT * fine.abs().amax(1).quantile(0.9)
+    return (growth > 5 * coarse.real.amax(1)) & significant & (growth > 0)

@@ -1,0 +1,75 @@
+"""Inputs for the edges at which the values on the boundary jump, so that they fan out with the angle."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Self
+
+import torch
+
+from lightning_pmsm.analysis.characteristics import Characteristics
+from lightning_pmsm.analysis.singularities import Survey, WallJump
+from lightning_pmsm.enrichment.base import Enrichment, too_many
+from lightning_pmsm.enrichment.levels import distance_from
+from lightning_pmsm.geometry.axes import Span, at_time
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.portable import to_text
+from lightning_pmsm.geometry.surfaces import face_level
+from lightning_pmsm.networks.features import Formula, Inputs
+from lightning_pmsm.problem.problem import Problem
+
+_MOST_EDGES = 12
+_CORE = 0.05
+"""The residuals' weight falls to a half at this share of the box from an edge."""
+
+
+class Edge(NamedTuple):
+    """The distances from an edge along its wall and into the domain, as formulas in shares of the box."""
+
+    along: str
+    inward: str
+    level: str
+    window: str
+    """The level and the window are the periodic form of `along`; see `Distance`."""
+
+    def inputs(self) -> list[Formula]:
+        """Return the angle around the edge, and its cosine."""
+        radius = f"sqrt({self.level}^2 + {self.inward}^2 + 1e-24)"
+        angle = f"atan({self.level}/({radius} + {self.inward}))"
+        return [Formula(f"{self.window}*{angle}", 2.0), Formula(f"{self.window}*{self.inward}/{radius}", 1.0)]
+
+    def weight(self) -> str:
+        """Return a factor that keeps second derivatives bounded."""
+        return f"(1 + {_CORE**2!r}/({self.along}^2 + {self.inward}^2 + 1e-24))^-1"
+
+
+@dataclass(frozen=True)
+class Edges(Enrichment):
+    """The edges of a problem that has any diffusion."""
+
+    edges: tuple[Edge, ...]
+    count: int = 0
+    kind: Literal["edges"] = "edges"
+
+    @classmethod
+    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
+        jumps = survey.wall_jumps
+        if not jumps or len(characteristics.inviscid) >= len(survey.problem.fields):
+            return None
+        return cls(tuple(_edge(survey.problem, jump) for jump in jumps if len(jumps) <= _MOST_EDGES), len(jumps))
+
+    def inputs(self, box: Box, span: Span | None, quadratic: bool) -> Inputs:
+        return Inputs(formulas=[formula for edge in self.edges for formula in edge.inputs()])
+
+    def weights(self, span: Span | None) -> list[str]:
+        return [edge.weight() for edge in self.edges]
+
+    def describe(self, box: Box) -> list[str]:
+        return too_many(self.count, _MOST_EDGES, "edges at which the data jump")
+
+
+def _edge(problem: Problem, jump: WallJump) -> Edge:
+    box, size = problem.box, min(problem.box.lengths)
+    anywhere = at_time(box.from_unit(torch.full((1, box.dimension), 0.37).double()), problem.start_time)
+    along = distance_from(problem, jump.surface, jump.surface.projected(anywhere))
+    parts = (along.distance / size, face_level(box, jump.face) / size, along.level / size, along.window)
+    return Edge(*(to_text(part, box) for part in parts))

@@ -1,0 +1,153 @@
+"""Inputs for a jump or kink in the data as it starts to spread, when the solution near it is self-similar."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Self
+
+import torch
+
+from lightning_pmsm.analysis.characteristics import Characteristics
+from lightning_pmsm.analysis.fourier import fourier_modes, uniform_jets
+from lightning_pmsm.analysis.jumps import is_lasting
+from lightning_pmsm.analysis.singularities import Singularity, Survey
+from lightning_pmsm.enrichment.base import Enrichment, too_many
+from lightning_pmsm.enrichment.levels import distance_from
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.portable import to_text
+from lightning_pmsm.geometry.surfaces import Surface
+from lightning_pmsm.networks.features import Formula, Inputs
+
+_KEPT_TIMES = 2
+"""A network has inputs for the onsets at so many of the latest times. Older ones have spread out."""
+_MANY_ONSETS, _MOST_ONSETS = 4, 24
+"""If more than the first number start at once, each gets only its main input. Past the second they get none."""
+_CORE = 0.1
+"""The residuals' weight falls to a half at this share of an onset's age."""
+_LONGEST = 10.0
+"""A piece may last so many times as long as an onset takes to cross the box, or its rows would miss what happens."""
+_DISTINCT = 3.0
+"""Widths that differ by a smaller factor share their inputs."""
+_WIDE, _NARROW = 0.9, 0.25
+"""These quantiles of the rates stand for a coefficient that depends on the field."""
+_NEARLY_SHARP = 1e-14
+"""An onset is taken to be this share of the whole time old at its start, so that its inputs are never 0/0."""
+_CREEP = 2e-3
+"""A jump that does not move is taken to spread over this share of the box in the whole time."""
+
+
+class Onset(NamedTuple):
+    """A jump or kink in the data that starts to spread from a surface. Close by, all depends on level / width."""
+
+    level: str
+    window: str
+    distance: str
+    """These three are the formulas of its surface; see `Distance`."""
+    time: float
+    first_age: float
+    order: int
+    rate: float
+    """The width is (rate * age)^(1 / order)."""
+    strength: float
+    """The rates of change grow as 1 / age to this power."""
+    on_interface: bool = False
+    reach: float = math.inf
+    """The distance to the farthest point of the box."""
+
+    def width_at(self, t: float) -> float:
+        """Tell how far it has spread."""
+        return float((self.rate * (t - self.time)) ** (1 / self.order))
+
+    def inputs(self, end: float) -> list[Formula]:
+        """Return the step for a piece that ends then, and the shapes that a kink or a drift adds to it."""
+        width = f"({self.rate!r}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
+        step, size = f"tanh({self.level}/{width})", 1 / self.width_at(end)
+        found = [Formula(step, 1.0), Formula(f"{width}*(1 - {step}^2)", size)]
+        if self.on_interface:
+            found += [Formula(f"abs({step})", 1.0), Formula(f"abs({self.level})*(1 - {step}^2)", size)]
+        return [Formula(f"{self.window}*{text}", amplitude) for text, amplitude in found]
+
+    def weight(self, end: float) -> str:
+        """Return a factor that keeps the residual bounded. It is low only on next to no area."""
+        remoteness = (
+            f"(abs(t - {self.time!r})/{end - self.time!r} + "
+            f"abs({self.distance}/{self.width_at(end)!r})^{self.order} + 1e-30)"
+        )
+        return f"(1 + {_CORE}/{remoteness})^-{self.strength!r}"
+
+    def nearness(self, age: float) -> str:
+        """Return a formula that is infinite where a jump starts, and one at that age or as far as it gets by then."""
+        return f"{age!r}/sqrt((t - {self.time!r})^2 + ({self.distance}/{self.rate!r})^2 + {self.first_age!r}^2)"
+
+
+@dataclass(frozen=True)
+class Onsets(Enrichment):
+    """All the onsets of a problem, at its start and where its data switch."""
+
+    onsets: tuple[Onset, ...]
+    most_at_once: int = 0
+    kind: Literal["onsets"] = "onsets"
+
+    @classmethod
+    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
+        found = [o for s in survey.singularities for o in _onsets(survey, s, is_lasting(survey, s, characteristics))]
+        counts = Counter(onset.time for onset in found)
+        kept = tuple(onset for onset in dict.fromkeys(found) if counts[onset.time] <= _MOST_ONSETS)
+        return cls(kept, max(counts.values())) if found else None
+
+    def _recent(self, start: float) -> list[Onset]:
+        times = sorted({onset.time for onset in self.onsets if onset.time <= start})[-_KEPT_TIMES:]
+        return [onset for onset in self.onsets if onset.time in times]
+
+    def inputs(self, box: Box, span: Span | None, quadratic: bool) -> Inputs:
+        assert span is not None
+        onsets, formulas = self._recent(span[0]), []
+        counts = Counter(onset.time for onset in onsets)
+        for onset in onsets:
+            formulas += onset.inputs(span[1])[: 1 if counts[onset.time] > _MANY_ONSETS else None]
+        return Inputs(formulas=formulas)
+
+    def weights(self, span: Span | None) -> list[str]:
+        assert span is not None
+        return [onset.weight(span[1]) for onset in self._recent(span[0])]
+
+    def describe(self, box: Box) -> list[str]:
+        return too_many(self.most_at_once, _MOST_ONSETS, "jumps that start at once")
+
+    def longest_pieces(self) -> dict[float, float]:
+        """Return the longest piece that may start at each onset's time."""
+        lengths = sorted(((_LONGEST * o.reach**o.order / o.rate, o.time) for o in self.onsets), reverse=True)
+        return {time: length for length, time in lengths}
+
+
+def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator[Onset]:
+    """Yield one for each distinct width to which the equations spread a singularity."""
+    problem, surface, points = survey.problem, singularity.surface, singularity.points[:200]
+    first, second = (state[: len(points)] for state in singularity.states)
+    mixed = torch.lerp(first, second, survey.start.random.uniform(len(points), 1))
+    above, below = surface.sides(points, 10)
+    points = torch.cat([above, torch.where(problem.box.contains(problem.box.space(below))[:, None], below, above)])
+    modes = fourier_modes(problem, points, uniform_jets(problem, mixed.repeat(2, 1)), surface.at(points)[1])
+    orders, coefficients = modes.powers()
+    creep = _CREEP * min(problem.box.lengths) / survey.start.duration
+    laws = [(1, max(modes.speeds().abs().max().item(), creep))] if lasting else []
+    for order in (order for order in (2, 4) if order > singularity.order):
+        spreading = (orders == order) & (-coefficients.real > coefficients.abs() / 2)
+        for rates, chosen in zip(2**order * coefficients.abs().T, spreading.T, strict=True):
+            for rate in rates[chosen].quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
+                if singularity.order and rate * survey.start.duration < (_CREEP * min(problem.box.lengths)) ** order:
+                    continue  # a kink that stays one, as where a diffusion vanishes, must not be given a step
+                if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r in laws):
+                    laws.append((order, rate))
+    form = distance_from(problem, surface, points)
+    level, window, distance = (to_text(part, problem.box) for part in form)
+    on_interface = any(interface.surface.level == surface.level for interface in problem.interfaces)
+    age = float(f"{_NEARLY_SHARP * survey.start.duration:.0e}")
+    reach = float(f"{Surface(form.distance, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
+    for order, rate in laws:
+        strength = 1 - singularity.order / order
+        yield Onset(
+            level, window, distance, singularity.time, age, order, float(f"{rate:.2g}"), strength, on_interface, reach
+        )

@@ -1,0 +1,244 @@
+"""Defect correction (Stetter, 1978): a linear solve that removes most of a network's error, and estimates the rest.
+
+If u has the residuals r, its error e obeys the linearised equations and conditions with r as their source. That problem
+is solved by least squares among the changes ∂u/∂θ · δ. Training stops far short of what those can hold, since it may
+only take steps that are small in θ. So one solve, on several times as many rows as parameters, finds most of e.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import approximation, evaluate_jets
+from lightning_pmsm.networks.jets.interface import parameter_count
+from lightning_pmsm.optim.gauss_newton import assign
+from lightning_pmsm.optim.matrices import factorised, shared_gram, solve_factored
+from lightning_pmsm.optim.objective import Objective, Term, write_jacobian
+from lightning_pmsm.optim.world import World
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.rows import Rows
+from lightning_pmsm.symbolic.basis import Basis
+
+_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+"""Of these Tikhonov parameters, relative to the Gram matrix's diagonal, the best on held-out rows is used."""
+_CHORD_STEPS = 3
+_SETTLED = 0.9
+_NOISE_GAIN = 2.0
+"""Noise excites only errors that the changes can hold; the true remainder makes others, about as large, besides."""
+DRAWS = 3
+"""So many realisations stand for the error that the solve cannot resolve."""
+
+Deviations = Mapping[str, Sequence[float]]
+"""For each term that has noise, these are the standard deviations in its expressions."""
+
+
+@dataclass(frozen=True)
+class ErrorField:
+    """K independent parts of a network's error, each a change ∂u/∂θ · δ; the error is their root sum of squares."""
+
+    network: nn.Module
+    changes: Tensor
+    """The changes δ, as columns (P, K)."""
+    columns: Tensor | None = None
+    """The parameters that the changes refer to, if not all."""
+    fields: int | None = None
+    """How many of the network's columns count, if it ends with constants."""
+    world: World = field(default_factory=World)
+
+    def values(self, points: Tensor) -> Tensor:
+        """Evaluate the parts (n, F, K) of the fields' errors."""
+        return self.world.map(partial(self._through, Basis(), None), points)
+
+    def mismatch(self, operator: Operator, points: Tensor) -> Tensor:
+        """Evaluate what the parts add (n, E, K) to an operator's values."""
+        return self.world.map(partial(self._through, operator.basis, operator), points)
+
+    def _through(self, basis: Basis, operator: Operator | None, points: Tensor) -> Tensor:
+        network, size, results = approximation(self.network), parameter_count(self.network), []
+        for part in (part for piece in points.split(1000) for part in network.chunks(piece, basis)):
+            jets = network.jets_at(part, basis)
+            values = jets.evaluate(record=True)
+            if operator is None:
+                adjoints = torch.eye(values.shape[2], dtype=part.dtype, device=part.device)[: self.fields, None, None]
+            else:
+                adjoints = operator.at(part).linearised(values)[1]
+            slopes, outputs = part.new_empty(len(part), len(self.changes)), []
+            for adjoint in adjoints:
+                write_jacobian(jets, adjoint.expand_as(values), slopes, size, self.columns)
+                outputs.append(slopes @ self.changes)
+            results.append(torch.stack(outputs, 1))
+        return torch.cat(results)
+
+
+class Influence(NamedTuple):
+    """How firmly the measurements hold each of some parameters."""
+
+    variance: Tensor
+    """The variance that the noise causes."""
+    share: Tensor
+    """The measurements' share of all that holds the parameter in place."""
+    slack: Tensor
+    """The square of the change that the equations' present residuals could hide."""
+
+
+class DefectCorrection:
+    """The linearised problem on `rows`, factorised. The held-out `other_rows` choose the ridge and show overfitting."""
+
+    def __init__(
+        self,
+        network: nn.Module,
+        terms: Mapping[str, Term],
+        rows: Rows,
+        other_rows: Rows,
+        world: World,
+        columns: Tensor | None = None,
+    ) -> None:
+        self._network, self._terms, self._rows, self._world, self._columns = network, terms, rows, world, columns
+        self._fitted, self._other = (
+            Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust=True)
+            for sets in (rows, other_rows)
+        )
+        observed = [name for name in rows if terms[name].observed]
+        self._data, self._other_data = self._fitted.rows_of(observed), self._other.rows_of(observed)
+        self._has_data = bool(observed)
+        self._jacobian, self._residuals = self._linearised(self._fitted)
+        other_jacobian, other_residuals = self._linearised(self._other)
+        gram, slope = shared_gram(self._jacobian, world), world.total(self._residuals @ self._jacobian)
+        diagonal = gram.diagonal().clone()
+        self._factor, self._left, least = torch.diag(torch.full_like(diagonal, math.inf)), math.inf, math.inf
+        for ridge in _RIDGES:
+            gram.diagonal().copy_(diagonal + ridge * (diagonal + diagonal.median()))
+            if (factor := factorised(gram)) is None:
+                continue
+            left = other_residuals - other_jacobian @ solve_factored(factor, slope)
+            if not (merit := self._merit(left)) < least:
+                break
+            self._factor, self._left, least = factor, self._norm(left[~self._other_data]), merit
+        self._other_residuals = other_residuals
+        self._present = self._norm(other_residuals[~self._other_data])
+        """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""
+
+    def _linearised(self, objective: Objective) -> tuple[Tensor, Tensor]:
+        """Return the Jacobian and the residuals, without the rows where the equation is undefined."""
+        size = objective.size if self._columns is None else len(self._columns)
+        jacobian = objective.parameters[0].new_empty(objective.rows, size)
+        residuals = objective.linearise(jacobian, self._columns)
+        if not (defined := (residuals + jacobian.sum(1)).isfinite()).all():
+            jacobian[~defined], residuals[~defined] = 0, 0
+        return jacobian, residuals
+
+    def _norm(self, residuals: Tensor) -> float:
+        """Return the mean absolute residual in the rows' weighting, which a few rows at a corner do not rule."""
+        sums = self._world.total(torch.stack([residuals.abs().sum(), residuals.new_tensor(len(residuals))]))
+        return (sums[0] / sums[1].sqrt()).nan_to_num(math.inf).item()
+
+    def _merit(self, residuals: Tensor) -> float:
+        """Return what the solve is to lower on the other rows. With measurements, that is the sum of squares."""
+        if not self._has_data:
+            return self._norm(residuals)
+        return self._world.total(residuals.nan_to_num(math.inf).square().sum()).item()
+
+    def _solve(self, sources: Tensor) -> Tensor:
+        return solve_factored(self._factor, self._world.total((sources.T @ self._jacobian).T.contiguous()))
+
+    def _errors(self, sources: Tensor) -> ErrorField:
+        return ErrorField(self._network, self._solve(sources), self._columns, world=self._world)
+
+    @property
+    def overfit(self) -> float:
+        """How many times larger the residual that no change removes is on the other rows than on the fitted ones."""
+        return self._left / max(self._norm(self._unresolved()[~self._data]), 1e-300)
+
+    def _unresolved(self) -> Tensor:
+        return self._residuals - self._jacobian @ self._solve(self._residuals[:, None])[:, 0]
+
+    @property
+    def unresolved_share(self) -> float:
+        """The share of the residuals that no change removes."""
+        return self._left / self._present if self._left < self._present else 1.0
+
+    def correct(self) -> None:
+        """Take the error off a CorrectedNetwork by Newton's chord method, while that helps on the other rows."""
+        parameters = self._fitted.parameters
+        change = torch.cat([p.detach().flatten() for p in parameters])
+        for _ in range(_CHORD_STEPS):
+            trial = change - self._solve(self._residuals[:, None])[:, 0]
+            assign(parameters, trial)
+            if not self._merit(other := self._other.residuals()) < self._merit(self._other_residuals):
+                break
+            self._other_residuals, self._present = other, self._norm(other[~self._other_data])
+            change, self._residuals = trial, self._fitted.residuals().nan_to_num(0, 0, 0)
+            if self.unresolved_share > _SETTLED:
+                break
+        assign(parameters, change)
+
+    def own_errors(self, random: Random) -> ErrorField:
+        """Return the error that the solve finds, and DRAWS responses to the residual that it leaves.
+
+        That remainder is fine-grained and acts like noise, so it is given random signs: a wild bootstrap (Wu, 1986).
+        """
+        signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
+        noise = (
+            self._fitted.arranged(signs)
+            * self._unresolved().masked_fill(self._data, 0)[:, None]
+            * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
+        )
+        return self._errors(torch.cat([self._residuals[:, None], noise], 1))
+
+    def _noise(self, deviations: Deviations, draws: Callable[[int, int], Tensor]) -> Tensor:
+        """Return rows (N, K) of `draws` (n, E, K) for each term, times its deviations, scaled as the residuals are."""
+        parts = []
+        for name, points in self._rows.items():
+            count = len(self._terms[name].operator)
+            parts.append(points.new_tensor(deviations.get(name, [0.0] * count))[:, None] * draws(len(points), count))
+        return self._fitted.arranged(parts, scaled=True)
+
+    def noise_errors(self, deviations: Deviations, draws: int, random: Random) -> ErrorField:
+        """Return what noise of these deviations does to the solution."""
+        sources = self._noise(deviations, lambda n, count: random.normal(n, count, draws) / draws**0.5)
+        return self._errors(sources)
+
+    def freedom(self, name: str) -> float:
+        """Return the degrees of freedom that the fit has in a term's rows, which is the sum of their leverages."""
+        rows = self._jacobian[self._fitted.rows_of([name])]
+        return self._world.total(
+            torch.linalg.solve_triangular(self._factor.T, rows.T, upper=False).square().sum()
+        ).item()
+
+    def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
+        """Return the influence of the `measured` terms on the last so many parameters."""
+        units = self._residuals.new_zeros(len(self._factor), count)
+        units[-count:].fill_diagonal_(1)
+        responses = solve_factored(self._factor, units)
+        squares, total = (self._jacobian @ responses).square(), self._world.total
+        noise = self._noise(deviations, lambda *shape: units.new_ones(*shape, 1)).square()
+        whole, by_data = responses[-count:].diagonal(), total(squares[self._fitted.rows_of(measured)].sum(0))
+        by_equations = (whole - total(squares[self._data].sum(0))).clamp_min(0)
+        unsolved = total(self._residuals[~self._data].square().sum())
+        return Influence(total((squares * noise).sum(0)), by_data / whole, unsolved * by_equations)
+
+    def response(self, sources: Operator) -> ErrorField:
+        """Return the change that terms added to the equations make."""
+        parts = [
+            points.new_zeros(len(points), len(self._terms[name].operator), 1) for name, points in self._rows.items()
+        ]
+        points = self._rows[INTERIOR]
+        added = sources(points, evaluate_jets(self._network, points, sources.basis)).nan_to_num(0, 0, 0)
+        parts[list(self._rows).index(INTERIOR)] = added[:, :, None]
+        return self._errors(self._fitted.arranged(parts, scaled=True))
+
+    def carried(self, earlier: ErrorField) -> ErrorField:
+        """Return what becomes of the errors of the network that gave this one its initial condition."""
+        parts, sources = earlier.changes.shape[1], []
+        for name, points in self._rows.items():
+            operator = self._terms[name].operator
+            nothing = points.new_zeros(()).expand(len(points), len(operator), parts)
+            sources.append(earlier.mismatch(operator, points) if name == INITIAL else nothing)
+        return self._errors(self._fitted.arranged(sources, scaled=True))

@@ -1,0 +1,85 @@
+"""The error of a whole solution, from those of its pieces. docs/accuracy.md explains the estimate."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from lightning_pmsm.analysis.scales import SMALLEST_SCALE
+from lightning_pmsm.estimation.measurement import Measurement, Slab, shares_of_time, variation
+
+MOST_ERROR = 1.0
+"""A constant has this error, and a linearised equation says nothing beyond it."""
+_STRUCTURE = 0.1
+"""A relief of this share of a field's guessed scale is no noise."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The error of each field relative to its variation: over the whole time, and in each slab of it."""
+
+    by_field: list[float]
+    by_slab: list[tuple[Slab, float]]
+
+    @property
+    def error(self) -> float:
+        """The error of the worst field."""
+        return max(self.by_field)
+
+    @staticmethod
+    def of(
+        measured: Sequence[Measurement], guessed_scale: Sequence[float], smoothing: bool = True, noise: bool = True
+    ) -> "Estimate":
+        """Add up the solver's error, with that of any `smoothing` and any `noise` in the data unless left out.
+
+        A field whose variation is next to nothing, and within its error, is flat, and its guessed scale serves. That
+        does not hold for one that had a structure and has lost it.
+        """
+        slabs = [_with_errors(slab, smoothing, noise) for piece in measured for slab in piece.slabs]
+        shares, sizes = shares_of_time(slabs), variation(slabs)
+        errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
+        for f, (error, scale) in enumerate(zip(errors, guessed_scale, strict=False)):
+            relief = max((piece.relief[f] for piece in measured if piece.relief), default=0.0)
+            if sizes[f] <= min(SMALLEST_SCALE * scale, 3 * error) and relief < _STRUCTURE * scale:
+                sizes[f] = scale
+        return Estimate(_relative(errors, sizes), [(slab, max(_relative(slab.error, sizes))) for slab in slabs])
+
+
+class ErrorParts(NamedTuple):
+    """The worst field's relative error, as more of its sources are counted."""
+
+    solver: float
+    without_noise: float
+    whole: float
+
+    @staticmethod
+    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> "ErrorParts":
+        """Estimate all three."""
+        sources = ((False, False), (True, False), (True, True))
+        return ErrorParts(*(Estimate.of(measured, guessed_scale, *counted).error for counted in sources))
+
+    @property
+    def mostly_added(self) -> bool:
+        """Whether smoothing and noise make more of the error than the solver does."""
+        return self.whole > 2 * self.solver
+
+
+def residuals_over_time(measured: Sequence[Measurement]) -> dict[str, float]:
+    """Return each term's held-out residual, as a root mean square over the whole time."""
+    shares = shares_of_time(measured)
+    return {name: _root_sum(shares, [piece.residuals[name] for piece in measured]) for name in measured[0].residuals}
+
+
+def _with_errors(slab: Slab, smoothing: bool, noise: bool) -> Slab:
+    smoothed, noisy = slab.smoothing_error if smoothing else [], slab.noise_error if noise else []
+    parts = itertools.zip_longest(slab.error, smoothed, noisy, fillvalue=0.0)
+    return replace(slab, error=[math.hypot(own + added, random) for own, added, random in parts])
+
+
+def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
+    return math.sqrt(sum(weight * value * value for weight, value in zip(weights, values, strict=True)))
+
+
+def _relative(errors: Sequence[float], sizes: Sequence[float]) -> list[float]:
+    return [e / size if e < MOST_ERROR * size else MOST_ERROR for e, size in zip(errors, sizes, strict=True)]

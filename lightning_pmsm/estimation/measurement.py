@@ -1,0 +1,119 @@
+"""The records of what was measured on a piece of time. Lists are by field, and errors are absolute."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from lightning_pmsm.geometry.axes import Span, duration_of
+
+ORIGINS = 16
+"""Errors are told apart by the sixteenth of the time in which they were made."""
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The fields' mean, variance and root mean square error over a short span of time.
+
+    With shocks the error is the mean absolute one, and the variance the square of the mean absolute deviation.
+    """
+
+    span: Span | None
+    mean: list[float]
+    variance: list[float]
+    error: list[float]
+    smoothing_error: list[float] = field(default_factory=list)
+    """What smoothing adds, if there is any."""
+    noise_error: list[float] = field(default_factory=list)
+    """What the noise in the measurements adds, if there are any."""
+
+
+@dataclass(frozen=True)
+class Inference:
+    """What measurements say. A deviation is infinite where they determine nothing, and NaN where they are too few."""
+
+    noise: dict[str, float]
+    """The standard deviation of each measured field."""
+    values: dict[str, float]
+    deviations: dict[str, float]
+    settled: bool = True
+    """Whether further training would leave the values within their deviations."""
+
+    def unknowns(self) -> dict[str, dict[str, float | None]]:
+        """Return the value and deviation of each constant, as summary.json has them."""
+        finite = {name: deviation if math.isfinite(deviation) else None for name, deviation in self.deviations.items()}
+        return {name: {"value": value, "std": finite[name]} for name, value in self.values.items()}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The error of one piece of time, and what else the controller and the verdict need to know of it."""
+
+    slabs: list[Slab]
+    own_error: list[float]
+    """The error without what was inherited: the larger of that over the piece and that at its end."""
+    misfit: list[float]
+    """How far the piece's start is from what it was given."""
+    by_origin: list[list[float]]
+    """The integral over this piece's time of the squared errors from each origin."""
+    residuals: dict[str, float]
+    worst: dict[str, list[float]]
+    overfit: float
+    burst: float = 0.0
+    """The largest share of a field's change that falls in one eighth of the piece."""
+    smoothing: dict[str, float] = field(default_factory=dict)
+    """The sizes of the smoothing with which it was measured."""
+    inference: Inference | None = None
+    relief: list[float] = field(default_factory=list)
+    """The distance from each field's lowest value to its highest, the structure at the piece's start included."""
+
+    @property
+    def span(self) -> Span | None:
+        """The piece's times."""
+        first, last = self.slabs[0].span, self.slabs[-1].span
+        return first and last and (first[0], last[1])
+
+    @property
+    def settled(self) -> bool:
+        """Whether nothing but the error would change with more training."""
+        return self.inference is None or self.inference.settled
+
+    @property
+    def smoothing_error(self) -> list[float]:
+        """What smoothing adds in this piece, that of the earlier pieces included."""
+        columns = list(zip(*(slab.smoothing_error for slab in self.slabs), strict=True))
+        return [statistics.fmean(column) for column in columns] or [0.0] * len(self.own_error)
+
+    @property
+    def relative_error(self) -> float:
+        """The worst field's own error and that of smoothing, over its variation in this piece."""
+        errors = [own + added for own, added in zip(self.own_error, self.smoothing_error, strict=True)]
+        return worst_ratio(errors, variation(self.slabs))
+
+
+def shares_of_time(parts: Sequence[Slab | Measurement]) -> list[float]:
+    """Return each part's share of their whole time. Without a time axis there is one part, which has all."""
+    total = sum(duration_of(part.span) for part in parts)
+    return [duration_of(part.span) / total if part.span else 1.0 for part in parts]
+
+
+def variation(slabs: Sequence[Slab]) -> list[float]:
+    """Return each field's standard deviation over the space and time of the slabs."""
+    weighted, deviations = list(zip(shares_of_time(slabs), slabs, strict=True)), []
+    for f in range(len(slabs[0].mean)):
+        mean = sum(share * slab.mean[f] for share, slab in weighted)
+        # A product overflows to infinity, where ** would raise.
+        squares = (share * (s.variance[f] + (s.mean[f] - mean) * (s.mean[f] - mean)) for share, s in weighted)
+        deviations.append(math.sqrt(sum(squares)))
+    return deviations
+
+
+def worst_ratio(errors: Sequence[float], sizes: Sequence[float]) -> float:
+    """Return the largest of the fields' errors over their sizes. It is never zero, and infinite in place of NaN."""
+    ratios = [error / max(size, 1e-300) for error, size in zip(errors, sizes, strict=True)]
+    return max(*ratios, 1e-300) if math.isfinite(sum(ratios)) else math.inf
+
+
+def origin_of(t: float, whole: Span) -> int:
+    """Return the origin that errors made at time t count to."""
+    return min(int(ORIGINS * (t - whole[0]) / duration_of(whole) + 1e-9), ORIGINS - 1)

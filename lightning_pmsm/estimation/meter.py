@@ -1,0 +1,214 @@
+"""Measuring the error of one piece of time: its own, and what it inherits from the pieces before it."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.scales import median
+from lightning_pmsm.estimation.defect_correction import DRAWS, DefectCorrection, ErrorField
+from lightning_pmsm.estimation.measurement import ORIGINS, Inference, Measurement, Slab, origin_of
+from lightning_pmsm.estimation.residuals import held_out_residuals
+from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.bisection import graded_points
+from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.rows import RowSource
+from lightning_pmsm.symbolic.basis import Basis
+
+_PARTS = 1 + DRAWS
+_SLABS, _EIGHTHS = 20, 8
+_POINTS, _POINTS_FOR_SHOCKS, _RESIDUAL_POINTS, _GROWTH_POINTS = 6000, 20_000, 1000, 400
+_LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
+_MISFIT_SHARE = 0.3
+"""At least this share of the misfit at the start, which the defect correction cannot remove, is taken to last."""
+_SEEN_GROWTH, _MOST_GROWTH = 5.0, 100.0
+"""Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
+_BACKGROUND = 1e-3
+"""Where the uniform points vary by less than this share of the range, they have met only the background."""
+
+NoiseStudy = Callable[[DefectCorrection, Mapping[str, Term], ErrorField, Random], tuple[Inference, ErrorField]]
+"""From the solver's own errors, it tells what the measurements say, and the errors that their noise makes."""
+
+
+@dataclass(frozen=True)
+class _Norm:
+    """The root mean square over points, or with `weights` the weighted mean of the absolute values."""
+
+    weights: Tensor | None = None
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        return squares.mean(0).sqrt() if self.weights is None else self.mean(squares.sqrt())
+
+    def __getitem__(self, rows: Tensor) -> "_Norm":
+        return self if self.weights is None else _Norm(self.weights[rows])
+
+    def mean(self, values: Tensor) -> Tensor:
+        return values.mean(0) if self.weights is None else torch.tensordot(self.weights / self.weights.sum(), values, 1)
+
+    def variance(self, values: Tensor) -> Tensor:
+        return values.var(0) if self.weights is None else self((values - self.mean(values)).square()).square()
+
+
+class _Sample(NamedTuple):
+    """The points on which norms are taken, with the fields there."""
+
+    points: Tensor
+    values: Tensor
+    norm: _Norm
+
+
+@dataclass(frozen=True)
+class ErrorMeter:
+    """It measures the network of a defect `correction` on the rows of `source`."""
+
+    problem: Problem
+    correction: DefectCorrection
+    terms: Mapping[str, Term]
+    source: RowSource
+    random: Random
+    marching: bool = True
+    """Whether errors pass from the start of the piece to its end, and may grow on the way."""
+    smoothing: Operator | None = None
+    """What smoothing adds to the equations."""
+    noise_study: NoiseStudy | None = None
+
+    def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
+        """Return the measurement, and the errors that the next piece inherits."""
+        correction, source, random, span = self.correction, self.source, self.random, self.source.region.span
+        own = replace(correction.own_errors(random), fields=len(self.problem.outputs))
+        inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
+        network = own.network
+        points, values, norm = sample = self._sample(network)
+        residuals = held_out_residuals(network, self.terms, source, _RESIDUAL_POINTS, random)
+        misfit = self._misfit(network, sample)
+        late = points[:, -1].argsort()[-len(points) // _EIGHTHS :] if span else torch.arange(len(points))
+
+        own_squares = own.values(points).square().sum(2)
+        lost = _lost_share(residuals.typical * correction.unresolved_share) * values.std(0)
+        floors = torch.maximum(lost, _MISFIT_SHARE * misfit) / norm(own_squares)
+        hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
+        shortfall = torch.cat([floors, hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
+        own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
+
+        errors = self._all_errors(own, inherited)
+        squares = errors.values(points).square()
+        by_origin = squares[:, :, : ORIGINS * _PARTS].unflatten(2, (ORIGINS, _PARTS)).sum(3)
+        smoothed = None if self.smoothing is None else squares[:, :, -1]
+        noisy = None if noise is None else replace(noise, fields=own.fields).values(points).square().sum(2)
+        mean_squares = by_origin.mean(0) if norm.weights is None else norm(by_origin).square()
+        on_anchors = self._fields(network, at_time(source.anchors, start_of(span)))
+        lowest, highest = torch.cat([values, on_anchors]).aminmax(dim=0)
+        measurement = Measurement(
+            slabs=list(self._slabs(sample, by_origin.sum(2), smoothed, noisy)),
+            own_error=torch.maximum(norm(own_squares), norm[late](own_squares[late])).tolist(),
+            misfit=misfit.tolist(),
+            by_origin=(duration_of(span) * mean_squares.T).tolist(),
+            residuals=residuals.sizes,
+            worst=residuals.worst,
+            overfit=correction.overfit,
+            burst=self._burst(network),
+            inference=inference,
+            relief=(highest - lowest).tolist(),
+        )
+        return measurement, errors
+
+    def _fields(self, network: nn.Module, points: Tensor) -> Tensor:
+        return evaluate_jets(network, points, Basis())[0, :, : len(self.problem.outputs)]
+
+    def _sample(self, network: nn.Module) -> _Sample:
+        """Take uniform points, unless they miss the structure, as they do a narrow peak in ten dimensions."""
+        source, random = self.source, self.random
+        if source.shocked is not None:
+            points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
+            return _Sample(points, self._fields(network, points), _Norm(weights))
+        draws = source.region.uniform(INTERIOR, _POINTS, random), source.near_structure(INTERIOR, _POINTS, random)
+        uniform, near = (_Sample(points, self._fields(network, points), _Norm()) for points in draws)
+        background = median(uniform.values, 0)
+        energy, height = (uniform.values - background).square(), (near.values - background).abs().amax(0)
+        seen = all(effective_size(column) >= SEEN_BY_UNIFORM for column in energy.T)
+        return uniform if seen and (energy.mean(0).sqrt() >= _BACKGROUND * height).all() else near
+
+    def _misfit(self, network: nn.Module, sample: _Sample) -> Tensor:
+        """Return how far (F,) each field is from its initial condition, or zero if it has none."""
+        if (initial := self.terms.get(INITIAL)) is None:
+            return sample.values.new_zeros(len(self.problem.outputs))
+        if initial.operator.basis.logarithm:
+            points = self.source.near_structure(INITIAL, _POINTS, self.random)
+            return sample.norm((initial.residuals(network, points) * network(points)).square())
+        points, given = self.source.region.placed(INITIAL, sample.points), list(self.problem.start)
+        sizes = sample.norm((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
+        return torch.stack(
+            [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.outputs]
+        )
+
+    def _growth(self, errors: ErrorField, late: Tensor) -> Tensor:
+        """Tell how many times the errors at the start have grown by these late points, in the field with the least.
+
+        A field that starts from nothing takes up the errors of the others, which is no instability.
+        """
+        if not self.marching or self.source.shocked is not None:
+            return late.new_ones(())
+
+        def sizes(parts: ErrorField, points: Tensor) -> Tensor:
+            return _Norm()(parts.mismatch(self.terms[INITIAL].operator, points).square().sum(2))
+
+        ratios = sizes(self.correction.carried(errors), late) / sizes(errors, self.source.region.placed(INITIAL, late))
+        return ratios.nan_to_num(1, 1, 1).min()
+
+    def _all_errors(self, own: ErrorField, inherited: ErrorField | None) -> ErrorField:
+        """Join the piece's own errors and the inherited ones by their origins. Last comes that of any smoothing."""
+        changes = own.changes.new_zeros(len(own.changes), ORIGINS * _PARTS + (self.smoothing is not None))
+        if inherited is not None:
+            changes[:, : inherited.changes.shape[1]] += self.correction.carried(inherited).changes
+        if self.smoothing is not None:
+            changes[:, -1:] += self.correction.response(self.smoothing).changes
+        span, whole = self.source.region.span, self.problem.span
+        first = origin_of(span[0], whole) * _PARTS if span and whole else 0
+        changes[:, first : first + _PARTS] += own.changes
+        return replace(own, changes=changes)
+
+    def _slabs(self, sample: _Sample, *squared_errors: Tensor | None) -> Iterator[Slab]:
+        """Summarise the fields, and the squares of the errors in the order of `Slab`, in short spans of time."""
+        for span, rows in self._by_time(sample.points):
+            norm, values = sample.norm[rows], sample.values[rows]
+            errors = ([] if squares is None else norm(squares[rows]).tolist() for squares in squared_errors)
+            yield Slab(span, norm.mean(values).tolist(), norm.variance(values).tolist(), *errors)
+
+    def _by_time(self, points: Tensor) -> list[tuple[Span | None, Tensor]]:
+        """Return the span of each slab with its rows. One that has too few gets all of them."""
+        everything = points.new_ones(len(points), dtype=torch.bool)
+        if (span := self.source.region.span) is None:
+            return [(None, everything)]
+        count = max(math.ceil(_SLABS * (duration_of(span) / duration_of(self.problem.span)) - 1e-6), 1)
+        edges = [span[0] + duration_of(span) * k / count for k in range(count)] + [span[1]]
+        slab = torch.bucketize(points[:, -1].contiguous(), points.new_tensor(edges[1:-1]))
+        spans = enumerate(itertools.pairwise(edges))
+        return [(part, rows if (rows := slab == k).sum() > 1 else everything) for k, part in spans]
+
+    def _burst(self, network: nn.Module) -> float:
+        if not self.marching:
+            return 0.0
+        points = self.source.near_structure(INTERIOR, 2 * _RESIDUAL_POINTS, self.random)
+        rate = Basis.of([(self.problem.box.dimension,)])
+        rates = evaluate_jets(network, points[points[:, -1].argsort()], rate)[1].abs()
+        changes = torch.stack([part.sum(0) for part in rates.chunk(_EIGHTHS)])
+        return (changes.amax(0) / changes.sum(0)).nan_to_num(0).max().item()
+
+
+def _lost_share(residual: float) -> float:
+    """Return the least relative error of a network with this typical residual that no correction removes.
+
+    The correction lies among the network's own changes. If the network cannot follow the solution, neither can they,
+    and what they miss is about the residual times how badly they fit, which is the residual again.
+    """
+    return min(_LOST_GAIN * residual * min(residual / _LOST_RESIDUAL, 1), 1)

@@ -1,0 +1,58 @@
+"""A verdict, and what measurements say, in the lines that the commands print."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_pmsm.estimation.estimate import MOST_ERROR
+
+_MOST_NAMED = 12
+_SMOOTHERS = {"viscosity": "a viscosity of {:.2g}", "rounding": "cusps rounded over {:.2g} of the scale"}
+
+
+def in_words(point: Mapping[str, float]) -> str:
+    """Name a point by its coordinates, or by the first few and the last."""
+    parts = [f"{name} = {value:.3g}" for name, value in point.items()]
+    return ", ".join(parts if len(parts) <= _MOST_NAMED else [*parts[: _MOST_NAMED - 2], "...", parts[-1]])
+
+
+def describe_verdict(entry: dict[str, Any]) -> list[str]:
+    """Put a verdict into words."""
+    word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
+    size = "as large as" if estimate >= MOST_ERROR else f"about {estimate:.1e} of"
+    lines = [f"verdict    {word}: the error is {size} the variation (bar {entry['bar']:.0e})"]
+    if "smoothing_error" in entry:
+        parts = [words.format(entry[name]) for name, words in _SMOOTHERS.items() if entry[name]]
+        norm = "; errors are in the L1 norm" if entry["norm"] == "L1" else ""
+        lines.append(f"smoothing  {entry['smoothing_error']:.1e} of that comes from {' and '.join(parts)}{norm}")
+    if "solver_error" in entry:
+        lines.append(f"solver     {entry['solver_error']:.1e} of that is the solver's own, and the rest is the data's")
+    if "mass_drift" in entry:
+        lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
+    if len(entry["by_field"]) > 1:
+        lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
+    if slabs := entry["by_time"]:
+        shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
+        lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
+    if slabs and not entry["converged"] and "solver_error" not in entry:
+        until = entry["trusted_until"]
+        way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
+        lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
+    if not entry["converged"]:
+        lines.append(f"cause      {entry['cause']}")
+    if entry["worst_term"]:
+        lines.append(f"worst      {entry['worst_term']}, at {in_words(entry['worst_point'])}")
+    return [*lines, *(f"try        {advice}" for advice in entry["try"])]
+
+
+def describe_fit(summary: Mapping[str, Any]) -> list[str]:
+    """Put the unknowns and the noise of a summary into words."""
+    lines = []
+    for name, entry in summary.get("unknowns", {}).items():
+        if name in summary["verdict"]["undetermined"]:
+            spread = ", which the data cannot determine"
+        else:
+            spread = ", with too few data for a deviation" if entry["std"] is None else f" ± {entry['std']:.2g}"
+        lines.append(f"unknown    {name} = {entry['value']:.6g}{spread}")
+    noise = [f"{name} {size:.2g}" for name, size in summary.get("noise", {}).items() if size and math.isfinite(size)]
+    return [*lines, f"noise      {', '.join(noise)}"] if noise else lines

@@ -1,0 +1,90 @@
+"""Everything that is chosen from a problem's formulas before training, so that nobody has to tune it."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from lightning_pmsm.analysis.characteristics import Characteristics, characteristics_of
+from lightning_pmsm.analysis.guesses import survey_of, time_scales
+from lightning_pmsm.analysis.jumps import describe_jumps, is_lasting
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.analysis.unknowns import with_a_start, with_unknowns
+from lightning_pmsm.enrichment import AnyEnrichment, find_enrichments
+from lightning_pmsm.enrichment.onsets import Onsets
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.networks.features import Inputs
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class FirstGuess:
+    """It does not depend on a run's seed or settings. Its times are those of the forward problem."""
+
+    scales: Scales
+    time_step: float | None
+    network_span: float | None = None
+    """The longest time that one small network should cover, if transport or waves set one."""
+    stops: tuple[float, ...] = ()
+    """The times at which the data switch, and so a piece of time must end."""
+    characteristics: Characteristics = field(default_factory=Characteristics)
+    enrichments: tuple[AnyEnrichment, ...] = ()
+    jumps: tuple[str, ...] = ()
+    """The jumps that were found, in words."""
+    knows_jumps: bool = True
+    """This is false in a run of a release that looked for neither jumps nor interfaces."""
+
+    @property
+    def onsets(self) -> Onsets:
+        """The jumps in the data that spread from a surface."""
+        return next((found for found in self.enrichments if isinstance(found, Onsets)), Onsets(()))
+
+    def inputs(self, box: Box, span: Span | None, quadratic: bool, controlled: bool) -> Inputs:
+        """Join the inputs of all enrichments for a network on that span."""
+        used = [enrichment for enrichment in self.enrichments if controlled or enrichment.on_fixed_schedules]
+        parts = [enrichment.inputs(box, span, quadratic) for enrichment in used]
+        formulas = [formula for part in parts for formula in part.formulas]
+        if controlled:
+            formulas = list({formula.text: formula for formula in formulas}.values())
+        waves = [wave for part in parts for wave in part.waves]
+        return Inputs(waves, formulas, muted=any(enrichment.replaces_axes for enrichment in used))
+
+    def weights(self, span: Span | None) -> tuple[str, ...]:
+        """Return the formulas of which the least multiplies the equations' residuals on that span."""
+        return tuple(weight for enrichment in self.enrichments for weight in enrichment.weights(span))
+
+    def extended(self, longer: Problem) -> "FirstGuess":
+        """Keep the scales, the time step and the permanent inputs, and look for jumps in a longer time."""
+        if not self.knows_jumps:
+            return self
+        new = first_guess(longer)
+        kept = [enrichment for enrichment in self.enrichments if enrichment.permanent]
+        return replace(
+            new,
+            scales=replace(self.scales, residual_scales=new.scales.residual_scales | self.scales.residual_scales),
+            time_step=self.time_step,
+            network_span=self.network_span,
+            enrichments=(*kept, *(enrichment for enrichment in new.enrichments if not enrichment.permanent)),
+        )
+
+
+@cached_on_problem
+def first_guess(problem: Problem) -> FirstGuess:
+    """Examine a problem."""
+    with torch.device("cpu"):
+        survey, monitor = survey_of(with_a_start(problem.forward.guessed))
+        characteristics = characteristics_of(survey)
+        jumps = describe_jumps(survey, characteristics_cross=characteristics.sharp)
+        if any(is_lasting(survey, singularity, characteristics) for singularity in survey.singularities):
+            characteristics = replace(characteristics, sharp=True)
+        monitor = problem.monitor or ("gradient" if characteristics.sharp else monitor)
+        scales = Scales(survey.start.offset, tuple(survey.scale.tolist()), survey.sizes, monitor)
+        return FirstGuess(
+            with_unknowns(scales, problem.forward),
+            *time_scales(survey),
+            stops=tuple(survey.stops),
+            characteristics=characteristics,
+            enrichments=find_enrichments(survey, characteristics),
+            jumps=jumps,
+        )

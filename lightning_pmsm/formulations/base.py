@@ -1,0 +1,253 @@
+"""The interface of formulations, with the defaults that serve most kinds of problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
+from lightning_pmsm.analysis.scales import Scales, measured_scales
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.estimation.defect_correction import DefectCorrection
+from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.review import searched_sources
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
+from lightning_pmsm.formulations.terms import loss_terms
+from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.methods import Method, Phase
+from lightning_pmsm.networks.piecewise import Piecewise
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.rows import Rows, RowSource, Window
+from lightning_pmsm.sampling.seeds import initial_seeds
+from lightning_pmsm.sampling.trajectories import Trajectories
+from lightning_pmsm.smoothing import Smoothing
+from lightning_pmsm.smoothing.base import Smoother
+
+_SEARCH_CHAINS = 200
+
+
+class Offer(NamedTuple):
+    """Whether a formulation takes a problem, and any line that `pmsm check` should print about that."""
+
+    takes: bool
+    remark: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation(ABC):
+    """How a kind of problem is solved: what is minimised, on which rows, in which pieces, and what the verdict checks.
+
+    The module, the DataModule, the callbacks and the verdict ask it, and never which kind it is.
+    """
+
+    posed: Problem
+    """The problem as it was written."""
+    guess: FirstGuess
+    smoothing: Smoothing = field(default_factory=Smoothing)
+    remarks: tuple[str, ...] = ()
+
+    name: ClassVar[str]
+    """This is its key in checkpoints."""
+    label: ClassVar[Mapping[str, str]] = {}
+    """Results name these entries among what was run."""
+    marches: ClassVar[bool]
+    """Whether errors pass from earlier times to later ones only."""
+    warm_damping: ClassVar[float] = 1e-4
+    """Gauss-Newton starts on a network that continues a trained one with at most this damping."""
+    candidate_allowance: ClassVar[float] = 1.0
+    """A later network for a piece replaces an earlier one unless its error is so many times larger."""
+    not_extensible: ClassVar[str] = ""
+    """Why a finished run cannot go on to a later time, if it cannot."""
+    drawn_by_marginals: ClassVar[bool] = False
+    """Whether figures in many dimensions show marginals, because slices would miss the solution."""
+
+    @classmethod
+    @abstractmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        """Tell whether this formulation takes a problem."""
+
+    def extended(self, longer: Problem, settings: Settings) -> "Formulation":
+        """Return the formulation for the same problem over a longer time."""
+        return replace(self, posed=longer, guess=self.guess.extended(longer)).with_first_smoothing(settings)
+
+    def describe(self) -> list[str]:
+        """Return the lines in which `pmsm check` says what was chosen."""
+        lines = self._describe_fields()
+        for name, sizes in self.guess.scales.residual_scales.items():
+            lines.append(f"weight     {name}: {', '.join(f'{size**-2:.3g}' for size in sizes)}")
+        lines += [f"jump       {words}" for words in self.guess.jumps]
+        lines += [line for enrichment in self.guess.enrichments for line in enrichment.describe(self.posed.box)]
+        return [*lines, *(smoother.describe(size) for smoother, size in self.smoothing.in_use()), *self.remarks]
+
+    def _describe_fields(self) -> list[str]:
+        fields = zip(self.posed.scope.fields, self.guess.scales.offset, self.guess.scales.scale, strict=True)
+        return [f"field      {name}: offset {offset:.4g}, scale {scale:.4g}" for name, offset, scale in fields]
+
+    # What is minimised
+
+    @cached_property
+    def unsmoothed(self) -> Problem:
+        """The problem forward in time. A run from before interfaces were known goes on without them."""
+        forward = self.posed.forward
+        return forward.changed(interfaces=()) if forward.interfaces and not self.guess.knows_jumps else forward
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem as it is solved."""
+        return self.smoothing.applied(self.unsmoothed, self.guess)
+
+    def with_first_smoothing(self, settings: Settings) -> "Formulation":
+        """Add the smoothing that the formulas show to be needed. Only error control can thin it, and so adds any."""
+        if not (settings.controlled and self.guess.knows_jumps):
+            return self
+        return self._completed(lambda s, width: s.first_size(self.unsmoothed, self.guess, width), settings)
+
+    def after_attempt(self, trained: nn.Module, scales: Scales, points: Tensor, settings: Settings) -> "Formulation":
+        """Add the smoothing that a trained network shows to be needed from now on."""
+        return self
+
+    def _completed(self, size_for: Callable[[Smoother, float], float], settings: Settings) -> "Formulation":
+        smoothing = self.smoothing.completed(size_for, settings.tolerance or DEFAULT_TOLERANCE)
+        return self if smoothing == self.smoothing else replace(self, smoothing=smoothing)
+
+    def halved(self, times: int) -> "Formulation":
+        """Return the same with its smoothing halved so many times."""
+        return replace(self, smoothing=self.smoothing.halved(times)) if self.smoothing and times else self
+
+    def residual_weights(self, scales: Scales, span: Span | None) -> ResidualWeights | None:
+        """Return the weights of the residuals on a piece of time, unless the problem is smooth and they are even."""
+        problem, formulas = self.problem, self.guess.weights(span)
+        uneven = formulas or self.smoothing.shock_width or problem.interfaces or problem.equations.has_roots
+        return ResidualWeights(problem, scales, span, formulas, self.smoothing) if uneven else None
+
+    def terms(
+        self,
+        scales: Scales,
+        span: Span | None,
+        reference: nn.Module | None = None,
+        condition_weight: float = 1.0,
+        weights: ResidualWeights | None = None,
+    ) -> dict[str, Term]:
+        """Return the loss terms on a piece of time. A `reference` network takes the place of the initial data."""
+        return loss_terms(self.problem, scales, condition_weight, reference, weights, self.smoothing.shock_width > 0)
+
+    def measured_scales(
+        self, network: nn.Module, source: RowSource, span: Span | None, random: Random, **options: Any
+    ) -> Scales:
+        """Measure the scales on a network. The options are those of `scales.measured_scales`."""
+        return measured_scales(self.problem, network, source, span, self.guess.scales, random, **options)
+
+    def balanced(
+        self,
+        scales: Scales,
+        terms: Mapping[str, Term],
+        network: nn.Module,
+        source: RowSource,
+        random: Random,
+        shaped: bool,
+    ) -> Scales:
+        """Weigh the terms against each other before a refinement. A `shaped` network has been refined before."""
+        return scales
+
+    @property
+    def starts_on_conditions(self) -> bool:
+        """Whether a new network should first fit the conditions alone, before the equations can be trusted on it."""
+        return self.problem.equations.may_be_undefined
+
+    # On which rows
+
+    @property
+    def learns_velocity(self) -> bool:
+        """Whether the potential is trained to move the samples."""
+        return self.problem.box.dimension > 0
+
+    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random) -> Tensor:
+        """Put the particles on the first slice, and return so many more positions for the initial condition."""
+        particles, monitor = trajectories.x.shape[1], self.guess.scales.monitor_for(self.problem)
+        with torch.device("cpu"):
+            positions = initial_seeds(self.problem, monitor, seeds + particles, random)
+        first, trajectories.x[0] = positions.to(trajectories.x).split([seeds, particles])
+        return first
+
+    def fill_paths(self, trajectories: Trajectories) -> None:  # noqa: B027
+        """Put the particles on all slices of a new time axis, if their paths are known in advance."""
+
+    def row_source(self, window: Window) -> Window:
+        """Return the source of the rows on some slices."""
+        return window
+
+    def fixed_rows(self, template: Tensor) -> Rows:
+        """Return the rows that every batch holds, on the device of `template`."""
+        return {}
+
+    # In which pieces, and on which networks
+
+    def networks(self, settings: Settings) -> NetworkFamily:
+        """Return the networks that a run with these settings may use."""
+        return TanhNetworks(self.problem, self.guess, settings)
+
+    @abstractmethod
+    def method(self, settings: Settings) -> Method:
+        """Return the method that the settings name, in the form that this kind of problem allows."""
+
+    @abstractmethod
+    def fewest_pieces(self, span: Span, settings: Settings) -> int:
+        """Tell how many networks a span of time needs at least."""
+
+    @abstractmethod
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
+        """Return the controller for a run under error control."""
+
+    @abstractmethod
+    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
+        """Return the phases of an attempt on these slices, up to its first block."""
+
+    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
+        """Return the phases of a block, given its usual refinement."""
+        return [refinement]
+
+    # What the verdict checks
+
+    def error_meter(
+        self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
+    ) -> ErrorMeter:
+        """Return the meter for a network's error."""
+        return ErrorMeter(self.problem, correction, terms, source, random, self.marches)
+
+    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
+        """Yield a copy of each finished network whose parameters can vary, with rows that find its structure."""
+        return searched_sources(self.problem, self.guess, networks, _SEARCH_CHAINS, random)
+
+    def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        """Examine the measurements for the verdict. Of the checks' flaws, or else causes, the first one is named."""
+        errors = ErrorParts.of(measured, self.guess.scales.scale)
+        return [self.smoothing.check(self.guess, measured, errors, run.more_work)]
+
+    def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        """Examine the finished networks for what their residuals do not show. These come before the other checks."""
+        return [self._posedness(self.problem, networks)]
+
+    def _posedness(self, problem: Problem, networks: Piecewise) -> Check:
+        return Check(flaw=Cause(ILL_POSED), least_error=MOST_ERROR) if is_ill_posed(problem, networks) else Check()
+
+    def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
+        """Return what summary.json holds for this kind of problem, besides the verdict."""
+        return {}
+
+
+def free_walls(problem: Problem) -> Check:
+    """Advise on the walls without a condition, if there are any."""
+    advice = "checking that nothing flows in through a free face, which no residual would show"
+    return Check(advice=[advice] if problem.free_walls else [])

@@ -1,0 +1,1 @@
+"""The formulation for a density that particles carry."""

@@ -1,0 +1,85 @@
+"""The formulation for an initial value problem, which is solved by marching through the time in pieces."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.marching import MarchingController
+from lightning_pmsm.estimation.error_budget import ErrorBudget
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Formulation, Offer, free_walls
+from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.methods import METHODS, Method, Phase
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.trajectories import slice_times
+from lightning_pmsm.smoothing.base import Smoother
+
+_FEWEST_STEPS = 8
+"""However fast the motion seems, it alone does not cut the time into pieces of fewer steps."""
+_GROWN = 10
+"""Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
+
+
+class Evolution(Formulation):
+    """Each piece of time has its own network, whose initial condition is the last state of the one before."""
+
+    name = "evolution"
+    marches = True
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        return Offer(problem.span is not None)
+
+    @property
+    def span(self) -> Span:
+        """The whole time, forward."""
+        return cast(Span, self.posed.forward.span)
+
+    def after_attempt(self, trained: nn.Module, scales: Scales, points: Tensor, settings: Settings) -> Formulation:
+        def size_for(smoother: Smoother, width: float) -> float:
+            return smoother.size_after(self.problem, self.guess, width, trained, scales, points)
+
+        return self._completed(size_for, settings)
+
+    def method(self, settings: Settings) -> Method:
+        return METHODS[settings.method.name]
+
+    def fewest_pieces(self, span: Span, settings: Settings) -> int:
+        network, steps = settings.network, len(slice_times(span, cast(float, self.guess.time_step))) - 1
+        if not network.max_time_steps:
+            return network.pieces
+        by_travel = min(duration_of(span) / (self.guess.network_span or math.inf), steps / _FEWEST_STEPS)
+        return max(network.pieces, math.ceil(steps / network.max_time_steps), math.ceil(by_travel))
+
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
+        """Return a controller for the time that this run adds, which is all unless it extends another."""
+        span = (max([self.span[0], *settings.extended_from]), self.span[1])
+        return MarchingController(
+            span=span,
+            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
+            work=cast(float, settings.budget.work),
+            step_work=step_work,
+            guessed_scale=self.guess.scales.scale,
+            polish=settings.tolerance is None and not self.smoothing,
+            first_length=duration_of(span) / self.fewest_pieces(span, settings),
+            longest=duration_of(span) / settings.network.pieces,
+            may_start_again=not settings.extended_from,
+            stops=self.guess.stops,
+            longest_from=self.guess.onsets.longest_pieces(),
+        )
+
+    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
+        return self.method(settings)(first, last, settings)[:-1]
+
+    def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        growth = max(ErrorBudget(measured, self.span, self.guess.scales.scale).amplification())
+        words = f"the equation amplifies small errors, here up to {growth:,.0f} times"
+        amplified = Check(cause=Cause(words, [run.more_work, "a shorter time"]) if growth > _GROWN else None)
+        last = [amplified, stalled(run, measured, "shorter pieces"), free_walls(self.problem)]
+        return [*super().checks(measured, run), *last]

@@ -1,0 +1,1 @@
+"""The formulation for a problem with measurements."""

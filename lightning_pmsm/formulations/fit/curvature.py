@@ -1,0 +1,45 @@
+"""Where data must settle a whole function, the less curved of two that fit equally well is taken.
+
+This is Tikhonov regularisation: each second derivative counts as measured to be zero, with an uncertainty that follows
+its own size.
+"""
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic import algebra
+
+CURVATURE = "curvature"
+"""This names the loss term."""
+_POINTS = 600
+
+
+def _open_fields(problem: Problem) -> list[str]:
+    """List the fields that the conditions leave open. In an ODE system, only a few numbers can be lacking."""
+    if not problem.box.dimension:
+        return []
+    if problem.free_walls or any(not algebra.jets_in(w.conditions.expressions, problem.fields) for w in problem.walls):
+        return list(problem.fields)
+    orders = zip(problem.fields, problem.time_orders, strict=True)
+    return [field for field, order in orders if any((field, k) not in problem.start for k in range(order))]
+
+
+@cached_on_problem
+def curvatures(problem: Problem) -> Operator | None:
+    """Return the second derivatives, along each of its coordinates, of every function that is left to the data."""
+    axes = dict.fromkeys(_open_fields(problem), tuple(range(len(problem.coordinates)))) | {
+        u.name: u.axes for u in problem.unknowns
+    }
+    jets = [algebra.jet(name, (axis, axis)) for name, own in axes.items() for axis in own]
+    return Operator(jets, problem.scope) if jets else None
+
+
+@cached_on_problem
+def curvature_rows(problem: Problem) -> Tensor:
+    """Return fixed points, each followed by the zero that stands for its measurement."""
+    points = problem.box.points(_POINTS, problem.span, Random(CURVATURE))
+    return torch.column_stack([points, torch.zeros_like(points[:, 0])])

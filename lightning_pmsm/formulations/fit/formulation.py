@@ -1,0 +1,115 @@
+"""The formulation for a problem with measurements, and with any unknowns that these determine."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.estimation.defect_correction import DefectCorrection
+from lightning_pmsm.estimation.estimate import ErrorParts
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Offer
+from lightning_pmsm.formulations.families import NetworkFamily
+from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
+from lightning_pmsm.formulations.fit.networks import FittedNetworks
+from lightning_pmsm.formulations.fit.uncertainty import infer, with_data_weighed
+from lightning_pmsm.formulations.steady import AllAtOnce
+from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import data_term
+from lightning_pmsm.sampling.rows import Rows, RowSource
+from lightning_pmsm.symbolic import algebra
+
+_NOISY = Cause("most of the error comes from the noise in the data", ["more or better measurements"])
+
+
+class Fit(AllAtOnce):
+    """The measurements are further loss terms, weighted by their noise. They tie all times together."""
+
+    name = "fit"
+    not_extensible = "train anew with a longer time, since the data tie all times together"
+    candidate_allowance = 3.0
+    """A fit goes on improving while its equations' residuals wander."""
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        return Offer(problem.has_data)
+
+    def terms(
+        self,
+        scales: Scales,
+        span: Span | None,
+        reference: nn.Module | None = None,
+        condition_weight: float = 1.0,
+        weights: ResidualWeights | None = None,
+    ) -> dict[str, Term]:
+        terms, sizes = super().terms(scales, span, reference, condition_weight, weights), scales.residual_scales
+        for name, value in _measured_values(self.unsmoothed).items():
+            terms[name] = Term(name, value, sizes[name], observed=True)
+        if second := curvatures(self.unsmoothed):
+            terms[CURVATURE] = Term(CURVATURE, second, sizes.get(CURVATURE, [math.inf] * len(second)), observed=True)
+        return terms
+
+    def balanced(
+        self,
+        scales: Scales,
+        terms: Mapping[str, Term],
+        network: nn.Module,
+        source: RowSource,
+        random: Random,
+        shaped: bool,
+    ) -> Scales:
+        return with_data_weighed(self.problem, network, scales, terms, source, random, shaped)
+
+    @property
+    def starts_on_conditions(self) -> bool:
+        """Equations with wrong guesses in them would pull a new network away from the data."""
+        return bool(self.problem.unknowns) or super().starts_on_conditions
+
+    def fixed_rows(self, template: Tensor) -> Rows:
+        rows = {data_term(name): rows.to(template) for name, rows in self.problem.data.items()}
+        return rows | {CURVATURE: curvature_rows(self.unsmoothed).to(template)} if curvatures(self.unsmoothed) else rows
+
+    def networks(self, settings: Settings) -> NetworkFamily:
+        return (
+            FittedNetworks(self.problem, self.guess, settings) if self.problem.unknowns else super().networks(settings)
+        )
+
+    def error_meter(
+        self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
+    ) -> ErrorMeter:
+        meter = super().error_meter(correction, terms, source, random)
+        return replace(meter, noise_study=partial(infer, self.problem))
+
+    def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        errors, last = ErrorParts.of(measured, self.guess.scales.scale), measured[-1]
+        deviations = last.inference.deviations if last.inference else {}
+        undetermined = [name for name, deviation in deviations.items() if deviation == math.inf]
+        advice = ["moving one under parameters, if only a combination matters", "measurements where it has an effect"]
+        flaw = Cause(f"the data cannot determine {', '.join(undetermined)}", advice) if undetermined else None
+        noisy = sum(max(s.noise_error, default=0.0) - max(s.smoothing_error, default=0.0) for s in last.slabs) > 0
+        entries = {"solver_error": errors.solver, "undetermined": undetermined}
+        noise = Check(entries, cause=_NOISY if noisy and errors.mostly_added else None)
+        return [noise, *super().checks(measured, run), Check(flaw=flaw), stalled(run, measured, "more steps")]
+
+    def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
+        inference = measured[-1].inference
+        return {"unknowns": inference.unknowns(), "noise": inference.noise} if inference else {}
+
+
+@cached_on_problem
+def _measured_values(problem: Problem) -> dict[str, Operator]:
+    return {data_term(name): Operator([algebra.jet(name)], problem.scope) for name in problem.data}

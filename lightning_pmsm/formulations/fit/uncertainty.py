@@ -1,0 +1,125 @@
+"""How much measurements count against the equations, and what their noise leaves open."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.scales import Scales, rms, smoothest_jets
+from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
+from lightning_pmsm.estimation.measurement import Inference
+from lightning_pmsm.estimation.residuals import held_out_residuals
+from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.fitted import FittedNetwork
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import data_term
+from lightning_pmsm.sampling.rows import RowSource
+from lightning_pmsm.symbolic.basis import Basis
+
+_LEAST_WEIGHT = 1e-6
+_RESIDUAL_WORTH = 30.0
+_LEAST_CURVATURE = 0.3
+_BALANCED = 2.0
+"""Once the weights have settled, each curvature's loss is within this factor of what it was weighed for."""
+_POINTS = 500
+_NOISE_DRAWS = 12
+_LEAST_SHARE = 1e-3
+"""Of what holds a constant in place, at least this much must be the data, and not the network's limits."""
+_MOST_DEVIATION = 0.5
+"""A constant whose deviation is a larger share of its size is undetermined."""
+_SETTLED = 0.3
+"""Training has found a constant once its correction is below this share of its standard deviation."""
+
+
+def misfits(problem: Problem, network: nn.Module) -> dict[str, Tensor]:
+    """Return for each measured field the network's values less the measurements."""
+    template, found = next(network.parameters()), {}
+    for name, rows in problem.data.items():
+        values = evaluate_jets(network, rows[:, :-1].to(template), Basis())[0, :, problem.scope.fields.index(name)]
+        found[name] = values - rows[:, -1].to(template)
+    return found
+
+
+def with_data_weighed(
+    problem: Problem,
+    network: nn.Module,
+    scales: Scales,
+    terms: Mapping[str, Term],
+    source: RowSource,
+    random: Random,
+    shaped: bool = True,
+) -> Scales:
+    """Weigh the data so that all the equations' residuals count as much as the noise of _RESIDUAL_WORTH measurements.
+
+    With less, the network would break the equations to follow the noise. With much more, the unknowns would drift to
+    where the equations are easier to solve. Curvature counts only once the network is `shaped`, or it would stay flat.
+    """
+    residual = sum(size**2 for size in held_out_residuals(network, terms, source, _POINTS, random).sizes.values())
+    sizes: dict[str, tuple[float, ...]] = {}
+    units = []
+    for name, misfit in misfits(problem, network).items():
+        scale, variance = scales.scale[problem.scope.fields.index(name)], max(misfit.square().mean().item(), 1e-200)
+        weight = len(misfit) / _RESIDUAL_WORTH * residual * scale**2 / variance
+        size = scale / (max(weight, _LEAST_WEIGHT) if weight < 1 else 1.0) ** 0.5
+        sizes[data_term(name)] = (size,)
+        units.append(variance / size**2 / len(misfit))
+    if shaped and (second := curvatures(problem)):
+        loss = _curvature_worth(problem) * max(units)
+        sizes[CURVATURE] = tuple((_typical_curvatures(problem, second, network, scales) / loss**0.5).tolist())
+    return replace(scales, residual_scales=scales.residual_scales | sizes)
+
+
+def _curvature_worth(problem: Problem) -> float:
+    """Tell how many measurements' noise counts as much as one second derivative of its typical size.
+
+    The likeliest weight is the number of features that the data resolve, which grows about as their root.
+    """
+    return sum(map(len, problem.data.values())) ** 0.5 / 2
+
+
+def _typical_curvatures(problem: Problem, second: Operator, network: nn.Module, scales: Scales) -> Tensor:
+    """Return the size of each second derivative, but at least a share of the smoothest function's."""
+    points = curvature_rows(problem)[:, :-1].to(next(network.parameters()))
+    jets = evaluate_jets(network, points, second.basis)
+    smoothest = points.new_tensor(smoothest_jets(second.basis, problem.box, problem.span))
+    least = second(points[:1], smoothest[:, None, None] * points.new_tensor(scales.scale))[0]
+    return rms(second(points, jets).T).maximum(_LEAST_CURVATURE * least)
+
+
+def infer(
+    problem: Problem, correction: DefectCorrection, terms: Mapping[str, Term], own: ErrorField, random: Random
+) -> tuple[Inference, ErrorField]:
+    """Return what the data say, and the errors that other draws of their noise would make, by linearisation."""
+    network, noise = own.network, {}
+    for name, misfit in misfits(problem, network).items():
+        left = len(misfit) - correction.freedom(data_term(name))
+        noise[name] = (misfit.square().sum().item() / left) ** 0.5 if left > 0.5 else math.nan
+    known = {data_term(name): [0.0 if math.isnan(size) else size] for name, size in noise.items()}
+    balanced = CURVATURE not in terms
+    if not balanced and math.isfinite(sum(terms[CURVATURE].scales)):
+        unit = max((known[data_term(f)][0] / terms[data_term(f)].scales[0]) ** 2 / len(problem.data[f]) for f in noise)
+        known[CURVATURE] = [size * (unit * len(curvature_rows(problem))) ** 0.5 for size in terms[CURVATURE].scales]
+        losses = terms[CURVATURE].residuals(network, curvature_rows(problem).to(own.changes)).square().mean(0)
+        balanced = not ((losses / (unit * _curvature_worth(problem))).log().abs() > math.log(_BALANCED)).any()
+    errors = correction.noise_errors(known, _NOISE_DRAWS, random)
+    if not (constants := cast(FittedNetwork, network).constants if problem.unknowns else None):
+        return Inference(noise, {}, {}, balanced), errors
+    count, names = len(constants.offset), problem.scope.fields[len(problem.outputs) :]
+    influence = correction.influence_on_last(count, known, [*map(data_term, noise)])
+    values, unsolved = constants.values.detach(), own.changes[-count:].square().sum(1)
+    deviations = constants.scale * (influence.variance + influence.slack + unsolved).sqrt()
+    size = torch.maximum(values.abs(), constants.scale)
+    determined = (influence.share >= _LEAST_SHARE) & (deviations <= _MOST_DEVIATION * size)
+    settled = ((constants.weight.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
+    deviations = torch.where(
+        determined, deviations * (math.nan if all(map(math.isnan, noise.values())) else 1), math.inf
+    )
+    by_name = [dict(zip(names, column.tolist(), strict=True)) for column in (values, deviations)]
+    return Inference(noise, by_name[0], by_name[1], bool(settled) and balanced), errors

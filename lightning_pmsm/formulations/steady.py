@@ -1,0 +1,61 @@
+"""The formulation for a steady problem, and its base for all problems that one network solves at once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar, cast
+
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.at_once import AtOnceController
+from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Check, Circumstances, stalled
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Formulation, Offer, free_walls
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.methods import METHODS, Method, Phase, at_once, gathering, pmsm, wr_pmsm
+from lightning_pmsm.problem.problem import Problem
+
+
+class AllAtOnce(Formulation):
+    """One network covers the whole problem. Before each block, the samples gather on its present structure."""
+
+    label: ClassVar[Mapping[str, str]] = {"span": "at_once"}
+    marches = False
+
+    def method(self, settings: Settings) -> Method:
+        named = METHODS[settings.method.name]
+        return at_once if named in (pmsm, wr_pmsm) else named
+
+    def fewest_pieces(self, span: Span, settings: Settings) -> int:
+        return 1
+
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
+        return AtOnceController(
+            span=self.problem.span,
+            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
+            work=cast(float, settings.budget.work),
+            step_work=step_work,
+            guessed_scale=self.guess.scales.scale,
+            polish=settings.tolerance is None and not self.smoothing,
+        )
+
+    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
+        return [replace(at_once(first, last, settings)[0], steps=settings.budget.initial_steps)]
+
+    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
+        """Gather the samples, and refine for twice as long as usual, since no rounds have come before."""
+        return [gathering(refinement, settings), replace(refinement, steps=2 * refinement.steps)]
+
+
+class Steady(AllAtOnce):
+    """A boundary value problem, whose points have no time."""
+
+    name = "steady"
+    not_extensible = "it has no time"
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        return Offer(problem.span is None)
+
+    def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        return [*super().checks(measured, run), stalled(run, measured, "more steps"), free_walls(self.problem)]

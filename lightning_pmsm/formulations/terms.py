@@ -1,0 +1,42 @@
+"""The loss terms of a problem's equations and conditions, named as their rows are."""
+
+from functools import partial
+from typing import Any
+
+from torch import nn
+
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, share_of
+
+
+def loss_terms(
+    problem: Problem,
+    scales: Scales,
+    condition_weight: float = 1.0,
+    reference: nn.Module | None = None,
+    weights: ResidualWeights | None = None,
+    shocks: bool = False,
+) -> dict[str, Term]:
+    """Return the paper's J_u. With a `reference`, the initial term asks for its values and rates in place of the data.
+
+    The largest residuals set the speed of `shocks`, so they then count in full.
+    """
+    sizes, conditions = scales.residual_scales, problem.conditions
+    terms = [Term(INTERIOR, problem.equations.lean, sizes[INTERIOR], weights=weights, in_full=shocks)]
+    if len(problem.initial):
+        terms.append(Term(INITIAL, problem.initial, sizes[INITIAL], condition_weight, reference))
+
+    def on_surface(condition: Condition, **options: Any) -> Term:
+        name, weight = condition.name, condition_weight * share_of(condition, conditions)
+        applies = partial(condition.applies, problem.box) if problem.cuts else None
+        return Term(name, condition.conditions, sizes[name], weight, applies=applies, **options)
+
+    for wall in problem.walls:
+        on_wall = partial(weights.on_wall, wall) if weights and any(wall.high_order) else None
+        terms.append(on_surface(wall, weights=on_wall))
+    for interface in problem.interfaces:
+        terms.append(on_surface(interface, across=interface.surface, weights=weights and weights.on_fluxes))
+    return {term.name: term for term in terms}

@@ -1,0 +1,92 @@
+"""Weights that make each residual count by the error that it causes, where a problem is not smooth."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.fourier import uniform_jets
+from lightning_pmsm.analysis.scales import Scales, smoothest_jets
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.smoothing import Smoothing
+
+_SENSITIVE = 30.0
+"""Where an equation's scaled slope in a field is larger, as near the zero of a root, residuals count by it."""
+_LEAST = 1e-12
+_CONTRAST_POWER, _MOST_CONTRAST = 0.5, 1e8
+"""The power is below one, since heat that a residual makes in a good conductor has to leave through its neighbours."""
+
+
+@dataclass(frozen=True)
+class ResidualWeights:
+    """Factors on the residuals of a network with these `scales`, on a piece of time under error control."""
+
+    problem: Problem
+    scales: Scales
+    span: Span | None
+    formulas: tuple[str, ...]
+    """The least of these, which the enrichments give, is low close to a singularity."""
+    smoothing: Smoothing
+
+    def __call__(self, network: nn.Module, points: Tensor) -> Tensor:
+        """Return the factor (n,) for the equations."""
+        factor = self.on_fluxes(network, points)
+        if self.problem.equations.has_roots:
+            factor = factor.minimum(self._near_roots(network, points))
+        return factor * self._by_material(points) if self.problem.interfaces else factor
+
+    def on_fluxes(self, network: nn.Module, points: Tensor) -> Tensor:
+        """Return the factor (n,) for an interface, which is low where derivatives grow without bound."""
+        factor = self._near_singularities(points)
+        for smoother, _ in self.smoothing.in_use():
+            factor = factor.minimum(smoother.weights(network, points, self.problem, self.scales))
+        return factor
+
+    def on_wall(self, wall: Wall, network: nn.Module, points: Tensor) -> Tensor:
+        """Return the factors (n, E) for a wall, where only derivatives of high order grow too fast."""
+        return self._near_singularities(points)[:, None] ** constant(wall.high_order, points)
+
+    def _near_singularities(self, points: Tensor) -> Tensor:
+        if not self.formulas:
+            return points.new_ones(len(points))
+        return from_text(self.formulas, self.problem.box.dimension)(points).amin(1)
+
+    def _near_roots(self, network: nn.Module, points: Tensor) -> Tensor:
+        equations, scales = self.problem.equations, self.scales
+        slopes = equations.at(points).linearised(evaluate_jets(network, points, equations.basis))[1][:, 0]
+        changes = (slopes.abs() * constant(scales.scale, points)).amax(2)
+        sensitivity = (changes / constant(scales.residual_scales[INTERIOR], points)[:, None]).amax(0)
+        return (_SENSITIVE / sensitivity).nan_to_num(1, 1, 1).clamp(_LEAST, 1)
+
+    def _by_material(self, points: Tensor) -> Tensor:
+        """Return one in the best conductor, whose large terms would otherwise rule the fit, and more elsewhere."""
+        state = (self.problem, self.scales.offset, self.scales.scale, self.span)
+        contrast = _stiffest(*state).to(points)[:, None] / _stiffness(*state, points)
+        return contrast.nan_to_num(1, 1, 1).amax(0).clamp(1, _MOST_CONTRAST) ** _CONTRAST_POWER
+
+
+def _stiffness(
+    problem: Problem, offset: tuple[float, ...], scale: tuple[float, ...], span: Span | None, points: Tensor
+) -> Tensor:
+    """Return the largest term (E, n) of each equation, for the smoothest fields."""
+    equations, level = problem.equations, uniform_jets(problem, constant(offset, points).expand(len(points), -1))
+    slopes = equations.at(points).linearised(level)[1].nan_to_num(0, 0, 0)
+    smoothest = points.new_tensor(smoothest_jets(equations.basis, problem.box, span))
+    return (slopes.abs() * smoothest[:, None, None] * constant(scale, points)).amax((1, 3))
+
+
+@cached_on_problem
+def _stiffest(problem: Problem, offset: tuple[float, ...], scale: tuple[float, ...], span: Span | None) -> Tensor:
+    """Return the largest stiffness (E,) of all the materials that meet at an interface."""
+    with torch.device("cpu"):
+        surfaces = (interface.surface for interface in problem.interfaces)
+        sides = (side for surface in surfaces for side in surface.sides(surface.sample(problem.span)) if len(side))
+        medians = [_stiffness(problem, offset, scale, span, side).median(1).values for side in sides]
+        return torch.stack([torch.zeros(len(problem.equations)), *medians]).amax(0)

@@ -1,0 +1,1 @@
+"""The domain and its axes, random points in it, surfaces, and operators on points."""

@@ -1,0 +1,195 @@
+"""Expressions bound to a problem's names, ready to evaluate on points and jets."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
+
+import sympy
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import Index
+from lightning_pmsm.symbolic.basis import Basis, Channel, autograd_jets
+from lightning_pmsm.symbolic.program import Program
+
+
+class CoordinateFunction(Protocol):
+    """A definition that is no formula, such as a table or a Python function."""
+
+    @property
+    def lost(self) -> bool:
+        """Whether the problem was saved without it."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Return its values (n, 1) at points."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the symbols of a problem's expressions refer to."""
+
+    box: Box
+    fields: tuple[str, ...]
+    """All that networks give: the problem's fields, then its unknown functions, then its unknown constants."""
+    functions: Mapping[str, CoordinateFunction]
+    normals: Callable[[Tensor], Tensor] | None = None
+    """The outward normals of a wall that is no face of the box."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether no Python function was lost when the problem was saved."""
+        return not any(definition.lost for definition in self.functions.values())
+
+    def value(self, symbol: Symbol, points: Tensor) -> Tensor:
+        """Return the values (n,) of a symbol that is not a field."""
+        if found := algebra.split_jet(symbol):
+            return autograd_jets(self.functions[found[0]], points, Basis.of([found[1]]))[-1, :, 0]
+        if symbol.name.startswith("normal@"):
+            normals = self.normals(points) if self.normals else self.box.normals(points)
+            return normals[:, int(symbol.name[7:])]
+        return points[:, self.box.coordinates.index(symbol.name)]
+
+
+class Operator:
+    """E expressions of the coordinates and the fields' derivatives; an equation's residual is one."""
+
+    def __init__(
+        self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False, logarithm: bool = False
+    ) -> None:
+        self.expressions, self.scope = tuple(expressions), scope
+        collapsed, sums = _collapse(self.expressions, scope, merge_rate)
+        wanted = algebra.jets_in(collapsed, scope.fields)
+        self.basis = replace(Basis.of([index for _, index in wanted], sums), logarithm=logarithm)
+        self._places = {algebra.jet(f, i): (self.basis.indices.index(i), scope.fields.index(f)) for f, i in wanted}
+        present = set().union(*map(algebra.symbols_in, collapsed))
+        for column, field in enumerate(scope.fields):
+            if _summed(field) in present:
+                self._places[_summed(field)] = (len(self.basis) - 1, column)
+        slopes = [(k, s, algebra.partial(e, s)) for k, e in enumerate(collapsed) for s in self._places]
+        slopes = [entry for entry in slopes if entry[2] != 0]
+        self._slope_places = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
+        late = frozenset(self._places)
+        self._values = _program(tuple(collapsed), late)
+        self._values_and_slopes = _program((*collapsed, *(slope for *_, slope in slopes)), late)
+
+    def __len__(self) -> int:
+        return len(self.expressions)
+
+    @cached_property
+    def may_be_undefined(self) -> bool:
+        """Whether a field stands under a root, a logarithm or a fraction bar."""
+        inner = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not (p.exp.is_Integer and p.exp > 0)]
+        inner += [f for e in self.expressions for f in e.atoms(sympy.Function) if algebra.function_name(f) == "log"]
+        return bool(algebra.jets_in(inner, self.scope.fields))
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether a field stands under a power that is no whole number, whose slopes have no bound near zero."""
+        bases = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not p.exp.is_Integer]
+        return bool(algebra.jets_in(bases, self.scope.fields))
+
+    @cached_property
+    def lean(self) -> "Operator":
+        """This operator with the fewest channels: u_t - αΔu is one. Its slopes no longer tell the terms apart."""
+        return Operator(self.expressions, self.scope, merge_rate=True, logarithm=self.basis.logarithm)
+
+    def __call__(self, points: Tensor, jets: Tensor | None = None) -> Tensor:
+        """Return the values (n, E) at points, from jets (C, n, F) in `basis` if the expressions hold fields."""
+        return self.at(points).values(jets)
+
+    def at(self, points: Tensor) -> "BoundOperator":
+        """Bind the operator to fixed points, so that sources and coefficients are computed only once."""
+        return BoundOperator(self, points)
+
+
+class BoundOperator:
+    """An operator on fixed points."""
+
+    def __init__(self, operator: Operator, points: Tensor) -> None:
+        self._operator, self._points = operator, points
+        self._prepared: dict[Program, list[Any]] = {}
+
+    def _run(self, program: Program, jets: Tensor | None) -> list[Tensor]:
+        places, scope = self._operator._places, self._operator.scope
+        if program not in self._prepared:
+            early = {s: scope.value(s, self._points) for s in program.symbols if s not in places}
+            self._prepared[program] = program.prepare(early)
+        late = {} if jets is None else {s: jets[c, :, f] for s, (c, f) in places.items()}
+        return program.finish(self._prepared[program], late, self._points[:, 0])
+
+    def values(self, jets: Tensor | None) -> Tensor:
+        """Return the values (n, E)."""
+        return torch.stack(self._run(self._operator._values, jets), 1)
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values (n, E), and their derivatives (E, C, n, F) in the jets."""
+        count = len(self._operator)
+        results = self._run(self._operator._values_and_slopes, jets)
+        slopes = jets.new_zeros(count, *jets.shape)
+        for (k, channel, field), slope in zip(self._operator._slope_places, results[count:], strict=True):
+            slopes[k, channel, :, field] = slope
+        return torch.stack(results[:count], 1), slopes
+
+
+class Difference:
+    """An operator on one set of points less the same on another. The jets hold the first's fields, then the other's."""
+
+    def __init__(self, first: BoundOperator, second: BoundOperator) -> None:
+        self._first, self._second = first, second
+
+    def values(self, jets: Tensor) -> Tensor:
+        """Return the values (n, E)."""
+        first, second = jets.chunk(2, 2)
+        return self._first.values(first) - self._second.values(second)
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values (n, E), and their derivatives (E, C, n, 2F) in the jets."""
+        first_jets, second_jets = jets.chunk(2, 2)
+        first, second = self._first.linearised(first_jets), self._second.linearised(second_jets)
+        return first[0] - second[0], torch.cat([first[1], -second[1]], 3)
+
+
+@lru_cache(maxsize=64)
+def _program(expressions: tuple[Expr, ...], late: frozenset[Symbol]) -> Program:
+    """Return the program of these expressions. The same are asked for many times, and a long one is slow to make."""
+    return Program(expressions, late)
+
+
+def _summed(field: str) -> Symbol:
+    return Symbol(f"{field}@sum")
+
+
+def _collapse(expressions: tuple[Expr, ...], scope: Scope, with_rate: bool) -> tuple[list[Expr], tuple[Channel, ...]]:
+    """Make a single channel of u_xx, u_yy, ... and perhaps u_t, where they enter only through one weighted sum."""
+    present, time = {index for _, index in algebra.jets_in(expressions, scope.fields)}, scope.box.dimension
+    needed_below = Basis.of(index[:k] + index[k + 1 :] for index in present for k in range(len(index))).indices
+    seconds: list[Index] = [(a, a) for a in range(time) if (a, a) in present and (a, a) not in needed_below]
+    rate: list[Index] = [(time,)] if with_rate and (time,) in present and (time,) not in needed_below else []
+    for parts in (seconds + rate, seconds):
+        if len(parts) > 1 and (ratios := _common_ratios(expressions, scope.fields, parts)):
+            swap = {algebra.jet(f, i): sympy.S.Zero for f in scope.fields for i in parts[1:]}
+            swap |= {algebra.jet(f, parts[0]): _summed(f) for f in scope.fields}
+            return [e.xreplace(swap) for e in expressions], (tuple(zip(ratios, parts, strict=True)),)
+    return list(expressions), ()
+
+
+def _factored(expression: Expr) -> tuple[Expr, Expr]:
+    """Split an expression into a number and the rest, also where SymPy has multiplied the number into a sum."""
+    return expression.primitive() if expression.is_Add else expression.as_coeff_Mul()
+
+
+def _common_ratios(expressions: tuple[Expr, ...], fields: tuple[str, ...], parts: list[Index]) -> tuple[float, ...]:
+    """Return the constant ratios that all slopes in these derivatives of a field share, or () if there are none."""
+    ratios = set()
+    for expression in expressions:
+        for field in fields:
+            slopes = [_factored(algebra.partial(expression, algebra.jet(field, index))) for index in parts]
+            if any(factor != 0 for factor, _ in slopes):
+                if len({rest for _, rest in slopes}) > 1 or slopes[0][0] == 0:
+                    return ()
+                ratios.add(tuple(float(factor / slopes[0][0]) for factor, _ in slopes))
+    return ratios.pop() if len(ratios) == 1 else ()

@@ -1,0 +1,96 @@
+"""What all jets offer, and the kinds that need to know nothing of a network's layers.
+
+A jet holds a function's value and derivatives at each point, as an array (C, n, F) of channels, points and fields.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.symbolic.algebra import Index
+from lightning_pmsm.symbolic.basis import Basis, FieldFunction, autograd_jets
+
+
+class Jets(Protocol):
+    """A network at fixed points. Adjoints have the jets' shape, and refer to the last `evaluate(record=True)`."""
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        """Compute the jets (C, n, F) for the network's present parameters."""
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        """Return the gradient (P,) of Σ adjoint * jets in the parameters."""
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        """Write that gradient for each point by itself to `out` (n, P)."""
+
+    def forget(self) -> None:
+        """Free what was recorded."""
+
+
+def trainable(network: nn.Module) -> list[nn.Parameter]:
+    """List the parameters that gradients and Jacobians refer to, in their order."""
+    return [p for p in network.parameters() if p.requires_grad]
+
+
+def parameter_count(network: nn.Module) -> int:
+    """Count the numbers in the trainable parameters."""
+    return sum(p.numel() for p in trainable(network))
+
+
+class AutogradJets:
+    """The jets of any module, by nested automatic differentiation."""
+
+    def __init__(self, network: nn.Module, points: Tensor, basis: Basis) -> None:
+        self._network, self._points, self._basis = network, points, basis
+        self._recorded = points
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        if not record:
+            return autograd_jets(self._network, self._points, self._basis)
+        self._recorded = autograd_jets(self._network, self._points.clone().requires_grad_(), self._basis)
+        return self._recorded.detach()
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        parts = torch.autograd.grad(self._recorded, trainable(self._network), adjoint, materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts])
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        def one_row(parameters: dict[str, Tensor], point: Tensor, weights: Tensor) -> Tensor:
+            def derivative(index: Index) -> FieldFunction:
+                if not index:
+                    return lambda z: torch.func.functional_call(self._network, parameters, (z[None],))[0]
+                return lambda z: torch.func.jacrev(derivative(index[:-1]))(z)[:, index[-1]]
+
+            return (self._basis.assemble(lambda index: derivative(index)(point)) * weights).sum()
+
+        parameters = {name: p.detach() for name, p in self._network.named_parameters() if p.requires_grad}
+        rows = torch.func.vmap(torch.func.grad(one_row), in_dims=(None, 0, 1))(parameters, self._points, adjoint)
+        out.copy_(torch.cat([block.reshape(len(out), -1) for block in rows.values()], 1))
+
+    def forget(self) -> None:
+        self._recorded = self._points
+
+
+class TwoSidedJets:
+    """The jets of a network on both sides of a surface, as twice as many fields."""
+
+    def __init__(self, above: Jets, below: Jets) -> None:
+        self._sides = (above, below)
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        return torch.cat([side.evaluate(record) for side in self._sides], 2)
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        above, below = (side.gradient(part) for side, part in zip(self._sides, adjoint.chunk(2, 2), strict=True))
+        return above + below
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        other = torch.empty_like(out)
+        for side, part, target in zip(self._sides, adjoint.chunk(2, 2), (out, other), strict=True):
+            side.jacobian(part, target)
+        out += other
+
+    def forget(self) -> None:
+        for side in self._sides:
+            side.forget()

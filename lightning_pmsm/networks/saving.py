@@ -1,0 +1,16 @@
+"""Rebuilding any built-in network from its saved state."""
+
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.networks.approximation import Approximation, StateDict
+from lightning_pmsm.networks.density import DensityNetwork
+from lightning_pmsm.networks.fitted import FittedNetwork
+from lightning_pmsm.networks.mlp import SolutionNetwork
+
+_CLASSES: tuple[type[Approximation], ...] = (FittedNetwork, DensityNetwork, SolutionNetwork)
+"""Each is asked in turn whether a state is its own. The last one takes any."""
+
+
+def restored(box: Box, quadratic: bool, state: StateDict) -> Approximation:
+    """Rebuild the network that has this state_dict, on the CPU."""
+    on_cpu = {key: value.cpu() for key, value in state.items()}
+    return next(network for kind in _CLASSES if (network := kind.restored(box, quadratic, on_cpu)) is not None)

@@ -1,0 +1,1 @@
+"""Definitions that are not formulas: Python functions and tables."""

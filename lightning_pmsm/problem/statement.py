@@ -1,0 +1,98 @@
+"""What a problem says, once it has been read. problem.py reads it, and the checks and descriptions take it so."""
+
+from sympy import Expr
+from torch import Tensor
+
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.definitions.tabulated import Property
+from lightning_pmsm.problem.interfaces import Interface
+from lightning_pmsm.problem.unknowns import Unknown
+from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.values import Value
+
+
+class Statement:
+    """The names, domain, equations, conditions and measurements of a problem."""
+
+    name: str
+    box: Box
+    cuts: tuple[Cut, ...]
+    fields: tuple[str, ...]
+    parameters: dict[str, float]
+    unknowns: tuple[Unknown, ...]
+    properties: dict[str, Property]
+    """The definitions that are tables against a field."""
+    names: dict[str, Value]
+    """What each declared name stands for in a formula."""
+    scope: Scope
+    calculus: Calculus
+    equations: Operator
+    time_orders: tuple[int, ...]
+    """The order of each field's highest derivative in time."""
+    start_key: str
+    """`initial` or `terminal`."""
+    start: dict[tuple[str, int], Expr]
+    """The formula for each field, and for each of its rates, at the start."""
+    initial: Operator
+    """The residuals of those formulas."""
+    walls: tuple[Wall, ...]
+    free_walls: tuple[str, ...]
+    """The names of the faces and cuts that have no condition."""
+    interfaces: tuple[Interface, ...] = ()
+    data: dict[str, Tensor]
+    """For each measured field, rows of a point followed by the value there."""
+    has_data: bool
+    exact: Operator | None
+    exact_fields: tuple[str, ...]
+    direction = 1
+    """This is -1 for the forward form of a terminal problem, whose t is the negative of the user's."""
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The names of a point's columns."""
+        return self.box.coordinates
+
+    @property
+    def span(self) -> Span | None:
+        """The interval of time, which a steady problem lacks."""
+        return self.box.span
+
+    @property
+    def is_global(self) -> bool:
+        """Whether every part of the solution depends on every other, because there is no time or data tie all times."""
+        return self.span is None or self.has_data
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The columns that a solution predicts: the fields, then the unknown functions."""
+        return (*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes))
+
+    @property
+    def backward(self) -> bool:
+        """Whether the fields are given at the last time."""
+        return self.start_key == "terminal" and self.direction > 0
+
+    @property
+    def start_time(self) -> float | None:
+        """The time at which the fields are given."""
+        return None if self.span is None else self.span[self.backward]
+
+    @property
+    def end_time(self) -> float | None:
+        """The time that the solver reaches last."""
+        return None if self.span is None else self.span[not self.backward]
+
+    @property
+    def conditions(self) -> tuple[Wall | Interface, ...]:
+        """All conditions that hold on a surface."""
+        return (*self.walls, *self.interfaces)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """The residuals of all equations and conditions."""
+        operators = (self.equations, self.initial, *(wall.conditions for wall in self.walls))
+        return [expression for operator in operators for expression in operator.expressions]

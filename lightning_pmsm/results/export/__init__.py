@@ -1,0 +1,1 @@
+"""A solution in formats that other programs read."""

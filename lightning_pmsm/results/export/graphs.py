@@ -1,0 +1,119 @@
+"""The solution as a graph that runs without this package, in ONNX or in torch.export's format.
+
+A graph is built in memory and compared with `predict` before it is written. Torch's own writer would abort the process
+on a full disk.
+"""
+
+import importlib.util
+import io
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.errors import InputError, shorten
+from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.results.export.onnx_operators import Float64Operators
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Solution
+
+_CHECKED_POINTS = 500
+_TRACED_POINTS = 5
+
+
+def torch_graph(solution: Solution) -> bytes:
+    """Return a program that `torch.export.load(path).module()` runs."""
+    points, content = _checked_points(solution), io.BytesIO()
+    with _refused_on_failure("torch.export cannot hold this solution"):
+        torch.export.save(_traced(solution.network, points), content, extra_files=_column_names(solution))
+        with torch.no_grad():
+            values = torch.export.load(io.BytesIO(content.getvalue())).module()(points)
+    _require_agreement(solution, points, values)
+    return content.getvalue()
+
+
+def onnx_graph(solution: Solution) -> bytes:
+    """Return an ONNX model with the input `points` and the output `fields`."""
+    points = _checked_points(solution)
+    with _refused_on_failure("ONNX cannot hold this solution"):
+        content = _onnx_model(solution.network, points, _column_names(solution))
+    if importlib.util.find_spec("onnxruntime") is None:
+        warnings.warn("the file was not compared with predict; pip install onnxruntime to have that done", stacklevel=1)
+        return content
+
+    import onnxruntime
+
+    with _refused_on_failure("onnxruntime cannot run this solution"):
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+        (values,) = session.run(["fields"], {"points": points.numpy()})
+    _require_agreement(solution, points, torch.from_numpy(values))
+    return content
+
+
+def _onnx_model(network: nn.Module, points: Tensor, metadata: dict[str, str]) -> bytes:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # It reports every optional package that it lacks.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        traced = _traced(Float64Operators(network), points)
+        # The optimizer drops a term such as + 1e-10 and a factor such as 1.000001, as if they were 0 and 1.
+        program = torch.onnx.export(
+            traced, input_names=["points"], output_names=["fields"], optimize=False, verbose=False
+        )
+    assert program is not None
+    for node in program.model.graph:
+        node.metadata_props.clear()  # These are stack traces, with the paths of this machine.
+    program.model.metadata_props.update(metadata)
+    return bytes(program.model_proto.SerializeToString())
+
+
+def _traced(network: nn.Module, points: Tensor) -> torch.export.ExportedProgram:
+    """Trace the network as a graph from n points to fields (n, F), for any n."""
+    example = points[:_TRACED_POINTS].clone()
+    return torch.export.export(network, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
+
+
+def _column_names(solution: Solution) -> dict[str, str]:
+    return {"coordinates": json.dumps(solution.problem.coordinates), "fields": json.dumps(solution.problem.outputs)}
+
+
+def _checked_points(solution: Solution) -> Tensor:
+    """Return uniform points and some of the run's samples, which find a narrow peak, in the network's dtype."""
+    problem = solution.problem
+    points = problem.box.points(_CHECKED_POINTS, problem.span, Random("export"))
+    if solution.run_dir and (samples := RunFolder(solution.run_dir).read_samples(problem.box.dimension)):
+        times, positions = samples
+        t = torch.from_numpy(times.repeat(positions.shape[1])) if problem.span else None
+        rows = at_time(torch.from_numpy(positions).flatten(0, 1), t)
+        rows = rows[rows.isfinite().all(1)]
+        points = torch.cat([points, rows[:: len(rows) // _CHECKED_POINTS + 1]])
+    return points.to(solution.network.handovers).contiguous()
+
+
+def _require_agreement(solution: Solution, points: Tensor, values: Tensor) -> None:
+    """Refuse a graph unless it shares at least half of its dtype's digits with `predict`, in every field."""
+    with warnings.catch_warnings(action="ignore"):  # Both extrapolate alike where a run has not been trained.
+        expected = torch.from_numpy(solution.predict(points))
+    relative_tolerance = torch.finfo(points.dtype).eps ** 0.5
+    for column, name in enumerate(solution.problem.outputs):
+        exported, predicted = values[:, column].double(), expected[:, column]
+        size = max(predicted.nan_to_num(0, 0, 0).abs().max().item(), solution.formulation.guess.scales.scale[column])
+        if not torch.allclose(exported, predicted, rtol=0, atol=relative_tolerance * size, equal_nan=True):
+            raise InputError(
+                f"the exported {name} differs from predict by {(exported - predicted).abs().max():.1e}, where its size "
+                f"is {size:.1e}, so nothing was written; try the other of .onnx and .pt2, or pmsm predict"
+            )
+
+
+@contextmanager
+def _refused_on_failure(reason: str) -> Iterator[None]:
+    """Turn an exporter's or a runtime's error into one message. Their exceptions have no common base."""
+    try:
+        yield
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{reason}, so nothing was written: {shorten(error.__cause__ or error, 300)}") from None

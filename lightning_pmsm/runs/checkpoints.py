@@ -1,0 +1,92 @@
+"""Saving often and whole, and stopping cleanly on a signal."""
+
+import io
+import signal
+import time
+from contextlib import AbstractContextManager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from lightning_pmsm.files import write_bytes
+from lightning_pmsm.results.stored import read_checkpoint
+from lightning_pmsm.signals import STOP_SIGNALS, handle_stops, stops_handled
+from lightning_pmsm.training.callbacks.base import solver
+
+_FEWEST_SECONDS = 2.0
+"""Saves are at least this far apart, since a round can take less time than its checkpoint."""
+
+
+class WholeFileIO(CheckpointIO):
+    """Checkpoint I/O by writing and renaming. Lightning's own goes through the temp folder and can swallow errors."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        Path(path).parent.mkdir(exist_ok=True)
+        write_bytes(path, buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Saver(Checkpoint):
+    """A callback that saves after an epoch, unless it just has, and ends one early for a due save or a signal.
+
+    Being a `Checkpoint` makes Lightning call it last, after the module has moved on to the next phase.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.path = Path()
+        self.signal_number = 0
+        self.started = False
+        self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
+        self._worth_saving, self._unsaved = False, False
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.signal_number == number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        self.signal_number = number
+
+    def listening(self) -> AbstractContextManager[None]:
+        """Note SIGINT and SIGTERM instead of dying of them."""
+        return stops_handled(self._note)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        handle_stops(self._note)  # again: Lightning has put in its own handler, which exits with 0 and saves nothing
+        self.started = True
+        self._save(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        module = solver(pl_module)
+        age = time.monotonic() - self._saved
+        flags = [age > _FEWEST_SECONDS, age > self._seconds, *(self.signal_number == n for n in STOP_SIGNALS)]
+        if trainer.world_size > 1:
+            flags = module.world.total(module.template.new_tensor(flags)).tolist()
+        self._worth_saving, self._unsaved = any(flags), True
+        if any(flags[1:]):
+            module.data.pause()
+        for number, raised in zip(STOP_SIGNALS, flags[2:], strict=True):
+            if raised:
+                self.signal_number, self._stopping = number, True
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._worth_saving:
+            self._save(trainer)
+        trainer.should_stop |= self._stopping
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._unsaved:
+            self._save(trainer)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+        self._saved, self._unsaved = time.monotonic(), False

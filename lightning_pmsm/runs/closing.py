@@ -1,0 +1,89 @@
+"""What a run leaves behind when training ends: samples, summary and figures."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_pmsm import __version__
+from lightning_pmsm.estimation.wording import describe_fit, describe_verdict
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.memory import peak_memory
+from lightning_pmsm.problem.table_ranges import beyond_tables
+from lightning_pmsm.results.errors import exact_errors
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import judge
+from lightning_pmsm.training.module import SolverModule
+
+_POINTS = 5000
+_LABEL_ORDER = ("experiment", "method", "sampler", "samples", "network", "span", "optimizer", "budget", "schedule")
+_ERRORS = ("rel_l2", "linf", "over_variation", "over_variation_l1", "rel_l2_points", "rel_l2_on_structure")
+
+
+def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str, Any]:
+    """Return the part of summary.json that every run has, finished or not."""
+    position, control = module.data.position, module.control
+    effort = {"work": position.work, "retries": control.retries, "passes": control.passes} if control else {}
+    return {
+        "status": status,
+        "problem": module.problem.name,
+        **module.label,
+        "seed": module.settings.seed,
+        "steps": position.solution_steps,
+        "networks": len(module.schedule.pieces),
+        "parameters": sum(p.numel() for p in module.network.parameters()),
+        **effort,
+        "ranks": module.trainer.world_size,
+        "threads": torch.get_num_threads(),
+        "wall_seconds": wall_seconds,
+        "training_seconds": position.seconds,
+        "peak_memory_gib": peak_memory() / 2**30,
+        "version": __version__,
+    }
+
+
+def write_samples(module: SolverModule, folder: RunFolder) -> None:
+    """Write samples.npz from the trajectories as they stand."""
+    if module.problem.box.dimension:
+        x, order = module.data.trajectories.x.cpu().double().numpy(), module.problem.direction
+        times = np.array([module.data.time_of(k) or 0.0 for k in range(len(x))])
+        folder.write_samples(times[::order], x[::order])
+
+
+def warn_of_tables(solution: Solution) -> None:
+    """Warn if the solution leaves the range of a table against a field."""
+    problem = solution.problem
+    if problem.properties:
+        values = torch.from_numpy(solution.predict(problem.box.points(_POINTS, problem.span, Random("tables"))))
+        for name, column in zip(problem.fields, values.T, strict=False):
+            for words in beyond_tables(problem, name, column, "the solution"):
+                warnings.warn(words, stacklevel=1)
+
+
+def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
+    """Return the finished solution's residuals and verdict, and its errors if there is an exact solution."""
+    results = judge(solution, module.settings.tolerance, bool(module.control and module.control.short_of_work))
+    if solution.problem.exact is None:
+        return results
+    errors = exact_errors(solution, module.settings.budget.test_points)
+    return {key: errors[key] for key in _ERRORS} | results
+
+
+def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolder) -> str:
+    """Return the closing summary."""
+    ran = " ".join(f"{key}={label[key]}" for key in dict.fromkeys([*_LABEL_ORDER, *label]) if key in label)
+    lines = [
+        f"problem    {summary['problem']}",
+        f"ran        {ran}",
+        f"took       {summary['wall_seconds']:.0f} s, {summary['steps']:,} steps, {summary['peak_memory_gib']:.2f} GiB",
+        f"networks   {summary['networks']}, the last with {summary['parameters']:,} parameters",
+        f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",
+    ]
+    if "rel_l2" in summary:
+        where = "" if summary["rel_l2_points"] == "uniform" else " (near the structure, which uniform points miss)"
+        lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")
+    lines += [*describe_fit(summary), *describe_verdict(summary["verdict"]), f"run folder {folder.path}"]
+    return "\n".join(lines)

@@ -1,0 +1,100 @@
+"""Continuing a run from its folder, or extending a finished one to a later time."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+from torch import nn
+
+from lightning_pmsm.config.compose import flattened
+from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.files import PathLike
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
+from lightning_pmsm.problem.definitions.callables import PythonDefinition
+from lightning_pmsm.problem.definitions.tabulated import tables_in, with_tables_changed
+from lightning_pmsm.results import stored
+from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.formulas import parser_for
+from lightning_pmsm.results.loading import Definitions, restored_problem
+from lightning_pmsm.runs.run import Earlier, Run
+from lightning_pmsm.runs.trainer import STOPPING_FLAGS
+
+_CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
+
+
+def _changed(saved: Settings, overrides: dict[str, Any]) -> Settings:
+    """Return a run's settings, with those overrides that do not change what it computes."""
+    data = saved.model_dump()
+    data["trainer"] = {name: value for name, value in data["trainer"].items() if name not in STOPPING_FLAGS}
+    for key, value in flattened(overrides):
+        section, _, name = ("logger.name" if key == "logger" else key).partition(".")
+        if key not in KEYS and section not in ("trainer", "problem"):
+            raise unknown("setting", key, KEYS)
+        if section not in (*_CHANGEABLE, "trainer") or key == "trainer.precision":
+            raise InputError(f"{key} cannot change when resuming; trainer.*, {', '.join(_CHANGEABLE)} and --until can")
+        data[section] = data[section] | {name: value} if name else value
+    return validated(data)
+
+
+def _comparable(problem: Any) -> tuple[Any, dict[str, Any]]:
+    """Return a problem's data as config.yaml would give them back, and apart from them its tables."""
+    return parse_yaml(dump_yaml(with_tables_changed(problem, lambda name, _: name))), tables_in(problem)
+
+
+def continuation(
+    run: PathLike,
+    until: float | str | None,
+    run_dir: PathLike | None,
+    definitions: Definitions | None,
+    network: nn.Module | None,
+    overrides: dict[str, Any],
+) -> Run | None:
+    """Return the run that continues the one in a folder; None if that is complete and is not to be extended."""
+    folder = RunFolder.existing(run)
+    problem_data, settings_data = folder.read_config()
+    with located(folder.config):
+        problem = restored_problem(problem_data, definitions)
+        saved = validated(settings_data)
+        for definition in problem.scope.functions.values():
+            if isinstance(definition, PythonDefinition):
+                definition.given()
+    if isinstance(until, str):
+        with located("--until"):
+            until = parser_for(problem).constant(until)
+    settings = _changed(saved, overrides)
+    earlier, finished = Earlier(folder, in_place=True), False
+    if folder.checkpoint.exists():
+        checkpoint = stored.read_checkpoint(folder.checkpoint)
+        with stored.damage_reported(folder.checkpoint):
+            entry, position = checkpoint["solution"], checkpoint["CollocationDataModule"]["position"]
+            same_problem = _comparable(entry["problem"]) == _comparable(problem_data)
+            if checkpoint["settings"] != saved.numerical() or not same_problem:
+                raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
+            formulation, finished = stored.solution_from(entry, problem, network).formulation, checkpoint["finished"]
+            earlier = Earlier(
+                folder, until is None, folder.checkpoint, formulation, position["logged_rows"], position["seconds"]
+            )
+    elif folder.read_summary().get("steps"):
+        raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
+    if until is None:
+        if run_dir is not None:
+            raise InputError("run_dir names the new folder of an extended run; add --until, or leave it out")
+        complete = finished and folder.read_summary().get("status") == "completed"
+        return None if complete else Run(problem, settings, network, earlier)
+    if earlier.formulation and earlier.formulation.not_extensible:
+        raise InputError(f"--until cannot extend this run: {earlier.formulation.not_extensible}")
+    if not (finished and earlier.formulation):
+        raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
+    sign, (start, end) = problem.forward.direction, cast(Span, problem.forward.span)
+    if not sign * until > end:
+        way = "earlier" if problem.backward else "later"
+        raise InputError(f"--until must be {way} than the run's end, t = {sign * end + 0.0:g}")
+    changes = {
+        "extended_from": (*settings.extended_from, end),
+        "run_dir": None if run_dir is None else str(run_dir),
+        "logger": settings.logger.model_copy(update={"id": None}),
+    }
+    longer = problem.replace(time=sorted([sign * start, until]), time_step=earlier.formulation.guess.time_step)
+    earlier = replace(earlier, formulation=earlier.formulation.extended(longer, settings))
+    return Run(longer, settings.model_copy(update=changes), network, earlier)

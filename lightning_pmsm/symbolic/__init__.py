@@ -1,0 +1,1 @@
+"""Formulas as SymPy expressions: reading, differentiating and evaluating them."""

@@ -1,0 +1,133 @@
+"""Total derivatives of formulas, what they pass over at a jump, and formulas as text."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy
+from sympy import Expr, Symbol
+from sympy.printing.str import StrPrinter
+
+from lightning_pmsm.errors import InputError
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import MAX_ORDER, MAX_TIME_ORDER, Index, jet, split_jet
+
+MAX_WORK = 30_000
+
+
+@lru_cache(maxsize=1 << 16)
+def calls_in(expression: Expr, names: tuple[str, ...]) -> frozenset[Expr]:
+    """Return the parts of an expression that are one of these functions, applied to something."""
+    own = [expression] if algebra.is_call(expression, *names) else []
+    return frozenset(own).union(*(calls_in(argument, names) for argument in expression.args))
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A formula that may jump where `argument` is zero, and was differentiated along an axis on which that depends."""
+
+    formula: Expr
+    argument: Expr
+    axis: int
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The derivative of a formula along one axis."""
+
+    formula: Expr
+    axis: int
+
+
+class Calculus:
+    """Derivatives along the coordinates, within one allowance of work for a whole problem.
+
+    With a `direction` of -1, the expressions' t is the negative of the formulas'. A derivative that is among
+    `unexpanded` is not taken, and gets a symbol of its own.
+    """
+
+    def __init__(self, coordinates: Sequence[str], direction: int = 1, unexpanded: Collection[Derivative] = ()) -> None:
+        self.coordinates, self.direction = tuple(coordinates), direction
+        self.switches: list[Switch] = []
+        """Where the derivative of a jump was taken as zero. If the formula does jump there, a delta is lacking."""
+        self.stand_ins = {derivative: Symbol(f"derivative@{k}") for k, derivative in enumerate(unexpanded)}
+        self.axes_of: dict[str, tuple[int, ...]] = {}
+        """For each unknown and table, the axes along which it varies."""
+        self._work = 0
+
+    def coordinate(self, axis: int) -> Expr:
+        """Return what a coordinate's name stands for in a formula."""
+        return Symbol(self.coordinates[axis]) * (self.direction if axis == len(self.coordinates) - 1 else 1)
+
+    def spend(self, expression: Expr) -> Expr:
+        """Count one newly built expression against the allowance."""
+        self._work += 1 + len(expression.args)
+        if self._work > MAX_WORK:
+            raise InputError(f"the formulas expand past the limit of {MAX_WORK} terms in all; simplify them")
+        return algebra.bounded(expression)
+
+    def derivative(self, expression: Expr, index: Index) -> Expr:
+        """Return the total derivative of a formula, in which u_x turns into u_xx."""
+        for axis in index:
+            expression = self._along(expression, axis)
+        return expression * self.direction ** index.count(len(self.coordinates) - 1)
+
+    def _along(self, expression: Expr, axis: int) -> Expr:
+        time = len(self.coordinates) - 1
+        if (stand_in := self.stand_ins.get(Derivative(expression, axis))) is not None:
+            return stand_in
+
+        def of_symbol(symbol: Symbol) -> Expr:
+            if symbol.name.startswith("derivative@"):
+                return Symbol(f"{symbol.name}'")
+            if (found := split_jet(symbol)) is None:
+                return sympy.Integer(int(symbol.name == self.coordinates[axis]))
+            if axis not in self.axes_of.get(found[0], (axis,)):
+                return sympy.S.Zero
+            index = (*found[1], axis)
+            if index.count(time) > MAX_TIME_ORDER or len(index) - index.count(time) > MAX_ORDER:
+                raise InputError(
+                    f"a derivative of {found[0]} is past the limit of order {MAX_ORDER} in space and "
+                    f"{MAX_TIME_ORDER} in time; add a field for a lower derivative"
+                )
+            return jet(found[0], index)
+
+        for argument in sorted({jump.args[0] for jump in calls_in(expression, algebra.JUMPING)}, key=str):
+            if any(split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols):
+                self.switches.append(Switch(expression, argument, axis))
+        return algebra.chain_rule(expression, of_symbol, self.spend, algebra.MAX_NODES)
+
+    def text(self, expression: Expr, digits: int = 6) -> str:
+        """Write the expression in the notation of a problem file, with so many significant digits."""
+        return _Printer({"full_prec": False}).doprint(self.as_written(expression, digits)).replace("**", "^")
+
+    def as_written(self, expression: Expr, digits: int = 6) -> Expr:
+        """Rewrite an expression for display, with the user's names and in the user's time."""
+        names: dict[Expr, Expr] = {f: sympy.Float(f, digits) for f in expression.atoms(sympy.Float)}
+        time = len(self.coordinates) - 1
+        for symbol in expression.free_symbols:
+            if found := split_jet(symbol):
+                suffix = "".join(self.coordinates[a] for a in found[1])
+                name = Symbol(f"{found[0]}_{suffix}" if suffix else found[0])
+                names[symbol] = name * self.direction ** found[1].count(time)
+            elif symbol.name.startswith("normal@"):
+                names[symbol] = Symbol(f"n_{self.coordinates[int(symbol.name[7:])]}")
+            elif symbol.name == self.coordinates[time]:
+                names[symbol] = self.coordinate(time)
+        return expression.xreplace(names)
+
+    def equality(self, level: Expr) -> str:
+        """Write level = 0 as text, with its constant on the right."""
+        constant, rest = level.as_coeff_Add()
+        sign = self.direction if rest == Symbol(self.coordinates[-1]) else 1
+        return f"{self.text(sign * rest)} = {float(-sign * constant):g}"
+
+
+class _Printer(StrPrinter):
+    def _print_Function(self, expr: Expr) -> str:
+        name, arguments = algebra.function_name(expr), self.stringify(expr.args, ", ")
+        if algebra.is_table_call(expr):
+            return f"{algebra.table_call_name(expr)}({arguments})"
+        if name == algebra.POSITIVE:
+            return f"({arguments} > 0)"
+        return f"where({arguments}, 0)" if name == algebra.GATE else f"{name}({arguments})"

@@ -1,0 +1,371 @@
+"""From a formula to an expression, against the names that a problem declares."""
+
+import ast
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import sympy
+from sympy import Expr
+
+from lightning_pmsm.errors import InputError, nearest, shorten, unknown
+from lightning_pmsm.symbolic import algebra, families, hints, switches
+from lightning_pmsm.symbolic.algebra import Index, call, number, power
+from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.dates import refuse_date
+from lightning_pmsm.symbolic.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
+from lightning_pmsm.symbolic.values import Value, Vector, alike, each, product, scalar
+
+MAX_LENGTH = 4000
+
+_SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
+    "sqrt": lambda a: power(a, number(0.5)),
+    "sech": lambda a: power(call("cosh", a), number(-1)),
+    "ln": lambda a: call("log", a),
+    "arctan": lambda a: call("atan", a),
+    "step": switches.not_negative,
+    "heaviside": switches.not_negative,
+}
+_OF_ONE = {*algebra.FUNCTIONS.keys() - {algebra.POSITIVE}, *_SHORTHAND, "laplacian", "grad", "div"}
+_SERIES = ("sum", "prod")
+_CALLABLE = {*_OF_ONE, *algebra.EXTREMA, *_SERIES, "diff", "where", "dot"}
+_COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
+    ast.Gt: lambda a, b: switches.positive(a - b),
+    ast.GtE: lambda a, b: switches.not_negative(a - b),
+    ast.Lt: lambda a, b: switches.positive(b - a),
+    ast.LtE: lambda a, b: switches.not_negative(b - a),
+}
+
+
+class Parser:
+    """A parser of formulas, with the names declared so far."""
+
+    def __init__(self, space: tuple[str, ...] = (), calculus: Calculus | None = None) -> None:
+        self.calculus = calculus or Calculus((*space, "t"))
+        self.names: dict[str, Value] = {}
+        self._space = range(len(space))
+        self._on_boundary = False
+        self.refuses_dates = True
+        self.example_field = "u"
+        """The field with which hints give their examples."""
+
+    @staticmethod
+    def of(space: tuple[str, ...], fields: Sequence[str] = ()) -> "Parser":
+        """Make a parser that knows these space axes, the time and these fields."""
+        parser = Parser(space)
+        parser.names = {name: sympy.Symbol(name) for name in (*space, "t")} | {f: algebra.jet(f) for f in fields}
+        parser.example_field = fields[0] if fields else parser.example_field
+        return parser
+
+    @property
+    def _coordinates(self) -> Sequence[str]:
+        """The coordinates that a formula may name."""
+        return [name for name in self.calculus.coordinates if name in self.names] or self.calculus.coordinates
+
+    @property
+    def _example_axis(self) -> str:
+        """The coordinate with which hints give their examples."""
+        return self._coordinates[0]
+
+    def declare(self, name: str, value: Value) -> None:
+        """Give a name its meaning."""
+        if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
+            raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
+        if name in self.names:
+            raise InputError(f"'{name}' is already a coordinate, field, parameter or definition; rename one")
+        owner, _, suffix = name.rpartition("_")
+        if self.names.get(owner) == algebra.jet(owner) and self._spellings(suffix):
+            raise InputError(f"'{name}' already means a derivative of {owner}; choose another name")
+        self.names[name] = value
+
+    def constant(self, value: object) -> float:
+        """Evaluate a number, or a formula such as 2*pi that gives one."""
+        expression = self.formula(value)
+        if not expression.is_Number:
+            raise InputError(f"'{shorten(value)}' must be a constant; a formula that varies goes under definitions")
+        return float(expression)
+
+    def equation(self, text: object, on_boundary: bool = False) -> Expr:
+        """Parse an equation into its residual, the left side minus the right."""
+        parts = sides(text) if isinstance(text, str) else []
+        if len(parts) != 2:
+            hint = hints.for_table(str(text)[:MAX_LENGTH])
+            raise InputError(
+                hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in {self.example_field} = 0"
+            )
+        left, right = (self.formula(side, on_boundary) for side in parts)
+        return algebra.bounded(left - right)
+
+    def formula(self, value: object, on_boundary: bool = False) -> Expr:
+        """Parse a formula or a number into a scalar expression."""
+        return scalar(self._read(value, on_boundary))
+
+    def definition(self, value: object) -> Value:
+        """Parse a definition: a scalar or a vector, which may also be given as a list of formulas."""
+        return self._vector([self.formula(item) for item in value]) if isinstance(value, list) else self._read(value)
+
+    def _read(self, value: object, on_boundary: bool = False) -> Value:
+        if isinstance(value, datetime.date | datetime.time):
+            refuse_date(str(value))
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise InputError(f"expected a number or a formula, got {shorten(repr(value))}")
+        if len(str(value)) > MAX_LENGTH:
+            raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters; use definitions")
+        if isinstance(value, float):
+            return number(value)
+        text, self._on_boundary = normalised(str(value)), on_boundary
+        if self.refuses_dates:
+            refuse_date(text)
+        try:
+            self._tree = syntax_tree(text, self.names, _CALLABLE)
+            return self._build(self._tree.root, 0)
+        except InputError as error:
+            hint = hints.for_notation(text, self._coordinates, self.names, self.example_field)
+            raise InputError(hint or str(error)) from None
+
+    def _build(self, node: ast.expr, depth: int) -> Value:
+        if depth > MAX_NESTING:
+            raise too_deep()
+        if isinstance(node, ast.Name):
+            return self._lookup(self._tree.word(node.id))
+        built = self._operation(node, lambda part: self._build(part, depth + 1))
+        return each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
+
+    def _operation(self, node: ast.expr, build: Callable[[ast.expr], Value]) -> Value:
+        match node:
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                return each(lambda e: -e if isinstance(node.op, ast.USub) else e, build(node.operand))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                terms, signs = zip(*_chain(node, ast.Add, ast.Sub), strict=True)
+                return each(lambda *e: sympy.Add(*map(sympy.Mul, signs, e)), *alike([build(term) for term in terms]))
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return product([(build(factor), sign) for factor, sign in _chain(node, ast.Mult, ast.Div)])
+            case ast.BinOp(op=ast.Mod()):
+                return _remainder(scalar(build(node.left)), scalar(build(node.right)))
+            case ast.Subscript():
+                return self._member(node.value, families.whole(scalar(build(node.slice)), "an index"), build)
+            case ast.BinOp(op=ast.Pow()):
+                return power(scalar(build(node.left)), scalar(build(node.right)))
+            case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
+                pairs = itertools.pairwise(scalar(build(part)) for part in (node.left, *node.comparators))
+                return sympy.Mul(*(_COMPARISONS[type(op)](*pair) for op, pair in zip(node.ops, pairs, strict=True)))
+            case ast.BoolOp(op=ast.And()):
+                return sympy.Mul(*(self._condition(build(part)) for part in node.values))
+            case ast.BoolOp(op=ast.Or()):
+                return 1 - sympy.Mul(*(1 - self._condition(build(part)) for part in node.values))
+            case ast.UnaryOp(op=ast.Not()):
+                return 1 - self._condition(build(node.operand))
+            case ast.IfExp():
+                return self._choice(build, node.test, node.body, node.orelse)
+            case ast.List():
+                return self._vector([scalar(build(part)) for part in node.elts])
+            case ast.Attribute():
+                suffix = self._tree.word(node.attr)[1:]
+                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+            case ast.Call(func=ast.Name() as name, keywords=[]):
+                return self._apply(self._tree.word(name.id), node.args, build)
+        raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
+
+    def _member(self, node: ast.expr, index: int, build: Callable[[ast.expr], Value]) -> Value:
+        """Resolve an index: x[2] is x2, u_x[2] is u_x2, (...)_x[2] is (...)_x2, and v[2] is a vector's component."""
+        if isinstance(node, ast.Attribute):
+            suffix = f"{self._tree.word(node.attr)[1:]}{index}"
+            if suffix in self.calculus.coordinates:
+                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+        stem = self._tree.word(node.id) if isinstance(node, ast.Name) else None
+        if stem is not None:
+            owner, _, axis = stem.rpartition("_")
+            derivative = owner in self.names and stem not in self.names
+            if f"{stem}{index}" in self.names or (derivative and f"{axis}{index}" in self.calculus.coordinates):
+                return self._lookup(f"{stem}{index}")
+            if not isinstance(self.names.get(stem), tuple):
+                raise families.missing_member(axis if derivative else stem, index, list(self.names))
+        components = self._components("[ ]", build(node))
+        if not 1 <= index <= len(components):
+            raise InputError(f"a vector has the components 1 to {len(components)}, and not {index:.6g}")
+        return components[index - 1]
+
+    def _series(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
+        """Expand a sum or product. Within it, its index hides a parameter or definition of the same name."""
+        index = self._tree.word(nodes[1].id) if len(nodes) == 4 and isinstance(nodes[1], ast.Name) else ""
+        if not index.isidentifier():
+            raise InputError(f"{name} takes a term, an index and its two limits, as in {name}(x[i]^2, i, 1, 10)")
+        if index in self.calculus.coordinates or self.names.get(index) == algebra.jet(index):
+            raise InputError(f"'{index}' is a coordinate or field; give {name} another index, such as i")
+        limits = (families.whole(scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
+        outer, terms = self.names, []
+        try:
+            for k in families.counted(*limits):
+                self.names = outer | {index: self.calculus.spend(number(k))}
+                terms.append(build(nodes[0]))
+        finally:
+            self.names = outer
+        if name == "prod":
+            return product([(term, 1) for term in terms])
+        return each(sympy.Add, *alike(terms)) if terms else number(0)
+
+    def _vector(self, components: Sequence[Expr]) -> Value:
+        if len(components) != len(self._space):
+            raise InputError(f"a vector needs one component for each of the {len(self._space)} space axes")
+        return components[0] if len(components) == 1 else tuple(components)
+
+    def _components(self, name: str, value: Value) -> Vector:
+        if isinstance(value, tuple):
+            return value
+        if len(self._space) != 1:
+            raise InputError(f"{name} takes vectors, such as k*grad({self.example_field}) or [a, b]")
+        return (value,)
+
+    def _lookup(self, word: str) -> Value:
+        if word[0] in "0123456789.":
+            return number(float(word))
+        if word in self.names:
+            return self.names[word]
+        if word in ("pi", "π"):
+            return number(math.pi)
+        owner, _, suffix = word.rpartition("_")
+        if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
+            return each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
+        if word in _CALLABLE:
+            raise InputError(f"'{word}' is a function; write {word}(...)")
+        if word == "t" and self._space:
+            raise InputError(f"unknown name 't'; {hints.STEADY}")
+        if word == "n" and self._on_boundary:
+            field = self.example_field
+            raise InputError(
+                f"unknown name 'n'; write {field}_n for dot(grad({field}), n), or declare n under parameters"
+            )
+        if (hint := hints.for_name(word)) and not nearest(word, self.names):
+            raise InputError(f"unknown name '{word}'; {hint}")
+        raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
+
+    def _suffixed(self, owner: str, value: Expr, suffix: str) -> Expr:
+        axes = self.calculus.coordinates
+        if len(suffix) > 6 * max(map(len, axes)):
+            raise InputError(f"{owner}_{shorten(suffix, 20)} is past the limit of order {algebra.MAX_ORDER}")
+        spellings = self._spellings(suffix)
+        if len(spellings) > 1:
+            raise InputError(f"{owner}_{suffix} can be read in several ways; write it with diff({owner}, ...)")
+        if spellings and "t" not in self._coordinates and len(axes) - 1 in min(spellings):
+            raise InputError(f"{owner}_{suffix} is a derivative in time, but {hints.STEADY}")
+        if spellings:
+            return self.calculus.derivative(value, spellings.pop())
+        if suffix != "n":
+            derivatives = [f"{owner}_{axis * k}" for axis in self._coordinates for k in (1, 2)]
+            raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
+        if not self._on_boundary:
+            raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
+        return sympy.Add(*(algebra.normal(a) * self.calculus.derivative(value, (a,)) for a in self._space))
+
+    def _spellings(self, suffix: str) -> set[Index]:
+        """Return every derivative that the suffix spells with the coordinates' names."""
+        ways: list[set[Index]] = [{()}, *(set() for _ in suffix)]
+        for start in range(len(suffix)):
+            for axis, name in enumerate(self.calculus.coordinates):
+                if suffix.startswith(name, start):
+                    ways[start + len(name)] |= {tuple(sorted((*w, axis))) for w in sorted(ways[start])[:2]}
+        return ways[-1] - {()}
+
+    def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
+        if name not in _CALLABLE:
+            raise self._no_function(name, len(nodes))
+        if name in ("grad", "div", "laplacian") and self.calculus.coordinates == ("t",):
+            raise InputError(f"{name} needs space axes; add domain and boundary")
+        if name in _SERIES:
+            return self._series(name, nodes, build)
+        if name == "where":
+            if len(nodes) != 3:
+                raise InputError(f"where takes a condition and two values, as in where({self._example_axis} < 0, 1, 2)")
+            return self._choice(build, *nodes)
+        arguments, derivative = [build(node) for node in nodes], self.calculus.derivative
+        if name == "diff":
+            index = self._index(arguments[1:])
+            return each(lambda e: derivative(e, index), arguments[0])
+        if name in algebra.EXTREMA:
+            if len(arguments) < 2:
+                raise InputError(f"{name} takes two or more arguments")
+            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), map(scalar, arguments))
+        if name == "dot":
+            if len(arguments) != 2:
+                raise InputError("dot takes two vectors, as in dot(grad(a), grad(b))")
+            return sympy.Add(*map(sympy.Mul, *(self._components(name, value) for value in arguments)))
+        if len(arguments) != 1:
+            raise InputError(f"{name} takes one argument, not {len(arguments)}")
+        if name == "div":
+            return sympy.Add(*(derivative(e, (a,)) for a, e in enumerate(self._components(name, arguments[0]))))
+        argument = scalar(arguments[0])
+        if name == "grad":
+            return self._vector([derivative(argument, (a,)) for a in self._space])
+        if name == "laplacian":
+            return sympy.Add(*(derivative(argument, (a, a)) for a in self._space))
+        return _SHORTHAND[name](argument) if name in _SHORTHAND else call(name, argument)
+
+    def _no_function(self, name: str, arguments: int) -> InputError:
+        owner = name if name in self.names else name.rpartition("_")[0]
+        if self.names.get(owner) == algebra.jet(owner) and (arguments > 1 or owner == name):
+            first = next((name for name in self._coordinates if name != "t"), "x")
+            return InputError(
+                f"'{name}' takes no arguments; write {name} alone, or {name}*(...) for a product. The key says where a "
+                f"condition holds: 'initial: {name} = ...' at the first time, 'terminal: {name} = ...' at the last, "
+                f"'boundary: {{{first}_min: {name} = ...}}' on a face"
+            )
+        if name in self.names:
+            return InputError(f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product")
+        if hint := hints.for_function(name, self._coordinates):
+            return InputError(f"unknown function '{name}'; {hint}")
+        return unknown("function", name, _CALLABLE)
+
+    def _condition(self, value: Value) -> Expr:
+        if not switches.is_condition(condition := scalar(value)):
+            raise InputError(
+                f"a condition must be a comparison, such as {self._example_axis} < 1, or several joined by and, or, not"
+            )
+        return condition
+
+    def _choice(
+        self, build: Callable[[ast.expr], Value], test: ast.expr, if_true: ast.expr, if_false: ast.expr
+    ) -> Value:
+        """Build where(test, a, b). Under a constant condition the other value is not read: it may divide by zero."""
+        condition = self._condition(build(test))
+        if condition.is_Number:
+            return build(if_true if condition else if_false)
+        return each(lambda a, b: switches.choice(condition, a, b), *alike([build(if_true), build(if_false)]))
+
+    def _index(self, arguments: Sequence[Value]) -> Index:
+        """Return the derivative that the later arguments of diff name."""
+        axes = self.calculus.coordinates
+        index: list[int] = []
+        for argument in map(scalar, arguments):
+            if argument in (coordinates := [self.calculus.coordinate(axis) for axis in range(len(axes))]):
+                index.append(coordinates.index(argument))
+            elif index and argument.is_Integer and argument >= 1:
+                index += index[-1:] * (min(int(argument), 99) - 1)
+            else:
+                index = []
+                break
+        if not index:
+            raise InputError(
+                f"write diff(formula, {self._example_axis}) or diff(formula, {self._example_axis}, 2); the coordinates "
+                f"are {', '.join(self._coordinates)}"
+            )
+        if len(index) > algebra.MAX_ORDER:
+            raise InputError(f"diff is past the limit of order {algebra.MAX_ORDER}")
+        return tuple(index)
+
+
+def _remainder(dividend: Expr, divisor: Expr) -> Expr:
+    if not (dividend.is_Number and divisor.is_Number and divisor):
+        raise InputError("% takes two constants, the second not zero, as in x[i % 10 + 1]; a percentage is 0.01")
+    return number(float(dividend) % float(divisor))
+
+
+def _chain(node: ast.expr, direct: type, inverse: type) -> list[tuple[ast.expr, int]]:
+    """Flatten a - b + c or a / b * c into operands, each with 1 or -1, so that a long sum is not deep nesting."""
+    operands = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, (direct, inverse)):
+        operands.append((node.right, 1 if isinstance(node.op, direct) else -1))
+        node = node.left
+    return [(node, 1), *reversed(operands)]

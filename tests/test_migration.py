@@ -1,0 +1,58 @@
+"""Run folders of every kind of problem in format 2, which commit 9fb6022 left unfinished. Never regenerate them.
+
+The steady one had set an answer aside for a larger network, and the shock is in its second piece of time.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.results import stored
+from lightning_pmsm.results.folder import RunFolder
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished")
+FORMULATION_AND_ERROR = {
+    "steady": ("steady", 1e-4),
+    "ode_fit": ("fit", 1e-3),
+    "shock": ("evolution", 1e-2),
+    "density": ("density", 1e-3),
+    "own_network": ("steady", 1e-3),
+}
+
+
+def own_network(kind):
+    layers = torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+    return torch.nn.Sequential(*layers) if kind == "own_network" else None
+
+
+@pytest.mark.parametrize("kind", FORMULATION_AND_ERROR)
+def test_an_unfinished_run_of_format_2_predicts_as_it_did_and_resumes(kind):
+    folder = RunFolder(Path(shutil.copytree(ROOT / "tests" / "fixtures" / "kinds_format_2" / kind, "old")))
+    (name, most_error), loaded = FORMULATION_AND_ERROR[kind], pmsm.load("old", network=own_network(kind))
+    assert loaded.formulation.name == name and not loaded.finished
+    # That release answered with the pass under way, even where it had set a better one aside.
+    under_way = stored.solution_from(
+        stored.read_checkpoint(folder.checkpoint)["solution"], loaded.problem, own_network(kind)
+    )
+    recorded = np.loadtxt(folder.path / "expected.csv", delimiter=",", skiprows=1)
+    points, values = np.hsplit(recorded, [len(loaded.problem.coordinates)])
+    np.testing.assert_allclose(under_way.predict(points), values, rtol=0, atol=1e-9)
+
+    resumed = pmsm.resume("old", network=own_network(kind))
+    assert resumed.finished and resumed.summary["over_variation_l1"] < most_error
+    np.testing.assert_array_equal(pmsm.load("old", network=own_network(kind)).predict(points), resumed.predict(points))
+    assert list(resumed.summary["verdict"]["worst_point"]) == list(loaded.problem.coordinates)
+
+
+def test_the_answer_that_a_run_of_format_2_had_set_aside_is_given():
+    old = pmsm.load(ROOT / "tests" / "fixtures" / "kinds_format_2" / "steady")
+    x, y = np.array([[0.5, -0.7, 0.1], [0.5, 0.2, -0.9]])
+    assert old.measured, "the attempt under way has not been measured"
+    np.testing.assert_allclose(
+        old.predict(np.c_[x, y])[:, 0], np.log(x**2 + y**2) + np.exp(x) * np.sin(3 * y), atol=1e-4
+    )
