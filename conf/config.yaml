@@ -12,6 +12,7 @@ defaults:
 
 seed: 0
 tolerance: null
+pilot: true
 compile: false
 figures: true
 progress: true

@@ -7,6 +7,7 @@ import torch
 from lightning_pmsm.analysis.characteristics import Characteristics, characteristics_of
 from lightning_pmsm.analysis.guesses import survey_of, time_scales
 from lightning_pmsm.analysis.jumps import describe_jumps, is_lasting
+from lightning_pmsm.analysis.posedness import floating_fields
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.analysis.unknowns import with_a_start, with_unknowns
 from lightning_pmsm.enrichment import AnyEnrichment, find_enrichments
@@ -34,6 +35,8 @@ class FirstGuess:
     """The jumps that were found, in words."""
     knows_jumps: bool = True
     """This is false in a run of a release that looked for neither jumps nor interfaces."""
+    floating: tuple[int, ...] = ()
+    """The fields that are known only up to a constant, and so get the mean zero."""
 
     @property
     def onsets(self) -> Onsets:
@@ -63,6 +66,7 @@ class FirstGuess:
         return replace(
             new,
             scales=replace(self.scales, residual_scales=new.scales.residual_scales | self.scales.residual_scales),
+            floating=self.floating,
             time_step=self.time_step,
             network_span=self.network_span,
             enrichments=(*kept, *(enrichment for enrichment in new.enrichments if not enrichment.permanent)),
@@ -87,4 +91,5 @@ def first_guess(problem: Problem) -> FirstGuess:
             characteristics=characteristics,
             enrichments=find_enrichments(survey, characteristics),
             jumps=jumps,
+            floating=tuple(floating_fields(problem.forward)),
         )

@@ -29,9 +29,12 @@ ROOT = Path(__file__).parent.parent
 PAPER = ["burgers2d", "parabolic2d", "fokker_planck3d", "burgers6d"]
 QUIET = {"figures": False, "progress": False}
 TINY = QUIET | {"budget": "smoke"}
-CONTROLLED = TINY | {"budget.work": 400, "budget.initial_steps": 15, "budget.round_steps": 4, "tolerance": 1e-3}
+UNPILOTED = QUIET | {"pilot": False}
+CONTROLLED = (
+    TINY | UNPILOTED | {"budget.work": 400, "budget.initial_steps": 15, "budget.round_steps": 4, "tolerance": 1e-3}
+)
 """Error control on the smoke budget's small network."""
-SMALL = QUIET | {"network.width": 8, "network.depth": 3, "budget.rows": 300, "budget.condition_rows": 60}
+SMALL = UNPILOTED | {"network.width": 8, "network.depth": 3, "budget.rows": 300, "budget.condition_rows": 60}
 """The default solver at a size that is enough for one or two coordinates."""
 
 HEAT = {

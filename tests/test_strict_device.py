@@ -55,6 +55,13 @@ KINDS = {
     ),
     "fit of a constant": (UNKNOWN | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx"}, BRIEF),
     "fit of a function": (UNKNOWN | {"unknowns": {"k(x)": 0.3}, "equations": "u_t = (k*u_x)_x"}, BRIEF),
+    "pilot": (HEAT, BRIEF | {"pilot": True, "tolerance": 0.3, "budget.work": 60}),
+    "floating": (
+        HEAT
+        | {"time": None, "time_step": None, "initial": None, "exact": None}
+        | {"equations": "u_xx = x - 0.5", "boundary": "u_n = 0"},
+        BRIEF,
+    ),
     "windows": (WAVES, TINY | {"method": "wr_pmsm", "network.max_time_steps": 3}),
     "msm": (HEAT, TINY | {"method": "msm", "sampler": "paper", "optimizer": "adam", "optimizer.step_factor": 1}),
     "pinn": (
@@ -125,7 +132,7 @@ def solved_with_stops(kind, folder):
     return devices, solution.predict(points_in(solution.problem))
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the domain")
+@pytest.mark.filterwarnings("ignore:.*outside the domain", "ignore:only derivatives")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_device, kind, monkeypatch):
     folder = Path("on_device").resolve()

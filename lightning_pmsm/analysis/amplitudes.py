@@ -18,6 +18,8 @@ from lightning_pmsm.symbolic.basis import FieldFunction, autograd_jets
 
 _OWN_SHAPE_FROM = 0.1
 """A field keeps its initial shape as its typical one, unless a drive makes it ten times as large."""
+_NEXT_TO_NOTHING = 1e-3
+"""A field takes its scale from the others if its own drives give it less than this share of that."""
 _PROBE_POINTS = 400
 _WALL_POINTS = 2000
 _MOST_HALVINGS = 60
@@ -148,22 +150,60 @@ def _resistance(start: InitialState, f: int, response: Tensor, is_rate: bool) ->
 
 
 def wall_pull(start: InitialState) -> Tensor:
-    """Tell how far (F,) the boundary data pull each field from its offset."""
-    amplitudes = start.pool.new_zeros(len(start.offset))
+    """Tell how far (F,) the boundary data pull each field from its offset.
+
+    A flux goes on filling a field that no wall holds, for as many of its times of diffusion as the whole time has.
+    """
+    responses, pulls = [], []
     for wall, points in zip(start.problem.walls, start.on_walls(), strict=True):
         still = constant_jets(wall.conditions, points, start.offset)
-        pull = wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0)
-        response = start.response(wall.conditions, points, still).amax(1)
-        alone = (response > 0) & ((response > 0).sum(1, keepdim=True) == 1)
-        amplitudes = torch.maximum(amplitudes, torch.where(alone, pull[:, None] / response, 0.0).amax(0))
-    return amplitudes
+        pulls.append(wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0))
+        by_channel = start.response(wall.conditions, points, still)
+        responses.append(torch.stack([by_channel[:, 0], by_channel.amax(1)]))
+    if not pulls:
+        return start.pool.new_zeros(len(start.offset))
+    by_value, by_any = torch.cat(responses, 1)
+    held = ((by_value > 0) & (by_value == by_any)).any(0)
+    response = torch.maximum(by_value, by_any / torch.where(held, 1.0, _fillings(start)))
+    alone = (response > 0) & ((response > 0).sum(1, keepdim=True) == 1)
+    return torch.where(alone, torch.cat(pulls)[:, None] / response, 0.0).amax(0)
 
 
-def field_scales(start: InitialState, shapes: Sequence[FieldShape], least: Tensor | float = 0.0) -> Tensor:
-    """Take the larger of amplitude and pull. A field that nothing drives gets its value, another's scale, or one."""
-    scale = torch.maximum(start.pool.new_tensor([shape.amplitude for shape in shapes]), wall_pull(start)).clamp_min(
-        least
-    )
+def _fillings(start: InitialState) -> Tensor:
+    """Return for each field how many times its diffusion exceeds its terms in time and its reactions, or else one."""
+    problem, points = start.problem, start.pool[:_PROBE_POINTS]
+    response = start.response(problem.equations, points, start.state(problem.equations, points))
+    own = torch.stack([response[k, :, f] for f, k in enumerate(governing_equations(problem))])
+    in_time = own[:, time_channels(problem)].sum(1)
+    diffusion = own[:, [len(channel[0][1]) > 1 for channel in problem.equations.basis.channels]].sum(1)
+    return torch.where(in_time > 0, diffusion / torch.maximum(in_time, own[:, 0]), 1.0).clamp_min(1)
+
+
+def field_scales(start: InitialState, shapes: Sequence[FieldShape], least: Tensor) -> Tensor:
+    """Take the larger of amplitude and pull, and pass that on through the fields that are coupled.
+
+    A field that nothing drives gets its value, another's scale, or one.
+    """
+    scale = start.pool.new_tensor([shape.amplitude for shape in shapes]).maximum(wall_pull(start)).maximum(least)
+    driven_alone = scale
+    for _ in range(len(scale) - 1):
+        passed = _passed_on(start, scale)
+        scale = torch.where((driven_alone < _NEXT_TO_NOTHING * passed) & (scale == driven_alone), passed, scale)
     level = start.pool.new_tensor(start.offset).abs()
     fallback = torch.where(level > 0, level, scale.max() if scale.max() > 0 else 1.0)
     return torch.where(scale > 1e-12 * level, scale, fallback)
+
+
+def _passed_on(start: InitialState, scale: Tensor) -> Tensor:
+    """Tell how far (F,) each field moves if the others in its equation move by their scales."""
+    problem, points = start.problem, start.pool[:_PROBE_POINTS]
+    state = start.state(problem.equations, points)
+    state[0] += scale / 2  # or a coupling such as u*v would be overlooked
+    response, passed = start.response(problem.equations, points, state), []
+    own = torch.stack([response[k, :, f] for f, k in enumerate(governing_equations(problem))])
+    # A field that a fast reaction uses up can give only what its other terms bring.
+    lasting = torch.where(own[:, 1:].sum(1) > 0, own[:, 1:].sum(1) / own[:, 0], 1.0).clamp_max(1)
+    for f, k in enumerate(governing_equations(problem)):
+        drives = (response[k].amax(0) * scale * lasting).index_fill(0, torch.tensor(f), 0)
+        passed.append(drives.max() / _resistance(start, f, response, is_rate=False))
+    return torch.stack(passed).nan_to_num(0, 0, 0)

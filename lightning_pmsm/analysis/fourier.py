@@ -38,15 +38,11 @@ def fourier_modes(problem: Problem, points: Tensor, jets: Tensor, directions: Te
     return FourierModes(torch.linalg.eigvals(coarse), torch.linalg.eigvals(fine), wavenumber)
 
 
-def transferred_amplitudes(
-    problem: Problem, points: Tensor, jets: Tensor, directions: Tensor, heights: Tensor
-) -> Tensor:
-    """Return the heights (n, F) that a mode of these `heights` has in each field after a quarter of its period."""
-    matrix, state = _matrices(problem, points, jets, directions)[0], _state(problem)
-    held = heights.new_tensor([[(f, 0) == entry for f in range(heights.shape[1])] for entry in state]).to(matrix)
-    quarter = math.pi / 2 / torch.linalg.eigvals(matrix).abs().amax(1)
-    later = torch.linalg.matrix_exp(matrix * quarter.nan_to_num(0, 0, 0)[:, None, None])
-    return (held.T @ later @ held @ heights.to(matrix)[:, :, None])[:, :, 0].abs().nan_to_num(0, 0, 0)
+def uniform_rates(problem: Problem, points: Tensor, jets: Tensor) -> Tensor:
+    """Return the fastest rate (n,) at which a mode without any slope changes, as by a reaction."""
+    slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+    symbol = _symbol(slopes, problem.equations.basis, torch.zeros_like(problem.box.space(points)))
+    return torch.linalg.eigvals(_matrix(problem, symbol)).abs().amax(1)
 
 
 def _matrices(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -15,7 +15,6 @@ from lightning_pmsm.analysis.amplitudes import (
     time_channels,
     typical_shape,
 )
-from lightning_pmsm.analysis.jumps import wave_pull
 from lightning_pmsm.analysis.scales import lesser_side, positive, smoothest_jets, with_high_orders
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.analysis.unknowns import measured_departures
@@ -57,14 +56,8 @@ def survey_of(problem: Problem) -> tuple[Survey, str]:
     start = InitialState(problem, offset, torch.cat([pool, seeds]), seeds, random)
     shapes = [typical_shape(start, f) for f in range(len(problem.fields))]
 
-    def with_scales_of_at_least(least: Tensor) -> Survey:
-        scale = field_scales(start, shapes, least)
-        return Survey(start, scale, term_sizes(start, shapes, scale))
-
-    survey = with_scales_of_at_least(measured := measured_departures(problem, offset))
-    if (pull := wave_pull(survey)).any():
-        survey = with_scales_of_at_least(pull.maximum(measured))
-    return survey, kind
+    scale = field_scales(start, shapes, measured_departures(problem, offset))
+    return Survey(start, scale, term_sizes(start, shapes, scale)), kind
 
 
 def time_scales(survey: Survey) -> tuple[float | None, float | None]:

@@ -1,11 +1,7 @@
-"""What a survey's singularities mean for the solution: which of them last, what they set moving, and all in words."""
-
-import torch
-from torch import Tensor
+"""What a survey's singularities mean for the solution: which of them last, and all in words."""
 
 from lightning_pmsm.analysis.amplitudes import governing_equations
 from lightning_pmsm.analysis.characteristics import Characteristics
-from lightning_pmsm.analysis.fourier import transferred_amplitudes, uniform_jets
 from lightning_pmsm.analysis.singularities import MOST_SWITCHES, Singularity, Survey
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem.problem import Problem
@@ -17,18 +13,6 @@ def is_lasting(survey: Survey, singularity: Singularity, characteristics: Charac
     """Tell whether a singularity is a jump in a field that nothing smooths."""
     governing = governing_equations(survey.problem)
     return singularity.order == 0 and any(governing[f] in characteristics.inviscid for f in singularity.fields)
-
-
-def wave_pull(survey: Survey) -> Tensor:
-    """Tell how far (F,) the waves from jumps in the data move each field. No slope of the initial fields shows that."""
-    problem, pull = survey.problem, torch.zeros_like(survey.scale)
-    for jump in survey.singularities if len(problem.fields) > 1 else ():
-        if jump.order == 0:
-            (first, second), across = jump.states, jump.surface.at(jump.points)[1]
-            between = uniform_jets(problem, (first + second) / 2)
-            heights = transferred_amplitudes(problem, jump.points, between, across, first - second)
-            pull = pull.maximum(heights.amax(0) / 2)  # Half goes each way.
-    return pull
 
 
 def describe_jumps(survey: Survey, characteristics_cross: bool) -> tuple[str, ...]:

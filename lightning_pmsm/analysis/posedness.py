@@ -5,8 +5,10 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.fourier import fourier_modes
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
+from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import autograd_jets
 
 _POINTS = 400
@@ -45,3 +47,22 @@ def _unbounded(problem: Problem, points: Tensor, jets: Tensor, directions: Tenso
     growth = fine.real.amax(1)
     significant = growth > _SIGNIFICANT * fine.abs().amax(1).quantile(0.9)
     return (growth > 5 * coarse.real.amax(1)) & significant & (growth > 0)
+
+
+@cached_on_problem
+def is_dispersive(problem: Problem) -> bool:
+    """Tell whether ever finer ripples on the initial fields travel ever faster, and hardly fade."""
+    if not problem.box.dimension:
+        return False
+    random = Random("ripples")
+    points = problem.box.points(_POINTS, problem.span, random)
+    jets = autograd_jets(start_values(problem, 0), points, problem.equations.basis)
+    orders, factors = fourier_modes(problem, points, jets, random.normal(_POINTS, problem.box.dimension)).powers()
+    return bool(((orders > 1) & (factors.real.abs() < factors.imag.abs() / 2)).any())
+
+
+def floating_fields(problem: Problem) -> list[int]:
+    """List the fields of which only derivatives in space occur, so that any constant may be added at each time."""
+    present, time = algebra.jets_in(problem.expressions, problem.fields), problem.box.dimension
+    fixed = {name for name, index in present if not index or time in index} | set(problem.data)
+    return [f for f, name in enumerate(problem.fields) if name not in fixed]

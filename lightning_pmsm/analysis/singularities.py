@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import InitialState
+from lightning_pmsm.analysis.scales import smoothest_jets
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.operators import Operator
@@ -26,7 +27,7 @@ MOST_SWITCHES = 200
 _SWITCHING = (*algebra.JUMPING, *KINKED)
 _SIGNIFICANT = 2e-3
 """A disagreement below this share of a field's scale, such as the tail of a peak on a wall, needs no care."""
-_POINTS, _SCAN = 200, 20_001
+_POINTS, _SCAN, _STEP = 200, 20_001, 1e-5
 _JUST_BEFORE = 1e-12
 """A piece ends so much of the time before a switch, so that no row of it sees the data that follow."""
 _TIME = Symbol("t")
@@ -46,11 +47,13 @@ class Singularity(NamedTuple):
 
 
 class WallJump(NamedTuple):
-    """Where the values on a face jump: on a surface that cuts it, or where it meets another face."""
+    """Where the conditions on a face jump: on a surface that cuts it, or where it meets another face."""
 
     face: Face
     surface: Surface
     words: str
+    in_values: bool = True
+    """If not, the solution is continuous there, and only its slopes have no bound."""
 
 
 class _Part(NamedTuple):
@@ -273,7 +276,7 @@ class Survey:
 
     @cached_property
     def wall_jumps(self) -> list[WallJump]:
-        """The jumps in the values along a face, and between two faces that meet."""
+        """The jumps in the conditions along a face, and between two faces that meet."""
         problem, box, found = self.problem, self.problem.box, []
         faces = [(wall, face) for wall in problem.walls for face in wall.faces] if box.dimension > 1 else []
         for wall, face in faces:
@@ -281,24 +284,63 @@ class Survey:
                 surface = Surface(level, box)
                 if len(points := surface.sample(problem.span)[:_POINTS]):
                     sides = surface.sides(box.onto([face], points))
-                    if self._disagree((wall, sides[0]), (wall, sides[1])):
-                        place = problem.calculus.equality(level)
-                        found.append(WallJump(face, surface, f"the data on {box.face_name(face)} jump at {place}"))
+                    in_values = self._disagree((wall, sides[0]), (wall, sides[1]))
+                    if in_values or self._differs(wall, *sides):
+                        words = f"the data on {box.face_name(face)} jump at {problem.calculus.equality(level)}"
+                        found.append(WallJump(face, surface, words, in_values))
         for (wall, face), (other_wall, other) in itertools.combinations(faces, 2):
             if face[0] != other[0] and (wall is not other_wall or levels_in(wall.conditions.expressions, _SWITCHING)):
                 first, second = (Surface(face_level(box, f), box) for f in (face, other))
-                edge = second.projected(self.on_face(face))
-                if self._disagree((wall, second.sides(edge)[0]), (other_wall, first.sides(edge)[0])):
-                    words = f"the data on {box.face_name(face)} and {box.face_name(other)} disagree where they meet"
-                    found.append(WallJump(face, second, words))
+                edge, names = second.projected(self.on_face(face)), f"{box.face_name(face)} and {box.face_name(other)}"
+                one, another = (wall, second.sides(edge)[0]), (other_wall, first.sides(edge)[0])
+                if self._disagree(one, another):
+                    found.append(WallJump(face, second, f"the data on {names} disagree where they meet"))
+                elif self._strains(one, another, other[0]) or self._strains(another, one, face[0]):
+                    found.append(WallJump(face, second, f"the kind of condition changes where {names} meet", False))
         return found
+
+    def _given_on(self, wall: Wall) -> frozenset[int]:
+        """Return the fields whose values a wall gives."""
+        return self._fields_in([e for e in wall.conditions.expressions if space_order(e, self.problem.scope) == 0])
 
     def _disagree(self, *sides: tuple[Wall, Tensor]) -> bool:
         """Tell whether two walls both give the value of a field, and differ in it."""
-        fields, given = self.problem.fields, []
-        for wall, _ in sides:
-            plain = [e for e in wall.conditions.expressions if space_order(e, self.problem.scope) == 0]
-            given.append(self._fields_in(plain))
         first, second = (self.wall_values(wall, points) for wall, points in sides)
         differs = ((first - second).abs() > _SIGNIFICANT * self.scale).any(0)
-        return any(differs[f] for f in range(len(fields)) if f in given[0] & given[1])
+        return any(differs[f] for f in self._given_on(sides[0][0]) & self._given_on(sides[1][0]))
+
+    def _differs(self, wall: Wall, above: Tensor, below: Tensor) -> bool:
+        """Tell whether a wall asks other things of the same fields at two sets of points, as where a flux jumps."""
+        conditions = wall.conditions
+        smoothest = above.new_tensor(smoothest_jets(conditions.basis, self.problem.box, self.problem.span))
+        varied = self.start.random.normal(len(smoothest), len(above), len(self.scale)) * self.scale
+        state = self.start.state(conditions, above) + smoothest[:, None, None] * varied
+        change = (conditions(above, state) - conditions(below, state)).nan_to_num(0, 0, 0).abs().amax(0)
+        return bool((change > _SIGNIFICANT * change.new_tensor(self.sizes[wall.name])).any())
+
+    def _strains(self, holding: tuple[Wall, Tensor], meeting: tuple[Wall, Tensor], axis: int) -> bool:
+        """Tell whether the values on one face are at odds with the fluxes on a face across that axis, where they meet.
+
+        They are if their slope breaks those conditions, or if the conditions hold slopes along their own face too, as
+        a traction does.
+        """
+        (wall, points), (other, beside), box = holding, meeting, self.problem.box
+        conditions, given = other.conditions, self._given_on(wall)
+        fluxes = [
+            k
+            for k, e in enumerate(conditions.expressions)
+            if space_order(e, self.problem.scope) == 1 and self._fields_in([e]) <= given
+        ]
+        if not fluxes or not len(points):
+            return False
+        inward = torch.zeros_like(points)
+        inward[:, axis] = _STEP * box.lengths[axis] * (0.5 - box.to_unit(box.space(points))[:, axis]).sign()
+        values, indices = self.wall_values(wall, points), conditions.basis.indices
+        state = points.new_zeros(len(conditions.basis), *values.shape)
+        state[0] = values
+        if (axis,) in indices:
+            state[indices.index((axis,))] = (self.wall_values(wall, points + inward) - values) / inward[:, axis, None]
+        residuals, slopes = (part.nan_to_num(0, 0, 0) for part in conditions.at(beside).linearised(state))
+        oblique = [c for c, index in enumerate(indices) if len(index) == 1 and index[0] not in (axis, box.dimension)]
+        broken = residuals.abs().amax(0) > _SIGNIFICANT * residuals.new_tensor(self.sizes[other.name])
+        return bool(broken[fluxes].any() or slopes[fluxes][:, oblique].any())

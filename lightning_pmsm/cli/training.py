@@ -36,17 +36,21 @@ def train(arguments: Namespace) -> int:
         raise InputError("a launcher runs the jobs of a sweep; add -m")
     with _importing():
         problem = jobs[0].problem
-        from lightning_pmsm.runs.run import Run
+        from lightning_pmsm.runs.grid import run_of
 
-    Run(problem, jobs[0].settings, started=arguments.started).execute()
+    run = run_of(problem, jobs[0].settings)
+    run.started = arguments.started
+    run.execute()
     return 0
 
 
 def check(arguments: Namespace) -> int:
     (job,), _ = jobs_from(arguments.words)
     problem = job.problem
+    from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
     from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
     from lightning_pmsm.formulations import formulate
+    from lightning_pmsm.formulations.piloting import describe_pilot
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
     from lightning_pmsm.training.schedule import Schedule
@@ -54,19 +58,29 @@ def check(arguments: Namespace) -> int:
     print(problem.describe())
     with located(job.source):
         formulation = formulate(problem, job.settings)
-    guess, schedule = formulation.guess, Schedule.of(formulation, job.settings)
+        on_grid = describe_pilot(formulation, job.settings)
+    guess = formulation.guess
     print("\nchosen from the problem:", *formulation.describe(), sep="\n")
     if problem.box.dimension:
         print(f"monitor    {guess.scales.monitor}")
     if guess.time_step:
         print(f"time_step  {guess.time_step:.4g}")
-    if not formulation.marches:
+    print(*on_grid, sep="\n", end="\n" * bool(on_grid))
+    if job.settings.method.name == "grid":
+        print("schedule   grids are refined until two agree")
+    elif not formulation.marches:
         growing = ", which grows with the measured error" if job.settings.controlled else ""
         print(f"schedule   one network for all of it{growing}")
     elif job.settings.controlled:
         print("schedule   pieces of time and networks follow the measured error")
     else:
+        schedule = Schedule.of(formulation, job.settings)
         print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
+    counts = count_conditions(problem.forward)
+    if excess := excess_conditions(counts):
+        print(f"note       {excess}")
+    if lacking := lacking_conditions(counts):
+        warnings.warn(lacking, stacklevel=1)
     if is_ill_posed(problem.forward):
         warnings.warn(ILL_POSED, stacklevel=1)
     if problem.exact is None:

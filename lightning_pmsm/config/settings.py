@@ -18,7 +18,7 @@ class _Section(BaseModel):
 class Method(_Section):
     """The schedule of phases."""
 
-    name: Literal["pmsm", "wr_pmsm", "msm", "pinn"]
+    name: Literal["pmsm", "wr_pmsm", "msm", "pinn", "grid"]
     window: Annotated[int, Field(ge=2)] = 10
     iterations: Count = 5
 
@@ -123,6 +123,7 @@ class Settings(_Section):
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     run_dir: str | None = None
     tolerance: Positive | None = None
+    pilot: bool = False
     compile: bool = False
     figures: bool = True
     progress: bool = True
@@ -146,6 +147,11 @@ class Settings(_Section):
         )
 
     @property
+    def piloted(self) -> bool:
+        """Whether grids are tried before any training."""
+        return self.pilot and self.controlled and self.sampler.moving
+
+    @property
     def single_precision(self) -> bool:
         """Whether the run is in float32."""
         return str(self.trainer.get("precision")).startswith("32")
@@ -165,6 +171,8 @@ class Settings(_Section):
 
     def label(self) -> dict[str, str]:
         """Describe what was run, for summaries, tables and figures."""
+        if self.method.name == "grid":
+            return {"method": "grid", "budget": self.budget.name, "schedule": "controlled"}
         optimizer = self.optimizer.name + (f"+{self.refinement.name}" if self.refinement else "")
         label = {"method": self.method.name, "sampler": self.sampler.name, "optimizer": optimizer}
         label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_pmsm.control.state import Action, State
+from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.geometry.axes import Span
 
@@ -54,6 +54,10 @@ class Controller(ABC):
     def work_left(self, state: State, spent: float) -> float:
         """Return the work that may still be spent."""
         return state.began + self.work - spent
+
+    def within(self, pieces: Sequence[TimePiece]) -> "Controller":
+        """Return a controller whose pieces each lie within one of these."""
+        return self
 
     @abstractmethod
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:

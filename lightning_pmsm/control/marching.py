@@ -88,6 +88,9 @@ class MarchingController(Controller):
         """Try the whole time at once, if nothing speaks against it."""
         return State(self._piece(self.span[0], min(self.first_length, self.longest), level), spent, spent, spent)
 
+    def within(self, pieces: Sequence[TimePiece]) -> Controller:
+        return replace(self, stops=sorted({*self.stops, *(piece.end for piece in pieces)}))
+
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         return worst_ratio(measured[-1].own_error, self._sizes(state, self._budget(measured)))
 

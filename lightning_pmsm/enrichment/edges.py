@@ -1,4 +1,4 @@
-"""Inputs for the edges at which the values on the boundary jump, so that they fan out with the angle."""
+"""Inputs for the edges at which the conditions on the boundary jump, so that the solution fans out with the angle."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,16 +30,21 @@ class Edge(NamedTuple):
     level: str
     window: str
     """The level and the window are the periodic form of `along`; see `Distance`."""
+    in_values: bool = True
+    """If not, a flux jumps or the kind of condition changes, and only the slopes have no bound."""
 
     def inputs(self) -> list[Formula]:
-        """Return the angle around the edge, and its cosine."""
+        """Return the angle around the edge and its cosine, or else the parts of z log z, with z = along + i inward."""
         radius = f"sqrt({self.level}^2 + {self.inward}^2 + 1e-24)"
         angle = f"atan({self.level}/({radius} + {self.inward}))"
-        return [Formula(f"{self.window}*{angle}", 2.0), Formula(f"{self.window}*{self.inward}/{radius}", 1.0)]
+        if self.in_values:
+            return [Formula(f"{self.window}*{angle}", 2.0), Formula(f"{self.window}*{self.inward}/{radius}", 1.0)]
+        shapes = [f"{length}*{part}" for length in (self.level, self.inward) for part in (f"log({radius})", angle)]
+        return [Formula(f"{self.window}*{shape}", 1.0) for shape in shapes]
 
     def weight(self) -> str:
         """Return a factor that keeps second derivatives bounded."""
-        return f"(1 + {_CORE**2!r}/({self.along}^2 + {self.inward}^2 + 1e-24))^-1"
+        return f"(1 + {_CORE**2!r}/({self.along}^2 + {self.inward}^2 + 1e-24))^-{1 if self.in_values else 0.5}"
 
 
 @dataclass(frozen=True)
@@ -72,4 +77,5 @@ def _edge(problem: Problem, jump: WallJump) -> Edge:
     anywhere = at_time(box.from_unit(torch.full((1, box.dimension), 0.37).double()), problem.start_time)
     along = distance_from(problem, jump.surface, jump.surface.projected(anywhere))
     parts = (along.distance / size, face_level(box, jump.face) / size, along.level / size, along.window)
-    return Edge(*(to_text(part, box) for part in parts))
+    along_text, inward, level, window = (to_text(part, box) for part in parts)
+    return Edge(along_text, inward, level, window, jump.in_values)

@@ -86,6 +86,8 @@ class Influence(NamedTuple):
     """The measurements' share of all that holds the parameter in place."""
     slack: Tensor
     """The square of the change that the equations' present residuals could hide."""
+    looseness: Tensor
+    """The matrix of how far they move together under a unit force on each."""
 
 
 class DefectCorrection:
@@ -222,7 +224,7 @@ class DefectCorrection:
         whole, by_data = responses[-count:].diagonal(), total(squares[self._fitted.rows_of(measured)].sum(0))
         by_equations = (whole - total(squares[self._data].sum(0))).clamp_min(0)
         unsolved = total(self._residuals[~self._data].square().sum())
-        return Influence(total((squares * noise).sum(0)), by_data / whole, unsolved * by_equations)
+        return Influence(total((squares * noise).sum(0)), by_data / whole, unsolved * by_equations, responses[-count:])
 
     def response(self, sources: Operator) -> ErrorField:
         """Return the change that terms added to the equations make."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
-from lightning_pmsm.estimation.measurement import Measurement, Slab, shares_of_time, variation
+from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, shares_of_time, variation
 
 MOST_ERROR = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
@@ -37,8 +37,7 @@ class Estimate:
         does not hold for one that had a structure and has lost it.
         """
         slabs = [_with_errors(slab, smoothing, noise) for piece in measured for slab in piece.slabs]
-        shares, sizes = shares_of_time(slabs), variation(slabs)
-        errors = [_root_sum(shares, column) for column in zip(*(slab.error for slab in slabs), strict=True)]
+        sizes, errors = variation(slabs), root_mean_square(slabs)
         for f, (error, scale) in enumerate(zip(errors, guessed_scale, strict=False)):
             relief = max((piece.relief[f] for piece in measured if piece.relief), default=0.0)
             if sizes[f] <= min(SMALLEST_SCALE * scale, 3 * error) and relief < _STRUCTURE * scale:

@@ -1,5 +1,6 @@
 """The records of what was measured on a piece of time. Lists are by field, and errors are absolute."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 
 from lightning_pmsm.geometry.axes import Span, duration_of
 
+_SLABS = 20
 ORIGINS = 16
 """Errors are told apart by the sixteenth of the time in which they were made."""
 
@@ -38,6 +40,8 @@ class Inference:
     deviations: dict[str, float]
     settled: bool = True
     """Whether further training would leave the values within their deviations."""
+    combination: str = ""
+    """How the undetermined constants hang together, in words."""
 
     def unknowns(self) -> dict[str, dict[str, float | None]]:
         """Return the value and deviation of each constant, as summary.json has them."""
@@ -106,6 +110,20 @@ def variation(slabs: Sequence[Slab]) -> list[float]:
         squares = (share * (s.variance[f] + (s.mean[f] - mean) * (s.mean[f] - mean)) for share, s in weighted)
         deviations.append(math.sqrt(sum(squares)))
     return deviations
+
+
+def root_mean_square(slabs: Sequence[Slab]) -> list[float]:
+    """Return each field's error over the space and time of the slabs."""
+    shares, by_field = shares_of_time(slabs), zip(*(slab.error for slab in slabs), strict=True)
+    return [math.sqrt(sum(share * e * e for share, e in zip(shares, errors, strict=True))) for errors in by_field]
+
+
+def slab_spans(span: Span | None, whole: Span | None) -> list[Span | None]:
+    """Cut a piece's span into its share of the whole time's slabs."""
+    if span is None:
+        return [None]
+    count = max(math.ceil(_SLABS * (duration_of(span) / duration_of(whole)) - 1e-6), 1)
+    return list(itertools.pairwise([span[0] + duration_of(span) * k / count for k in range(count)] + [span[1]]))
 
 
 def worst_ratio(errors: Sequence[float], sizes: Sequence[float]) -> float:

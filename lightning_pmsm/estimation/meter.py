@@ -1,8 +1,6 @@
 """Measuring the error of one piece of time: its own, and what it inherits from the pieces before it."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import median
 from lightning_pmsm.estimation.defect_correction import DRAWS, DefectCorrection, ErrorField
-from lightning_pmsm.estimation.measurement import ORIGINS, Inference, Measurement, Slab, origin_of
+from lightning_pmsm.estimation.measurement import ORIGINS, Inference, Measurement, Slab, origin_of, slab_spans
 from lightning_pmsm.estimation.residuals import held_out_residuals
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
 from lightning_pmsm.geometry.operators import Operator
@@ -26,13 +24,15 @@ from lightning_pmsm.sampling.rows import RowSource
 from lightning_pmsm.symbolic.basis import Basis
 
 _PARTS = 1 + DRAWS
-_SLABS, _EIGHTHS = 20, 8
+_EIGHTHS, _GAUGE_DEGREE = 8, 10
 _POINTS, _POINTS_FOR_SHOCKS, _RESIDUAL_POINTS, _GROWTH_POINTS = 6000, 20_000, 1000, 400
 _LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
 _MISFIT_SHARE = 0.3
 """At least this share of the misfit at the start, which the defect correction cannot remove, is taken to last."""
 _SEEN_GROWTH, _MOST_GROWTH = 5.0, 100.0
 """Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
+_UNSEEN = 1e-3
+"""Too few rows fall in this first share of a piece to tell how the solution changes there."""
 _BACKGROUND = 1e-3
 """Where the uniform points vary by less than this share of the range, they have met only the background."""
 
@@ -81,6 +81,8 @@ class ErrorMeter:
     smoothing: Operator | None = None
     """What smoothing adds to the equations."""
     noise_study: NoiseStudy | None = None
+    floating: Sequence[int] = ()
+    """The fields whose means in space do not count."""
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         """Return the measurement, and the errors that the next piece inherits."""
@@ -88,23 +90,28 @@ class ErrorMeter:
         own = replace(correction.own_errors(random), fields=len(self.problem.outputs))
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
-        points, values, norm = sample = self._sample(network)
+        sample = self._sample(network)
+        points, values, norm = sample = sample._replace(values=self._centred(sample.points, sample.values))
         residuals = held_out_residuals(network, self.terms, source, _RESIDUAL_POINTS, random)
         misfit = self._misfit(network, sample)
         late = points[:, -1].argsort()[-len(points) // _EIGHTHS :] if span else torch.arange(len(points))
 
-        own_squares = own.values(points).square().sum(2)
+        own_squares = self._centred(points, own.values(points)).square().sum(2)
         lost = _lost_share(residuals.typical * correction.unresolved_share) * values.std(0)
-        floors = torch.maximum(lost, _MISFIT_SHARE * misfit) / norm(own_squares)
+        floors = lost.maximum(_MISFIT_SHARE * misfit).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
         shortfall = torch.cat([floors, hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
         own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
 
         errors = self._all_errors(own, inherited)
-        squares = errors.values(points).square()
+        squares = self._centred(points, errors.values(points)).square()
         by_origin = squares[:, :, : ORIGINS * _PARTS].unflatten(2, (ORIGINS, _PARTS)).sum(3)
         smoothed = None if self.smoothing is None else squares[:, :, -1]
-        noisy = None if noise is None else replace(noise, fields=own.fields).values(points).square().sum(2)
+        noisy = (
+            None
+            if noise is None
+            else self._centred(points, replace(noise, fields=own.fields).values(points)).square().sum(2)
+        )
         mean_squares = by_origin.mean(0) if norm.weights is None else norm(by_origin).square()
         on_anchors = self._fields(network, at_time(source.anchors, start_of(span)))
         lowest, highest = torch.cat([values, on_anchors]).aminmax(dim=0)
@@ -121,6 +128,17 @@ class ErrorMeter:
             relief=(highest - lowest).tolist(),
         )
         return measurement, errors
+
+    def _centred(self, points: Tensor, values: Tensor) -> Tensor:
+        """Take off the floating fields (n, F, ...) the polynomial in time that fits them best."""
+        if not self.floating:
+            return values
+        span, columns = self.source.region.span, list(self.floating)
+        tau = 2 * (points[:, -1:] - span[0]) / duration_of(span) - 1 if span else points[:, :1]
+        basis = torch.linalg.qr(tau ** torch.arange(_GAUGE_DEGREE + 1 if span else 1, device=points.device))[0]
+        part, values = values[:, columns], values.clone()
+        values[:, columns] = part - (basis @ (basis.T @ part.flatten(1))).view_as(part)
+        return values
 
     def _fields(self, network: nn.Module, points: Tensor) -> Tensor:
         return evaluate_jets(network, points, Basis())[0, :, : len(self.problem.outputs)]
@@ -150,6 +168,17 @@ class ErrorMeter:
         return torch.stack(
             [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.outputs]
         )
+
+    def _unseen_change(self, network: nn.Module, sample: _Sample) -> Tensor:
+        """Return the error (F,) that may lie in a field whose change is mostly over before the first rows."""
+        span, x = self.source.region.span, self.problem.box.space(sample.points[:_GROWTH_POINTS])
+        if span is None or not self.marching:
+            return sample.values.new_zeros(sample.values.shape[1])
+        start = self._fields(network, at_time(x, span[0]))
+        early = _Norm()((self._fields(network, at_time(x, span[0] + _UNSEEN * duration_of(span))) - start).square())
+        later = _Norm()((sample.values[:_GROWTH_POINTS] - start).square())
+        early[list(self.floating)] = 0
+        return torch.where(early > later / 2, early * _UNSEEN**0.5, 0.0)
 
     def _growth(self, errors: ErrorField, late: Tensor) -> Tensor:
         """Tell how many times the errors at the start have grown by these late points, in the field with the least.
@@ -189,11 +218,9 @@ class ErrorMeter:
         everything = points.new_ones(len(points), dtype=torch.bool)
         if (span := self.source.region.span) is None:
             return [(None, everything)]
-        count = max(math.ceil(_SLABS * (duration_of(span) / duration_of(self.problem.span)) - 1e-6), 1)
-        edges = [span[0] + duration_of(span) * k / count for k in range(count)] + [span[1]]
-        slab = torch.bucketize(points[:, -1].contiguous(), points.new_tensor(edges[1:-1]))
-        spans = enumerate(itertools.pairwise(edges))
-        return [(part, rows if (rows := slab == k).sum() > 1 else everything) for k, part in spans]
+        spans = slab_spans(span, self.problem.span)
+        slab = torch.bucketize(points[:, -1].contiguous(), points.new_tensor([part[0] for part in spans[1:] if part]))
+        return [(part, rows if (rows := slab == k).sum() > 1 else everything) for k, part in enumerate(spans)]
 
     def _burst(self, network: nn.Module) -> float:
         if not self.marching:

@@ -21,6 +21,12 @@ class Cause(NamedTuple):
     advice: Sequence[str] = ()
 
 
+RESONANCE = Cause(
+    "the problem has no solution, or many: some shape all but solves it without any source or data, as at a resonance",
+    ["moving a coefficient off that eigenvalue, or adding a condition that fixes the shape"],
+)
+
+
 @dataclass(frozen=True)
 class Check:
     """What one examination of a solution tells the verdict."""

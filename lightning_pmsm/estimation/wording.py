@@ -7,6 +7,11 @@ from typing import Any
 from lightning_pmsm.estimation.estimate import MOST_ERROR
 
 _MOST_NAMED = 12
+_USES = {
+    "network_fitted_to_grid": "the network is a fit to it",
+    "network_on_equations": "the network started from it, and was trained on the equations",
+    "grid": "it is the answer, since the network stayed clearly worse",
+}
 _SMOOTHERS = {"viscosity": "a viscosity of {:.2g}", "rounding": "cusps rounded over {:.2g} of the scale"}
 
 
@@ -56,3 +61,14 @@ def describe_fit(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"unknown    {name} = {entry['value']:.6g}{spread}")
     noise = [f"{name} {size:.2g}" for name, size in summary.get("noise", {}).items() if size and math.isfinite(size)]
     return [*lines, f"noise      {', '.join(noise)}"] if noise else lines
+
+
+def describe_grid(summary: Mapping[str, Any]) -> list[str]:
+    """Say what any grids found, and what became of it."""
+    if (grid := summary.get("grid")) is None:
+        return []
+    if summary.get("pilot") == "gave_up":
+        return [f"pilot      not used: {grid['limit']}"]
+    cells = f"{' x '.join(map(str, grid['cells']))} cells" if grid["cells"] else "an implicit integrator"
+    found = f"{cells}, with an error of about {grid['error_estimate']:.1e}"
+    return [f"pilot      {found}; {_USES[summary['answer']]}" if "pilot" in summary else f"grid       {found}"]

@@ -9,7 +9,10 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.density.formulation import Density
 from lightning_pmsm.formulations.evolution import Evolution
 from lightning_pmsm.formulations.fit.formulation import Fit
+from lightning_pmsm.formulations.pilot import Pilot, Role
+from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.steady import Steady
+from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
@@ -25,6 +28,7 @@ class _Saved:
     name: str
     guess: FirstGuess
     smoothing: dict[str, float]
+    pilot: tuple[Role, GridReport] | None = None
 
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
@@ -40,11 +44,13 @@ def formulate(problem: Problem, settings: Settings) -> Formulation:
 
 def saved_form(formulation: Formulation) -> dict[str, Any]:
     """Convert a formulation to plain data."""
-    return to_plain(_Saved(formulation.name, formulation.guess, dict(formulation.smoothing.sizes)))
+    kind, pilot = formulation.kind, (formulation.pilot.role, formulation.pilot.report) if formulation.pilot else None
+    return to_plain(_Saved(kind.name, kind.guess, dict(kind.smoothing.sizes), pilot))
 
 
 def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
     kinds = {kind.name: kind for kind in FORMULATIONS}
-    return kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing))
+    pilot = saved.pilot and Pilot(*saved.pilot, problem.forward.box.bare)
+    return in_role(kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing)), pilot)

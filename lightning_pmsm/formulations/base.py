@@ -3,24 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.analysis.scales import Scales, measured_scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
-from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
+from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, Estimate
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.review import searched_sources
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
+from lightning_pmsm.formulations.pilot import Pilot, WitnessedMeter
 from lightning_pmsm.formulations.terms import loss_terms
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
@@ -36,6 +38,8 @@ from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.smoothing.base import Smoother
 
 _SEARCH_CHAINS = 200
+_AT_ODDS = 1e-2
+"""A smaller error is not put down to conditions that contradict each other."""
 
 
 class Offer(NamedTuple):
@@ -57,19 +61,18 @@ class Formulation(ABC):
     guess: FirstGuess
     smoothing: Smoothing = field(default_factory=Smoothing)
     remarks: tuple[str, ...] = ()
+    pilot: Pilot | None = None
 
     name: ClassVar[str]
     """This is its key in checkpoints."""
-    label: ClassVar[Mapping[str, str]] = {}
-    """Results name these entries among what was run."""
     marches: ClassVar[bool]
     """Whether errors pass from earlier times to later ones only."""
     warm_damping: ClassVar[float] = 1e-4
     """Gauss-Newton starts on a network that continues a trained one with at most this damping."""
     candidate_allowance: ClassVar[float] = 1.0
     """A later network for a piece replaces an earlier one unless its error is so many times larger."""
-    not_extensible: ClassVar[str] = ""
-    """Why a finished run cannot go on to a later time, if it cannot."""
+    takes_pilot: ClassVar[bool] = False
+    """Whether a grid's solution of the problem as it was written is the one that is wanted."""
     drawn_by_marginals: ClassVar[bool] = False
     """Whether figures in many dimensions show marginals, because slices would miss the solution."""
 
@@ -77,6 +80,21 @@ class Formulation(ABC):
     @abstractmethod
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
         """Tell whether this formulation takes a problem."""
+
+    @property
+    def kind(self) -> "Formulation":
+        """The formulation that the problem was given. Another may stand in front of it for a while."""
+        return self
+
+    @property
+    def label(self) -> Mapping[str, str]:
+        """The entries that results name among what was run."""
+        return {}
+
+    @property
+    def not_extensible(self) -> str:
+        """Why a finished run cannot go on to a later time, if it cannot."""
+        return ""
 
     def extended(self, longer: Problem, settings: Settings) -> "Formulation":
         """Return the formulation for the same problem over a longer time."""
@@ -181,8 +199,10 @@ class Formulation(ABC):
         first, trajectories.x[0] = positions.to(trajectories.x).split([seeds, particles])
         return first
 
-    def fill_paths(self, trajectories: Trajectories) -> None:  # noqa: B027
+    def fill_paths(self, trajectories: Trajectories) -> None:
         """Put the particles on all slices of a new time axis, if their paths are known in advance."""
+        if self.pilot and self.pilot.grids:
+            self.pilot.fill_paths(trajectories, self.guess.scales.scale)
 
     def row_source(self, window: Window) -> Window:
         """Return the source of the rows on some slices."""
@@ -224,7 +244,8 @@ class Formulation(ABC):
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
         """Return the meter for a network's error."""
-        return ErrorMeter(self.problem, correction, terms, source, random, self.marches)
+        meter = partial(WitnessedMeter, pilot=self.pilot) if self.pilot and self.pilot.grids else ErrorMeter
+        return meter(self.problem, correction, terms, source, random, self.marches, floating=self.guess.floating)
 
     def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
         """Yield a copy of each finished network whose parameters can vary, with rows that find its structure."""
@@ -233,21 +254,32 @@ class Formulation(ABC):
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the measurements for the verdict. Of the checks' flaws, or else causes, the first one is named."""
         errors = ErrorParts.of(measured, self.guess.scales.scale)
-        return [self.smoothing.check(self.guess, measured, errors, run.more_work)]
+        flaw = self.pilot.report.flaw if self.pilot else None
+        by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
+        return [by_grids, self.smoothing.check(self.guess, measured, errors, run.more_work)]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
-        return [self._posedness(self.problem, networks)]
+        return [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
+
+    def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
+        """Find faces with too few conditions, which no residual shows, or with too many, which leave a large error."""
+        counts = count_conditions(self.unsmoothed, networks)
+        if lacking := lacking_conditions(counts):
+            return Check(flaw=Cause(lacking, ["adding the conditions that are lacking"]), least_error=MOST_ERROR)
+        at_odds = not self.smoothing and Estimate.of(measured, self.guess.scales.scale).error > _AT_ODDS
+        excess = excess_conditions(counts) if at_odds else ""
+        return Check(cause=Cause(excess, ["removing a condition there, or writing free"]) if excess else None)
 
     def _posedness(self, problem: Problem, networks: Piecewise) -> Check:
         return Check(flaw=Cause(ILL_POSED), least_error=MOST_ERROR) if is_ill_posed(problem, networks) else Check()
 
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         """Return what summary.json holds for this kind of problem, besides the verdict."""
-        return {}
+        return {"grid": self.pilot.report.as_summary()} if self.pilot else {}
 
 
 def free_walls(problem: Problem) -> Check:
-    """Advise on the walls without a condition, if there are any."""
-    advice = "checking that nothing flows in through a free face, which no residual would show"
-    return Check(advice=[advice] if problem.free_walls else [])
+    """Advise on the regions whose walls have no condition, since only those of the box's faces are counted."""
+    advice = "checking that nothing flows in through a free wall, which no residual would show"
+    return Check(advice=[advice] if any(cut.name in problem.free_walls for cut in problem.cuts) else [])

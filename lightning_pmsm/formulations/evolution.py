@@ -31,6 +31,7 @@ class Evolution(Formulation):
 
     name = "evolution"
     marches = True
+    takes_pilot = True
 
     @classmethod
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:

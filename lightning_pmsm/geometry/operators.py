@@ -71,7 +71,8 @@ class Operator:
                 self._places[_summed(field)] = (len(self.basis) - 1, column)
         slopes = [(k, s, algebra.partial(e, s)) for k, e in enumerate(collapsed) for s in self._places]
         slopes = [entry for entry in slopes if entry[2] != 0]
-        self._slope_places = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
+        self.dependencies = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
+        """The expression, the channel and the field of each slope that is not zero."""
         late = frozenset(self._places)
         self._values = _program(tuple(collapsed), late)
         self._values_and_slopes = _program((*collapsed, *(slope for *_, slope in slopes)), late)
@@ -91,6 +92,12 @@ class Operator:
         """Whether a field stands under a power that is no whole number, whose slopes have no bound near zero."""
         bases = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not p.exp.is_Integer]
         return bool(algebra.jets_in(bases, self.scope.fields))
+
+    @cached_property
+    def changes_in_time(self) -> bool:
+        """Whether the time stands in an expression, or a table or a Python function does, which may depend on it."""
+        timed = any(Symbol("t") in algebra.symbols_in(expression) for expression in self.expressions)
+        return timed or bool(algebra.jets_in(self.expressions, list(self.scope.functions)))
 
     @cached_property
     def lean(self) -> "Operator":
@@ -130,7 +137,7 @@ class BoundOperator:
         count = len(self._operator)
         results = self._run(self._operator._values_and_slopes, jets)
         slopes = jets.new_zeros(count, *jets.shape)
-        for (k, channel, field), slope in zip(self._operator._slope_places, results[count:], strict=True):
+        for (k, channel, field), slope in zip(self._operator.dependencies, results[count:], strict=True):
             slopes[k, channel, :, field] = slope
         return torch.stack(results[:count], 1), slopes
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span, mirrored
+from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
-from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.networks.gauge import Gauge
+from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 
 
 class Piecewise(Approximation):
@@ -31,6 +33,11 @@ class Piecewise(Approximation):
         self._outputs, self._backward = outputs, backward
         self.networks = nn.ModuleList(networks)
         self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
+        self.gauge: Gauge | None = None
+
+    def centre(self, box: Box, fields: Sequence[int]) -> None:
+        """Take the means in space off these fields from now on. The box is that of the forward problem."""
+        self.gauge = Gauge(box, fields, list(self.networks), self.spans(box.span)) if fields else None
 
     def in_forward_time(self) -> "Piecewise":
         """Return the networks as they were trained, with all their outputs."""
@@ -42,7 +49,7 @@ class Piecewise(Approximation):
         values = self.networks[0](points)
         for k in range(1, len(self.networks)):
             values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
-        return values[:, : self._outputs]
+        return (values if self.gauge is None else values - self.gauge(points))[:, : self._outputs]
 
     def at(self, t: float | None) -> Approximation:
         """Return the network that answers for a forward time."""
@@ -61,6 +68,10 @@ class Piecewise(Approximation):
         return self._forward_jets(mirrored(points), Basis(basis.indices, sums)) * signs[:, None, None]
 
     def _forward_jets(self, points: Tensor, basis: Basis) -> Tensor:
+        jets = self._jets_of_networks(points, basis)
+        return jets if self.gauge is None else jets - autograd_jets(self.gauge, points, basis)
+
+    def _jets_of_networks(self, points: Tensor, basis: Basis) -> Tensor:
         if len(self.networks) == 1 or len(points) == 0:
             return evaluate_jets(self.networks[0], points, basis)
         owners = torch.bucketize(points[:, -1].contiguous(), self.handovers)

@@ -1,6 +1,5 @@
 """The names that a problem declares, and the domain and the measurements that follow from them."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,7 @@ from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableD
 from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
 from lightning_pmsm.symbolic import algebra, families
-from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.tables.columns import read_function, read_measurements
@@ -37,11 +36,11 @@ class Declarations:
     """
 
     def __init__(
-        self, source: dict[str, Any], direction: int, from_files: bool, unexpanded: Sequence[Derivative] = ()
+        self, source: dict[str, Any], direction: int, from_files: bool, calculus: Calculus | None = None
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes = self._axes()
-        self.parser = parser = Parser(tuple(axes), Calculus((*axes, "t"), direction, unexpanded))
+        self.parser = parser = Parser(tuple(axes), calculus or Calculus((*axes, "t"), direction))
         parser.refuses_dates = from_files
         with located("domain"):
             for axis, coordinate in enumerate([*axes, "t"] if "time" in source else axes):

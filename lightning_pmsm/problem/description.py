@@ -68,5 +68,7 @@ def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
         )
     present = algebra.jets_in(problem.expressions, problem.fields)
     for field in problem.fields:
-        if problem.is_global and (field, ()) not in present and field not in problem.data:
-            yield f"only derivatives of {field} occur, so any constant may be added to it; one row of data would fix it"
+        timeless = not any(name == field and problem.box.dimension in index for name, index in present)
+        if (problem.is_global or timeless) and (field, ()) not in present and field not in problem.data:
+            remedy = "its mean is set to zero" if timeless else "one row of data would fix it"
+            yield f"only derivatives of {field} occur, so any constant may be added to it; {remedy}"

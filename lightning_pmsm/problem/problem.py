@@ -277,12 +277,16 @@ class Problem(Statement):
                 raise lost_delta(self.calculus, switch, "its place is not a formula of the coordinates")
         if crossed:
             unexpanded = list(dict.fromkeys(Derivative(s.formula, s.axis) for s in crossed))
-            parser = Declarations(self._source, self.direction, False, unexpanded).parser
-            equations = [parser.equation(text) for _, text in listed("equations", self._source["equations"])]
+            equations = self.equations_in(calculus := Calculus(self.calculus.coordinates, self.direction, unexpanded))
             try:
-                self.interfaces = find_interfaces(equations, parser.calculus.stand_ins, self.scope, self.span)
+                self.interfaces = find_interfaces(equations, calculus.stand_ins, self.scope, self.span)
             except InputError as error:
                 raise lost_delta(self.calculus, crossed[0], str(error)) from None
+
+    def equations_in(self, calculus: Calculus) -> list[Expr]:
+        """Read the equations again, with their derivatives taken by another calculus."""
+        parser = Declarations(self._source, self.direction, False, calculus).parser
+        return [parser.equation(text) for _, text in listed("equations", self._source["equations"])]
 
     def describe(self) -> str:
         """Describe the problem as it was understood, with parameters and definitions written out."""

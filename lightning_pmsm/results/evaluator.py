@@ -40,6 +40,7 @@ class Evaluator:
         """Join the networks at their handover times, which are both given for the forward problem."""
         self.formulation, self.problem = formulation, formulation.posed
         self.network = Piecewise(networks, handovers, len(self.problem.outputs), self.problem.backward)
+        self.network.centre(self.problem.forward.box, formulation.guess.floating)
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True

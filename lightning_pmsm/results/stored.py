@@ -84,9 +84,11 @@ def estimated_error(entry: dict[str, Any]) -> float:
 def is_better(later: dict[str, Any], earlier: dict[str, Any], margin: float = 1.0) -> bool:
     """Tell whether a later entry is to be preferred to an earlier one, both of which cover the whole time.
 
-    An entry from before a smoothing was seen to be needed is always the worse, because its estimate cannot be trusted.
+    An entry from before a smoothing was seen to be needed is the worse, because its estimate cannot be trusted. That of
+    a fit to a grid can.
     """
-    if later["formulation"]["smoothing"].keys() - earlier["formulation"]["smoothing"].keys():
+    is_fit = earlier.get("label", {}).get("answer") == "network_fitted_to_grid"
+    if later["formulation"]["smoothing"].keys() - earlier["formulation"]["smoothing"].keys() and not is_fit:
         return True
     return estimated_error(later) <= margin * estimated_error(earlier)
 

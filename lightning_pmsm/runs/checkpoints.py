@@ -20,6 +20,8 @@ from lightning_pmsm.training.callbacks.base import solver
 
 _FEWEST_SECONDS = 2.0
 """Saves are at least this far apart, since a round can take less time than its checkpoint."""
+_SLOW_SAVE, _SAVING_SHARE = 0.2, 0.05
+"""Saves that take more seconds than that, as with a large grid, get at most this share of the time."""
 
 
 class WholeFileIO(CheckpointIO):
@@ -49,7 +51,7 @@ class Saver(Checkpoint):
         self.signal_number = 0
         self.started = False
         self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
-        self._worth_saving, self._unsaved = False, False
+        self._worth_saving, self._unsaved, self._pause = False, False, 0.0
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if self.signal_number == number == signal.SIGINT:
@@ -68,7 +70,11 @@ class Saver(Checkpoint):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         module = solver(pl_module)
         age = time.monotonic() - self._saved
-        flags = [age > _FEWEST_SECONDS, age > self._seconds, *(self.signal_number == n for n in STOP_SIGNALS)]
+        flags = [
+            age > max(_FEWEST_SECONDS, self._pause),
+            age > self._seconds,
+            *(self.signal_number == n for n in STOP_SIGNALS),
+        ]
         if trainer.world_size > 1:
             flags = module.world.total(module.template.new_tensor(flags)).tolist()
         self._worth_saving, self._unsaved = any(flags), True
@@ -88,5 +94,7 @@ class Saver(Checkpoint):
             self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
+        began = time.monotonic()
         trainer.save_checkpoint(self.path, weights_only=False)
         self._saved, self._unsaved = time.monotonic(), False
+        self._pause = (self._saved - began) / _SAVING_SHARE if self._saved - began > _SLOW_SAVE else 0.0

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from lightning_pmsm import __version__
-from lightning_pmsm.estimation.wording import describe_fit, describe_verdict
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_verdict
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.problem.table_ranges import beyond_tables
@@ -23,12 +24,11 @@ _LABEL_ORDER = ("experiment", "method", "sampler", "samples", "network", "span",
 _ERRORS = ("rel_l2", "linf", "over_variation", "over_variation_l1", "rel_l2_points", "rel_l2_on_structure")
 
 
-def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str, Any]:
+def state_of(module: SolverModule) -> dict[str, Any]:
     """Return the part of summary.json that every run has, finished or not."""
     position, control = module.data.position, module.control
     effort = {"work": position.work, "retries": control.retries, "passes": control.passes} if control else {}
     return {
-        "status": status,
         "problem": module.problem.name,
         **module.label,
         "seed": module.settings.seed,
@@ -37,9 +37,15 @@ def state_of(module: SolverModule, status: str, wall_seconds: float) -> dict[str
         "parameters": sum(p.numel() for p in module.network.parameters()),
         **effort,
         "ranks": module.trainer.world_size,
+        "training_seconds": position.seconds,
+    }
+
+
+def resources(wall_seconds: float) -> dict[str, Any]:
+    """Return what the run has used, for summary.json."""
+    return {
         "threads": torch.get_num_threads(),
         "wall_seconds": wall_seconds,
-        "training_seconds": position.seconds,
         "peak_memory_gib": peak_memory() / 2**30,
         "version": __version__,
     }
@@ -63,12 +69,12 @@ def warn_of_tables(solution: Solution) -> None:
                 warnings.warn(words, stacklevel=1)
 
 
-def measure(module: SolverModule, solution: Solution) -> dict[str, Any]:
+def measure(solution: Solution, settings: Settings, short_of_work: bool) -> dict[str, Any]:
     """Return the finished solution's residuals and verdict, and its errors if there is an exact solution."""
-    results = judge(solution, module.settings.tolerance, bool(module.control and module.control.short_of_work))
+    results = judge(solution, settings.tolerance, short_of_work)
     if solution.problem.exact is None:
         return results
-    errors = exact_errors(solution, module.settings.budget.test_points)
+    errors = exact_errors(solution, settings.budget.test_points)
     return {key: errors[key] for key in _ERRORS} | results
 
 
@@ -79,9 +85,13 @@ def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolde
         f"problem    {summary['problem']}",
         f"ran        {ran}",
         f"took       {summary['wall_seconds']:.0f} s, {summary['steps']:,} steps, {summary['peak_memory_gib']:.2f} GiB",
-        f"networks   {summary['networks']}, the last with {summary['parameters']:,} parameters",
-        f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",
+        *describe_grid(summary),
     ]
+    if "grid" not in (label["method"], label.get("answer")):
+        lines += [
+            f"networks   {summary['networks']}, the last with {summary['parameters']:,} parameters",
+            f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",
+        ]
     if "rel_l2" in summary:
         where = "" if summary["rel_l2_points"] == "uniform" else " (near the structure, which uniform points miss)"
         lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")

@@ -13,12 +13,15 @@ from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
 from lightning_pmsm.problem.definitions.callables import PythonDefinition
 from lightning_pmsm.problem.definitions.tabulated import tables_in, with_tables_changed
+from lightning_pmsm.records import to_plain
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import Definitions, restored_problem
+from lightning_pmsm.runs.grid import run_of
 from lightning_pmsm.runs.run import Earlier, Run
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
+from lightning_pmsm.training.position import Position
 
 _CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
 
@@ -67,7 +70,8 @@ def continuation(
     if folder.checkpoint.exists():
         checkpoint = stored.read_checkpoint(folder.checkpoint)
         with stored.damage_reported(folder.checkpoint):
-            entry, position = checkpoint["solution"], checkpoint["CollocationDataModule"]["position"]
+            entry, trained = checkpoint["solution"], saved.method.name != "grid"
+            position = checkpoint["CollocationDataModule"]["position"] if trained else to_plain(Position())
             same_problem = _comparable(entry["problem"]) == _comparable(problem_data)
             if checkpoint["settings"] != saved.numerical() or not same_problem:
                 raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
@@ -75,13 +79,13 @@ def continuation(
             earlier = Earlier(
                 folder, until is None, folder.checkpoint, formulation, position["logged_rows"], position["seconds"]
             )
-    elif folder.read_summary().get("steps"):
+    elif folder.read_summary().get("steps") and saved.method.name != "grid":
         raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
     if until is None:
         if run_dir is not None:
             raise InputError("run_dir names the new folder of an extended run; add --until, or leave it out")
         complete = finished and folder.read_summary().get("status") == "completed"
-        return None if complete else Run(problem, settings, network, earlier)
+        return None if complete else run_of(problem, settings, network, earlier)
     if earlier.formulation and earlier.formulation.not_extensible:
         raise InputError(f"--until cannot extend this run: {earlier.formulation.not_extensible}")
     if not (finished and earlier.formulation):

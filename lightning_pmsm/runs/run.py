@@ -19,6 +19,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
+from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
@@ -79,21 +80,26 @@ class Run:
             stack.enter_context(self._saver.listening())
             if not self._trainer.is_global_zero:
                 return self._follow()
-            if is_ill_posed(self.problem.forward):
-                warnings.warn(ILL_POSED, stacklevel=1)
-            for note in self.problem.notes():
-                warnings.warn(note, stacklevel=1)
-            self._open_folder(stack)
+            self._warn()
+            self._attach(self._open_folder(stack))
             try:
                 self._fit()
                 return self._close()
             except _FAILURES as error:
-                self._record_failure(cause := _cause(error))
+                self._record_failure(cause := cause_of(error))
                 raise TrainingError(f"{cause}. The last good state is kept; {self._how_to_resume()}") from None
             except Exception as error:
                 if self._saver.started:
                     self._record_failure(f"{type(error).__name__}: {shorten(error, 200)}")
                 raise
+
+    def _warn(self) -> None:
+        if is_ill_posed(self.problem.forward):
+            warnings.warn(ILL_POSED, stacklevel=1)
+        if lacking := lacking_conditions(count_conditions(self.problem.forward)):
+            warnings.warn(lacking, stacklevel=1)
+        for note in self.problem.notes():
+            warnings.warn(note, stacklevel=1)
 
     def _build_module(self, trainer: Trainer) -> PMSMModule:
         formulation = (self.earlier and self.earlier.formulation) or formulate(self.problem, self.settings)
@@ -117,7 +123,8 @@ class Run:
             sys.exit(0)
         return self._module.solution()
 
-    def _open_folder(self, stack: ExitStack) -> None:
+    def _open_folder(self, stack: ExitStack) -> list[Logger]:
+        """Take the folder and write its settings. Return the logger of W&B, if that is used."""
         settings, earlier = self.settings, self.earlier
         if earlier and earlier.in_place:
             self._folder = earlier.folder
@@ -130,22 +137,27 @@ class Run:
             path = Path(settings.run_dir).expanduser() if settings.run_dir else fresh_folder(Path("logs", name))
             self._folder = RunFolder(path)
             stack.enter_context(self._folder.created())
-        self._saver.path = self._folder.checkpoint
         new_id = settings.logger.name == "wandb" and settings.logger.id is None
         if new_id:
             logger = settings.logger.model_copy(update={"id": secrets.token_hex(4)})
             settings = settings.model_copy(update={"logger": logger})
         if new_id or not (earlier and earlier.in_place):
             self._folder.write_config(self.problem, settings.model_dump(mode="json", exclude={"run_dir"}))
-        history = earlier.folder.read_metrics()[: earlier.logged_rows] if earlier else []
-        found: list[Logger] = [
-            loggers.MetricsFile(self._folder.metrics, columns(self._module), lambda: self._module.data.phase, history)
-        ]
-        if settings.logger.name == "wandb":
-            found.append(tracker := loggers.start_wandb(self.problem, settings, self._folder))
-            stack.callback(loggers.finish_wandb, tracker, self._folder)
-        self._trainer.loggers = found
         self._folder.write_summary({"status": "running", "problem": self.problem.name, **settings.label()})
+        if settings.logger.name != "wandb":
+            return []
+        stack.callback(
+            loggers.finish_wandb, tracker := loggers.start_wandb(self.problem, settings, self._folder), self._folder
+        )
+        return [tracker]
+
+    def _attach(self, trackers: list[Logger]) -> None:
+        earlier, self._saver.path = self.earlier, self._folder.checkpoint
+        history = earlier.folder.read_metrics()[: earlier.logged_rows] if earlier else []
+        metrics = loggers.MetricsFile(
+            self._folder.metrics, columns(self._module), lambda: self._module.data.phase, history
+        )
+        self._trainer.loggers = [metrics, *trackers]
 
     def _fit(self) -> None:
         checkpoint = self.earlier.checkpoint if self.earlier else None
@@ -162,9 +174,12 @@ class Run:
     def _how_to_resume(self) -> str:
         return f"continue with: pmsm resume {shlex.quote(str(self._folder.path))}"
 
+    def _state(self) -> dict[str, Any]:
+        return closing.state_of(self._module)
+
     def _record(self, status: str, results: dict[str, Any]) -> dict[str, Any]:
         wall = time.time() - self.started + (self.earlier.seconds if self.earlier else 0.0)
-        summary = closing.state_of(self._module, status, wall) | results
+        summary = {"status": status, **self._state(), **closing.resources(wall)} | results
         self._folder.write_summary(summary)
         return summary
 
@@ -194,8 +209,12 @@ class Run:
             solution.summary = self._record("stopped", {})
             print(f"stopped early by a trainer flag; {self._how_to_resume()}")
             return solution
+        return self._complete(solution, bool(module.control and module.control.short_of_work))
+
+    def _complete(self, solution: Solution, short_of_work: bool) -> Solution:
+        """Write the summary and the figures of a finished solution."""
         closing.warn_of_tables(solution)
-        results = closing.measure(module, solution)
+        results, folder = closing.measure(solution, self.settings, short_of_work), self._folder
         if self.settings.figures:
             self._record("completed", results)  # the numbers do not wait for the pictures
             from lightning_pmsm.results import figures
@@ -208,7 +227,8 @@ class Run:
         return solution
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
+    """Say in words what made a run fail."""
     if isinstance(error, OSError):
         return f"cannot write {error.filename or 'to the run folder'}: {error.strerror or error}"
     if isinstance(error, MemoryError | torch.OutOfMemoryError):

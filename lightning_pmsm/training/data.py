@@ -15,6 +15,7 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.geometry.axes import at_time, start_of
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Phase
+from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
@@ -43,6 +44,9 @@ class Learner(Protocol):
     @property
     def template(self) -> Tensor:
         """An empty tensor with the device and dtype of the networks."""
+
+    def terms(self) -> dict[str, Term]:
+        """Return the loss terms of the present step."""
 
     def score(self, name: str, points: Tensor) -> Tensor:
         """Compute the size (n,) of a loss term's residual."""
@@ -125,6 +129,8 @@ class CollocationDataModule(LightningDataModule):
             self._learner.formulation.fill_paths(self.trajectories)
             if not schedule.moving:
                 self._hold_still(self.trajectories.x[0].clone())
+        elif not schedule.times and not self.position.phase:
+            self._learner.formulation.fill_paths(self.trajectories)
 
     def paths(self) -> dict[str, Any]:
         """Return a copy of the time axis, with the present phase and the particles, as plain data."""
@@ -264,9 +270,13 @@ class CollocationDataModule(LightningDataModule):
 
     def _correction_rows(self, divisor: int, random: Random) -> Rows:
         window = self.window()
-        counts = correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor)
+        counts = self._of_terms(correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor))
         rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._hard)[0]
         return rows | self._learner.formulation.fixed_rows(self._template)
+
+    def _of_terms(self, counts: dict[str, int]) -> dict[str, int]:
+        terms = self._learner.terms()
+        return {name: count for name, count in counts.items() if name in terms}
 
     def _solution_rows(self, random: Random) -> Rows:
         phase, budget, problem = self.phase, self.settings.budget, self._solved
@@ -274,7 +284,7 @@ class CollocationDataModule(LightningDataModule):
         window, rows = self._epoch_window, phase.rows or budget.rows
         interior = round(self.position.row_factor * rows / len(problem.equations))
         conditions = budget.condition_rows * rows // budget.rows // len(problem.fields)
-        counts = term_counts(problem, window.region, interior, conditions, conditions)
+        counts = self._of_terms(term_counts(problem, window.region, interior, conditions, conditions))
         request = Request(window, phase.particles[1], counts, self._learner.score, self._hard)
         drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
         if self.position.step < self.steps_on_conditions:

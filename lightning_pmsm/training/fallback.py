@@ -1,5 +1,9 @@
 """The best answer for the whole time that a run has set aside, so that more work cannot leave it with a worse one."""
 
+from dataclasses import replace
+
+from lightning_pmsm.formulations.pilot import Pilot
+from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.results import stored
 from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.pieces import Pieces
@@ -19,9 +23,17 @@ def settle(module: SolverModule) -> None:
     """At the end, return to the answer that was kept if it is clearly better than the present one."""
     present, kept = module.present_entry(), module.fallback
     module.fallback = None
-    if kept is None or stored.estimated_error(kept["solution"]) >= _USEFUL:
+    complete = module.data.schedule.covers(module.problem.span)
+    if kept is None or (complete and stored.estimated_error(kept["solution"]) >= _USEFUL):
         return
     if stored.best_entry(present, kept["solution"]) is not present:
         saved = stored.solution_from(kept["solution"], module.posed)
+        module.use_formulation(in_role(saved.formulation, _with_grids(saved.formulation.pilot, module)))
         module.pieces = Pieces.restored(saved, kept["errors"], module.rebuilt)
         module.data.return_to(kept["paths"])
+        module.data.position.reached = module.schedule.time(-1)
+
+
+def _with_grids(saved: Pilot | None, module: SolverModule) -> Pilot | None:
+    """Return the run's pilot in the role that it had for an answer that was kept."""
+    return saved and module.formulation.pilot and replace(module.formulation.pilot, role=saved.role)

@@ -18,6 +18,7 @@ from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorF
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of, mirrored, start_of
 from lightning_pmsm.geometry.random import Random
@@ -42,7 +43,7 @@ from lightning_pmsm.training.data import Batch, CollocationDataModule
 from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces
-from lightning_pmsm.training.planning import Planner
+from lightning_pmsm.training.planning import planner_for
 from lightning_pmsm.training.schedule import Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
@@ -96,7 +97,7 @@ class SolverModule(LightningModule):
         """Solve the problem in this formulation from now on. There is a planner only under error control."""
         self.formulation, self.problem = formulation, formulation.problem
         self.networks = formulation.networks(self.settings)
-        self.planner = Planner(formulation, self.networks, self.settings) if self.settings.controlled else None
+        self.planner = planner_for(formulation, self.networks, self.settings)
 
     def _new_potential(self, span: Span | None, key: int) -> PotentialNetwork:
         random = Random(self.settings.seed, "potential", key)
@@ -141,7 +142,8 @@ class SolverModule(LightningModule):
     @property
     def label(self) -> dict[str, str]:
         """What is run."""
-        return self.settings.label() | dict(self.formulation.label)
+        pilot = self.formulation.pilot
+        return self.settings.label() | dict(self.formulation.label) | (pilot.label if pilot else {})
 
     def forward(self, points: Tensor) -> Tensor:
         """Compute the fields (n, F) at points, from the network now in training."""
@@ -222,8 +224,9 @@ class SolverModule(LightningModule):
         pieces.keep(phase.piece)
         key = self.data.position.phase if self.planner else phase.piece
         random = Random(self.settings.seed, "network", key)
-        if self.planner and (source := retried or self.handover.network):
-            self.network = self.networks.successor(source, span, phase.level, random, continued=retried is None)
+        same_span = retried or (self.planner and self.planner.fitted(span))
+        if self.planner and (source := same_span or self.handover.network):
+            self.network = self.networks.successor(source, span, phase.level, random, continued=same_span is None)
         elif not self._own_network:
             self.network, self.scales = self.networks.new(span, phase.level, random), self.formulation.guess.scales
         self.network.to(self.template)
@@ -340,7 +343,8 @@ class SolverModule(LightningModule):
         }
         if self.control:
             control = {"state": to_plain(self.control), "scales": to_plain(self.scales), "fallback": self.fallback}
-            checkpoint["control"] = control | self.pieces.errors()
+            pilot = self.formulation.pilot and not self.data.finished and self.formulation.pilot.state()
+            checkpoint["control"] = control | self.pieces.errors() | {"pilot": pilot or None}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Networks may have grown, so they are made anew in their saved shapes before Lightning fills them."""
@@ -352,7 +356,10 @@ class SolverModule(LightningModule):
             return
         self.control, self.fallback = from_plain(State, control["state"]), control["fallback"]
         self.scales = from_plain(Scales, control["scales"])
-        sizes = {**saved.formulation.smoothing.sizes, **self.formulation.smoothing.sizes}
-        self.use_formulation(replace(self.formulation, smoothing=Smoothing(sizes)))
+        kind, pilot = self.formulation.kind, saved.formulation.pilot
+        if pilot and control.get("pilot"):
+            kind, pilot = saved.formulation.kind, pilot.with_state(control["pilot"], self.rebuilt)
+        sizes = {**saved.formulation.kind.smoothing.sizes, **kind.smoothing.sizes}
+        self.use_formulation(in_role(replace(kind, smoothing=Smoothing(sizes)), pilot))
         self.network = self.rebuilt(part_of(checkpoint["state_dict"], "network"))
         self.reference = self.rebuilt(part_of(checkpoint["state_dict"], "reference")).requires_grad_(False)

@@ -3,15 +3,21 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
+
+from torch import nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK, PolishingController
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.families import NetworkFamily
-from lightning_pmsm.geometry.axes import duration_of, start_of
-from lightning_pmsm.methods import Phase
+from lightning_pmsm.formulations.pilot import Pilot
+from lightning_pmsm.formulations.piloting import fit_suffices
+from lightning_pmsm.geometry.axes import Span, duration_of, start_of
+from lightning_pmsm.methods import Phase, gathering
 from lightning_pmsm.sampling.trajectories import slice_times
 from lightning_pmsm.training.schedule import Schedule, without_motion
 
@@ -42,7 +48,9 @@ class Planner:
     def controller(self) -> Controller:
         """The controller of the run."""
         levels = range(len(self.networks.sizes))
-        step_work = [self.networks.step_work(level, self.networks.rows(level)) for level in levels]
+        return self._controller([self.networks.step_work(level, self.networks.rows(level)) for level in levels])
+
+    def _controller(self, step_work: list[float]) -> Controller:
         return self.formulation.controller(self.settings, step_work)
 
     def work(self, phase: Phase, rows: int) -> float:
@@ -58,7 +66,7 @@ class Planner:
         first = schedule.pieces[number - 1][1] if number else 0
         times = (*schedule.times[:first], *self._slice_times(piece))
         last = max(len(times) - 1, 0)
-        opening, *rounds = formulation.attempt_phases(first, last, settings)
+        opening, *rounds = self._attempt_phases(first, last)
         easing = formulation.smoothing.easing(guess, start_of(piece.span), duration_of(formulation.problem.span))
         if warm and not easing and start_of(piece.span) not in guess.stops:
             opening = replace(opening, steps=_WARM_STEPS)
@@ -67,6 +75,13 @@ class Planner:
         phases = [replace(phase, piece=number, level=piece.level, rows=rows) for phase in (opening, *rounds)]
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
         return self.block(schedule.then(without_motion(phases, formulation, settings)), piece, 0, 1.0)
+
+    def _attempt_phases(self, first: int, last: int) -> list[Phase]:
+        return self.formulation.attempt_phases(first, last, self.settings)
+
+    def fitted(self, span: Span | None) -> nn.Module | None:
+        """Return a network that already holds the solution on this span, if there is one."""
+        return None
 
     def _slice_times(self, piece: TimePiece) -> list[float]:
         if piece.span is None or (step := self.formulation.guess.time_step) is None:
@@ -87,3 +102,37 @@ class Planner:
         rows = max(round(min(wanted, _MOST_JACOBIAN_ENTRIES / parameters)), 2 * step_rows)
         correction = replace(refinement, stage="correction", steps=1, rows=rows)
         return schedule.then(without_motion([*phases, correction], self.formulation, self.settings))
+
+
+class GuidedPlanner(Planner):
+    """Every attempt starts from the network that was fitted to the pilot there, and so needs no rounds."""
+
+    @property
+    def _pilot(self) -> Pilot:
+        return cast(Pilot, self.formulation.pilot)
+
+    def _controller(self, step_work: list[float]) -> Controller:
+        usual, fits = super()._controller(step_work), self._pilot.fits
+        if not fit_suffices(self._pilot, self.formulation.guess, self.settings):
+            return replace(usual, work=usual.work - self._pilot.spent).within([fit.piece for fit in fits])
+        return PolishingController(
+            usual.span,
+            usual.tolerance,
+            min(CHEAP_GUIDED_WORK, usual.work) - self._pilot.spent,
+            step_work,
+            usual.guessed_scale,
+            fits=[(fit.piece, fit.measurement) for fit in fits],
+        )
+
+    def _attempt_phases(self, first: int, last: int) -> list[Phase]:
+        opening = Phase("initial", "solution", first, last, 1, (0, self.settings.budget.particles))
+        return [opening, gathering(opening, self.settings)] if self.formulation.marches else [opening]
+
+    def fitted(self, span: Span | None) -> nn.Module:
+        return next(fit.network for fit in self._pilot.fits if span is None or span[0] < fit.piece.end)
+
+
+def planner_for(formulation: Formulation, networks: NetworkFamily, settings: Settings) -> Planner | None:
+    """Return the planner of a run, which it has only under error control. Smoothed jumps have to be eased in anew."""
+    guided = formulation.pilot and formulation.pilot.fits and not formulation.smoothing
+    return (GuidedPlanner if guided else Planner)(formulation, networks, settings) if settings.controlled else None

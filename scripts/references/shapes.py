@@ -12,7 +12,7 @@ Reference = tuple[Array, Array]
 _SNAPSHOTS, _PER_SNAPSHOT = 100, 200
 
 
-def _chebyshev(count: int) -> tuple[Array, Array]:
+def chebyshev(count: int) -> tuple[Array, Array]:
     """Nodes in [0, 1], and the matrix that takes values there to slopes."""
     nodes = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
     return nodes, BarycentricInterpolator(nodes, np.eye(count)).derivative(nodes)
@@ -28,7 +28,7 @@ def _in_a_ring(inner: float, t: float, random: np.random.Generator) -> tuple[Arr
 def obstacle(radii: int = 72, angles: int = 384, steps: int = 40) -> Reference:
     """Second-order backward differences with the reaction extrapolated, in so many steps to a snapshot."""
     diffusion, rate, inner, dt = 0.08, 100, 0.25, 1 / (steps * _SNAPSHOTS)
-    nodes, slope = _chebyshev(radii)
+    nodes, slope = chebyshev(radii)
     r, slope, modes = inner + (1 - inner) * nodes, slope / (1 - inner), np.arange(angles // 2 + 1)
     x = r * np.cos(2 * np.pi * np.arange(angles) / angles)[:, None]
     laplacians = slope @ slope + slope / r[:, None] - modes[:, None, None] ** 2 * np.diag(r**-2)
@@ -59,7 +59,7 @@ def obstacle(radii: int = 72, angles: int = 384, steps: int = 40) -> Reference:
 
 def swelling_rod(radii: int = 160) -> Reference:
     """The radial equation, on nodes that move with the wall."""
-    nodes, slope = _chebyshev(radii)
+    nodes, slope = chebyshev(radii)
 
     def rates(t: float) -> Array:
         gap = 0.8 - 0.3 * t

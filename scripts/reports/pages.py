@@ -125,6 +125,15 @@ def unseen_jumps() -> str:
     return _first_and_now("unseen_jumps")
 
 
+def unseen_stiff() -> str:
+    found, rows = read("unseen_stiff"), []
+    for name in problem_files("unseen_stiff"):
+        runs = [found[f"{name}-{method}"] for method in ("pmsm", "grid")]
+        cells = [f"{short(true_error(run))} ({estimate(run)}), {run['seconds']:.0f} s" for run in runs]
+        rows.append([name, cells[0], f"`{runs[0].get('answer', 'no pilot')}`", cells[1]])
+    return table("Problem|Default|Its answer|`method=grid`", rows)
+
+
 def ablation() -> str:
     found = read("ablation")
     names, rows = list(dict.fromkeys(key.rpartition("-")[0] for key in found)), []
@@ -166,7 +175,7 @@ def gallery() -> str:
 
 TABLES = (
     *paper.TABLES, *speed.TABLES, gallery, hard, jumps, many_axes, samples, double_wells, kernel_estimate,
-    shapes, noise_draws, others, unseen, unseen_jumps, ablation, verdicts,
+    shapes, noise_draws, others, unseen, unseen_jumps, unseen_stiff, ablation, verdicts,
 )  # fmt: skip
 
 

@@ -2,6 +2,9 @@
 
 from suites.training import MATCHED
 
+ALONE = "pilot=false"
+"""A pilot would do the work of what these cases are there to check."""
+
 
 def _file(name: str, *settings: str) -> tuple[str, ...]:
     return (f"scripts/problems/{name}.yaml", *settings)
@@ -11,19 +14,21 @@ CASES = {
     "front": ("problem=burgers2d",),
     "peak": ("problem=parabolic2d", "tolerance=1e-3"),
     "front6d": ("problem=burgers6d", "tolerance=1e-5"),
-    "windows": ("problem=periodic_pulse", "method=wr_pmsm", "tolerance=1e-4"),
+    "windows": ("problem=periodic_pulse", "method=wr_pmsm", "tolerance=1e-4", ALONE),
     "paper": ("experiment=paper_parabolic2d", "method=pmsm", *MATCHED),
-    "pieces": _file("hard/weld", "tolerance=1e-3"),
-    "ode": _file("hard/epidemic", "tolerance=1e-5"),
-    "interface": _file("jumps/copper_on_iron", "tolerance=1e-4"),
-    "terminal": _file("jumps/call_option", "tolerance=1e-5"),
+    "pieces": _file("hard/weld", "tolerance=1e-3", ALONE),
+    "ode": _file("hard/epidemic", "tolerance=1e-5", ALONE),
+    "interface": _file("jumps/copper_on_iron", "tolerance=1e-4", ALONE),
+    "terminal": _file("jumps/call_option", "tolerance=1e-5", ALONE),
     "shock": _file("jumps/inviscid_burgers"),
     "gaussian": _file("densities/springs", "problem.parameters.N=3", "problem.name=springs6d"),
     "density": _file("densities/lorenz96", "problem.parameters.N=5", "problem.name=lorenz96_5d", "tolerance=3e-3"),
-    "layers": _file("shapes/boundary_layer", "tolerance=1e-4"),
+    "layers": _file("shapes/boundary_layer", "tolerance=1e-4", ALONE),
     "corner": _file("shapes/corner", "tolerance=1e-5"),
-    "cusp": _file("steady/dead_core", "tolerance=1e-3"),
+    "cusp": _file("steady/dead_core", "tolerance=1e-3", ALONE),
     "moving_wall": _file("shapes/swelling_rod", "tolerance=1e-4"),
+    "pilot": _file("unseen_stiff/stent"),
+    "guided": ("problem=heat_robin",),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

@@ -175,6 +175,12 @@ def unseen_jumps(records: Records) -> None:
     records.train_all({name: (path,) for name, path in problem_files("unseen_jumps").items()})
 
 
+def unseen_stiff(records: Records) -> None:
+    """Timed: stiff problems that were written after the pilot was fixed, by default and on grids alone."""
+    for (name, path), method in itertools.product(problem_files("unseen_stiff").items(), ("pmsm", "grid")):
+        records.train(f"{name}-{method}", path, f"method={method}", QUIET, threads=None)
+
+
 def ablation(records: Records) -> None:
     """The default recipe on a fixed schedule, where all have the same steps, with one thing taken away."""
     pairs = itertools.product(("parabolic2d", "burgers6d"), ABLATIONS)
@@ -265,6 +271,6 @@ def prediction(records: Records) -> None:
 
 ALL = (
     prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
-    many_axes_thorough, dimensions, samples, shapes, shipped, unseen, unseen_jumps, ablation, starved, methods, horizon,
-    ranks, paper_full,
+    many_axes_thorough, dimensions, samples, shapes, shipped, unseen, unseen_jumps, unseen_stiff, ablation, starved,
+    methods, horizon, ranks, paper_full,
 )  # fmt: skip

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -52,9 +52,13 @@ class Density(Evolution):
     """A linear Fokker-Planck equation whose solution is a few narrow peaks, in any number of dimensions."""
 
     name = "density"
-    label: ClassVar[Mapping[str, str]] = {"network": "density"}
+    takes_pilot = False
     warm_damping = math.inf
     drawn_by_marginals = True
+
+    @property
+    def label(self) -> Mapping[str, str]:
+        return {"network": "density"}
 
     @classmethod
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:

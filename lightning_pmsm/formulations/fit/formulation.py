@@ -99,7 +99,8 @@ class Fit(AllAtOnce):
         deviations = last.inference.deviations if last.inference else {}
         undetermined = [name for name, deviation in deviations.items() if deviation == math.inf]
         advice = ["moving one under parameters, if only a combination matters", "measurements where it has an effect"]
-        flaw = Cause(f"the data cannot determine {', '.join(undetermined)}", advice) if undetermined else None
+        how = f": {last.inference.combination}" if last.inference and last.inference.combination else ""
+        flaw = Cause(f"the data cannot determine {', '.join(undetermined)}{how}", advice) if undetermined else None
         noisy = sum(max(s.noise_error, default=0.0) - max(s.smoothing_error, default=0.0) for s in last.slabs) > 0
         entries = {"solver_error": errors.solver, "undetermined": undetermined}
         noise = Check(entries, cause=_NOISY if noisy and errors.mostly_added else None)

@@ -1,7 +1,7 @@
 """How much measurements count against the equations, and what their noise leaves open."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -34,6 +34,8 @@ _LEAST_SHARE = 1e-3
 """Of what holds a constant in place, at least this much must be the data, and not the network's limits."""
 _MOST_DEVIATION = 0.5
 """A constant whose deviation is a larger share of its size is undetermined."""
+_ENTANGLED, _MOST_SLACK = 100.0, 0.05
+"""So is one that the others make so many times looser, if the residuals could hide that share of it."""
 _SETTLED = 0.3
 """Training has found a constant once its correction is below this share of its standard deviation."""
 
@@ -117,9 +119,31 @@ def infer(
     deviations = constants.scale * (influence.variance + influence.slack + unsolved).sqrt()
     size = torch.maximum(values.abs(), constants.scale)
     determined = (influence.share >= _LEAST_SHARE) & (deviations <= _MOST_DEVIATION * size)
+    # The network's own error tells constants apart that the equations do not, but only by about that error.
+    inflation = (influence.looseness.diagonal() * torch.linalg.pinv(influence.looseness, 0).diagonal()).sqrt()
+    determined &= (inflation < _ENTANGLED) | (constants.scale * influence.slack.sqrt() < _MOST_SLACK * size)
+    combination = _in_words(names, influence.looseness * torch.outer(constants.scale, constants.scale), ~determined)
     settled = ((constants.weight.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
     deviations = torch.where(
         determined, deviations * (math.nan if all(map(math.isnan, noise.values())) else 1), math.inf
     )
     by_name = [dict(zip(names, column.tolist(), strict=True)) for column in (values, deviations)]
-    return Inference(noise, by_name[0], by_name[1], bool(settled) and balanced), errors
+    return Inference(noise, by_name[0], by_name[1], bool(settled) and balanced, combination), errors
+
+
+def _in_words(names: Sequence[str], looseness: Tensor, undetermined: Tensor) -> str:
+    """Say how the undetermined constants can change together, if they are held much more firmly in other directions."""
+    names = [name for name, is_open in zip(names, undetermined.tolist(), strict=True) if is_open]
+    among = looseness[undetermined][:, undetermined].cpu()
+    deviations = among.diagonal().sqrt()
+    if len(names) < 2 or not (correlations := among / torch.outer(deviations, deviations)).isfinite().all():
+        return ""
+    sizes, directions = torch.linalg.eigh(correlations)
+    if sizes[0] > 1 / _ENTANGLED:
+        return ""
+    if len(names) == 2:
+        first, second = (directions[:, 0] / deviations).tolist()
+        return f"near these values they fix only {first / second:.3g}*{names[0]} + {names[1]}"
+    change = directions[:, -1] * deviations
+    steps = ", ".join(f"{name} by {step:+.3g}" for name, step in zip(names, (change / change[0]).tolist(), strict=True))
+    return f"changes in the proportion of {steps} fit as well"

@@ -8,6 +8,7 @@ from lightning_pmsm.training.callbacks.compiling import CompilingCallback
 from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
+from lightning_pmsm.training.callbacks.pilot import GuidanceCallback, PilotCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
 from lightning_pmsm.training.callbacks.reset import ResetCallback
 
@@ -21,6 +22,8 @@ def required_callbacks() -> list[Callback]:
         EffortCallback(),
         AnnealingCallback(),
         MetricsCallback(),
+        PilotCallback(),
         ControlCallback(),
+        GuidanceCallback(),
         CompilingCallback(),
     ]

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import cast
 
 from lightning.pytorch import LightningModule, Trainer
 
@@ -14,11 +15,19 @@ from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
+from lightning_pmsm.training.planning import Planner
 
 _DECAY, _LARGEST_GAIN = 0.03, 1.0
 """From piece to piece, weights grow until the units saturate. Above this gain, the rounds shrink the free ones."""
 _TRUSTED_ERROR, _POINTS = 0.05, 2000
 """The slopes of a network with a larger error say nothing of the smoothing that is needed."""
+
+
+def begin(module: SolverModule, number: int, level: int) -> None:
+    """Hand the run to the controller of its present formulation, from the piece with that number on."""
+    data, planner = module.data, cast(Planner, module.planner)
+    module.control = state = planner.controller.first_state(data.position.work, level)
+    data.follow(planner.attempt(data.schedule, number, state.piece, warm=number > 0, afresh=number == 0))
 
 
 class ControlCallback(PhaseCallback):
@@ -35,10 +44,7 @@ class ControlCallback(PhaseCallback):
             return
         self._threads.enter_context(threads_for_matrices())
         if data.finished and not data.schedule.covers(module.problem.span):
-            level = module.control.piece.level if module.control else 0
-            module.control = state = planner.controller.first_state(data.position.work, level)
-            number = len(data.schedule.pieces)
-            data.follow(planner.attempt(data.schedule, number, state.piece, warm=number > 0, afresh=number == 0))
+            begin(module, len(data.schedule.pieces), module.control.piece.level if module.control else 0)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._threads.close()
@@ -55,8 +61,9 @@ class ControlCallback(PhaseCallback):
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY if overgrown else 0.0), True
         if phase.stage != "initial":
             self._measure_scales(module, informed=True)
-        elif follows or not phase.afresh:
-            group["damping"] = min(group["damping"], module.formulation.warm_damping)
+        elif follows or not phase.afresh or (module.formulation.pilot and module.formulation.pilot.grids):
+            if follows or not phase.afresh or module.planner.fitted(module.span):
+                group["damping"] = min(group["damping"], module.formulation.warm_damping)
             self._measure_scales(module, informed=start_of(module.span) not in module.formulation.guess.stops)
 
     def after_step(self, module: SolverModule) -> None:

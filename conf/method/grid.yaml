@@ -1,0 +1,1 @@
+name: grid  # finite volumes, and no network

@@ -1,0 +1,139 @@
+"""How many conditions each face needs: one for each mode exp(κ·distance + λt) that fades from it into the domain.
+
+This is the count behind the condition of Lopatinskii and of Kreiss (1970), with the coefficients frozen on the face.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.fourier import uniform_rates
+from lightning_pmsm.geometry.axes import duration_of
+from lightning_pmsm.geometry.box import Face
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.seeds import start_values
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.basis import autograd_jets
+
+_POINTS, _MOST_FACES, _MOST_FIELDS = 10, 8, 8
+_REACH = 0.01
+"""A mode that reaches less than this share of the box does no harm without a condition, as in a thin outflow layer."""
+_NEUTRAL = 1e-6
+"""A mode whose κ has a smaller real share neither fades nor grows."""
+_CANCELLED, _HASTES = 1e-10, (1.0, 1e2, 1e4, 1e6)
+
+
+class Count(NamedTuple):
+    """The conditions that a place has, and the fewest and the most that the equations take there."""
+
+    place: str
+    given: int
+    fewest: int
+    most: int
+
+    @property
+    def words(self) -> str:
+        """The count as a clause."""
+        has = f"{self.place} has {self.given or 'no'} condition{'' if self.given == 1 else 's'}"
+        if self.given >= self.fewest:
+            return f"{has}, and the equations take {self.most or 'none'} there"
+        return f"{has}, and the equations need {self.fewest}, by their order and by what flows in"
+
+
+def lacking_conditions(counts: Sequence[Count]) -> str:
+    """Say where conditions are lacking, if they are anywhere."""
+    lacking = [count.words for count in counts if count.given < count.fewest]
+    return f"the problem has many solutions: {'; '.join(lacking)}" if lacking else ""
+
+
+def excess_conditions(counts: Sequence[Count]) -> str:
+    """Say where there are more conditions than the equations take, if there are anywhere."""
+    excess = [count.words for count in counts if count.given > count.most]
+    return f"the problem has no solution unless its conditions happen to agree: {'; '.join(excess)}" if excess else ""
+
+
+def count_conditions(problem: Problem, network: nn.Module | None = None) -> list[Count]:
+    """Count on the faces of a forward problem, with the fields of a network or else the initial ones.
+
+    Measurements can stand for conditions, so a problem with data has no count. Nor has a face where the equations
+    are singular.
+    """
+    box, fields = problem.box, len(problem.fields)
+    if problem.has_data or len(problem.equations) != fields or fields > _MOST_FIELDS or not problem.scope.complete:
+        return []
+    given = {face: 0 for face in box.walls if box.has_face(face)}
+    given |= {face: len(wall.conditions) for wall in problem.walls for face in wall.faces}
+    faces = sorted(sorted(given, key=given.__getitem__)[:_MOST_FACES])
+    roots = {face: _roots(problem, face, network) for face in faces}
+    if problem.span is None and box.dimension == 1:  # An initial value problem may have all of them on one end.
+        orders = {len(found) for on_face in roots.values() for found in on_face}
+        known = len(orders) == 1 and all(roots.values()) and not problem.cuts
+        return [Count("the boundary", sum(given.values()), min(orders), min(orders))] if known else []
+    counts = []
+    for face, on_face in ((face, on_face) for face, on_face in roots.items() if on_face):
+        fading = [int(((-k.real > _NEUTRAL * abs(k)) & (-k.real < 1 / _REACH)).sum()) for k in on_face]
+        possible = [int((k.real < _NEUTRAL * abs(k) + _CANCELLED).sum()) for k in on_face]
+        counts.append(Count(box.face_name(face), given[face], sorted(fading)[-min(2, len(fading))], max(possible)))
+    return counts
+
+
+def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDArray[np.complex128]]:
+    """Return the κ at some points of a face, such that a mode with |κ| = 1 crosses the box in the whole time."""
+    box, equations, random = problem.box, problem.equations, Random("faces")
+    points = box.onto([face], box.points(_POINTS, problem.span, random))
+    points = points[box.exposed(points)][: _POINTS if len(box.axes) > 1 else 1]
+    if not len(points):
+        return []
+    if network is None:
+        jets = autograd_jets(start_values(problem, 0), points, equations.basis)
+    else:
+        jets = evaluate_jets(network, points.to(next(network.parameters())), equations.basis).double().cpu()
+    slopes = equations.at(points).linearised(jets)[1]
+    found = []
+    for n in (n for n in range(len(points)) if slopes[:, :, n].isfinite().all()):
+        # λ has to be faster than any growth, whether by a reaction or by a diffusion that runs backward.
+        rate = uniform_rates(problem, points[n, None], jets[:, n, None]).item() if problem.span else 0.0
+        for factor in _HASTES if problem.span else _HASTES[:1]:
+            roots = _roots_at(problem, face, slopes[:, :, n], factor * (1 + 2 * duration_of(problem.span) * rate))
+            if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
+                break
+        found += [] if roots is None else [roots]
+    return found
+
+
+def _roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
+    """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ."""
+    box = problem.box
+    factors: list[Any] = [2j * math.pi / length / box.dimension for length in box.lengths]
+    factors[face[0]] = Polynomial([0, (-1 if face[1] else 1) * haste / box.lengths[face[0]]])
+    factors.append(haste / (duration_of(problem.span) or 1))
+    symbol = np.zeros((len(slopes), slopes.shape[2], algebra.MAX_ORDER + 1), dtype=complex)
+    for channel, slope in zip(problem.equations.basis.channels, slopes.unbind(1), strict=True):
+        for weight, index in channel if slope.any() else ():
+            term = math.prod((factors[axis] for axis in index), start=Polynomial([weight])).coef
+            symbol[:, :, : len(term)] += slope.numpy()[:, :, None] * term
+    coefficients = _determinant(symbol)
+    coefficients[abs(coefficients) <= _CANCELLED * _determinant(abs(symbol), sign=1)] = 0
+    return np.roots(coefficients[::-1]).astype(complex) if coefficients.any() else None
+
+
+def _determinant(matrix: NDArray[Any], sign: int = -1) -> NDArray[Any]:
+    """Return the coefficients of the determinant of polynomials (F, F, degree + 1), or with sign 1 of the permanent."""
+
+    @cache
+    def minor(columns: tuple[int, ...]) -> NDArray[Any]:
+        if not columns:
+            return np.ones(1)
+        row = matrix[len(matrix) - len(columns)]
+        parts = (sign**k * np.convolve(row[c], minor(columns[:k] + columns[k + 1 :])) for k, c in enumerate(columns))
+        return np.sum(list(parts), axis=0)
+
+    return minor(tuple(range(len(matrix))))

@@ -1,0 +1,133 @@
+"""The course of a run with a pilot: the grids, the network's fit to them, and then its training on the equations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import torch
+
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK
+from lightning_pmsm.errors import InputError
+from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.on_grid import GridAlone, GridFit
+from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
+from lightning_pmsm.grid.answer import GridReport
+from lightning_pmsm.grid.guidance import extent
+
+_FIRST_SHARE, _WHOLE_SHARE = 0.15, 0.4
+"""The grids may take the first share of the budget, and the second once they are sure to meet the tolerance by it."""
+_AIM = 0.75
+"""They aim at this share of the tolerance, which leaves room for the fit."""
+_USEFUL = 3e-3
+"""A grid with a larger error is given up, unless the tolerance is larger still."""
+_FIRST_BLOCK = 30
+"""The first block on the equations takes about as much work as so many steps."""
+_CLEARLY = 2.0
+
+
+def flown(formulation: Formulation, settings: Settings) -> Pilot | None:
+    """Solve a formulation's problem on grids, unless they do not apply or the settings rule them out."""
+    if not (settings.piloted and formulation.kind.takes_pilot):
+        return None
+    from lightning_pmsm.grid import layout, newton, refinement, work  # They load much of SciPy.
+
+    problem, tolerance = formulation.unsmoothed, settings.tolerance or DEFAULT_TOLERANCE
+    budget, useful = cast(float, settings.budget.work), max(_USEFUL, tolerance)
+    account = work.WorkAccount(_WHOLE_SHARE * budget)
+    try:
+        with torch.device("cpu"):
+            refinement.require_a_grid(problem, formulation.guess)
+            grids = refinement.Refinement(
+                problem, formulation.guess.scales, _AIM * tolerance, account, useful, _FIRST_SHARE * budget
+            ).answer()
+    except layout.NoGridError:
+        return None
+    except newton.GridFailure as failure:
+        report = GridReport([], account.steps, account.spent, MOST_ERROR, 0.0, limit=str(failure))
+        return Pilot("none", report, problem.box.bare)
+    if grids.report.error > useful and not grids.report.flaw:
+        return Pilot("none", grids.report, problem.box.bare)
+    return Pilot("fitted", grids.report, problem.box.bare, grids)
+
+
+def in_role(formulation: Formulation, pilot: Pilot | None) -> Formulation:
+    """Return the formulation in which a pilot plays its role for the same problem."""
+    equations = replace(formulation.kind, pilot=None)
+    if pilot is None or pilot.role in ("none", "guide"):
+        return replace(equations, pilot=pilot)
+    return (GridFit if pilot.role == "fitted" else GridAlone).of(equations, pilot)
+
+
+def with_measured_scales(formulation: Formulation, pilot: Pilot) -> Formulation:
+    """Put the grid's offsets and scales in place of the guessed ones, except for a field that is flat."""
+    if pilot.grids is None:
+        return formulation.kind
+    guess = formulation.guess
+    with torch.device("cpu"):
+        offset, scale = extent(pilot.box, pilot.grids.fine, pilot.box.span)
+        flat = scale <= 3 * scale.new_tensor(pilot.whole.own_error) + 1e-12 * offset.abs()
+        scale = torch.where(flat, scale.new_tensor(guess.scales.scale), scale)
+    scales = replace(guess.scales, offset=tuple(offset.tolist()), scale=tuple(scale.tolist()))
+    return replace(formulation.kind, guess=replace(guess, scales=scales))
+
+
+def guiding(formulation: Formulation, fits: Sequence[FittedPiece], settings: Settings, spent: float) -> Pilot | None:
+    """Return the pilot for training on the equations, if that is to follow a complete fit.
+
+    It is needed if the fit misses the tolerance. Without a tolerance of the user's it is also tried if it is cheap.
+    """
+    pilot = cast(Pilot, formulation.pilot)
+    if pilot.report.flaw or settings.extended_from:
+        return None
+    guide, networks = replace(pilot, role="guide", fits=tuple(fits), spent=spent), formulation.kind.networks(settings)
+    work = _FIRST_BLOCK * sum(networks.step_work(fit.piece.level, networks.rows(fit.piece.level)) for fit in fits)
+    if not fit_suffices(guide, formulation.guess, settings):
+        return guide if spent + work <= cast(float, settings.budget.work) else None
+    cheap = spent + work <= min(CHEAP_GUIDED_WORK, cast(float, settings.budget.work))
+    return guide if cheap and settings.tolerance is None and not formulation.kind.smoothing else None
+
+
+def fit_suffices(pilot: Pilot, guess: FirstGuess, settings: Settings) -> bool:
+    """Tell whether the network's fit to the grid meets the tolerance."""
+    error = Estimate.of([fit.measurement for fit in pilot.fits], guess.scales.scale).error
+    return error <= (settings.tolerance or DEFAULT_TOLERANCE)
+
+
+def grid_is_better(pilot: Pilot, error: float, settings: Settings) -> bool:
+    """Tell whether a network with this error has missed the tolerance, and is clearly worse than the grid."""
+    return error > max(settings.tolerance or DEFAULT_TOLERANCE, _CLEARLY * pilot.report.error)
+
+
+def why_no_grid(formulation: Formulation) -> str:
+    """Return the reason why grids cannot solve a problem, if its formulas show one."""
+    from lightning_pmsm.grid import layout, refinement
+
+    try:
+        refinement.require_a_grid(formulation.posed.forward, formulation.guess)
+    except layout.NoGridError as reason:
+        return str(reason)
+    return ""
+
+
+def require_grid(formulation: Formulation) -> None:
+    """Refuse method=grid for a problem that grids cannot solve."""
+    if reason := why_no_grid(formulation):
+        raise InputError(f"method=grid cannot solve this problem: {reason}")
+
+
+def describe_pilot(formulation: Formulation, settings: Settings) -> list[str]:
+    """Return the line in which `pmsm check` says whether there is a pilot. Refuse method=grid where it cannot serve."""
+    if settings.method.name == "grid":
+        require_grid(formulation)
+    if not (settings.piloted and formulation.takes_pilot) or formulation.posed.box.dimension > 2:
+        return []
+    reason = why_no_grid(formulation)
+    return [
+        f"pilot      none: {reason}"
+        if reason
+        else "pilot      grids come first, and their scales replace the guessed ones"
+    ]

@@ -1,0 +1,54 @@
+"""The equations with their fluxes kept whole, so that a grid can conserve what they conserve."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+from sympy import Expr
+
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+
+
+class FluxForm(NamedTuple):
+    """Equations in which the divergence of each flux is a further field, with the fluxes along each axis."""
+
+    equations: Operator
+    fluxes: list[Operator]
+    """The further fields are the derivatives of these along their axes, in this order."""
+
+
+class _FluxKeeper(Calculus):
+    """It leaves the outermost derivative in space of a formula of the fields as a symbol, and expands all others."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.calculus.coordinates, problem.direction)
+        self._problem = problem
+        self.fluxes: dict[str, Derivative] = {}
+        self._expansions: dict[Expr, Expr] = {}
+
+    def _along(self, expression: Expr, axis: int) -> Expr:
+        flux = expression.xreplace(self._expansions)
+        derivative = super()._along(flux, axis)
+        if axis == self._problem.box.dimension or flux.is_Symbol or not algebra.jets_in([flux], self._problem.fields):
+            return derivative
+        self.fluxes[name := f"flux {len(self.fluxes)}"] = Derivative(flux, axis)
+        self._expansions[algebra.jet(name)] = derivative
+        return algebra.jet(name)
+
+
+@cached_on_problem
+def flux_form(problem: Problem) -> FluxForm:
+    """Read a forward problem's equations again, without expanding a derivative such as (k*T_x)_x."""
+    equations = problem.equations_in(keeper := _FluxKeeper(problem))
+    used = {name for name, _ in algebra.jets_in(equations, list(keeper.fluxes))}
+    by_axis = [
+        [name for name, flux in keeper.fluxes.items() if name in used and flux.axis == axis]
+        for axis in range(problem.box.dimension)
+    ]
+    scope = replace(problem.scope, fields=(*problem.fields, *itertools.chain(*by_axis)))
+    fluxes = [Operator([keeper.fluxes[name].formula for name in names], problem.scope) for names in by_axis]
+    return FluxForm(Operator(equations, scope), fluxes)

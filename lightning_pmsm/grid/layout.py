@@ -1,0 +1,96 @@
+"""What a problem asks of its grids: whether they can solve it, and where their cells must end."""
+
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr, Symbol
+
+from lightning_pmsm.analysis.posedness import floating_fields
+from lightning_pmsm.geometry.surfaces import KINKED, levels_in
+from lightning_pmsm.problem.interfaces import Interface
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic import algebra
+
+MOST_DIMENSIONS = 2
+_APART = 1e-9
+"""Places that are closer than this share of an axis are one."""
+
+
+class NoGridError(Exception):
+    """A grid cannot solve the problem. The message says why."""
+
+
+@dataclass(frozen=True)
+class AxisLayout:
+    """The segments of one axis. A periodic axis with interfaces starts and ends on its first one."""
+
+    cuts: tuple[float, ...]
+    """The ends of the segments, in order."""
+    interfaces: tuple[Interface | None, ...]
+    """The interface on each cut, or None on a wall."""
+    breaks: tuple[float, ...]
+    """Further places where data or coefficients jump, and where a cell should end."""
+    period: float | None
+    orders: tuple[int, ...]
+    """The order of each field's highest derivative along this axis."""
+
+    @property
+    def seamless(self) -> bool:
+        """Whether the axis closes on itself without an interface."""
+        return self.period is not None and self.interfaces[0] is None
+
+
+def layouts_of(problem: Problem) -> list[AxisLayout]:
+    """Lay out each space axis of a forward problem, or raise NoGridError."""
+    box = problem.box
+    if box.dimension > MOST_DIMENSIONS:
+        raise NoGridError(f"a grid takes up to {MOST_DIMENSIONS} space dimensions, and this has {box.dimension}")
+    if problem.cuts:
+        raise NoGridError("a grid takes a whole box, and no regions under without")
+    if problem.has_data:
+        raise NoGridError("a grid does not fit measurements")
+    if len(problem.equations) > len(problem.fields):
+        raise NoGridError("a grid needs as many equations as fields, and this has more")
+    if problem.span and (floating := floating_fields(problem)):
+        raise NoGridError(f"any function of time may be added to {problem.fields[floating[0]]}; fix it on a wall")
+    interfaces = [(_plane(interface.surface.level, problem), interface) for interface in problem.interfaces]
+    if any(plane is None for plane, _ in interfaces):
+        raise NoGridError("a grid takes only interfaces that stand still and are parallel to a face")
+    breaks = [_plane(level, problem) for level in _switching_levels(problem)]
+    return [
+        _layout(
+            problem,
+            axis,
+            {p[1]: i for p, i in interfaces if p and p[0] == axis},
+            [p[1] for p in breaks if p and p[0] == axis],
+        )
+        for axis in range(box.dimension)
+    ]
+
+
+def _layout(problem: Problem, axis: int, interfaces: dict[float, Interface], breaks: list[float]) -> AxisLayout:
+    box, places = problem.box, sorted(interfaces)
+    lower, length, periodic = box.lower[axis], box.lengths[axis], box.periodic[axis]
+    cuts = [*places, places[0] + length] if periodic and places else [lower, *places, box.upper[axis]]
+    on_cuts = [*places, places[0]] if periodic and places else [None, *places, None]
+    kept: list[float] = []
+    for place in sorted(b + length if b < cuts[0] and periodic else b for b in breaks):
+        if cuts[0] < place < cuts[-1] and all(abs(place - other) > _APART * length for other in (*cuts, *kept)):
+            kept.append(place)
+    jets = algebra.jets_in(problem.equations.expressions, problem.fields)
+    orders = tuple(max(index.count(axis) for name, index in jets if name == field) for field in problem.fields)
+    found = tuple(None if place is None else interfaces[place] for place in on_cuts)
+    return AxisLayout(tuple(cuts), found, tuple(kept), length if periodic else None, orders)
+
+
+def _switching_levels(problem: Problem) -> list[Expr]:
+    return levels_in(problem.expressions, (*algebra.JUMPING, *KINKED))
+
+
+def _plane(level: Expr, problem: Problem) -> tuple[int, float] | None:
+    """Return the axis and the place at which a level is zero, if it is linear in one space axis alone."""
+    names = [symbol.name for symbol in level.free_symbols]
+    if len(names) != 1 or names[0] not in problem.box.names:
+        return None
+    slope, value = algebra.partial(level, Symbol(names[0])), level.xreplace({Symbol(names[0]): sympy.S.Zero})
+    return (problem.box.names.index(names[0]), float(-value / slope)) if slope.is_Number and slope != 0 else None

@@ -1,0 +1,72 @@
+"""Newton's method with a sparse direct solver, damped by the natural monotonicity test (Deuflhard, 2004)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from lightning_pmsm.grid.line import Matrix
+from lightning_pmsm.grid.system import System
+from lightning_pmsm.tables.arrays import Array
+
+_MOST_ITERATIONS, _LEAST_DAMPING, _TOLERANCE = 60, 1e-6, 1e-8
+_STAGNATION = 1e-4
+"""A correction that is below this share, and that a full step does not lessen, comes from rounding."""
+ROUNDING = 1e-13
+"""This share of a value is lost in the sums that give it."""
+
+Solve = Callable[[Array], Array]
+"""It applies the inverse of a matrix."""
+
+
+class GridFailure(Exception):
+    """The equations on one grid could not be solved. The message says how that showed."""
+
+
+def factorised_with_scaled_rows(matrix: Matrix, sizes: Array) -> Solve:
+    """Factorise a matrix whose unknowns have these typical sizes, after bringing all rows to one size."""
+    scaled = matrix @ sparse.diags_array(sizes)
+    factors = 1 / np.maximum(abs(scaled).max(1).toarray().ravel(), 1e-300)
+    try:
+        factorisation = splu(sparse.csc_array(sparse.diags_array(factors) @ scaled))
+    except RuntimeError:
+        raise GridFailure("the grid's matrix is singular") from None
+    return lambda right: sizes * factorisation.solve(factors * right)
+
+
+def newton(
+    residual: Callable[[Array], Array],
+    jacobian: Callable[[Array], Matrix],
+    y: Array,
+    sizes_at: Callable[[Array], Array],
+) -> tuple[Array, Solve]:
+    """Find a zero from `y`, until the correction is negligible beside the unknowns. Also return the last inverse."""
+    damping = 1.0
+    for _ in range(_MOST_ITERATIONS):
+        solve = factorised_with_scaled_rows(jacobian(y), sizes_at(y))
+        step = solve(residual(y))
+        if not np.isfinite(step).all():
+            raise GridFailure("the equations are not finite")
+        damping, sizes = min(4 * damping, 1.0), np.maximum(sizes_at(y), sizes_at(y - step))
+        if (length := np.abs(step / sizes).max()) <= _TOLERANCE:
+            return y - step, solve
+        while (
+            not (left := np.abs((following := solve(residual(y - damping * step))) / sizes).max())
+            < (1 - damping / 4) * length
+        ):
+            if length <= _STAGNATION:
+                return y, solve
+            if (damping := damping / 2) < _LEAST_DAMPING:
+                raise GridFailure("Newton's method finds no way to a solution")
+        y = y - damping * step
+        if left <= _TOLERANCE:
+            return y - following, solve
+    raise GridFailure("Newton's method does not converge")
+
+
+def sizes_of(system: System, least: Array, y: Array) -> Array:
+    """Return for each unknown its variable's range or its `least` scale, but enough to lie above rounding."""
+    by_node = y.reshape(-1, system.variables)
+    sizes = np.maximum(np.maximum(np.ptp(by_node, axis=0), least), ROUNDING / _TOLERANCE * np.abs(by_node).max(0))
+    return np.tile(sizes, len(by_node))

@@ -1,0 +1,160 @@
+"""Solving on ever finer grids until two of them agree, and what can be said of the last one."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
+from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
+from lightning_pmsm.estimation.verdict import RESONANCE, Cause
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.grid.answer import GridAnswer, GridReport, as_measurement
+from lightning_pmsm.grid.comparison import compared
+from lightning_pmsm.grid.layout import NoGridError, layouts_of
+from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
+from lightning_pmsm.grid.newton import GridFailure
+from lightning_pmsm.grid.work import OutOfWork, WorkAccount
+from lightning_pmsm.problem.problem import Problem
+
+_AIM = 0.8
+"""Refinement stops at this share of the tolerance."""
+_LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1.25, 2.0, 3.0
+"""A grid is taken to be so many times better than the one before. In the limit it is four times."""
+_LEAST_STEP, _SPARE = 0.5, 1.15
+"""In two dimensions the last grid is only as fine as it needs to be, with that factor to spare."""
+_MOST_UNKNOWNS, _FINEST_TIME_TOLERANCE = 400_000, 1e-12
+_MOST_FAILURES, _LEAST_GROWTH = (2, 6, 3), (1.5, 1.5, 3.0)
+"""By the number of axes: so many grids may fail, and each takes at least so many times the work of the one before."""
+_RESONANT_GAIN, _SAME_SHAPE, _RESONANT_LEVELS = 1.5, 0.1, {1: 4, 2: 2}
+"""A response to a source has no bound if it keeps its shape but changes by that factor on so many grids in a row."""
+_UNBALANCED = 0.02
+"""From this share, what the time steps lose of a conserved quantity counts as an error, even if two grids agree."""
+UNBALANCED = Cause(
+    "the problem has no solution: the fluxes through the walls do not balance the sources",
+    ["checking the signs of the fluxes, or giving a value on one wall"],
+)
+
+
+def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
+    """Raise NoGridError, with the reason, unless grids apply to a forward problem."""
+    layouts_of(problem)
+    if guess.characteristics.sharp:
+        raise NoGridError("a grid takes no shock, nor any jump that nothing smooths")
+    if is_ill_posed(problem):
+        raise NoGridError(ILL_POSED)
+    if lacking := lacking_conditions(count_conditions(problem)):
+        raise NoGridError(lacking)
+
+
+@dataclass
+class Refinement:
+    """The grids of a forward problem, which may take the work of an `account`."""
+
+    problem: Problem
+    guessed: Scales
+    tolerance: float
+    account: WorkAccount
+    useful: float = math.inf
+    patience: float = math.inf
+    """This much work must be seen to suffice for the `useful` error. More is spent only to meet the tolerance."""
+    _gain: float = field(default=_FIRST_GAIN, init=False)
+    """How many times better a grid is with twice the cells, as far as that has been seen."""
+    _difference: float = field(default=math.inf, init=False)
+    _failures: int = field(default=0, init=False)
+
+    def answer(self) -> GridAnswer:
+        """Refine. This raises NoGridError if grids do not apply, and GridFailure if no two of them were solved."""
+        answer, resonant, step, limit = None, 0, 1.0, self.account.limit
+        # A first grid is of no use unless there is work left for two more.
+        self.account.limit = min(limit, self.patience) / (1 + _LEAST_GROWTH[len(layouts_of(self.problem))]) ** 2
+        coarse = self._solved(0, None)
+        try:
+            while True:
+                self.account.limit = limit if answer else min(limit, self.patience)
+                answer = self._judged(fine := self._solved(coarse.number + step, coarse), coarse)
+                resonant = resonant + 1 if self._resonates(fine, coarse) else 0
+                if resonant == _RESONANT_LEVELS.get(len(fine.system.lines), math.inf):
+                    return _with(answer, flaw=RESONANCE)
+                if self._is_unbalanced(fine, coarse):
+                    return _with(answer, flaw=UNBALANCED)
+                if answer.report.error <= _AIM * self.tolerance and not resonant:
+                    return answer
+                step, coarse = self._next_step(fine, coarse, None if resonant else answer.report.error), fine
+        except GridFailure as failure:
+            if answer is None:
+                raise
+            error = MOST_ERROR if resonant else answer.report.error
+            return _with(answer, limit=str(failure), work=self.account.spent, error=error)
+
+    def _solved(self, number: float, last: Level | None) -> Level:
+        """Solve on that grid or on a finer one. A coarse grid may fail where a finer one does not."""
+        try:
+            return solved_level(self.problem, number, last, self.guessed, self.account)
+        except GridFailure as failure:
+            self._failures += 1
+            if isinstance(failure, OutOfWork) or self._failures == _MOST_FAILURES[self.problem.box.dimension]:
+                raise
+        return self._solved(number + 1, last)
+
+    def _judged(self, fine: Level, coarse: Level) -> GridAnswer:
+        """Estimate a grid's error from its difference to the one before, and from how fast that difference falls."""
+        box, step = self.problem.box, min(fine.number - coarse.number, 1)
+        (apart,) = compared(box, fine.function, box.span, [coarse.function])
+        difference = Estimate.of([as_measurement(apart, {})], self.guessed.scale).error
+        if step > 1 - 1e-9:
+            if math.isfinite(self._difference):
+                self._gain = min(max(self._difference / max(difference, 1e-300), _LEAST_GAIN), _MOST_GAIN)
+            self._difference = difference
+        factor, counts = 1 / (self._gain**step - 1), box.span is None or fine.imbalance > _UNBALANCED
+        error = min(max(factor * difference, fine.imbalance * counts), MOST_ERROR)
+        cells = [len(line.cells) for line in fine.system.lines]
+        report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance)
+        return GridAnswer(fine.function, coarse.function, factor, report)
+
+    def _next_step(self, fine: Level, coarse: Level, error: float | None) -> float:
+        """Return by how much the next grid's number is to grow, or raise GridFailure if it is not worth its work."""
+        lines, aim = fine.system.lines, _AIM * self.tolerance
+        growth = (fine.work / coarse.work) ** (1 / (fine.number - coarse.number))
+        growth = min(max(growth, _LEAST_GROWTH[len(lines)]), 2 ** (len(lines) + 1))
+        gain = 2 ** min((line.accuracy for line in lines), default=4)
+
+        def steps_to(wanted: float) -> float:
+            return 1.0 if error is None else max(math.log(max(_SPARE * error / wanted, 1), gain), _LEAST_STEP)
+
+        def work_after(steps: float) -> float:
+            return float(self.account.spent + fine.work * growth**steps)
+
+        settled = len(lines) > 1 and self._gain == _MOST_GAIN
+        step = min(steps_to(aim), 1.0) if settled else 1.0
+        if 2 ** (step * len(lines)) * fine.system.size > _MOST_UNKNOWNS:
+            raise GridFailure(f"a finer grid would have more than the limit of {_MOST_UNKNOWNS:,} unknowns")
+        if self.problem.span and time_tolerance(self.problem, fine.number + step) < _FINEST_TIME_TOLERANCE:
+            raise GridFailure("shorter time steps would be lost in rounding")
+        patience = min(self.patience, self.account.limit)
+        if error is not None and error > self.useful:
+            worthwhile = work_after(max(steps_to(self.useful), step)) <= patience
+        else:
+            worthwhile = work_after(step) <= patience or work_after(max(steps_to(aim), step)) <= self.account.limit
+        if not worthwhile:
+            raise OutOfWork
+        return step
+
+    def _is_unbalanced(self, fine: Level, coarse: Level) -> bool:
+        """Tell whether a steady problem's imbalance is no error of the grids, since refining leaves it as it is."""
+        lasts = abs(fine.imbalance - coarse.imbalance) < 0.1 * fine.imbalance
+        return self.problem.span is None and lasts and fine.imbalance > self.tolerance
+
+    def _resonates(self, fine: Level, coarse: Level) -> bool:
+        if fine.response is None or coarse.response is None:
+            return False
+        points = self.problem.box.points(1000, None, Random("resonance"))
+        now, before = fine.response(points), coarse.response(points)
+        reshaped = min((now / now.norm() - sign * before / before.norm()).norm() for sign in (1, -1))
+        return bool((now.norm() / before.norm()).log().abs() > math.log(_RESONANT_GAIN) and reshaped < _SAME_SHAPE)
+
+
+def _with(answer: GridAnswer, **changes: Any) -> GridAnswer:
+    return replace(answer, report=replace(answer.report, **changes))

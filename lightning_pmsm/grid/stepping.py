@@ -1,0 +1,195 @@
+"""Marching a grid through time by SUNDIALS' IDA (Hindmarsh et al., 2005), a BDF method for F(t, y, y') = 0."""
+
+import contextlib
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from lightning_pmsm.analysis.posedness import is_dispersive
+from lightning_pmsm.analysis.singularities import switch_times
+from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.grid.history import History
+from lightning_pmsm.grid.newton import ROUNDING, GridFailure, newton, sizes_of
+from lightning_pmsm.grid.pulses import pulse_times
+from lightning_pmsm.grid.system import System
+from lightning_pmsm.grid.work import Counted, OutOfWork, WorkAccount
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.tables.arrays import Array
+
+_FIRST_STEP = 1e-10
+"""Two implicit Euler steps of this share of the time bring the start in line with the walls and the constraints."""
+_LONGEST_STEP = 0.02
+"""No step is a larger share of the time."""
+_MOST_VALUES = 20_000_000
+"""With their rates and a few copies, so many stay under 2 GiB."""
+_HIGHEST_ORDER, _STABLE_ORDER = 5, 2
+"""Above the second order, BDF methods amplify undamped waves unless their steps resolve the fastest one."""
+_ZIGZAG, _STEPS_PER_LOOK = 0.25, 10
+"""A grid does not resolve a variable that zigzags from node to node by this share of its range."""
+
+
+class _State(NamedTuple):
+    t: float
+    y: Array
+    rates: Array
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Each of its steps may err by the share `tolerance` of the variables' `scales`."""
+
+    system: System
+    scales: Array
+    tolerance: float
+    account: WorkAccount
+
+    def history(self, y: Array) -> History:
+        """Integrate from `y` over the whole time, anew from each switch."""
+        states: list[_State] = []
+        problem = self.system.problem
+        span = cast(Span, problem.span)
+        for start, end in itertools.pairwise([span[0], *switch_times(problem), span[1]]):
+            length = max(_FIRST_STEP * duration_of(span), 1e3 * np.spacing(abs(start)))
+            first = self._euler_step(self._euler_step(_State(start, y, y), length), length)
+            volumes = self.system.node_volumes  # IDA's norm is then that of L2, and tiny cells do not set the steps.
+            typical = np.outer((volumes.mean() / volumes) ** 0.5, self.scales).ravel()
+            allowed = np.maximum(self.tolerance * typical, ROUNDING * np.abs(first.y))
+            states.append(first._replace(t=start))
+            for state in self._thinned(first, self._steps(first, end, allowed), allowed):
+                states.append(state)
+                if len(states) * self.system.size > _MOST_VALUES:
+                    raise OutOfWork(f"a finer grid would have to keep more than the limit of {_MOST_VALUES:,} values")
+            y = states[-1].y
+        times, values, rates = map(np.array, zip(*states, strict=True))
+        return History(times, values.reshape(-1, *self.system.shape), rates.reshape(-1, *self.system.shape))
+
+    def _euler_step(self, before: _State, length: float) -> _State:
+        counted, t = Counted(self.system, self.account), before.t + length
+        y, _ = newton(
+            lambda y: counted.residual(t, y, (y - before.y) / length),
+            lambda y: counted.jacobian(t, y, (y - before.y) / length, 1 / length),
+            before.y,
+            partial(sizes_of, self.system, self.scales),
+        )
+        return _State(t, y, (y - before.y) / length)
+
+    def _steps(self, first: _State, end: float, allowed: Array) -> Iterator[_State]:
+        solver, problem = self._solver(first, end, allowed), self.system.problem
+        age, length = 0.0, end - first.t
+        marks = np.array([*(t - first.t for t in pulse_times(problem) if t - first.t < (1 - 1e-6) * length), length])
+        while age < length:
+            mark = marks[min(int(marks.searchsorted(age * (1 + 1e-9), "right")), len(marks) - 1)]
+            with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"), torch.inference_mode():
+                step = solver.step(length, method="onestep", tstop=mark)
+            if not step.success:
+                raise GridFailure(f"the time steps fail at t = {problem.direction * (first.t + age) + 0.0:.4g}")
+            age, self.account.steps = float(step.t), self.account.steps + 1
+            self.account.require_more()
+            if self.account.steps % _STEPS_PER_LOOK == 0 and self._zigzags(first.y + step.y):
+                raise GridFailure("the grids do not resolve the solution")
+            yield _State(end if age >= length else first.t + age, first.y + step.y, step.yp)
+
+    def _zigzags(self, y: Array) -> bool:
+        values = y.reshape(self.system.shape)
+        ranges = np.maximum(np.ptp(y.reshape(-1, self.system.variables), axis=0), self.scales)
+        for axis in range(len(self.system.lines)):
+            changes = np.diff(np.moveaxis(values / ranges, axis, 0), axis=0)
+            first, second, third = changes[:-2], -changes[1:-1], changes[2:]
+            if any((np.minimum(np.minimum(s * first, s * second), s * third) > _ZIGZAG).any() for s in (1, -1)):
+                return True
+        return False
+
+    def _solver(self, first: _State, end: float, allowed: Array) -> Any:
+        """Set IDA up. It sees the change since the first state, so that an offset does not loosen its tolerance."""
+        from sksundae.ida import IDA
+
+        system, counted = self.system, Counted(self.system, self.account)
+        pattern = sparse.csc_array(system.pattern())
+        pattern.sum_duplicates()
+        pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+        places = np.arange(system.size).repeat(np.diff(pattern.indptr)) * system.size + pattern.indices
+        typical = system.jacobian(first.t, first.y, first.rates, 1 / (end - first.t)) @ sparse.diags_array(allowed)
+        factors = 1 / np.maximum(abs(typical).max(1).toarray().ravel(), 1e-300)
+
+        def residual(age: float, change: Array, rates: Array, out: Array) -> None:
+            out[:] = factors * counted.residual(min(first.t + age, end), first.y + change, rates)
+
+        def jacobian(age: float, change: Array, rates: Array, _: Array, by_rates: float, out: Array) -> None:
+            matrix = counted.jacobian(min(first.t + age, end), first.y + change, np.array(rates), by_rates)
+            rows = np.arange(system.size).repeat(np.diff(matrix.indptr))
+            slots = places.searchsorted(matrix.indices.astype(np.int64) * system.size + rows)
+            out[:] = np.bincount(slots, factors[rows] * matrix.data, len(places))
+
+        duration = duration_of(system.problem.span)
+        steps = {"first_step": _FIRST_STEP * duration, "max_step": _LONGEST_STEP * duration, "max_conv_fails": 30}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Custom sparse Jacobian")
+            linear = {"jacfn": jacobian, "linsolver": "sparse", "sparsity": pattern}
+            order = _STABLE_ORDER if is_dispersive(system.problem) else _HIGHEST_ORDER
+            solver = IDA(residual, rtol=self.tolerance, atol=allowed, max_order=order, **linear, **steps)
+        solver.init_step(0.0, np.zeros(system.size), first.rates)
+        return solver
+
+    def _thinned(self, first: _State, steps: Iterator[_State], allowed: Array) -> Iterator[_State]:
+        """Yield only those later states that cubics through the others do not give within the tolerance."""
+        kept = first
+        skipped: list[_State] = []
+        for state in (state for state in steps if state.t > (skipped[-1] if skipped else kept).t):
+            bound = allowed + self.tolerance * np.abs(state.y - first.y)
+            probes = skipped[len(skipped) // 4 :: max(len(skipped) // 2, 1)]
+            if any(np.mean(((_between(kept, state, probe.t).y - probe.y) / bound) ** 2) > 1 for probe in probes):
+                yield (kept := skipped[-1])
+                skipped = []
+            skipped.append(state)
+        yield skipped[-1]
+
+
+def _between(first: _State, last: _State, t: float) -> _State:
+    """Return the state at a time between two others, on the cubic through their values and rates."""
+    length = last.t - first.t
+    s, mean = (t - first.t) / length, (last.y - first.y) / length
+    square, cube = 3 * mean - 2 * first.rates - last.rates, first.rates + last.rates - 2 * mean
+    y = first.y + length * s * (first.rates + s * (square + s * cube))
+    return _State(t, y, first.rates + s * (2 * square + 3 * s * cube))
+
+
+def imbalance(system: System, history: History) -> float:
+    """Integrate each equation over space and time, and return the worst remainder over the sum of what it accumulates.
+
+    The fluxes between cells cancel exactly, and BDF steps keep what is linear in the fields. So only an equation with a
+    capacity that depends on the fields can lose anything, as when a step passes over a latent heat.
+    """
+    if not any(nonlinear := _with_nonlinear_capacity(system.problem)):
+        return 0.0
+    states = [_State(t, y.ravel(), rates.ravel()) for t, y, rates in zip(*history, strict=True)]
+    remainders, accumulated = np.zeros((2, len(system.problem.fields)))
+
+    def in_cells(rows: Array) -> Array:
+        return system.cell_values @ rows.reshape(-1, system.variables)[:, : len(remainders)]
+
+    for first, last in itertools.pairwise(states):
+        if last.t > first.t:
+            t, y, rates = _between(first, last, (first.t + last.t) / 2)
+            residuals, at_rest = (in_cells(system.residual(t, y, r)) for r in (rates, 0 * rates))
+            remainders += (
+                2 / 3 * (last.t - first.t) * system.volumes @ residuals
+            )  # Simpson's rule, with zero at the ends
+            accumulated += (last.t - first.t) * system.volumes @ np.abs(residuals - at_rest)
+    counted = np.array(nonlinear) & (accumulated > 0)
+    return float(np.nan_to_num(np.abs(remainders[counted]) / accumulated[counted], nan=1.0).max(initial=0))
+
+
+def _with_nonlinear_capacity(problem: Problem) -> list[bool]:
+    """Tell for each equation whether the factor of some rate in it depends on the fields."""
+    equations, time = problem.equations.expressions, problem.box.dimension
+    rates = [algebra.jet(name, index) for name, index in algebra.jets_in(equations, problem.fields) if time in index]
+    return [bool(algebra.jets_in([algebra.partial(e, rate) for rate in rates], problem.fields)) for e in equations]

@@ -1,0 +1,187 @@
+"""method=grid against closed forms, what it refuses, and what the commands make of its run folder."""
+
+import json
+import signal
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import HEAT, QUIET, points_in, problem, problem_file
+from hypothesis import given, strategies
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import erf, erfc
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.errors import InputError, Interrupted
+from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.grid import refinement
+from lightning_pmsm.grid.level import solved_level
+from lightning_pmsm.grid.line import Line
+from lightning_pmsm.grid.work import WorkAccount
+
+GRID = QUIET | {"method": "grid", "budget.test_points": 5000}
+LINE, SQUARE = {"domain": {"x": [0, 1]}}, {"domain": {"x": [0, 1], "y": [0, 1]}}
+RING = {"domain": {"x": [0, "2*pi"]}, "time": [0, 1], "boundary": "periodic"}
+
+
+def made_for(keys, u, operator, *conditions, **faces):
+    """The problem whose solution is u, with a source and wall data to match. U stands for the field in the formulas."""
+
+    def matched(formula):
+        return f"{formula.replace('U', 'u')} = {formula.replace('U', 'w')}"
+
+    walls = {face: [matched(c) for c in on_face] for face, on_face in ({"all": conditions} | faces).items() if on_face}
+    start = {"initial": ["u = w", "u_t = w_t"][: 1 + ("U_tt" in operator)]} if "time" in keys else {}
+    made = {"definitions": {"w": u}, "equations": matched(operator), "exact": "u = w", "boundary": walls}
+    return made | start | keys
+
+
+TIMED = LINE | {"time": [0, 1]}
+EXACT = {
+    "heat": HEAT,
+    "robin and a nonlinear flux": made_for(TIMED, "2 + sin(3*x - t)", "U_t - (U^2*U_x)_x", "U_n + 2*U"),
+    "a wall with a rate": made_for(TIMED, "exp(-t)*cos(2*x)", "U_t - U_xx", "U_t + U_n"),
+    "advection": made_for(TIMED, "sin(4*(x - t))", "U_t + U_x", x_min=["U"])
+    | {"boundary": {"x_min": "u = w", "x_max": "free"}},
+    "waves": made_for(TIMED, "sin(3*x)*cos(2*t)", "U_tt - U_xx", "U"),
+    "third order": made_for(TIMED, "sin(2*x + t)", "U_t + U_xxx", x_min=["U"], x_max=["U", "U_x"]),
+    "fourth order": made_for(TIMED, "exp(-t)*sin(3*x)", "U_t + U_xxxx", "U", "U_xx"),
+    "cantilever": made_for(LINE, "x^2*exp(x)", "U_xxxx", x_min=["U", "U_x"], x_max=["U_xx", "U_xxx"]),
+    "periodic and dispersive": made_for(RING, "sin(2*x + 8*t)", "U_t + U_xxx"),
+    "plate": made_for(SQUARE, "sin(2*x)*exp(y)", "U_xxxx + 2*U_xxyy + U_yyyy", "U", "U_n"),
+    "mixed derivative": made_for(SQUARE, "sin(3*x*y)", "U_xx + U_xy + U_yy - U^3", "U", y=["U_n"]),
+    "channel": made_for(SQUARE | {"time": [0, 1]}, "sin(2*pi*x - t)*cos(y)", "U_t + U_x - 0.1*laplacian(U)", "U")
+    | {"boundary": {"x": "periodic", "y": "u = w"}},
+    "terminal": TIMED
+    | {"equations": "u_t + u_xx = 0", "terminal": "u = sin(x)", "definitions": {"w": "exp(t - 1)*sin(x)"}}
+    | {"boundary": "u = w", "exact": "u = w"},
+    "interface": LINE
+    | {"definitions": {"k": "where(x < 0.3, 1, 100)"}, "equations": "(k*u_x)_x = 0"}
+    | {"boundary": {"x_min": "u = 0", "x_max": "u = 0.307"}, "exact": "u = min(x, 0.3) + max(x - 0.3, 0)/100"},
+    "algebraic field": TIMED
+    | {"fields": ["u", "q"], "equations": ["u_t = q", "q = u_xx"], "initial": "u = sin(pi*x)", "boundary": "u = 0"}
+    | {"exact": ["u = exp(-pi^2*t)*sin(pi*x)", "q = -pi^2*exp(-pi^2*t)*sin(pi*x)"]},
+    "switch": {"time": [0, 2], "equations": "u_t = 50*((t < 1) - u)", "initial": "u = 0"}
+    | {"exact": "u = (1 - exp(-50*min(t, 1)))*exp(-50*max(t - 1, 0))"},
+    "short pulse": TIMED
+    | {"equations": "u_t = u_xx + exp(-((t - 0.637)/1e-3)^2)", "initial": "u = 0", "boundary": "u_n = 0"}
+    | {"exact": "u = 1e-3*sqrt(pi)/2*(1 + erf((t - 0.637)/1e-3))"},
+    "floating": made_for(SQUARE, "cos(pi*x)*y^2", "laplacian(U)", "U_n"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:only derivatives")
+@pytest.mark.parametrize("name", EXACT)
+def test_the_error_is_within_the_tolerance_and_the_estimate(name):
+    summary = pmsm.solve(problem(EXACT[name]), **GRID).summary
+    assert summary["verdict"]["converged"] and summary["method"] == "grid"
+    assert summary["over_variation"] < min(1e-3, max(3 * summary["verdict"]["error_estimate"], 1e-5))
+
+
+def test_a_tight_tolerance_is_met():
+    assert pmsm.solve(problem(HEAT), tolerance=1e-7, **GRID).summary["over_variation"] < 1e-7
+
+
+def test_stiff_kinetics_match_another_integrator():
+    def rates(t, y):
+        return [-0.04 * y[0] + 1e4 * y[1] * y[2], 0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2]
+
+    equations = ["a_t = -0.04*a + 1e4*b*c", "b_t = 0.04*a - 1e4*b*c - 3e7*b^2", "c_t = 3e7*b^2"]
+    keys = {"time": [0, 1e4], "fields": list("abc"), "equations": equations, "initial": ["a = 1", "b = 0", "c = 0"]}
+    t = np.geomspace(1e-2, 1e4, 50)
+    true = solve_ivp(rates, (0, 1e4), [1, 0, 0], "Radau", t, rtol=1e-9, atol=1e-14).y.T
+    errors = np.abs(pmsm.solve(problem(keys), **GRID).predict(t[:, None]) - true)
+    assert (errors.max(0) < 1e-3 * np.ptp(true, axis=0)).all()
+
+
+def test_a_latent_heat_is_conserved():
+    """The front of Neumann's solution is at 2 λ √t. Expanding (k T_x)_x, or stepping over the peak, would move it."""
+    definitions = {"c": "1 + 2*sech(T/0.02)^2/0.04", "k": "1.5 + 0.5*tanh(T/0.02)"}
+    keys = {"domain": {"x": [0, 3]}, "time": [0, 0.2], "fields": ["T"], "definitions": definitions}
+    keys |= {"equations": "c*T_t = (k*T_x)_x", "initial": "T = -1", "boundary": {"x_min": "T = 1", "x_max": "T = -1"}}
+
+    def balance(s):
+        melted = 2 * np.exp(-(s**2) / 2) / (erf(s / 2**0.5) * np.sqrt(2 * np.pi))
+        return melted - np.exp(-(s**2)) / (erfc(s) * np.sqrt(np.pi)) - 2 * s
+
+    solution = pmsm.solve(problem(keys), tolerance=2e-2, **GRID)
+    front = brentq(lambda x: solution.predict([[x, 0.2]])[0, 0], 0, 3)
+    assert front == pytest.approx(2 * brentq(balance, 0.01, 2) * 0.2**0.5, rel=0.02)
+
+
+def test_the_coarsest_grid_conserves_what_a_nonlinear_flux_carries():
+    made = problem(TIMED, equations="u_t = (u^3*u_x - u^2*x*(1 - x))_x", initial="u = 1 + x", boundary="u_x = 0")
+    level = solved_level(made, 0, None, first_guess(made).scales, WorkAccount(1e3))
+    (line,) = level.system.lines
+    assert np.ptp(level.history.values[:, line.cells, 0] @ line.widths) < 1e-9
+
+
+@given(strategies.lists(strategies.floats(0.5, 2), min_size=8, max_size=14), strategies.integers(0, 3))
+def test_differences_are_exact_for_polynomials_on_any_cells(widths, order):
+    line = Line([np.cumsum([0.0, *widths])], ghosts=True, period=None, seamless=False)
+    polynomial = np.polynomial.Polynomial(np.ones(order + 2 - order % 2))
+    found = line.on_faces(order) @ polynomial(line.nodes)
+    np.testing.assert_allclose(found, polynomial.deriv(order)(line.faces), rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"domain": {"x": [0, 1], "y": [0, 1], "z": [0, 1]}}, "up to 2 space dimensions, and this has 3"),
+        ({"without": {"hole": "abs(x - 0.5) < 0.1"}}, "no regions"),
+        ({"data": {"x": [0.5], "t": [0.1], "u": [0.9]}}, "does not fit measurements"),
+        ({"equations": "u_t + u*u_x = 0"}, "no shock"),
+        ({"equations": "u_t = -u_xx"}, "ill posed"),
+        ({"equations": "u_t = (where(x < t, 1, 2)*u_x)_x"}, "interfaces that stand still"),
+        ({"boundary": {"x_min": "u = 0", "x_max": "free"}}, "x_max has no conditions"),
+    ],
+)
+def test_what_no_grid_takes_is_refused_before_a_folder_is_made(changes, reason, tmp_path):
+    with pytest.raises(InputError, match=f"method=grid cannot solve this problem: .*{reason}"):
+        pmsm.solve(problem(HEAT, exact=None, **changes), **GRID)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_solution_that_blows_up_fails_with_its_time(cli):
+    code, _, error = cli(
+        "train", problem_file({"time": [0, 2], "equations": "u_t = u^2", "initial": "u = 1"}), "method=grid"
+    )
+    assert code == 1 and "no grid could be solved" in error
+
+
+def test_too_little_work_is_named():
+    verdict = pmsm.solve(problem(HEAT), tolerance=1e-9, **GRID | {"budget.work": 25}).summary["verdict"]
+    assert not verdict["converged"] and "too much of the budget" in verdict["cause"]
+
+
+def test_the_commands_take_its_run_folder(cli):
+    code, printed, _ = cli("train", problem_file(), "method=grid", "run_dir=r", "figures=false")
+    assert code == 0 and "method=grid" in printed and "cells" in printed and "networks" not in printed
+    points = points_in(problem()).numpy()
+    np.save("points.npy", points)
+    true = np.exp(-0.1 * np.pi**2 * points[:, 1]) * np.sin(np.pi * points[:, 0])
+    assert cli("predict", "r", "points.npy", "-o", "out.npz")[0] == 0
+    np.testing.assert_allclose(np.load("out.npz")["u"], true, atol=3e-4)
+    np.testing.assert_allclose(pmsm.load("r").derivatives(points, "u_t")[:, 0], -0.1 * np.pi**2 * true, atol=3e-3)
+    report = json.loads(cli("evaluate", "r", "--json")[1])
+    assert report["run"]["method"] == "grid" and report["over_variation"] < 1e-3
+    assert cli("plot", "r")[0] == cli("export", "r", "-o", "m.onnx")[0] == cli("export", "r", "-o", "m.pt2")[0] == 0
+    session = onnxruntime.InferenceSession("m.onnx")
+    exported = session.run(None, {session.get_inputs()[0].name: points})[0]
+    for values in (exported, torch.export.load("m.pt2").module()(torch.from_numpy(points)).detach().numpy()):
+        np.testing.assert_allclose(values[:, 0], np.load("out.npz")["u"], atol=1e-9)
+    assert "already complete" in cli("resume", "r")[1]
+    assert "solve it anew" in cli("resume", "r", "--until", "1")[2]
+
+
+def test_a_run_that_a_signal_stops_can_be_resumed(monkeypatch):
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return solved_level(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted, match="pmsm resume"):
+        patch.setattr(refinement, "solved_level", signalled)
+        pmsm.solve(problem(), run_dir="r", **GRID)
+    assert pmsm.resume("r").summary["over_variation"] < 1e-3

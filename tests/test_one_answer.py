@@ -1,0 +1,162 @@
+"""Problems with no solution or many, and those with a constant that is open: none may pass for solved."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import QUIET, SMALL, points_in, problem, problem_file
+
+import lightning_pmsm as pmsm
+from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
+from lightning_pmsm.analysis.resonance import is_resonant
+from lightning_pmsm.first_guess import first_guess
+
+LINE, SQUARE = {"domain": {"x": [0, 1]}}, {"domain": {"x": [0, 1], "y": [0, 1]}}
+TIMED = LINE | {"time": [0, 1], "initial": "u = sin(x)", "boundary": "u = 0"}
+BRIEF = SMALL | {"tolerance": 1e-3, "budget.work": 25}
+PAIR = {"fields": ["u", "v"], "initial": ["u = x", "v = x"]}
+FLOW = SQUARE | {"fields": ["u", "v", "p"], "boundary": ["u = 0", "v = 0"]}
+FLOW |= {"equations": ["laplacian(u) = p_x", "laplacian(v) = p_y + x", "u_x + v_y = 0"]}
+
+
+@pytest.mark.parametrize(
+    ("keys", "needed"),
+    [
+        (TIMED | {"equations": "u_t = u_xx"}, [1, 1]),
+        (TIMED | {"equations": "u_t + u_x = 50*u"}, [1, 0]),
+        (TIMED | {"equations": "u_t - 1e-3*u_x = 0", "time": [0, 1e3]}, [0, 1]),
+        (TIMED | {"equations": "u_t + u_x = 1e-6*u_xx"}, [1, 0]),
+        (TIMED | {"equations": "u_t + u_xxx = 0"}, [1, 2]),
+        (TIMED | {"equations": "u_t = -u_xxxx - 30*u_xx"}, [2, 2]),
+        (TIMED | {"equations": "u_tt = u_xx", "initial": ["u = x", "u_t = 0"]}, [1, 1]),
+        (TIMED | {"equations": "u_t = -u"}, [0, 0]),
+        (TIMED | {"equations": "u_t + u_x = 0", "initial": None, "terminal": "u = x"}, [0, 1]),
+        (TIMED | PAIR | {"equations": ["u_t = v", "v_t = u_xx"]}, [1, 1]),
+        (TIMED | PAIR | {"equations": ["u_t + u_x = 9*(v - u)", "v_t + 2*v_x = 9*(u - v)"]}, [2, 0]),
+        (TIMED | PAIR | {"equations": ["u_t = -v_xx", "v_t = u_xx"]}, [2, 2]),
+        (LINE | {"equations": "u_xxxx = 1", "boundary": "u = 0"}, [4]),
+        (SQUARE | {"equations": "laplacian(u) = 1", "boundary": "u = 0"}, [1] * 4),
+        (SQUARE | {"equations": "laplacian(laplacian(u)) = 1", "boundary": "u = 0"}, [2] * 4),
+        (FLOW, [2] * 4),
+    ],
+)
+def test_each_face_needs_as_many_conditions_as_theory_says(keys, needed):
+    assert [count.fewest for count in count_conditions(problem(keys).forward)] == needed
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        LINE | {"equations": "u_xx = 1", "boundary": {"x_min": ["u = 0", "u_x = 0"], "x_max": "free"}},
+        TIMED | {"equations": "u_t = u_xx + 2*u_x/x", "boundary": {"x_min": "free", "x_max": "u = 0"}},
+        TIMED | {"equations": "u_t = x^2*u_xx", "boundary": {"x_min": "free", "x_max": "u = 0"}},
+        SQUARE | {"equations": "laplacian(u) + 400*u = 1", "boundary": "u = 0"},
+    ],
+    ids=["initial values", "an axis", "a diffusion that vanishes", "waves"],
+)
+def test_sound_problems_get_no_complaint(keys):
+    counts = count_conditions(problem(keys).forward)
+    assert not lacking_conditions(counts) and not excess_conditions(counts)
+
+
+INFLOW = TIMED | {"equations": "u_t + u_x = 0", "boundary": {"x_min": "free", "x_max": "free"}}
+TOO_MANY = LINE | {"equations": "u_xx = -1", "boundary": ["u = 0", "u_x = 0"]}
+
+
+@pytest.mark.filterwarnings("always")
+def test_check_names_the_face(cli):
+    assert "x_min has no conditions, and the equations need 1" in cli("check", problem_file(INFLOW))[2]
+    assert "has 4 conditions, and the equations take 2" in cli("check", problem_file(TOO_MANY))[1]
+
+
+def cause_of(keys, **settings):
+    verdict = pmsm.solve(problem(keys), **settings).summary["verdict"]
+    assert not verdict["converged"]
+    return verdict["cause"]
+
+
+def test_the_verdict_names_a_wrong_count():
+    with pytest.warns(UserWarning, match="many solutions"):
+        assert "x_min has no conditions" in cause_of(INFLOW, **BRIEF)
+    assert "has 4 conditions" in cause_of(TOO_MANY, **BRIEF)
+
+
+def resonant(source, factor=1):
+    return LINE | {"equations": f"u_xx + {factor}*pi^2*u = {source}", "boundary": "u = 0"}
+
+
+@pytest.mark.parametrize("source", ["1", "sin(2*pi*x)"], ids=["none", "many"])
+@pytest.mark.parametrize("how", [{"method": "grid"}, {"pilot": True}, {"pilot": False}], ids=str)
+def test_a_resonance_is_named(source, how):
+    assert "resonance" in cause_of(resonant(source), **BRIEF | {"budget.work": 60} | how)
+
+
+@pytest.mark.parametrize(("dimension", "squares"), [(2, 5), (3, 3)])
+@pytest.mark.parametrize("factor", [1, 1.001])
+def test_a_resonance_is_found_in_more_dimensions(dimension, squares, factor):
+    keys = {"domain": {f"x1..x{dimension}": [0, 1]}, "equations": f"laplacian(u) + {factor * squares}*pi^2*u = 1"}
+    anything = torch.nn.Linear(dimension, 1).double()
+    assert is_resonant(problem(keys, boundary="u = 0"), anything, [1.0], ()) == (factor == 1)
+
+
+@pytest.mark.parametrize("how", [{"method": "grid"}, {"pilot": False}], ids=str)
+def test_a_problem_near_a_resonance_is_solved(how):
+    k = np.pi * 1.005
+    solution = pmsm.solve(problem(resonant(1, 1.005**2)), **BRIEF | {"budget.work": 100} | how)
+    assert solution.summary["verdict"]["converged"]
+    assert solution.predict([[0.5]])[0, 0] == pytest.approx((1 - 1 / np.cos(k / 2)) / k**2, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:only derivatives")
+def test_fluxes_that_do_not_balance_the_source_are_named():
+    assert "do not balance" in cause_of(
+        SQUARE | {"equations": "laplacian(u) = 1", "boundary": "u_n = 0"}, method="grid", **QUIET
+    )
+
+
+def test_the_combination_that_the_data_fix_is_named():
+    x, t = (axis.ravel() for axis in np.meshgrid([0.2, 0.5, 0.7], [0.2, 0.6, 1]))
+    data = {"x": x, "t": t, "u": np.round(np.exp(-1.3 * t) * np.sin(np.pi * x), 6)}
+    keys = TIMED | {"unknowns": {"D": 0.05, "k": 0.3}, "equations": "u_t = D*u_xx - k*u", "initial": "u = sin(pi*x)"}
+    assert "determine D, k: near these values they fix only 9.87*D + k" in cause_of(
+        keys | {"data": data}, **SMALL | {"budget.work": 60}
+    )
+
+
+@pytest.mark.filterwarnings("ignore:only derivatives")
+def test_a_pressure_has_mean_zero_at_each_time_also_when_exported(cli):
+    keys = TIMED | {"fields": ["u", "p"], "equations": ["u_t = -u", "p_xx = u"], "initial": "u = cos(pi*x)"}
+    solution = pmsm.solve(problem(keys, boundary="p_x = 0"), run_dir="r", **BRIEF | {"budget.work": 60})
+    points = points_in(solution.problem).numpy()
+    true = -np.exp(-points[:, 1]) * np.cos(np.pi * points[:, 0]) / np.pi**2
+    assert solution.summary["verdict"]["converged"]
+    np.testing.assert_allclose(solution.derivatives(points, ["p", "p_t"]), np.column_stack([true, -true]), atol=1e-4)
+    assert cli("export", "r", "-o", "m.onnx")[0] == 0
+    session = onnxruntime.InferenceSession("m.onnx")
+    np.testing.assert_allclose(session.run(None, {session.get_inputs()[0].name: points})[0][:, 1], true, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:only derivatives")
+def test_a_flux_that_jumps_is_resolved_without_a_pilot():
+    keys = SQUARE | {"equations": "laplacian(u) = 0", "boundary": {"all": "u_n = 0", "y_min": "u_n = sign(0.5 - x)"}}
+    solution = pmsm.solve(problem(keys), **BRIEF | {"budget.work": 60})
+    x, y = (points := points_in(solution.problem, 500).numpy()).T[:, :, None]
+    k = np.pi * np.arange(1, 4000, 2)
+    depth = (np.exp(-k * y) + np.exp(-k * (2 - y))) / (1 - np.exp(-2 * k))
+    true = (4 * np.sin(k / 2) / k**2 * np.cos(k * x) * depth).sum(1)
+    assert solution.summary["verdict"]["converged"]
+    assert np.sqrt(np.mean((solution.predict(points)[:, 0] - true) ** 2)) < 1e-4 * true.std()
+
+
+@pytest.mark.parametrize(
+    ("boundary", "found"),
+    [
+        ({"x": "u = 0", "y": "u_n = 0"}, 0),
+        ({"x": "u = y", "y": "u_y = 1"}, 0),
+        ({"x": "u = 0", "y_min": "u_n = 1", "y_max": "u_n = 0"}, 2),
+        ({"x": "u = 0", "y_min": "u_n + u_x = 0", "y_max": "u = 0"}, 2),
+        ({"all": "u = 0", "y_min": "where(abs(x - 0.5) < 0.2, u_n, u) = 0"}, 2),
+    ],
+)
+def test_a_change_in_the_kind_of_condition_is_an_edge_only_if_it_is_singular(boundary, found):
+    assert len(first_guess(problem(SQUARE, equations="laplacian(u) = 1", boundary=boundary)).jumps) == found
