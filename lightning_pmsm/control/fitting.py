@@ -48,13 +48,20 @@ class FitController(Controller):
     def _sizes(self, piece: Measurement) -> list[float]:
         return [max(pair) for pair in zip(self.sizes, variation(piece.slabs), strict=True)]
 
-    def _target(self, piece: Measurement) -> float:
-        """Return the misfit to aim at. Where the grid is rough, as beside a jump, the network cannot follow it."""
+    def _roughness(self, piece: Measurement) -> float:
+        """Return the grid's own error in a piece. No network follows the grid much more closely than that."""
         fields = zip(root_mean_square(piece.slabs), piece.own_error, strict=True)
-        rough = worst_ratio([max(whole**2 - own**2, 0) ** 0.5 for whole, own in fields], self._sizes(piece))
+        return worst_ratio([max(whole**2 - own**2, 0) ** 0.5 for whole, own in fields], self._sizes(piece))
+
+    def _target(self, piece: Measurement) -> float:
+        """Return the misfit that a piece has to meet."""
         lowest, highest = (share * self.tolerance for share in _OF_TOLERANCE)
         aim = _OF_GRID_ERROR * self.grid_error
-        return max(min(aim, highest) if self.grid_error < self.tolerance else aim, lowest, _OF_GRID_ERROR * rough)
+        return max(
+            min(aim, highest) if self.grid_error < self.tolerance else aim,
+            lowest,
+            _OF_GRID_ERROR * self._roughness(piece),
+        )
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
         piece, errors, target = state.piece, state.errors, self._target(measured[-1])
@@ -68,6 +75,8 @@ class FitController(Controller):
             promising = error <= target * gain**2 and len(errors) < _MOST_BLOCKS
             if promising and state.request(state.next_block, spare):
                 return Action.CONTINUE
+        elif self._worth_polishing(state, measured[-1], later):
+            return Action.CONTINUE
         other = self._other_piece(state, change) if error > target else None
         if other and state.failures < _MOST_RETRIES and state.request(2 * first_block, spare):
             state.failures, state.retries = state.failures + 1, state.retries + 1
@@ -80,6 +89,13 @@ class FitController(Controller):
         state.failures, state.ceiling = 0, wanted
         state.begin(self._piece(piece.end, wanted, piece.level))
         return Action.ADVANCE
+
+    def _worth_polishing(self, state: State, piece: Measurement, later: float) -> bool:
+        """Go on toward a grid that is far within the tolerance, while that gains and is cheap."""
+        errors, goal = state.errors, _OF_GRID_ERROR * max(self.grid_error, self._roughness(piece))
+        gaining = len(errors) == 1 or errors[-2] > _LEAST_GAIN * errors[-1]
+        cheap = state.work[-1] + (1 + 2 * later) * state.next_block <= state.began + CHEAP_GUIDED_WORK / 2
+        return self.polish and errors[-1] > max(goal, POLISHED) and gaining and cheap
 
     def _last_wanted(self, state: State) -> float:
         """Return the change that the present piece was allowed. A switch or a burst may have cut it short."""

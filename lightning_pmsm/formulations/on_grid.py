@@ -154,6 +154,7 @@ class GridFit(AllAtOnce):
             work=_FIT_SHARE * cast(float, settings.budget.work),
             step_work=step_work,
             guessed_scale=self.guess.scales.scale,
+            polish=settings.tolerance is None,
             sizes=self._sizes,
             grid_error=self.pilot.report.error,
             end_of_piece=end_of_piece,
