@@ -68,6 +68,7 @@ EXACT = {
     "short pulse": TIMED
     | {"equations": "u_t = u_xx + exp(-((t - 0.637)/1e-3)^2)", "initial": "u = 0", "boundary": "u_n = 0"}
     | {"exact": "u = 1e-3*sqrt(pi)/2*(1 + erf((t - 0.637)/1e-3))"},
+    "singular at zero": made_for(LINE, "sqrt(1 + 3*x)", "(U*U_x)_x", "U"),
     "floating": made_for(SQUARE, "cos(pi*x)*y^2", "laplacian(U)", "U_n"),
 }
 
@@ -130,6 +131,12 @@ def test_differences_are_exact_for_polynomials_on_any_cells(widths, order):
     ("changes", "reason"),
     [
         ({"domain": {"x": [0, 1], "y": [0, 1], "z": [0, 1]}}, "up to 2 space dimensions, and this has 3"),
+        (
+            SQUARE
+            | {"fields": ["u", "v", "p"], "initial": ["u = 0", "v = 0"], "boundary": ["u = 0", "v = 0"]}
+            | {"equations": ["u_t + p_x = laplacian(u)", "v_t + p_y = laplacian(v) + x", "u_x + v_y = 0"]},
+            "pressure p of an incompressible flow",
+        ),
         ({"without": {"hole": "abs(x - 0.5) < 0.1"}}, "no regions"),
         ({"data": {"x": [0.5], "t": [0.1], "u": [0.9]}}, "does not fit measurements"),
         ({"equations": "u_t + u*u_x = 0"}, "no shock"),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from lightning_pmsm.control.controller import POLISHED, Controller
+from lightning_pmsm.control.controller import LOST, POLISHED, Controller
 from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation, worst_ratio
 from lightning_pmsm.geometry.axes import duration_of, start_of
@@ -81,7 +81,7 @@ class FitController(Controller):
         if other and state.failures < _MOST_RETRIES and state.request(2 * first_block, spare):
             state.failures, state.retries = state.failures + 1, state.retries + 1
             state.begin(other)
-            return Action.RETRY
+            return Action.RETRY if error < LOST else Action.RETRY_AFRESH
         if self.span is None or piece.end >= self.span[1]:
             return Action.FINISH
         factor = min(max((_MARGIN * target / errors[0]) ** (1 / _ORDER), 0.7), 2.0) if spare > 0 else 2.0

@@ -31,6 +31,7 @@ from lightning_pmsm.grid.answer import as_measurement
 from lightning_pmsm.grid.guidance import Clock, extent
 from lightning_pmsm.methods import Phase
 from lightning_pmsm.networks.grid_function import OnAnyDevice
+from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.objective import Term
 from lightning_pmsm.problem.problem import Problem
@@ -40,7 +41,7 @@ from lightning_pmsm.symbolic import algebra
 
 _NARROWER = (0.67, 0.83)
 """Values are easier to meet than equations, so the fit starts on networks of these shares of the usual width."""
-_ROWS_PER_PARAMETER, _OPENING_STEPS = 2.0, 8
+_ROWS_PER_PARAMETER, _OPENING_STEPS, _FAR = 2.0, 8, 5.0
 _START_WEIGHT = 0.1
 """The rows at the start of a piece count so much. No others would hold the network there if the data jump."""
 _FIT_SHARE = 0.5
@@ -218,8 +219,9 @@ class _FitNetworks(TanhNetworks):
         return rows / len(self.problem.fields) * size.width * self.settings.network.depth
 
     def successor(self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool) -> nn.Module:
-        """Start anew where the data switch, since what came before says nothing of what follows."""
-        if continued and start_of(span) in self.guess.stops:
+        """Start anew where the data switch, or where a piece is so much longer that the last one says nothing of it."""
+        before = cast(SolutionNetwork, source).features.span
+        if continued and (start_of(span) in self.guess.stops or duration_of(span) > _FAR * duration_of(before)):
             return self.new(span, level, random)
         return super().successor(source, span, level, random, continued)
 

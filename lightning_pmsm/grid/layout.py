@@ -51,6 +51,10 @@ def layouts_of(problem: Problem) -> list[AxisLayout]:
         raise NoGridError("a grid does not fit measurements")
     if len(problem.equations) > len(problem.fields):
         raise NoGridError("a grid needs as many equations as fields, and this has more")
+    if pressure := _pressure(problem):
+        raise NoGridError(
+            f"all fields share a grid's cells, which cannot hold the pressure {pressure} of an incompressible flow"
+        )
     if problem.span and (floating := floating_fields(problem)):
         raise NoGridError(f"any function of time may be added to {problem.fields[floating[0]]}; fix it on a wall")
     interfaces = [(_plane(interface.surface.level, problem), interface) for interface in problem.interfaces]
@@ -66,6 +70,14 @@ def layouts_of(problem: Problem) -> list[AxisLayout]:
         )
         for axis in range(box.dimension)
     ]
+
+
+def _pressure(problem: Problem) -> str | None:
+    """Name a field that enters two dimensions' equations by its gradient alone, beside others of a higher order."""
+    jets = algebra.jets_in(problem.equations.expressions, problem.fields)
+    if problem.box.dimension < 2 or all(len(index) < 2 for _, index in jets):
+        return None
+    return next((f for f in problem.fields if {index for name, index in jets if name == f} == {(0,), (1,)}), None)
 
 
 def _layout(problem: Problem, axis: int, interfaces: dict[float, Interface], breaks: list[float]) -> AxisLayout:

@@ -13,6 +13,7 @@ from lightning_pmsm.grid.adaptation import data_densities, solution_density
 from lightning_pmsm.grid.history import History
 from lightning_pmsm.grid.layout import layouts_of
 from lightning_pmsm.grid.meshing import line_for
+from lightning_pmsm.grid.newton import GridFailure
 from lightning_pmsm.grid.steady import steady_state
 from lightning_pmsm.grid.stepping import Stepper, imbalance
 from lightning_pmsm.grid.system import System
@@ -66,7 +67,10 @@ def solved_level(problem: Problem, number: float, last: Level | None, guessed: S
     scales = last.history.variations(last.system, scales) if last else scales
     if problem.span is None:
         start = last.function(points) if last else start_values(problem, 0)(points).nan_to_num(0, 0, 0)
-        steady = steady_state(system, start.numpy().ravel(), scales, account)
+        try:
+            steady = steady_state(system, start.numpy().ravel(), scales, account)
+        except GridFailure:  # A conductivity such as u, or a root, is singular at zero.
+            steady = steady_state(system, (start.numpy() + scales).ravel(), scales, account)
         return Level(
             number,
             system,
