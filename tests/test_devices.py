@@ -72,6 +72,7 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     small = SMALL | {"tolerance": 1e-3}
     jobs = {name: (FRONT, TINY | UNEQUAL | settings) for name, settings in fixed.items()}
     jobs |= {"density": (OSCILLATORS, small), "fit": (fitted, small), "retried": (STEEPENING, CONTROLLED)}
+    jobs |= {"piloted": (HEAT, SMALL | {"pilot": True})}
     commands = [
         ["train", problem_file(keys, f"{name}.yaml"), f"run_dir={name}", *settings_words(settings)]
         for name, (keys, settings) in jobs.items()
@@ -87,6 +88,8 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     assert all(run.summary["ranks"] == 2 and run.summary["verdict"]["converged"] for run in controlled)
     assert density.statistics(1.0).mean.value == pytest.approx(oscillators_at(1.0)[0], abs=1e-3)
     assert fit_in_a_shape.unknowns["D"]["value"] == pytest.approx(0.1, rel=1e-3)
+    piloted = pmsm.load("piloted").summary
+    assert piloted["ranks"] == 2 and piloted["answer"] == "network_on_equations" and piloted["over_variation"] < 1e-5
     points = points_in(retried.problem)
     assert retried.summary["retries"] >= 1
     assert retried.predict(points) == pytest.approx(retried.problem.exact(points).numpy(), abs=3e-3)

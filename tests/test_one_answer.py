@@ -78,7 +78,8 @@ def cause_of(keys, **settings):
 def test_the_verdict_names_a_wrong_count():
     with pytest.warns(UserWarning, match="many solutions"):
         assert "x_min has no conditions" in cause_of(INFLOW, **BRIEF)
-    assert "has 4 conditions" in cause_of(TOO_MANY, **BRIEF)
+    assert "has 4 conditions" in cause_of(TOO_MANY, run_dir="r", **SMALL)
+    assert pmsm.load("r").summary["work"] < 100
 
 
 def resonant(source, factor=1):

@@ -1,11 +1,13 @@
 """The pilot: what it gives a run, when it is left out, and that the answer is never clearly worse than it."""
 
+import csv
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import HEAT, QUIET, TINY, assert_same_run, fit, points_in, problem, problem_file
+from helpers import HEAT, QUIET, TINY, assert_same_run, fit, points_in, problem, problem_file, settings_words, weights
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
@@ -107,6 +109,7 @@ def test_the_grid_catches_a_spoiled_network_that_the_error_equation_misses(monke
     monkeypatch.setattr(ErrorMeter, "measure", spoiled)
     solution = pmsm.solve(problem(), **PILOTED)
     assert solution.label["answer"] == "network_fitted_to_grid" and solution.reached == 0.5
+    assert 2 * solution.summary["parameters"] == len(weights(solution))  # Its correction has as many.
     assert solution.summary["over_variation"] < 2 * solution.summary["grid"]["error_estimate"] + 1e-4
 
 
@@ -178,3 +181,14 @@ def test_a_piece_ends_soon_after_a_burst():
 def test_without_it_scales_pass_from_a_wall_through_the_fields(keys, true):
     ratios = np.array(first_guess(problem(keys)).scales.scale) / true
     assert ratios.min() > 0.3 and ratios.max() < 3
+
+
+def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gave(cli):
+    words = settings_words(PILOTED | {"tolerance": 1e-3, "run_dir": "s", "logger": "wandb"})
+    assert cli("train", "-m", problem_file(), "method=grid,pmsm", *words)[0] == 0
+    rows = list(csv.DictReader(Path("s/sweep.csv").read_text().splitlines()))
+    assert [(row["method"], row["answer"], row["converged"]) for row in rows] == [
+        ("grid", "", "True"),
+        ("pmsm", "network_fitted_to_grid", "True"),
+    ]
+    assert cli("plot", "s/0", "s/1", "-o", "compared")[0] == 0

@@ -113,6 +113,8 @@ def _write_table(jobs: list[Job], varied: list[str], root: Path, codes: list[int
         for number, (job, summary) in enumerate(zip(jobs, summaries, strict=True))
         if summary or number < len(codes)
     ]
+    if any("answer" in summary for summary in summaries):
+        rows = [row | {"answer": summaries[row["job"]].get("answer")} for row in rows]
     if rows:
         text = io.StringIO()
         cells = [[as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows]
@@ -126,7 +128,7 @@ def _row(number: int, job: Job, varied: list[str], summary: dict[str, Any], fail
     status, verdict = summary.get("status", "failed"), summary.get("verdict", {})
     return {
         "job": number,
-        **{key: labels[key] for key in _LABELS},
+        **{key: labels.get(key) for key in _LABELS},
         **{key: job.overrides[key] for key in varied if key not in _LABELS},
         "status": "failed" if failed and status == "running" else status,
         **{key: summary.get(key) for key in ("rel_l2", "linf")},

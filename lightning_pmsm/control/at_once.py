@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from lightning_pmsm.control.controller import CHEAP_WORK, LOST, POLISHED, SAFETY, Controller
 from lightning_pmsm.control.sharpening import sharpening
@@ -21,8 +22,12 @@ _WORTH_GROWING = 60
 """So many steps must be left for a larger network."""
 
 
+@dataclass(frozen=True)
 class AtOnceController(Controller):
     """It trains in blocks while they gain, then enlarges the network, until the tolerance is met."""
+
+    overdetermined: bool = False
+    """Whether there are more conditions than the equations take, so that a large error means that they disagree."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         return State(TimePiece(self.span, level), spent, spent, spent)
@@ -37,6 +42,8 @@ class AtOnceController(Controller):
         parts, spent, level = ErrorParts.of(measured, self.guessed_scale), state.work[-1], state.piece.level
         state.errors.append(error := parts.solver)
         left, blocks = self.work_left(state, spent), len(state.errors)
+        if self.overdetermined and error > LOST and blocks > 1:
+            return Action.FINISH
         if action := self._sharpen(state, parts, left):
             return action
         gain = state.errors[-3] / max(error, 1e-300) if blocks >= _FEWEST_BLOCKS else math.inf

@@ -57,11 +57,8 @@ class FitController(Controller):
         """Return the misfit that a piece has to meet."""
         lowest, highest = (share * self.tolerance for share in _OF_TOLERANCE)
         aim = _OF_GRID_ERROR * self.grid_error
-        return max(
-            min(aim, highest) if self.grid_error < self.tolerance else aim,
-            lowest,
-            _OF_GRID_ERROR * self._roughness(piece),
-        )
+        aim = min(aim, highest) if self.grid_error < self.tolerance else aim
+        return max(aim, lowest, _OF_GRID_ERROR * self._roughness(piece))
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
         piece, errors, target = state.piece, state.errors, self._target(measured[-1])
@@ -104,10 +101,8 @@ class FitController(Controller):
     def _other_piece(self, state: State, change: float) -> TimePiece | None:
         """Halve the piece, or enlarge the network if it lacks harmonics, if there is no time, or if halving failed."""
         piece, larger = state.piece, state.piece.level + 1
-        can_grow, futile = (
-            larger < len(self.step_work),
-            state.failures and state.last_error < _LEAST_GAIN * state.errors[0],
-        )
+        can_grow = larger < len(self.step_work)
+        futile = state.failures and state.last_error < _LEAST_GAIN * state.errors[0]
         if self.span is None or (futile and can_grow):
             return piece._replace(level=larger) if can_grow else None
         return self._piece(piece.start, change / 2, max(piece.level, int(can_grow)))

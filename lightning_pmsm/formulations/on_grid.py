@@ -41,7 +41,9 @@ from lightning_pmsm.symbolic import algebra
 
 _NARROWER = (0.67, 0.83)
 """Values are easier to meet than equations, so the fit starts on networks of these shares of the usual width."""
-_ROWS_PER_PARAMETER, _OPENING_STEPS, _FAR = 2.0, 8, 5.0
+_ROWS_PER_PARAMETER, _OPENING_STEPS = 2.0, 8
+_FAR = 5.0
+"""A network that is carried over to a piece so many times as long saturates."""
 _START_WEIGHT = 0.1
 """The rows at the start of a piece count so much. No others would hold the network there if the data jump."""
 _FIT_SHARE = 0.5

@@ -101,10 +101,8 @@ class Pilot:
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint needs besides the role and the report."""
-        grids = self.grids and (
-            *(dict(g.state_dict()) for g in (self.grids.fine, self.grids.coarse)),
-            self.grids.factor,
-        )
+        last = self.grids
+        grids = last and (dict(last.fine.state_dict()), dict(last.coarse.state_dict()), last.factor)
         fits = [(tuple(fit.piece), dict(fit.network.state_dict()), to_plain(fit.measurement)) for fit in self.fits]
         return {"grids": grids, "fits": fits, "spent": self.spent}
 

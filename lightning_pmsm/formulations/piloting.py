@@ -37,13 +37,12 @@ def flown(formulation: Formulation, settings: Settings) -> Pilot | None:
 
     problem, tolerance = formulation.unsmoothed, settings.tolerance or DEFAULT_TOLERANCE
     budget, useful = cast(float, settings.budget.work), max(_USEFUL, tolerance)
-    account = work.WorkAccount(_WHOLE_SHARE * budget)
+    account, patience = work.WorkAccount(_WHOLE_SHARE * budget), _FIRST_SHARE * budget
+    refining = refinement.Refinement(problem, formulation.guess.scales, _AIM * tolerance, account, useful, patience)
     try:
         with torch.device("cpu"):
             refinement.require_a_grid(problem, formulation.guess)
-            grids = refinement.Refinement(
-                problem, formulation.guess.scales, _AIM * tolerance, account, useful, _FIRST_SHARE * budget
-            ).answer()
+            grids = refining.answer()
     except layout.NoGridError:
         return None
     except newton.GridFailure as failure:
@@ -125,9 +124,6 @@ def describe_pilot(formulation: Formulation, settings: Settings) -> list[str]:
         require_grid(formulation)
     if not (settings.piloted and formulation.takes_pilot) or formulation.posed.box.dimension > 2:
         return []
-    reason = why_no_grid(formulation)
-    return [
-        f"pilot      none: {reason}"
-        if reason
-        else "pilot      grids come first, and their scales replace the guessed ones"
-    ]
+    if reason := why_no_grid(formulation):
+        return [f"pilot      none: {reason}"]
+    return ["pilot      grids come first, and their scales replace the guessed ones"]

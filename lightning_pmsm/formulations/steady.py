@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
+from lightning_pmsm.analysis.counting import count_conditions, excess_conditions
 from lightning_pmsm.analysis.resonance import is_resonant
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.at_once import AtOnceController
@@ -43,6 +44,7 @@ class AllAtOnce(Formulation):
             step_work=step_work,
             guessed_scale=self.guess.scales.scale,
             polish=settings.tolerance is None and not self.smoothing,
+            overdetermined=bool(excess_conditions(count_conditions(self.unsmoothed))),
         )
 
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:

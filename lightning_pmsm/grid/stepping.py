@@ -180,9 +180,8 @@ def imbalance(system: System, history: History) -> float:
         if last.t > first.t:
             t, y, rates = _between(first, last, (first.t + last.t) / 2)
             residuals, at_rest = (in_cells(system.residual(t, y, r)) for r in (rates, 0 * rates))
-            remainders += (
-                2 / 3 * (last.t - first.t) * system.volumes @ residuals
-            )  # Simpson's rule, with zero at the ends
+            # This is Simpson's rule, since the residuals are zero at both ends.
+            remainders += 2 / 3 * (last.t - first.t) * system.volumes @ residuals
             accumulated += (last.t - first.t) * system.volumes @ np.abs(residuals - at_rest)
     counted = np.array(nonlinear) & (accumulated > 0)
     return float(np.nan_to_num(np.abs(remainders[counted]) / accumulated[counted], nan=1.0).max(initial=0))

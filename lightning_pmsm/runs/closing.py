@@ -12,6 +12,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_verdict
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import peak_memory
+from lightning_pmsm.networks.approximation import approximation
 from lightning_pmsm.problem.table_ranges import beyond_tables
 from lightning_pmsm.results.errors import exact_errors
 from lightning_pmsm.results.folder import RunFolder
@@ -28,13 +29,16 @@ def state_of(module: SolverModule) -> dict[str, Any]:
     """Return the part of summary.json that every run has, finished or not."""
     position, control = module.data.position, module.control
     effort = {"work": position.work, "retries": control.retries, "passes": control.passes} if control else {}
+    last = module.network
+    if module.formulation.pilot and module.pieces.candidate:  # A fit that is kept is smaller than the network after it.
+        last = approximation(module.pieces.candidate.network).varying()
     return {
         "problem": module.problem.name,
         **module.label,
         "seed": module.settings.seed,
         "steps": position.solution_steps,
         "networks": len(module.schedule.pieces),
-        "parameters": sum(p.numel() for p in module.network.parameters()),
+        "parameters": sum(p.numel() for p in last.parameters() if p.requires_grad or last is module.network),
         **effort,
         "ranks": module.trainer.world_size,
         "training_seconds": position.seconds,

@@ -242,7 +242,7 @@ def ranks(records: Records) -> None:
     words |= {"burgers6d": "problem=burgers6d"}
     for name, word in words.items():
         for devices in (1, 2):
-            records.train(f"{name}-{devices}", word, f"trainer.devices={devices}", QUIET)
+            records.train(f"{name}-{devices}", word, f"trainer.devices={devices}", "pilot=false", QUIET)
 
 
 def prediction(records: Records) -> None:

@@ -104,7 +104,8 @@ class View:
 
     @property
     def title(self) -> str:
-        parts = (self.solution.label.get(key, "") for key in ("method", "sampler", "optimizer", "budget", "schedule"))
+        label, keys = self.solution.label, ("method", "sampler", "optimizer", "budget", "schedule", "answer")
+        parts = (label[key] for key in keys if key in label)
         return f"{self.problem.name}: {', '.join(parts)}"
 
     @property
