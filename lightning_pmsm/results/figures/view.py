@@ -104,7 +104,8 @@ class View:
 
     @property
     def title(self) -> str:
-        label, keys = self.solution.label, ("method", "sampler", "optimizer", "budget", "schedule", "answer")
+        label = self.solution.label
+        keys = ("method", "answer") if "answer" in label else ("method", "sampler", "optimizer", "budget", "schedule")
         parts = (label[key] for key in keys if key in label)
         return f"{self.problem.name}: {', '.join(parts)}"
 
