@@ -2,6 +2,6 @@
 
 import sys
 
-from lightning_pmsm.cli.main import main
+from lightning_pmsm.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -41,9 +41,9 @@ def resume(
     network: nn.Module | None = None,
     **settings: Any,
 ) -> Solution:
-    """Continue a run from its checkpoint, or with `until` extend a finished one into a new folder.
+    """Continue a run from its checkpoint, or take a finished one further, into a new folder.
 
-    `definitions` and `network` are as for `load`.
+    `until` extends it in time, and a `tolerance` refines it. `definitions` and `network` are as for `load`.
     """
     continued = continuation(run, until, run_dir, definitions, network, settings)
     return load(run, definitions=definitions, network=network) if continued is None else continued.execute()

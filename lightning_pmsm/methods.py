@@ -22,13 +22,17 @@ class Phase:
     particles: tuple[int, int] = (0, 0)
     """The slots that the solution trains on, or that the potential moves when its phase ends."""
     predict: bool = False
-    """Whether the last slice first gets temporary samples from the present velocity."""
+    """Whether the new slices first get temporary samples from the present velocity."""
+    stride: int = 1
+    """How many slices a round adds. The corrector acts on the last slice, and on every so many before it."""
     conserve: bool = False
     """Whether the velocity loss keeps MSM's G_t term."""
     piece: int = 0
     """Which of the networks that follow each other in time is being trained."""
     level: int = 0
     """Under error control: the size of that network."""
+    grows: bool = False
+    """Under error control: whether the network is enlarged to that size as this phase begins."""
     rows: int | None = None
     """Under error control: the equations' rows, in place of the budget's."""
     afresh: bool = False

@@ -116,8 +116,8 @@ def test_the_loss_and_jacobian_stay_on_the_models_device():
     module = pmsm.PMSMModule(made, pmsm.configure(**TINY))
     terms, z = module.terms().values(), points_in(made).to("meta")
     objective = Objective(module.to("meta").network, [(term, z) for term in terms])
-    jacobian = z.new_empty(objective.rows, sum(p.numel() for p in objective.parameters))
-    results = [objective.linearise(jacobian), lower_gram(jacobian), objective.backward(), module.potential(z)]
+    residuals, jacobian = objective.linearise()
+    results = [residuals, lower_gram(jacobian.dense()), objective.backward(), module.potential(z)]
     assert {result.device.type for result in results} == {"meta"}
 
 

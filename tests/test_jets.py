@@ -10,7 +10,8 @@ from lightning_pmsm.networks.jets.interface import AutogradJets
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import GaussNewton, assign
 from lightning_pmsm.optim.matrices import factorised, lower_gram
-from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.symbolic.basis import Basis
 
 LAPLACIAN = ((1.0, (0, 0)), (2.5, (1, 1)), (-3.0, (2,)))
@@ -105,9 +106,8 @@ def test_the_objective_is_the_weighted_mean_square_with_its_true_jacobian(waves)
     rows = torch.cat([(tt[:, 0] - xx[:, 0] - yy[:, 0] - v) / 2, (t[:, 1] + x[:, 1] + u * v) / 7]) * (3 / 5) ** 0.5
     objective = Objective(net, [(Term("equations", waves.equations, [2, 7], 3), z)])
     expected = torch.stack([flat_gradient(row, net) for row in rows])
-    jacobian = torch.empty_like(expected)
-    torch.testing.assert_close(objective.linearise(jacobian), rows)
-    torch.testing.assert_close(jacobian, expected)
+    residuals, jacobian = objective.linearise()
+    torch.testing.assert_close((residuals, jacobian.dense()), (rows, expected))
     torch.testing.assert_close(objective.backward(), rows.square().sum())
     torch.testing.assert_close(torch.cat([p.grad.flatten() for p in net.parameters()]), 2 * rows @ expected)
 
@@ -144,8 +144,8 @@ def test_a_step_is_the_same_formula_with_fewer_or_more_rows_than_weights(rows):
     net, z = network(made), points_in(made, rows)
     objective, theta = Objective(net, [(Term("initial", made.initial, [1]), z)]), parameters_to_vector(net.parameters())
     assert 20 < len(theta) < 400
-    jacobian = torch.empty(rows, len(theta), dtype=torch.float64)
-    r, optimizer = objective.linearise(jacobian), GaussNewton(net.parameters(), damping=3.0, geodesic=False)
+    r, slopes = objective.linearise()
+    jacobian, optimizer = slopes.dense(), GaussNewton(net.parameters(), damping=3.0, geodesic=False)
     optimizer.param_groups[0]["decay"] = 0.01
     optimizer.step(lambda: objective)
     step = torch.linalg.solve(jacobian.T @ jacobian + 3 * torch.eye(len(theta)), r @ jacobian + 0.03 * theta)

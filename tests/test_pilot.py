@@ -124,7 +124,7 @@ def test_the_grid_is_the_answer_if_no_network_comes_near_it(monkeypatch):
 
 def test_it_gives_up_early_on_the_front_of_the_paper():
     pilot = flown(formulate(find_problem("burgers2d"), settings := pmsm.configure()), settings)
-    assert pilot.role == "none" and pilot.report.work < 38
+    assert pilot.role == "waiting" and pilot.report.work < 5
 
 
 @pytest.mark.parametrize(

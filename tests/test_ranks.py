@@ -12,9 +12,11 @@ from torch.nn.utils import parameters_to_vector
 import lightning_pmsm as pmsm
 from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.optim.gauss_newton import GaussNewton
-from lightning_pmsm.optim.matrices import ShiftedSystems, shared_gram
-from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.optim.gauss_newton import GaussNewton, ShiftedSystems
+from lightning_pmsm.optim.jacobians import DenseGram
+from lightning_pmsm.optim.matrices import shared_gram
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.sampling.corrector import Corrector
 
@@ -46,7 +48,7 @@ def test_shifted_systems_are_solved_whichever_rank_holds_the_factor(size):
     jacobian, right, shifts = Random(0).normal(50, 400), Random(1).normal(400), [-1.0, 2.0, -3.0, 4.0, 5.0, 6.0]
 
     def solutions(world):
-        gram = shared_gram(world.share(jacobian).contiguous(), world)
+        gram = DenseGram(shared_gram(world.share(jacobian).contiguous(), world))
         systems = ShiftedSystems(gram, lambda k: right.new_tensor(shifts[k]), world)
         return [solver(right) if (solver := systems.solver(k)) else None for k in range(len(shifts))]
 

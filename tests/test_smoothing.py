@@ -158,7 +158,7 @@ def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
     def blocks(own):
         state = MarchingController(SPAN, 1e-3, 5000, STEP_WORK, [1.0]).first_state()
         state.halve(1e-3)
-        while sharpening(state, own, 1e-4, 1e-3) is Action.CONTINUE:
+        while sharpening(state, own, 1e-4, 1e-3, can_grow=False) is Action.CONTINUE:
             state.blocks_since_halving += 1
         return state.blocks_since_halving
 

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
@@ -18,6 +17,7 @@ from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.symbolic import algebra
@@ -60,7 +60,13 @@ def excess_conditions(counts: Sequence[Count]) -> str:
     return f"the problem has no solution unless its conditions happen to agree: {'; '.join(excess)}" if excess else ""
 
 
-def count_conditions(problem: Problem, network: nn.Module | None = None) -> list[Count]:
+@cached_on_problem
+def count_conditions(problem: Problem) -> list[Count]:
+    """Count the conditions of a forward problem with its initial fields."""
+    return count_with(problem, None)
+
+
+def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     """Count on the faces of a forward problem, with the fields of a network or else the initial ones.
 
     Measurements can stand for conditions, so a problem with data has no count. Nor has a face where the equations
@@ -112,14 +118,13 @@ def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDAr
 def _roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
     """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ."""
     box = problem.box
-    factors: list[Any] = [2j * math.pi / length / box.dimension for length in box.lengths]
-    factors[face[0]] = Polynomial([0, (-1 if face[1] else 1) * haste / box.lengths[face[0]]])
+    factors = [2j * math.pi / length / box.dimension for length in box.lengths]
+    factors[face[0]] = (-1 if face[1] else 1) * haste / box.lengths[face[0]]
     factors.append(haste / (duration_of(problem.span) or 1))
     symbol = np.zeros((len(slopes), slopes.shape[2], algebra.MAX_ORDER + 1), dtype=complex)
-    for channel, slope in zip(problem.equations.basis.channels, slopes.unbind(1), strict=True):
-        for weight, index in channel if slope.any() else ():
-            term = math.prod((factors[axis] for axis in index), start=Polynomial([weight])).coef
-            symbol[:, :, : len(term)] += slope.numpy()[:, :, None] * term
+    for channel, slope in zip(problem.equations.basis.channels, slopes.numpy().swapaxes(0, 1), strict=True):
+        for weight, index in channel:
+            symbol[:, :, index.count(face[0])] += slope * weight * math.prod(factors[axis] for axis in index)
     coefficients = _determinant(symbol)
     coefficients[abs(coefficients) <= _CANCELLED * _determinant(abs(symbol), sign=1)] = 0
     return np.roots(coefficients[::-1]).astype(complex) if coefficients.any() else None

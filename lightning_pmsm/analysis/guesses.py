@@ -23,6 +23,7 @@ from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.hmc import SHORT_BURN_IN
 from lightning_pmsm.sampling.monitor import Monitor, effective_size
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.seeds import first_shape, initial_seeds, start_values
@@ -52,7 +53,7 @@ def survey_of(problem: Problem) -> tuple[Survey, str]:
     offset = background(problem, pool)
     kind = problem.monitor or monitor_kind(problem, offset, pool)
     monitor = Monitor(kind, problem.box, offset, (1.0,) * len(offset))
-    seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, burn_in=6), problem.start_time)
+    seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, SHORT_BURN_IN), problem.start_time)
     start = InitialState(problem, offset, torch.cat([pool, seeds]), seeds, random)
     shapes = [typical_shape(start, f) for f in range(len(problem.fields))]
 

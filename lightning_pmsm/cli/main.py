@@ -1,6 +1,7 @@
 """Reading the command line, and turning errors into messages and exit codes."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -14,6 +15,7 @@ from typing import Any
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, unknown
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _TRAIN_EXAMPLES = """examples:
   pmsm train my_equation.yaml seed=1
   pmsm train problem=parabolic2d method=wr_pmsm budget=thorough
@@ -48,9 +50,9 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add = command("check", "training", "show how a problem was understood, without training")
     add("words", nargs="*", metavar="FILE | KEY=VALUE", help="a problem file, and settings")
 
-    add = command("resume", "training", "continue a run, or extend a finished one")
+    add = command("resume", "training", "continue a run, or extend or refine a finished one")
     add("run", type=Path, metavar="RUN")
-    add("words", nargs="*", metavar="KEY=VALUE", help="trainer.*, logger, progress, figures; run_dir with --until")
+    add("words", nargs="*", metavar="KEY=VALUE", help="tolerance or budget.work to refine; run_dir, trainer.*, logger")
     add("--until", metavar="TIME", help="a later end time; the result goes to a new folder")
 
     add = command("predict", "results", "evaluate the solution at your points or on a grid")
@@ -133,6 +135,18 @@ def _run(words: list[str], started: float) -> int:
         raise InputError(f"pmsm {words[0]} does not take '{extra[0]}'; see pmsm {words[0]} --help")
     arguments.started = started
     return getattr(importlib.import_module(f"lightning_pmsm.cli.{arguments.module}"), words[0])(arguments) or 0
+
+
+def program() -> int:
+    """Run a command as the whole of a process.
+
+    Most objects then come from imports and live until the end. Collecting them again and again would take a second.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 10, 1000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

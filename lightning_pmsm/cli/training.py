@@ -1,10 +1,7 @@
 """pmsm train, check and resume."""
 
-import gc
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from lightning_pmsm.cli.jobs import jobs_from
 from lightning_pmsm.cli.launchers import is_for_launcher
@@ -12,17 +9,6 @@ from lightning_pmsm.config.compose import parse_overrides
 from lightning_pmsm.errors import InputError, located
 
 _EXACT_WITHIN = 1e-6
-
-
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Spare the garbage collector the objects of torch and Lightning, which live as long as the process."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def train(arguments: Namespace) -> int:
@@ -34,9 +20,8 @@ def train(arguments: Namespace) -> int:
         return sweep(jobs, varied, for_launcher)
     if for_launcher:
         raise InputError("a launcher runs the jobs of a sweep; add -m")
-    with _importing():
-        problem = jobs[0].problem
-        from lightning_pmsm.runs.grid import run_of
+    problem = jobs[0].problem
+    from lightning_pmsm.runs.grid import run_of
 
     run = run_of(problem, jobs[0].settings)
     run.started = arguments.started
@@ -104,7 +89,7 @@ def resume(arguments: Namespace) -> int:
 
     run = continuation(arguments.run, arguments.until, overrides.pop("run_dir", None), None, None, overrides)
     if run is None:
-        print(f"{arguments.run} is already complete; --until TIME extends it")
+        print(f"{arguments.run} is already complete; --until TIME extends it, and tolerance=ERROR refines it")
     else:
         run.started = arguments.started
         run.execute()

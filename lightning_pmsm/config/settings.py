@@ -28,6 +28,7 @@ class Sampler(_Section):
 
     name: Literal["tracked", "paper"]
     moving: bool = True
+    velocity: bool = True
     resample: Annotated[float, Field(ge=0, le=0.9)] = 0.0
     corrector_moves: Annotated[int, Field(ge=0, le=1000)] = 0
     births: bool = False
@@ -60,6 +61,7 @@ class Network(_Section):
 
     width: Annotated[int, Field(ge=1, le=10**5)]
     depth: Annotated[int, Field(ge=1, le=100)]
+    first_width: Annotated[int, Field(ge=1, le=10**5)] | None = None
     quadratic: bool
     input_gain: Positive = 1.0
     time_gain: Positive | None = None
@@ -129,6 +131,7 @@ class Settings(_Section):
     progress: bool = True
     checkpoint_seconds: Positive = 30.0
     extended_from: tuple[float, ...] = ()
+    refinements: Steps = 0
 
     def numerical(self) -> dict[str, Any]:
         """Return the settings that decide what is computed, less defaults, so that a later release may add keys."""
@@ -178,6 +181,8 @@ class Settings(_Section):
         label |= {"budget": self.budget.name, "schedule": "controlled" if self.controlled else "fixed"}
         if not self.sampler.moving:
             label["samples"] = "still"
+        elif not self.sampler.velocity:
+            label["samples"] = "without_velocity"
         elif self.sampler.name == "paper" and self.sampler.corrector_moves:
             label["samples"] = "corrected"
         return label | ({"experiment": self.experiment} if self.experiment else {})

@@ -1,30 +1,23 @@
 """The controller for a problem that one network solves at once. With no time to cut, it has steps and size to give."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lightning_pmsm.control.controller import CHEAP_WORK, LOST, POLISHED, SAFETY, Controller
-from lightning_pmsm.control.sharpening import sharpening
-from lightning_pmsm.control.state import Action, State, TimePiece
+from lightning_pmsm.control.controller import SAFETY, Controller
+from lightning_pmsm.control.levers import Lever, Move
+from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 
-_LEAST_GAIN = 1.6
-"""Two blocks must gain so much, or the network is too small."""
-_LAST_GAIN = 1.1
-"""Where there is no larger network, they must gain so much for training to go on."""
-_FEWEST_BLOCKS = 3
 _PATIENCE = 6
+"""So many blocks are given to a network that has not found the solution, or whose unknowns still drift."""
 _BELOW_NOISE = 0.1
 """The solver's error need not be smaller than this share of what the noise in the data leaves."""
-_WORTH_GROWING = 60
-"""So many steps must be left for a larger network."""
 
 
 @dataclass(frozen=True)
 class AtOnceController(Controller):
-    """It trains in blocks while they gain, then enlarges the network, until the tolerance is met."""
+    """It trains on or enlarges the network, whichever is cheaper, until the tolerance is met."""
 
     overdetermined: bool = False
     """Whether there are more conditions than the equations take, so that a large error means that they disagree."""
@@ -39,38 +32,27 @@ class AtOnceController(Controller):
         return min(1 - self.work_left(state, spent) / self.work, 1)
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
-        parts, spent, level = ErrorParts.of(measured, self.guessed_scale), state.work[-1], state.piece.level
-        state.errors.append(error := parts.solver)
-        left, blocks = self.work_left(state, spent), len(state.errors)
-        if self.overdetermined and error > LOST and blocks > 1:
+        parts, left = ErrorParts.of(measured, self.guessed_scale), self.work_left(state, state.work[-1])
+        state.record(error := parts.solver)
+        if self.overdetermined and error > LOST and state.piece.level + len(state.errors) > 1:
             return Action.FINISH
         if action := self._sharpen(state, parts, left):
             return action
-        gain = state.errors[-3] / max(error, 1e-300) if blocks >= _FEWEST_BLOCKS else math.inf
-        block = 2 * state.next_block if blocks < _FEWEST_BLOCKS else state.next_block
-        if not measured[-1].settled and blocks < _PATIENCE and block <= left:
+        if not measured[-1].settled and len(state.errors) < _PATIENCE and state.next_block <= left:
             return Action.CONTINUE
         beyond_training = parts.whole - error
-        if error <= max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training):
-            cheap = self.polish and spent + block <= state.began + min(CHEAP_WORK, self.work)
-            return Action.CONTINUE if cheap and error > max(POLISHED, beyond_training / 100) else Action.FINISH
-        searching = error > LOST and blocks < _PATIENCE  # A lack of gain then says nothing of the network's size.
-        lacks_harmonics = level == 0 and blocks > 1
-        has_larger = level + 1 < len(self.step_work)
-        can_grow = has_larger and left >= _WORTH_GROWING * self.step_work[level + 1]
-        if can_grow and (lacks_harmonics or (gain < _LEAST_GAIN and not searching)):
-            state.retries += 1
-            state.begin(state.piece._replace(level=level + 1))
-            return Action.RETRY
-        state.short_of_work |= has_larger and not can_grow
-        return Action.CONTINUE if (gain >= _LAST_GAIN or searching) and state.request(block, left) else Action.FINISH
+        if error <= (target := max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training)):
+            return self.polishing(state, beyond_training / 100) or Action.FINISH
+        choices = [move for move in self.moves(state, target) if move.share == 1]
+        if error > LOST and self.grows_cheaply(state) and state.request(2 * state.own_work[0], left):
+            state.begin(state.piece._replace(level=state.piece.level + 1), comparable=False)
+            return Action.RETRY_AFRESH
+        if error > LOST and len(state.errors) < _PATIENCE:  # A lack of gain then says nothing of the size.
+            choices.insert(0, Move(Lever.STEPS, 0.0, state.next_block))
+        move = next((move for move in choices if state.request(move.work, left)), None)
+        return self.made(state, move) if move else Action.FINISH
 
     def _sharpen(self, state: State, parts: ErrorParts, left: float) -> Action | None:
         """Halve any smoothing, or let the network follow the last halving, while that is what limits the answer."""
         smoothing, noise = parts.without_noise - parts.solver, parts.whole - parts.without_noise
-        action = sharpening(state, parts.solver, smoothing, max(self.tolerance, _BELOW_NOISE * noise))
-        if action is None or not state.request(state.next_block, left):
-            return None
-        if action is Action.SHARPEN:
-            state.halve(smoothing)
-        return action
+        return self.sharpened(state, parts.solver, smoothing, max(self.tolerance, _BELOW_NOISE * noise), left)

@@ -6,16 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_pmsm.control.state import Action, State, TimePiece
+from lightning_pmsm.control.levers import Lever, Move, moves
+from lightning_pmsm.control.sharpening import sharpening
+from lightning_pmsm.control.state import LOST, Action, State, TimePiece
+from lightning_pmsm.estimation.estimate import MOST_ERROR
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.geometry.axes import Span
 
 SAFETY = 0.35
 """A controller aims at this share of the tolerance."""
-LOST = 0.1
-"""Above this error a network has not found the solution, and tells nothing about it."""
-CHEAP_WORK, POLISHED = 380.0, 3e-8
+HARMFUL = 1e-2
+"""Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
+CHEAP_WORK, POLISHED = 80.0, 1e-7
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
+
+
+_POLISHING_GAIN = 4.0
+_CHEAP_STEP = 0.7
 
 
 class Decision(NamedTuple):
@@ -54,6 +61,50 @@ class Controller(ABC):
     def work_left(self, state: State, spent: float) -> float:
         """Return the work that may still be spent."""
         return state.began + self.work - spent
+
+    def growth(self, level: int) -> float | None:
+        """Return the factor by which the next level raises the work, if there is such a level."""
+        return self.step_work[level + 1] / self.step_work[level] if level + 1 < len(self.step_work) else None
+
+    def grows_cheaply(self, state: State) -> bool:
+        """Tell whether the network is so small that it should be enlarged on any sign of trouble."""
+        return self.growth(state.piece.level) is not None and self.step_work[state.piece.level] <= _CHEAP_STEP
+
+    def is_astray(self, state: State, target: float) -> bool:
+        """Tell whether an attempt has lost the solution, which networks of its size may have held on earlier pieces."""
+        follows = self.span is not None and state.piece.start > self.span[0]
+        return state.errors[-1] >= (min(max(HARMFUL, 10 * target), LOST) if follows else LOST)
+
+    def moves(self, state: State, target: float) -> list[Move]:
+        """List the moves toward a target, the best first."""
+        errors = [min(error, MOST_ERROR) for error in state.errors]
+        return moves(errors, state.own_work, target, state.yields, self.growth(state.piece.level))
+
+    def polishing(self, state: State, target: float, share: float = 1.0) -> Action | None:
+        """Go on beyond the tolerance while that is cheap. The pieces so far cover this share of the time."""
+        spare = state.began + min(CHEAP_WORK, self.work) * share - state.work[-1]
+        wanted = self.polish and state.errors[-1] > (target := max(target, POLISHED))
+        choices = self.moves(state, max(target, state.errors[-1] / _POLISHING_GAIN)) if wanted else []
+        move = next((move for move in choices if move.share == 1 and move.work <= spare), None)
+        return move and self.made(state, move)
+
+    def sharpened(self, state: State, own: float, smoothing: float, tolerance: float, spare: float) -> Action | None:
+        """Halve any smoothing, or help the network to follow the last halving, as far as the `spare` work goes."""
+        action = sharpening(state, own, smoothing, tolerance, self.grows_cheaply(state))
+        if action is None or not state.request(state.next_block, spare):
+            return None
+        if action is Action.SHARPEN:
+            state.halve(smoothing)
+        elif action is Action.GROW:
+            state.grow()
+        return action
+
+    def made(self, state: State, move: Move) -> Action:
+        """Train on, with the same network or a larger one."""
+        if move.lever is Lever.STEPS:
+            return Action.CONTINUE
+        state.grow()
+        return Action.GROW
 
     def within(self, pieces: Sequence[TimePiece]) -> "Controller":
         """Return a controller whose pieces each lie within one of these."""

@@ -42,6 +42,10 @@ class Pacing:
         in_hand = self.began + (self.limit - self.began) * allowed - self.spent
         return min(in_hand + urgent * _OVERDRAFT * self.left, self.left)
 
+    def spare(self, start: float, end: float) -> float:
+        """Return what may go into a piece beyond the reserve for the later ones."""
+        return self.available(start, end) - _RESERVE * (self.limit - self.began) * (end < self.span[1])
+
     def pieces_after(self, start: float, end: float) -> float:
         """Estimate how many pieces will follow this one. Early ones are expected to lengthen with the time covered."""
         covered, length = self.share(end), self.share(end) - self.share(start)
@@ -53,6 +57,6 @@ class Pacing:
 
     def affordable(self, start: float, length: float, work: float) -> float:
         """Return that length if a piece that takes this work can be afforded, or else a length that can."""
-        if self.available(start, start + length) - work >= _RESERVE * (self.limit - self.began):
+        if self.spare(start, start + length) >= work:
             return length
         return max(length, (self.span[1] - start) * work / max((1 - _OVERDRAFT) * self.left, work))

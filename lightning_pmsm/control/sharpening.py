@@ -8,18 +8,20 @@ from lightning_pmsm.control.state import Action, State
 _AIM = 0.7
 """Halving stops at this share of the tolerance."""
 _MOST_HALVINGS = 12
-_MOST_BLOCKS, _MOST_BLOCKS_WHILE_MISSED = 3, 8
-"""One size gets so many blocks, and more while the tolerance is missed."""
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
+"""The network gets so many blocks to follow a halving, and more while the tolerance is missed."""
 
 
-def sharpening(state: State, own: float, smoothing: float, tolerance: float) -> Action | None:
+def sharpening(state: State, own: float, smoothing: float, tolerance: float, can_grow: bool) -> Action | None:
     """Tell what should follow a block that leaves these errors, the network's own and that of the smoothing."""
     if own + smoothing <= _AIM * tolerance:
         return None
     followed = _LEAST_GAIN * smoothing < state.broader_error
     if followed and smoothing > own and state.halvings < _MOST_HALVINGS:
         return Action.SHARPEN
-    blocks = _MOST_BLOCKS_WHILE_MISSED if own + smoothing > tolerance else _MOST_BLOCKS
-    return Action.CONTINUE if state.halvings and state.blocks_since_halving < blocks else None
+    blocks, missed = state.blocks_since_halving, own + smoothing > tolerance
+    if not state.halvings or blocks >= (_MOST_BLOCKS if missed else _FEWEST_BLOCKS):
+        return None
+    return Action.GROW if can_grow and missed and blocks >= _FEWEST_BLOCKS else Action.CONTINUE

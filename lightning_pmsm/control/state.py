@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.control.levers import Lever, Yields, next_block
+from lightning_pmsm.geometry.axes import Span, duration_of, start_of
+
+LOST = 0.1
+"""Above this error a network has not found the solution, and tells nothing about it."""
+_TELLING = 0.25
+"""Pieces whose lengths differ less in their logarithms say nothing of what a shorter one yields."""
 
 
 class TimePiece(NamedTuple):
@@ -37,6 +43,7 @@ class Action(Enum):
 
     CONTINUE = "train another block"
     SHARPEN = "halve the smoothing, and train another block"
+    GROW = "enlarge the network, and train another block"
     RETRY = "make another attempt from the same start, with the network of this one"
     RETRY_AFRESH = "make another attempt from the same start, without it"
     ADVANCE = "keep this piece, and turn to the next"
@@ -55,29 +62,19 @@ class State:
     errors: list[float] = field(default_factory=list)
     work: list[float] = field(default_factory=list)
     """The error and the count of work after each block of this attempt."""
-    last_length: float = 0.0
-    last_error: float = math.inf
-    """The length and the first error of the attempt before this one, if that had the same level."""
-    limited_in_space: bool = False
-    """Whether a larger network would help more than a shorter piece."""
+    yields: Yields = field(default_factory=Yields)
+    before: tuple[TimePiece, float] | None = None
+    """The attempt before this one with its error, if the two can be compared."""
     ceiling: float = math.inf
     """The longest piece to try, given those that failed. It rises with each that does not."""
-    safe_length: float = math.inf
-    """The ceiling that the pieces with large errors set. It holds even when work is lacking."""
-    known_variation: list[float] | None = None
-    """What a failed attempt, which reached further, has shown of each field's variation."""
     amplification: list[float] | None = None
     """How much the errors from each origin grew in the last pass."""
     slack: float = 1.0
     """How many times the tolerance this pass aims at, because it could not afford less."""
-    stretched: bool = False
-    """Whether a lack of work made this piece longer than its target asks for."""
     failures: int = 0
     """How many attempts from this start have failed."""
     retries: int = 0
     passes: int = 1
-    worst_miss: float = 0.0
-    """The largest error of a piece that was kept although it missed its target."""
     short_of_work: bool = False
     halvings: int = 0
     """How often the smoothing has been halved in this attempt."""
@@ -85,13 +82,36 @@ class State:
     broader_error: float = math.inf
     """The smoothing error before the last halving."""
 
-    def begin(self, piece: TimePiece) -> None:
-        """Turn to another attempt."""
-        same = piece.level == self.piece.level
-        self.last_length, self.last_error = (self.piece.length, self.errors[0]) if same else (0.0, math.inf)
-        self.limited_in_space &= same
+    def record(self, error: float) -> None:
+        """Add the error of a block, and learn from it what the lever that was last pulled yields."""
+        self.errors.append(error)
+        if self.halvings or not error < LOST:
+            return
+        if len(self.errors) == 2 and self.errors[0] < LOST:
+            self.yields = self.yields.after(Lever.STEPS, math.log(self.own_work[1] / self.own_work[0]), *self.errors)
+        elif len(self.errors) == 1 and self.before and self.before[1] < LOST:
+            earlier, earlier_error = self.before
+            shortening = math.log(earlier.length / self.piece.length) if earlier.span else 0.0
+            if levels := self.piece.level - earlier.level:
+                by_length = math.exp(self.yields.length * shortening)
+                self.yields = self.yields.after(Lever.SIZE, levels, earlier_error / by_length, error)
+            elif abs(shortening) > _TELLING:
+                self.yields = self.yields.after(Lever.LENGTH, shortening, earlier_error, error)
+
+    def begin(self, piece: TimePiece, comparable: bool = True) -> None:
+        """Turn to another attempt. A retry goes on from this one's last network, and the next piece starts anew."""
+        retried = start_of(piece.span) == start_of(self.piece.span)
+        self.before = (self.piece, self.errors[-1 if retried else 0]) if comparable else None
+        self.yields = self.yields.aged()
+        self.failures, self.retries = (self.failures + 1) * retried, self.retries + retried
         self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []
         self.halvings, self.broader_error = 0, math.inf
+
+    def grow(self) -> None:
+        """Go on with the next larger network. Its errors and its work count anew."""
+        self.before, self.yields = (self.piece, self.errors[-1]), self.yields.aged()
+        self.piece, self.attempt_began = self.piece._replace(level=self.piece.level + 1), self.work[-1]
+        self.errors, self.work, self.blocks_since_halving = [], [], 0
 
     def halve(self, smoothing_error: float) -> None:
         """Turn to half the smoothing that made this error."""
@@ -103,6 +123,11 @@ class State:
         return available >= work
 
     @property
+    def own_work(self) -> list[float]:
+        """The work of this attempt up to each of its blocks."""
+        return [work - self.attempt_began for work in self.work]
+
+    @property
     def next_block(self) -> float:
-        """The work of another block, as guessed from the last one."""
-        return self.work[-1] - self.work[-2] if len(self.work) > 1 else (self.work[0] - self.attempt_began) / 2
+        """The work of another block."""
+        return next_block(self.own_work)

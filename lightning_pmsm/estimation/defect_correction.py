@@ -19,8 +19,10 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import parameter_count
 from lightning_pmsm.optim.gauss_newton import assign
-from lightning_pmsm.optim.matrices import factorised, shared_gram, solve_factored
-from lightning_pmsm.optim.objective import Objective, Term, write_jacobian
+from lightning_pmsm.optim.jacobians import Jacobian, Workspace
+from lightning_pmsm.optim.matrices import Solver
+from lightning_pmsm.optim.objective import Objective, empty_jacobian
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import Rows
@@ -28,6 +30,7 @@ from lightning_pmsm.symbolic.basis import Basis
 
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 """Of these Tikhonov parameters, relative to the Gram matrix's diagonal, the best on held-out rows is used."""
+_POINTS_AT_ONCE = 1000
 _CHORD_STEPS = 3
 _SETTLED = 0.9
 _NOISE_GAIN = 2.0
@@ -61,18 +64,22 @@ class ErrorField:
         return self.world.map(partial(self._through, operator.basis, operator), points)
 
     def _through(self, basis: Basis, operator: Operator | None, points: Tensor) -> Tensor:
-        network, size, results = approximation(self.network), parameter_count(self.network), []
-        for part in (part for piece in points.split(1000) for part in network.chunks(piece, basis)):
+        network, size, results = approximation(self.network), len(self.changes), []
+        if self.columns is not None:
+            size = parameter_count(self.network)
+        room, at_once = Workspace(), _POINTS_AT_ONCE * len(network.blocks or [size])
+        for part in (part for piece in points.split(at_once) for part in network.chunks(piece, basis)):
             jets = network.jets_at(part, basis)
             values = jets.evaluate(record=True)
             if operator is None:
                 adjoints = torch.eye(values.shape[2], dtype=part.dtype, device=part.device)[: self.fields, None, None]
             else:
                 adjoints = operator.at(part).linearised(values)[1]
-            slopes, outputs = part.new_empty(len(part), len(self.changes)), []
+            outputs = []
             for adjoint in adjoints:
-                write_jacobian(jets, adjoint.expand_as(values), slopes, size, self.columns)
-                outputs.append(slopes @ self.changes)
+                slopes = empty_jacobian(len(part), size, network.blocks, part, self.columns, room)
+                slopes.write(jets, adjoint.expand_as(values), 0)
+                outputs.append(slopes.times(self.changes))
             results.append(torch.stack(outputs, 1))
         return torch.cat(results)
 
@@ -109,31 +116,30 @@ class DefectCorrection:
         )
         observed = [name for name in rows if terms[name].observed]
         self._data, self._other_data = self._fitted.rows_of(observed), self._other.rows_of(observed)
-        self._has_data = bool(observed)
+        self._has_data, self._size = bool(observed), self._fitted.size if columns is None else len(columns)
         self._jacobian, self._residuals = self._linearised(self._fitted)
         other_jacobian, other_residuals = self._linearised(self._other)
-        gram, slope = shared_gram(self._jacobian, world), world.total(self._residuals @ self._jacobian)
-        diagonal = gram.diagonal().clone()
-        self._factor, self._left, least = torch.diag(torch.full_like(diagonal, math.inf)), math.inf, math.inf
+        gram = self._jacobian.gram(world)
+        slope, diagonal = world.total(self._jacobian.transposed_times(self._residuals)), gram.diagonal
+        self._inverse: Solver = torch.zeros_like
+        self._left, least = math.inf, math.inf
         for ridge in _RIDGES:
-            gram.diagonal().copy_(diagonal + ridge * (diagonal + diagonal.median()))
-            if (factor := factorised(gram)) is None:
+            if (inverse := gram.solver(ridge * (diagonal + diagonal.median()))) is None:
                 continue
-            left = other_residuals - other_jacobian @ solve_factored(factor, slope)
+            left = other_residuals - other_jacobian.times(inverse(slope))
             if not (merit := self._merit(left)) < least:
                 break
-            self._factor, self._left, least = factor, self._norm(left[~self._other_data]), merit
+            self._inverse, self._left, least = inverse, self._norm(left[~self._other_data]), merit
         self._other_residuals = other_residuals
         self._present = self._norm(other_residuals[~self._other_data])
         """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""
 
-    def _linearised(self, objective: Objective) -> tuple[Tensor, Tensor]:
+    def _linearised(self, objective: Objective) -> tuple[Jacobian, Tensor]:
         """Return the Jacobian and the residuals, without the rows where the equation is undefined."""
-        size = objective.size if self._columns is None else len(self._columns)
-        jacobian = objective.parameters[0].new_empty(objective.rows, size)
-        residuals = objective.linearise(jacobian, self._columns)
-        if not (defined := (residuals + jacobian.sum(1)).isfinite()).all():
-            jacobian[~defined], residuals[~defined] = 0, 0
+        residuals, jacobian = objective.linearise(self._columns)
+        if not (defined := (residuals + jacobian.times(residuals.new_ones(self._size))).isfinite()).all():
+            jacobian.weigh_rows(defined.to(residuals))
+            residuals[~defined] = 0
         return jacobian, residuals
 
     def _norm(self, residuals: Tensor) -> float:
@@ -148,7 +154,7 @@ class DefectCorrection:
         return self._world.total(residuals.nan_to_num(math.inf).square().sum()).item()
 
     def _solve(self, sources: Tensor) -> Tensor:
-        return solve_factored(self._factor, self._world.total((sources.T @ self._jacobian).T.contiguous()))
+        return self._inverse(self._world.total(self._jacobian.transposed_times(sources).contiguous()))
 
     def _errors(self, sources: Tensor) -> ErrorField:
         return ErrorField(self._network, self._solve(sources), self._columns, world=self._world)
@@ -159,7 +165,7 @@ class DefectCorrection:
         return self._left / max(self._norm(self._unresolved()[~self._data]), 1e-300)
 
     def _unresolved(self) -> Tensor:
-        return self._residuals - self._jacobian @ self._solve(self._residuals[:, None])[:, 0]
+        return self._residuals - self._jacobian.times(self._solve(self._residuals))
 
     @property
     def unresolved_share(self) -> float:
@@ -171,7 +177,7 @@ class DefectCorrection:
         parameters = self._fitted.parameters
         change = torch.cat([p.detach().flatten() for p in parameters])
         for _ in range(_CHORD_STEPS):
-            trial = change - self._solve(self._residuals[:, None])[:, 0]
+            trial = change - self._solve(self._residuals)
             assign(parameters, trial)
             if not self._merit(other := self._other.residuals()) < self._merit(self._other_residuals):
                 break
@@ -209,17 +215,15 @@ class DefectCorrection:
 
     def freedom(self, name: str) -> float:
         """Return the degrees of freedom that the fit has in a term's rows, which is the sum of their leverages."""
-        rows = self._jacobian[self._fitted.rows_of([name])]
-        return self._world.total(
-            torch.linalg.solve_triangular(self._factor.T, rows.T, upper=False).square().sum()
-        ).item()
+        rows = self._jacobian.dense()[self._fitted.rows_of([name])].T
+        return self._world.total((rows * self._inverse(rows)).sum()).item()
 
     def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
         """Return the influence of the `measured` terms on the last so many parameters."""
-        units = self._residuals.new_zeros(len(self._factor), count)
+        units = self._residuals.new_zeros(self._size, count)
         units[-count:].fill_diagonal_(1)
-        responses = solve_factored(self._factor, units)
-        squares, total = (self._jacobian @ responses).square(), self._world.total
+        responses = self._inverse(units)
+        squares, total = self._jacobian.times(responses).square(), self._world.total
         noise = self._noise(deviations, lambda *shape: units.new_ones(*shape, 1)).square()
         whole, by_data = responses[-count:].diagonal(), total(squares[self._fitted.rows_of(measured)].sum(0))
         by_equations = (whole - total(squares[self._data].sum(0))).clamp_min(0)

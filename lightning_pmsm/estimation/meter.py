@@ -15,7 +15,7 @@ from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.bisection import graded_points
 from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM, effective_size
@@ -96,15 +96,20 @@ class ErrorMeter:
         misfit = self._misfit(network, sample)
         late = points[:, -1].argsort()[-len(points) // _EIGHTHS :] if span else torch.arange(len(points))
 
-        own_squares = self._centred(points, own.values(points)).square().sum(2)
+        errors = self._errors_from_elsewhere(own, inherited)
+        both = replace(own, changes=torch.cat([own.changes, errors.changes], 1)).values(points)
+        both = self._centred(points, both.detach())
+        own_values, error_values = both[:, :, :_PARTS], both[:, :, _PARTS:]
+        own_squares = own_values.square().sum(2)
         lost = _lost_share(residuals.typical * correction.unresolved_share) * values.std(0)
         floors = lost.maximum(_MISFIT_SHARE * misfit).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
         shortfall = torch.cat([floors, hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
-        own, own_squares = replace(own, changes=own.changes * shortfall), own_squares * shortfall**2
-
-        errors = self._all_errors(own, inherited)
-        squares = self._centred(points, errors.values(points)).square()
+        own_squares, whole = own_squares * shortfall**2, self.problem.span
+        first = origin_of(span[0], whole) * _PARTS if span and whole else 0
+        errors.changes[:, first : first + _PARTS] += shortfall * own.changes
+        error_values[:, :, first : first + _PARTS] += shortfall.detach() * own_values
+        squares = error_values.square()
         by_origin = squares[:, :, : ORIGINS * _PARTS].unflatten(2, (ORIGINS, _PARTS)).sum(3)
         smoothed = None if self.smoothing is None else squares[:, :, -1]
         noisy = (
@@ -194,16 +199,13 @@ class ErrorMeter:
         ratios = sizes(self.correction.carried(errors), late) / sizes(errors, self.source.region.placed(INITIAL, late))
         return ratios.nan_to_num(1, 1, 1).min()
 
-    def _all_errors(self, own: ErrorField, inherited: ErrorField | None) -> ErrorField:
-        """Join the piece's own errors and the inherited ones by their origins. Last comes that of any smoothing."""
+    def _errors_from_elsewhere(self, own: ErrorField, inherited: ErrorField | None) -> ErrorField:
+        """Return the inherited errors by their origins. Last comes that of any smoothing."""
         changes = own.changes.new_zeros(len(own.changes), ORIGINS * _PARTS + (self.smoothing is not None))
         if inherited is not None:
             changes[:, : inherited.changes.shape[1]] += self.correction.carried(inherited).changes
         if self.smoothing is not None:
             changes[:, -1:] += self.correction.response(self.smoothing).changes
-        span, whole = self.source.region.span, self.problem.span
-        first = origin_of(span[0], whole) * _PARTS if span and whole else 0
-        changes[:, first : first + _PARTS] += own.changes
         return replace(own, changes=changes)
 
     def _slabs(self, sample: _Sample, *squared_errors: Tensor | None) -> Iterator[Slab]:

@@ -9,7 +9,7 @@ from torch import nn
 
 from lightning_pmsm.geometry.axes import at_time, duration_of
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
 

@@ -13,10 +13,11 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation
 from lightning_pmsm.networks.jets.interface import parameter_count
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.corrector import Corrector
+from lightning_pmsm.sampling.hmc import SHORT_BURN_IN
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import Region
 from lightning_pmsm.sampling.rows import PointCloud, Rows, RowSource
@@ -49,7 +50,7 @@ def searched_sources(
     The other half is followed from the start, because in many dimensions that search loses a narrow peak.
     """
     monitor = guess.scales.monitor_for(problem)
-    anchors = initial_seeds(problem, monitor, chains, Random("anchors"), burn_in=4)
+    anchors = initial_seeds(problem, monitor, chains, Random("anchors"), SHORT_BURN_IN)
     for trained, span in zip(networks.networks, networks.spans(problem.span), strict=True):
         network = approximation(trained).varying()
         followed = _followed(network, monitor, anchors, _times_in(span, guess.time_step, random), random)
@@ -82,8 +83,14 @@ def correction_for_review(
 ) -> DefectCorrection:
     """Set up the defect correction on new rows and the `fixed` ones, for a large network on some parameters only."""
     size = parameter_count(network)
-    columns = random.permutation(size)[:_MOST_COLUMNS] if size > _MOST_COLUMNS and not problem.unknowns else None
-    rows = max(ROWS_PER_PARAMETER // 2 * min(size, _MOST_COLUMNS), _FEWEST_ROWS)
+    columns = (
+        random.permutation(size)[:_MOST_COLUMNS]
+        if size > _MOST_COLUMNS and not (problem.unknowns or approximation(network).blocks)
+        else None
+    )
+    rows = max(
+        ROWS_PER_PARAMETER // 2 * (size if approximation(network).blocks else min(size, _MOST_COLUMNS)), _FEWEST_ROWS
+    )
     drawn, hard = [], None
     for count in (rows // 3, rows // 3, rows):  # The first draw only lets the hard rows climb.
         counts = correction_counts(problem, source.region, count)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
+from lightning_pmsm.analysis.counting import count_with, excess_conditions, lacking_conditions
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.analysis.scales import Scales, measured_scales
 from lightning_pmsm.config.settings import Settings
@@ -29,7 +29,7 @@ from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Method, Phase
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.rows import Rows, RowSource, Window
 from lightning_pmsm.sampling.seeds import initial_seeds
@@ -191,11 +191,11 @@ class Formulation(ABC):
         """Whether the potential is trained to move the samples."""
         return self.problem.box.dimension > 0
 
-    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random) -> Tensor:
+    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
         """Put the particles on the first slice, and return so many more positions for the initial condition."""
         particles, monitor = trajectories.x.shape[1], self.guess.scales.monitor_for(self.problem)
         with torch.device("cpu"):
-            positions = initial_seeds(self.problem, monitor, seeds + particles, random)
+            positions = initial_seeds(self.problem, monitor, seeds + particles, random, burn_in)
         first, trajectories.x[0] = positions.to(trajectories.x).split([seeds, particles])
         return first
 
@@ -264,7 +264,7 @@ class Formulation(ABC):
 
     def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
         """Find faces with too few conditions, which no residual shows, or with too many, which leave a large error."""
-        counts = count_conditions(self.unsmoothed, networks)
+        counts = count_with(self.unsmoothed, networks)
         if lacking := lacking_conditions(counts):
             return Check(flaw=Cause(lacking, ["adding the conditions that are lacking"]), least_error=MOST_ERROR)
         at_odds = not self.smoothing and Estimate.of(measured, self.guess.scales.scale).error > _AT_ODDS

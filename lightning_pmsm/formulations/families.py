@@ -2,46 +2,55 @@
 
 import copy
 import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.state import TimePiece
+from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.pilot import FittedPiece
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import Approximation, approximation
-from lightning_pmsm.networks.features import Features, Inputs, Wave
+from lightning_pmsm.networks.approximation import Approximation, approximation, frozen
+from lightning_pmsm.networks.features import Features, Inputs
+from lightning_pmsm.networks.jets.interface import parameter_count
+from lightning_pmsm.networks.local import LocalNetworks, divided
 from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.partition import HIGHEST_ORDER
 from lightning_pmsm.problem.problem import Problem
 
 MOST_PARAMETERS = 3600
 """The defect correction on this many still fits in 1 GiB."""
-_HARMONICS = (2.0, 4.0, 8.0, 3.0, 6.0, 12.0)
-"""These are cycles in the box, the most useful first. The axes share them, so that many dimensions get none.
-
-All have the same slope. At the same amplitude, steps would favour the finest, and roughen the network piece by piece.
-"""
-_WIDENING = 1.2
+_WIDENING, _MORE_PATCHES = 1.35, 1.5
+_PATCH_WIDTH = 9
+"""Where patches can be used, a network is divided once it is so wide."""
+_MOST_PATCHES, _MOST_PATCHED_AXES = 64, 3
+_ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.5, 0.4
+"""A step has so many rows for each parameter, but at least that share of budget.rows."""
 
 # A step's operations, as weighted by their time on a CPU.
 _PER_JET_VALUE = 330.0
-_PER_JACOBIAN_ENTRY = 330.0
-_OVERHEAD = 5e8
+_PER_JACOBIAN_ENTRY = 150.0
+_OVERHEAD, _PER_PATCH = 3e8, 1e8
+_OVERLAP, _PER_NEIGHBOUR = 2.2, 3.0
+"""On patches a row costs so many times as much, and the factor so many products for each pair that it couples."""
 _UNIT = 2.5e9
-"""This is about one step of the small network on a scalar equation in two dimensions."""
+"""This is about one step of a network with 900 parameters, on a scalar equation in two dimensions."""
 
 
 class Size(NamedTuple):
-    """A network's width, its harmonic inputs, and the number of parameters that follows from them."""
+    """A network's width, the number of its parameters, and the patches that share those."""
 
     width: int
-    harmonics: tuple[Wave, ...]
     parameters: int
+    patches: int = 1
 
 
 @dataclass(frozen=True)
@@ -56,22 +65,52 @@ class NetworkFamily(ABC):
     def sizes(self) -> list[Size]:
         """The size of level 0, and of all above it that stay within the limit."""
         sizes = self._ever_larger()
-        return [next(sizes), *itertools.takewhile(lambda size: size.parameters <= MOST_PARAMETERS, sizes)]
+        return [
+            next(sizes),
+            *itertools.takewhile(lambda size: size.parameters <= MOST_PARAMETERS * size.patches, sizes),
+        ]
 
     def step_work(self, level: int, rows: int) -> float:
         """Return the work of a Gauss-Newton step: the Gram matrix, its factor, the Jacobian and the trial residuals."""
-        parameters, jet_values = self.sizes[level].parameters, self._jet_values(self.sizes[level], rows)
-        jacobian = rows * parameters * (_PER_JACOBIAN_ENTRY + parameters)
-        return (_OVERHEAD + _PER_JET_VALUE * jet_values + jacobian + parameters**3 / 3) / _UNIT
+        size = self.sizes[level]
+        own, patches = size.parameters / size.patches, size.patches
+        rows = round(rows * _OVERLAP) if patches > 1 else rows
+        jacobian, factor = (
+            rows * own * (_PER_JACOBIAN_ENTRY + own),
+            own**3
+            * (patches / 3 + _PER_NEIGHBOUR * (patches - 1) ** (2 - 1 / min(self.problem.box.dimension or 1, 2))),
+        )
+        return (
+            _OVERHEAD + _PER_PATCH * patches + _PER_JET_VALUE * self._jet_values(size, rows) + jacobian + factor
+        ) / _UNIT
 
     def rows(self, level: int) -> int:
         """Return the equations' rows for a step. They grow with the parameters."""
-        return round(self.settings.budget.rows * self.sizes[level].parameters / self.sizes[0].parameters)
+        return round(max(_ROWS_PER_PARAMETER * self.sizes[level].parameters, _FEWEST_ROWS * self.settings.budget.rows))
 
-    def successor(self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool) -> nn.Module:
-        """Make a network from that of an earlier attempt, or if `continued`, from that of the piece before."""
-        on_cpu = approximation(copy.deepcopy(source).cpu())
-        return on_cpu.grown(span, self.sizes[level].width, self._inputs(span, level), random, continued)
+    def pieces_of(self, networks: Sequence[nn.Module], measured: Sequence[Measurement]) -> list[FittedPiece]:
+        """Give each finished network its span, and the first level that is as large."""
+        found, largest = [], len(self.sizes) - 1
+        for network, measurement in zip(networks, measured, strict=True):
+            count = parameter_count(approximation(network).varying())
+            level = next((level for level, size in enumerate(self.sizes) if size.parameters >= count), largest)
+            found.append(FittedPiece(TimePiece(measurement.span, level), frozen(network).cpu(), measurement))
+        return found
+
+    def successor(
+        self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool, hard: Tensor
+    ) -> nn.Module:
+        """Make a network from that of an earlier attempt, or if `continued`, from that of the piece before.
+
+        New patches go where the `hard` positions are.
+        """
+        on_cpu, size = approximation(copy.deepcopy(source).cpu()), self.sizes[level]
+        grown = on_cpu.grown(span, size.width, self._inputs(span), random, continued)
+        return (
+            divided(cast(SolutionNetwork | LocalNetworks, grown), size.patches, hard.cpu())
+            if size.patches > 1
+            else grown
+        )
 
     @abstractmethod
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
@@ -79,10 +118,10 @@ class NetworkFamily(ABC):
 
     @abstractmethod
     def _ever_larger(self) -> Iterator[Size]:
-        """Yield the size of each level, without end."""
+        """Yield the size of each level."""
 
     @abstractmethod
-    def _inputs(self, span: Span | None, level: int) -> Inputs:
+    def _inputs(self, span: Span | None) -> Inputs:
         """Return the inputs of a network."""
 
     @abstractmethod
@@ -91,18 +130,14 @@ class NetworkFamily(ABC):
 
 
 class TanhNetworks(NetworkFamily):
-    """The general networks. Level 1 adds harmonics if there are few axes, and every other level is wider."""
+    """The general networks. They are widened, and then in few dimensions divided among ever more patches."""
 
-    def _enriched(self, span: Span | None) -> Inputs:
+    def _inputs(self, span: Span | None) -> Inputs:
         return self.guess.inputs(self.problem.box, span, self.settings.network.quadratic, self.settings.controlled)
-
-    def _inputs(self, span: Span | None, level: int) -> Inputs:
-        inputs = self._enriched(span)
-        return inputs._replace(waves=(*inputs.waves, *self.sizes[level].harmonics))
 
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
         shape, scales, fields = self.settings.network, self.guess.scales, len(self.problem.fields)
-        waves, formulas, muted, _ = self._inputs(span, level)
+        waves, formulas, muted, _ = self._inputs(span)
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
         hidden = [self.sizes[level].width] * shape.depth
         network = SolutionNetwork(features, hidden, scales.offset[:fields], scales.scale[:fields], random)
@@ -111,19 +146,24 @@ class TanhNetworks(NetworkFamily):
 
     def _ever_larger(self) -> Iterator[Size]:
         shape, box, span = self.settings.network, self.problem.box, self.problem.span
-        waves, _, muted, _ = self._enriched(span)
+        waves, _, muted, _ = self._inputs(span)
         spans = [span, *((stop, span[1]) for stop in self.guess.stops[:3] if span)]
-        formulas = max(len(self._enriched(part).formulas) for part in spans)
-        useful = _HARMONICS[: len(_HARMONICS) // box.dimension] if box.dimension else ()
-        for level in itertools.count():
-            cycles = useful if level else ()
-            harmonics = tuple(
-                Wave(a, c, 1 / c) for a in range(box.dimension) for c in cycles if Wave(a, c) not in waves
-            )
-            widenings = level - bool(cycles)
-            width = max(round(shape.width * _WIDENING**widenings), shape.width + widenings)
-            inputs = len(Features(box, span, shape.quadratic, (*waves, *harmonics), muted=muted)) + formulas
-            yield Size(width, harmonics, self._parameters(inputs, width))
+        inputs = len(Features(box, span, shape.quadratic, waves, muted=muted))
+        inputs += max(len(self._inputs(part).formulas) for part in spans)
+        width = min(shape.first_width or shape.width, shape.width) if self.settings.controlled else shape.width
+        yield Size(width, self._parameters(inputs, width))
+        while width < _PATCH_WIDTH or not self._takes_patches:
+            width = max(round(_WIDENING * width), width + 1)
+            yield Size(width, self._parameters(inputs, width))
+        patches = 1
+        while (patches := math.ceil(_MORE_PATCHES * patches)) <= _MOST_PATCHES:
+            yield Size(width, patches * self._parameters(inputs, width), patches)
+
+    @property
+    def _takes_patches(self) -> bool:
+        problem = self.problem
+        order = max(len(index) for channel in problem.equations.basis.channels for _, index in channel)
+        return 0 < problem.box.dimension <= _MOST_PATCHED_AXES and order <= HIGHEST_ORDER and not problem.has_data
 
     def _parameters(self, inputs: int, width: int) -> int:
         return tanh_parameters(inputs, width, self.settings.network.depth, len(self.problem.fields))

@@ -1,13 +1,13 @@
 """The formulations in which a grid's solution is the answer, or is what the network is fitted to."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE, Scales
 from lightning_pmsm.config.settings import Settings
@@ -24,26 +24,21 @@ from lightning_pmsm.formulations.families import NetworkFamily, Size, TanhNetwor
 from lightning_pmsm.formulations.pilot import Pilot
 from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
-from lightning_pmsm.geometry.axes import Span, duration_of, start_of
+from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import as_measurement
 from lightning_pmsm.grid.guidance import Clock, extent
 from lightning_pmsm.methods import Phase
 from lightning_pmsm.networks.grid_function import OnAnyDevice
-from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
 from lightning_pmsm.symbolic import algebra
 
-_NARROWER = (0.67, 0.83)
-"""Values are easier to meet than equations, so the fit starts on networks of these shares of the usual width."""
 _ROWS_PER_PARAMETER, _OPENING_STEPS = 2.0, 8
-_FAR = 5.0
-"""A network that is carried over to a piece so many times as long saturates."""
 _START_WEIGHT = 0.1
 """The rows at the start of a piece count so much. No others would hold the network there if the data jump."""
 _FIT_SHARE = 0.5
@@ -57,6 +52,8 @@ class GridFit(AllAtOnce):
 
     pilot: Pilot
     equations: Formulation
+
+    warm_damping = math.inf
 
     @classmethod
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
@@ -203,16 +200,7 @@ class GridAlone(GridFit):
 
 
 class _FitNetworks(TanhNetworks):
-    """The general networks, with narrower ones below them."""
-
-    def _ever_larger(self) -> Iterator[Size]:
-        usual, shape = super()._ever_larger(), self.settings.network
-        first = next(usual)
-        inputs = (first.parameters - self._parameters(0, first.width)) // first.width
-        for width in sorted({round(share * shape.width) for share in _NARROWER} - {0, shape.width}):
-            yield Size(width, (), self._parameters(inputs, width))
-        yield first
-        yield from usual
+    """The general networks, as they are fitted to values."""
 
     def rows(self, level: int) -> int:
         return round(_ROWS_PER_PARAMETER * self.sizes[level].parameters)
@@ -220,12 +208,12 @@ class _FitNetworks(TanhNetworks):
     def _jet_values(self, size: Size, rows: int) -> float:
         return rows / len(self.problem.fields) * size.width * self.settings.network.depth
 
-    def successor(self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool) -> nn.Module:
-        """Start anew where the data switch, or where a piece is so much longer that the last one says nothing of it."""
-        before = cast(SolutionNetwork, source).features.span
-        if continued and (start_of(span) in self.guess.stops or duration_of(span) > _FAR * duration_of(before)):
-            return self.new(span, level, random)
-        return super().successor(source, span, level, random, continued)
+    def successor(
+        self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool, hard: Tensor
+    ) -> nn.Module:
+        """Start every piece anew. A network that is carried on from piece to piece saturates."""
+        source = self.new(span, level, random) if continued else source
+        return super().successor(source, span, level, random, False, hard)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,11 +25,12 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import Basis
 
-Role = Literal["none", "fitted", "guide", "answer"]
-"""The grids are of no use, are fitted by the network, guide its training on the equations, or are the answer."""
+Role = Literal["none", "waiting", "fitted", "guide", "answer"]
+"""The grids are of no use, wait for the network to fail, are fitted, guide the training, or are the answer."""
 
 _LABELS: dict[Role, dict[str, str]] = {
     "none": {"pilot": "gave_up"},
+    "waiting": {"pilot": "gave_up"},
     "fitted": {"pilot": "grid", "answer": "network_fitted_to_grid"},
     "guide": {"pilot": "grid", "answer": "network_on_equations"},
     "answer": {"pilot": "grid", "answer": "grid"},

@@ -17,9 +17,13 @@ from lightning_pmsm.formulations.on_grid import GridAlone, GridFit
 from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.grid.guidance import extent
+from lightning_pmsm.grid.layout import NoGridError
+from lightning_pmsm.grid.requirements import require_a_grid
 
 _FIRST_SHARE, _WHOLE_SHARE = 0.15, 0.4
 """The grids may take the first share of the budget, and the second once they are sure to meet the tolerance by it."""
+_GLANCE, _MISJUDGED = 0.025, 10.0
+"""Grids that wait have had this share of the budget, and have found every scale within this factor of its guess."""
 _AIM = 0.75
 """They aim at this share of the tolerance, which leaves room for the fit."""
 _USEFUL = 3e-3
@@ -30,33 +34,78 @@ _CLEARLY = 2.0
 
 
 def flown(formulation: Formulation, settings: Settings) -> Pilot | None:
-    """Solve a formulation's problem on grids, unless they do not apply or the settings rule them out."""
+    """Solve a formulation's problem on grids before any training, unless they do not apply or are ruled out.
+
+    In two dimensions and time, fine grids cost more than most networks do. They then wait, unless the coarse ones show
+    that the fields' scales were misjudged.
+    """
     if not (settings.piloted and formulation.kind.takes_pilot):
         return None
-    from lightning_pmsm.grid import layout, newton, refinement, work  # They load much of SciPy.
+    if len(formulation.posed.box.axes) < 3:
+        return flown_in_full(formulation, settings)
+    glance = _flight(formulation, settings, _GLANCE, _GLANCE, settings.tolerance or DEFAULT_TOLERANCE, failures=1)
+    if glance is None or glance.role == "fitted":
+        return glance
+    pairs = zip(
+        with_measured_scales(formulation, glance).guess.scales.scale, formulation.guess.scales.scale, strict=True
+    )
+    if any(not 1 / _MISJUDGED < measured / guessed < _MISJUDGED for measured, guessed in pairs):
+        return flown_in_full(formulation, settings)
+    return replace(glance, role="waiting", grids=None)
+
+
+def flown_in_full(formulation: Formulation, settings: Settings) -> Pilot | None:
+    """Give the grids all the work that they may have."""
+    pilot = _flight(formulation, settings, _FIRST_SHARE, _WHOLE_SHARE, max(_USEFUL, settings.tolerance or 0.0))
+    return replace(pilot, grids=None) if pilot and pilot.role == "none" else pilot
+
+
+def is_called_for(pilot: Pilot, spent: float, share_done: float, failed: bool, settings: Settings) -> bool:
+    """Tell whether waiting grids should have their turn, since the network has `failed` or is too slow."""
+    work = cast(float, settings.budget.work)
+    slow = spent > work * max(_FIRST_SHARE, _WHOLE_SHARE * share_done)
+    return (
+        pilot.role == "waiting"
+        and not settings.extended_from
+        and (failed or slow)
+        and spent < (1 - _WHOLE_SHARE) * work
+    )
+
+
+def _flight(
+    formulation: Formulation,
+    settings: Settings,
+    first_share: float,
+    whole_share: float,
+    useful: float,
+    failures: int | None = None,
+) -> Pilot | None:
+    from lightning_pmsm.grid import newton, refinement, work  # They load much of SciPy.
 
     problem, tolerance = formulation.unsmoothed, settings.tolerance or DEFAULT_TOLERANCE
-    budget, useful = cast(float, settings.budget.work), max(_USEFUL, tolerance)
-    account, patience = work.WorkAccount(_WHOLE_SHARE * budget), _FIRST_SHARE * budget
-    refining = refinement.Refinement(problem, formulation.guess.scales, _AIM * tolerance, account, useful, patience)
+    budget = cast(float, settings.budget.work)
+    account, patience = work.WorkAccount(whole_share * budget), first_share * budget
+    refining = refinement.Refinement(
+        problem, formulation.guess.scales, _AIM * tolerance, account, useful, patience, failures
+    )
     try:
         with torch.device("cpu"):
-            refinement.require_a_grid(problem, formulation.guess)
+            require_a_grid(problem, formulation.guess)
             grids = refining.answer()
-    except layout.NoGridError:
+    except NoGridError:
         return None
     except newton.GridFailure as failure:
         report = GridReport([], account.steps, account.spent, MOST_ERROR, 0.0, limit=str(failure))
         return Pilot("none", report, problem.box.bare)
     if grids.report.error > useful and not grids.report.flaw:
-        return Pilot("none", grids.report, problem.box.bare)
+        return Pilot("none", grids.report, problem.box.bare, grids)
     return Pilot("fitted", grids.report, problem.box.bare, grids)
 
 
 def in_role(formulation: Formulation, pilot: Pilot | None) -> Formulation:
     """Return the formulation in which a pilot plays its role for the same problem."""
     equations = replace(formulation.kind, pilot=None)
-    if pilot is None or pilot.role in ("none", "guide"):
+    if pilot is None or pilot.role in ("none", "waiting", "guide"):
         return replace(equations, pilot=pilot)
     return (GridFit if pilot.role == "fitted" else GridAlone).of(equations, pilot)
 
@@ -103,11 +152,9 @@ def grid_is_better(pilot: Pilot, error: float, settings: Settings) -> bool:
 
 def why_no_grid(formulation: Formulation) -> str:
     """Return the reason why grids cannot solve a problem, if its formulas show one."""
-    from lightning_pmsm.grid import layout, refinement
-
     try:
-        refinement.require_a_grid(formulation.posed.forward, formulation.guess)
-    except layout.NoGridError as reason:
+        require_a_grid(formulation.posed.forward, formulation.guess)
+    except NoGridError as reason:
         return str(reason)
     return ""
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.formulations.weights import ResidualWeights
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, share_of
 

@@ -108,16 +108,21 @@ class Operator:
         """Return the values (n, E) at points, from jets (C, n, F) in `basis` if the expressions hold fields."""
         return self.at(points).values(jets)
 
-    def at(self, points: Tensor) -> "BoundOperator":
-        """Bind the operator to fixed points, so that sources and coefficients are computed only once."""
-        return BoundOperator(self, points)
+    def at(self, points: Tensor, basis: Basis | None = None) -> "BoundOperator":
+        """Bind the operator to fixed points, so that sources and coefficients are computed only once.
+
+        It will take jets in `basis`, which may have more channels than its own.
+        """
+        return BoundOperator(self, points, basis or self.basis)
 
 
 class BoundOperator:
     """An operator on fixed points."""
 
-    def __init__(self, operator: Operator, points: Tensor) -> None:
+    def __init__(self, operator: Operator, points: Tensor, basis: Basis) -> None:
         self._operator, self._points = operator, points
+        own = operator.basis
+        self._channels = range(len(own)) if basis is own else [basis.channels.index(c) for c in own.channels]
         self._prepared: dict[Program, list[Any]] = {}
 
     def _run(self, program: Program, jets: Tensor | None) -> list[Tensor]:
@@ -125,7 +130,7 @@ class BoundOperator:
         if program not in self._prepared:
             early = {s: scope.value(s, self._points) for s in program.symbols if s not in places}
             self._prepared[program] = program.prepare(early)
-        late = {} if jets is None else {s: jets[c, :, f] for s, (c, f) in places.items()}
+        late = {} if jets is None else {s: jets[self._channels[c], :, f] for s, (c, f) in places.items()}
         return program.finish(self._prepared[program], late, self._points[:, 0])
 
     def values(self, jets: Tensor | None) -> Tensor:
@@ -138,7 +143,7 @@ class BoundOperator:
         results = self._run(self._operator._values_and_slopes, jets)
         slopes = jets.new_zeros(count, *jets.shape)
         for (k, channel, field), slope in zip(self._operator.dependencies, results[count:], strict=True):
-            slopes[k, channel, :, field] = slope
+            slopes[k, self._channels[channel], :, field] = slope
         return torch.stack(results[:count], 1), slopes
 
 
@@ -158,6 +163,22 @@ class Difference:
         first_jets, second_jets = jets.chunk(2, 2)
         first, second = self._first.linearised(first_jets), self._second.linearised(second_jets)
         return first[0] - second[0], torch.cat([first[1], -second[1]], 3)
+
+
+class SideBySide:
+    """Operators with equally many expressions, each on its own run of the points."""
+
+    def __init__(self, operators: Sequence[BoundOperator], counts: Sequence[int]) -> None:
+        self._operators, self._counts = operators, list(counts)
+
+    def values(self, jets: Tensor) -> Tensor:
+        """Return the values (n, E)."""
+        return torch.cat([op.values(own) for op, own in zip(self._operators, jets.split(self._counts, 1), strict=True)])
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values (n, E), and their derivatives (E, C, n, F) in the jets."""
+        parts = [op.linearised(own) for op, own in zip(self._operators, jets.split(self._counts, 1), strict=True)]
+        return torch.cat([values for values, _ in parts]), torch.cat([slopes for _, slopes in parts], 2)
 
 
 @lru_cache(maxsize=64)

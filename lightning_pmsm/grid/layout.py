@@ -7,6 +7,7 @@ from sympy import Expr, Symbol
 
 from lightning_pmsm.analysis.posedness import floating_fields
 from lightning_pmsm.geometry.surfaces import KINKED, levels_in
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
@@ -40,6 +41,7 @@ class AxisLayout:
         return self.period is not None and self.interfaces[0] is None
 
 
+@cached_on_problem
 def layouts_of(problem: Problem) -> list[AxisLayout]:
     """Lay out each space axis of a forward problem, or raise NoGridError."""
     box = problem.box

@@ -4,16 +4,13 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
-from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
 from lightning_pmsm.estimation.verdict import RESONANCE, Cause
-from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import GridAnswer, GridReport, as_measurement
 from lightning_pmsm.grid.comparison import compared
-from lightning_pmsm.grid.layout import NoGridError, layouts_of
+from lightning_pmsm.grid.layout import layouts_of
 from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
 from lightning_pmsm.grid.newton import GridFailure
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
@@ -38,17 +35,6 @@ UNBALANCED = Cause(
 )
 
 
-def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
-    """Raise NoGridError, with the reason, unless grids apply to a forward problem."""
-    layouts_of(problem)
-    if guess.characteristics.sharp:
-        raise NoGridError("a grid takes no shock, nor any jump that nothing smooths")
-    if is_ill_posed(problem):
-        raise NoGridError(ILL_POSED)
-    if lacking := lacking_conditions(count_conditions(problem)):
-        raise NoGridError(lacking)
-
-
 @dataclass
 class Refinement:
     """The grids of a forward problem, which may take the work of an `account`."""
@@ -60,6 +46,8 @@ class Refinement:
     useful: float = math.inf
     patience: float = math.inf
     """This much work must be seen to suffice for the `useful` error. More is spent only to meet the tolerance."""
+    most_failures: int | None = None
+    """So many grids may fail, in place of the usual number."""
     _gain: float = field(default=_FIRST_GAIN, init=False)
     """How many times better a grid is with twice the cells, as far as that has been seen."""
     _difference: float = field(default=math.inf, init=False)
@@ -95,7 +83,9 @@ class Refinement:
             return solved_level(self.problem, number, last, self.guessed, self.account)
         except GridFailure as failure:
             self._failures += 1
-            if isinstance(failure, OutOfWork) or self._failures == _MOST_FAILURES[self.problem.box.dimension]:
+            if isinstance(failure, OutOfWork) or self._failures == (
+                self.most_failures or _MOST_FAILURES[self.problem.box.dimension]
+            ):
                 raise
         return self._solved(number + 1, last)
 

@@ -1,5 +1,6 @@
 """Counting the work of grids, in the units of budget.work, so that no decision depends on seconds."""
 
+import math
 from dataclasses import dataclass
 
 from lightning_pmsm.grid.line import Matrix
@@ -40,7 +41,11 @@ class Counted:
     def __init__(self, system: System, account: WorkAccount) -> None:
         self._system, self._account = system, account
         self._evaluation = _PER_EVALUATION + _PER_UNKNOWN * system.size
-        self._factors = _PER_FACTOR_ENTRY * system.size ** (1.5 if len(system.lines) > 1 else 1)
+        self._factors = _PER_FACTOR_ENTRY * system.size
+        if len(system.lines) > 1:  # The factors fill in across the lines of nodes that it takes to cut the grid.
+            self._factors *= system.size**0.5 * math.prod(
+                (line.accuracy - 1) * (1 + line.seamless) for line in system.lines
+            )
 
     def residual(self, t: float | None, y: Array, rates: Array) -> Array:
         """Evaluate F."""

@@ -28,6 +28,13 @@ class Gaussians(NamedTuple):
     covariances: Tensor
 
 
+class Unused(NamedTuple):
+    """The channels that a run of points has no use for."""
+
+    channels: list[int]
+    points: slice
+
+
 class Approximation(nn.Module):
     """A trainable function from points to fields.
 
@@ -38,15 +45,30 @@ class Approximation(nn.Module):
         """Bind the network to fixed points, for its derivatives there and their Jacobian in the parameters."""
         return AutogradJets(self, points, basis)
 
+    def masked_jets_at(self, points: Tensor, basis: Basis, unused: Sequence[Unused]) -> Jets | None:
+        """Bind the network to points of which some need only part of the basis, or return None if it cannot.
+
+        The `unused` channels come out finite, though the true ones may not be, as at a corner.
+        """
+        return None
+
+    @property
+    def blocks(self) -> list[int] | None:
+        """The sizes of the groups of parameters, if each acts on few points. The jets are then `LocalJets`."""
+        return None
+
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Compute the jets (C, n, F) at any number of points."""
         return torch.cat([self.jets_at(part, basis).evaluate() for part in self.chunks(points, basis)], 1)
 
     def chunks(self, points: Tensor, basis: Basis) -> tuple[Tensor, ...]:
-        """Split points into even parts, small enough on a CPU for a layer's jet to stay in the cache."""
+        """Split points into even parts of at most `chunk_size`."""
+        return points.tensor_split(max(1, -(-len(points) // self.chunk_size(points, basis))))
+
+    def chunk_size(self, points: Tensor, basis: Basis) -> int:
+        """Return how many such points to take at once. On a CPU, a layer's jet is to stay in the cache."""
         room = _CACHED_BYTES * (1 if points.device.type == "cpu" else 64)
-        size = max(128, room // (len(basis) * self._jet_width(points, basis) * points.element_size()))
-        return points.tensor_split(max(1, -(-len(points) // size)))
+        return max(128, room // (len(basis) * self._jet_width(points, basis) * points.element_size()))
 
     def _jet_width(self, points: Tensor, basis: Basis) -> int:
         """Return about how many numbers a layer holds for each point and channel."""

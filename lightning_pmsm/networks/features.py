@@ -1,10 +1,8 @@
 """The inputs of the solution network, with their derivatives in closed form."""
 
-import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -12,8 +10,8 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.networks.columns import Column, recipe_for
 from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.parser import MAX_LENGTH
 
@@ -58,27 +56,6 @@ def shared(formulas: Sequence[Formula], most: int) -> list[Formula]:
     count = max(most, math.ceil(len(formulas) / group_size))
     groups = [formulas[first::count] for first in range(count)]
     return [Formula(" + ".join(f"{size!r}*({text})" for text, size in group), len(group) ** -0.5) for group in groups]
-
-
-class Column(NamedTuple):
-    """One feature: amplitude τ^time_power times ξ^power, or if it has cycles, times sin π(cycles ξ + phase)."""
-
-    axis: int = 0
-    power: int = 0
-    cycles: float = 0.0
-    phase: float = 0.0
-    time_power: int = 0
-    amplitude: float = 1.0
-
-    def axes(self, time: int) -> set[int]:
-        """Return the axes on which it depends, given the index of the time."""
-        axes = {self.axis} if self.power or self.cycles else set()
-        return axes | {time} if self.time_power else axes
-
-    @property
-    def degree(self) -> int:
-        """Its degree as a polynomial, in which a sine counts as one."""
-        return self.power + (self.cycles > 0) + self.time_power
 
 
 def _sine_and_cosine(wave: Wave) -> list[Column]:
@@ -137,7 +114,7 @@ class Features(nn.Module):
         self.along = None if along is None else tuple(along)
         kept = set(range(len(box.axes)) if along is None else along)
         self.columns = tuple(columns := [column for column in columns if column.axes(box.dimension) <= kept])
-        self._axes, self._any_sine = tuple(column.axis for column in columns), any(c.cycles for c in columns)
+        self._any_sine = any(column.cycles for column in columns)
         for name, values in zip(Column._fields, zip(*columns, strict=True), strict=True):
             dtype = torch.float64 if name in ("cycles", "phase", "amplitude") else torch.long
             self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), persistent=False)
@@ -172,12 +149,9 @@ class Features(nn.Module):
     def __len__(self) -> int:
         return len(self.columns) + len(self.formulas)
 
-    def _with_formulas(self, jets: Tensor, points: Tensor, basis: Basis) -> Tensor:
-        if not self.formulas:
-            return jets
-        operator = from_text(tuple(formula.text for formula in self.formulas), self.box.dimension, basis)
-        values = operator(points).unflatten(1, (len(basis), len(self.formulas))).transpose(0, 1)
-        return torch.cat([jets, values * self.formula_amplitudes], 2)
+    def _formulas(self, points: Tensor, basis: Basis) -> Tensor:
+        """Evaluate all formulas (n, C * formulas) for one channel, then for the next."""
+        return from_text(tuple(formula.text for formula in self.formulas), self.box.dimension, basis)(points)
 
     @property
     def span(self) -> Span | None:
@@ -190,64 +164,31 @@ class Features(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         """Compute the features (n, I) of points."""
         scaled = (points - self.centre) * self.rate
-        values = self._in_space(scaled[:, self.axis], 0) * _monomials(scaled[:, -1:], self.in_tau, 0)
-        return self._with_formulas(values[None], points, Basis())[0]
-
-    def _in_space(self, xi: Tensor, order: int) -> Tensor:
-        polynomial = _monomials(xi, self.in_xi, order)
-        if self.muted:
-            polynomial = polynomial * self.amplitude
-        if not self._any_sine:
-            return polynomial
-        wave = self.amplitude * torch.sin(self.pi * (self.cycles * xi + (self.phase + order / 2)))
-        return torch.where(self.cycles > 0, (self.pi * self.cycles) ** order * wave if order else wave, polynomial)
+        xi = scaled[:, self.axis]
+        in_space = _polynomial(xi, self.in_xi) * self.amplitude if self.muted else _polynomial(xi, self.in_xi)
+        if self._any_sine:
+            wave = self.amplitude * torch.sin(self.pi * (self.cycles * xi + self.phase))
+            in_space = torch.where(self.cycles > 0, wave, in_space)
+        values = in_space * _polynomial(scaled[:, -1:], self.in_tau)
+        return (
+            torch.cat([values, self._formulas(points, Basis()) * self.formula_amplitudes], 1)
+            if self.formulas
+            else values
+        )
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
-        """Compute the jets (C, n, I) of the features."""
-        if len(basis) == 1:
-            return self.forward(points)[None]
-        scaled, time = (points - self.centre) * self.rate, self.box.dimension
-        xi, tau, rates = scaled[:, self.axis], scaled[:, -1:], self.rate[self.axis]
-        jets = points.new_zeros(len(basis), len(points), len(self.columns))
-        in_space = cache(lambda m: self._in_space(xi, m) * rates**m if m else self._in_space(xi, 0))
-        in_time = cache(lambda q: _monomials(tau, self.in_tau, q) * (self.rate[-1] ** q if q else 1))
-        for part in _recipe(basis, self._axes, time):
-            product = in_space(part.in_space) * in_time(part.in_time)
-            jets[part.channels].addcmul_(product, constant(part.weights, points))
-        return self._with_formulas(jets, points, basis)
+        """Compute the jets (C, n, I) of the features. In memory the points come last, as the layers want them."""
+        timed, count = self.box.span is not None, len(points)
+        recipe = recipe_for(self.columns, len(self), self.box.dimension, timed, basis, points.dtype, points.device)
+        scaled = ((points - self.centre) * self.rate).T
+        jets = recipe.jets(scaled, self.rate).view(len(basis), len(self), count)
+        if self.formulas:
+            values = self._formulas(points, basis).T.unflatten(0, (len(basis), len(self.formulas)))
+            jets[:, len(self.columns) :] = values * self.formula_amplitudes[:, None]
+        return jets.mT
 
 
-class _Derivatives(NamedTuple):
-    """The derivatives of one order in space and one in time, with weights (channels, 1, I) in a run of channels."""
-
-    in_space: int
-    in_time: int
-    channels: slice
-    weights: tuple[tuple[tuple[float, ...]], ...]
-
-
-@lru_cache(maxsize=64)
-def _recipe(basis: Basis, axes: tuple[int, ...], time: int) -> list[_Derivatives]:
-    """List the derivatives that each channel needs. A feature depends on one space axis, so most are zero."""
-    found: dict[tuple[int, int], dict[int, list[float]]] = {}
-    for c, channel in enumerate(basis.channels):
-        for weight, index in channel:
-            space = [axis for axis in index if axis != time]
-            if len(set(space)) <= 1:
-                row = found.setdefault((len(space), len(index) - len(space)), {}).setdefault(c, [0.0] * len(axes))
-                row[:] = [w + weight * (not space or axis == space[0]) for w, axis in zip(row, axes, strict=True)]
-    recipe = []
-    for orders, rows in found.items():
-        for _, run in itertools.groupby(enumerate(rows), lambda pair: pair[1] - pair[0]):
-            channels = [c for _, c in run]
-            weights = tuple((tuple(rows[c]),) for c in channels)
-            recipe.append(_Derivatives(*orders, slice(channels[0], channels[-1] + 1), weights))
-    return recipe
-
-
-def _monomials(x: Tensor, coefficients: Tensor, order: int) -> Tensor:
-    """Evaluate a derivative of the polynomials of second degree with these coefficients (3, I)."""
+def _polynomial(x: Tensor, coefficients: Tensor) -> Tensor:
+    """Evaluate the polynomials of second degree with these coefficients (3, I)."""
     c0, c1, c2 = coefficients.unbind()
-    if order == 0:
-        return torch.addcmul(c0, x, torch.addcmul(c1, x, c2))
-    return torch.addcmul(c1, x, c2, value=2) if order == 1 else c2 * (2 if order == 2 else 0)
+    return torch.addcmul(c0, x, torch.addcmul(c1, x, c2))

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
-from lightning_pmsm.networks.features import Column, Features, Inputs
+from lightning_pmsm.networks.approximation import Approximation, StateDict, Unused, part_of
+from lightning_pmsm.networks.columns import Column
+from lightning_pmsm.networks.features import Features, Inputs
 from lightning_pmsm.networks.jets.forward import CorrectedJets, ForwardJets
 from lightning_pmsm.networks.jets.interface import Jets
 from lightning_pmsm.symbolic.basis import Basis
@@ -85,6 +86,16 @@ class SolutionNetwork(Approximation):
 
     def jets_at(self, points: Tensor, basis: Basis) -> Jets:
         return self.jets_from(self.features.jets(points, basis), basis)
+
+    def masked_jets_at(self, points: Tensor, basis: Basis, unused: Sequence[Unused]) -> Jets:
+        return self.jets_from(self.masked_inputs(points, basis, unused), basis)
+
+    def masked_inputs(self, points: Tensor, basis: Basis, unused: Sequence[Unused]) -> Tensor:
+        """Compute the jets of the features, with zeros in the `unused` channels if there are formulas among them."""
+        inputs = self.features.jets(points, basis)
+        for channels, rows in unused if self.features.formulas else ():
+            inputs[channels, rows] = 0
+        return inputs
 
     def jets_from(self, inputs: Tensor, basis: Basis) -> ForwardJets:
         """Bind the network to the jets (C, n, I) of its inputs."""

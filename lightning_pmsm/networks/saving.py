@@ -5,9 +5,16 @@ from lightning_pmsm.networks.approximation import Approximation, StateDict
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.networks.grid_function import GridFunction
+from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
 
-_CLASSES: tuple[type[Approximation], ...] = (GridFunction, FittedNetwork, DensityNetwork, SolutionNetwork)
+_CLASSES: tuple[type[Approximation], ...] = (
+    GridFunction,
+    LocalNetworks,
+    FittedNetwork,
+    DensityNetwork,
+    SolutionNetwork,
+)
 """Each is asked in turn whether a state is its own. The last one takes any."""
 
 

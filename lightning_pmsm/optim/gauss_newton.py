@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_pmsm.optim.matrices import ShiftedSystems, Solver, lower_gram, shared_gram
+from lightning_pmsm.optim.jacobians import DenseGram, DenseJacobian, Gram, Jacobian, Workspace
+from lightning_pmsm.optim.matrices import Solver, lower_gram
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.world import World
 
@@ -29,21 +30,47 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
     torch._foreach_copy_(list(parameters), torch._utils._unflatten_dense_tensors(values, parameters))
 
 
+class ShiftedSystems:
+    """A Gram matrix with `shift(k)` added to its diagonal, for k = 0, 1, ... in turn.
+
+    Each process factorises it for another k. So with two of them, a second try finds its factor ready.
+    """
+
+    def __init__(self, gram: Gram, shift: Callable[[int], Tensor], world: World) -> None:
+        self._gram, self._shift, self._world = gram, shift, world
+        self._first: int | None = None
+        self._mine: Solver | None = None
+        self._found: list[bool] = []
+
+    def solver(self, k: int) -> Solver | None:
+        """Return the solver for the k-th shift, or None if that matrix is not positive definite."""
+        world = self._world
+        if (first := k - k % world.size) != self._first:
+            self._first, self._mine = first, self._gram.solver(self._shift(first + world.rank))
+            self._found = world.each(self._mine is not None, self._gram.diagonal)
+        return partial(self._solve, k - first) if self._found[k - first] else None
+
+    def _solve(self, owner: int, right: Tensor) -> Tensor:
+        if self._mine is None or owner != self._world.rank:
+            return self._world.total(torch.zeros_like(right))
+        return self._world.total(self._mine(right))
+
+
 class _Primal:
     """The normal equations (JᵀJ + λ) v = Jᵀr + λ pull, solved with a given inverse of `gram` + λ."""
 
-    def __init__(self, jacobian: Tensor, world: World) -> None:
-        self._jacobian, self._total, self.gram = jacobian, world.total, shared_gram(jacobian, world)
+    def __init__(self, jacobian: Jacobian, world: World) -> None:
+        self._jacobian, self._total, self.gram = jacobian, world.total, jacobian.gram(world)
 
     def solve(self, inverse: Solver, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
-        return inverse(self._total(r @ self._jacobian) + damping * pull)
+        return inverse(self._total(self._jacobian.transposed_times(r)) + damping * pull)
 
 
 class _Dual:
     """The dual form v = pull + Jᵀ(JJᵀ + λ)⁻¹(r - J pull), whose matrix has the size of the rows. It needs one rank."""
 
     def __init__(self, jacobian: Tensor) -> None:
-        self._jacobian, self.gram = jacobian, lower_gram(jacobian.T)
+        self._jacobian, self.gram = jacobian, DenseGram(lower_gram(jacobian.T))
 
     def solve(self, inverse: Solver, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
         return pull + inverse(r - self._jacobian @ pull) @ self._jacobian
@@ -72,14 +99,7 @@ class GaussNewton(torch.optim.Optimizer):
         super().__init__(params, {"damping": damping, "momentum": momentum, "geodesic": geodesic, "decay": 0.0})
         if len(self.param_groups) != 1:
             raise ValueError("GaussNewton takes a single group of parameters")
-        self._workspace: Tensor | None = None
-
-    def _jacobian(self, rows: int, template: Tensor) -> Tensor:
-        """Return room for the Jacobian. It is kept between steps, since fresh pages cost as much as filling them."""
-        if self._workspace is None or len(self._workspace) < rows or self._workspace.shape[1] != len(template):
-            self._workspace = None  # freed before its successor is made
-            self._workspace = template.new_empty(rows, len(template))
-        return self._workspace[:rows]
+        self._workspace = Workspace()
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Objective]) -> Any:  # type: ignore[override]
@@ -87,14 +107,19 @@ class GaussNewton(torch.optim.Optimizer):
         objective, group = closure(), self.param_groups[0]
         total, state = objective.world.total, self.state[group["params"][0]]
         theta = torch.cat([p.flatten() for p in group["params"]])
-        jacobian = self._jacobian(objective.rows, theta)
-        r = objective.linearise(jacobian)
-        few_rows = objective.world.size == 1 and _DUAL_FROM * len(r) < len(theta)
-        system = _Dual(jacobian) if few_rows else _Primal(jacobian, objective.world)
-        loss, diagonal = objective.losses.sum(), system.gram.diagonal()
+        r, jacobian = objective.linearise(room=self._workspace)
+        few_rows = (
+            objective.world.size == 1 and _DUAL_FROM * len(r) < len(theta) and isinstance(jacobian, DenseJacobian)
+        )
+        system = _Dual(jacobian.dense()) if few_rows else _Primal(jacobian, objective.world)
+        loss, diagonal = objective.losses.sum(), system.gram.diagonal
         if not (loss + diagonal.sum()).isfinite():
             return loss + diagonal.sum()
-        rounding, no_pull, failures = 4 * torch.finfo(theta.dtype).eps * diagonal, torch.zeros_like(theta), 0
+        rounding, no_pull, failures = (
+            4 * torch.finfo(theta.dtype).eps * diagonal,
+            torch.zeros_like(theta),
+            0,
+        )
         raised = partial(_increased_damping, group["damping"], rounding)
         systems = ShiftedSystems(system.gram, lambda k: raised(k) + rounding, objective.world)
         momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
@@ -103,7 +128,7 @@ class GaussNewton(torch.optim.Optimizer):
                 damping = group["damping"] + rounding
                 pull = momentum + decay * theta if trial < _TRIALS_WITH_MOMENTUM else no_pull
                 step = v = system.solve(inverse, damping, r, pull)
-                change = jacobian @ v
+                change = jacobian.times(v)
                 if group["geodesic"]:
                     assign(group["params"], theta - _DIFFERENCE_STEP * v)
                     r_vv = 2 / _DIFFERENCE_STEP * ((objective.residuals() - r) / _DIFFERENCE_STEP + change)

@@ -1,6 +1,6 @@
 """The processes that share a run's rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +24,13 @@ class World:
             return tensor
 
         return World(torch.distributed.get_rank(), torch.distributed.get_world_size(), total)
+
+    def total_each(self, tensors: Sequence[Tensor]) -> None:
+        """Sum several tensors over the processes in place, by one exchange."""
+        if self.size > 1:
+            packed = self.total(torch.cat([tensor.flatten() for tensor in tensors]))
+            for tensor, part in zip(tensors, packed.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
 
     def share(self, rows: Tensor) -> Tensor:
         """Return this process's rows."""

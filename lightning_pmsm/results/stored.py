@@ -87,7 +87,7 @@ def is_better(later: dict[str, Any], earlier: dict[str, Any], margin: float = 1.
     An entry from before a smoothing was seen to be needed is the worse, because its estimate cannot be trusted. That of
     a fit to a grid can.
     """
-    is_fit = earlier.get("label", {}).get("answer") == "network_fitted_to_grid"
+    is_fit = (earlier["formulation"].get("pilot") or [None])[0] == "fitted"
     if later["formulation"]["smoothing"].keys() - earlier["formulation"]["smoothing"].keys() and not is_fit:
         return True
     return estimated_error(later) <= margin * estimated_error(earlier)

@@ -30,7 +30,7 @@ def state_of(module: SolverModule) -> dict[str, Any]:
     position, control = module.data.position, module.control
     effort = {"work": position.work, "retries": control.retries, "passes": control.passes} if control else {}
     last = module.network
-    if module.formulation.pilot and module.pieces.candidate:  # A fit that is kept is smaller than the network after it.
+    if module.pieces.candidate:  # The network in training may have grown since it gave the answer.
         last = approximation(module.pieces.candidate.network).varying()
     return {
         "problem": module.problem.name,

@@ -1,4 +1,4 @@
-"""Continuing a run from its folder, or extending a finished one to a later time."""
+"""Continuing a run from its folder, or taking a finished one to a later time or to a smaller error."""
 
 from dataclasses import replace
 from typing import Any, cast
@@ -8,6 +8,7 @@ from torch import nn
 from lightning_pmsm.config.compose import flattened
 from lightning_pmsm.config.settings import KEYS, Settings, validated
 from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
@@ -26,16 +27,20 @@ from lightning_pmsm.training.position import Position
 _CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
 
 
+_REFINING = ("tolerance", "budget.work")
+
+
 def _changed(saved: Settings, overrides: dict[str, Any]) -> Settings:
-    """Return a run's settings, with those overrides that do not change what it computes."""
+    """Return a run's settings, with those overrides that refine it or do not change what it computes."""
     data = saved.model_dump()
     data["trainer"] = {name: value for name, value in data["trainer"].items() if name not in STOPPING_FLAGS}
     for key, value in flattened(overrides):
         section, _, name = ("logger.name" if key == "logger" else key).partition(".")
         if key not in KEYS and section not in ("trainer", "problem"):
             raise unknown("setting", key, KEYS)
-        if section not in (*_CHANGEABLE, "trainer") or key == "trainer.precision":
-            raise InputError(f"{key} cannot change when resuming; trainer.*, {', '.join(_CHANGEABLE)} and --until can")
+        if (section not in (*_CHANGEABLE, "trainer") and key not in _REFINING) or key == "trainer.precision":
+            changeable = ", ".join([*_REFINING, "trainer.*", *_CHANGEABLE])
+            raise InputError(f"{key} cannot change when resuming; {changeable} and --until can")
         data[section] = data[section] | {name: value} if name else value
     return validated(data)
 
@@ -43,6 +48,26 @@ def _changed(saved: Settings, overrides: dict[str, Any]) -> Settings:
 def _comparable(problem: Any) -> tuple[Any, dict[str, Any]]:
     """Return a problem's data as config.yaml would give them back, and apart from them its tables."""
     return parse_yaml(dump_yaml(with_tables_changed(problem, lambda name, _: name))), tables_in(problem)
+
+
+def _in_new_folder(settings: Settings, run_dir: PathLike | None, **changes: Any) -> Settings:
+    logger = settings.logger.model_copy(update={"id": None})
+    return settings.model_copy(
+        update=changes | {"run_dir": None if run_dir is None else str(run_dir), "logger": logger}
+    )
+
+
+def _require_refinable(saved: Settings, settings: Settings, finished: bool, folder: RunFolder) -> None:
+    if not (saved.controlled or saved.method.name == "grid") or settings.budget.work is None:
+        raise InputError(f"only a run under error control can be refined, which needs {ERROR_CONTROL}")
+    if not finished:
+        raise InputError(f"{folder.path} has not finished; resume it first, then refine it")
+    verdict = folder.read_summary().get("verdict") or {}
+    if verdict.get("converged") and verdict["error_estimate"] <= (tolerance := settings.tolerance or DEFAULT_TOLERANCE):
+        raise InputError(
+            f"{folder.path} already meets a tolerance of {tolerance:g}, with an error of about "
+            f"{verdict['error_estimate']:.1e}; ask for a smaller one"
+        )
 
 
 def continuation(
@@ -53,7 +78,7 @@ def continuation(
     network: nn.Module | None,
     overrides: dict[str, Any],
 ) -> Run | None:
-    """Return the run that continues the one in a folder; None if that is complete and is not to be extended."""
+    """Return the run that continues the one in a folder; None if that is complete and is to stay as it is."""
     folder = RunFolder.existing(run)
     problem_data, settings_data = folder.read_config()
     with located(folder.config):
@@ -81,9 +106,15 @@ def continuation(
             )
     elif folder.read_summary().get("steps") and saved.method.name != "grid":
         raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
+    if refining := [key for key, _ in flattened(overrides) if key in _REFINING]:
+        if until is not None:
+            raise InputError(f"{refining[0]} and --until each make a new run; give one, and then the other")
+        _require_refinable(saved, settings, finished, folder)
+        refined = _in_new_folder(settings, run_dir, refinements=settings.refinements + 1, extended_from=())
+        return run_of(problem, refined, network, replace(earlier, in_place=False))
     if until is None:
         if run_dir is not None:
-            raise InputError("run_dir names the new folder of an extended run; add --until, or leave it out")
+            raise InputError("run_dir names the folder of an extended or refined run; add --until or tolerance")
         complete = finished and folder.read_summary().get("status") == "completed"
         return None if complete else run_of(problem, settings, network, earlier)
     if earlier.formulation and earlier.formulation.not_extensible:
@@ -94,11 +125,8 @@ def continuation(
     if not sign * until > end:
         way = "earlier" if problem.backward else "later"
         raise InputError(f"--until must be {way} than the run's end, t = {sign * end + 0.0:g}")
-    changes = {
-        "extended_from": (*settings.extended_from, end),
-        "run_dir": None if run_dir is None else str(run_dir),
-        "logger": settings.logger.model_copy(update={"id": None}),
-    }
     longer = problem.replace(time=sorted([sign * start, until]), time_step=earlier.formulation.guess.time_step)
     earlier = replace(earlier, formulation=earlier.formulation.extended(longer, settings))
-    return Run(longer, settings.model_copy(update=changes), network, earlier)
+    return Run(
+        longer, _in_new_folder(settings, run_dir, extended_from=(*settings.extended_from, end)), network, earlier
+    )

@@ -14,9 +14,12 @@ _MAX_STEPS = 20
 
 
 @torch.no_grad()
-def advect(velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: float, end: float) -> Tensor:
+def advect(
+    velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: float, end: float, rough: bool = False
+) -> Tensor:
     """Carry positions (n, d) from the time `start` to `end`. They are not wrapped, and NaN rows stay NaN.
 
+    A `rough` path is one step of the midpoint rule, which serves where a corrector follows.
     Raises FloatingPointError if the velocity is not finite.
     """
     present = x.isfinite().all(1)
@@ -40,7 +43,8 @@ def advect(velocity: Callable[[Tensor], Tensor], box: Box, x: Tensor, start: flo
     }
     with torch.device(x.device):
         try:
-            path = odeint(rate, unit, span, rtol=_TOLERANCE, atol=_TOLERANCE, method="dopri5", options=options)
+            adaptive = {"rtol": _TOLERANCE, "atol": _TOLERANCE, "method": "dopri5", "options": options}
+            path = odeint(rate, unit, span, **({"method": "midpoint"} if rough else adaptive))
         except AssertionError:  # a field fitted to noise can be too stiff to resolve, and is not worth resolving
             path = odeint(rate, unit, span, method="rk4", options={"step_size": 4 / _MAX_STEPS})
     moved = x.clone()

@@ -14,13 +14,15 @@ from lightning_pmsm.sampling.monitor import effective_size
 
 LogDensity = Callable[[Tensor], Tensor]
 
+BURN_IN, SHORT_BURN_IN = 20, 3
+"""So many transitions give the density itself, and so many give points on its structure."""
 _POOL_PER_CHAIN = 60
 _LEAPFROG_STEPS = 5
 _TARGET_ACCEPTANCE = 0.7
 _MAX_STAGES = 40
 
 
-def draw_seeds(log_density: LogDensity, box: Box, n: int, random: Random, burn_in: int = 20) -> Tensor:
+def draw_seeds(log_density: LogDensity, box: Box, n: int, random: Random, burn_in: int = BURN_IN) -> Tensor:
     """Draw n positions (n, d) from a density on the box, one from each chain.
 
     The chains start from a uniform pool, resampled by importance. Where few of the pool's points carry weight, as for

@@ -10,7 +10,7 @@ from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.hmc import draw_seeds
+from lightning_pmsm.sampling.hmc import BURN_IN, SHORT_BURN_IN, draw_seeds
 from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import FieldFunction
@@ -62,7 +62,7 @@ def seed_density(
     return lambda x: monitor.log(shape, at_time(x, t))
 
 
-def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, burn_in: int = 20) -> Tensor:
+def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, burn_in: int = BURN_IN) -> Tensor:
     """Draw n positions from π₀, or uniform ones if the problem starts without any structure."""
     problem, box, t, fields = problem.guessed, problem.box, start_of(problem.span), len(problem.fields)
     if (shape := first_shape(problem, monitor.offset[:fields])) is None:
@@ -74,4 +74,6 @@ def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, bu
 def structure_points(function: FieldFunction, monitor: Monitor, span: Span | None, n: int, random: Random) -> Tensor:
     """Draw n points of space and time from a function's monitor."""
     box = monitor.box
-    return box.kept_inside(draw_seeds(lambda z: monitor.log(function, z), box.space_time(span), n, random, burn_in=4))
+    return box.kept_inside(
+        draw_seeds(lambda z: monitor.log(function, z), box.space_time(span), n, random, SHORT_BURN_IN)
+    )

@@ -44,6 +44,16 @@ class Trajectories:
         other.x[:kept], other.shift[:kept] = self.x[:kept], self.shift[:kept]
         return other
 
+    def fill_from(self, other: "Trajectories") -> None:
+        """Put the particles where other trajectories have them, on the slices that are empty."""
+        if not len(empty := self.x.isnan().flatten(1).all(1).nonzero()[:, 0]) or len(other.times) < 2:
+            return
+        before = (torch.searchsorted(other.times, self.times, right=True) - 1).clamp(0, len(other.times) - 2)
+        velocities = other.shift[before] / other.times.diff()[before, None, None]
+        moved = other.x[before] + velocities * (self.times - other.times[before])[:, None, None]
+        self.x[empty] = self.box.fold(moved[empty])
+        self.shift[empty - 1] = (velocities[:-1] * self.times.diff()[:, None, None])[empty - 1]
+
     def span(self, first: int, last: int) -> Span | None:
         """Return the time from one slice to another."""
         return (self.times[first].item(), self.times[last].item()) if len(self.times) else None

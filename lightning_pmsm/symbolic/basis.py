@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -43,6 +43,11 @@ class Basis:
 
     def __len__(self) -> int:
         return len(self.indices) + len(self.sums)
+
+    def joined(self, other: "Basis") -> "Basis":
+        """Return the smallest basis with the channels of both."""
+        sums = tuple(dict.fromkeys([*self.sums, *other.sums]))
+        return replace(Basis.of([*self.indices, *other.indices], sums), logarithm=self.logarithm)
 
     def assemble(self, derivative: Callable[[Index], Tensor]) -> Tensor:
         """Assemble jets (C, n, F) from a function that gives single derivatives (n, F)."""

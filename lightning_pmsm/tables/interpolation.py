@@ -4,15 +4,18 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import NdBSpline, PchipInterpolator, RBFInterpolator, make_interp_spline
-from scipy.spatial import Delaunay, KDTree
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.tables.arrays import Array
 from lightning_pmsm.tables.labels import place_of
+
+if TYPE_CHECKING:
+    from scipy.interpolate import NdBSpline
 
 MAX_AXES = 3
 MAX_SCATTERED = 4000
@@ -40,7 +43,7 @@ class Spline:
     among which a point is placed by bisection, so that a long table costs no more for each point than a short one.
     """
 
-    def __init__(self, spline: NdBSpline, lower: Array, lengths: Array) -> None:
+    def __init__(self, spline: "NdBSpline", lower: Array, lengths: Array) -> None:
         self._lower, self._lengths = lower, lengths
         self.degrees = tuple(int(degree) for degree in spline.k)
         self.degree = max(self.degrees)
@@ -71,11 +74,11 @@ def _highest_order(knots: Array, degree: int) -> float:
     return math.inf if len(inner) == 0 else degree + 1 - int(np.unique(inner, return_counts=True)[1].max())
 
 
-def _piece(spline: NdBSpline, axis: int, start: int, end: int) -> NdBSpline:
+def _piece(spline: "NdBSpline", axis: int, start: int, end: int) -> "NdBSpline":
     """Return the same function on the intervals from `start` up to `end` along one axis."""
     degree = int(spline.k[axis])
     knots = tuple(t[start : end + 2 * degree + 1] if a == axis else t for a, t in enumerate(spline.t))
-    return NdBSpline(knots, spline.c.take(np.arange(start, end + degree), axis), tuple(spline.k))
+    return scipy.interpolate.NdBSpline(knots, spline.c.take(np.arange(start, end + degree), axis), tuple(spline.k))
 
 
 class Levelled:
@@ -162,9 +165,9 @@ class Table:
         if self.on_grid:
             before, after = np.minimum([np.diff(axis)[[0, -1]] / 2 for axis in self._axes], _MARGIN).T + _SAME
             return ((-before <= unit) & (unit <= 1 + after)).all(1)
-        tree = KDTree(self._points)
+        tree = scipy.spatial.KDTree(self._points)
         reach = min(_GAP * np.quantile(tree.query(self._points, 2)[0][:, 1], 0.9), _MOST_GAP)
-        return (tree.query(unit)[0] <= reach) | (Delaunay(self._points).find_simplex(unit) >= 0)
+        return (tree.query(unit)[0] <= reach) | (scipy.spatial.Delaunay(self._points).find_simplex(unit) >= 0)
 
     @cached_property
     def _grid(self) -> tuple[Sequence[Array], Array]:
@@ -172,7 +175,7 @@ class Table:
             return self._axes, self._values.reshape([len(axis) for axis in self._axes])
         axes = [np.linspace(-2 * _MARGIN, 1 + 2 * _MARGIN, _NODES[len(self._axes)])] * len(self._axes)
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-        through = RBFInterpolator(self._points, self._values, kernel="cubic")
+        through = scipy.interpolate.RBFInterpolator(self._points, self._values, kernel="cubic")
         return axes, through(nodes.reshape(-1, len(axes))).reshape(nodes.shape[:-1])
 
     def spline(self, order: int) -> Spline:
@@ -200,7 +203,7 @@ class Table:
         nodes = self.lower + self._points * (self.upper - self.lower)
         return Levelled(spline, self.lower, self.upper, nodes if keeps_sign else None)
 
-    def _scaled(self, spline: NdBSpline) -> Spline:
+    def _scaled(self, spline: "NdBSpline") -> Spline:
         return Spline(spline, self.lower, self.upper - self.lower)
 
     def _between_nodes(self, spline: Spline) -> Array:
@@ -219,12 +222,12 @@ def _rings(values: Array, between: Array) -> bool:
     return bool(swing > _LOCAL_OVERSHOOT * np.ptp(values) + rounding or changes_sign)
 
 
-def _monotone(axis: Array, values: Array) -> NdBSpline:
+def _monotone(axis: Array, values: Array) -> "NdBSpline":
     """Return the PCHIP (Fritsch and Butland, 1984) as a B-spline. It is only C¹, so its inner knots are double."""
-    slopes, thirds = PchipInterpolator(axis, values)(axis, 1), np.diff(axis) / 3
+    slopes, thirds = scipy.interpolate.PchipInterpolator(axis, values)(axis, 1), np.diff(axis) / 3
     inner = np.column_stack([values[:-1] + thirds * slopes[:-1], values[1:] - thirds * slopes[1:]]).ravel()
     knots = np.concatenate([[axis[0]] * 2, np.repeat(axis, 2), [axis[-1]] * 2])
-    return NdBSpline((knots,), np.concatenate([values[:1], inner, values[-1:]]), 3)
+    return scipy.interpolate.NdBSpline((knots,), np.concatenate([values[:1], inner, values[-1:]]), 3)
 
 
 def _distinct(values: Array) -> tuple[Array, NDArray[np.intp]]:
@@ -234,10 +237,12 @@ def _distinct(values: Array) -> tuple[Array, NDArray[np.intp]]:
     return found, np.searchsorted(found, values, "right") - 1
 
 
-def _tensor_spline(axes: Sequence[Array], values: Array, degree: int) -> NdBSpline:
+def _tensor_spline(axes: Sequence[Array], values: Array, degree: int) -> "NdBSpline":
     """Interpolate values on a grid by a tensor-product spline, one axis at a time."""
     splines = []
     for k, axis in enumerate(axes):
-        splines.append(make_interp_spline(axis, values, min(degree, len(axis) - 1), axis=k))
+        splines.append(scipy.interpolate.make_interp_spline(axis, values, min(degree, len(axis) - 1), axis=k))
         values = np.moveaxis(splines[-1].c, 0, k)
-    return NdBSpline(tuple(spline.t for spline in splines), values, tuple(spline.k for spline in splines))
+    return scipy.interpolate.NdBSpline(
+        tuple(spline.t for spline in splines), values, tuple(spline.k for spline in splines)
+    )

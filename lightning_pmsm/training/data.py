@@ -15,10 +15,11 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.geometry.axes import at_time, start_of
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Phase
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
+from lightning_pmsm.sampling.hmc import BURN_IN, SHORT_BURN_IN
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
@@ -28,6 +29,10 @@ from lightning_pmsm.training.schedule import Schedule
 
 _LONGEST_PHASE = 3
 """A phase takes at most so many times its nominal steps."""
+_POINTS_PER_TERM = 700
+"""Drawing a term's rows takes calls that cost as much as so many points do."""
+_INITIAL_ROWS = 2
+"""Under error control the start gets so many times the rows of the walls, since it holds a whole solution's detail."""
 _HELD_OUT_DIVISOR = 3
 """A defect correction is checked on a third as many rows as it is solved on."""
 
@@ -77,6 +82,7 @@ class CollocationDataModule(LightningDataModule):
         self._epoch_window: Window | None = None
         self._chances: dict[str, Tensor] = {}
         self._hard: Rows = {}
+        self._ahead: list[Rows] = []
         self._stored: dict[str, Tensor] = {}
         self._seeds: Tensor | None = None
         self._fixed: tuple[int, Rows] | None = None
@@ -108,9 +114,15 @@ class CollocationDataModule(LightningDataModule):
             self._seeds = stored["seeds"].to(self._template)
             x[: len(stored["x"])], shift[: len(stored["x"])] = stored["x"], stored["shift"]
             self._hard, self._stored = {name: rows.to(self._template) for name, rows in self._hard.items()}, {}
+            self._ahead = [{name: points.to(self._template) for name, points in rows.items()} for rows in self._ahead]
         else:
-            random = Random(self.settings.seed, "seeds")
-            self._seeds = self._learner.formulation.place_samples(self.trajectories, budget.initial_points, random)
+            random, burn_in = (
+                Random(self.settings.seed, "seeds"),
+                SHORT_BURN_IN if self.settings.controlled else BURN_IN,
+            )
+            self._seeds = self._learner.formulation.place_samples(
+                self.trajectories, budget.initial_points, random, burn_in
+            )
         if not self.schedule.moving:
             self._hold_still(box.sample(budget.particles, self.random("still")))
 
@@ -136,6 +148,12 @@ class CollocationDataModule(LightningDataModule):
         """Return a copy of the time axis, with the present phase and the particles, as plain data."""
         schedule, x, shift = self.schedule.since(self.position.phase), self.trajectories.x, self.trajectories.shift
         return {"schedule": to_plain(schedule), "x": x.clone(), "shift": shift.clone()}
+
+    def fill_from(self, paths: dict[str, Any]) -> None:
+        """Put the particles of earlier `paths()` on the empty slices."""
+        times = self._template.new_tensor(paths["schedule"]["times"])
+        x, shift = (paths[name].to(self._template) for name in ("x", "shift"))
+        self.trajectories.fill_from(Trajectories(self._solved.box, times, x, shift))
 
     def return_to(self, paths: dict[str, Any]) -> None:
         """Put earlier `paths()` in place of the present ones."""
@@ -171,6 +189,11 @@ class CollocationDataModule(LightningDataModule):
     def finished(self) -> bool:
         """Whether the schedule has run to its end."""
         return self.position.phase >= self.schedule.end
+
+    @property
+    def refinement_due(self) -> bool:
+        """Whether a finished run is to go over its whole time again, for a new tolerance or with more work."""
+        return self.position.refinements < self.settings.refinements
 
     @property
     def phase(self) -> Phase:
@@ -224,6 +247,7 @@ class CollocationDataModule(LightningDataModule):
         position, self._paused, self._epoch_window = self.position, False, None
         if self.phase_done:
             position.phase, position.step, position.steps, position.row_factor = position.phase + 1, 0, None, 1.0
+            self._ahead = []
 
     # The batches
 
@@ -278,15 +302,29 @@ class CollocationDataModule(LightningDataModule):
         terms = self._learner.terms()
         return {name: count for name, count in counts.items() if name in terms}
 
-    def _solution_rows(self, random: Random) -> Rows:
+    def _drawn(self, random: Random) -> list[Rows]:
+        """Draw the rows of the next step, or of several at once if they are so few that the calls cost most."""
         phase, budget, problem = self.phase, self.settings.budget, self._solved
         self._epoch_window = self._epoch_window or self.window()
         window, rows = self._epoch_window, phase.rows or budget.rows
         interior = round(self.position.row_factor * rows / len(problem.equations))
         conditions = budget.condition_rows * rows // budget.rows // len(problem.fields)
-        counts = self._of_terms(term_counts(problem, window.region, interior, conditions, conditions))
+        initial = conditions * (_INITIAL_ROWS if self.settings.controlled else 1)
+        counts = self._of_terms(term_counts(problem, window.region, interior, initial, conditions))
+        steps = min(_POINTS_PER_TERM * len(counts) // interior, self.phase_steps - self.position.step)
+        steps = (
+            max(steps, 1)
+            if self.settings.controlled and phase.stage != "extension" and not self.position.halvings
+            else 1
+        )
+        counts = {name: steps * count for name, count in counts.items()}
         request = Request(window, phase.particles[1], counts, self._learner.score, self._hard)
         drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
+        return [{name: points[k::steps] for name, points in drawn.items()} for k in range(steps)]
+
+    def _solution_rows(self, random: Random) -> Rows:
+        problem = self._solved
+        drawn, *self._ahead = self._ahead or self._drawn(random)
         if self.position.step < self.steps_on_conditions:
             drawn[INTERIOR] = drawn[INTERIOR][:0]
         elif self.sampler.redraws and problem.equations.may_be_undefined:
@@ -294,8 +332,8 @@ class CollocationDataModule(LightningDataModule):
         return drawn | self._learner.formulation.fixed_rows(self._template)
 
     def _velocity_rows(self) -> Rows:
-        """Draw the rows of the potential. On a single slice nothing moves, so there are none."""
-        if self.phase.first == self.phase.last:
+        """Draw the rows of the potential. There are none on a single slice, or if the velocity is to stay zero."""
+        if self.phase.first == self.phase.last or not self.settings.sampler.velocity:
             return {}
         streams = self.random("transport", self.position.phase), self.random("slices")
         return self.sampler.velocity_rows(self.window(), *streams)
@@ -319,7 +357,7 @@ class CollocationDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         schedule = to_plain(self.schedule) if self.settings.controlled else None
-        drawing = {"hard": self._hard, "chances": self._chances}
+        drawing = {"hard": self._hard, "ahead": self._ahead, "chances": self._chances}
         return {"position": to_plain(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -327,6 +365,7 @@ class CollocationDataModule(LightningDataModule):
         if state_dict["schedule"] is not None:
             self.schedule = from_plain(Schedule, state_dict["schedule"])
         self._chances = {name: bounds.cpu() for name, bounds in state_dict.get("chances", {}).items()}
+        self._ahead = state_dict.get("ahead", [])
         self._hard, self._stored, self._seeds, self._fixed = state_dict["hard"], state_dict["tensors"], None, None
 
 

@@ -18,17 +18,20 @@ from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorF
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.pilot import FittedPiece
 from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of, mirrored, start_of
+from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.methods import Phase
-from lightning_pmsm.networks.approximation import approximation, frozen, part_of
+from lightning_pmsm.networks.approximation import approximation, evaluate_jets, frozen, part_of
 from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.networks.saving import restored
-from lightning_pmsm.optim.objective import Objective, Term
+from lightning_pmsm.optim.objective import Objective
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
@@ -39,8 +42,9 @@ from lightning_pmsm.sampling.monitor import Monitor
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.smoothing import Smoothing
+from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.training.data import Batch, CollocationDataModule
-from lightning_pmsm.training.optimizers import build_optimizer, descend, restart
+from lightning_pmsm.training.optimizers import build_optimizer, descend, hand_over, restart
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces
 from lightning_pmsm.training.planning import planner_for
@@ -68,6 +72,8 @@ class SolverModule(LightningModule):
         self.automatic_optimization = False
         self.posed, self.given_settings = problem, settings or configure()
         self.settings = self.given_settings if network is None else self.given_settings.fixed()
+        self.fallback: dict[str, Any] | None = None
+        """The best answer for the whole time that has been set aside; see fallback.py."""
         self.use_formulation(formulation or formulate(problem, self.settings))
         self.scales = self.formulation.guess.scales
         self.first_schedule = Schedule.of(self.formulation, self.settings)
@@ -82,8 +88,6 @@ class SolverModule(LightningModule):
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
         self.pieces = Pieces()
         self.control: State | None = None
-        self.fallback: dict[str, Any] | None = None
-        """The best answer for the whole time that has been set aside; see fallback.py."""
         self.losses: dict[str, float] = {}
         self.rows = 0
         """The last step's losses by term, and its number of points."""
@@ -97,7 +101,16 @@ class SolverModule(LightningModule):
         """Solve the problem in this formulation from now on. There is a planner only under error control."""
         self.formulation, self.problem = formulation, formulation.problem
         self.networks = formulation.networks(self.settings)
-        self.planner = planner_for(formulation, self.networks, self.settings)
+        self.planner = planner_for(formulation, self.networks, self.settings, self.refined_pieces())
+
+    def refined_pieces(self) -> list[FittedPiece]:
+        """Return the networks of the answer that this run refines, if it refines one that has any."""
+        if not (self.settings.refinements and self.fallback):
+            return []
+        kept = stored.solution_from(self.fallback["solution"], self.posed)
+        if kept.formulation.pilot and kept.formulation.pilot.role == "answer":
+            return []
+        return self.networks.pieces_of(list(kept.network.networks), kept.measured)
 
     def _new_potential(self, span: Span | None, key: int) -> PotentialNetwork:
         random = Random(self.settings.seed, "potential", key)
@@ -191,10 +204,9 @@ class SolverModule(LightningModule):
         term = self.terms()[name]
         return self.world.map(partial(term.score, self.network), points) if len(points) else points.new_zeros(0)
 
-    @torch.no_grad()
     def scaled_fields(self, points: Tensor) -> Tensor:
         """Compute the fields over their scales."""
-        return self.network(points) / points.new_tensor(self.scales.scale)
+        return evaluate_jets(self.network, points, Basis())[0] / constant(self.scales.scale, points)
 
     def held_out(self, n: int) -> Residuals:
         """Measure the residuals on the training window, at n points from a stream that training never draws on."""
@@ -226,13 +238,25 @@ class SolverModule(LightningModule):
         random = Random(self.settings.seed, "network", key)
         same_span = retried or (self.planner and self.planner.fitted(span))
         if self.planner and (source := same_span or self.handover.network):
-            self.network = self.networks.successor(source, span, phase.level, random, continued=same_span is None)
+            self.network = self.networks.successor(
+                source, span, phase.level, random, same_span is None, self.data.hardest_positions()
+            )
         elif not self._own_network:
             self.network, self.scales = self.networks.new(span, phase.level, random), self.formulation.guess.scales
         self.network.to(self.template)
         self.potential.load_state_dict(self._new_potential(span, key).state_dict())
         for k, optimizer in enumerate(self.trainer.optimizers):
             restart(optimizer, trainable(self.potential if k == _POTENTIAL else self.network))
+
+    def enlarge(self, phase: Phase) -> None:
+        """Go on with the same function on a network of the phase's level, and with the same damping."""
+        random, hard = Random(self.settings.seed, "network", self.data.position.phase), self.data.hardest_positions()
+        self.network = self.networks.successor(self.network, self.span, phase.level, random, False, hard).to(
+            self.template
+        )
+        for k, optimizer in enumerate(self.trainer.optimizers):
+            if k != _POTENTIAL:
+                hand_over(optimizer, trainable(self.network))
 
     def optimizer_for(self, phase: Phase) -> Any:
         """Return Lightning's wrapper of the optimizer that a phase steps."""

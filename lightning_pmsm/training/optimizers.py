@@ -22,11 +22,16 @@ def build_optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torc
     return torch.optim.Adam(parameters, settings.lr, (0.9, settings.beta2), eps=1e-12, fused=fused)
 
 
-def restart(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) -> None:
-    """Make an optimizer as new, for these parameters. Lightning holds on to the object, so it is changed in place."""
+def hand_over(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) -> None:
+    """Give an optimizer other parameters. Lightning holds on to the object, so it is changed in place."""
     optimizer.state.clear()
-    optimizer.param_groups[0].update(optimizer.defaults)
     optimizer.param_groups[0]["params"][:] = parameters
+
+
+def restart(optimizer: torch.optim.Optimizer, parameters: list[nn.Parameter]) -> None:
+    """Make an optimizer as new, for these parameters."""
+    optimizer.param_groups[0].update(optimizer.defaults)
+    hand_over(optimizer, parameters)
 
 
 def descend(optimizer: Any, objective: Objective | VelocityLoss) -> Tensor:

@@ -1,6 +1,7 @@
 """Under error control the schedule is written as the run goes. These are the phases for each decision."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -14,7 +15,7 @@ from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.families import NetworkFamily
-from lightning_pmsm.formulations.pilot import Pilot
+from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
 from lightning_pmsm.formulations.piloting import fit_suffices
 from lightning_pmsm.geometry.axes import Span, duration_of, start_of
 from lightning_pmsm.methods import Phase, gathering
@@ -23,16 +24,18 @@ from lightning_pmsm.training.schedule import Schedule, without_motion
 
 _FEWEST_ROUNDS = 10
 """An easy round takes one step, and with few rounds a sudden change in the solution is lost."""
-_MOST_ROUND_ROWS = 1000
-"""The smallest network's rounds get at most so many rows. They only keep hold of the solution."""
 _WARM_STEPS = 4
 """A network that starts from a trained one has an initial stage of so many steps."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
+_LEAST_BLOCK_WORK = 5.0
+_MEASURING_WORK, _BESIDE_A_STEP = 1.5, 0.2
+_GATHERINGS = 4
+"""The corrector acts on so many slices of a piece whose samples are in place."""
 _OVERFIT = 2.0
 """From this ratio of held-out to fitted residual, the next defect correction gets twice the rows."""
 _MOST_JACOBIAN_ENTRIES = 4e7
 """The equations get at most so many. With the conditions and the held-out rows, that takes 0.6 GiB."""
-_POTENTIAL_WORK = 1.5
+_POTENTIAL_WORK = 0.5
 """This includes the advection and the corrector."""
 
 
@@ -48,14 +51,18 @@ class Planner:
     def controller(self) -> Controller:
         """The controller of the run."""
         levels = range(len(self.networks.sizes))
-        return self._controller([self.networks.step_work(level, self.networks.rows(level)) for level in levels])
+        return self._controller(
+            [_BESIDE_A_STEP + self.networks.step_work(level, self.networks.rows(level)) for level in levels]
+        )
 
     def _controller(self, step_work: list[float]) -> Controller:
         return self.formulation.controller(self.settings, step_work)
 
     def work(self, phase: Phase, rows: int) -> float:
         """Return the work of one step of a phase on so many rows."""
-        return _POTENTIAL_WORK if phase.network == "potential" else self.networks.step_work(phase.level, rows)
+        if phase.network == "potential":
+            return _POTENTIAL_WORK
+        return self.networks.step_work(phase.level, rows) + _MEASURING_WORK * (phase.stage == "correction")
 
     def attempt(self, schedule: Schedule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> Schedule:
         """Plan an attempt on piece `number`, in place of that and any later ones.
@@ -71,7 +78,7 @@ class Planner:
         if warm and not easing and start_of(piece.span) not in guess.stops:
             opening = replace(opening, steps=_WARM_STEPS)
         opening = replace(opening, afresh=afresh or easing > 0, easing=easing)
-        rows = round(self.networks.rows(piece.level) * min(_MOST_ROUND_ROWS / settings.budget.rows, 1))
+        rows = self.networks.rows(piece.level)
         phases = [replace(phase, piece=number, level=piece.level, rows=rows) for phase in (opening, *rounds)]
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
         return self.block(schedule.then(without_motion(phases, formulation, settings)), piece, 0, 1.0)
@@ -90,49 +97,74 @@ class Planner:
             step = min(step, piece.length / _FEWEST_ROUNDS)
         return slice_times(piece.span, max(step, piece.length / (self.settings.network.max_time_steps or math.inf)))
 
-    def block(self, schedule: Schedule, piece: TimePiece, earlier_blocks: int, overfit: float) -> Schedule:
+    def block(
+        self, schedule: Schedule, piece: TimePiece, earlier_blocks: int, overfit: float, grows: bool = False
+    ) -> Schedule:
         """Plan another refinement of the last piece, and the defect correction after it."""
-        parameters, step_rows = self.networks.sizes[piece.level].parameters, self.networks.rows(piece.level)
-        steps, everyone = _FIRST_BLOCK * 2**earlier_blocks, (0, self.settings.budget.particles)
+        size = self.networks.sizes[piece.level]
+        parameters, step_rows = size.parameters, self.networks.rows(piece.level)
+        first_block = max(_FIRST_BLOCK, round(_LEAST_BLOCK_WORK / self.networks.step_work(piece.level, step_rows)))
+        steps, everyone = max(first_block, _FIRST_BLOCK * 2**earlier_blocks), (0, self.settings.budget.particles)
         refinement = Phase("refinement", "solution", *schedule.pieces[-1], steps, everyone)
         refinement = replace(refinement, piece=len(schedule.pieces) - 1, level=piece.level, rows=step_rows)
         phases = self.formulation.block_phases(refinement, self.settings)
         phases = [replace(phase, steps=min(phase.steps, _LONGEST_BLOCK)) for phase in phases]
+        phases[-1] = replace(phases[-1], grows=grows)
         wanted = ROWS_PER_PARAMETER * parameters * (2 if overfit > _OVERFIT else 1)
-        rows = max(round(min(wanted, _MOST_JACOBIAN_ENTRIES / parameters)), 2 * step_rows)
+        rows = max(
+            round(min(wanted, _MOST_JACOBIAN_ENTRIES / (parameters / size.patches * min(size.patches, 2)))),
+            2 * step_rows,
+        )
         correction = replace(refinement, stage="correction", steps=1, rows=rows)
         return schedule.then(without_motion([*phases, correction], self.formulation, self.settings))
 
 
-class GuidedPlanner(Planner):
-    """Every attempt starts from the network that was fitted to the pilot there, and so needs no rounds."""
+@dataclass(frozen=True)
+class WarmPlanner(Planner):
+    """Every attempt starts from a network that already holds the solution there, and so needs no rounds."""
 
-    @property
-    def _pilot(self) -> Pilot:
-        return cast(Pilot, self.formulation.pilot)
+    starts: Sequence[FittedPiece]
 
     def _controller(self, step_work: list[float]) -> Controller:
-        usual, fits = super()._controller(step_work), self._pilot.fits
-        if not fit_suffices(self._pilot, self.formulation.guess, self.settings):
-            return replace(usual, work=usual.work - self._pilot.spent).within([fit.piece for fit in fits])
-        return PolishingController(
-            usual.span,
-            usual.tolerance,
-            min(CHEAP_GUIDED_WORK, usual.work) - self._pilot.spent,
-            step_work,
-            usual.guessed_scale,
-            fits=[(fit.piece, fit.measurement) for fit in fits],
-        )
+        return super()._controller(step_work).within([start.piece for start in self.starts])
 
     def _attempt_phases(self, first: int, last: int) -> list[Phase]:
         opening = Phase("initial", "solution", first, last, 1, (0, self.settings.budget.particles))
-        return [opening, gathering(opening, self.settings)] if self.formulation.marches else [opening]
+        gather = replace(gathering(opening, self.settings), stride=max((last - first) // _GATHERINGS, 1))
+        return [opening, gather] if self.formulation.marches else [opening]
 
     def fitted(self, span: Span | None) -> nn.Module:
-        return next(fit.network for fit in self._pilot.fits if span is None or span[0] < fit.piece.end)
+        return next(start.network for start in self.starts if span is None or span[0] < start.piece.end)
 
 
-def planner_for(formulation: Formulation, networks: NetworkFamily, settings: Settings) -> Planner | None:
-    """Return the planner of a run, which it has only under error control. Smoothed jumps have to be eased in anew."""
-    guided = formulation.pilot and formulation.pilot.fits and not formulation.smoothing
-    return (GuidedPlanner if guided else Planner)(formulation, networks, settings) if settings.controlled else None
+class GuidedPlanner(WarmPlanner):
+    """It starts from the networks that were fitted to the pilot, with the work that the pilot has left."""
+
+    def _controller(self, step_work: list[float]) -> Controller:
+        usual, pilot = super()._controller(step_work), cast(Pilot, self.formulation.pilot)
+        if not fit_suffices(pilot, self.formulation.guess, self.settings):
+            return replace(usual, work=usual.work - pilot.spent)
+        return PolishingController(
+            usual.span,
+            usual.tolerance,
+            min(CHEAP_GUIDED_WORK, usual.work) - pilot.spent,
+            step_work,
+            usual.guessed_scale,
+            fits=[(fit.piece, fit.measurement) for fit in pilot.fits],
+        )
+
+
+def planner_for(
+    formulation: Formulation, networks: NetworkFamily, settings: Settings, refined: Sequence[FittedPiece] = ()
+) -> Planner | None:
+    """Return the planner of a run, which it has only under error control. It may have pieces that are to be `refined`.
+
+    Smoothed jumps have to be eased in anew, so no earlier network serves for them.
+    """
+    if not settings.controlled:
+        return None
+    if formulation.pilot and formulation.pilot.fits and not formulation.smoothing:
+        return GuidedPlanner(formulation, networks, settings, formulation.pilot.fits)
+    if refined and not formulation.smoothing:
+        return WarmPlanner(formulation, networks, settings, refined)
+    return Planner(formulation, networks, settings)

@@ -29,5 +29,7 @@ class Position:
     """How many halvings of the smoothing this phase has yet to make."""
     last_halving: int = 0
     """The step after which it made the latest one."""
+    refinements: int = 0
+    """How many of the settings' refinements have begun."""
     seconds: float = 0.0
     logged_rows: int = 0

@@ -12,6 +12,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling import transport
+from lightning_pmsm.sampling.batches import evenly
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows, Score, Window
 from lightning_pmsm.training.optimizers import descend
@@ -121,7 +122,8 @@ class TrackedSampler(Sampler):
 
     def velocity_rows(self, window: Window, phase_stream: Random, run_stream: Random) -> Rows:
         particles = window.trajectories.on_slices(window.first, window.last)
-        return self._on_slices(window, phase_stream, {PARTICLES: particles})
+        rows = self._on_slices(window, phase_stream, {PARTICLES: particles})
+        return evenly(rows, self.budget.uniform_points, phase_stream) if self.settings.controlled else rows
 
     def carried(self, network: nn.Module, scales: Scales, rows: Rows) -> Carried:
         points, monitor = torch.cat([rows[UNIFORM], rows[PARTICLES]]), scales.monitor_for(self.problem)

@@ -78,6 +78,22 @@ class Schedule:
         """Add phases."""
         return replace(self, phases=(*self.phases, *phases))
 
+    def with_longer_round(self, number: int, slices: int) -> "Schedule":
+        """Let the first round after the phase with that number add up to so many slices, in place of several rounds."""
+        phases, later = list(self.phases), range(number + 1 - self.first_phase, len(self.phases))
+        rounds = [k for k in later if (phases[k].stage, phases[k].network) == ("extension", "solution")][:slices]
+        if len(rounds) < 2:
+            return self
+        kept, stride = rounds[-1], len(rounds)
+        phases[kept] = replace(phases[kept], stride=stride)
+        if phases[kept + 1].network == "potential":
+            phases[kept + 1] = replace(phases[kept + 1], first=phases[kept].last - stride, stride=stride)
+        return replace(self, phases=(*phases[: rounds[0]], *phases[kept:]))
+
+    def until(self, number: int) -> "Schedule":
+        """Drop the phases after that number."""
+        return replace(self, phases=self.phases[: number + 1 - self.first_phase])
+
     def since(self, number: int) -> "Schedule":
         """Drop the phases before that number."""
         return replace(self, phases=self.phases[number - self.first_phase :], first_phase=number)

@@ -1,5 +1,6 @@
 """Whether a problem is one of a density, found by simulating its particles."""
 
+import itertools
 from typing import NamedTuple, cast
 
 import torch
@@ -11,8 +12,9 @@ from lightning_pmsm.geometry.axes import Span, at_random_times
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.densities.ensemble import Ensemble, NoDensityError, simulate
+from lightning_pmsm.sampling.densities.ensemble import Ensemble, NoDensityError, simulate, starts_at_a_wall
 from lightning_pmsm.sampling.seeds import constant_jets, start_values
+from lightning_pmsm.symbolic.calculus import Calculus
 
 _POINTS = 4000
 _CONCENTRATED = 0.05
@@ -22,6 +24,9 @@ _NEGLIGIBLE = 1e-4
 _MOST_REWEIGHTED = 1.0
 _FEW_AXES, _MOST_AT_WALLS = 3, 0.05
 """With more axes the general network would be further off than one that overlooks a wall which this share reaches."""
+
+
+_AT_A_WALL = "the density reaches a wall"
 
 
 class Examination(NamedTuple):
@@ -48,21 +53,40 @@ def _examination_or_refusal(problem: Problem) -> Examination | str:
         return str(error)
 
 
-def _examined(problem: Problem) -> Examination:
-    box, span, random = problem.box, cast(Span, problem.span), Random("density")
-    pool = at_random_times(box.sample(_POINTS, random), span, random)
-    if any(box.periodic):
+def require_promise(problem: Problem) -> None:
+    """Raise NoDensityError if it is plain without any simulation that the general network will do better."""
+    with torch.device("cpu"), torch.no_grad():
+        form, box = _form_of_a_density(problem), problem.box
+        derivative, pairs = Calculus(problem.coordinates).derivative, itertools.product(range(box.dimension), repeat=2)
+        if box.dimension < _FEW_AXES and any(
+            derivative(f, (i, j)) != 0 for i, j in pairs if i <= j for f in form.drift.expressions
+        ):
+            raise NoDensityError("its drift bends it, and there are few axes")
+        if box.dimension <= _FEW_AXES and starts_at_a_wall(form, box, cast(Span, problem.span)[0]):
+            raise NoDensityError(_AT_A_WALL)
+
+
+@cached_on_problem
+def _form_of_a_density(problem: Problem) -> Kolmogorov:
+    if any(problem.box.periodic):
         raise NoDensityError("an axis is periodic")
+    pool = at_random_times(problem.box.sample(_POINTS, random := Random("density")), problem.span, random)
     if len(problem.fields) == 1 and (values := start_values(problem, 0)(pool)).min() < 0:
         raise NoDensityError("the initial data are negative somewhere")
     form = kolmogorov_form(problem)
     if values.median() > _CONCENTRATED * values.max():
         raise NoDensityError("the initial data fill the box")
+    return form
+
+
+def _examined(problem: Problem) -> Examination:
+    box, span, random = problem.box, cast(Span, problem.span), Random("density")
+    form, pool = _form_of_a_density(problem), at_random_times(box.sample(_POINTS, random), span, random)
     ensemble = simulate(form, box, span)
     if not form.log_start(ensemble.draw((span[0],) * 2, _POINTS, random)).isfinite().all():
         raise NoDensityError("the initial data are not positive around their peaks")
     objections = {
-        "the density reaches a wall": ensemble.share_at_walls > _MOST_AT_WALLS
+        _AT_A_WALL: ensemble.share_at_walls > _MOST_AT_WALLS
         or (ensemble.reaches_a_wall and box.dimension <= _FEW_AXES),
         "a wall feeds the density": _is_fed(problem, ensemble, pool, random),
         "a rate of growth reshapes the density": ensemble.reweighted > _MOST_REWEIGHTED,

@@ -18,7 +18,7 @@ from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.formulations.density.checks import check_density
-from lightning_pmsm.formulations.density.examination import Examination, examination_of
+from lightning_pmsm.formulations.density.examination import Examination, examination_of, require_promise
 from lightning_pmsm.formulations.density.networks import DensityNetworks
 from lightning_pmsm.formulations.evolution import Evolution
 from lightning_pmsm.formulations.families import NetworkFamily
@@ -29,7 +29,7 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.ensemble import Ensemble, NoDensityError
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
@@ -43,8 +43,6 @@ _TAIL = 2.0
 """Residuals count half where log u is so many times further below the height than at a typical draw."""
 _BLUR = 0.1
 """Rows are scattered by this share of a peak's deviation, or without noise all would lie on the same few paths."""
-_POLISH_GAIN = 1.5
-"""Two further blocks must gain so much. The network may be so small that the cheap work would last for dozens."""
 _REVIEW_ANCHORS = 200
 
 
@@ -68,7 +66,7 @@ class Density(Evolution):
         try:
             if not possible:
                 raise NoDensityError("it needs error control, and samples that move")
-            objection = _examined(problem, guess).objection
+            objection = _examined(problem, guess, choosing=kind == "auto").objection
         except NoDensityError as error:
             if kind == "density":
                 raise _cannot_serve(error) from None
@@ -123,7 +121,7 @@ class Density(Evolution):
     def learns_velocity(self) -> bool:
         return False
 
-    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random) -> Tensor:
+    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
         self.fill_paths(trajectories)
         return self._ensemble.paths(trajectories.times[:1], seeds)[0]
 
@@ -139,7 +137,7 @@ class Density(Evolution):
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
         """Let the first piece cover the whole time, since the frames follow any motion."""
-        return replace(super().controller(settings, step_work), first_length=math.inf, polish_gain=_POLISH_GAIN)
+        return replace(super().controller(settings, step_work), first_length=math.inf)
 
     def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
         for trained, span in zip(networks.networks, networks.spans(self.span), strict=True):
@@ -155,11 +153,13 @@ class Density(Evolution):
         return [self._posedness(problem, networks), Check(flaw=left_out if objection else None), away_from_particles]
 
 
-def _examined(problem: Problem, guess: FirstGuess) -> Examination:
+def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Examination:
     if problem.is_global or problem.cuts or not problem.box.dimension:
         raise NoDensityError("it needs a whole box and a time, and no data")
     if guess.jumps:
         raise NoDensityError("the problem has jumps")
+    if choosing:
+        require_promise(problem.forward)
     return examination_of(problem)
 
 

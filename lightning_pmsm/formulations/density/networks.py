@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from lightning_pmsm.formulations.density.examination import examination_of
@@ -41,7 +41,7 @@ class DensityNetworks(NetworkFamily):
         return PeakSize(width, _DEPTH, not gaussian, degrees, full)
 
     def _size(self, width: int) -> Size:
-        return Size(width, (), self._ensemble.peaks * self._peak_size(width).parameters(self.problem.box.dimension))
+        return Size(width, self._ensemble.peaks * self._peak_size(width).parameters(self.problem.box.dimension))
 
     def _ever_larger(self) -> Iterator[Size]:
         width = _LEAST_WIDTH if self._ensemble.gaussian else round(_FIRST_WIDENING * self.settings.network.width)
@@ -58,7 +58,7 @@ class DensityNetworks(NetworkFamily):
         channels, d = len(self.problem.equations.lean.basis), self.problem.box.dimension
         return rows * channels * self._ensemble.peaks * (_DEPTH * size.width + 3 * d)
 
-    def _inputs(self, span: Span | None, level: int) -> Inputs:
+    def _inputs(self, span: Span | None) -> Inputs:
         return Inputs(frames=frames_on(self._ensemble, cast(Span, span)))
 
     def new(self, span: Span | None, level: int, random: Random) -> DensityNetwork:
@@ -76,7 +76,7 @@ def frames_on(ensemble: Ensemble, span: Span) -> list[Frame]:
     fit = np.linalg.pinv(np.polynomial.chebyshev.chebvander(nodes, degrees - 1))
 
     def series(values: Tensor) -> Tensor:
-        spline = CubicSpline(steps.times[near].numpy(), values.numpy())
+        spline = scipy.interpolate.CubicSpline(steps.times[near].numpy(), values.numpy())
         return torch.from_numpy(np.tensordot(fit, spline(span[0] + (span[1] - span[0]) * (nodes + 1) / 2), 1))
 
     parts = [series(v) for v in (steps.mean[near], torch.linalg.inv(steps.colouring[near]), steps.log_height[near])]

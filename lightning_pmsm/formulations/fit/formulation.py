@@ -26,7 +26,7 @@ from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term

@@ -17,7 +17,7 @@ from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.fitted import FittedNetwork
-from lightning_pmsm.optim.objective import Term
+from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import RowSource

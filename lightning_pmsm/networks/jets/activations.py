@@ -17,7 +17,7 @@ _COMPILING = ContextVar("compiling", default=False)
 
 
 class Activation(Protocol):
-    """The tanh of a jet (C, n, H), which it may overwrite."""
+    """The tanh of a jet (C, H, n), which it may overwrite."""
 
     output: Tensor
 

@@ -4,28 +4,43 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
 
 from lightning_pmsm.networks.jets.activations import Activation, activation_for
 from lightning_pmsm.networks.jets.tanh import AnyOrder
 from lightning_pmsm.symbolic.basis import Basis
 
+_MOST_SUMMED_CHANNELS = 9
+"""On a CPU, a layer's Jacobian is summed channel by channel up to so many. With more, a batched product is faster."""
+
 
 def _affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """Apply a layer to a jet, of which only the value takes the bias."""
-    if len(x) == 1:
-        return linear(x, weight, bias)
-    a = linear(x, weight)
-    a[0].add_(bias)
+    """Apply a layer to a jet (C, in, n), of which only the value takes the bias."""
+    a = torch.bmm(weight.expand(len(x), -1, -1), x)
+    a[0].add_(bias[:, None])
     return a
 
 
+def _write_products(outer: Tensor, x: Tensor, out: Tensor) -> None:
+    """Write the sum over the channels of outer (C, H, n) times x (C, I, n), point by point, to `out` (H, I, n)."""
+    if len(x) > _MOST_SUMMED_CHANNELS or x.device.type != "cpu":
+        out.copy_(torch.bmm(outer.permute(2, 1, 0), x.permute(2, 0, 1)).permute(1, 2, 0))
+        return
+    (left, right), *others = zip(outer[:, :, None].unbind(), x.unbind(), strict=True)
+    torch.mul(left, right, out=out)
+    for left, right in others:
+        out.addcmul_(left, right)
+
+
 class ForwardJets:
-    """Derivatives carried forward through tanh layers as channels of one matrix product per layer."""
+    """Derivatives carried forward through tanh layers as channels of one matrix product per layer.
+
+    Within, a jet is (C, units, n). The layers are narrow, so operations are several times faster with the points last.
+    """
 
     def __init__(self, layers: list[nn.Linear], offset: Tensor, scale: Tensor, features: Tensor, basis: Basis) -> None:
-        self._layers, self._offset, self._scale, self._features, self._basis = layers, offset, scale, features, basis
-        self._maps = [(layer.weight, layer.bias) for layer in self._layers]
+        self._offset, self._scale, self._basis = offset, scale, basis
+        self._features = features.mT.contiguous()
+        self._maps = [(layer.weight, layer.bias) for layer in layers]
         self._tape: list[Activation] = []
         self._activation = activation_for(basis)
 
@@ -37,37 +52,35 @@ class ForwardJets:
             x = activation.output
             if record:
                 self._tape.append(activation)
-        jets = _affine(x, *self._maps[-1]).mul_(self._scale)
-        jets[0].add_(self._offset)
-        return jets
+        return self._fields(_affine(x, *self._maps[-1]))
+
+    def _fields(self, output: Tensor) -> Tensor:
+        output.mul_(self._scale[:, None])[0].add_(self._offset[:, None])
+        return output.mT.detach()
 
     def _backward(self, adjoint: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield each layer's output adjoint (C, n, out) and input (C, n, in), from the last layer to the first."""
-        adjoint = adjoint * self._scale
+        """Yield each layer's output adjoint (C, out, n) and input (C, in, n), from the last layer to the first."""
+        adjoint = (adjoint * self._scale).mT.contiguous()
         for (weight, _), activation in zip(self._maps[:0:-1], self._tape[::-1], strict=True):
             yield adjoint, activation.output
-            adjoint = activation.pull_back(adjoint @ weight)
+            adjoint = activation.pull_back(torch.bmm(weight.T.expand(len(adjoint), -1, -1), adjoint))
         yield adjoint, self._features
 
     @torch.no_grad()
     def gradient(self, adjoint: Tensor) -> Tensor:
         parts: list[Tensor] = []
         for outer, x in self._backward(adjoint):
-            parts += [outer[0].sum(0), (x.flatten(0, 1).T @ outer.flatten(0, 1)).T.flatten()]
+            parts += [outer[0].sum(1), torch.bmm(outer, x.mT).sum(0).flatten()]
         return torch.cat(parts[::-1])
 
     @torch.no_grad()
     def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
-        end = out.shape[1]
+        by_parameter, end = out.T, out.shape[1]
         for outer, x in self._backward(adjoint):
-            rows, columns = outer.shape[2], x.shape[2]
-            out[:, end - rows : end] = outer[0]
-            end -= rows * (columns + 1)
-            block = out[:, end : end + rows * columns].unflatten(1, (rows, columns))
-            if len(x) == 1:
-                torch.mul(outer[0, :, :, None], x[0, :, None, :], out=block)
-            else:
-                block.copy_(torch.bmm(outer.permute(1, 2, 0), x.transpose(0, 1)))
+            units, inputs = outer.shape[1], x.shape[1]
+            by_parameter[end - units : end] = outer[0]
+            end -= units * (inputs + 1)
+            _write_products(outer, x, by_parameter[end : end + units * inputs].unflatten(0, (units, inputs)))
 
     def forget(self) -> None:
         self._tape = []
@@ -86,22 +99,21 @@ class CorrectedJets(ForwardJets):
         basis: Basis,
     ) -> None:
         super().__init__(layers, offset, scale, features, basis)
-        self._changes = changes
+        self._changes = [(change.weight, change.bias) for change in changes]
 
     @torch.no_grad()
     def evaluate(self, record: bool = False) -> Tensor:
-        x, x_change, self._tape = self._features, None, []
-        for layer, change in zip(self._layers, self._changes, strict=True):
-            a, a_change = x @ layer.weight.T, x @ change.weight.T
-            a[0].add_(layer.bias)
-            a_change[0].add_(change.bias)
-            if x_change is not None:
-                a_change.flatten(0, 1).addmm_(x_change.flatten(0, 1), layer.weight.T)
-            if layer is not self._layers[-1]:
-                activation = AnyOrder(a, self._basis)
-                x, x_change = activation.output, activation.push_forward(a_change)
-                if record:
-                    self._tape.append(activation)
-        jets = (a + a_change) * self._scale
-        jets[0].add_(self._offset)
-        return jets
+        if not any(tensor.any() for change in reversed(self._changes) for tensor in change):
+            return super().evaluate(record)
+        a, a_change = _affine(self._features, *self._maps[0]), _affine(self._features, *self._changes[0])
+        self._tape = []
+        for (weight, bias), change in zip(self._maps[1:], self._changes[1:], strict=True):
+            activation = AnyOrder(a, self._basis)
+            x, x_change = activation.output, activation.push_forward(a_change)
+            a, a_change = (
+                _affine(x, weight, bias),
+                _affine(x, *change).baddbmm_(weight.expand(len(x), -1, -1), x_change),
+            )
+            if record:
+                self._tape.append(activation)
+        return self._fields(a + a_change)

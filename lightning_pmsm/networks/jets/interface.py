@@ -3,7 +3,9 @@
 A jet holds a function's value and derivatives at each point, as an array (C, n, F) of channels, points and fields.
 """
 
-from typing import Protocol
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +28,26 @@ class Jets(Protocol):
 
     def forget(self) -> None:
         """Free what was recorded."""
+
+
+class Block(NamedTuple):
+    """The part (m, p) of a Jacobian that belongs to one group of parameters, and the m points that it refers to."""
+
+    group: int
+    points: Tensor
+    matrix: Tensor
+
+
+class LocalJets(Jets, Protocol):
+    """The jets of a network whose parameters come in groups that each act on few points."""
+
+    def blocks(self, adjoint: Tensor) -> Iterator[Block]:
+        """Yield the parts whose sum is what `jacobian` writes."""
+
+
+def runs_of(sizes: Sequence[int]) -> list[slice]:
+    """Return the places of parts with these sizes, which follow each other."""
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def trainable(network: nn.Module) -> list[nn.Parameter]:
@@ -90,6 +112,10 @@ class TwoSidedJets:
         for side, part, target in zip(self._sides, adjoint.chunk(2, 2), (out, other), strict=True):
             side.jacobian(part, target)
         out += other
+
+    def blocks(self, adjoint: Tensor) -> Iterator[Block]:
+        for side, part in zip(self._sides, adjoint.chunk(2, 2), strict=True):
+            yield from cast(LocalJets, side).blocks(part)
 
     def forget(self) -> None:
         for side in self._sides:

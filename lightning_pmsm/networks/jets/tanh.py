@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 
+import numpy as np
 import torch
 from sympy.utilities.iterables import multiset_partitions
 from torch import Tensor
@@ -77,12 +78,20 @@ def _add_partials(
         _add_product(adjoint[target], gain * weight, outer, [rows[f] for f in others])
 
 
+def _tanh(a: Tensor, out: Tensor) -> Tensor:
+    """Write tanh(a) to `out`. On one thread of a CPU, NumPy's is four times as fast as torch's."""
+    if a.device.type != "cpu" or torch.get_num_threads() > 1:
+        return torch.tanh(a, out=out)
+    np.tanh(a.numpy(), out=out.numpy())
+    return out
+
+
 class AnyOrder:
-    """The tanh of a jet `a` of any order. Both `a` and `output` are (C, n, H)."""
+    """The tanh of a jet `a` of any order. Both `a` and `output` are (C, H, n)."""
 
     def __init__(self, a: Tensor, basis: Basis) -> None:
         self._rules, self._a, self.output = rules_of(basis), a.unbind(), torch.empty_like(a)
-        self._sigmas = [torch.tanh(a[0], out=self.output[0])]
+        self._sigmas = [_tanh(self._a[0], self.output[0])]
         torch.mul(a[1:], self._sigma(1), out=self.output[1:])
         self._q = [_sum_of_products(products, self._a) for *_, products in self._rules]
         for (c, k, _), q in zip(self._rules, self._q, strict=True):
@@ -100,8 +109,10 @@ class AnyOrder:
         return s[k]
 
     def push_forward(self, change: Tensor) -> Tensor:
-        """Return the first-order change of `output` for a change (C, n, H) of `a`."""
+        """Return the first-order change of `output` for a change (C, H, n) of `a`."""
         rows, pushed = change.unbind(), change * self._sigma(1)
+        if len(rows) == 1:
+            return pushed
         through_value = self._sigma(2) * rows[0]
         for channel, a in zip(pushed[1:], self._a[1:], strict=True):
             channel.addcmul_(a, through_value)
@@ -138,10 +149,10 @@ class SecondOrder:
         self.output = a
         self._rows: tuple[Tensor, ...] = ()
         if len(basis) == 1:
-            a.tanh_()
+            _tanh(a, a)
             return
         self._rules, self._rows = rules_of(basis), a.unbind()
-        h = self._rows[0].tanh_()
+        h = _tanh(self._rows[0], self._rows[0])
         self._slope = torch.addcmul(h.new_ones(()), h, h, value=-1)
         self._q = [_sum_of_products(products, self._rows).mul_(self._slope) for *_, products in self._rules]
         a[1:].mul_(self._slope)

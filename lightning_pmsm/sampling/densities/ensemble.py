@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Box
@@ -164,6 +163,8 @@ class _Particles:
         return (flat @ roots[0].T if len(roots) == 1 else (roots @ flat[:, :, None])[:, :, 0]).view_as(noise)
 
     def _flow(self, t: float) -> None:
+        from torchdiffeq import odeint  # It loads much of SciPy.
+
         self.x, self.t = odeint(self.drift, self.x, self.x.new_tensor([self.t, t]), method="rk4")[-1], t
 
     def _diffuse(self, dt: float) -> None:
@@ -197,11 +198,22 @@ class _Particles:
         return even and bool(bend.abs().max() <= _LINEAR * velocity.abs().max())
 
 
+def _first_particles(form: Diffusion, box: Box, start: float, random: Random) -> tuple[list[Peak], _Particles]:
+    peaks = find_peaks(lambda x: form.log_start(at_time(x, start))[:, 0], box, _PARTICLES, random)
+    return peaks, _Particles(form, peaks, start, random)
+
+
+def starts_at_a_wall(form: Diffusion, box: Box, start: float) -> bool:
+    """Tell whether `simulate` would find at once that the density reaches a wall."""
+    swarm = _first_particles(form, box, start, Random("ensemble"))[1]
+    return not box.contains(swarm.x[:, swarm.spreads[:, 0] <= _WATCHED]).all()
+
+
 def simulate(form: Diffusion, box: Box, time: tuple[float, float]) -> Ensemble:
     """Follow particles from the initial density's peaks to the end time. A run's seed has no effect on them."""
     random, (start, end) = Random("ensemble"), time
-    peaks = find_peaks(lambda x: form.log_start(at_time(x, start))[:, 0], box, _PARTICLES, random)
-    swarm, heights = _Particles(form, peaks, start, random), random.template.new_tensor([p.log_height for p in peaks])
+    peaks, swarm = _first_particles(form, box, start, random)
+    heights = random.template.new_tensor([peak.log_height for peak in peaks])
     volumes, watched = torch.linalg.slogdet(swarm.colouring)[1], swarm.spreads[:, 0] <= _WATCHED
     frames: list[tuple[Tensor, ...]] = []
     snapshots, stride = [], 1

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
@@ -58,7 +58,7 @@ def climbed(log_density: LogDensity, x: Tensor, box: Box) -> Tensor:
         return -values.nan_to_num(-1e4, -1e4, -1e4).sum().item(), -(slopes * unit).nan_to_num(0, 0, 0).numpy().ravel()
 
     options = {"maxiter": _CLIMBING_STEPS, "ftol": 1e-14}
-    found = minimize(downhill, (x / unit).numpy().ravel(), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(downhill, (x / unit).numpy().ravel(), jac=True, method="L-BFGS-B", options=options)
     return (torch.from_numpy(found.x).view_as(x) * unit).clamp(x.new_tensor(box.lower), x.new_tensor(box.upper))
 
 

@@ -24,8 +24,9 @@ class AdvectionCallback(PhaseCallback):
         if phase.stage == "initial" and phase.network == "solution" and module.planner and module.schedule.moving:
             self._gather_on_onsets(module, phase.first)
         if phase.predict:
-            self._carry(module, phase.last, slice(*phase.particles))
-            self._agree(module, phase.last - 1, phase.last)
+            for k in range(phase.last - phase.stride, phase.last):
+                self._carry(module, k + 1, slice(*phase.particles))
+            self._agree(module, phase.last - phase.stride, phase.last)
 
     def after_phase(self, module: SolverModule) -> None:
         data, sampler = module.data, module.settings.sampler
@@ -36,6 +37,8 @@ class AdvectionCallback(PhaseCallback):
         for k in range(phase.first + bool(module.problem.start), phase.last + 1):
             if k > phase.first:
                 self._carry(module, k, slots)
+            if (phase.last - k) % phase.stride:
+                continue
             corrector = self._corrector(module, k)
             if sampler.corrector_moves:
                 random = data.random("corrector", data.position.phase, k)
@@ -57,9 +60,9 @@ class AdvectionCallback(PhaseCallback):
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
         paths, box, times = module.data.trajectories, module.problem.box, module.schedule.times
-        velocity = partial(module.world.map, module.potential)
+        velocity, rough = partial(module.world.map, module.potential), module.planner is not None
         try:
-            moved = advect(velocity, box, paths.x[k - 1, slots], times[k - 1], times[k])
+            moved = advect(velocity, box, paths.x[k - 1, slots], times[k - 1], times[k], rough)
         except FloatingPointError:
             raise TrainingError(f"the samples' velocity is not finite {module.data.where()}") from None
         paths.shift[k - 1, slots] = moved - paths.x[k - 1, slots]

@@ -7,7 +7,7 @@ from typing import cast
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
-from lightning_pmsm.control.state import Action
+from lightning_pmsm.control.state import Action, TimePiece
 from lightning_pmsm.geometry.axes import start_of
 from lightning_pmsm.networks.approximation import approximation
 from lightning_pmsm.optim.matrices import threads_for_matrices
@@ -25,9 +25,15 @@ _TRUSTED_ERROR, _POINTS = 0.05, 2000
 
 def begin(module: SolverModule, number: int, level: int) -> None:
     """Hand the run to the controller of its present formulation, from the piece with that number on."""
+    module.control = cast(Planner, module.planner).controller.first_state(module.data.position.work, level)
+    _attempt(module, number, module.control.piece, warm=number > 0, afresh=number == 0)
+
+
+def _attempt(module: SolverModule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> None:
     data, planner = module.data, cast(Planner, module.planner)
-    module.control = state = planner.controller.first_state(data.position.work, level)
-    data.follow(planner.attempt(data.schedule, number, state.piece, warm=number > 0, afresh=number == 0))
+    data.follow(planner.attempt(data.schedule, number, piece, warm, afresh))
+    if module.fallback and planner.fitted(piece.span):
+        data.fill_from(module.fallback["paths"])
 
 
 class ControlCallback(PhaseCallback):
@@ -37,13 +43,16 @@ class ControlCallback(PhaseCallback):
         self._threads = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Plan the first piece of a new run, or of the time by which a finished one is extended."""
+        """Plan the first piece of a new run, of a refinement, or of the time by which a finished run is extended."""
         module = solver(pl_module)
         data, planner = module.data, module.planner
         if planner is None:
             return
         self._threads.enter_context(threads_for_matrices())
-        if data.finished and not data.schedule.covers(module.problem.span):
+        if data.refinement_due:
+            data.position.refinements = module.settings.refinements
+            begin(module, 0, max((start.piece.level for start in module.refined_pieces()), default=0))
+        elif data.finished and not data.schedule.covers(module.problem.span):
             begin(module, len(data.schedule.pieces), module.control.piece.level if module.control else 0)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -56,13 +65,16 @@ class ControlCallback(PhaseCallback):
         phase = module.data.phase
         if module.planner is None or phase.network != "solution" or phase.stage == "correction":
             return
+        if phase.grows:
+            module.enlarge(phase)
         group, follows = module.optimizer_for(phase).param_groups[0], module.pieces.last is not None
+        warm = follows or not phase.afresh or module.planner.fitted(module.span) is not None
         overgrown = follows and phase.stage != "refinement" and approximation(module.network).gain > _LARGEST_GAIN
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY if overgrown else 0.0), True
         if phase.stage != "initial":
             self._measure_scales(module, informed=True)
-        elif follows or not phase.afresh or (module.formulation.pilot and module.formulation.pilot.grids):
-            if follows or not phase.afresh or module.planner.fitted(module.span):
+        elif warm or (module.formulation.pilot and module.formulation.pilot.grids):
+            if warm:
                 group["damping"] = min(group["damping"], module.formulation.warm_damping)
             self._measure_scales(module, informed=start_of(module.span) not in module.formulation.guess.stops)
 
@@ -79,7 +91,10 @@ class ControlCallback(PhaseCallback):
         A network that is not `informed` has yet to see what drives the fields, so these keep their guessed scales.
         """
         data, phase, formulation, network = module.data, module.data.phase, module.formulation, module.network
-        window, random = data.window(last=phase.last - phase.predict), data.random("scales", data.position.phase)
+        window, random = (
+            data.window(last=phase.last - phase.predict * phase.stride),
+            data.random("scales", data.position.phase),
+        )
         weights, smallest = module.residual_weights(), SMALLEST_SCALE if informed else 1.0
         scales = formulation.measured_scales(network, window, module.span, random, weights=weights, smallest=smallest)
         if phase.stage == "refinement":
@@ -95,9 +110,9 @@ class ControlCallback(PhaseCallback):
         assert planner is not None and module.control is not None
         action, state = planner.controller.decide(module.control, measured, data.position.work, data.position.slipped)
         module.control = state
-        if action in (Action.CONTINUE, Action.SHARPEN):
-            earlier_blocks = 1 if state.halvings else len(state.errors)
-            data.follow(planner.block(data.schedule, state.piece, earlier_blocks, measured[-1].overfit))
+        if action in (Action.CONTINUE, Action.SHARPEN, Action.GROW):
+            earlier_blocks, grows = 1 if state.halvings else len(state.errors), action is Action.GROW
+            data.follow(planner.block(data.schedule, state.piece, earlier_blocks, measured[-1].overfit, grows))
         elif action is Action.FINISH:
             fallback.settle(module)
         else:
@@ -107,7 +122,7 @@ class ControlCallback(PhaseCallback):
             number = {Action.ADVANCE: data.phase.piece + 1, Action.START_AGAIN: 0}.get(action, data.phase.piece)
             # A sharpened network is too thin a start for the broad smoothing with which a pass begins.
             afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and bool(measured[0].smoothing))
-            data.follow(planner.attempt(data.schedule, number, state.piece, number > 0 or not afresh, afresh))
+            _attempt(module, number, state.piece, number > 0 or not afresh, afresh)
 
     def _reconsider_smoothing(self, module: SolverModule) -> None:
         data, candidate = module.data, module.pieces.candidate

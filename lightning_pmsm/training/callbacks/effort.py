@@ -16,6 +16,7 @@ _STEPS_PER_HALVING, _EASED = (2, 15), 1e-2
 _START_MISFIT = 0.1
 _LONGEST = 3
 _MOST_ROWS = 2.0
+_FEWEST_ROUNDS = 5
 _MEMORY = 3
 _TOLERANCE_CHECKS = 25
 _POINTS = 1000
@@ -69,7 +70,21 @@ class EffortCallback(PhaseCallback):
             position.saved_steps += phase.steps - position.step
             position.lost_rounds = position.lost_rounds + 1 if residual > _HOPELESS else 0
             if residual > _SLIPPED and position.slipped is None:
-                position.slipped = module.schedule.time(phase.last - 1)
+                position.slipped = module.schedule.time(phase.last - phase.stride)
+
+    def after_phase(self, module: SolverModule) -> None:
+        """Under error control, the next round is twice as long if this one was easy, and half as long if it failed."""
+        data, method = module.data, module.settings.method
+        phase, position = data.phase, data.position
+        if module.planner is None or (phase.stage, phase.network) != ("extension", "solution"):
+            return
+        first, last = data.schedule.pieces[-1]
+        longest = min((last - first) // _FEWEST_ROUNDS, method.window // 2 if method.name == "wr_pmsm" else last)
+        followed = _agreed(module, sum(module.losses.values())) ** 0.5 <= _FOLLOWED
+        stride = phase.stride * (2 if position.step <= _block(phase.steps) else 1) if followed else phase.stride // 2
+        data.follow(
+            data.schedule.with_longer_round(position.phase, last if _given_up(module) else min(stride, longest))
+        )
 
     def _within(self, module: SolverModule, tolerance: float) -> bool:
         """Half the tolerance, shared among the networks, leaves room for the closing check on other points."""
@@ -83,7 +98,7 @@ class EffortCallback(PhaseCallback):
     def _review_round(self, module: SolverModule) -> None:
         data = module.data
         phase, position = data.phase, data.position
-        rows, _ = data.window(phase.last - 1, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
+        rows, _ = data.window(phase.last - phase.stride, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
         level = module.score(INTERIOR, rows[INTERIOR]).square().mean().sqrt().item()
         if not position.levels:  # the first round sets the standard, with its nominal steps
             _prolong(module, 1)

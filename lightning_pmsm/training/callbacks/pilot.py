@@ -1,15 +1,23 @@
 """The pilot's part in a run: grids before any training, and the turn from fitting them to the equations."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_pmsm.control.state import TimePiece
+from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.estimate import Estimate
+from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
-from lightning_pmsm.formulations.piloting import flown, grid_is_better, guiding, in_role, with_measured_scales
-from lightning_pmsm.networks.approximation import approximation, frozen
-from lightning_pmsm.networks.jets.interface import parameter_count
+from lightning_pmsm.formulations.piloting import (
+    flown,
+    flown_in_full,
+    grid_is_better,
+    guiding,
+    in_role,
+    is_called_for,
+    with_measured_scales,
+)
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.callbacks.control import begin
@@ -21,26 +29,36 @@ class PilotCallback(PhaseCallback):
     """It comes before the control callback as training starts, and does nothing in a run without a pilot."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Solve on grids, in a new run or in one that extends a fit. The first rank does that for all."""
+        """Solve on grids in a new run, or in one that extends a fit or refines what the grids gave."""
         module = solver(pl_module)
-        data, formulation = module.data, module.formulation
+        data, earlier = module.data, module.formulation.pilot
+        if data.refinement_due:
+            has_served = earlier is not None and earlier.role not in ("none", "waiting")
+            return _fly(module, flown_in_full) if has_served else None
         if module.planner is None or not data.finished or data.schedule.covers(module.problem.span):
             return
-        earlier = formulation.pilot
         if data.schedule.pieces and not (earlier and earlier.role == "fitted"):
             return
-        pilot = trainer.strategy.broadcast(flown(formulation, module.settings) if trainer.is_global_zero else None)
-        if pilot is not None:
-            data.position.work += pilot.report.work
-            formulation = with_measured_scales(formulation, pilot)
-        module.use_formulation(in_role(formulation, pilot))
+        _fly(module, flown)
+
+
+def _fly(module: SolverModule, flight: Callable[[Formulation, Settings], Pilot | None]) -> None:
+    """Let the first rank solve on grids for all, and give the pilot its role."""
+    trainer, formulation = module.trainer, module.formulation
+    pilot = trainer.strategy.broadcast(flight(formulation, module.settings) if trainer.is_global_zero else None)
+    if pilot is not None:
+        module.data.position.work += pilot.report.work
+        formulation = with_measured_scales(formulation, pilot)
+    module.use_formulation(in_role(formulation, pilot))
 
 
 class GuidanceCallback(PhaseCallback):
-    """It comes after the control callback, and acts when that has ended the fit or the run."""
+    """It comes after the control callback, and acts when that has ended the fit or the run, or is slow."""
 
     def after_phase(self, module: SolverModule) -> None:
         data, formulation, pilot = module.data, module.formulation, module.formulation.pilot
+        if pilot and pilot.role == "waiting" and data.phase.stage == "correction":
+            return _consider_grids(module, pilot)
         if not (pilot and pilot.grids and data.position.phase + 1 == data.schedule.end):
             return
         if pilot.role == "fitted" and not pilot.fits:
@@ -53,13 +71,30 @@ class GuidanceCallback(PhaseCallback):
             module.pieces = Pieces(candidate=Candidate(pilot.grids.fine, pilot.whole, module.template))
 
 
+def _consider_grids(module: SolverModule, pilot: Pilot) -> None:
+    """Turn to the grids that have waited, if the network has failed or is slow."""
+    assert module.planner is not None and module.control is not None
+    data, controller = module.data, module.planner.controller
+    ended, spent = data.position.phase + 1 == data.schedule.end, data.position.work
+    failed = (
+        ended
+        and Estimate.of(module.pieces.measured, module.formulation.guess.scales.scale).error > controller.tolerance
+    )
+    if (ended and not failed) or not is_called_for(
+        pilot, spent, controller.share_done(module.control, spent), failed, module.settings
+    ):
+        return
+    if ended:
+        fallback.offer(module)
+    _fly(module, flown_in_full)
+    if module.formulation.pilot and module.formulation.pilot.grids:
+        data.follow(data.schedule.until(data.position.phase))
+        begin(module, 0, 0)
+
+
 def _fits(module: SolverModule) -> list[FittedPiece]:
-    sizes, found = [size.parameters for size in module.formulation.kind.networks(module.settings).sizes], []
-    for network, measurement in zip(module.pieces.whole(module.network).networks, module.pieces.measured, strict=True):
-        count = parameter_count(approximation(network).varying())
-        level = next((level for level, size in enumerate(sizes) if size >= count), len(sizes) - 1)
-        found.append(FittedPiece(TimePiece(measurement.span, level), frozen(network).cpu(), measurement))
-    return found
+    family = module.formulation.kind.networks(module.settings)
+    return family.pieces_of(list(module.pieces.whole(module.network).networks), module.pieces.measured)
 
 
 def _turn_to_equations(module: SolverModule, guide: Pilot) -> None:

@@ -1,6 +1,9 @@
 """The final refinement over the whole time axis."""
 
-from lightning_pmsm.training.callbacks.base import PhaseCallback
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_pmsm.training import fallback
+from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
 from lightning_pmsm.training.module import SolverModule
 
 
@@ -9,6 +12,12 @@ class RefinementCallback(PhaseCallback):
 
     A network that follows another in time returns to that one's last state.
     """
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Set aside the answer of a run that is to be refined. The new pieces start from it, and have to beat it."""
+        if (module := solver(pl_module)).data.refinement_due:
+            fallback.offer(module)
+            module.use_formulation(module.formulation)
 
     def before_phase(self, module: SolverModule) -> None:
         if module.data.phase.stage == "refinement":

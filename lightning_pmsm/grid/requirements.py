@@ -1,0 +1,18 @@
+"""Whether grids apply to a problem. Nothing here loads SciPy, so that `pmsm check` starts quickly."""
+
+from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
+from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.grid.layout import NoGridError, layouts_of
+from lightning_pmsm.problem.problem import Problem
+
+
+def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
+    """Raise NoGridError, with the reason, unless grids apply to a forward problem."""
+    layouts_of(problem)
+    if guess.characteristics.sharp:
+        raise NoGridError("a grid takes no shock, nor any jump that nothing smooths")
+    if is_ill_posed(problem):
+        raise NoGridError(ILL_POSED)
+    if lacking := lacking_conditions(count_conditions(problem)):
+        raise NoGridError(lacking)
