@@ -17,7 +17,7 @@ SAFETY = 0.35
 """A controller aims at this share of the tolerance."""
 HARMFUL = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
-CHEAP_WORK, POLISHED = 80.0, 1e-7
+CHEAP_WORK, POLISHED = 50.0, 1e-7
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
 
 

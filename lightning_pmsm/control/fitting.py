@@ -12,12 +12,12 @@ from lightning_pmsm.geometry.axes import duration_of, start_of
 
 _FIRST_CHANGE = 10.0
 """The first piece holds so much of the solution's change."""
-_OF_GRID_ERROR, _OF_TOLERANCE = 1.25, (0.1, 0.6)
+_OF_GRID_ERROR, _OF_TOLERANCE = 1.25, (0.35, 0.6)
 """A fit may miss by so many times the grid's error, but within these shares of a tolerance that the grid has met."""
 _NEXT_CHANGE = (0.7, 2.0)
 """These bound the factor from one piece's change to that of the next."""
 _MOST_RETRIES = 8
-CHEAP_GUIDED_WORK = 100.0
+CHEAP_GUIDED_WORK = 75.0
 """A run whose fit meets the default tolerance goes on to the equations while it stays within this much work in all."""
 
 PieceEnd = Callable[[float, float], float]
@@ -95,6 +95,7 @@ class FitController(Controller):
         possible = [move for move in self.moves(state, target) if self.span or move.share == 1]
         possible.sort(key=lambda move: astray and move.share == 1)
         allowed = (move for move in possible if move.lever is Lever.STEPS or state.failures < _MOST_RETRIES)
+        spare = self.work_left(state, state.work[-1]) if astray else spare
         return next((move for move in allowed if state.request(move.work, spare)), None)
 
     def _piece(self, start: float | None, change: float, level: int) -> TimePiece:

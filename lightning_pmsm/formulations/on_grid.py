@@ -24,13 +24,15 @@ from lightning_pmsm.formulations.families import NetworkFamily, Size, TanhNetwor
 from lightning_pmsm.formulations.pilot import Pilot
 from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
-from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.axes import Span, duration_of, start_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import as_measurement
 from lightning_pmsm.grid.guidance import Clock, extent
 from lightning_pmsm.methods import Phase
 from lightning_pmsm.networks.grid_function import OnAnyDevice
+from lightning_pmsm.networks.local import LocalNetworks
+from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
@@ -39,6 +41,8 @@ from lightning_pmsm.sampling.rows import RowSource
 from lightning_pmsm.symbolic import algebra
 
 _ROWS_PER_PARAMETER, _OPENING_STEPS = 2.0, 8
+_FAR = 5.0
+"""A network that is carried over to a piece so many times as long saturates."""
 _START_WEIGHT = 0.1
 """The rows at the start of a piece count so much. No others would hold the network there if the data jump."""
 _FIT_SHARE = 0.5
@@ -211,9 +215,11 @@ class _FitNetworks(TanhNetworks):
     def successor(
         self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool, hard: Tensor
     ) -> nn.Module:
-        """Start every piece anew. A network that is carried on from piece to piece saturates."""
-        source = self.new(span, level, random) if continued else source
-        return super().successor(source, span, level, random, False, hard)
+        """Start anew where the data switch, or where a piece is so much longer that the last one says nothing of it."""
+        before = cast(SolutionNetwork | LocalNetworks, source).features.span
+        if continued and (start_of(span) in self.guess.stops or duration_of(span) > _FAR * duration_of(before)):
+            source, continued = self.new(span, level, random), False
+        return super().successor(source, span, level, random, continued, hard)
 
 
 @dataclass(frozen=True, kw_only=True)

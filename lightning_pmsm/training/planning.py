@@ -28,7 +28,9 @@ _WARM_STEPS = 4
 """A network that starts from a trained one has an initial stage of so many steps."""
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
 _LEAST_BLOCK_WORK = 5.0
+"""Cheap steps come in blocks of this much work, or measuring would cost more than training."""
 _MEASURING_WORK, _BESIDE_A_STEP = 1.5, 0.2
+"""Whatever the network's size, a measurement takes this much work, and so does a step's share of the rest."""
 _GATHERINGS = 4
 """The corrector acts on so many slices of a piece whose samples are in place."""
 _OVERFIT = 2.0
@@ -103,13 +105,12 @@ class Planner:
         """Plan another refinement of the last piece, and the defect correction after it."""
         size = self.networks.sizes[piece.level]
         parameters, step_rows = size.parameters, self.networks.rows(piece.level)
-        first_block = max(_FIRST_BLOCK, round(_LEAST_BLOCK_WORK / self.networks.step_work(piece.level, step_rows)))
-        steps, everyone = max(first_block, _FIRST_BLOCK * 2**earlier_blocks), (0, self.settings.budget.particles)
+        steps, everyone = _FIRST_BLOCK * 2**earlier_blocks, (0, self.settings.budget.particles)
         refinement = Phase("refinement", "solution", *schedule.pieces[-1], steps, everyone)
         refinement = replace(refinement, piece=len(schedule.pieces) - 1, level=piece.level, rows=step_rows)
-        phases = self.formulation.block_phases(refinement, self.settings)
-        phases = [replace(phase, steps=min(phase.steps, _LONGEST_BLOCK)) for phase in phases]
-        phases[-1] = replace(phases[-1], grows=grows)
+        *gather, refinement = self.formulation.block_phases(refinement, self.settings)
+        fewest = round(_LEAST_BLOCK_WORK / self.networks.step_work(piece.level, step_rows))
+        phases = [*gather, replace(refinement, steps=min(max(refinement.steps, fewest), _LONGEST_BLOCK), grows=grows)]
         wanted = ROWS_PER_PARAMETER * parameters * (2 if overfit > _OVERFIT else 1)
         rows = max(
             round(min(wanted, _MOST_JACOBIAN_ENTRIES / (parameters / size.patches * min(size.patches, 2)))),

@@ -100,7 +100,9 @@ class EffortCallback(PhaseCallback):
         phase, position = data.phase, data.position
         rows, _ = data.window(phase.last - phase.stride, phase.last).fresh({INTERIOR: _POINTS}, data.random("held out"))
         level = module.score(INTERIOR, rows[INTERIOR]).square().mean().sqrt().item()
-        if not position.levels:  # the first round sets the standard, with its nominal steps
+        if phase.stride > 1:  # The rounds before this one were easy, so it must not lose hold.
+            _prolong(module, _LONGEST)
+        elif not position.levels:  # the first round sets the standard, with its nominal steps
             _prolong(module, 1)
         elif (excess := level / max(statistics.median(position.levels), 1e-300) / _GOOD_ENOUGH) > 1:
             _prolong(module, _LONGEST)
