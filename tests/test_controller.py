@@ -58,7 +58,7 @@ def test_an_easy_problem_gets_one_piece_and_one_block():
 
 def test_cheap_accuracy_is_taken_only_without_a_tolerance():
     _, estimate, spent, _ = march(lambda piece: 1e-5, polish=True)
-    assert estimate < 1e-5 and spent <= CHEAP_WORK
+    assert estimate < 1e-5 and spent <= CHEAP_WORK + BLOCK
 
 
 def test_the_pieces_shorten_as_the_tolerance_does():

@@ -111,7 +111,9 @@ def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDAr
             roots = _roots_at(problem, face, slopes[:, :, n], factor * (1 + 2 * duration_of(problem.span) * rate))
             if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
                 break
-        found += [] if roots is None else [roots]
+        # Modes that all oscillate are those of a diffusion that runs backward, as where a network overshoots a bound.
+        if roots is not None and not (len(roots) == 2 and problem.span and (abs(roots.imag) > abs(roots.real)).all()):
+            found.append(roots)
     return found
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lightning_pmsm.control.controller import SAFETY, Controller
+from lightning_pmsm.control.controller import NEAR_MISS, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import ErrorParts
@@ -41,11 +41,12 @@ class AtOnceController(Controller):
         if not measured[-1].settled and len(state.errors) < _PATIENCE and state.next_block <= left:
             return Action.CONTINUE
         beyond_training = parts.whole - error
-        if error <= (target := max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training)):
+        target = max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training)
+        if error <= max(target, NEAR_MISS * SAFETY * self.tolerance):
             return self.polishing(state, beyond_training / 100) or Action.FINISH
         choices = [move for move in self.moves(state, target) if move.share == 1]
         if error > LOST and self.grows_cheaply(state) and state.request(2 * state.own_work[0], left):
-            state.begin(state.piece._replace(level=state.piece.level + 1), comparable=False)
+            state.begin(state.piece._replace(level=state.piece.level + 1))
             return Action.RETRY_AFRESH
         if error > LOST and len(state.errors) < _PATIENCE:  # A lack of gain then says nothing of the size.
             choices.insert(0, Move(Lever.STEPS, 0.0, state.next_block))

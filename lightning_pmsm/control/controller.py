@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_pmsm.control.levers import Lever, Move, moves
+from lightning_pmsm.control.levers import Lever, Move, Yields, moves
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import MOST_ERROR
@@ -15,6 +15,8 @@ from lightning_pmsm.geometry.axes import Span
 
 SAFETY = 0.35
 """A controller aims at this share of the tolerance."""
+NEAR_MISS = 2.0
+"""An answer that misses its aim by less is kept."""
 HARMFUL = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 CHEAP_WORK, POLISHED = 50.0, 1e-7
@@ -75,10 +77,10 @@ class Controller(ABC):
         follows = self.span is not None and state.piece.start > self.span[0]
         return state.errors[-1] >= (min(max(HARMFUL, 10 * target), LOST) if follows else LOST)
 
-    def moves(self, state: State, target: float) -> list[Move]:
+    def moves(self, state: State, target: float, yields: Yields | None = None) -> list[Move]:
         """List the moves toward a target, the best first."""
         errors = [min(error, MOST_ERROR) for error in state.errors]
-        return moves(errors, state.own_work, target, state.yields, self.growth(state.piece.level))
+        return moves(errors, state.own_work, target, yields or state.yields, self.growth(state.piece.level))
 
     def polishing(self, state: State, target: float, share: float = 1.0) -> Action | None:
         """Go on beyond the tolerance while that is cheap. The pieces so far cover this share of the time."""

@@ -77,7 +77,7 @@ class FitController(Controller):
         elif move := self._move(state, target, spare):
             if move.share == 1:
                 return self.made(state, move)
-            state.begin(self._piece(piece.start, move.share * change, piece.level), comparable=False)
+            state.begin(self._piece(piece.start, move.share * change, piece.level))
             return Action.RETRY if error < LOST else Action.RETRY_AFRESH
         if self.span is None or piece.end >= self.span[1]:
             return Action.FINISH
@@ -86,7 +86,7 @@ class FitController(Controller):
         # A switch or a burst may have cut this piece short of the change that it was allowed.
         allowed = 0.0 if state.failures or factor < 1 else _FIRST_CHANGE if math.isinf(state.ceiling) else state.ceiling
         state.ceiling = max(factor * change, allowed)
-        state.begin(self._piece(piece.end, state.ceiling, piece.level), comparable=False)
+        state.begin(self._piece(piece.end, state.ceiling, piece.level))
         return Action.ADVANCE
 
     def _move(self, state: State, target: float, spare: float) -> Move | None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 _YIELDS = (0.25, 6.0)
 """No lever is taken to yield less or more, so that one which has failed is tried again once the others cost enough."""
+_AGAINST_MISFIT = 0.8
 _HORIZON = 2.5
 """The yields are trusted for so large a fall in the logarithm of the error."""
 _LEARNING, _FORGETTING = 0.65, 0.15
@@ -33,7 +34,7 @@ class Yields:
 
     steps: float = 2.0
     """Its unit is a factor e in the work of an attempt."""
-    size: float = 1.0
+    size: float = 1.2
     """Its unit is one level."""
     length: float = 2.5
     """Its unit is a factor e in the number of pieces."""
@@ -42,6 +43,10 @@ class Yields:
         """Move a lever's yield toward what it has shown, when it changed the error from `before` to `after`."""
         seen = min(max(math.log(before / after) / pulled, _YIELDS[0]), _YIELDS[1])
         return replace(self, **{lever.value: _LEARNING * seen + (1 - _LEARNING) * getattr(self, lever.value)})
+
+    def with_misfit(self, share: float) -> "Yields":
+        """Allow for a misfit at the start that is this share of the error. A shorter piece does little against it."""
+        return replace(self, length=min(self.length, max(Yields.length * (1 - share), _AGAINST_MISFIT)))
 
     def aged(self) -> "Yields":
         """Move all yields a part of the way back to the guesses, since what was seen holds less for another attempt."""
@@ -74,11 +79,11 @@ def moves(
     ahead, by_steps, block = min(needed, _HORIZON), yields.steps, next_block(work)
     if len(errors) > 1:
         by_steps = math.log(errors[-2] / errors[-1]) / math.log(work[-1] / work[-2])
-    found = [Move(Lever.LENGTH, work[0] * max(math.exp(ahead / yields.length), 1 / _RETRY_LENGTH[1]), work[0], share)]
+    found = [Move(Lever.LENGTH, work[0] * math.exp(ahead / yields.length), work[0], share)]
     if by_steps > _YIELDS[0]:
         found.append(Move(Lever.STEPS, max(work[-1] * math.expm1(ahead / by_steps), block), block))
     if growth:
-        found.append(Move(Lever.SIZE, work[0] * growth ** max(ahead / yields.size, 1), work[0] * growth))
+        found.append(Move(Lever.SIZE, work[0] * growth ** (ahead / yields.size), work[0] * growth))
     return sorted(found, key=lambda move: move.total_work)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
-from lightning_pmsm.control.controller import HARMFUL, SAFETY, Controller
+from lightning_pmsm.control.controller import HARMFUL, NEAR_MISS, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move, Yields
 from lightning_pmsm.control.pacing import Pacing
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
@@ -18,18 +18,18 @@ from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement, origin_of, worst_ratio
 from lightning_pmsm.geometry.axes import Span, duration_of
 
-_SMALLEST_SHARE = 0.02
+_SMALLEST_SHARE = 0.015
 """The pieces' errors add as squares, so each may have the root of its share of the time, but of no less than this."""
 _NEGLIGIBLE = 0.05
 """An error need not be smaller than this share of the one that the piece inherits."""
-_NEAR_MISS = 2.0
-"""A piece that misses its target by less is kept."""
 _BURST = 0.5
 """A piece with this much of its change in an eighth of its time has to be shorter, and tells nothing of others."""
 _SEARCH = (0.2, 0.8)
 """Such a piece, or one that lost the solution, is cut where it lost hold, but within these shares."""
 _NEXT_LENGTH = (0.6, 2.0)
 """These bound the factor from one piece's length to the next, and the first sets the ceiling below a failed one."""
+_STEEPENING = 0.7
+"""The error rises with a longer piece by a power that is so much higher than that by which it falls with a shorter."""
 _MOST_RETRIES, _MOST_PASSES = 10, 3
 _MARGIN = 0.5
 """An estimate above this share of the tolerance is worth another pass, as it may be that much too low."""
@@ -78,9 +78,9 @@ class MarchingController(Controller):
         """Train the piece further or try another, unless it is to be kept."""
         error, target = state.errors[-1], self._target(state, budget, pacing)
         piece, bursts = state.piece, budget.measured[-1].burst > _BURST
-        if error <= _NEAR_MISS * target:
+        if error <= NEAR_MISS * target:
             return self.polishing(state, 0.0, pacing.share(piece.end))
-        choices = self.moves(state, target)
+        choices = self.moves(state, target, self._yields(state, budget))
         if searching := self.is_astray(state, target) or (bursts and choices[0].lever is not Lever.STEPS):
             held = 0.0 if slipped is None else (slipped - piece.start) / piece.length
             choices.insert(0, Move(Lever.LENGTH, 0.0, state.own_work[0], _clamped(held, _SEARCH)))
@@ -116,8 +116,10 @@ class MarchingController(Controller):
     def _move_on(self, state: State, budget: ErrorBudget, estimate: float, pacing: Pacing) -> Action:
         """Keep the piece, and turn to the next one, to another pass or to the end."""
         if state.piece.end < self.span[1]:
-            following = self._next_piece(state, self._target(state, budget, pacing), pacing)
-            state.begin(following, comparable=not state.failures and state.piece.start > self.span[0])
+            following = self._next_piece(
+                state, self._target(state, budget, pacing), self._yields(state, budget), pacing
+            )
+            state.begin(following, comparable=following.level > state.piece.level)
             return Action.ADVANCE
         if self._worth_another_pass(state, budget, estimate, pacing):
             return self._start_again(state, budget, pacing)
@@ -134,26 +136,44 @@ class MarchingController(Controller):
         return [max(sizes) for sizes in zip(own, budget.least_variation(), strict=True)]
 
     def _target(self, state: State, budget: ErrorBudget, pacing: Pacing) -> float:
-        """Return the piece's share of the tolerance, with what earlier ones have left unused or has died away."""
+        """Return the piece's share of the tolerance, with what earlier ones have left unused or has died away.
+
+        On average an error lasts for half of the time, so its square counts half.
+        """
         start, end, inherited = state.piece.start, state.piece.end, budget.inherited()
         aim = SAFETY * self.tolerance * state.slack / self._amplification(state, start, end)
-        unused = pacing.share(end) - (inherited / aim) ** 2 if state.passes == 1 and inherited < aim else 0.0
+        unused = pacing.share(end) - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
         share = max(pacing.share(end) - pacing.share(start), unused, _SMALLEST_SHARE)
-        return max(aim * share**0.5, min(_NEGLIGIBLE * inherited, self.tolerance))
+        return max(aim * min(2 * share, 1) ** 0.5, min(_NEGLIGIBLE * inherited, self.tolerance))
 
     def _amplification(self, state: State, start: float, end: float) -> float:
         return max([1.0, *(state.amplification or [])[origin_of(start, self.span) : origin_of(end, self.span) + 1]])
 
-    def _next_piece(self, state: State, target: float, pacing: Pacing) -> TimePiece:
-        """Choose a piece whose first block will meet the target, but not so short that the work runs out."""
-        piece, yields, work = state.piece, state.yields, state.own_work[0]
-        warm = piece.start > self.span[0] and not state.failures
+    def _yields(self, state: State, budget: ErrorBudget) -> Yields:
+        """Return the yields for the present piece. The misfit says nothing of one that is far off."""
+        misfit = worst_ratio(budget.measured[-1].misfit, self._sizes(state, budget))
+        return state.yields.with_misfit(misfit / state.errors[-1]) if state.errors[-1] < HARMFUL else state.yields
+
+    def _next_piece(self, state: State, target: float, yields: Yields, pacing: Pacing) -> TimePiece:
+        """Choose a piece whose first block will meet the target, but not so short that the work runs out.
+
+        The network grows if the pieces that this saves are worth more than it costs.
+        """
+        piece, work, growth = state.piece, state.own_work[0], self.growth(state.piece.level) or math.inf
+        warm, power = piece.start > self.span[0] and not state.failures, yields.length + _STEEPENING
         missed = math.log(min(state.errors[0 if warm else -1], MOST_ERROR) / target)
-        growth = self.growth(piece.level) or math.inf
-        better = missed > 0 and yields.size > yields.length * math.log(growth)
-        if grows := better and work * growth * pacing.pieces_after(piece.start, piece.end) <= _MARGIN * pacing.left:
+        later = pacing.pieces_after(piece.start, piece.end)
+        small, large = (max(later * math.exp(miss / power), 1) for miss in (missed, missed - yields.size))
+        pays = missed > -math.log(NEAR_MISS) and growth * large < small
+        stuck = missed > math.log(NEAR_MISS) / 2 and yields.size > yields.length * math.log(growth)
+        if (
+            grows := warm
+            and (pays or stuck)
+            and work * growth * large <= pacing.left
+            and work * growth <= pacing.spare(piece.start, piece.end)
+        ):
             missed, work = missed - yields.size, work * growth
-        factor = _clamped(math.exp(-missed / max(yields.length, Yields.length)), _NEXT_LENGTH)
+        factor = _clamped(math.exp(-missed / power), _NEXT_LENGTH)
         wanted = min(factor * piece.length, self.longest, state.ceiling)
         length = pacing.affordable(piece.end, wanted, work)
         if pacing.available(piece.end, piece.end + wanted, urgent=True) >= 2 * work:
@@ -172,7 +192,7 @@ class MarchingController(Controller):
     def _worth_another_pass(self, state: State, budget: ErrorBudget, estimate: float, pacing: Pacing) -> bool:
         """A pass only sets tighter targets, so it is of no use unless the error has grown since it was made."""
         sizes = budget.variation_so_far()
-        grown = estimate > _NEAR_MISS * max(worst_ratio(piece.own_error, sizes) for piece in budget.measured)
+        grown = estimate > NEAR_MISS * max(worst_ratio(piece.own_error, sizes) for piece in budget.measured)
         wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES
         return wanted and grown and state.request(pacing.spent - state.pass_began, pacing.left)
 
@@ -185,7 +205,7 @@ class MarchingController(Controller):
             splits.append((error * self._amplification(state, *span) / least_target) ** (1 / order))
         needed = sum(splits) * (pacing.spent - state.pass_began) / len(pieces)
         state.slack = max(needed / pacing.left, 1.0) ** order
-        state.begin(self._piece(self.span[0], budget.spans[0][1] - self.span[0], state.piece.level), comparable=False)
+        state.begin(self._piece(self.span[0], budget.spans[0][1] - self.span[0], state.piece.level))
         state.pass_began, state.passes, state.short_of_work = pacing.spent, state.passes + 1, state.slack > 1
         return Action.START_AGAIN
 

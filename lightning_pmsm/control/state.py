@@ -13,8 +13,6 @@ from lightning_pmsm.geometry.axes import Span, duration_of, start_of
 
 LOST = 0.1
 """Above this error a network has not found the solution, and tells nothing about it."""
-_TELLING = 0.25
-"""Pieces whose lengths differ less in their logarithms say nothing of what a shorter one yields."""
 
 
 class TimePiece(NamedTuple):
@@ -91,17 +89,16 @@ class State:
             self.yields = self.yields.after(Lever.STEPS, math.log(self.own_work[1] / self.own_work[0]), *self.errors)
         elif len(self.errors) == 1 and self.before and self.before[1] < LOST:
             earlier, earlier_error = self.before
-            shortening = math.log(earlier.length / self.piece.length) if earlier.span else 0.0
-            if levels := self.piece.level - earlier.level:
-                by_length = math.exp(self.yields.length * shortening)
-                self.yields = self.yields.after(Lever.SIZE, levels, earlier_error / by_length, error)
-            elif abs(shortening) > _TELLING:
-                self.yields = self.yields.after(Lever.LENGTH, shortening, earlier_error, error)
+            shortening = earlier.length / self.piece.length if earlier.span else 1.0
+            if earlier.level < self.piece.level:
+                self.yields = self.yields.after(Lever.SIZE, 1, earlier_error / shortening, error)
+            elif shortening > 1:
+                self.yields = self.yields.after(Lever.LENGTH, math.log(shortening), earlier_error, error)
 
-    def begin(self, piece: TimePiece, comparable: bool = True) -> None:
-        """Turn to another attempt. A retry goes on from this one's last network, and the next piece starts anew."""
+    def begin(self, piece: TimePiece, comparable: bool = False) -> None:
+        """Turn to another attempt. It is `comparable` if its error will show what the lever that made it yields."""
         retried = start_of(piece.span) == start_of(self.piece.span)
-        self.before = (self.piece, self.errors[-1 if retried else 0]) if comparable else None
+        self.before = (self.piece, self.errors[-1]) if comparable else None
         self.yields = self.yields.aged()
         self.failures, self.retries = (self.failures + 1) * retried, self.retries + retried
         self.piece, self.attempt_began, self.errors, self.work = piece, self.work[-1], [], []

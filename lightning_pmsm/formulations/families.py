@@ -29,17 +29,17 @@ from lightning_pmsm.problem.problem import Problem
 MOST_PARAMETERS = 3600
 """The defect correction on this many still fits in 1 GiB."""
 _WIDENING, _MORE_PATCHES = 1.35, 1.5
-_PATCH_WIDTH = 9
+_PATCH_WIDTH = 12
 """Where patches can be used, a network is divided once it is so wide."""
 _MOST_PATCHES, _MOST_PATCHED_AXES = 64, 3
-_ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.5, 0.4
+_ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.2, 0.4
 """A step has so many rows for each parameter, but at least that share of budget.rows."""
 
 # A step's operations, as weighted by their time on a CPU.
 _PER_JET_VALUE = 330.0
 _PER_JACOBIAN_ENTRY = 150.0
 _OVERHEAD, _PER_PATCH = 3e8, 1e8
-_OVERLAP, _PER_NEIGHBOUR = 2.2, 3.0
+_OVERLAP, _PER_NEIGHBOUR = 1.7, 2.0
 """On patches a row costs so many times as much, and the factor so many products for each pair that it couples."""
 _UNIT = 2.5e9
 """This is about one step of a network with 900 parameters, on a scalar equation in two dimensions."""
@@ -150,7 +150,7 @@ class TanhNetworks(NetworkFamily):
         spans = [span, *((stop, span[1]) for stop in self.guess.stops[:3] if span)]
         inputs = len(Features(box, span, shape.quadratic, waves, muted=muted))
         inputs += max(len(self._inputs(part).formulas) for part in spans)
-        width = min(shape.first_width or shape.width, shape.width) if self.settings.controlled else shape.width
+        width = self._first_width
         yield Size(width, self._parameters(inputs, width))
         while width < _PATCH_WIDTH or not self._takes_patches:
             width = max(round(_WIDENING * width), width + 1)
@@ -158,6 +158,11 @@ class TanhNetworks(NetworkFamily):
         patches = 1
         while (patches := math.ceil(_MORE_PATCHES * patches)) <= _MOST_PATCHES:
             yield Size(width, patches * self._parameters(inputs, width), patches)
+
+    @property
+    def _first_width(self) -> int:
+        shape = self.settings.network
+        return min(shape.first_width or shape.width, shape.width) if self.settings.controlled else shape.width
 
     @property
     def _takes_patches(self) -> bool:

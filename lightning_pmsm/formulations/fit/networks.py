@@ -22,6 +22,12 @@ class FittedNetworks(TanhNetworks):
     def _features(self, unknown: Unknown) -> Features:
         return Features(self.problem.box, self.problem.span, self.settings.network.quadratic, along=unknown.axes)
 
+    @property
+    def _first_width(self) -> int:
+        """An unknown function does not start small, since what it then fails to explain would pass for noise."""
+        functions = any(unknown.axes for unknown in self.problem.unknowns)
+        return self.settings.network.width if functions else super()._first_width
+
     def _parameters(self, inputs: int, width: int) -> int:
         unknowns = self.problem.unknowns
         counts = (tanh_parameters(len(self._features(u)), width, _FUNCTION_DEPTH, 1) if u.axes else 1 for u in unknowns)
