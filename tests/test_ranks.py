@@ -12,9 +12,8 @@ from torch.nn.utils import parameters_to_vector
 import lightning_pmsm as pmsm
 from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.optim.gauss_newton import GaussNewton, ShiftedSystems
-from lightning_pmsm.optim.jacobians import DenseGram
-from lightning_pmsm.optim.matrices import shared_gram
+from lightning_pmsm.networks.local import divided
+from lightning_pmsm.optim.gauss_newton import GaussNewton
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
@@ -43,18 +42,23 @@ def small_network(made):
     return pmsm.PMSMModule(made, pmsm.configure(network={"width": 5, "depth": 3})).network
 
 
-@pytest.mark.parametrize("size", [1, 2, 3])
-def test_shifted_systems_are_solved_whichever_rank_holds_the_factor(size):
-    jacobian, right, shifts = Random(0).normal(50, 400), Random(1).normal(400), [-1.0, 2.0, -3.0, 4.0, 5.0, 6.0]
+@pytest.mark.parametrize("patches", [1, 4])
+def test_the_gram_matrix_is_that_of_all_ranks(patches):
+    made = problem(WAVES)
+    network, points = small_network(made), points_in(made, 200)
+    network, term = divided(network, patches, points[:, :-1]), Term("initial", made.initial, [1, 1, 1])
+    whole = Objective(network, [(term, points)]).linearise()[1].dense()
+    right = Random(1).normal(whole.shape[1])
 
     def solutions(world):
-        gram = DenseGram(shared_gram(world.share(jacobian).contiguous(), world))
-        systems = ShiftedSystems(gram, lambda k: right.new_tensor(shifts[k]), world)
-        return [solver(right) if (solver := systems.solver(k)) else None for k in range(len(shifts))]
+        jacobian = Objective(copy.deepcopy(network), [(term, points)], world).linearise()[1]
+        return [
+            gram.solver(torch.ones_like(right))(right)
+            for gram in (jacobian.gram(world), jacobian.gram_for_steps(world))
+        ]
 
-    gram = jacobian.T @ jacobian
-    expected = [torch.linalg.solve(gram + shift * torch.eye(400), right) if shift > 0 else None for shift in shifts]
-    torch.testing.assert_close(on_ranks(size, solutions), [expected] * size)
+    expected = torch.linalg.solve(whole.T @ whole + torch.eye(len(right)), right)
+    torch.testing.assert_close(on_ranks(3, solutions), [[expected] * 2] * 3, atol=1e-5, rtol=0)
 
 
 def test_steps_whose_first_trials_fail_are_the_same_on_three_ranks():

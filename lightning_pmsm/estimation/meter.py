@@ -97,9 +97,7 @@ class ErrorMeter:
         late = points[:, -1].argsort()[-len(points) // _EIGHTHS :] if span else torch.arange(len(points))
 
         errors = self._errors_from_elsewhere(own, inherited)
-        both = replace(own, changes=torch.cat([own.changes, errors.changes], 1)).values(points)
-        both = self._centred(points, both.detach())
-        own_values, error_values = both[:, :, :_PARTS], both[:, :, _PARTS:]
+        own_values, error_values = self._values_of_both(own, errors, points)
         own_squares = own_values.square().sum(2)
         lost = _lost_share(residuals.typical * correction.unresolved_share) * values.std(0)
         floors = lost.maximum(_MISFIT_SHARE * misfit).maximum(self._unseen_change(network, sample)) / norm(own_squares)
@@ -133,6 +131,14 @@ class ErrorMeter:
             relief=(highest - lowest).tolist(),
         )
         return measurement, errors
+
+    def _values_of_both(self, own: ErrorField, others: ErrorField, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Evaluate two sets of errors by one pass through the network, without the many parts that are zero."""
+        present = others.changes.any(0).nonzero()[:, 0]
+        both = replace(own, changes=torch.cat([own.changes, others.changes[:, present]], 1)).values(points)
+        both = self._centred(points, both.detach())
+        values = both.new_zeros(*both.shape[:2], others.changes.shape[1])
+        return both[:, :, :_PARTS], values.index_copy_(2, present, both[:, :, _PARTS:])
 
     def _centred(self, points: Tensor, values: Tensor) -> Tensor:
         """Take off the floating fields (n, F, ...) the polynomial in time that fits them best."""

@@ -26,21 +26,21 @@ from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.partition import HIGHEST_ORDER
 from lightning_pmsm.problem.problem import Problem
 
-MOST_PARAMETERS = 3600
-"""The defect correction on this many still fits in 1 GiB."""
+MOST_PARAMETERS, MOST_ON_PATCHES = 3600, 13_000
+"""The defect correction on so many fits in 1 GiB, and on patches in 2 GiB."""
 _WIDENING, _MORE_PATCHES = 1.35, 1.5
-_PATCH_WIDTH = 12
-"""Where patches can be used, a network is divided once it is so wide."""
-_MOST_PATCHES, _MOST_PATCHED_AXES = 64, 3
+_PATCH_WIDTH = 16
+"""Where patches can be used, a network is divided once it is so wide. Until then, widening gains more for its work."""
+_MOST_PATCHED_AXES = 3
 _ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.2, 0.4
 """A step has so many rows for each parameter, but at least that share of budget.rows."""
 
 # A step's operations, as weighted by their time on a CPU.
 _PER_JET_VALUE = 330.0
 _PER_JACOBIAN_ENTRY = 150.0
-_OVERHEAD, _PER_PATCH = 3e8, 1e8
-_OVERLAP, _PER_NEIGHBOUR = 1.7, 2.0
-"""On patches a row costs so many times as much, and the factor so many products for each pair that it couples."""
+_OVERHEAD = 3e8
+_ON_PATCHES = 2.0
+"""On patches a row costs so many times as much, since windows overlap and the solve iterates."""
 _UNIT = 2.5e9
 """This is about one step of a network with 900 parameters, on a scalar equation in two dimensions."""
 
@@ -67,22 +67,17 @@ class NetworkFamily(ABC):
         sizes = self._ever_larger()
         return [
             next(sizes),
-            *itertools.takewhile(lambda size: size.parameters <= MOST_PARAMETERS * size.patches, sizes),
+            *itertools.takewhile(
+                lambda size: size.parameters <= (MOST_ON_PATCHES if size.patches > 1 else MOST_PARAMETERS), sizes
+            ),
         ]
 
     def step_work(self, level: int, rows: int) -> float:
         """Return the work of a Gauss-Newton step: the Gram matrix, its factor, the Jacobian and the trial residuals."""
         size = self.sizes[level]
-        own, patches = size.parameters / size.patches, size.patches
-        rows = round(rows * _OVERLAP) if patches > 1 else rows
-        jacobian, factor = (
-            rows * own * (_PER_JACOBIAN_ENTRY + own),
-            own**3
-            * (patches / 3 + _PER_NEIGHBOUR * (patches - 1) ** (2 - 1 / min(self.problem.box.dimension or 1, 2))),
-        )
-        return (
-            _OVERHEAD + _PER_PATCH * patches + _PER_JET_VALUE * self._jet_values(size, rows) + jacobian + factor
-        ) / _UNIT
+        own, rows = size.parameters / size.patches, round(rows * (_ON_PATCHES if size.patches > 1 else 1))
+        matrices = rows * own * (_PER_JACOBIAN_ENTRY + own) + size.patches * own**3 / 3
+        return (_OVERHEAD + _PER_JET_VALUE * self._jet_values(size, rows) + matrices) / _UNIT
 
     def rows(self, level: int) -> int:
         """Return the equations' rows for a step. They grow with the parameters."""
@@ -118,7 +113,7 @@ class NetworkFamily(ABC):
 
     @abstractmethod
     def _ever_larger(self) -> Iterator[Size]:
-        """Yield the size of each level."""
+        """Yield the size of each level, without end."""
 
     @abstractmethod
     def _inputs(self, span: Span | None) -> Inputs:
@@ -156,7 +151,8 @@ class TanhNetworks(NetworkFamily):
             width = max(round(_WIDENING * width), width + 1)
             yield Size(width, self._parameters(inputs, width))
         patches = 1
-        while (patches := math.ceil(_MORE_PATCHES * patches)) <= _MOST_PATCHES:
+        while True:
+            patches = math.ceil(_MORE_PATCHES * patches)
             yield Size(width, patches * self._parameters(inputs, width), patches)
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_pmsm.optim.jacobians import DenseGram, DenseJacobian, Gram, Jacobian, Workspace
+from lightning_pmsm.optim.jacobians import DenseGram, DenseJacobian, Jacobian, Workspace
 from lightning_pmsm.optim.matrices import Solver, lower_gram
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.world import World
@@ -30,37 +30,11 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
     torch._foreach_copy_(list(parameters), torch._utils._unflatten_dense_tensors(values, parameters))
 
 
-class ShiftedSystems:
-    """A Gram matrix with `shift(k)` added to its diagonal, for k = 0, 1, ... in turn.
-
-    Each process factorises it for another k. So with two of them, a second try finds its factor ready.
-    """
-
-    def __init__(self, gram: Gram, shift: Callable[[int], Tensor], world: World) -> None:
-        self._gram, self._shift, self._world = gram, shift, world
-        self._first: int | None = None
-        self._mine: Solver | None = None
-        self._found: list[bool] = []
-
-    def solver(self, k: int) -> Solver | None:
-        """Return the solver for the k-th shift, or None if that matrix is not positive definite."""
-        world = self._world
-        if (first := k - k % world.size) != self._first:
-            self._first, self._mine = first, self._gram.solver(self._shift(first + world.rank))
-            self._found = world.each(self._mine is not None, self._gram.diagonal)
-        return partial(self._solve, k - first) if self._found[k - first] else None
-
-    def _solve(self, owner: int, right: Tensor) -> Tensor:
-        if self._mine is None or owner != self._world.rank:
-            return self._world.total(torch.zeros_like(right))
-        return self._world.total(self._mine(right))
-
-
 class _Primal:
     """The normal equations (JᵀJ + λ) v = Jᵀr + λ pull, solved with a given inverse of `gram` + λ."""
 
     def __init__(self, jacobian: Jacobian, world: World) -> None:
-        self._jacobian, self._total, self.gram = jacobian, world.total, jacobian.gram(world)
+        self._jacobian, self._total, self.gram = jacobian, world.total, jacobian.gram_for_steps(world)
 
     def solve(self, inverse: Solver, damping: Tensor, r: Tensor, pull: Tensor) -> Tensor:
         return inverse(self._total(self._jacobian.transposed_times(r)) + damping * pull)
@@ -121,11 +95,14 @@ class GaussNewton(torch.optim.Optimizer):
             0,
         )
         raised = partial(_increased_damping, group["damping"], rounding)
-        systems = ShiftedSystems(system.gram, lambda k: raised(k) + rounding, objective.world)
+        world, inverse, factorised_at = objective.world, None, -1
         momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
         for trial in range(_TRIALS):
-            if inverse := systems.solver(failures):
-                damping = group["damping"] + rounding
+            damping = group["damping"] + rounding
+            if factorised_at != failures:
+                inverse, factorised_at = system.gram.solver(damping), failures
+                inverse = inverse if world.all_hold(inverse is not None, theta) else None
+            if inverse:
                 pull = momentum + decay * theta if trial < _TRIALS_WITH_MOMENTUM else no_pull
                 step = v = system.solve(inverse, damping, r, pull)
                 change = jacobian.times(v)
@@ -133,7 +110,7 @@ class GaussNewton(torch.optim.Optimizer):
                     assign(group["params"], theta - _DIFFERENCE_STEP * v)
                     r_vv = 2 / _DIFFERENCE_STEP * ((objective.residuals() - r) / _DIFFERENCE_STEP + change)
                     step = v + system.solve(inverse, damping, r_vv, no_pull) / 2
-                assign(group["params"], theta - step)
+                assign(group["params"], theta - world.agreed(step))
                 after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
                 predicted, achieved = (loss - total(after)).tolist()
                 if predicted > 0 and achieved > _DAMPING_BY_GAIN[-1][0] * predicted:

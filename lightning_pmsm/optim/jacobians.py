@@ -38,6 +38,9 @@ class Jacobian(Protocol):
     def gram(self, world: World) -> Gram:
         """Compute JᵀJ for the rows of all processes."""
 
+    def gram_for_steps(self, world: World) -> Gram:
+        """Return JᵀJ in the form that is fastest where its solves need not be exact."""
+
     def dense(self) -> Tensor:
         """Return J as one matrix."""
 
@@ -100,6 +103,9 @@ class DenseJacobian:
 
     def gram(self, world: World) -> DenseGram:
         return DenseGram(shared_gram(self._matrix, world))
+
+    def gram_for_steps(self, world: World) -> DenseGram:
+        return self.gram(world)
 
     def dense(self) -> Tensor:
         return self._matrix

@@ -1,7 +1,7 @@
 """A Jacobian in blocks, for groups of parameters that each act on few rows, and its sparse Gram matrix."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.networks.jets.interface import Block, Jets, LocalJets
-from lightning_pmsm.optim.jacobians import weigh
+from lightning_pmsm.optim.jacobians import Gram, weigh
 from lightning_pmsm.optim.matrices import Solver, factorised, lower_gram
 from lightning_pmsm.optim.world import World
+
+_ITERATIONS = 10
+"""More conjugate gradients make a Gauss-Newton step hardly any better."""
 
 Pair = tuple[int, int]
 
@@ -72,6 +75,13 @@ class BlockJacobian:
             blocks[j, k] = matrices[j].T.index_select(1, left) @ matrices[k].T.index_select(1, right).T
         world.total_each(list(blocks.values()))
         return BlockGram(blocks, self._sizes)
+
+    def gram_for_steps(self, world: World) -> Gram:
+        blocks = {(group, group): lower_gram(matrix) for group, _, matrix in self._blocks}
+        world.total_each(list(blocks.values()))
+        return IterativeGram(
+            lambda v: world.total(self.transposed_times(self.times(v))), BlockGram(blocks, self._sizes)
+        )
 
     def dense(self) -> Tensor:
         whole = self._template.new_zeros(self._rows, sum(self._sizes))
@@ -145,3 +155,28 @@ class BlockGram:
                 parts[group].addmm_(panel.T, torch.cat([parts[j] for j in later]), alpha=-1)
             parts[group].copy_(solve(triangle, parts[group], upper=True))
         return whole.reshape(right.shape)
+
+
+class IterativeGram:
+    """A Gram matrix that is known by its `product` with a vector, and by its `diagonal_blocks`.
+
+    Conjugate gradients solve with it, preconditioned by those blocks. Nothing fills in, so the cost is linear.
+    """
+
+    def __init__(self, product: Callable[[Tensor], Tensor], diagonal_blocks: BlockGram) -> None:
+        self._product, self._blocks, self.diagonal = product, diagonal_blocks, diagonal_blocks.diagonal
+
+    def solver(self, shift: Tensor) -> Solver | None:
+        by_blocks = self._blocks.solver(shift)
+        return by_blocks and partial(self._solve, shift, by_blocks)
+
+    def _solve(self, shift: Tensor, by_blocks: Solver, right: Tensor) -> Tensor:
+        solution, direction, last = torch.zeros_like(right), torch.zeros_like(right), right.new_ones(())
+        for _ in range(_ITERATIONS):
+            preconditioned = by_blocks(right)
+            size = right @ preconditioned
+            direction, last = preconditioned + (size / last).nan_to_num(0, 0, 0) * direction, size
+            image = self._product(direction) + shift * direction
+            length = (size / (direction @ image)).nan_to_num(0, 0, 0)
+            solution, right = solution + length * direction, right - length * image
+        return solution

@@ -48,9 +48,9 @@ class World:
         """Return the first process's values, so that rounding cannot lead the processes to different decisions."""
         return values if self.size == 1 else self.total(torch.zeros_like(values) if self.rank else values.clone())
 
-    def each(self, flag: bool, template: Tensor) -> list[bool]:
-        """Gather every process's flag, by way of the device of `template`."""
-        return [flag] if self.size == 1 else self.joined(template.new_tensor([flag]), self.size).bool().tolist()
+    def all_hold(self, flag: bool, template: Tensor) -> bool:
+        """Tell whether a flag holds on every process, by way of the device of `template`."""
+        return flag if self.size == 1 else not self.total(template.new_tensor([not flag])).item()
 
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         """Apply a function that acts row by row, with every process computing its share."""
