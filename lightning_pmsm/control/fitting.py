@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from lightning_pmsm.control.controller import POLISHED, Controller
+from lightning_pmsm.control.controller import NEAR_MISS, POLISHED, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move, Yields
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation, worst_ratio
@@ -12,8 +12,8 @@ from lightning_pmsm.geometry.axes import duration_of, start_of
 
 _FIRST_CHANGE = 10.0
 """The first piece holds so much of the solution's change."""
-_OF_GRID_ERROR, _OF_TOLERANCE = 1.25, (0.35, 0.6)
-"""A fit may miss by so many times the grid's error, but within these shares of a tolerance that the grid has met."""
+_OF_GRID_ERROR = 1.25
+"""No fit has to follow a grid more closely than so many times the grid's own error."""
 _NEXT_CHANGE = (0.7, 2.0)
 """These bound the factor from one piece's change to that of the next."""
 _MOST_RETRIES = 8
@@ -58,11 +58,11 @@ class FitController(Controller):
         return worst_ratio([max(whole**2 - own**2, 0) ** 0.5 for whole, own in fields], self._sizes(piece))
 
     def _target(self, piece: Measurement) -> float:
-        """Return the misfit that a piece has to meet."""
-        lowest, highest = (share * self.tolerance for share in _OF_TOLERANCE)
-        aim = _OF_GRID_ERROR * self.grid_error
-        aim = min(aim, highest) if self.grid_error < self.tolerance else aim
-        return max(aim, lowest, _OF_GRID_ERROR * self._roughness(piece))
+        """Return the misfit that a piece has to meet, which is what the grid leaves of the tolerance."""
+        aim, whole = SAFETY * self.tolerance, NEAR_MISS * SAFETY * self.tolerance
+        left = max(whole**2 - self.grid_error**2, aim**2) ** 0.5
+        allowed = left if self.grid_error < self.tolerance else _OF_GRID_ERROR * self.grid_error
+        return max(allowed, _OF_GRID_ERROR * self._roughness(piece))
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
         piece, target = state.piece, self._target(measured[-1])

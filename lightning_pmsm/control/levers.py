@@ -79,11 +79,13 @@ def moves(
     ahead, by_steps, block = min(needed, _HORIZON), yields.steps, next_block(work)
     if len(errors) > 1:
         by_steps = math.log(errors[-2] / errors[-1]) / math.log(work[-1] / work[-2])
-    found = [Move(Lever.LENGTH, work[0] * math.exp(ahead / yields.length), work[0], share)]
+    # Another attempt costs at least as much as two halves of this one.
+    attempt = work[0] * max(math.exp(-ahead / yields.length) / _RETRY_LENGTH[1], 1)
+    found = [Move(Lever.LENGTH, attempt * math.exp(ahead / yields.length), work[0], share)]
     if by_steps > _YIELDS[0]:
         found.append(Move(Lever.STEPS, max(work[-1] * math.expm1(ahead / by_steps), block), block))
     if growth:
-        found.append(Move(Lever.SIZE, work[0] * growth ** (ahead / yields.size), work[0] * growth))
+        found.append(Move(Lever.SIZE, attempt * growth ** (ahead / yields.size), work[0] * growth))
     return sorted(found, key=lambda move: move.total_work)
 
 
