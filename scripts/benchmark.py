@@ -16,8 +16,9 @@ from reports.cells import RESULTS
 from suites import comparisons, training
 from suites.gallery import gallery
 from suites.records import ROOT, Records
+from suites.release import release
 
-SUITES = {function.__name__: function for function in (*training.ALL, *comparisons.ALL, gallery)}
+SUITES = {function.__name__: function for function in (*training.ALL, *comparisons.ALL, release, gallery)}
 
 
 def main() -> None:

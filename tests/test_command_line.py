@@ -1,5 +1,6 @@
 import csv
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -165,3 +166,12 @@ def test_a_launcher_runs_the_jobs_and_one_may_fail(cli, words):
 def test_a_launcher_is_checked_before_any_job(cli, words, message):
     code, _, error = cli("train", problem_file(), *words, "run_dir=s")
     assert code == 2 and message in error and not Path("s").exists()
+
+
+@pytest.mark.parametrize("command", ["check", "predict"])
+def test_what_does_not_train_loads_none_of_the_slow_libraries(command):
+    pmsm.solve(problem(), run_dir="r", **TINY | {"budget.final_steps": 0})
+    words = {"check": ["check", "problem=burgers2d"], "predict": ["predict", "r", "--grid", "2"]}[command]
+    slow = ["lightning", "matplotlib", "torchdiffeq", "scipy.interpolate", "scipy.sparse", "scipy.linalg", "wandb"]
+    code = f"import sys, lightning_pmsm.cli.main as m; assert not (m.main({words}) or {{*{slow}}} & {{*sys.modules}})"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

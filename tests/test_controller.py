@@ -8,6 +8,7 @@ from helpers import problem
 
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import CHEAP_WORK
+from lightning_pmsm.control.levers import Lever, Yields, moves
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import Estimate
@@ -182,3 +183,21 @@ def test_a_peak_that_was_dropped_is_no_flat_field(relief, error):
     faint = Slab((0.0, 1.0), [0.0], [4e-4**2], [5e-4])
     measured = Measurement([faint], [5e-4], [0.0], [], {}, {}, 1.0, relief=[relief])
     assert Estimate.of([measured], [1.0]).error == pytest.approx(error)
+
+
+@pytest.mark.parametrize(
+    ("errors", "yields", "lever"),
+    [
+        ([1e-1, 1e-2], Yields(), Lever.STEPS),
+        ([1e-2, 1e-2], Yields(), Lever.SIZE),
+        ([1e-2, 1e-2], Yields(size=0.3), Lever.LENGTH),
+        ([1e-2, 1e-2], Yields(size=0.5).with_misfit(1.0), Lever.SIZE),
+    ],
+)
+def test_the_lever_that_needs_least_work_is_pulled(errors, yields, lever):
+    assert moves(errors, [10, 20], 1e-3, yields, growth=1.5)[0].lever is lever
+
+
+def test_a_larger_network_that_yields_nothing_is_not_tried_again_and_again():
+    pieces, estimate, *_ = march(lambda piece: 3 * piece.length**4, 1e-5)
+    assert estimate <= 1e-5 and pieces[-1].level < len(STEP_WORK) - 1

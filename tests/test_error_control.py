@@ -259,3 +259,18 @@ def test_a_format_2_run_folder_loads_and_resumes(cli):
     recorded = np.loadtxt(Path("old", "expected.csv"), delimiter=",", skiprows=1)
     np.testing.assert_allclose(pmsm.load("old").predict(recorded[:, :2]), recorded[:, 2:], rtol=0, atol=1e-9)
     assert cli("resume", "old")[0] == 0 and pmsm.load("old").summary["over_variation"] < 1e-3
+
+
+def test_without_a_velocity_only_the_corrector_moves_the_samples():
+    module = fit(problem(), **CONTROLLED | {"sampler.velocity": False, "sampler.corrector_moves": 2})
+    paths = module.data.trajectories
+    assert module.label["samples"] == "without_velocity" and not module.potential.output.any()
+    assert paths.shift.abs().max() < 1e-12 and (paths.x[-1] != paths.x[0]).any()
+
+
+def test_easy_rounds_add_several_slices_and_leave_none_empty():
+    solution = pmsm.solve(problem(time_step=0.0125), **CONTROLLED)
+    rows = RunFolder(solution.run_dir).read_metrics()
+    rounds = [row for row in rows if row["stage"] == "extension" and row["network"] == "potential"]
+    times, positions = RunFolder(solution.run_dir).read_samples(1)
+    assert len(rounds) < len(times) / 2 and np.isfinite(positions).all()

@@ -5,6 +5,8 @@ from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.features import Features, Formula
 from lightning_pmsm.networks.jets.activations import Fused, activation_for, compiled_activations
 from lightning_pmsm.networks.jets.interface import AutogradJets
 from lightning_pmsm.networks.mlp import SolutionNetwork
@@ -174,3 +176,14 @@ def test_decay_shrinks_only_free_weights_and_does_not_drive_the_damping_up():
         optimizer.step(lambda: objective)
         assert optimizer.param_groups[0]["damping"] < 10
     assert net.weight[0, 0].item() == pytest.approx(3, abs=1e-4) and net.weight[0, 1] < 4
+
+
+def test_terms_in_one_batch_give_the_rows_that_each_gives_alone():
+    """The network has an input whose slopes are infinite on the wall, where only its value is needed."""
+    made = problem()
+    features = Features(made.box, made.span, True, formulas=[Formula("sqrt(x0)", 1.0)])
+    net, inside = SolutionNetwork(features, [4, 4], [0.0], [1.0], Random(0)), points_in(made, 9)
+    terms = [(Term("equations", made.equations, [2]), inside), (Term("initial", made.initial, [3]), 0 * inside[:4])]
+    together, alone = Objective(net, terms).linearise(), [Objective(net, [term]).linearise() for term in terms]
+    torch.testing.assert_close(together[0], torch.cat([residuals for residuals, _ in alone]))
+    torch.testing.assert_close(together[1].dense(), torch.cat([jacobian.dense() for _, jacobian in alone]))

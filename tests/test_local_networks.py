@@ -1,13 +1,16 @@
 """Networks on patches, and the sparse solve that they allow, against autograd and dense algebra."""
 
+import numpy as np
+import onnxruntime
 import pytest
 import torch
-from helpers import WAVES, nested, points_in, problem
+from helpers import SMALL, WAVES, assert_same_run, nested, points_in, problem
 from test_jets import BASES, flat_gradient, network
 
+import lightning_pmsm as pmsm
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.jets.interface import parameter_count
-from lightning_pmsm.networks.local import divided
+from lightning_pmsm.networks.local import LocalNetworks, divided
 from lightning_pmsm.networks.saving import restored
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.terms import Term
@@ -62,3 +65,25 @@ def test_the_sparse_solve_is_the_dense_one(waves, count):
 def test_patches_are_restored_from_their_state(waves):
     local, z = on_patches(waves, 4).corrected(), points_in(waves, 50)
     assert torch.equal(restored(waves.box, True, local.state_dict())(z), local(z))
+
+
+def test_a_run_grows_onto_patches_and_is_resumed_and_exported(cli, monkeypatch):
+    monkeypatch.setattr("lightning_pmsm.formulations.families._PATCH_WIDTH", 3)
+    ring = pmsm.Problem(
+        domain={"x": [0, 1], "y": [0, 1]}, boundary={"x": "periodic", "y": "u = ripple"}, exact="u = ripple",
+        definitions={"ripple": "sin(4*pi*x)*cos(3*y)"}, equations="laplacian(u) = laplacian(ripple)",
+    )  # fmt: skip
+    settings = SMALL | {"network.width": 5, "network.depth": 2, "tolerance": 1e-4, "budget.work": 150}
+    solution = pmsm.solve(ring, run_dir="r", **settings)
+    assert isinstance(solution.network.networks[0], LocalNetworks)
+    assert 1 / 3 < solution.summary["verdict"]["error_estimate"] / solution.summary["over_variation"] < 3
+    assert solution.summary["over_variation"] < 1e-3
+
+    pmsm.solve(ring, run_dir="stopped", trainer={"max_epochs": 9}, **settings)
+    pmsm.resume("stopped")
+    assert_same_run("stopped", solution)
+
+    points = points_in(ring).numpy()
+    assert cli("export", "r", "-o", "u.onnx")[0] == 0
+    exported = onnxruntime.InferenceSession("u.onnx").run(["fields"], {"points": points})[0]
+    np.testing.assert_allclose(exported, solution.predict(points), atol=1e-6)

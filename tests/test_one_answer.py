@@ -7,9 +7,10 @@ import torch
 from helpers import QUIET, SMALL, points_in, problem, problem_file
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
+from lightning_pmsm.analysis.counting import count_conditions, count_with, excess_conditions, lacking_conditions
 from lightning_pmsm.analysis.resonance import is_resonant
 from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.optim.gauss_newton import assign
 
 LINE, SQUARE = {"domain": {"x": [0, 1]}}, {"domain": {"x": [0, 1], "y": [0, 1]}}
 TIMED = LINE | {"time": [0, 1], "initial": "u = sin(x)", "boundary": "u = 0"}
@@ -161,3 +162,25 @@ def test_a_flux_that_jumps_is_resolved_without_a_pilot():
 )
 def test_a_change_in_the_kind_of_condition_is_an_edge_only_if_it_is_singular(boundary, found):
     assert len(first_guess(problem(SQUARE, equations="laplacian(u) = 1", boundary=boundary)).jumps) == found
+
+
+def test_a_network_that_overshoots_a_bound_on_a_wall_lacks_no_condition():
+    """The capacity -u vanishes at the wall's value, and just above it the diffusion would run backward."""
+    soil = problem(
+        equations="-u*u_t = u_xx + 0.05*u_x",
+        initial="u = -1",
+        boundary={"x_min": "u = -1", "x_max": "u = 0"},
+        exact=None,
+    )
+    overshooting = torch.nn.Linear(2, 1).double()
+    assign(list(overshooting.parameters()), torch.tensor([1.01, 0.0, -1.0]))
+    assert not lacking_conditions(count_with(soil.forward, overshooting))
+
+
+@pytest.mark.parametrize(("factor", "resonant"), [("0", False), ("30", False), ("5*pi^2", True)])
+def test_a_periodic_axis_is_resonant_only_at_its_own_eigenvalues(factor, resonant):
+    strip = pmsm.Problem(
+        domain={"x": [0, 1], "y": [0, 1]}, boundary={"x": "periodic", "y": "u = 0"},
+        equations=f"laplacian(u) + {factor}*u = 1",
+    )  # fmt: skip
+    assert is_resonant(strip, torch.nn.Linear(2, 1).double(), [1.0], []) == resonant

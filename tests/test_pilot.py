@@ -192,3 +192,15 @@ def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gav
         ("pmsm", "network_fitted_to_grid", "True"),
     ]
     assert cli("plot", "s/0", "s/1", "-o", "compared")[0] == 0
+
+
+def test_grids_that_have_waited_take_over_from_a_network_that_fails(monkeypatch):
+    monkeypatch.setattr("lightning_pmsm.formulations.piloting._GLANCE", 1e-4)
+    plate = problem(
+        domain={"x": [0, 1], "y": [0, 1]}, time=[0, 0.1], equations="u_t = laplacian(u)/10", boundary="u = 0",
+        initial="u = sin(pi*x)*sin(pi*y)", exact="u = exp(-pi^2*t/5)*sin(pi*x)*sin(pi*y)",
+    )  # fmt: skip
+    feeble = QUIET | {"network.width": 1, "network.depth": 1, "tolerance": 1e-2, "budget.work": 160}
+    assert flown(formulate(plate, settings := pmsm.configure(**feeble)), settings).role == "waiting"
+    summary = pmsm.solve(plate, **feeble).summary
+    assert summary["pilot"] == "grid" and summary["verdict"]["converged"] and summary["over_variation"] < 1e-2

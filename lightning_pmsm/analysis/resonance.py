@@ -51,17 +51,22 @@ def is_resonant(problem: Problem, network: nn.Module, scale: Sequence[float], fl
 
 @dataclass(frozen=True)
 class _Polynomials:
-    """The products of Chebyshev's polynomials with these `powers` (K, d) on a box."""
+    """The products of Chebyshev's polynomials with these `powers` (K, d) on a box, or on a periodic axis of waves."""
 
     box: Box
     powers: NDArray[np.int64]
 
     def derivative(self, points: Tensor, index: Index) -> Tensor:
         """Return a derivative (n, K) of each."""
-        product, identity = np.ones((len(points), len(self.powers))), np.eye(self.powers.max() + 1)
+        product, count = np.ones((len(points), len(self.powers))), self.powers.max() + 1
         for axis, unit in enumerate(self.box.to_unit(points).T.numpy()):
-            series = chebyshev.chebder(identity, index.count(axis), 2 / self.box.lengths[axis])
-            product *= chebyshev.chebval(2 * unit - 1, series).T[:, self.powers[:, axis]]
+            order, length = index.count(axis), self.box.lengths[axis]
+            if self.box.periodic[axis]:
+                numbers, quarters = 2 * np.pi * ((np.arange(count) + 1) // 2), order + np.arange(count) % 2
+                factors = (numbers / length) ** order * np.cos(numbers * unit[:, None] + np.pi / 2 * quarters)
+            else:
+                factors = chebyshev.chebval(2 * unit - 1, chebyshev.chebder(np.eye(count), order, 2 / length)).T
+            product *= factors[:, self.powers[:, axis]]
         return torch.from_numpy(product)
 
 

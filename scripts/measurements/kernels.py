@@ -35,7 +35,7 @@ def median_seconds(steps: dict[str, Callable[[], object]], repeats: int) -> dict
 
 def _stepper(name: str, budget: str) -> tuple[Callable[[], object], int, int]:
     """A Gauss-Newton step on new uniform rows, and the Jacobian's rows and columns."""
-    problem, settings, random = find_problem(name), pmsm.configure(budget=budget), Random(0)
+    problem, settings, random = find_problem(name), pmsm.configure(budget=budget).fixed(), Random(0)
     module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.span)
     counts = region.counts(settings.budget.rows, settings.budget.condition_rows, settings.budget.condition_rows)
     terms, optimizer = module.terms(), GaussNewton(module.network.parameters())

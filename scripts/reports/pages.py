@@ -144,8 +144,23 @@ def ablation() -> str:
     return table("|".join(["Run", *names]), rows)
 
 
+def curved() -> str:
+    return _by_seed(problem_files("curved"), "curved")
+
+
+def velocity() -> str:
+    rows = []
+    for name in dict.fromkeys(key.partition("-")[0] for key in read("velocity")):
+        rows.append([name])
+        for runs in (seeds_of("velocity", f"{name}-{learned}") for learned in ("true", "false")):
+            error, work = (statistics.median(map(figure, runs)) for figure in (true_error, itemgetter("work")))
+            on_structure = statistics.median(run["samples_on_structure"] for run in runs)
+            rows[-1].append(f"{short(error)}, {work:.0f}, {on_structure:.0%}")
+    return table("Problem|Default|`sampler.velocity=false`", rows)
+
+
 def verdicts() -> str:
-    suites = ("headline", "seeds", "tolerance", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
+    suites = ("headline", "seeds", "curved", "hard_timed", "hard", "thorough", "shipped", "unseen", "starved")
     suites += ("jumps", "jumps_thorough", "unseen_jumps", "many_axes", "many_axes_thorough", "dimensions", "samples")
     suites += ("shapes",)
     runs, rows = [run for suite in suites for run in read(suite).values()], []
@@ -175,7 +190,7 @@ def gallery() -> str:
 
 TABLES = (
     *paper.TABLES, *speed.TABLES, gallery, hard, jumps, many_axes, samples, double_wells, kernel_estimate,
-    shapes, noise_draws, others, unseen, unseen_jumps, unseen_stiff, ablation, verdicts,
+    shapes, noise_draws, others, unseen, unseen_jumps, unseen_stiff, ablation, verdicts, curved, velocity,
 )  # fmt: skip
 
 

@@ -1,23 +1,24 @@
 """The tables of time and memory, and those against other solvers."""
 
 import re
+import statistics
 
 from matplotlib.figure import Figure
-from suites.comparisons import RELEASE, TIMES_OUR_SECONDS
+from suites.comparisons import TIMES_OUR_SECONDS
 from suites.records import ROOT, Record
+from suites.release import RELEASE
 
-from reports.cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
+from reports.cells import errors, estimate, read, short, table, true_error, two_digits
 
 BAR = 1e-3
+_SOLVERS = {
+    "pmsm": "lightning-pmsm",
+    "grid": "method=grid",
+    "mesh": "finite differences",
+    "deepxde": "DeepXDE",
+    "fastlsq": "FastLSQ",
+}
 _POWERS = {1: "", 2: "²", 3: "³"}
-
-
-def tolerance() -> str:
-    rows = []
-    for label, suite in (("default", "headline"), ("`tolerance=1e-3`", "tolerance")):
-        run = read(suite)["burgers2d-0"]
-        rows.append([label, errors(run), f"{run['seconds']:.0f}", f"{run['training_seconds']:.0f}"])
-    return table("burgers2d|Error|Seconds|Of which training", rows)
 
 
 def hard_timed() -> str:
@@ -81,13 +82,41 @@ def prediction() -> str:
     )
 
 
+def _against_release(group: str, label: str = "now") -> list[tuple[str, Record, Record]]:
+    found = read("release")
+    names = [key.split("-")[1] for key in found if key.startswith(f"{group}-") and key.endswith(f"-{label}")]
+    return [(name, found[f"{group}-{name}-{RELEASE}"], found[f"{group}-{name}-{label}"]) for name in names]
+
+
+def _in_turn(old: Record, new: Record, key: str) -> list[str]:
+    return [two_digits(old[key]), two_digits(new[key]), f"{new[key] / old[key]:.2f}"]
+
+
 def release() -> str:
-    rows, earlier = [], seeds_of("release", RELEASE)
-    for old, new in zip(earlier, seeds_of("release", "now"), strict=True):
-        cells = [cell for run in (old, new) for cell in (f"{run['seconds']:.1f}", errors(run))]
-        ratios = [f"{new[key] / old[key]:.2f}" for key in ("seconds", "training_seconds")]
-        rows.append([old["seed"], *cells, *ratios])
-    return table(f"Seed|{RELEASE}, s|Its error|Now, s|Error|Ratio|Of training alone", rows)
+    rows = []
+    for group, title in (("paper", "The paper's four"), ("cases", "The others")):
+        pairs = _against_release(group)
+        rows += [[name, *_in_turn(old, new, "solving"), estimate(old), estimate(new)] for name, old, new in pairs]
+        mean = statistics.geometric_mean(new["solving"] / old["solving"] for _, old, new in pairs)
+        rows.append([f"**{title}, geometric mean**", "", "", f"**{mean:.2f}**", "", ""])
+    return table(f"Problem|{RELEASE}, s|Now, s|Ratio|Its estimate|Estimate now", rows)
+
+
+def release_default() -> str:
+    rows = []
+    for label in ("now", "precise"):
+        for name, old, new in _against_release("default", label):
+            setting = f"`{new['command'].split()[-1]}`" if label == "precise" else ""
+            rows.append([name, setting, *_in_turn(old, new, "seconds"), short(true_error(old)), short(true_error(new))])
+    return table(f"Problem|Asked for now|{RELEASE}, s|Now, s|Ratio|Its error|Error now", rows)
+
+
+def scaling() -> str:
+    rows = [
+        [patches, f"{r['parameters']:,}", two_digits(r["seconds"]), two_digits(r["gib"])]
+        for patches, r in read("scaling").items()
+    ]
+    return table("Patches|Parameters|Step, s|GiB for it", rows)
 
 
 def gauss_newton() -> str:
@@ -124,24 +153,26 @@ def _best_moments(history: list[Record]) -> list[Record]:
     return [min(moments, key=lambda r: r["rel_l2"]) | {"seconds": moments[-1]["seconds"]} for moments in by_then]
 
 
+def _size_of(run: Record) -> str:
+    if "verdict" in run:
+        return f", to {short(run['verdict']['bar']).replace('.0', '')}"
+    return f", {run['cells']}²" if "cells" in run else f", {run['features']:,} sines" if "features" in run else ""
+
+
 def race() -> str:
     found, rows = read("race"), []
     names = list(dict.fromkeys(key.partition("-")[0] for key in found))
     figure = Figure(figsize=(11, 3.3), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names), sharex=True, squeeze=False)[0], names, strict=True):
-        curves = {
-            "lightning-pmsm": [
-                r | {"seconds": r["training_seconds"]} for k, r in found.items() if k.startswith(f"{name}-pmsm")
-            ],
-            "DeepXDE": found.get(f"{name}-deepxde", {}).get("history", []),
-            "finite differences": [r for key, r in found.items() if key.startswith(f"{name}-mesh")],
-        }
-        for label, curve in ((label, sorted(c, key=lambda r: r["seconds"])) for label, c in curves.items() if c):
-            axes.loglog([r["seconds"] for r in curve], [r["rel_l2"] for r in curve], ".-", label=label)
-            for r in _best_moments(curve) if label == "DeepXDE" else curve:
-                solver = label + (f", {r['cells']}²" if "cells" in r else "")
-                solver += ", `tolerance=1e-3`" * ("tolerance" in r.get("command", ""))
-                rows.append([name, solver, two_digits(r["seconds"]), errors(r)])
+        runs = {kind: [r for key, r in found.items() if key.startswith(f"{name}-{kind}")] for kind in _SOLVERS}
+        runs["pmsm"] = [r | {"seconds": r["training_seconds"]} for r in runs["pmsm"]]
+        runs["grid"] = [r | {"seconds": r["solving"]} for r in runs["grid"]]
+        runs["deepxde"] = [moment for r in runs["deepxde"] for moment in r["history"]]
+        for colour, (kind, label) in enumerate(_SOLVERS.items()):
+            if curve := sorted(runs[kind], key=lambda r: r["seconds"]):
+                axes.loglog([r["seconds"] for r in curve], [r["rel_l2"] for r in curve], f".-C{colour}", label=label)
+                shown = _best_moments(curve) if kind == "deepxde" else curve
+                rows += [[name, label + _size_of(r), two_digits(r["seconds"]), errors(r)] for r in shown]
         axes.set(title=name, xlabel="seconds", ylabel="relative L2 error")
         axes.legend()
     figure.savefig(ROOT / "docs" / "images" / "race.png", dpi=100)
@@ -179,6 +210,6 @@ def mesh() -> str:
 
 
 TABLES = (
-    tolerance, hard_timed, dimensions, horizon, ranks, prediction, gauss_newton, compiled, step_counts, adam, race,
-    mesh, release,
+    hard_timed, dimensions, horizon, ranks, prediction, gauss_newton, compiled, step_counts, adam, race,
+    mesh, release, release_default, scaling,
 )  # fmt: skip

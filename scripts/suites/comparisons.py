@@ -1,25 +1,19 @@
 """Suites that measure kernels, or compare with other methods. Those that are timed need an otherwise idle machine."""
 
 import importlib.util
-import itertools
 import json
 import shutil
-import subprocess
-import tempfile
-import time
 from functools import partial
-from pathlib import Path
 
 from rivals.mesh_cases import CASES
 
-from lightning_pmsm.results.folder import RunFolder
-from suites.records import QUIET, ROOT, Record, Records, python
-from suites.training import SEEDS
+from suites.records import QUIET, Record, Records, python, timed
 
 RACED = ("parabolic2d", "burgers2d", "burgers6d")
 TUNING_SECONDS, TIMES_OUR_SECONDS = 20, 10
 NOISE_DRAWS = 20
-RELEASE = "4b55b89"
+PATCHES, FEATURES = (1, 2, 3, 5, 8), (400, 1600)
+RACED_TOLERANCES = (1e-3, 1e-5)
 CANDIDATES = {
     "parabolic2d": [(32, 1e2, 3e-3), (32, 1e4, 3e-3), (32, 1e2, 1e-2), (64, 1e2, 3e-3)],
     "burgers2d": [(20, 1e1, 1e-2), (20, 1e2, 1e-2), (20, 1e4, 1e-2), (20, 1e2, 3e-3)],
@@ -32,9 +26,9 @@ def _script(name: str, *words: object, threads: int | None = None) -> Record:
     return json.loads(python("-m", name, *words, threads=threads).splitlines()[-1])
 
 
-def _has_deepxde() -> bool:
-    if not (found := importlib.util.find_spec("deepxde") is not None):
-        print("DeepXDE is not installed, so its part is skipped; pip install '.[benchmark]'")
+def _has(package: str) -> bool:
+    if not (found := importlib.util.find_spec(package) is not None):
+        print(f"{package} is not installed, so its part is skipped; pip install '.[benchmark]'")
     return found
 
 
@@ -44,6 +38,12 @@ def gauss_newton(records: Records) -> None:
             records.keep(
                 f"{name}-{budget}", partial(_script, "measurements.kernels", "gauss_newton", name, budget, threads=1)
             )
+
+
+def scaling(records: Records) -> None:
+    """A step on ever more patches."""
+    for patches in PATCHES:
+        records.keep(str(patches), partial(_script, "measurements.scaling", patches, threads=1))
 
 
 def compiled(records: Records) -> None:
@@ -57,19 +57,25 @@ def step_counts(records: Records) -> None:
 
 
 def adam(records: Records) -> None:
-    for name in ("burgers2d", "burgers6d") if _has_deepxde() else ():
+    for name in ("burgers2d", "burgers6d") if _has("deepxde") else ():
         records.keep(name, partial(_script, "measurements.kernels", "adam", name, threads=1))
 
 
 def race(records: Records) -> None:
     """Error against time. DeepXDE runs with the best of its candidates, which is tuned for free."""
     for name in RACED:
-        records.train(f"{name}-pmsm-short", f"problem={name}", "tolerance=1e-3", QUIET, threads=None)
-        ours = records.train(f"{name}-pmsm", f"problem={name}", QUIET, threads=None)
-        if _has_deepxde():
+        for tolerance in RACED_TOLERANCES:
+            words = (f"problem={name}", f"tolerance={tolerance:g}", QUIET)
+            ours = records.train(f"{name}-pmsm-{tolerance:g}", *words, threads=None)
+        if _has("deepxde"):
             best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
             seconds = TIMES_OUR_SECONDS * ours["training_seconds"]
             records.keep(f"{name}-deepxde", partial(_script, "rivals.deepxde_solver", name, seconds, *best))
+        for features in FEATURES if _has("fastlsq") else ():
+            records.keep(f"{name}-fastlsq-{features}", partial(_script, "rivals.fastlsq_solver", name, features))
+    for tolerance in (1e-1, 1e-2):
+        words = ("problem=parabolic2d", "method=grid", f"tolerance={tolerance:g}", QUIET)
+        records.keep(f"parabolic2d-grid-{tolerance:g}", partial(timed, words))
     for cells in (64, 128, 256, 512):
         records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "rivals.finite_differences", cells, threads=1))
 
@@ -77,23 +83,6 @@ def race(records: Records) -> None:
 def mesh(records: Records) -> None:
     for name in CASES:
         records.keep(name, partial(_script, "rivals.mesh_cases", name, threads=1))
-
-
-def release(records: Records) -> None:
-    """The default command of an earlier commit and of this code, in turn."""
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = Path(earlier, "source.zip")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, earlier)
-        for seed, (label, source) in itertools.product(SEEDS, {RELEASE: Path(earlier), "now": ROOT}.items()):
-            records.keep(f"{label}-{seed}", partial(_default_run, source, seed))
-
-
-def _default_run(source: Path, seed: int) -> Record:
-    with tempfile.TemporaryDirectory() as folder:
-        words, start = ("problem=parabolic2d", f"seed={seed}", f"run_dir={folder}"), time.perf_counter()
-        python("-m", "lightning_pmsm", "train", *words, threads=None, source=source)
-        return {"seconds": time.perf_counter() - start} | RunFolder(Path(folder)).read_summary()
 
 
 def _tuned(records: Records, name: str) -> tuple[float, ...]:
@@ -120,8 +109,8 @@ def noise_draws(records: Records) -> None:
 
 
 def tuning(records: Records) -> None:
-    for name in RACED if _has_deepxde() else ():
+    for name in RACED if _has("deepxde") else ():
         _tuned(records, name)
 
 
-ALL = (release, gauss_newton, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)
+ALL = (gauss_newton, scaling, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)

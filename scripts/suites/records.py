@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -38,6 +39,17 @@ def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "scripts"), environment.get("PYTHONPATH")]))
     command = [sys.executable, *map(str, words)]
     return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def timed(words: Sequence[str], source: Path = ROOT) -> Record:
+    """Run a checkout's `pmsm train` on all threads. `seconds` is the whole command; `solving` leaves imports out."""
+    with tempfile.TemporaryDirectory() as folder:
+        start, quiet = time.perf_counter(), (f"run_dir={folder}", "progress=false")
+        solving = float(python("-m", "measurements.solving", *words, *quiet, threads=None, source=source))
+        seconds, summary = time.perf_counter() - start, RunFolder(Path(folder)).read_summary()
+    command = " ".join(["pmsm train", *words]).replace(f"{ROOT}{os.sep}", "")
+    verdict = {key: summary["verdict"][key] for key in _KEPT_OF_VERDICT}
+    return {"command": command, "seconds": seconds, "solving": solving} | summary | {"verdict": verdict}
 
 
 class Records:

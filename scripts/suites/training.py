@@ -49,6 +49,8 @@ ABLATIONS = {
     "no_quadratic": ("network.quadratic=false",),
 }
 SAMPLES = {"general": "network.kind=general", "no_moving": "sampler.moving=false"}
+CARRIED = ("tolerance=1e-3", "pilot=false", "network.kind=general", "budget.work=300")
+"""With these, nothing but the velocity and the corrector moves the samples."""
 STARVED = {
     "smoke": ("budget=smoke",),
     "few_steps": ("budget.initial_steps=10", "budget.round_steps=1", "budget.final_steps=10"),
@@ -91,11 +93,6 @@ def seeds(records: Records) -> None:
     """The same with other seeds."""
     jobs = {f"{name}-{seed}": (f"problem={name}", f"seed={seed}") for seed in SEEDS[1:] for name in PAPER}
     records.train_all(jobs, more=samples_on_structure)
-
-
-def tolerance(records: Records) -> None:
-    """Timed: a tolerance that asks for less than the default gives."""
-    records.train("burgers2d-0", "problem=burgers2d", "tolerance=1e-3", threads=None)
 
 
 def hard_timed(records: Records) -> None:
@@ -156,6 +153,22 @@ def samples(records: Records) -> None:
 def shapes(records: Records) -> None:
     """Holes, moving walls and steady layers, with default settings."""
     records.train_all({f"{name}-0": (path,) for name, path in problem_files("shapes").items()})
+
+
+def curved(records: Records) -> None:
+    """A spiral and a density that splits, with default settings."""
+    pairs = itertools.product(SEEDS, problem_files("curved").items())
+    records.train_all({f"{name}-{seed}": (path, f"seed={seed}") for seed, (name, path) in pairs})
+
+
+def velocity(records: Records) -> None:
+    """What the learned velocity buys: the default solver with it, and with the corrector alone."""
+    words = {name: (f"problem={name}",) for name in ("parabolic2d", "burgers6d", "peak10d")}
+    jobs = {
+        f"{name}-{learned}-{seed}": (*words[name], *CARRIED, f"sampler.velocity={learned}", f"seed={seed}")
+        for name, learned, seed in itertools.product(words, ("true", "false"), SEEDS)
+    }
+    records.train_all(jobs, more=samples_on_structure)
 
 
 def shipped(records: Records) -> None:
@@ -237,12 +250,11 @@ def _seconds_by_network(folder: RunFolder) -> Record:
 
 
 def ranks(records: Records) -> None:
-    """Timed: two ranks against one, each on one thread, on problems with many pieces and on one with a single one."""
-    words = {name: problem_files("hard")[name] for name in ("gray_scott", "merging_drops")}
-    words |= {"burgers6d": "problem=burgers6d"}
-    for name, word in words.items():
+    """Timed: two ranks against one, each on one thread, on a large network and on a small one."""
+    large = (problem_files("hard")["merging_drops"], "budget=thorough", "network.first_width=16", "budget.work=400")
+    for name, words in {"merging_drops": large, "burgers6d": ("problem=burgers6d",)}.items():
         for devices in (1, 2):
-            records.train(f"{name}-{devices}", word, f"trainer.devices={devices}", "pilot=false", QUIET)
+            records.train(f"{name}-{devices}", *words, f"trainer.devices={devices}", "pilot=false", QUIET)
 
 
 def prediction(records: Records) -> None:
@@ -270,7 +282,7 @@ def prediction(records: Records) -> None:
 
 
 ALL = (
-    prediction, headline, seeds, tolerance, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
+    prediction, headline, seeds, curved, velocity, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
     many_axes_thorough, dimensions, samples, shapes, shipped, unseen, unseen_jumps, unseen_stiff, ablation, starved,
     methods, horizon, ranks, paper_full,
 )  # fmt: skip
