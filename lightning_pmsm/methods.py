@@ -37,6 +37,8 @@ class Phase:
     """Under error control: the equations' rows, in place of the budget's."""
     afresh: bool = False
     """Under error control: whether an initial stage discards the last attempt's network."""
+    enough: float = 0.0
+    """Under error control: the residual at which a refinement ends before its steps are used up."""
     easing: int = 0
     """Under error control: how often the smoothing is halved in this phase, down to its size."""
 

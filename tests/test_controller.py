@@ -191,7 +191,7 @@ def test_a_peak_that_was_dropped_is_no_flat_field(relief, error):
         ([1e-1, 1e-2], Yields(), Lever.STEPS),
         ([1e-2, 1e-2], Yields(), Lever.SIZE),
         ([1e-2, 1e-2], Yields(size=0.3), Lever.LENGTH),
-        ([1e-2, 1e-2], Yields(size=0.5).with_misfit(1.0), Lever.SIZE),
+        ([1e-2, 1e-2], Yields(size=0.5, length=0.8), Lever.SIZE),
     ],
 )
 def test_the_lever_that_needs_least_work_is_pulled(errors, yields, lever):

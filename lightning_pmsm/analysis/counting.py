@@ -103,18 +103,28 @@ def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDAr
     else:
         jets = evaluate_jets(network, points.to(next(network.parameters())), equations.basis).double().cpu()
     slopes = equations.at(points).linearised(jets)[1]
-    found = []
+    # λ has to be faster than any growth, whether by a reaction or by a diffusion that runs backward.
+    found, rates = [], uniform_rates(problem, points, jets).tolist() if problem.span else [0.0] * len(points)
     for n in (n for n in range(len(points)) if slopes[:, :, n].isfinite().all()):
-        # λ has to be faster than any growth, whether by a reaction or by a diffusion that runs backward.
-        rate = uniform_rates(problem, points[n, None], jets[:, n, None]).item() if problem.span else 0.0
+        least = 1 + 2 * duration_of(problem.span) * rates[n]
         for factor in _HASTES if problem.span else _HASTES[:1]:
-            roots = _roots_at(problem, face, slopes[:, :, n], factor * (1 + 2 * duration_of(problem.span) * rate))
+            roots = _roots_at(problem, face, slopes[:, :, n], factor * least)
             if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
                 break
-        # Modes that all oscillate are those of a diffusion that runs backward, as where a network overshoots a bound.
-        if roots is not None and not (len(roots) == 2 and problem.span and (abs(roots.imag) > abs(roots.real)).all()):
+        if roots is not None and not _runs_backward(problem, face, slopes[:, :, n], roots, _HASTES[-1] * least):
             found.append(roots)
     return found
+
+
+def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[np.complex128], haste: float) -> bool:
+    """Tell whether two roots are those of a diffusion that runs backward, as where a network overshoots a bound.
+
+    They then fade on the same side, and both oscillate once the `haste` is so great that no drift can hide it.
+    """
+    if problem.span is None or len(roots) != 2 or (roots.real.prod() < 0 and not roots.imag.any()):
+        return False
+    hasty = _roots_at(problem, face, slopes, haste)
+    return hasty is not None and bool((abs(hasty.imag) > abs(hasty.real)).all())
 
 
 def _roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:

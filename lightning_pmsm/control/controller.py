@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_pmsm.control.levers import Lever, Move, Yields, moves
+from lightning_pmsm.control.levers import Lever, Move, moves
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import MOST_ERROR
@@ -21,8 +21,6 @@ HARMFUL = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 CHEAP_WORK, POLISHED = 50.0, 1e-7
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
-
-
 _POLISHING_GAIN = 4.0
 _CHEAP_STEP = 0.7
 
@@ -32,6 +30,13 @@ class Decision(NamedTuple):
 
     action: Action
     state: State
+
+
+class Outcome(NamedTuple):
+    """The residual with which a block ended, and the error that was then measured."""
+
+    residual: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,16 @@ class Controller(ABC):
         """Return the work that may still be spent."""
         return state.began + self.work - spent
 
+    def enough(self, piece: TimePiece, latest: Outcome | None = None) -> float:
+        """Return the residual at which a block is expected to end the run, or zero if other pieces have to follow.
+
+        The error is taken to be as large as the residual, until the `latest` block shows their ratio.
+        """
+        aim = POLISHED if self.polish else SAFETY * self.tolerance
+        if piece.span != self.span:
+            return 0.0
+        return aim if latest is None else latest.residual * min(aim / latest.error, 1) / NEAR_MISS
+
     def growth(self, level: int) -> float | None:
         """Return the factor by which the next level raises the work, if there is such a level."""
         return self.step_work[level + 1] / self.step_work[level] if level + 1 < len(self.step_work) else None
@@ -77,10 +92,10 @@ class Controller(ABC):
         follows = self.span is not None and state.piece.start > self.span[0]
         return state.errors[-1] >= (min(max(HARMFUL, 10 * target), LOST) if follows else LOST)
 
-    def moves(self, state: State, target: float, yields: Yields | None = None) -> list[Move]:
+    def moves(self, state: State, target: float) -> list[Move]:
         """List the moves toward a target, the best first."""
         errors = [min(error, MOST_ERROR) for error in state.errors]
-        return moves(errors, state.own_work, target, yields or state.yields, self.growth(state.piece.level))
+        return moves(errors, state.own_work, target, state.yields, self.growth(state.piece.level))
 
     def polishing(self, state: State, target: float, share: float = 1.0) -> Action | None:
         """Go on beyond the tolerance while that is cheap. The pieces so far cover this share of the time."""

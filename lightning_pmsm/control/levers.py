@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 _YIELDS = (0.25, 6.0)
 """No lever is taken to yield less or more, so that one which has failed is tried again once the others cost enough."""
-_AGAINST_MISFIT = 0.8
 _HORIZON = 2.5
 """The yields are trusted for so large a fall in the logarithm of the error."""
 _LEARNING, _FORGETTING = 0.65, 0.15
@@ -43,10 +42,6 @@ class Yields:
         """Move a lever's yield toward what it has shown, when it changed the error from `before` to `after`."""
         seen = min(max(math.log(before / after) / pulled, _YIELDS[0]), _YIELDS[1])
         return replace(self, **{lever.value: _LEARNING * seen + (1 - _LEARNING) * getattr(self, lever.value)})
-
-    def with_misfit(self, share: float) -> "Yields":
-        """Allow for a misfit at the start that is this share of the error. A shorter piece does little against it."""
-        return replace(self, length=min(self.length, max(Yields.length * (1 - share), _AGAINST_MISFIT)))
 
     def aged(self) -> "Yields":
         """Move all yields a part of the way back to the guesses, since what was seen holds less for another attempt."""

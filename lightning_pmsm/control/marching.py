@@ -20,14 +20,20 @@ from lightning_pmsm.geometry.axes import Span, duration_of
 
 _SMALLEST_SHARE = 0.015
 """The pieces' errors add as squares, so each may have the root of its share of the time, but of no less than this."""
+_ADVANCE = 0.2
+"""This share of the error may be made at once, since a start is often the hardest part, and its errors often fade."""
 _NEGLIGIBLE = 0.05
 """An error need not be smaller than this share of the one that the piece inherits."""
+_AFTER_HANDOVER = 0.4
+"""Nor than this share of the last piece's own error, whose roughness a network cannot copy."""
 _BURST = 0.5
 """A piece with this much of its change in an eighth of its time has to be shorter, and tells nothing of others."""
 _SEARCH = (0.2, 0.8)
 """Such a piece, or one that lost the solution, is cut where it lost hold, but within these shares."""
-_NEXT_LENGTH = (0.6, 2.0)
+_NEXT_LENGTH = (0.6, 3.0)
 """These bound the factor from one piece's length to the next, and the first sets the ceiling below a failed one."""
+_BALANCE = 2.0
+"""Pieces lengthen until the equations' residual is so many times that of the start, since up to there it is free."""
 _STEEPENING = 0.7
 """The error rises with a longer piece by a power that is so much higher than that by which it falls with a shorter."""
 _MOST_RETRIES, _MOST_PASSES = 10, 3
@@ -80,8 +86,11 @@ class MarchingController(Controller):
         piece, bursts = state.piece, budget.measured[-1].burst > _BURST
         if error <= NEAR_MISS * target:
             return self.polishing(state, 0.0, pacing.share(piece.end))
-        choices = self.moves(state, target, self._yields(state, budget))
-        if searching := self.is_astray(state, target) or (bursts and choices[0].lever is not Lever.STEPS):
+        choices = self.moves(state, target)
+        trains_on = choices[0].lever is Lever.STEPS
+        if budget.measured[-1].start_excess > 1:
+            choices = [move for move in choices if move.lever is not Lever.LENGTH]
+        if searching := self.is_astray(state, target) or (bursts and not trains_on):
             held = 0.0 if slipped is None else (slipped - piece.start) / piece.length
             choices.insert(0, Move(Lever.LENGTH, 0.0, state.own_work[0], _clamped(held, _SEARCH)))
         move = next((move for move in choices if self._may_make(state, move, pacing)), None)
@@ -116,9 +125,7 @@ class MarchingController(Controller):
     def _move_on(self, state: State, budget: ErrorBudget, estimate: float, pacing: Pacing) -> Action:
         """Keep the piece, and turn to the next one, to another pass or to the end."""
         if state.piece.end < self.span[1]:
-            following = self._next_piece(
-                state, self._target(state, budget, pacing), self._yields(state, budget), pacing
-            )
+            following = self._next_piece(state, budget, pacing)
             state.begin(following, comparable=following.level > state.piece.level)
             return Action.ADVANCE
         if self._worth_another_pass(state, budget, estimate, pacing):
@@ -142,30 +149,28 @@ class MarchingController(Controller):
         """
         start, end, inherited = state.piece.start, state.piece.end, budget.inherited()
         aim = SAFETY * self.tolerance * state.slack / self._amplification(state, start, end)
-        unused = pacing.share(end) - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
+        allowed = _ADVANCE + (1 - _ADVANCE) * pacing.share(end)
+        unused = allowed - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
         share = max(pacing.share(end) - pacing.share(start), unused, _SMALLEST_SHARE)
-        return max(aim * min(2 * share, 1) ** 0.5, min(_NEGLIGIBLE * inherited, self.tolerance))
+        rough = budget.last_own_error() * (1 if budget.measured[-1].start_excess > 1 else _AFTER_HANDOVER)
+        return max(aim * min(2 * share, 1) ** 0.5, min(rough, aim), min(_NEGLIGIBLE * inherited, self.tolerance))
 
     def _amplification(self, state: State, start: float, end: float) -> float:
         return max([1.0, *(state.amplification or [])[origin_of(start, self.span) : origin_of(end, self.span) + 1]])
 
-    def _yields(self, state: State, budget: ErrorBudget) -> Yields:
-        """Return the yields for the present piece. The misfit says nothing of one that is far off."""
-        misfit = worst_ratio(budget.measured[-1].misfit, self._sizes(state, budget))
-        return state.yields.with_misfit(misfit / state.errors[-1]) if state.errors[-1] < HARMFUL else state.yields
-
-    def _next_piece(self, state: State, target: float, yields: Yields, pacing: Pacing) -> TimePiece:
+    def _next_piece(self, state: State, budget: ErrorBudget, pacing: Pacing) -> TimePiece:
         """Choose a piece whose first block will meet the target, but not so short that the work runs out.
 
         The network grows if the pieces that this saves are worth more than it costs.
         """
+        target, yields, excess = self._target(state, budget, pacing), state.yields, budget.measured[-1].start_excess
         piece, work, growth = state.piece, state.own_work[0], self.growth(state.piece.level) or math.inf
         warm, power = piece.start > self.span[0] and not state.failures, yields.length + _STEEPENING
         missed = math.log(min(state.errors[0 if warm else -1], MOST_ERROR) / target)
         later = pacing.pieces_after(piece.start, piece.end)
         small, large = (max(later * math.exp(miss / power), 1) for miss in (missed, missed - yields.size))
         pays = missed > -math.log(NEAR_MISS) and growth * large < small
-        stuck = missed > math.log(NEAR_MISS) / 2 and yields.size > yields.length * math.log(growth)
+        stuck = missed > math.log(NEAR_MISS) / 2 and yields.size > yields.length * (1 - excess) * math.log(growth)
         if (
             grows := warm
             and (pays or stuck)
@@ -173,7 +178,7 @@ class MarchingController(Controller):
             and work * growth <= pacing.spare(piece.start, piece.end)
         ):
             missed, work = missed - yields.size, work * growth
-        factor = _clamped(math.exp(-missed / power), _NEXT_LENGTH)
+        factor = _clamped(max(math.exp(-missed), _BALANCE * excess) ** (1 / power), _NEXT_LENGTH)
         wanted = min(factor * piece.length, self.longest, state.ceiling)
         length = pacing.affordable(piece.end, wanted, work)
         if pacing.available(piece.end, piece.end + wanted, urgent=True) >= 2 * work:

@@ -46,6 +46,10 @@ class ErrorBudget:
             return 0.0
         return worst_ratio(self.measured[-2].slabs[-1].error, self.variation_so_far())
 
+    def last_own_error(self) -> float:
+        """Return the relative error that the piece before the present one has made."""
+        return worst_ratio(self.measured[-2].own_error, self.variation_so_far()) if len(self.measured) > 1 else 0.0
+
     def amplification(self) -> list[float]:
         """Return for each origin what it added to the whole error, over the relative errors that were made there."""
         span, made = self.whole, [0.0] * ORIGINS

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.sampling.region import INITIAL
 
 _SLABS = 20
 ORIGINS = 16
@@ -81,6 +82,15 @@ class Measurement:
     def settled(self) -> bool:
         """Whether nothing but the error would change with more training."""
         return self.inference is None or self.inference.settled
+
+    @property
+    def start_excess(self) -> float:
+        """The residual of the initial condition over the largest other one.
+
+        Above one, the network is spent on holding its start, which a shorter piece does not make any easier.
+        """
+        others = [size for name, size in self.residuals.items() if name != INITIAL]
+        return self.residuals.get(INITIAL, 0.0) / max([*others, 1e-300])
 
     @property
     def smoothing_error(self) -> list[float]:

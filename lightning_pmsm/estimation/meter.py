@@ -182,12 +182,13 @@ class ErrorMeter:
 
     def _unseen_change(self, network: nn.Module, sample: _Sample) -> Tensor:
         """Return the error (F,) that may lie in a field whose change is mostly over before the first rows."""
-        span, x = self.source.region.span, self.problem.box.space(sample.points[:_GROWTH_POINTS])
+        spread = slice(None, None, max(len(sample.points) // _GROWTH_POINTS, 1))  # The points may be in order of time.
+        span, x = self.source.region.span, self.problem.box.space(sample.points[spread])
         if span is None or not self.marching:
             return sample.values.new_zeros(sample.values.shape[1])
         start = self._fields(network, at_time(x, span[0]))
         early = _Norm()((self._fields(network, at_time(x, span[0] + _UNSEEN * duration_of(span))) - start).square())
-        later = _Norm()((sample.values[:_GROWTH_POINTS] - start).square())
+        later = _Norm()((sample.values[spread] - start).square())
         early[list(self.floating)] = 0
         return torch.where(early > later / 2, early * _UNSEEN**0.5, 0.0)
 

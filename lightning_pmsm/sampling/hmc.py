@@ -14,7 +14,7 @@ from lightning_pmsm.sampling.monitor import effective_size
 
 LogDensity = Callable[[Tensor], Tensor]
 
-BURN_IN, SHORT_BURN_IN = 20, 3
+BURN_IN, SHORT_BURN_IN = 20, 1
 """So many transitions give the density itself, and so many give points on its structure."""
 _POOL_PER_CHAIN = 60
 _LEAPFROG_STEPS = 5

@@ -25,8 +25,6 @@ _ON_STRUCTURE = 0.35
 """Of the rows that are not drawn by residual, this share lies near the particles. At the start it is a half."""
 _CANDIDATES = 1.5
 """Each row that is drawn by residual is chosen from so many candidates near the particles, and as many uniform."""
-_IN_JUMPS = 0.5
-"""Where there are shocks, this share of the rows near the particles is put inside them."""
 
 Rows = dict[str, Tensor]
 """Rows are points by the name of their loss term."""
@@ -74,13 +72,14 @@ class RowSource(ABC):
         return self.region.uniform(name, n, random)
 
     def _into_shocks(self, name: str, points: Tensor, random: Random) -> Tensor:
-        """Replace some of the points by ones inside any shocks, which are looked for beside them and elsewhere."""
-        if self.shocked is None or name != INTERIOR or not (n := int(_IN_JUMPS * len(points))):
+        """Replace half of the points by ones inside any shocks, which are looked for beside them and elsewhere."""
+        if self.shocked is None or name != INTERIOR or not (n := len(points) // 2):
             return points
         region = self.region
         first = torch.cat([points, region.uniform(name, len(points), random)])
         second = region.placed(name, moved_to(first, region.box.jitter(region.box.space(first), random)))
-        return torch.cat([region.placed(name, inside_jumps(self.shocked, first, second, n, random)), points[n:]])
+        inside = region.placed(name, inside_jumps(self.shocked, first, second, n, random))
+        return points.index_copy(0, random.permutation(len(points))[:n], inside)
 
     def fresh(
         self,
@@ -94,22 +93,21 @@ class RowSource(ABC):
 
         The candidates for those include the `earlier` hard rows, moved a little, so they climb to the worst residuals.
         """
-        rows, hard, region = {}, {}, self.region
+        rows, hard = {}, {}
         for name, count in counts.items():
-            wanted = int(count * hard_share)
+            wanted = int(count * hard_share) if score else 0
             on_structure = int((count - wanted) * (0.5 if name == INITIAL else _ON_STRUCTURE))
-            parts = [
-                self.anywhere(name, count - wanted - on_structure, random),
-                self._into_shocks(name, self.near_structure(name, on_structure, random), random),
-            ]
-            if wanted and score is not None:
-                starts = [self.structure(name, int(wanted * _CANDIDATES), random)]
-                if earlier and name in earlier:
-                    starts.append(earlier[name])
-                scattered = self.anywhere(name, int(wanted * _CANDIDATES), random)
-                nearby = self._into_shocks(name, region.near(name, torch.cat(starts), random), random)
-                candidates = torch.cat([nearby, scattered])
-                hard[name] = candidates[random.distinct(score(name, candidates), wanted)]
+            uniform, candidates = count - wanted - on_structure, int(wanted * _CANDIDATES)
+            # The rows and the candidates are placed together, since on a wall the calls cost more than the points.
+            starts = self.structure(name, on_structure + candidates, random)
+            if wanted and earlier and name in earlier:
+                starts = torch.cat([starts, earlier[name]])
+            nearby = self._into_shocks(name, self.region.near(name, starts, random), random)
+            scattered = self.anywhere(name, uniform + candidates, random)
+            parts = [scattered[:uniform], nearby[:on_structure]]
+            if wanted and score:
+                pool = torch.cat([nearby[on_structure:], scattered[uniform:]])
+                hard[name] = pool[random.distinct(score(name, pool), wanted)]
                 parts.append(hard[name])
             rows[name] = torch.cat(parts)
         return rows, hard

@@ -9,7 +9,7 @@ from typing import cast
 from torch import nn
 
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.controller import Controller, Outcome
 from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK, PolishingController
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
@@ -83,7 +83,7 @@ class Planner:
         rows = self.networks.rows(piece.level)
         phases = [replace(phase, piece=number, level=piece.level, rows=rows) for phase in (opening, *rounds)]
         schedule = replace(schedule, times=times, pieces=(*schedule.pieces[:number], (first, last)))
-        return self.block(schedule.then(without_motion(phases, formulation, settings)), piece, 0, 1.0)
+        return self.block(schedule.then(without_motion(phases, formulation, settings)), piece)
 
     def _attempt_phases(self, first: int, last: int) -> list[Phase]:
         return self.formulation.attempt_phases(first, last, self.settings)
@@ -100,7 +100,13 @@ class Planner:
         return slice_times(piece.span, max(step, piece.length / (self.settings.network.max_time_steps or math.inf)))
 
     def block(
-        self, schedule: Schedule, piece: TimePiece, earlier_blocks: int, overfit: float, grows: bool = False
+        self,
+        schedule: Schedule,
+        piece: TimePiece,
+        earlier_blocks: int = 0,
+        overfit: float = 1.0,
+        grows: bool = False,
+        latest: Outcome | None = None,
     ) -> Schedule:
         """Plan another refinement of the last piece, and the defect correction after it."""
         size = self.networks.sizes[piece.level]
@@ -110,7 +116,9 @@ class Planner:
         refinement = replace(refinement, piece=len(schedule.pieces) - 1, level=piece.level, rows=step_rows)
         *gather, refinement = self.formulation.block_phases(refinement, self.settings)
         fewest = round(_LEAST_BLOCK_WORK / self.networks.step_work(piece.level, step_rows))
-        phases = [*gather, replace(refinement, steps=min(max(refinement.steps, fewest), _LONGEST_BLOCK), grows=grows)]
+        steps = min(max(refinement.steps, fewest), _LONGEST_BLOCK)
+        enough = 0.0 if self.formulation.smoothing else self.controller.enough(piece, latest)
+        phases = [*gather, replace(refinement, steps=steps, grows=grows, enough=enough)]
         wanted = ROWS_PER_PARAMETER * parameters * (2 if overfit > _OVERFIT else 1)
         rows = max(
             round(min(wanted, _MOST_JACOBIAN_ENTRIES / (parameters / size.patches * min(size.patches, 2)))),
@@ -151,6 +159,7 @@ class GuidedPlanner(WarmPlanner):
             min(CHEAP_GUIDED_WORK, usual.work) - pilot.spent,
             step_work,
             usual.guessed_scale,
+            polish=True,
             fits=[(fit.piece, fit.measurement) for fit in pilot.fits],
         )
 

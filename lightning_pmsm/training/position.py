@@ -21,6 +21,8 @@ class Position:
     """What the rounds have left over for the refinement, which is negative if they took more than their share."""
     levels: list[float] = field(default_factory=list)
     """The held-out residual after each of the latest rounds."""
+    residual: float = 0.0
+    """Under error control: the residual of the latest step that trained the solution."""
     lost_rounds: int = 0
     """Under error control: how many rounds in a row have ended far from any solution."""
     slipped: float | None = None

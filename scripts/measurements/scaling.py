@@ -29,7 +29,8 @@ def step_on(patches: int) -> dict[str, float]:
 
     def step() -> None:
         optimizer.param_groups[0]["damping"] = DAMPING
-        optimizer.step(lambda: Objective(network, [(terms[n], region.uniform(n, k, random)) for n, k in counts.items()]))
+        sets = [(terms[name], region.uniform(name, count, random)) for name, count in counts.items()]
+        optimizer.step(lambda: Objective(network, sets))
 
     seconds = median_seconds({"step": step}, 3)["step"]
     return {"parameters": family.sizes[level].parameters, "seconds": seconds, "gib": (peak_memory() - before) / 2**30}

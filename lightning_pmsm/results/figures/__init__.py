@@ -39,6 +39,9 @@ def view_of(
 def save(figure: Figure, path: Path) -> Path:
     """Write a figure, whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    if layout := figure.get_layout_engine():  # Left to savefig, this would take a whole drawing more.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     with written_whole(path) as scratch:
         figure.savefig(scratch, dpi=DPI)
     return path

@@ -53,6 +53,7 @@ def history_figure(views: Sequence[View]) -> Figure | None:
         _shade_stages((losses, errors, reached), histories[0])
     for axes, label in ((losses, "loss"), (errors, "error on held-out points"), (reached, progress.replace("_", " "))):
         axes.set(xlabel="step", ylabel=label, xlim=(0, None))
+        axes.minorticks_off()  # They take longer to draw than all the rest.
         axes.locator_params("x", nbins=4)
         if axes.get_legend_handles_labels()[1]:
             for text in axes.legend(fontsize=8).get_texts():

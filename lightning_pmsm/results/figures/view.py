@@ -232,4 +232,6 @@ def draw_row(
 
 def colour_bar(figure: Figure, image: AxesImage, row: Sequence[Axes], label: str) -> None:
     """Add a colour bar. A short label stays upright, since a turned u reads as n."""
-    figure.colorbar(image, ax=list(row), pad=0.02).set_label(label, rotation=90 if len(label) > 3 else 0)
+    bar = figure.colorbar(image, ax=list(row), pad=0.02)
+    bar.set_label(label, rotation=90 if len(label) > 3 else 0)
+    bar.minorticks_off()

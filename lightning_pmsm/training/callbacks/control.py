@@ -7,6 +7,7 @@ from typing import cast
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
+from lightning_pmsm.control.controller import Outcome
 from lightning_pmsm.control.state import Action, TimePiece
 from lightning_pmsm.geometry.axes import start_of
 from lightning_pmsm.networks.approximation import approximation
@@ -108,11 +109,12 @@ class ControlCallback(PhaseCallback):
         if data.phase.stage != "correction":
             return
         assert planner is not None and module.control is not None
+        latest = Outcome(data.position.residual, planner.controller.own_error(module.control, measured))
         action, state = planner.controller.decide(module.control, measured, data.position.work, data.position.slipped)
         module.control = state
         if action in (Action.CONTINUE, Action.SHARPEN, Action.GROW):
             earlier_blocks, grows = 1 if state.halvings else len(state.errors), action is Action.GROW
-            data.follow(planner.block(data.schedule, state.piece, earlier_blocks, measured[-1].overfit, grows))
+            data.follow(planner.block(data.schedule, state.piece, earlier_blocks, measured[-1].overfit, grows, latest))
         elif action is Action.FINISH:
             fallback.settle(module)
         else:

@@ -54,12 +54,14 @@ class EffortCallback(PhaseCallback):
             return
         adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
-        residual = _agreed(module, sum(module.losses.values())) ** 0.5 if module.planner else 0.0
+        if module.planner and phase.stage != "correction":
+            position.residual = _agreed(module, sum(module.losses.values())) ** 0.5
+        residual = position.residual
         if position.halvings:
             _ease(module, residual)
             return
         if module.planner:
-            enough = adaptive and residual <= _FOLLOWED and position.step > data.steps_on_conditions
+            enough = residual <= (_FOLLOWED if adaptive else phase.enough) and position.step > data.steps_on_conditions
         else:
             enough = tolerance is not None and due and self._within(module, tolerance)
         if enough:
@@ -80,7 +82,7 @@ class EffortCallback(PhaseCallback):
             return
         first, last = data.schedule.pieces[-1]
         longest = min((last - first) // _FEWEST_ROUNDS, method.window // 2 if method.name == "wr_pmsm" else last)
-        followed = _agreed(module, sum(module.losses.values())) ** 0.5 <= _FOLLOWED
+        followed = position.residual <= _FOLLOWED
         stride = phase.stride * (2 if position.step <= _block(phase.steps) else 1) if followed else phase.stride // 2
         data.follow(
             data.schedule.with_longer_round(position.phase, last if _given_up(module) else min(stride, longest))
