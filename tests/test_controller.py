@@ -7,7 +7,7 @@ import pytest
 from helpers import problem
 
 from lightning_pmsm.config.compose import configure
-from lightning_pmsm.control.controller import CHEAP_WORK
+from lightning_pmsm.control.controller import CHEAP_WORK, Outcome
 from lightning_pmsm.control.levers import Lever, Yields, moves
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.state import Action, State, TimePiece
@@ -30,13 +30,13 @@ def measurement(piece, own, made, growth, **findings):
     return replace(Measurement([slab], [own], [0.0], by_origin, {}, {}, 1.0), **findings)
 
 
-def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, **options):
-    """Runs the controller to its end. `law` gives a piece's error; further blocks halve it."""
+def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, gain=2, **options):
+    """Runs the controller to its end. `law` gives a piece's error; each further block divides it by `gain`."""
     controller = MarchingController(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:
         piece = state.piece
-        own, spent = law(piece) / 2 ** len(state.errors), spent + BLOCK * STEP_WORK[piece.level]
+        own, spent = law(piece) / gain ** len(state.errors), spent + BLOCK * STEP_WORK[piece.level]
         latest = measurement(piece, own, [*made, (piece.start, own)], growth, **findings(piece, own))
         measured = [*(m for _, m in kept), latest]
         estimate = Estimate.of(measured, [1.0]).error
@@ -201,3 +201,33 @@ def test_the_lever_that_needs_least_work_is_pulled(errors, yields, lever):
 def test_a_larger_network_that_yields_nothing_is_not_tried_again_and_again():
     pieces, estimate, *_ = march(lambda piece: 3 * piece.length**4, 1e-5)
     assert estimate <= 1e-5 and pieces[-1].level < len(STEP_WORK) - 1
+
+
+def test_pieces_do_not_dwindle_where_every_handover_makes_the_same_error():
+    """The equations' part of the error falls with the length, but the start's does not, at any size."""
+
+    def residuals(piece):
+        return {"initial": 2e-4, "equations": 1e-2 * piece.length**2}
+
+    def law(piece):
+        return math.hypot(*residuals(piece).values())
+
+    def findings(piece, own):
+        return {"residuals": residuals(piece)}
+
+    pieces, estimate, *_ = march(law, first_length=0.01, findings=findings, gain=1)
+    assert estimate <= 1e-3 and len(pieces) <= 12
+
+
+def test_a_hard_start_may_take_more_than_its_share_of_the_error():
+    pieces, estimate, spent, _ = march(lambda piece: 3e-4 if piece.start == 0 else 1e-6, first_length=0.01, gain=1)
+    assert estimate <= 1e-3 and pieces[0].end == pytest.approx(0.01) and spent == BLOCK * len(pieces)
+
+
+def test_a_block_ends_early_only_if_that_would_end_the_run():
+    controller = MarchingController(SPAN, 1e-3, 5000, STEP_WORK, [1.0])
+    whole = TimePiece(SPAN, 0)
+    assert controller.enough(TimePiece((0.0, 0.5), 0)) == 0
+    assert replace(controller, polish=True).enough(whole) < 1e-6 < 1e-4 < controller.enough(whole) < 1e-3
+    # An error of a hundred times the residual asks for a residual below a hundredth of the tolerance.
+    assert 1e-6 < controller.enough(whole, Outcome(residual=1e-4, error=1e-2)) < 1e-5

@@ -12,6 +12,7 @@ import torch
 from helpers import (
     CONTROLLED,
     ROOT,
+    SMALL,
     STEEPENING,
     TINY,
     assert_same_run,
@@ -29,9 +30,12 @@ from scipy.integrate import solve_ivp
 import lightning_pmsm as pmsm
 from lightning_pmsm.control.controller import Controller, Decision
 from lightning_pmsm.control.state import Action, TimePiece
-from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.meter import ErrorMeter, _Sample
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.trust import judge
+from lightning_pmsm.sampling.region import Region
+from lightning_pmsm.sampling.rows import PointCloud
 from lightning_pmsm.training.callbacks import effort
 
 
@@ -129,6 +133,26 @@ def test_the_growth_of_errors_within_a_piece_is_measured(monkeypatch, rate):
 def test_errors_that_only_pass_to_another_field_have_not_grown(monkeypatch):
     equations, initial = ["u_t = 0*u", "v_t = 1e4*(u - sin(pi*x))"], ["u = sin(pi*x)", "v = 0"]
     assert measured_growth(monkeypatch, fields=["u", "v"], equations=equations, initial=initial) < 1.4
+
+
+def test_a_jump_at_the_first_times_is_no_unseen_change():
+    """The points for shocks come in order of time, and crowd into the jump, which passes them at once."""
+
+    class Shock(torch.nn.Linear):
+        def forward(self, z):
+            return torch.tanh((z[:, :1] - 0.3 - z[:, 1:]) / 1e-5)
+
+    posed, shock = problem(), Shock(1, 1).double()
+    region = Region(posed.box, (), posed.span)
+    t = torch.linspace(0, 0.5, 20_000).double()
+    points = torch.stack([torch.where(t < 0.01, 0.3002, Random(0).uniform(len(t))), t], 1)
+    meter = ErrorMeter(posed, None, {}, PointCloud(region, points[:1, :1], points), Random(0))
+    assert meter._unseen_change(shock, _Sample(points, shock(points), None)).item() == 0
+
+
+def test_a_block_that_has_reached_the_tolerance_is_cut_short():
+    steps = [pmsm.solve(problem(), tolerance=tolerance, **SMALL).summary["steps"] for tolerance in (3e-2, 1e-4)]
+    assert steps[0] < steps[1] - 20
 
 
 def test_the_error_is_told_by_field_and_by_time():

@@ -164,10 +164,11 @@ def test_a_change_in_the_kind_of_condition_is_an_edge_only_if_it_is_singular(bou
     assert len(first_guess(problem(SQUARE, equations="laplacian(u) = 1", boundary=boundary)).jumps) == found
 
 
-def test_a_network_that_overshoots_a_bound_on_a_wall_lacks_no_condition():
+@pytest.mark.parametrize("drift", [0.05, 5, -5])
+def test_a_network_that_overshoots_a_bound_on_a_wall_lacks_no_condition(drift):
     """The capacity -u vanishes at the wall's value, and just above it the diffusion would run backward."""
     soil = problem(
-        equations="-u*u_t = u_xx + 0.05*u_x",
+        equations=f"-u*u_t = u_xx + {drift}*u_x",
         initial="u = -1",
         boundary={"x_min": "u = -1", "x_max": "u = 0"},
         exact=None,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lightning_pmsm.control.controller import CHEAP_WORK, NEAR_MISS, SAFETY, Controller
+from lightning_pmsm.control.controller import CHEAP_WORK, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import ErrorParts
@@ -45,7 +45,7 @@ class AtOnceController(Controller):
         if error <= target:
             return self.polishing(state, beyond_training / 100) or Action.FINISH
         choices = [move for move in self.moves(state, target) if move.share == 1]
-        if error <= NEAR_MISS * SAFETY * self.tolerance:
+        if error <= self.tolerance:
             choices = [move for move in choices if move.work <= CHEAP_WORK]
         if error > LOST and self.grows_cheaply(state) and state.request(2 * state.own_work[0], left):
             state.begin(state.piece._replace(level=state.piece.level + 1))

@@ -19,6 +19,8 @@ NEAR_MISS = 2.0
 """An answer that misses its aim by less is kept."""
 HARMFUL = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
+MOST_RETRIES = 10
+"""So many attempts from one start may fail."""
 CHEAP_WORK, POLISHED = 50.0, 1e-7
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
 _POLISHING_GAIN = 4.0
@@ -64,6 +66,11 @@ class Controller(ABC):
         state.work.append(spent)
         state.blocks_since_halving += 1
         return Decision(self._act(state, measured, slipped), state)
+
+    @property
+    def accepted(self) -> float:
+        """The largest error that is kept without a try at a better one."""
+        return NEAR_MISS * SAFETY * self.tolerance
 
     def work_left(self, state: State, spent: float) -> float:
         """Return the work that may still be spent."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from lightning_pmsm.control.controller import NEAR_MISS, POLISHED, SAFETY, Controller
+from lightning_pmsm.control.controller import MOST_RETRIES, POLISHED, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move, Yields
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation, worst_ratio
@@ -16,7 +16,6 @@ _OF_GRID_ERROR = 1.25
 """No fit has to follow a grid more closely than so many times the grid's own error."""
 _NEXT_CHANGE = (0.7, 2.0)
 """These bound the factor from one piece's change to that of the next."""
-_MOST_RETRIES = 8
 CHEAP_GUIDED_WORK = 75.0
 """A run whose fit meets the default tolerance goes on to the equations while it stays within this much work in all."""
 
@@ -59,8 +58,7 @@ class FitController(Controller):
 
     def _target(self, piece: Measurement) -> float:
         """Return the misfit that a piece has to meet, which is what the grid leaves of the tolerance."""
-        aim, whole = SAFETY * self.tolerance, NEAR_MISS * SAFETY * self.tolerance
-        left = max(whole**2 - self.grid_error**2, aim**2) ** 0.5
+        left = max(self.accepted**2 - self.grid_error**2, (SAFETY * self.tolerance) ** 2) ** 0.5
         allowed = left if self.grid_error < self.tolerance else _OF_GRID_ERROR * self.grid_error
         return max(allowed, _OF_GRID_ERROR * self._roughness(piece))
 
@@ -94,7 +92,7 @@ class FitController(Controller):
         astray = self.is_astray(state, target)
         possible = [move for move in self.moves(state, target) if self.span or move.share == 1]
         possible.sort(key=lambda move: astray and move.share == 1)
-        allowed = (move for move in possible if move.lever is Lever.STEPS or state.failures < _MOST_RETRIES)
+        allowed = (move for move in possible if move.lever is Lever.STEPS or state.failures < MOST_RETRIES)
         spare = self.work_left(state, state.work[-1]) if astray else spare
         return next((move for move in allowed if state.request(move.work, spare)), None)
 

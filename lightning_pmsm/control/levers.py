@@ -12,8 +12,6 @@ from typing import NamedTuple
 
 _YIELDS = (0.25, 6.0)
 """No lever is taken to yield less or more, so that one which has failed is tried again once the others cost enough."""
-_HORIZON = 2.5
-"""The yields are trusted for so large a fall in the logarithm of the error."""
 _LEARNING, _FORGETTING = 0.65, 0.15
 _RETRY_LENGTH = (0.25, 0.5)
 """These bound the share of a piece that is tried again."""
@@ -55,7 +53,7 @@ class Move(NamedTuple):
 
     lever: Lever
     total_work: float
-    """What this lever alone would take to meet the target, or to reach the horizon, on the present piece's time."""
+    """What this lever alone would take to meet the target on the present piece's time."""
     work: float
     """What it takes until the next measurement."""
     share: float = 1.0
@@ -71,16 +69,16 @@ def moves(
     """
     needed = math.log(errors[-1] / target)
     share = min(max(math.exp(-needed / yields.length), _RETRY_LENGTH[0]), _RETRY_LENGTH[1])
-    ahead, by_steps, block = min(needed, _HORIZON), yields.steps, next_block(work)
+    by_steps, block = yields.steps, next_block(work)
     if len(errors) > 1:
         by_steps = math.log(errors[-2] / errors[-1]) / math.log(work[-1] / work[-2])
     # Another attempt costs at least as much as two halves of this one.
-    attempt = work[0] * max(math.exp(-ahead / yields.length) / _RETRY_LENGTH[1], 1)
-    found = [Move(Lever.LENGTH, attempt * math.exp(ahead / yields.length), work[0], share)]
+    attempt = work[0] * max(math.exp(-needed / yields.length) / _RETRY_LENGTH[1], 1)
+    found = [Move(Lever.LENGTH, attempt * math.exp(needed / yields.length), work[0], share)]
     if by_steps > _YIELDS[0]:
-        found.append(Move(Lever.STEPS, max(work[-1] * math.expm1(ahead / by_steps), block), block))
+        found.append(Move(Lever.STEPS, max(work[-1] * math.expm1(needed / by_steps), block), block))
     if growth:
-        found.append(Move(Lever.SIZE, attempt * growth ** (ahead / yields.size), work[0] * growth))
+        found.append(Move(Lever.SIZE, attempt * growth ** (needed / yields.size), work[0] * growth))
     return sorted(found, key=lambda move: move.total_work)
 
 

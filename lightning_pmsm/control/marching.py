@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
-from lightning_pmsm.control.controller import HARMFUL, NEAR_MISS, SAFETY, Controller
+from lightning_pmsm.control.controller import HARMFUL, MOST_RETRIES, NEAR_MISS, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move, Yields
 from lightning_pmsm.control.pacing import Pacing
 from lightning_pmsm.control.state import LOST, Action, State, TimePiece
@@ -22,10 +22,6 @@ _SMALLEST_SHARE = 0.015
 """The pieces' errors add as squares, so each may have the root of its share of the time, but of no less than this."""
 _ADVANCE = 0.2
 """This share of the error may be made at once, since a start is often the hardest part, and its errors often fade."""
-_NEGLIGIBLE = 0.05
-"""An error need not be smaller than this share of the one that the piece inherits."""
-_AFTER_HANDOVER = 0.4
-"""Nor than this share of the last piece's own error, whose roughness a network cannot copy."""
 _BURST = 0.5
 """A piece with this much of its change in an eighth of its time has to be shorter, and tells nothing of others."""
 _SEARCH = (0.2, 0.8)
@@ -36,9 +32,7 @@ _BALANCE = 2.0
 """Pieces lengthen until the equations' residual is so many times that of the start, since up to there it is free."""
 _STEEPENING = 0.7
 """The error rises with a longer piece by a power that is so much higher than that by which it falls with a shorter."""
-_MOST_RETRIES, _MOST_PASSES = 10, 3
-_MARGIN = 0.5
-"""An estimate above this share of the tolerance is worth another pass, as it may be that much too low."""
+_MOST_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -105,11 +99,11 @@ class MarchingController(Controller):
         """Grant a move if there is work for it, and as much for later pieces unless the error breaks the tolerance."""
         start, end, error = state.piece.start, state.piece.start + move.share * state.piece.length, state.errors[-1]
         if move.lever is not Lever.STEPS and (
-            state.failures >= _MOST_RETRIES or end - start < 1e-9 * max(map(abs, self.span))
+            state.failures >= MOST_RETRIES or end - start < 1e-9 * max(map(abs, self.span))
         ):
             return False
         each = move.work + (state.own_work[-1] if move.lever is Lever.STEPS else 0.0)
-        bearable = error * self._amplification(state, start, end) <= _MARGIN * self.tolerance * state.slack
+        bearable = error * self._amplification(state, start, end) <= self.accepted * state.slack
         lasting = bearable or (move.lever is Lever.SIZE and error < HARMFUL)
         if lasting and not state.request(move.work + each * pacing.pieces_after(start, end), pacing.left):
             return False
@@ -145,15 +139,16 @@ class MarchingController(Controller):
     def _target(self, state: State, budget: ErrorBudget, pacing: Pacing) -> float:
         """Return the piece's share of the tolerance, with what earlier ones have left unused or has died away.
 
-        On average an error lasts for half of the time, so its square counts half.
+        On average an error lasts for half of the time, so its square counts half. A network that is spent on holding
+        its start need not beat the one that gave it, whose roughness it cannot copy.
         """
         start, end, inherited = state.piece.start, state.piece.end, budget.inherited()
         aim = SAFETY * self.tolerance * state.slack / self._amplification(state, start, end)
         allowed = _ADVANCE + (1 - _ADVANCE) * pacing.share(end)
         unused = allowed - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
         share = max(pacing.share(end) - pacing.share(start), unused, _SMALLEST_SHARE)
-        rough = budget.last_own_error() * (1 if budget.measured[-1].start_excess > 1 else _AFTER_HANDOVER)
-        return max(aim * min(2 * share, 1) ** 0.5, min(rough, aim), min(_NEGLIGIBLE * inherited, self.tolerance))
+        rough = budget.last_own_error() if budget.measured[-1].start_excess > 1 else 0.0
+        return max(aim * min(2 * share, 1) ** 0.5, min(rough, aim))
 
     def _amplification(self, state: State, start: float, end: float) -> float:
         return max([1.0, *(state.amplification or [])[origin_of(start, self.span) : origin_of(end, self.span) + 1]])
@@ -198,7 +193,7 @@ class MarchingController(Controller):
         """A pass only sets tighter targets, so it is of no use unless the error has grown since it was made."""
         sizes = budget.variation_so_far()
         grown = estimate > NEAR_MISS * max(worst_ratio(piece.own_error, sizes) for piece in budget.measured)
-        wanted = self.may_start_again and estimate > _MARGIN * self.tolerance and state.passes < _MOST_PASSES
+        wanted = self.may_start_again and estimate > self.accepted and state.passes < _MOST_PASSES
         return wanted and grown and state.request(pacing.spent - state.pass_began, pacing.left)
 
     def _start_again(self, state: State, budget: ErrorBudget, pacing: Pacing) -> Action:

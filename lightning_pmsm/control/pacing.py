@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 _ADVANCE = 0.35
 """This share of the work may be spent at once. The rest becomes available as the time is covered."""
-_OPENING, _OPENING_GROWTH, _OPENING_ADVANCE = 0.02, 0.2, 0.6
-"""In this first share of the time, pieces that each add so much to the time covered get a larger advance.
-
-After a stiff start the pieces lengthen geometrically. They are many, and cover next to no time.
-"""
+_LENGTHENING = 0.2
+"""After a hard start, each piece is expected to add this share to the time covered."""
 _RESERVE = 0.12
 """With less than this share of the work in hand, the rest of the time is cut into pieces that can be afforded."""
 _OVERDRAFT = 0.3
@@ -36,9 +33,7 @@ class Pacing:
 
     def available(self, start: float, end: float, urgent: bool = False) -> float:
         """Return the work that may still go into a piece."""
-        covered = self.share(end)
-        opening = self._lengthening(start, end) and covered <= _OPENING
-        allowed = max(_ADVANCE + (1 - _ADVANCE) * covered, _OPENING_ADVANCE * opening)
+        allowed = _ADVANCE + (1 - _ADVANCE) * self.share(end)
         in_hand = self.began + (self.limit - self.began) * allowed - self.spent
         return min(in_hand + urgent * _OVERDRAFT * self.left, self.left)
 
@@ -49,11 +44,9 @@ class Pacing:
     def pieces_after(self, start: float, end: float) -> float:
         """Estimate how many pieces will follow this one. Early ones are expected to lengthen with the time covered."""
         covered, length = self.share(end), self.share(end) - self.share(start)
-        alike_until = min(max(length / _OPENING_GROWTH, covered), 1.0) if self._lengthening(start, end) else 1.0
-        return (alike_until - covered) / length - math.log(alike_until) / math.log1p(_OPENING_GROWTH)
-
-    def _lengthening(self, start: float, end: float) -> bool:
-        return (1 + _OPENING_GROWTH) * self.share(start) <= self.share(end)
+        lengthening = (1 + _LENGTHENING) * self.share(start) <= covered
+        alike_until = min(max(length / _LENGTHENING, covered), 1.0) if lengthening else 1.0
+        return (alike_until - covered) / length - math.log(alike_until) / math.log1p(_LENGTHENING)
 
     def affordable(self, start: float, length: float, work: float) -> float:
         """Return that length if a piece that takes this work can be afforded, or else a length that can."""

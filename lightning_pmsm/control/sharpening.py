@@ -7,7 +7,6 @@ from lightning_pmsm.control.state import Action, State
 
 _AIM = 0.7
 """Halving stops at this share of the tolerance."""
-_MOST_HALVINGS = 12
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
@@ -19,7 +18,7 @@ def sharpening(state: State, own: float, smoothing: float, tolerance: float, can
     if own + smoothing <= _AIM * tolerance:
         return None
     followed = _LEAST_GAIN * smoothing < state.broader_error
-    if followed and smoothing > own and state.halvings < _MOST_HALVINGS:
+    if followed and smoothing > own:
         return Action.SHARPEN
     blocks, missed = state.blocks_since_halving, own + smoothing > tolerance
     if not state.halvings or blocks >= (_MOST_BLOCKS if missed else _FEWEST_BLOCKS):

@@ -215,9 +215,13 @@ class _FitNetworks(TanhNetworks):
     def successor(
         self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool, hard: Tensor
     ) -> nn.Module:
-        """Start anew where the data switch, or where a piece is so much longer that the last one says nothing of it."""
+        """Start anew where the data switch, or where a piece is so much longer that the last one says nothing of it.
+
+        The smallest network always does, since it is fitted sooner from random weights than from another shape.
+        """
         before = cast(SolutionNetwork | LocalNetworks, source).features.span
-        if continued and (start_of(span) in self.guess.stops or duration_of(span) > _FAR * duration_of(before)):
+        unlike = start_of(span) in self.guess.stops or duration_of(span) > _FAR * duration_of(before)
+        if continued and (unlike or level == 0):
             source, continued = self.new(span, level, random), False
         return super().successor(source, span, level, random, continued, hard)
 
