@@ -19,7 +19,7 @@ from reports.cells import RESULTS, short, true_error
 from rich.console import Console
 from rich.table import Table
 from suites.quick import CASES
-from suites.records import ROOT, Record, Records
+from suites.records import Record, Records
 
 STORED = RESULTS / "quick.json"
 MORE_ERROR, MORE_WORK = 3.0, 1.5
@@ -77,7 +77,6 @@ def main() -> int:
 
     with tempfile.TemporaryDirectory() as scratch:
         records = Records((arguments.out or Path(scratch)).resolve(), "quick", None, arguments.jobs)
-        records.computed = ROOT / "logs" / "references"
         records.train_all({run: (*CASES[name], f"seed={seed}") for run, (name, seed) in runs.items()})
     measured = {run: Figures.of(records.found[run]) for run in sorted(runs)}
 

@@ -35,6 +35,7 @@ CONTROLLED = (
 )
 """Error control on the smoke budget's small network."""
 SMALL = UNPILOTED | {"network.width": 8, "network.depth": 3, "budget.rows": 300, "budget.condition_rows": 60}
+SMALL |= {"network.first_width": 7}
 """The default solver at a size that is enough for one or two coordinates."""
 
 HEAT = {

@@ -38,6 +38,9 @@ from lightning_pmsm.sampling.region import Region
 from lightning_pmsm.sampling.rows import PointCloud
 from lightning_pmsm.training.callbacks import effort
 
+TOO_SMALL = CONTROLLED | {"network.first_width": 5}
+"""Growth alone does not bring this network to the tolerance on STEEPENING."""
+
 
 def assert_estimated(summary, factor=5):
     assert 1 / factor < summary["verdict"]["error_estimate"] / summary["over_variation"] < factor
@@ -46,7 +49,7 @@ def assert_estimated(summary, factor=5):
 @pytest.fixture(scope="module")
 def retried(tmp_path_factory):
     folder = tmp_path_factory.mktemp("retried") / "run"
-    return pmsm.solve(problem(STEEPENING), run_dir=folder, **CONTROLLED)
+    return pmsm.solve(problem(STEEPENING), run_dir=folder, **TOO_SMALL)
 
 
 def test_pieces_are_retried_and_networks_grow_until_the_tolerance_is_met(retried):
@@ -190,6 +193,11 @@ def test_what_still_samples_measured_is_checked_by_a_search():
     assert judge(solution)["verdict"]["converged"]
 
 
+@pytest.mark.parametrize(("settings", "width"), [({}, 7), ({"network.width": 20}, 20), ({"tolerance": 1e-6}, 12)])
+def test_a_run_starts_small_unless_a_width_or_many_digits_are_asked_for(settings, width):
+    assert pmsm.PMSMModule(problem(), pmsm.configure(**settings)).network.hidden == [width] * 6
+
+
 def test_step_counts_ask_for_a_fixed_schedule():
     assert pmsm.configure().controlled and pmsm.configure(budget="thorough", method="wr_pmsm").controlled
     for settings in ({"budget.final_steps": 50}, {"optimizer": "adam"}, {"method": "pinn"}, {"budget.work": None}):
@@ -205,7 +213,7 @@ def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
         problem_file(STEEPENING),
         "run_dir=killed",
         "checkpoint_seconds=1e-9",
-        *settings_words(CONTROLLED),
+        *settings_words(TOO_SMALL),
     ]
     for spot in (f"{corrections[0] + 1}.1", f"{corrections[-1]}.1"):
         kill_at(spot, words)
@@ -216,7 +224,7 @@ def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
 
 
 def test_stops_anywhere_and_wandb_leave_the_run_as_it_is(retried):
-    solution = pmsm.solve(problem(STEEPENING), run_dir="r", logger="wandb", trainer={"max_epochs": 20}, **CONTROLLED)
+    solution = pmsm.solve(problem(STEEPENING), run_dir="r", logger="wandb", trainer={"max_epochs": 20}, **TOO_SMALL)
     while not solution.finished:
         solution = pmsm.resume("r", trainer={"max_steps": 23})
     assert_same_run("r", retried)

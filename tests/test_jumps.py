@@ -24,6 +24,7 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
 
 SMALL = CONTROLLED | {"network.width": 8, "network.depth": 3, "budget.rows": 300, "budget.condition_rows": 60}
+SMALL |= {"network.first_width": 7}
 
 
 def error(solution, true, norm=2):

@@ -69,11 +69,12 @@ def test_patches_are_restored_from_their_state(waves):
 
 def test_a_run_grows_onto_patches_and_is_resumed_and_exported(cli, monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.families._PATCH_WIDTH", 3)
+    monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_ON_PATCHES", 250)
     ring = pmsm.Problem(
         domain={"x": [0, 1], "y": [0, 1]}, boundary={"x": "periodic", "y": "u = ripple"}, exact="u = ripple",
-        definitions={"ripple": "sin(4*pi*x)*cos(3*y)"}, equations="laplacian(u) = laplacian(ripple)",
+        definitions={"ripple": "sin(2*pi*x)*cos(3*y)"}, equations="laplacian(u) = laplacian(ripple)",
     )  # fmt: skip
-    settings = SMALL | {"network.width": 5, "network.depth": 2, "tolerance": 1e-4, "budget.work": 150}
+    settings = SMALL | {"network.width": 5, "network.depth": 2, "tolerance": 1e-5, "budget.work": 40}
     solution = pmsm.solve(ring, run_dir="r", **settings)
     assert isinstance(solution.network.networks[0], LocalNetworks)
     assert 1 / 3 < solution.summary["verdict"]["error_estimate"] / solution.summary["over_variation"] < 3

@@ -18,6 +18,7 @@ from lightning_pmsm.formulations.piloting import flown
 from lightning_pmsm.grid.guidance import Clock, samples_at
 
 PILOTED = QUIET | {"network.width": 9, "network.depth": 3, "budget.rows": 300, "budget.test_points": 5000}
+PILOTED |= {"network.first_width": 7}
 LINE = {"domain": {"x": [0, 1]}}
 UPTAKE = LINE | {
     "time": [0, 4],
@@ -196,11 +197,12 @@ def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gav
 
 def test_grids_that_have_waited_take_over_from_a_network_that_fails(monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.piloting._GLANCE", 1e-4)
+    monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_PARAMETERS", 15)
     plate = problem(
         domain={"x": [0, 1], "y": [0, 1]}, time=[0, 0.1], equations="u_t = laplacian(u)/10", boundary="u = 0",
         initial="u = sin(pi*x)*sin(pi*y)", exact="u = exp(-pi^2*t/5)*sin(pi*x)*sin(pi*y)",
     )  # fmt: skip
-    feeble = QUIET | {"network.width": 1, "network.depth": 1, "tolerance": 1e-2, "budget.work": 160}
+    feeble = QUIET | {"network.width": 1, "network.depth": 1, "tolerance": 1e-2, "budget.work": 400}
     assert flown(formulate(plate, settings := pmsm.configure(**feeble)), settings).role == "waiting"
     summary = pmsm.solve(plate, **feeble).summary
     assert summary["pilot"] == "grid" and summary["verdict"]["converged"] and summary["over_variation"] < 1e-2

@@ -29,7 +29,7 @@ KINDS = {
     ),
     "shock": (
         LINE | {"equations": "u_t + u*u_x = 0", "initial": "u = -tanh(20*(x - 0.4))", "boundary": "u_n = 0"},
-        TWO_PIECES,
+        TWO_PIECES | {"seed": 1},  # With seed 0, rounding alone changes which rows are drawn, also on one CPU.
     ),
     "interface and table": (
         LINE

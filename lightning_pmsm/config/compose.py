@@ -76,6 +76,8 @@ def configure(**overrides: Any) -> Settings:
             raise unknown("setting", key, [*KEYS, "problem", "trainer.accelerator", "trainer.devices"])
     if any(key in values for key in _STEP_COUNTS):
         values.setdefault("budget.work", None)
+    if "network.width" in values:
+        values.setdefault("network.first_width", None)
     run_dir = values.pop("run_dir", None)
     try:
         with own_hydra():

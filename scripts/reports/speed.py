@@ -21,15 +21,6 @@ _SOLVERS = {
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 
-def hard_timed() -> str:
-    unit = read("headline")["burgers2d-0"]["seconds"]
-    rows = [
-        [run["problem"], f"{run['work']:,.0f}", f"{run['seconds']:,.0f}", f"{run['seconds'] / unit:.1f}"]
-        for run in read("hard_timed").values()
-    ]
-    return table("Problem|Work|Seconds|Times the default burgers2d", rows)
-
-
 def dimensions() -> str:
     rows = [
         [
@@ -92,14 +83,18 @@ def _in_turn(old: Record, new: Record, key: str) -> list[str]:
     return [two_digits(old[key]), two_digits(new[key]), f"{new[key] / old[key]:.2f}"]
 
 
+def _error_and_estimate(run: Record) -> str:
+    return f"{short(true_error(run))} ({estimate(run)})"
+
+
 def release() -> str:
     rows = []
     for group, title in (("paper", "The paper's four"), ("cases", "The others")):
         pairs = _against_release(group)
-        rows += [[name, *_in_turn(old, new, "solving"), estimate(old), estimate(new)] for name, old, new in pairs]
+        rows += [[name, *_in_turn(*runs, "solving"), *map(_error_and_estimate, runs)] for name, *runs in pairs]
         mean = statistics.geometric_mean(new["solving"] / old["solving"] for _, old, new in pairs)
         rows.append([f"**{title}, geometric mean**", "", "", f"**{mean:.2f}**", "", ""])
-    return table(f"Problem|{RELEASE}, s|Now, s|Ratio|Its estimate|Estimate now", rows)
+    return table(f"Problem|{RELEASE}, s|Now, s|Ratio|Its error|Error now", rows)
 
 
 def release_default() -> str:
@@ -109,6 +104,22 @@ def release_default() -> str:
             setting = f"`{new['command'].split()[-1]}`" if label == "precise" else ""
             rows.append([name, setting, *_in_turn(old, new, "seconds"), short(true_error(old)), short(true_error(new))])
     return table(f"Problem|Asked for now|{RELEASE}, s|Now, s|Ratio|Its error|Error now", rows)
+
+
+def release_alone() -> str:
+    found = read("release")
+    unit = found[f"default-burgers2d-{RELEASE}"]["seconds"]
+    rows = [
+        [run["problem"], short(run["verdict"]["bar"]), _error_and_estimate(run), two_digits(run["seconds"] / unit)]
+        for key, run in found.items()
+        if key.startswith("alone-")
+    ]
+    return table("Problem|Tolerance|Error|Time", rows)
+
+
+def start_up() -> str:
+    seconds = read("start_up")["seconds"]
+    return table("|".join(f"`{name}`" for name in seconds), [[f"{value:.1f} s" for value in seconds.values()]])
 
 
 def scaling() -> str:
@@ -210,6 +221,6 @@ def mesh() -> str:
 
 
 TABLES = (
-    hard_timed, dimensions, horizon, ranks, prediction, gauss_newton, compiled, step_counts, adam, race,
-    mesh, release, release_default, scaling,
+    dimensions, horizon, ranks, prediction, gauss_newton, compiled, step_counts, adam, race,
+    mesh, release, release_default, release_alone, scaling, start_up,
 )  # fmt: skip

@@ -3,11 +3,13 @@
 import importlib.util
 import json
 import shutil
+import statistics
+import time
 from functools import partial
 
 from rivals.mesh_cases import CASES
 
-from suites.records import QUIET, Record, Records, python, timed
+from suites.records import QUIET, Record, Records, python
 
 RACED = ("parabolic2d", "burgers2d", "burgers6d")
 TUNING_SECONDS, TIMES_OUR_SECONDS = 20, 10
@@ -46,6 +48,27 @@ def scaling(records: Records) -> None:
         records.keep(str(patches), partial(_script, "measurements.scaling", patches, threads=1))
 
 
+def start_up(records: Records) -> None:
+    """Commands that do not train, in turn with the import of torch alone."""
+    records.train("run", "problem=burgers2d", "tolerance=1e-3", QUIET)
+    commands = {
+        "import torch": ("-c", "import torch"),
+        "pmsm check": ("-m", "lightning_pmsm", "check", "problem=burgers2d"),
+        "pmsm predict": ("-m", "lightning_pmsm", "predict", records.runs / "run", "--grid", 3),
+    }
+
+    def seconds(words: tuple[object, ...]) -> float:
+        start = time.perf_counter()
+        python(*words, threads=None)
+        return time.perf_counter() - start
+
+    def measure() -> Record:
+        turns = [{name: seconds(words) for name, words in commands.items()} for _ in range(5)]
+        return {name: statistics.median(turn[name] for turn in turns) for name in commands}
+
+    records.keep("seconds", measure)
+
+
 def compiled(records: Records) -> None:
     for name in ("burgers2d", "burgers6d", "kdv"):
         records.keep(name, partial(_script, "measurements.kernels", "compiled", name, threads=1))
@@ -75,7 +98,7 @@ def race(records: Records) -> None:
             records.keep(f"{name}-fastlsq-{features}", partial(_script, "rivals.fastlsq_solver", name, features))
     for tolerance in (1e-1, 1e-2):
         words = ("problem=parabolic2d", "method=grid", f"tolerance={tolerance:g}", QUIET)
-        records.keep(f"parabolic2d-grid-{tolerance:g}", partial(timed, words))
+        records.timed(f"parabolic2d-grid-{tolerance:g}", words)
     for cells in (64, 128, 256, 512):
         records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "rivals.finite_differences", cells, threads=1))
 
@@ -113,4 +136,4 @@ def tuning(records: Records) -> None:
         _tuned(records, name)
 
 
-ALL = (gauss_newton, scaling, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)
+ALL = (gauss_newton, scaling, start_up, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)

@@ -41,24 +41,13 @@ def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
     return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def timed(words: Sequence[str], source: Path = ROOT) -> Record:
-    """Run a checkout's `pmsm train` on all threads. `seconds` is the whole command; `solving` leaves imports out."""
-    with tempfile.TemporaryDirectory() as folder:
-        start, quiet = time.perf_counter(), (f"run_dir={folder}", "progress=false")
-        solving = float(python("-m", "measurements.solving", *words, *quiet, threads=None, source=source))
-        seconds, summary = time.perf_counter() - start, RunFolder(Path(folder)).read_summary()
-    command = " ".join(["pmsm train", *words]).replace(f"{ROOT}{os.sep}", "")
-    verdict = {key: summary["verdict"][key] for key in _KEPT_OF_VERDICT}
-    return {"command": command, "seconds": seconds, "solving": solving} | summary | {"verdict": verdict}
-
-
 class Records:
     """The records of one suite by name. A job that has its record is not run again."""
 
     def __init__(self, folder: Path, suite: str, references: Path | None, jobs: int = 1) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.runs, self.references = folder / f"{suite}.json", folder / suite, references
-        self.computed = folder
+        self.computed = ROOT / "logs" / "references"
         """The folder that keeps the references once they are computed."""
         self.found: dict[str, Record] = json.loads(self.path.read_text()) if self.path.exists() else {}
         self._jobs, self._lock = jobs, threading.Lock()
@@ -84,11 +73,26 @@ class Records:
             command = ("resume", folder.path) if resumed else ("train", *words, f"run_dir={folder.path}")
             python("-m", "lightning_pmsm", *command, "progress=false", threads=threads)
             seconds = None if resumed else time.perf_counter() - start
-            record = {"command": " ".join(["pmsm train", *words]), "seconds": seconds} | folder.read_summary()
-            record["verdict"] = {key: record["verdict"][key] for key in _KEPT_OF_VERDICT}
-            return record | self._against_reference(folder, record["problem"]) | (more(folder) if more else {})
+            return self._record(folder, words) | {"seconds": seconds} | (more(folder) if more else {})
 
         return self.keep(name, measure)
+
+    def timed(self, name: str, words: Sequence[str], source: Path = ROOT) -> Record:
+        """Run a checkout's `pmsm train` on all threads. `seconds` is the whole command; `solving` has no imports."""
+
+        def measure() -> Record:
+            with tempfile.TemporaryDirectory() as path:
+                start, quiet = time.perf_counter(), (f"run_dir={path}", "progress=false")
+                solving = float(python("-m", "measurements.solving", *words, *quiet, threads=None, source=source))
+                times = {"seconds": time.perf_counter() - start, "solving": solving}
+                return self._record(RunFolder(Path(path)), words) | times
+
+        return self.keep(name, measure)
+
+    def _record(self, folder: RunFolder, words: Sequence[str]) -> Record:
+        record = {"command": " ".join(["pmsm train", *words]).replace(f"{ROOT}{os.sep}", "")} | folder.read_summary()
+        record["verdict"] = {key: record["verdict"][key] for key in _KEPT_OF_VERDICT}
+        return record | self._against_reference(folder, record["problem"])
 
     def train_all(self, jobs: Mapping[str, Sequence[str]], more: Callable[[RunFolder], Record] | None = None) -> None:
         """Runs that are not timed, by name: without figures, on one thread each, and perhaps side by side."""

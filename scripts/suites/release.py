@@ -4,17 +4,22 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from suites.records import PAPER, QUIET, ROOT, Records, timed
+from suites.records import PAPER, QUIET, ROOT, Records
 from suites.training import LONG, problem_files
 
 RELEASE = "9fb6022"
 TO_A_THOUSANDTH = ("tolerance=1e-3", QUIET)
 ITS_ERRORS = {"burgers2d": 3e-8, "parabolic2d": 2e-5, "fokker_planck3d": 5e-7, "burgers6d": 3e-8}
 """About what the release reaches by default, relative to the variation."""
+WITHOUT_A_PARTNER = {
+    "burgers1d": ("problem=burgers1d", "tolerance=1e-6"),
+    "ks": (problem_files("hard")["ks"], "budget=thorough", "tolerance=1e-2"),
+    **{name: (path,) for name, path in problem_files("curved").items()},
+}
+"""The release takes minutes for these, or fails. Their unit of time is its default command on burgers2d."""
 
 
 class Pairing(NamedTuple):
@@ -44,6 +49,8 @@ def release(records: Records) -> None:
         subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
         shutil.unpack_archive(archive, earlier)
         for name, words, now in pairings():
-            records.keep(f"{name}-{RELEASE}", partial(timed, words, Path(earlier)))
+            records.timed(f"{name}-{RELEASE}", words, Path(earlier))
             for label, own_words in now.items():
-                records.keep(f"{name}-{label}", partial(timed, own_words))
+                records.timed(f"{name}-{label}", own_words)
+    for name, words in WITHOUT_A_PARTNER.items():
+        records.timed(f"alone-{name}", (*words, QUIET))
