@@ -120,3 +120,12 @@ def test_the_estimate_sees_a_narrow_peak_above_a_noisy_background():
     }
     summary = pmsm.solve("peak10d", figures=False, progress=False, **steps).summary
     assert 1 / 2 < summary["verdict"]["error_estimate"] / summary["rel_l2"] < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_samples_end_on_the_front_of_the_refined_solution(seed):
+    """The rough front of the rounds runs ahead by several times its width of 0.002."""
+    solution = pmsm.solve("burgers2d", seed=seed, figures=False, progress=False)
+    t, x = RunFolder(solution.run_dir).read_samples(2)
+    assert (abs(x.sum(2) - t[:, None]) < 0.009).mean(1).min() > 0.85

@@ -189,6 +189,8 @@ def test_what_still_samples_measured_is_checked_by_a_search():
     assert (
         solution.summary["samples"] == "still" and not verdict["converged"] and "sampler.moving=true" in verdict["try"]
     )
+    solution.label["samples"] = "without_velocity"
+    assert not judge(solution)["verdict"]["converged"]
     del solution.label["samples"]
     assert judge(solution)["verdict"]["converged"]
 

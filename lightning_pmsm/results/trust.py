@@ -17,13 +17,13 @@ from lightning_pmsm.results.solution import Solution
 def judge(solution: Solution, tolerance: float | None = None, short_of_work: bool = False) -> dict[str, Any]:
     """Return the summary's entries on a solution's error, from what training measured or else by measuring now.
 
-    Training measures on its own samples. Those that stand still may have missed the structure, so it is searched for.
+    Training measures on its own samples. Those that no velocity carries may miss the structure, so it is searched for.
     """
     formulation, measured, networks = solution.formulation, solution.measured, solution.network.in_forward_time()
     scale, run = formulation.guess.scales.scale, Circumstances(solution.label, tolerance, short_of_work)
     if not (measured and solution.finished):
         measured = review(formulation, networks)
-    elif solution.label.get("samples") == "still":
+    elif solution.label.get("samples") in ("still", "without_velocity"):
         measured = max(measured, review(formulation, networks), key=lambda pieces: Estimate.of(pieces, scale).error)
     checks = [*formulation.network_checks(networks, measured, run), *formulation.checks(measured, run)]
     return formulation.summary_entries(measured) | {

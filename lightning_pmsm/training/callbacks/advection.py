@@ -14,6 +14,8 @@ from lightning_pmsm.training.callbacks.base import PhaseCallback
 from lightning_pmsm.training.module import SolverModule
 
 _SCOUTS_PER_PARTICLE = 6
+_IN_PLACE = 0.9
+"""The samples are in place while this share of them is on the structure."""
 
 
 class AdvectionCallback(PhaseCallback):
@@ -29,23 +31,50 @@ class AdvectionCallback(PhaseCallback):
             self._agree(module, phase.last - phase.stride, phase.last)
 
     def after_phase(self, module: SolverModule) -> None:
-        data, sampler = module.data, module.settings.sampler
-        phase, x, slots = data.phase, data.trajectories.x, slice(*data.phase.particles)
-        if phase.network != "potential":
-            return
-        report: dict[str, float] = {}
+        phase = module.data.phase
+        if phase.network == "potential":
+            self._commit(module)
+        elif phase.stage == "refinement" and module.planner and module.schedule.moving and module.formulation.marches:
+            self._catch_up(module)
+
+    def _commit(self, module: SolverModule) -> None:
+        """Carry the samples over the phase's slices with the velocity that it has trained."""
+        phase, x = module.data.phase, module.data.trajectories.x
+        slots, report = slice(*phase.particles), {}
         for k in range(phase.first + bool(module.problem.start), phase.last + 1):
             if k > phase.first:
                 self._carry(module, k, slots)
-            if (phase.last - k) % phase.stride:
-                continue
-            corrector = self._corrector(module, k)
-            if sampler.corrector_moves:
-                random = data.random("corrector", data.position.phase, k)
-                x[k, slots], report = corrector.correct(x[k, slots], sampler.corrector_moves, sampler.births, random)
+            if (phase.last - k) % phase.stride == 0:
+                corrector = self._corrector(module, k)
+                report = self._correct(module, corrector, k)
         self._agree(module, phase.first, phase.last)
         report |= corrector.health(x[phase.last, : slots.stop])
         module.report |= {f"samples/{name}": value for name, value in report.items()}
+
+    def _catch_up(self, module: SolverModule) -> None:
+        """Correct the slices that a refinement has left behind, from the last one backward.
+
+        The samples followed the rough solution of the rounds, whose front may have drifted by more than its width.
+        """
+        phase, x = module.data.phase, module.data.trajectories.x
+        for k in range(phase.last, phase.first, -1):
+            corrector = self._corrector(module, k)
+            if corrector.health(x[k])["on_structure"] >= _IN_PLACE:
+                break
+            self._correct(module, corrector, k)
+        self._agree(module, phase.first, phase.last)
+
+    def _correct(self, module: SolverModule, corrector: Corrector, k: int) -> dict[str, float]:
+        """Correct slice k, if the sampler does so, and return the shares of its samples restarted and born."""
+        data, sampler = module.data, module.settings.sampler
+        if not sampler.corrector_moves:
+            return {}
+        x, random = (
+            data.trajectories.x[k, slice(*data.phase.particles)],
+            data.random("corrector", data.position.phase, k),
+        )
+        x[:], report = corrector.correct(x, sampler.corrector_moves, sampler.births, random)
+        return report
 
     def _gather_on_onsets(self, module: SolverModule, k: int) -> None:
         """Put half the particles where a jump starts. It has no width yet, so no monitor shows it."""
