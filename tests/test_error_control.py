@@ -195,8 +195,8 @@ def test_what_still_samples_measured_is_checked_by_a_search():
     assert judge(solution)["verdict"]["converged"]
 
 
-@pytest.mark.parametrize(("settings", "width"), [({}, 7), ({"network.width": 20}, 20), ({"tolerance": 1e-6}, 12)])
-def test_a_run_starts_small_unless_a_width_or_many_digits_are_asked_for(settings, width):
+@pytest.mark.parametrize(("settings", "width"), [({}, 7), ({"network.width": 20}, 20)])
+def test_a_run_starts_small_unless_a_width_is_asked_for(settings, width):
     assert pmsm.PMSMModule(problem(), pmsm.configure(**settings)).network.hidden == [width] * 6
 
 

@@ -84,6 +84,9 @@ class MarchingController(Controller):
         trains_on = choices[0].lever is Lever.STEPS
         if budget.measured[-1].start_excess > 1:
             choices = [move for move in choices if move.lever is not Lever.LENGTH]
+        if piece.span == self.span and len(state.errors) == 1 and error < HARMFUL:
+            # One network holds the whole time. Before that is given up, a second block shows what steps yield.
+            choices.sort(key=lambda move: move.lever is not Lever.STEPS)
         if searching := self.is_astray(state, target) or (bursts and not trains_on):
             held = 0.0 if slipped is None else (slipped - piece.start) / piece.length
             choices.insert(0, Move(Lever.LENGTH, 0.0, state.own_work[0], _clamped(held, _SEARCH)))

@@ -29,8 +29,6 @@ from lightning_pmsm.problem.problem import Problem
 MOST_PARAMETERS, MOST_ON_PATCHES = 3600, 13_000
 """The defect correction on so many fits in 1 GiB, and on patches in 2 GiB."""
 _WIDENING, _MORE_PATCHES = 1.35, 1.5
-_PRECISE = 1e-6
-"""A run with at most this tolerance starts at the full width. A network that has grown to it stalls sooner."""
 _PATCH_WIDTH = 16
 """Where patches can be used, a network is divided once it is so wide. Until then, widening gains more for its work."""
 _MOST_PATCHED_AXES = 3
@@ -159,9 +157,8 @@ class TanhNetworks(NetworkFamily):
 
     @property
     def _first_width(self) -> int:
-        shape, tolerance = self.settings.network, self.settings.tolerance or math.inf
-        starts_small = self.settings.controlled and tolerance > _PRECISE
-        return min(shape.first_width or shape.width, shape.width) if starts_small else shape.width
+        shape = self.settings.network
+        return min(shape.first_width or shape.width, shape.width) if self.settings.controlled else shape.width
 
     @property
     def _takes_patches(self) -> bool:

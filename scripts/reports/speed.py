@@ -4,7 +4,6 @@ import re
 import statistics
 
 from matplotlib.figure import Figure
-from suites.comparisons import TIMES_OUR_SECONDS
 from suites.records import ROOT, Record
 from suites.release import RELEASE
 
@@ -158,8 +157,8 @@ def adam() -> str:
 
 
 def _best_moments(history: list[Record]) -> list[Record]:
-    """Within our time, and within all of its own."""
-    limits = (history[-1]["seconds"] / TIMES_OUR_SECONDS, history[-1]["seconds"])
+    """Within a sixth of its time, which is about ours, and within all of it."""
+    limits = (history[-1]["seconds"] / 6, history[-1]["seconds"])
     by_then = ([r for r in history if r["seconds"] <= limit] for limit in limits)
     return [min(moments, key=lambda r: r["rel_l2"]) | {"seconds": moments[-1]["seconds"]} for moments in by_then]
 

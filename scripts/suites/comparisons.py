@@ -12,7 +12,7 @@ from rivals.mesh_cases import CASES
 from suites.records import QUIET, Record, Records, python
 
 RACED = ("parabolic2d", "burgers2d", "burgers6d")
-TUNING_SECONDS, TIMES_OUR_SECONDS = 20, 10
+TUNING_SECONDS, RIVAL_SECONDS = 20, 60
 NOISE_DRAWS = 20
 PATCHES, FEATURES = (1, 2, 3, 5, 8), (400, 1600)
 RACED_TOLERANCES = (1e-3, 1e-5)
@@ -89,11 +89,10 @@ def race(records: Records) -> None:
     for name in RACED:
         for tolerance in RACED_TOLERANCES:
             words = (f"problem={name}", f"tolerance={tolerance:g}", QUIET)
-            ours = records.train(f"{name}-pmsm-{tolerance:g}", *words, threads=None)
+            records.train(f"{name}-pmsm-{tolerance:g}", *words, threads=None)
         if _has("deepxde"):
             best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
-            seconds = TIMES_OUR_SECONDS * ours["training_seconds"]
-            records.keep(f"{name}-deepxde", partial(_script, "rivals.deepxde_solver", name, seconds, *best))
+            records.keep(f"{name}-deepxde", partial(_script, "rivals.deepxde_solver", name, RIVAL_SECONDS, *best))
         for features in FEATURES if _has("fastlsq") else ():
             records.keep(f"{name}-fastlsq-{features}", partial(_script, "rivals.fastlsq_solver", name, features))
     for tolerance in (1e-1, 1e-2):
