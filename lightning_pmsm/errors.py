@@ -1,6 +1,7 @@
 """The errors that a user is meant to read."""
 
 import difflib
+import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -68,3 +69,10 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return an argument as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {shorten(value)}")
+    return int(value)

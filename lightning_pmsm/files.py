@@ -115,6 +115,12 @@ def new_output(path: PathLike, overwrite: bool) -> Path:
     return target
 
 
+def fresh_file(path: Path) -> Path:
+    """Return this path, or if it is taken the first free one with a number after its stem."""
+    numbered = (path.with_stem(f"{path.stem}_{k}") for k in itertools.count(2))
+    return next(free for free in itertools.chain([path], numbered) if not free.exists())
+
+
 def fresh_folder(parent: Path) -> Path:
     """Make a folder named after the present time, with a number added if that name is taken."""
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")

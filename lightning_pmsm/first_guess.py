@@ -37,6 +37,8 @@ class FirstGuess:
     """This is false in a run of a release that looked for neither jumps nor interfaces."""
     floating: tuple[int, ...] = ()
     """The fields that are known only up to a constant, and so get the mean zero."""
+    variation: tuple[float, ...] = ()
+    """Each field's standard deviation over the whole problem, if grids have shown it."""
 
     @property
     def onsets(self) -> Onsets:

@@ -1,4 +1,5 @@
 import ast
+import copy
 import functools
 import json
 import multiprocessing
@@ -17,7 +18,11 @@ from scipy.integrate import solve_ivp
 from wandb.proto import wandb_internal_pb2
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.cli.main import main
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.evolution import Evolution
+from lightning_pmsm.formulations.steady import Steady
 from lightning_pmsm.geometry.axes import Axis, at_random_times
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
@@ -240,3 +245,40 @@ def wandb_records(folder):
 
 def items(updates):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in updates}
+
+
+COOLING = {
+    "name": "cooling",
+    "domain": {"x": [0, 1]},
+    "time": [0, 0.5],
+    "ranges": {"D": [0.1, 0.3], "a": [1, 2]},
+    "equations": "u_t = D*u_xx",
+    "initial": "u = a*sin(pi*x)",
+    "boundary": {"all": "u = 0"},
+    "exact": "u = a*exp(-D*pi^2*t)*sin(pi*x)",
+}
+
+
+class Exact(torch.nn.Module):
+    """A problem's exact solution in place of a network. Its one parameter scales it."""
+
+    def __init__(self, problem):
+        super().__init__()
+        self.exact, self.gain = problem.forward.exact, torch.nn.Parameter(torch.ones(1, dtype=torch.float64))
+
+    def forward(self, points):
+        return self.gain * self.exact(points)
+
+    def __deepcopy__(self, memo):
+        other = copy.copy(self)
+        other._parameters = {"gain": torch.nn.Parameter(self.gain.detach().clone())}
+        return other
+
+
+def exactly_solved(problem, error=1e-9):
+    """A solution that was never trained, and says that it may be off by this share."""
+    formulation = Evolution if problem.span else Steady
+    scales = Scales((0.0,) * len(problem.fields), (1.0,) * len(problem.fields), {}, "value")
+    solution = pmsm.Solution(formulation(problem, FirstGuess(scales, None)), [Exact(problem)], [], {})
+    solution.error_parts = [torch.tensor([[error]], dtype=torch.float64)]
+    return solution

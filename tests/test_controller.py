@@ -136,7 +136,7 @@ def test_accuracy_is_given_up_early_enough_to_pay_for_a_hard_time_later():
     assert march(law, 1e-5, work=3000)[1] < 1e-2
 
 
-@pytest.mark.parametrize(("error", "action"), [(1.0, Action.RETRY_AFRESH), (5e-3, Action.GROW)])
+@pytest.mark.parametrize(("error", "action"), [(1.0, Action.RETRY_AFRESH), (5e-3, Action.CONTINUE)])
 def test_the_last_work_goes_to_a_shorter_piece_only_if_this_one_is_spoilt(error, action):
     controller = MarchingController(SPAN, 1e-5, 3.2 * BLOCK, STEP_WORK, [1.0], may_start_again=False)
     state = controller.first_state(level=1)

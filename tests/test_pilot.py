@@ -184,6 +184,7 @@ def test_without_it_scales_pass_from_a_wall_through_the_fields(keys, true):
     assert ratios.min() > 0.3 and ratios.max() < 3
 
 
+@pytest.mark.slow
 def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gave(cli):
     words = settings_words(PILOTED | {"tolerance": 1e-3, "run_dir": "s", "logger": "wandb"})
     assert cli("train", "-m", problem_file(), "method=grid,pmsm", *words)[0] == 0
@@ -195,6 +196,7 @@ def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gav
     assert cli("plot", "s/0", "s/1", "-o", "compared")[0] == 0
 
 
+@pytest.mark.slow
 def test_grids_that_have_waited_take_over_from_a_network_that_fails(monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.piloting._GLANCE", 1e-4)
     monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_PARAMETERS", 15)

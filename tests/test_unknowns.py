@@ -10,6 +10,8 @@ from helpers import HEAT, SMALL, TINY, problem, problem_file, weights
 from scipy.optimize import curve_fit
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.optim.gauss_newton import assign
+from lightning_pmsm.optim.objective import Objective
 
 NOISE = 0.02
 DECAY = {"time": [0, 2], "unknowns": {"k": 0.5, "start": 1}, "equations": "u_t = -k*u", "initial": "u = start"}
@@ -105,3 +107,44 @@ def test_a_fixed_schedule_fits_too(optimizer, settings):
     data = {"x": x, "t": t, "u": np.exp(-0.1 * np.pi**2 * t) * np.sin(np.pi * x)}
     solution = pmsm.solve(problem(PROBED, data=data), optimizer=optimizer, **TINY | settings)
     assert abs(solution.unknowns["D"]["value"] - 0.1) < (0.01 if optimizer == "gauss_newton" else 0.02)
+
+
+def logger_fit(**data):
+    """A cooling rod, seen by a thermocouple, a flux meter and a balance."""
+    t, random = np.linspace(0.02, 0.5, 25), np.random.default_rng(0)
+    height = np.exp(-0.2 * np.pi**2 * t)
+    clean = {"TC, 1": height, "=q": -0.2 * np.pi * height, "total": 2 / np.pi * height}
+    table = {"time": t} | {name: values + random.normal(0, 0.01, 25) for name, values in clean.items()}
+    columns = {"TC, 1": "u(x=0.5)", "=q": "-D*u_x(x=0)", "total": "integral(u)"}
+    changes = {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "exact": None}
+    return problem(data={"file": table, "columns": columns} | data, **changes)
+
+
+def test_a_probes_rows_have_the_jacobian_of_differences():
+    module = pmsm.PMSMModule(logger_fit(), pmsm.configure(**SMALL))
+    rows, terms = module.formulation.fixed_rows(module.template), module.terms()
+    objective = Objective(module.network, [(terms[name], points) for name, points in rows.items()])
+    residuals, jacobian = objective.linearise()
+    theta = torch.cat([p.detach().flatten() for p in objective.parameters])
+    assign(objective.parameters, theta + 1e-7 * (change := torch.linspace(-1, 1, len(theta)).double()))
+    torch.testing.assert_close(jacobian.times(change), (objective.residuals() - residuals) / 1e-7, rtol=1e-3, atol=1e-5)
+
+
+def test_a_loggers_columns_are_fitted_as_plain_least_squares_would():
+    fit = logger_fit(noise=0.01)
+    solution = pmsm.load(pmsm.solve(fit, **SMALL | {"figures": True}).run_dir)
+    t, measured = fit.sensors["total"].places["t"].numpy(), np.concatenate([s.values for s in fit.sensors.values()])
+
+    def readings(_, D):
+        return np.outer([1, -D * np.pi, 2 / np.pi], np.exp(-D * np.pi**2 * t)).ravel()
+
+    (best,), ((variance,),) = curve_fit(readings, None, measured, 0.3, np.full(75, 0.01), absolute_sigma=True)
+    found, verdict = solution.unknowns["D"], solution.summary["verdict"]
+    assert abs(found["value"] - best) < 0.2 * variance**0.5 and found["std"] == pytest.approx(variance**0.5, rel=0.15)
+    assert verdict["converged"] and verdict["solver_error"] < 1e-3 < verdict["noise_error"]
+    assert pmsm.resume(solution.run_dir).problem.sensors.keys() == {"TC, 1", "=q", "total"}
+
+
+def test_a_fit_refuses_an_extreme_and_points_to_a_calibration():
+    with pytest.raises(pmsm.InputError, match=r"column total: a fit takes .* calibrate takes any output"):
+        logger_fit(columns={"total": "maximum(u)"})

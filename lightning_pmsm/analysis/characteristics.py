@@ -41,7 +41,7 @@ class Characteristics:
 
 def slope_basis(problem: Problem) -> Basis:
     """Return the basis of the values and the first derivatives in space."""
-    return Basis.of([(axis,) for axis in range(problem.box.dimension)])
+    return Basis.of([(axis,) for axis in range(problem.box.space_dimension)])
 
 
 def _speeds(problem: Problem, points: Tensor, values: Tensor, directions: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def characteristics_of(survey: Survey) -> Characteristics:
     equations, governing = problem.equations.expressions, governing_equations(problem)
     orders = zip(governing, problem.time_orders, strict=True)
     inviscid = tuple(k for k, order in orders if order and space_order(equations[k], problem.scope) <= order)
-    if not inviscid or not problem.box.dimension:
+    if not inviscid or not problem.box.space_dimension:
         return Characteristics()
     points = torch.cat([start.pool[:_POINTS], start.seeds])
     initial = autograd_jets(start_values(problem, 0), points, slope_basis(problem)).nan_to_num(0, 0, 0)
@@ -87,7 +87,8 @@ def will_cross(problem: Problem, points: Tensor, jets: Tensor, scale: Tensor) ->
     directions = slopes[:, torch.arange(len(x)), strongest].T
     directions = (directions / directions.norm(dim=1, keepdim=True)).nan_to_num(1.0)
     change = (slopes * directions.T[:, :, None]).sum(0)
-    distance = (1e-4 / (change / scale).abs().amax(1, keepdim=True)).clamp_max(max(problem.box.lengths))
+    directions = torch.nn.functional.pad(directions, (0, len(problem.box.ranges)))
+    distance = (1e-4 / (change / scale).abs().amax(1, keepdim=True)).clamp_max(max(problem.box.space_lengths))
     behind, ahead = (_speeds(problem, points, values + s * distance * change, directions) for s in (-1, 1))
     compression = ((behind - ahead) / (2 * distance)).amax(1)
     left = problem.span[1] - points[:, -1]

@@ -79,7 +79,7 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     given |= {face: len(wall.conditions) for wall in problem.walls for face in wall.faces}
     faces = sorted(sorted(given, key=given.__getitem__)[:_MOST_FACES])
     roots = {face: _roots(problem, face, network) for face in faces}
-    if problem.span is None and box.dimension == 1:  # An initial value problem may have all of them on one end.
+    if problem.span is None and box.space_dimension == 1:  # An initial value problem may have all of them on one end.
         orders = {len(found) for on_face in roots.values() for found in on_face}
         known = len(orders) == 1 and all(roots.values()) and not problem.cuts
         return [Count("the boundary", sum(given.values()), min(orders), min(orders))] if known else []
@@ -130,7 +130,7 @@ def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[
 def _roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
     """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ."""
     box = problem.box
-    factors = [2j * math.pi / length / box.dimension for length in box.lengths]
+    factors = [2j * math.pi / length / box.space_dimension for length in box.lengths]
     factors[face[0]] = (-1 if face[1] else 1) * haste / box.lengths[face[0]]
     factors.append(haste / (duration_of(problem.span) or 1))
     symbol = np.zeros((len(slopes), slopes.shape[2], algebra.MAX_ORDER + 1), dtype=complex)

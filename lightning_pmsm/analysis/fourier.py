@@ -49,6 +49,7 @@ def _matrices(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor
     """Return the matrices M for the coarse mode and for the fine one, and the fine wavenumber."""
     basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
     slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+    directions = problem.box.in_space(directions)
     one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
     coarse, fine = (_matrix(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
     return coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1)

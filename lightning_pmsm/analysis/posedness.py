@@ -25,7 +25,7 @@ ILL_POSED = (
 
 def is_ill_posed(problem: Problem, network: nn.Module | None = None) -> bool:
     """Freeze the coefficients on a network, or else on the initial fields, and try modes exp(i k·x + λt)."""
-    if problem.span is None or not problem.box.dimension:
+    if problem.span is None or not problem.box.space_dimension:
         return False
     problem = problem.guessed if network is None else problem
     random, equations = Random("ripples"), problem.equations
@@ -52,7 +52,7 @@ def _unbounded(problem: Problem, points: Tensor, jets: Tensor, directions: Tenso
 @cached_on_problem
 def is_dispersive(problem: Problem) -> bool:
     """Tell whether ever finer ripples on the initial fields travel ever faster, and hardly fade."""
-    if not problem.box.dimension:
+    if not problem.box.space_dimension:
         return False
     random = Random("ripples")
     points = problem.box.points(_POINTS, problem.span, random)
@@ -64,5 +64,7 @@ def is_dispersive(problem: Problem) -> bool:
 def floating_fields(problem: Problem) -> list[int]:
     """List the fields of which only derivatives in space occur, so that any constant may be added at each time."""
     present, time = algebra.jets_in(problem.expressions, problem.fields), problem.box.dimension
-    fixed = {name for name, index in present if not index or time in index} | set(problem.data)
+    fixed = {name for name, index in present if not index or time in index} | {
+        name for name in problem.fields if len(problem.measured(name))
+    }
     return [f for f, name in enumerate(problem.fields) if name not in fixed]

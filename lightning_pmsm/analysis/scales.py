@@ -4,7 +4,7 @@ Everything here is a ratio of like quantities, so a problem in other units gets 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -84,6 +84,11 @@ def smoothest_jets(basis: Basis, box: Box, span: Span | None) -> list[float]:
     return [sum(abs(w) * math.prod(rates[axis] for axis in index) for w, index in c) for c in basis.channels]
 
 
+def sensor_sizes(problem: Problem, scale: Sequence[float]) -> dict[str, tuple[float, ...]]:
+    """Return the size of each loss term of measurements, given the scales of the fields and the unknowns."""
+    return {data_term(name): (problem.sensors[name].size(problem.scope.fields, scale),) for name in problem.data}
+
+
 def measured_scales(
     problem: Problem,
     network: nn.Module,
@@ -118,7 +123,7 @@ def measured_scales(
     slopes, least = slopes_and_least(problem.equations, structure, jets[:, _POINTS:])
     terms = rms((slopes * jets[:, _POINTS:])[:, 1:].transpose(2, 3)).amax((1, 2))
     sizes = {INTERIOR: positive(torch.maximum(terms, least))}
-    sizes |= {data_term(name): (scale[problem.scope.fields.index(name)].item(),) for name in problem.data}
+    sizes |= sensor_sizes(problem, scale.tolist())
     conditions = {INITIAL: problem.initial, **{wall.name: wall.conditions for wall in problem.walls}}
     for name, operator in ((name, operator) for name, operator in conditions.items() if len(operator)):
         points = region.placed(name, uniform[: _POINTS // 4], random)

@@ -169,11 +169,11 @@ class Survey:
     def _break_between(self, surface: Surface, above: Tensor, below: Tensor, place: str) -> Iterator[Singularity]:
         """Find the lowest derivative in which the initial fields differ between two sets of points, if any does."""
         box = self.problem.box
-        basis = Basis.of([(axis,) for axis in range(box.dimension)])
+        basis = Basis.of([(axis,) for axis in range(box.space_dimension)])
         first, second = (autograd_jets(self._initial, z, basis).nan_to_num(0, 0, 0) for z in (above, below))
         change = (first - second).abs().amax(1) / self.scale
         slopes = torch.maximum(first[1:].abs(), second[1:].abs()).amax((0, 1)) / self.scale
-        steep = _SIGNIFICANT * torch.maximum(slopes, slopes.new_tensor(1 / max(box.lengths)))
+        steep = _SIGNIFICANT * torch.maximum(slopes, slopes.new_tensor(1 / max(box.space_lengths)))
         for order, differs in enumerate((change[0] > _SIGNIFICANT, change[1:].amax(0) > steep)):
             if fields := frozenset(differs.nonzero()[:, 0].tolist()):
                 words = f"the {self.problem.start_key} {self._names(fields)} {('jumps', 'has a kink')[order]} {place}"
@@ -278,7 +278,7 @@ class Survey:
     def wall_jumps(self) -> list[WallJump]:
         """The jumps in the conditions along a face, and between two faces that meet."""
         problem, box, found = self.problem, self.problem.box, []
-        faces = [(wall, face) for wall in problem.walls for face in wall.faces] if box.dimension > 1 else []
+        faces = [(wall, face) for wall in problem.walls for face in wall.faces] if box.space_dimension > 1 else []
         for wall, face in faces:
             for level in _levels_on(problem, wall, face, algebra.JUMPING):
                 surface = Surface(level, box)

@@ -5,12 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.analysis.scales import Scales, sensor_sizes
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.unknowns import Unknown
-from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.symbolic import algebra
 
 _POINTS = 1000
@@ -28,7 +27,7 @@ def with_a_start(problem: Problem) -> Problem:
     on_walls = [_asked_for(wall.conditions, wall.placed(problem.box, pool, random)) for wall in problem.walls]
     start = dict(problem.start)
     for f in lacking:
-        values = problem.data.get(problem.fields[f], pool[:0])[:, -1]
+        values = problem.measured(problem.fields[f])
         if len(values) < _ENOUGH_DATA:
             values = torch.cat([values, *(asked[:, f] for asked in on_walls)])
         start[problem.fields[f], 0] = algebra.number(
@@ -48,7 +47,7 @@ def _asked_for(conditions: Operator, points: Tensor) -> Tensor:
 def measured_departures(problem: Problem, offset: tuple[float, ...]) -> Tensor:
     """Tell how far (F,) the measurements lie from each field's offset."""
     pairs = zip(problem.fields, offset, strict=True)
-    sizes = [(problem.data[f][:, -1] - level).abs().max().item() if f in problem.data else 0.0 for f, level in pairs]
+    sizes = [max((problem.measured(field) - level).abs().tolist(), default=0.0) for field, level in pairs]
     return torch.tensor(sizes, dtype=torch.float64)
 
 
@@ -63,9 +62,7 @@ def with_unknowns(scales: Scales, problem: Problem) -> Scales:
     guesses = [guess_at(problem, unknown, points) for unknown in problem.unknowns]
     offset = (*scales.offset, *(guess.median().item() for guess in guesses))
     scale = (*scales.scale, *(guess.abs().max().item() or 1.0 for guess in guesses))
-    sizes: dict[str, tuple[float, ...]] = {
-        data_term(name): (scale[problem.scope.fields.index(name)],) for name in problem.data
-    }
+    sizes = sensor_sizes(problem, scale)
     for wall in problem.walls:
         own = [algebra.jets_in([e], problem.scope.fields) for e in wall.conditions.expressions]
         sizes[wall.name] = tuple(

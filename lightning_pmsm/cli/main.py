@@ -42,6 +42,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     several = {"nargs": "+", "action": "extend", "default": []}
     fields = several | {"metavar": "NAME"}
     fix = several | {"metavar": "AXIS=VALUE", "help": "hold axes at these values"}
+    at = several | {"metavar": "RANGE=VALUE", "help": "hold ranges at these values"}
 
     add = command("train", "training", "solve a problem and leave a run folder", _TRAIN_EXAMPLES)
     add("words", nargs="*", metavar="FILE | KEY=VALUE", help="a problem file, and settings")
@@ -60,6 +61,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("points", type=Path, nargs="?", metavar="POINTS", help="CSV, TSV, whitespace text, .npy or .npz")
     add("--grid", nargs="+", action="extend", metavar="SPEC", help="COUNT for all axes, x=VALUE or x=FROM:TO:COUNT")
     add("--derivatives", **several, metavar="NAME", help="more columns, such as u_x k*u")
+    add("--at", **at)
     add("--residual", action="store_true", help="add each equation's residual")
     add("-o", "--output", **table)
     add("--force", **force)
@@ -71,11 +73,40 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--axes", metavar="A,B", help="the order of a gridded field's axes, such as t,x")
     add("--json", action="store_true", help="print JSON")
 
+    add = command("output", "outputs", "an output with its error, or an overview of all of them")
+    add("run", type=Path, metavar="RUN")
+    add("name", nargs="?", metavar="NAME", help="an output, or a formula such as 'integral(u)'")
+    add("values", nargs="*", metavar="SPEC", help="for its variables: COUNT for all, t=VALUE or t=FROM:TO:COUNT")
+    add("-o", "--output", **table)
+    add("--force", **force)
+
+    figure = {"type": Path, "metavar": "FIGURE", "help": "default: a new file under figures/ in the run"}
+    add = command("study", "outputs", "an output's spread over the ranges, and which of them cause it")
+    add("run", type=Path, metavar="RUN")
+    add("name", metavar="NAME", help="an output or a formula")
+    add("values", nargs="*", metavar="VARIABLE=VALUE", help="for its other variables, and for ranges to hold")
+    add("--settings", type=int, metavar="N", help="at least so many (default: as many as take a few seconds)")
+    add("--json", action="store_true", help="print JSON")
+    add("-o", "--output", **figure)
+    add("--force", **force)
+
+    add = command("calibrate", "outputs", "the posterior of the ranges, given measurements")
+    add("run", type=Path, metavar="RUN")
+    add("data", type=Path, nargs="*", metavar="DATA", help="tables, or YAML with data: ... (default: the problem's)")
+    add("--at", **at)
+    add("--draws", type=int, default=1000, metavar="N", help="default: 1000")
+    add("--seed", type=int, default=0)
+    add("--save-draws", type=Path, metavar="TABLE", help=".csv, .tsv or .npz")
+    add("--json", action="store_true", help="print JSON")
+    add("-o", "--output", **figure)
+    add("--force", **force)
+
     def statistic(name: str, text: str, times: str) -> Any:
         add = command(name, "statistics", text)
         add("run", type=Path, metavar="RUN")
         add("--times", **several, metavar="T", help=f"default: {times}")
         add("--field", metavar="NAME", help="a field, definition or formula; needed if there are several fields")
+        add("--at", **at)
         add("--seed", type=int, default=0)
         return add
 
@@ -101,9 +132,15 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
 
     add = command("plot", "results", "draw figures of a run, or of several side by side")
     add("runs", type=Path, nargs="+", metavar="RUN")
-    add("--kind", nargs="+", action="extend", help="solution, error, samples, marginals, data, history, animation")
+    add(
+        "--kind",
+        nargs="+",
+        action="extend",
+        help="solution, error, samples, marginals, outputs, data, history, animation",
+    )
     add("--times", **several, metavar="T")
     add("--slice", **fix)
+    add("--at", **at)
     add("--marginal", nargs="+", metavar="AXIS", help="two axes; all others are integrated over")
     add("--field", **fields, help="fields, definitions or formulas (default: the fields)")
     add("-o", "--output", type=Path, metavar="FOLDER", help="default: figures/ in the first run")
@@ -113,6 +150,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("run", type=Path, metavar="RUN")
     add("-o", "--output", type=Path, required=True, help=".onnx, .pt2 or .pvd")
     add("--slice", **fix)
+    add("--at", **at)
     add("--field", **fields, help=".pvd: fields, definitions or formulas (default: the fields)")
     add("--resolution", type=int, metavar="N", help=".pvd: points on each axis")
     add("--frames", type=int, default=21, metavar="N", help=".pvd: number of times (default: 21)")

@@ -15,18 +15,27 @@ from lightning_pmsm.files import new_output
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import checked_times
 from lightning_pmsm.results.formulas import parser_for
+from lightning_pmsm.results.grid import assignments
 from lightning_pmsm.results.loading import load
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
 
 
-def loaded(run: Path) -> Solution:
-    """Load a run's solution, and warn if it is unfinished."""
+def loaded(run: Path, at: Sequence[str] = ()) -> Solution:
+    """Load a run's solution, with the ranges that --at gives values to. Warn if it is unfinished."""
     solution = load(run)
     if not solution.finished:
         warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
-    return solution
+    with located("--at"):
+        return solution.at(**values_in(at, solution.problem, solution.problem.box.range_names, "range"))
+
+
+def values_in(
+    words: Sequence[str], problem: Problem, names: Sequence[str], kind: str = "coordinate"
+) -> dict[str, float]:
+    """Read words such as x=0.5, whose values may be constant formulas."""
+    return {name: parser_for(problem).constant(value) for name, value in assignments(words, names, kind).items()}
 
 
 def checked_output(arguments: Namespace, suffixes: Sequence[str]) -> Path:

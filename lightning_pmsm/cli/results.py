@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output
+from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output, values_in
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, unknown
-from lightning_pmsm.estimation.wording import describe_fit, describe_verdict
+from lightning_pmsm.estimation.wording import describe_fit, describe_outputs, describe_verdict
 from lightning_pmsm.files import new_output
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
 from lightning_pmsm.results.errors import error_report, exact_errors
@@ -31,16 +31,14 @@ def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
     with located("--slice"):
         if words and not box.dimension:
             raise InputError(NO_AXES)
-        given = assignments(words, box.names, "axis")
-        parser = parser_for(solution.problem)
-        return checked_slice({name: parser.constant(value) for name, value in given.items()}, box)
+        return checked_slice(values_in(words, solution.problem, box.names, "axis"), box)
 
 
 def predict(arguments: Namespace) -> None:
     if (arguments.points is None) == (arguments.grid is None):
         raise InputError("give either a file of points or --grid, as in --grid 101")
     output = table_output(arguments)
-    solution = loaded(arguments.run)
+    solution = loaded(arguments.run, arguments.at)
     problem = solution.problem
     extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
     names = list(dict.fromkeys([*problem.outputs, *extra]))
@@ -73,7 +71,8 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
 def _own_verdict(solution: Solution) -> dict[str, Any]:
     """Return the summary's verdict, which knows the run's tolerance and budget, or else judge the solution anew."""
     if solution.finished and "by_time" in solution.summary.get("verdict", {}):
-        fitted = ("unknowns", "noise") if solution.problem.data else ()
+        fitted = ["unknowns", "noise"] if solution.problem.data else []
+        fitted += ["outputs"] if solution.problem.named_outputs else []
         return {key: solution.summary.get(key, {}) for key in (*fitted, "held_out_residuals", "verdict")}
     return judge(solution)
 
@@ -96,7 +95,7 @@ def evaluate(arguments: Namespace) -> None:
         print("There is no exact solution or reference, so these are held-out residuals and the estimated error.")
         for name, value in report["held_out_residuals"].items():
             print(f"residual   {name} {value or math.inf:.3e}")
-        print(*describe_fit(report), *describe_verdict(report["verdict"]), sep="\n")
+        print(*describe_fit(report), *describe_outputs(report), *describe_verdict(report["verdict"]), sep="\n")
         return
     notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
     if report.get("rel_l2_points") == "structure":
@@ -133,22 +132,21 @@ def plot(arguments: Namespace) -> None:
 
 
 def _view(arguments: Namespace, run: Path) -> Any:
-    from lightning_pmsm.results.figures import view_of
-
-    solution = loaded(run)
+    solution = loaded(run, arguments.at)
     problem, fields = solution.problem, checked_fields(listed(arguments.field), solution.problem)
     times, fixed = chosen_times(arguments.times, problem, MOST_TIMES_DRAWN), _slice(arguments.slice, solution)
     with located("--marginal"):
         axes = checked_marginal(listed(arguments.marginal or []), fixed, problem.box)
-    return view_of(solution, RunFolder.existing(run), fixed, times, fields, axes)
+    return solution.view(fixed, times, fields, axes)
 
 
 def export(arguments: Namespace) -> None:
     from lightning_pmsm.results.export import files as formats
 
     output = checked_output(arguments, formats.SUFFIXES)
-    solution, suffix = loaded(arguments.run), output.suffix.lower()
+    solution, suffix = loaded(arguments.run, arguments.at), output.suffix.lower()
     if suffix == ".pvd":
+        solution = solution.at(**{entry.name: entry.median for entry in solution.problem.ranges})
         fixed = _slice(arguments.slice, solution)
         names = checked_fields(listed(arguments.field), solution.problem) or solution.problem.outputs
         formats.export_vtk(solution, output, names, fixed, arguments.resolution, arguments.frames, arguments.force)

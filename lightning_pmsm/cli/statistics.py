@@ -53,7 +53,7 @@ def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str
 
 
 def stats(arguments: Namespace) -> None:
-    solution = loaded(arguments.run)
+    solution = loaded(arguments.run, arguments.at)
     problem = solution.problem
     times: Sequence[float | None] = chosen_times(arguments.times, problem) or even_times(problem, _TIMES)
     found = [_answers(arguments, _at(arguments, solution, t)) for t in times]
@@ -76,7 +76,7 @@ def stats(arguments: Namespace) -> None:
 
 
 def marginal(arguments: Namespace) -> None:
-    output, solution, axes = table_output(arguments), loaded(arguments.run), listed(arguments.axes)
+    output, solution, axes = table_output(arguments), loaded(arguments.run, arguments.at), listed(arguments.axes)
     problem, box = solution.problem, solution.problem.box
     if not box.dimension:
         raise InputError(NO_AXES)
@@ -92,7 +92,7 @@ def marginal(arguments: Namespace) -> None:
 
 
 def draw(arguments: Namespace) -> None:
-    output, solution = table_output(arguments), loaded(arguments.run)
+    output, solution = table_output(arguments), loaded(arguments.run, arguments.at)
     times = _times_or_last(arguments, solution)
     points = [at_time(torch.from_numpy(_at(arguments, solution, t).draw(arguments.count)), t) for t in times]
     deliver(output, solution.problem.coordinates, [torch.cat(points).numpy()])

@@ -46,7 +46,7 @@ def check(arguments: Namespace) -> int:
         on_grid = describe_pilot(formulation, job.settings)
     guess = formulation.guess
     print("\nchosen from the problem:", *formulation.describe(), sep="\n")
-    if problem.box.dimension:
+    if problem.box.space_dimension:
         print(f"monitor    {guess.scales.monitor}")
     if guess.time_step:
         print(f"time_step  {guess.time_step:.4g}")

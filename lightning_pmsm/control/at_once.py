@@ -12,7 +12,7 @@ from lightning_pmsm.estimation.measurement import Measurement
 _PATIENCE = 6
 """So many blocks are given to a network that has not found the solution, or whose unknowns still drift."""
 _BELOW_NOISE = 0.1
-"""The solver's error need not be smaller than this share of what the noise in the data leaves."""
+"""Within the tolerance, the solver's error need be no less than this share of what the noise in the data leaves."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class AtOnceController(Controller):
         if not measured[-1].settled and len(state.errors) < _PATIENCE and state.next_block <= left:
             return Action.CONTINUE
         beyond_training = parts.whole - error
-        target = max(SAFETY * self.tolerance, _BELOW_NOISE * beyond_training)
+        target = max(SAFETY * self.tolerance, min(_BELOW_NOISE * beyond_training, self.accepted))
         if error <= target:
             return self.polishing(state, beyond_training / 100) or Action.FINISH
         choices = [move for move in self.moves(state, target) if move.share == 1]

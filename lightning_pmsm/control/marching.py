@@ -47,6 +47,8 @@ class MarchingController(Controller):
     """The times, in order, at which a piece must end."""
     longest_from: Mapping[float, float] = field(default_factory=dict)
     """The longest piece that may start at a time."""
+    variation: Sequence[float] = ()
+    """Each field's variation over the whole time, if that is known."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         """Try the whole time at once, if nothing speaks against it."""
@@ -137,7 +139,7 @@ class MarchingController(Controller):
         own = budget.own_variation(budget.measured[-1])
         if state.amplification is not None:
             return own
-        return [max(sizes) for sizes in zip(own, budget.least_variation(), strict=True)]
+        return [max(sizes) for sizes in zip(own, budget.least_variation(), self.variation or own, strict=True)]
 
     def _target(self, state: State, budget: ErrorBudget, pacing: Pacing) -> float:
         """Return the piece's share of the tolerance, with what earlier ones have left unused or has died away.

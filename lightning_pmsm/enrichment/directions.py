@@ -63,7 +63,7 @@ class Directions(Enrichment):
 def active_directions(start: InitialState, scale: Tensor) -> Vectors:
     """Find the span of the slopes of all data, sources and coefficients, if it leaves out at least half of the axes."""
     problem, box = start.problem, start.problem.box
-    if box.dimension <= _FEW or any(box.periodic) or problem.cuts or problem.data:
+    if box.dimension <= _FEW or any(box.periodic) or problem.cuts or problem.ranges or problem.data:
         return ()
     points = start.pool[-_POINTS:]
     parts = [

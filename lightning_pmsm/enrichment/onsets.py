@@ -14,6 +14,7 @@ from lightning_pmsm.analysis.jumps import is_lasting
 from lightning_pmsm.analysis.singularities import Singularity, Survey
 from lightning_pmsm.enrichment.base import Enrichment, too_many
 from lightning_pmsm.enrichment.levels import distance_from
+from lightning_pmsm.enrichment.ranges import power_law
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.portable import to_text
@@ -55,6 +56,8 @@ class Onset(NamedTuple):
     on_interface: bool = False
     reach: float = math.inf
     """The distance to the farthest point of the box."""
+    factor: str = ""
+    """If the rate depends on ranges, this formula multiplies it."""
 
     def width_at(self, t: float) -> float:
         """Tell how far it has spread."""
@@ -62,7 +65,8 @@ class Onset(NamedTuple):
 
     def inputs(self, end: float) -> list[Formula]:
         """Return the step for a piece that ends then, and the shapes that a kink or a drift adds to it."""
-        width = f"({self.rate!r}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
+        rate = f"{self.rate!r}*{self.factor}" if self.factor else repr(self.rate)
+        width = f"({rate}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
         step, size = f"tanh({self.level}/{width})", 1 / self.width_at(end)
         found = [Formula(step, 1.0), Formula(f"{width}*(1 - {step}^2)", size)]
         if self.on_interface:
@@ -131,23 +135,25 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
     points = torch.cat([above, torch.where(problem.box.contains(problem.box.space(below))[:, None], below, above)])
     modes = fourier_modes(problem, points, uniform_jets(problem, mixed.repeat(2, 1)), surface.at(points)[1])
     orders, coefficients = modes.powers()
-    creep = _CREEP * min(problem.box.lengths) / survey.start.duration
-    laws = [(1, max(modes.speeds().abs().max().item(), creep))] if lasting else []
+    creep = _CREEP * min(problem.box.space_lengths) / survey.start.duration
+    laws = [(1, max(modes.speeds().abs().max().item(), creep), "")] if lasting else []
     for order in (order for order in (2, 4) if order > singularity.order):
         spreading = (orders == order) & (-coefficients.real > coefficients.abs() / 2)
         for rates, chosen in zip(2**order * coefficients.abs().T, spreading.T, strict=True):
-            for rate in rates[chosen].quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
-                if singularity.order and rate * survey.start.duration < (_CREEP * min(problem.box.lengths)) ** order:
+            law, typical = power_law(problem.box, points[chosen], rates[chosen])
+            for rate in typical.quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
+                if (
+                    singularity.order
+                    and rate * survey.start.duration < (_CREEP * min(problem.box.space_lengths)) ** order
+                ):
                     continue  # a kink that stays one, as where a diffusion vanishes, must not be given a step
-                if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r in laws):
-                    laws.append((order, rate))
+                if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r, _ in laws):
+                    laws.append((order, rate, "" if law == 1 else to_text(law, problem.box)))
     form = distance_from(problem, surface, points)
     level, window, distance = (to_text(part, problem.box) for part in form)
     on_interface = any(interface.surface.level == surface.level for interface in problem.interfaces)
     age = float(f"{_NEARLY_SHARP * survey.start.duration:.0e}")
     reach = float(f"{Surface(form.distance, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
-    for order, rate in laws:
-        strength = 1 - singularity.order / order
-        yield Onset(
-            level, window, distance, singularity.time, age, order, float(f"{rate:.2g}"), strength, on_interface, reach
-        )
+    for order, rate, factor in laws:
+        growth = (order, float(f"{rate:.2g}"), 1 - singularity.order / order)
+        yield Onset(level, window, distance, singularity.time, age, *growth, on_interface, reach, factor)

@@ -113,7 +113,7 @@ def _wedge(problem: Problem, planes: tuple[Surface, Surface], signs: tuple[int, 
     middle = at_time(box.from_unit(slopes.new_full((1, box.dimension), 0.5)), problem.start_time)
     edge = box.space(middle)[0] - torch.linalg.pinv(slopes) @ torch.cat([plane.at(middle)[0] for plane in planes])
     inward, across = normals[0] + normals[1], normals[0] - normals[1]
-    reach = max(box.lengths) * torch.logspace(-4, 0, 60, dtype=torch.float64)
+    reach = max(box.space_lengths) * torch.logspace(-4, 0, 60, dtype=torch.float64)
     around = edge + reach[0] * torch.stack([-inward, across, -across])
     behind = edge + reach[:, None] * inward / inward.norm()
     within = int((box.removed(at_time(behind, problem.start_time)) & box.contains(behind)).cumprod(0).sum())

@@ -9,12 +9,14 @@ from typing import Literal, Self
 
 import numpy as np
 import torch
+from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import InitialState, governing_equations
 from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.base import Enrichment, FixedInputs
+from lightning_pmsm.enrichment.ranges import power_law
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.portable import to_text
 from lightning_pmsm.geometry.surfaces import face_level
@@ -44,20 +46,24 @@ class WallLayers(FixedInputs):
 
 def _layer_inputs(survey: Survey, face: Face) -> list[Formula]:
     box = survey.problem.box
-    rates: list[float] = []
-    for rate in _fading_rates(survey.start, face, survey.scale):
-        if rate * box.lengths[face[0]] > _THIN and all(max(rate / other, other / rate) > _DISTINCT for other in rates):
-            rates.append(rate)
-    return [Formula(to_text(call("exp", -number(rate) * face_level(box, face)), box), 1.0) for rate in rates]
+    layers: list[tuple[float, Expr]] = []
+    for points, rates in _fading_rates(survey.start, face, survey.scale):
+        factor, typical = power_law(box, points, rates)
+        rate = float(np.median(typical.numpy()))
+        thin = (rate if factor == 1 else rates.max().item()) * box.lengths[face[0]] > _THIN
+        if thin and all(max(rate / other, other / rate) > _DISTINCT for other, _ in layers):
+            layers.append((rate, factor))
+    shapes = (call("exp", -number(rate) * factor * face_level(box, face)) for rate, factor in layers)
+    return [Formula(to_text(shape, box), 1.0) for shape in shapes]
 
 
-def _fading_rates(start: InitialState, face: Face, scale: Tensor) -> Iterator[float]:
-    """Yield the λ for which exp(-λ distance) solves a field's own equation, with the coefficients frozen on the wall.
+def _fading_rates(start: InitialState, face: Face, scale: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield points on a wall, and at each the λ for which exp(-λ distance) solves a field's own equation.
 
-    Of those along the wall, the median is given. The fields are tried above and below their offsets.
+    The coefficients are frozen there, and the fields are tried above and below their offsets.
     """
     problem, equations = start.problem, start.problem.equations
-    points = problem.box.onto([face], start.pool[:_POINTS])
+    points = problem.box.onto([face], start.pool[: _POINTS * (1 + len(problem.ranges))])
     axis, inward = face[0], -1 if face[1] else 1
     powers = points.new_zeros(len(equations.basis), 5)
     for c, channel in enumerate(equations.basis.channels):
@@ -69,6 +75,6 @@ def _fading_rates(start: InitialState, face: Face, scale: Tensor) -> Iterator[fl
         slopes = equations.at(points).linearised(state)[1].nan_to_num(0, 0, 0)
         for f, k in enumerate(governing_equations(problem)):
             roots = (np.roots(row) for row in torch.einsum("cn,cp->np", slopes[k, :, :, f], powers).numpy())
-            fastest = [max(fading) for r in roots if len(fading := r.real[r.real > 0.9 * abs(r.imag)])]
-            if fastest:
-                yield float(np.median(fastest))
+            fastest = points.new_tensor([max(r.real[r.real > 0.9 * abs(r.imag)], default=0.0) for r in roots])
+            if (fades := fastest > 0).any():
+                yield points[fades], fastest[fades]

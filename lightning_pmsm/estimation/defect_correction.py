@@ -35,6 +35,7 @@ _CHORD_STEPS = 3
 _SETTLED = 0.9
 _NOISE_GAIN = 2.0
 """Noise excites only errors that the changes can hold; the true remainder makes others, about as large, besides."""
+_KEPT_PARTS, _MOST_PARTS = 8, 256
 DRAWS = 3
 """So many realisations stand for the error that the solve cannot resolve."""
 
@@ -63,6 +64,14 @@ class ErrorField:
         """Evaluate what the parts add (n, E, K) to an operator's values."""
         return self.world.map(partial(self._through, operator.basis, operator), points)
 
+    def of_all_parameters(self) -> Tensor:
+        """Return the changes with a row for each of the network's parameters."""
+        if self.columns is None:
+            return self.changes
+        return self.changes.new_zeros(parameter_count(self.network), self.changes.shape[1]).index_copy(
+            0, self.columns, self.changes
+        )
+
     def _through(self, basis: Basis, operator: Operator | None, points: Tensor) -> Tensor:
         network, size, results = approximation(self.network), len(self.changes), []
         if self.columns is not None:
@@ -82,6 +91,14 @@ class ErrorField:
                 outputs.append(slopes.times(self.changes))
             results.append(torch.stack(outputs, 1))
         return torch.cat(results)
+
+
+def folded(changes: Tensor) -> Tensor:
+    """Add up independent parts (P, K) of an error into a few, with random signs that are the same for every piece."""
+    count, changes = changes.shape[1], changes.detach().cpu().double()
+    signs = Random("folding").normal(_MOST_PARTS).sign()[:count]
+    places = torch.arange(count, device="cpu") % _KEPT_PARTS
+    return changes.new_zeros(len(changes), _KEPT_PARTS).index_add_(1, places, changes * signs)
 
 
 class Influence(NamedTuple):
@@ -232,12 +249,14 @@ class DefectCorrection:
 
     def response(self, sources: Operator) -> ErrorField:
         """Return the change that terms added to the equations make."""
+        return self.change_by(lambda points: sources(points, evaluate_jets(self._network, points, sources.basis)))
+
+    def change_by(self, differences: Callable[[Tensor], Tensor]) -> ErrorField:
+        """Return the change that moves the values of the equations' term by these differences (n, E) at its points."""
         parts = [
             points.new_zeros(len(points), len(self._terms[name].operator), 1) for name, points in self._rows.items()
         ]
-        points = self._rows[INTERIOR]
-        added = sources(points, evaluate_jets(self._network, points, sources.basis)).nan_to_num(0, 0, 0)
-        parts[list(self._rows).index(INTERIOR)] = added[:, :, None]
+        parts[list(self._rows).index(INTERIOR)] = differences(self._rows[INTERIOR]).nan_to_num(0, 0, 0)[:, :, None]
         return self._errors(self._fitted.arranged(parts, scaled=True))
 
     def carried(self, earlier: ErrorField) -> ErrorField:

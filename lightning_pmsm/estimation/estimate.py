@@ -60,8 +60,8 @@ class ErrorParts(NamedTuple):
 
     @property
     def mostly_added(self) -> bool:
-        """Whether smoothing and noise make more of the error than the solver does."""
-        return self.whole > 2 * self.solver
+        """Whether smoothing makes more of the error than the solver does."""
+        return self.without_noise > 2 * self.solver
 
 
 def residuals_over_time(measured: Sequence[Measurement]) -> dict[str, float]:

@@ -15,6 +15,7 @@ from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.gauge import setting_polynomials
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.bisection import graded_points
@@ -130,6 +131,8 @@ class ErrorMeter:
             inference=inference,
             relief=(highest - lowest).tolist(),
         )
+        if noise is not None:
+            errors = replace(errors, changes=torch.cat([errors.changes, noise.changes], 1))
         return measurement, errors
 
     def _values_of_both(self, own: ErrorField, others: ErrorField, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,12 +144,15 @@ class ErrorMeter:
         return both[:, :, :_PARTS], values.index_copy_(2, present, both[:, :, _PARTS:])
 
     def _centred(self, points: Tensor, values: Tensor) -> Tensor:
-        """Take off the floating fields (n, F, ...) the polynomial in time that fits them best."""
+        """Take off the floating fields (n, F, ...) the polynomial in the time and any ranges that fits them best."""
         if not self.floating:
             return values
         span, columns = self.source.region.span, list(self.floating)
         tau = 2 * (points[:, -1:] - span[0]) / duration_of(span) - 1 if span else points[:, :1]
-        basis = torch.linalg.qr(tau ** torch.arange(_GAUGE_DEGREE + 1 if span else 1, device=points.device))[0]
+        powers = tau ** torch.arange(_GAUGE_DEGREE + 1 if span else 1, device=points.device)
+        basis = torch.linalg.qr(setting_polynomials(self.problem.box, span, points) if self.problem.ranges else powers)[
+            0
+        ]
         part, values = values[:, columns], values.clone()
         values[:, columns] = part - (basis @ (basis.T @ part.flatten(1))).view_as(part)
         return values

@@ -35,6 +35,8 @@ class Check:
     """These are added to the verdict."""
     flaw: Cause | None = None
     """A flaw denies convergence, however small the estimate is."""
+    shortfall: Cause | None = None
+    """A shortfall denies it too, but leaves the estimate to be trusted."""
     cause: Cause | None = None
     """A cause explains an estimate that is above the bar."""
     least_error: float = 0.0
@@ -70,17 +72,21 @@ def verdict(
 ) -> dict[str, Any]:
     """Tell whether the run converged, its error by field and over time, and if it did not, why and what to try.
 
-    The problem is the one that was solved, and the verdict is in the user's time.
+    The problem is the one that was solved, and the verdict is in the user's time. What the noise in any data leaves
+    open is part of the error, but is not held against the solver.
     """
     estimate = Estimate.of(measured, guessed_scale)
     flaw = next((check.flaw for check in checks if check.flaw), None)
-    converged = estimate.error <= run.bar and not flaw
-    cause = None if converged else flaw or _cause(run, checks, ErrorParts.of(measured, guessed_scale))
+    own = Estimate.of(measured, guessed_scale, noise=False)
+    shortfall = next((check.shortfall for check in checks if check.shortfall), None)
+    met = own.error <= run.bar
+    converged = met and not flaw and not shortfall
+    cause = flaw or (shortfall if met else _cause(run, checks, ErrorParts.of(measured, guessed_scale)))
     piece, term = worst_residual(measured)
     worst_point = dict(zip(problem.coordinates, piece.worst[term], strict=True))
     if problem.span:
         worst_point["t"] *= problem.direction
-    untrusted = [slab for slab, error in estimate.by_slab if flaw or (error > run.bar and not converged)]
+    untrusted = [slab for slab, error in own.by_slab if flaw or (error > run.bar and not met)]
     entry = {
         "converged": converged,
         "error_estimate": min(max([estimate.error, *(check.least_error for check in checks)]), MOST_ERROR),

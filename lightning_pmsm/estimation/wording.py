@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from lightning_pmsm.errors import shorten
 from lightning_pmsm.estimation.estimate import MOST_ERROR
 
 _MOST_NAMED = 12
@@ -24,13 +25,18 @@ def in_words(point: Mapping[str, float]) -> str:
 def describe_verdict(entry: dict[str, Any]) -> list[str]:
     """Put a verdict into words."""
     word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
+    whose = "the error"
+    if "noise_error" in entry and estimate < MOST_ERROR:
+        whose, estimate = "the solver's error", entry["solver_error"] + entry.get("smoothing_error", 0.0)
     size = "as large as" if estimate >= MOST_ERROR else f"about {estimate:.1e} of"
-    lines = [f"verdict    {word}: the error is {size} the variation (bar {entry['bar']:.0e})"]
+    lines = [f"verdict    {word}: {whose} is {size} the variation (bar {entry['bar']:.0e})"]
     if "smoothing_error" in entry:
         parts = [words.format(entry[name]) for name, words in _SMOOTHERS.items() if entry[name]]
         norm = "; errors are in the L1 norm" if entry["norm"] == "L1" else ""
         lines.append(f"smoothing  {entry['smoothing_error']:.1e} of that comes from {' and '.join(parts)}{norm}")
-    if "solver_error" in entry:
+    if "noise_error" in entry:
+        lines.append(f"data       their noise leaves a further {entry['noise_error']:.1e} of the variation open")
+    elif "solver_error" in entry:
         lines.append(f"solver     {entry['solver_error']:.1e} of that is the solver's own, and the rest is the data's")
     if "mass_drift" in entry:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
@@ -47,6 +53,10 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(f"cause      {entry['cause']}")
     if entry["worst_term"]:
         lines.append(f"worst      {entry['worst_term']}, at {in_words(entry['worst_point'])}")
+    if "worst_setting" in entry:
+        lines.append(
+            f"setting    the worst has about {entry['worst_setting_error']:.1e}: {in_words(entry['worst_setting'])}"
+        )
     return [*lines, *(f"try        {advice}" for advice in entry["try"])]
 
 
@@ -59,8 +69,31 @@ def describe_fit(summary: Mapping[str, Any]) -> list[str]:
         else:
             spread = ", with too few data for a deviation" if entry["std"] is None else f" ± {entry['std']:.2g}"
         lines.append(f"unknown    {name} = {entry['value']:.6g}{spread}")
-    noise = [f"{name} {size:.2g}" for name, size in summary.get("noise", {}).items() if size and math.isfinite(size)]
+    noise = [
+        f"{shorten(name)} {size:.2g}" for name, size in summary.get("noise", {}).items() if size and math.isfinite(size)
+    ]
     return [*lines, f"noise      {', '.join(noise)}"] if noise else lines
+
+
+def describe_outputs(summary: Mapping[str, Any]) -> list[str]:
+    """Put the outputs of a summary into words."""
+    lines = []
+    for name, entry in summary.get("outputs", {}).items():
+        value, least, greatest, error = (_number(entry.get(key)) for key in ("value", "least", "greatest", "error"))
+        aim = f" (tolerance {entry['tolerance']:g})" if "tolerance" in entry else ""
+        if "variables" in entry:
+            name = f"{name}({shorten(', '.join(entry['variables']))})"
+        if math.isnan(value) and math.isnan(least):
+            lines.append(f"output     {name} is undefined, as a first time is that never comes")
+        elif math.isnan(value):
+            lines.append(f"output     {name} was seen from {least:.4g} to {greatest:.4g}, ± up to {error:.1e}{aim}")
+        else:
+            lines.append(f"output     {name} = {value:.7g} ± {error:.1e}{aim}")
+    return lines
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
 
 
 def describe_grid(summary: Mapping[str, Any]) -> list[str]:
@@ -71,4 +104,6 @@ def describe_grid(summary: Mapping[str, Any]) -> list[str]:
         return [f"pilot      not used: {grid['limit']}"]
     cells = f"{' x '.join(map(str, grid['cells']))} cells" if grid["cells"] else "an implicit integrator"
     found = f"{cells}, with an error of about {grid['error_estimate']:.1e}"
+    if summary.get("pilot") == "grids_at_settings":
+        return [f"pilot      at some settings, {found}; they gave the scales, and checked the answer"]
     return [f"pilot      {found}; {_USES[summary['answer']]}" if "pilot" in summary else f"grid       {found}"]

@@ -189,7 +189,7 @@ class Formulation(ABC):
     @property
     def learns_velocity(self) -> bool:
         """Whether the potential is trained to move the samples."""
-        return self.problem.box.dimension > 0
+        return self.problem.box.space_dimension > 0
 
     def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
         """Put the particles on the first slice, and return so many more positions for the initial condition."""
@@ -260,7 +260,10 @@ class Formulation(ABC):
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
-        return [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
+        checks = [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
+        if self.pilot and not self.guess.floating:
+            checks.append(self.pilot.contradiction(networks, Estimate.of(measured, self.guess.scales.scale).error))
+        return checks
 
     def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
         """Find faces with too few conditions, which no residual shows, or with too many, which leave a large error."""

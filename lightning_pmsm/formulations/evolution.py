@@ -73,6 +73,7 @@ class Evolution(Formulation):
             may_start_again=not settings.extended_from,
             stops=self.guess.stops,
             longest_from=self.guess.onsets.longest_pieces(),
+            variation=self.guess.variation,
         )
 
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:

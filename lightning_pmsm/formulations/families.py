@@ -164,7 +164,8 @@ class TanhNetworks(NetworkFamily):
     def _takes_patches(self) -> bool:
         problem = self.problem
         order = max(len(index) for channel in problem.equations.basis.channels for _, index in channel)
-        return 0 < problem.box.dimension <= _MOST_PATCHED_AXES and order <= HIGHEST_ORDER and not problem.has_data
+        few = problem.box.space_dimension > 0 and problem.box.dimension <= _MOST_PATCHED_AXES
+        return few and order <= HIGHEST_ORDER and not problem.has_data
 
     def _parameters(self, inputs: int, width: int) -> int:
         return tanh_parameters(inputs, width, self.settings.network.depth, len(self.problem.fields))

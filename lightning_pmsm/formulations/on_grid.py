@@ -14,7 +14,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.fitting import FitController
 from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
-from lightning_pmsm.estimation.measurement import Measurement, Slab
+from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
@@ -239,7 +239,7 @@ class _FitMeter(ErrorMeter):
         slabs = [replace(slab, error=list(map(math.hypot, slab.error, other.error))) for slab, other in pairs]
         residuals = self._residuals(errors.network)
         measurement = replace(as_measurement(apart, residuals.sizes), slabs=slabs, worst=residuals.worst)
-        return replace(measurement, overfit=self.correction.overfit), self._passed_on(errors, slabs[-1])
+        return replace(measurement, overfit=self.correction.overfit), self._as_changes(errors, apart.distance)
 
     def _residuals(self, network: nn.Module) -> Residuals:
         """Measure how well the network meets the equations, which it was not trained on."""
@@ -249,8 +249,12 @@ class _FitMeter(ErrorMeter):
         terms = equations.terms(scales, span, start, weights=equations.residual_weights(scales, span))
         return held_out_residuals(network, terms, source, _RESIDUAL_POINTS, self.random)
 
-    def _passed_on(self, errors: ErrorField, last: Slab) -> ErrorField:
-        """Scale the errors to the size that was measured, in case the run is extended without a pilot."""
-        points = self.source.region.uniform(INTERIOR, _RESIDUAL_POINTS // 4, self.random)
-        ratios = points.new_tensor(last.error) / errors.values(points).square().sum(2).mean(0).sqrt()
-        return replace(errors, changes=errors.changes * ratios.nan_to_num(1, 1, 1).max())
+    def _as_changes(self, errors: ErrorField, distance: Sequence[float]) -> ErrorField:
+        """Scale the errors to the distance from the grid, which no change could give, and add the grid's own."""
+        points, grids = self.source.region.uniform(INTERIOR, _RESIDUAL_POINTS, self.random), self.fit.pilot.answer
+        ratios = points.new_tensor(distance) / errors.values(points).square().sum(2).mean(0).sqrt()
+        fine, coarse = OnAnyDevice(grids.fine), OnAnyDevice(grids.coarse)
+        of_grid = self.correction.change_by(lambda z: grids.factor * (coarse(z) - fine(z)))
+        return replace(
+            errors, changes=torch.cat([errors.changes * ratios.nan_to_num(1, 1, 1).max(), of_grid.changes], 1)
+        )

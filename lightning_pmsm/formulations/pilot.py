@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.defect_correction import ErrorField
+from lightning_pmsm.estimation.estimate import MOST_ERROR
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation
 from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.verdict import Cause, Check
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
@@ -25,8 +27,11 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import Basis
 
-Role = Literal["none", "waiting", "fitted", "guide", "answer"]
-"""The grids are of no use, wait for the network to fail, are fitted, guide the training, or are the answer."""
+Role = Literal["none", "waiting", "fitted", "guide", "answer", "scouts"]
+"""The grids are of no use, wait for the network to fail, are fitted, guide the training, or are the answer.
+
+Scouts are grids at some settings of the ranges.
+"""
 
 _LABELS: dict[Role, dict[str, str]] = {
     "none": {"pilot": "gave_up"},
@@ -34,6 +39,7 @@ _LABELS: dict[Role, dict[str, str]] = {
     "fitted": {"pilot": "grid", "answer": "network_fitted_to_grid"},
     "guide": {"pilot": "grid", "answer": "network_on_equations"},
     "answer": {"pilot": "grid", "answer": "grid"},
+    "scouts": {"pilot": "grids_at_settings"},
 }
 _CONTRADICTED = 3.0
 """A network that is so many times as far from the grid as the grid's error allows is wrong by that distance."""
@@ -88,6 +94,23 @@ class Pilot:
             return self.answer.compare(
                 self.box, span, lambda z: evaluate_jets(network, z.to(template), Basis())[0].cpu(), floating=floating
             )
+
+    def contradiction(self, network: nn.Module, error: float) -> Check:
+        """Tell whether a network is much further from the scouts than their error and its own estimated one allow."""
+        if not self.report.spots or self.report.flaw:
+            return Check()
+        spots, columns = next(network.parameters()).new_tensor(self.report.spots), len(self.box.axes)
+        values = spots[:, columns:]
+        apart = (evaluate_jets(network, spots[:, :columns], Basis())[0] - values).square().mean(0).sqrt() / values.std(
+            0
+        )
+        distance = apart[values.std(0) > SMALLEST_SCALE * values.abs().amax(0)].nan_to_num(MOST_ERROR).tolist()
+        if (distance := max(distance, default=0.0)) <= _CONTRADICTED * (self.report.error + error):
+            return Check()
+        words = f"grids at some settings differ from it by {distance:.0e}, as they do where the equations are stiff"
+        return Check(
+            flaw=Cause(words, ["narrower ranges", "a run for each setting, with parameters"]), least_error=distance
+        )
 
     def fill_paths(self, trajectories: Trajectories, sizes: Sequence[float]) -> None:
         """Put the particles where the grid's solution is steep, on the empty slices and on the one before them."""

@@ -15,6 +15,7 @@ from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.on_grid import GridAlone, GridFit
 from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
+from lightning_pmsm.formulations.scouting import SETTINGS, scouted, why_no_scouts, with_scouted_scales
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.grid.guidance import extent
 from lightning_pmsm.grid.layout import NoGridError
@@ -41,6 +42,8 @@ def flown(formulation: Formulation, settings: Settings) -> Pilot | None:
     """
     if not (settings.piloted and formulation.kind.takes_pilot):
         return None
+    if formulation.posed.ranges:
+        return scouted(formulation, settings)
     if len(formulation.posed.box.axes) < 3:
         return flown_in_full(formulation, settings)
     glance = _flight(formulation, settings, _GLANCE, _GLANCE, settings.tolerance or DEFAULT_TOLERANCE, failures=1)
@@ -105,13 +108,15 @@ def _flight(
 def in_role(formulation: Formulation, pilot: Pilot | None) -> Formulation:
     """Return the formulation in which a pilot plays its role for the same problem."""
     equations = replace(formulation.kind, pilot=None)
-    if pilot is None or pilot.role in ("none", "waiting", "guide"):
+    if pilot is None or pilot.role in ("none", "waiting", "guide", "scouts"):
         return replace(equations, pilot=pilot)
     return (GridFit if pilot.role == "fitted" else GridAlone).of(equations, pilot)
 
 
 def with_measured_scales(formulation: Formulation, pilot: Pilot) -> Formulation:
     """Put the grid's offsets and scales in place of the guessed ones, except for a field that is flat."""
+    if pilot.role == "scouts" and not pilot.report.flaw:
+        return replace(formulation.kind, guess=with_scouted_scales(formulation.guess, pilot.report.spots))
     if pilot.grids is None:
         return formulation.kind
     guess = formulation.guess
@@ -169,8 +174,9 @@ def describe_pilot(formulation: Formulation, settings: Settings) -> list[str]:
     """Return the line in which `pmsm check` says whether there is a pilot. Refuse method=grid where it cannot serve."""
     if settings.method.name == "grid":
         require_grid(formulation)
-    if not (settings.piloted and formulation.takes_pilot) or formulation.posed.box.dimension > 2:
+    if not (settings.piloted and formulation.takes_pilot) or formulation.posed.box.space_dimension > 2:
         return []
-    if reason := why_no_grid(formulation):
+    if reason := (why_no_scouts if formulation.posed.ranges else why_no_grid)(formulation):
         return [f"pilot      none: {reason}"]
-    return ["pilot      grids come first, and their scales replace the guessed ones"]
+    where = f" at up to {SETTINGS} settings" if formulation.posed.ranges else ""
+    return [f"pilot      grids{where} come first, and their scales replace the guessed ones"]

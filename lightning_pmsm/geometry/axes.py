@@ -1,10 +1,11 @@
 """The axes of a problem, and the layout of its points.
 
-A point has one column for each axis: the space axes first, and then the time. Its position is the part in space. A
-steady problem has no time axis, so its times and spans are None. An ODE system has no space axis, so its positions have
-no columns.
+A point has one column for each axis: the space axes first, then any ranges, and then the time. Its position is all but
+the time, and its setting is the part in the ranges. A steady problem has no time axis, so its times and spans are None.
+An ODE system has no space axis, so without ranges its positions have no columns.
 """
 
+from collections.abc import Mapping
 from enum import Enum
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Role(Enum):
     """What an axis stands for."""
 
     SPACE = "space"
+    RANGE = "range"
     TIME = "time"
 
 
@@ -32,6 +34,8 @@ class Axis(NamedTuple):
     upper: float
     periodic: bool = False
     role: Role = Role.SPACE
+    logarithmic: bool = False
+    """Whether its points are drawn evenly in the logarithm."""
 
 
 def start_of(span: Span | None) -> float | None:
@@ -70,3 +74,10 @@ def moved_to(points: Tensor, x: Tensor) -> Tensor:
 def mirrored(points: Tensor) -> Tensor:
     """Negate the times of points."""
     return torch.cat([points[:, :-1], -points[:, -1:]], 1)
+
+
+def with_columns(points: Tensor, values: Mapping[int, float]) -> Tensor:
+    """Insert constant columns into points. Their numbers are those that they have in the result."""
+    for column, value in sorted(values.items()):
+        points = torch.cat([points[:, :column], torch.full_like(points[:, :1], value), points[:, column:]], 1)
+    return points

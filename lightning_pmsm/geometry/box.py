@@ -1,6 +1,6 @@
 """The box that a problem's axes span. shape.py cuts regions from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -37,38 +37,65 @@ class Measure(Protocol):
 
 @dataclass(frozen=True)
 class Box:
-    """An interval on each axis. `names`, `lower`, `upper`, `periodic` and `lengths` refer to the space axes alone."""
+    """An interval on each axis. `names`, `lower`, `upper`, `periodic` and `lengths` are those of a position."""
 
     axes: tuple[Axis, ...]
 
     @cached_property
-    def _space(self) -> tuple[Axis, ...]:
-        return tuple(axis for axis in self.axes if axis.role is Role.SPACE)
+    def _position(self) -> tuple[Axis, ...]:
+        return tuple(axis for axis in self.axes if axis.role is not Role.TIME)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(axis.name for axis in self._space)
+        return tuple(axis.name for axis in self._position)
 
     @cached_property
     def lower(self) -> tuple[float, ...]:
-        return tuple(axis.lower for axis in self._space)
+        return tuple(axis.lower for axis in self._position)
 
     @cached_property
     def upper(self) -> tuple[float, ...]:
-        return tuple(axis.upper for axis in self._space)
+        return tuple(axis.upper for axis in self._position)
 
     @cached_property
     def periodic(self) -> tuple[bool, ...]:
-        return tuple(axis.periodic for axis in self._space)
+        return tuple(axis.periodic for axis in self._position)
 
     @cached_property
     def lengths(self) -> tuple[float, ...]:
-        return tuple(axis.upper - axis.lower for axis in self._space)
+        return tuple(axis.upper - axis.lower for axis in self._position)
 
     @cached_property
     def dimension(self) -> int:
-        """The number of space axes. It is also the index of the time in a point or a derivative."""
-        return len(self._space)
+        """The number of a position's columns. It is also the index of the time in a point or a derivative."""
+        return len(self._position)
+
+    @cached_property
+    def ranges(self) -> tuple[Axis, ...]:
+        """The axes that are open parameters. Nothing moves or spreads along them, and they have no faces."""
+        return tuple(axis for axis in self.axes if axis.role is Role.RANGE)
+
+    @property
+    def range_names(self) -> tuple[str, ...]:
+        return self.names[self.space_dimension :]
+
+    @property
+    def space_dimension(self) -> int:
+        return self.dimension - len(self.ranges)
+
+    @property
+    def space_names(self) -> tuple[str, ...]:
+        return self.names[: self.space_dimension]
+
+    @property
+    def space_lengths(self) -> tuple[float, ...]:
+        return self.lengths[: self.space_dimension]
+
+    def in_space(self, vectors: Tensor) -> Tensor:
+        """Zero the components of vectors (..., d) along the ranges."""
+        if not self.ranges:
+            return vectors
+        return vectors * constant([axis.role is Role.SPACE for axis in self._position], vectors)
 
     @cached_property
     def span(self) -> Span | None:
@@ -83,7 +110,7 @@ class Box:
     @property
     def walls(self) -> tuple[Face, ...]:
         """The faces that are not joined to their opposites."""
-        return tuple((a, side) for a in range(self.dimension) for side in (0, 1) if not self.periodic[a])
+        return tuple((a, side) for a in range(self.space_dimension) for side in (0, 1) if not self.periodic[a])
 
     @property
     def bare(self) -> "Box":
@@ -92,7 +119,8 @@ class Box:
 
     def space_time(self, span: Span | None) -> "Box":
         """Return a box whose positions are this one's points in a span, for methods that treat all axes alike."""
-        return Box(self._space if span is None else (*self._space, Axis("t", *span)))
+        axes = tuple(axis._replace(role=Role.SPACE) for axis in self._position)
+        return Box(axes if span is None else (*axes, Axis("t", *span)))
 
     def face_name(self, face: Face) -> str:
         """Name a face as `boundary` does: x_min, x_max and so on."""
@@ -101,6 +129,13 @@ class Box:
     def space(self, points: Tensor) -> Tensor:
         """Return the positions (n, d) of points."""
         return points[:, : self.dimension]
+
+    def points_with(self, columns: Mapping[str, Tensor], n: int) -> Tensor:
+        """Make n points on the CPU from columns by name. A coordinate that has none is in the middle of its axis."""
+        points = torch.tensor([(axis.lower + axis.upper) / 2 for axis in self.axes], dtype=torch.float64, device="cpu")
+        return torch.stack(
+            [columns.get(name, x.expand(n)) for name, x in zip(self.coordinates, points, strict=True)], 1
+        )
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Map positions from the unit cube to the box."""
@@ -112,7 +147,15 @@ class Box:
 
     def sample(self, n: int, random: Random) -> Tensor:
         """Draw uniform positions in the whole box, its cuts included."""
-        return self.from_unit(random.uniform(n, self.dimension))
+        return self.spread(random.uniform(n, self.dimension))
+
+    def spread(self, unit: Tensor) -> Tensor:
+        """Map uniform positions in the unit cube to those that are drawn in the box."""
+        x = self.from_unit(unit)
+        for k, axis in enumerate(self._position):
+            if axis.logarithmic:
+                x[:, k] = axis.lower * (axis.upper / axis.lower) ** unit[:, k]
+        return x
 
     def positions(self, n: int, t: float | None, random: Random) -> Tensor:
         """Draw uniform positions in the domain at one time."""
@@ -185,6 +228,6 @@ class Box:
     def normals(self, points: Tensor) -> Tensor:
         """Return the outward normal (n, d) of the face that is nearest to each point."""
         x = self.space(points)
-        offset = (self.to_unit(x) - 0.5) * constant([not periodic for periodic in self.periodic], x)
+        offset = self.in_space(self.to_unit(x) - 0.5) * constant([not periodic for periodic in self.periodic], x)
         axis = offset.abs().argmax(1, keepdim=True)
         return torch.zeros_like(x).scatter(1, axis, offset.gather(1, axis).sign())

@@ -50,7 +50,7 @@ class Cut:
     def depth(self, points: Tensor) -> Depth:
         """Return the depth of each point in the region, by the comparison that decides there."""
         values = self._operator(points.detach()).unflatten(1, (len(self.arguments), -1))
-        slopes = values[:, :, 1:] * constant(self._box.lengths, points)
+        slopes = self._box.in_space(values[:, :, 1:]) * constant(self._box.lengths, points)
         sizes = slopes.norm(dim=2, keepdim=True)
         rows = (torch.cat([values[:, :, :1], slopes], 2) / sizes).nan_to_num(0, 1, -1)
         rows[:, :, 0] = torch.where(sizes[:, :, 0] > 0, rows[:, :, 0], values[:, :, 0].sign())

@@ -94,8 +94,9 @@ class Surface:
     def __init__(self, level: Expr, box: Box) -> None:
         self.level, self.box = level, box
         calculus = Calculus((*box.names, "t"))
-        self.gradient = tuple(calculus.derivative(level, (axis,)) for axis in range(box.dimension))
-        """The level's derivatives in space."""
+        slopes = (calculus.derivative(level, (axis,)) for axis in range(box.space_dimension))
+        self.gradient = (*slopes, *[sympy.S.Zero] * len(box.ranges))
+        """The level's derivatives in space, and zero along the ranges."""
         self.rate = calculus.derivative(level, (box.dimension,))
         """The level's derivative in time."""
 

@@ -30,6 +30,8 @@ class GridReport:
     flaw: Cause | None = None
     limit: str = ""
     """Why no finer grid was tried, if the tolerance was missed."""
+    spots: Sequence[Sequence[float]] = ()
+    """With ranges, uniform points on the grids of some settings, each followed by the fields there."""
 
     def as_summary(self) -> dict[str, Any]:
         """Return its entry in summary.json."""

@@ -45,6 +45,8 @@ class AxisLayout:
 def layouts_of(problem: Problem) -> list[AxisLayout]:
     """Lay out each space axis of a forward problem, or raise NoGridError."""
     box = problem.box
+    if problem.ranges:
+        raise NoGridError("a grid takes one setting; give the ranges values under parameters")
     if box.dimension > MOST_DIMENSIONS:
         raise NoGridError(f"a grid takes up to {MOST_DIMENSIONS} space dimensions, and this has {box.dimension}")
     if problem.cuts:

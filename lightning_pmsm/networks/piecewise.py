@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_pmsm.geometry.axes import Span, mirrored
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
-from lightning_pmsm.networks.gauge import Gauge
+from lightning_pmsm.networks.gauge import Gauge, GaugeOverRanges
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 
 
@@ -33,15 +33,22 @@ class Piecewise(Approximation):
         self._outputs, self._backward = outputs, backward
         self.networks = nn.ModuleList(networks)
         self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
-        self.gauge: Gauge | None = None
+        self.gauge: nn.Module | None = None
 
     def centre(self, box: Box, fields: Sequence[int]) -> None:
         """Take the means in space off these fields from now on. The box is that of the forward problem."""
-        self.gauge = Gauge(box, fields, list(self.networks), self.spans(box.span)) if fields else None
+        kind = GaugeOverRanges if box.ranges else Gauge
+        self.gauge = kind(box, fields, list(self.networks), self.spans(box.span)) if fields else None
 
     def in_forward_time(self) -> "Piecewise":
         """Return the networks as they were trained, with all their outputs."""
         return Piecewise(list(self.networks), self.handovers.tolist())
+
+    def with_networks(self, networks: Sequence[nn.Module], gauge: nn.Module | None = None) -> "Piecewise":
+        """Return a solution of the same pieces with other networks, and the same gauge unless another is given."""
+        other = Piecewise(networks, self.handovers.tolist(), self._outputs, self._backward)
+        other.gauge = gauge or self.gauge
+        return other
 
     def forward(self, points: Tensor) -> Tensor:
         """Compute the fields without a branch on the data, so that they can be exported."""

@@ -13,7 +13,7 @@ class PotentialNetwork(nn.Module):
     """ψ = Σ_j c_j tanh(w_j · (ξ, τ) + b_j), the paper's [d + 1, width, 1] network, on scaled coordinates.
 
     The velocity is V = ∇ψ in those coordinates, so it does not depend on the problem's units. Without a time axis
-    nothing is carried, and the potential stays zero.
+    nothing is carried, and the potential stays zero. A sample keeps its setting of any ranges.
     """
 
     centre: Tensor
@@ -21,7 +21,7 @@ class PotentialNetwork(nn.Module):
 
     def __init__(self, box: Box, span: Span | None, width: int, random: Random) -> None:
         super().__init__()
-        whole = box.space_time(span)
+        whole, self._box = box.space_time(span), box.bare
         self.hidden = dense(whole.dimension, width, random, whole.dimension**-0.5)
         self.hidden.bias = nn.Parameter(random.uniform(width) * 2 - 1)
         self.output = nn.Parameter(random.template.new_zeros(width))
@@ -34,7 +34,7 @@ class PotentialNetwork(nn.Module):
 
     def _directions(self) -> Tensor:
         """Return each unit's velocity (width, d) at slope one, in the problem's units."""
-        return self.hidden.weight[:, :-1] * (self.rate[-1] / self.rate[:-1])
+        return self._box.in_space(self.hidden.weight[:, :-1]) * (self.rate[-1] / self.rate[:-1])
 
     def forward(self, points: Tensor) -> Tensor:
         """Compute the velocities (n, d) at points."""
@@ -43,5 +43,5 @@ class PotentialNetwork(nn.Module):
     def unit_terms(self, points: Tensor, vector: Tensor, scalar: Tensor) -> Tensor:
         """Return the matrix (n, width) whose product with `output` is vector · V + scalar * div V."""
         units = self._units(points)
-        bend = -2 * self.hidden.weight[:, :-1].square().sum(1) * self.rate[-1]
+        bend = -2 * self._box.in_space(self.hidden.weight[:, :-1]).square().sum(1) * self.rate[-1]
         return (1 - units.square()) * torch.addcmul(vector @ self._directions().T, units, scalar[:, None] * bend)

@@ -12,6 +12,7 @@ from lightning_pmsm.geometry.operators import BoundOperator, Difference, SideByS
 from lightning_pmsm.networks.approximation import Unused, approximation
 from lightning_pmsm.networks.jets.interface import Jets, runs_of
 from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.problem.outputs.probes import BoundProbe
 from lightning_pmsm.symbolic.basis import Basis
 
 
@@ -33,7 +34,7 @@ class Chunk:
 
     parts: Sequence[Part]
     jets: Jets
-    operator: BoundOperator | Difference | SideBySide
+    operator: BoundOperator | Difference | SideBySide | BoundProbe
 
     @cached_property
     def factor(self) -> Tensor:

@@ -9,7 +9,10 @@ from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.operators import BoundOperator, Difference, Operator
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
-from lightning_pmsm.networks.jets.interface import Jets, TwoSidedJets
+from lightning_pmsm.networks.jets.interface import GatheredJets, Jets, TwoSidedJets
+from lightning_pmsm.problem.outputs.probes import BoundProbe, Probe
+
+_POINTS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Term:
     def _points(self, rows: Tensor) -> Tensor:
         return rows[:, :-1] if self.observed else rows
 
-    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference]:
+    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference | BoundProbe]:
         """Return the network's jets on fixed points, and the operator that takes them."""
         points = self._points(points)
         if self.across is None:
@@ -67,3 +70,20 @@ class Term:
     def score(self, network: nn.Module, points: Tensor) -> Tensor:
         """Return the size (n,) of the scaled residual, or zero where it is not finite."""
         return self.residuals(network, points).norm(dim=1).nan_to_num(0, 0, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProbedTerm(Term):
+    """A term for measurements of places or integrals, in which each row looks at the fields on nodes of its own."""
+
+    probe: Probe
+
+    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundProbe]:
+        probe = self.probe.at(self._points(points))
+        groups = probe.nodes.split(max(_POINTS_AT_ONCE // len(points), 1))
+        parts = [approximation(network).jets_at(group.flatten(0, 1), self.probe.basis) for group in groups]
+        return GatheredJets(parts, [len(group) for group in groups]), probe
+
+    def residuals(self, network: nn.Module, points: Tensor) -> Tensor:
+        jets, probe = self.bound(network, points)
+        return (probe.values(jets.evaluate()) - points[:, -1:]) / self.sizes(network, points)

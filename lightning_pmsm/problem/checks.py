@@ -31,7 +31,7 @@ def require_a_shape(box: Box) -> None:
     if not len(box.stock):
         raise InputError(
             "without: nothing is left of the domain. Each region names what is taken away, so to keep a disc, "
-            f"write {' + '.join(f'{axis}^2' for axis in box.names[:2])} > 1"
+            f"write {' + '.join(f'{axis}^2' for axis in box.space_names[:2])} > 1"
         )
     if box.span and box.moves:
         for t in box.span:

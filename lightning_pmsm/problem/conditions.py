@@ -186,8 +186,13 @@ class Boundary:
         )
 
     def key_of(self, region: str, complete: bool) -> str | None:
-        """Return the key of the equations on a region's wall, or None if it has none."""
-        key = next((k for k in (region, "all") if k in self.entries and not is_word(self.entries[k], "periodic")), None)
+        """Return the key of the equations on a region's wall, or None if it has none. It may stand for a face."""
+        axis, _, end = region.rpartition("_")
+        if is_face := axis in self._axes and end in ("min", "max"):
+            key = self._key((self._axes.index(axis), int(end == "max")))
+        else:
+            given = (k for k in (region, "all") if k in self.entries)
+            key = next((k for k in given if not is_word(self.entries[k], "periodic")), None)
         if key is None and complete:
-            raise self._no_condition("region", region)
+            raise self._no_condition("face" if is_face else "region", region)
         return None if key is None or is_word(self.entries[key], "free") else key

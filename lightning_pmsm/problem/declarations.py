@@ -1,14 +1,14 @@
-"""The names that a problem declares, and the domain and the measurements that follow from them."""
+"""The names that a problem declares, and the domain and the tables that go with them."""
 
 from functools import partial
 from typing import Any
 
 import sympy
-from torch import Tensor
+from sympy import Expr
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.geometry.axes import Axis, Role
-from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
@@ -17,13 +17,16 @@ from lightning_pmsm.problem.conditions import Boundary
 from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_placeholder
 from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, read_source, remarks_on
 from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table, sources_in
+from lightning_pmsm.problem.ends import end_cuts, read_axis
+from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
+from lightning_pmsm.problem.recordings import Recording, read_recording
 from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
-from lightning_pmsm.tables.columns import read_function, read_measurements
+from lightning_pmsm.tables.columns import read_function
 
 MAX_DIMENSION = 100
 MAX_TABLES = 16
@@ -39,32 +42,60 @@ class Declarations:
         self, source: dict[str, Any], direction: int, from_files: bool, calculus: Calculus | None = None
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
-        axes = self._axes()
-        self.parser = parser = Parser(tuple(axes), calculus or Calculus((*axes, "t"), direction))
+        axes, ranges = self._axes(), self._ranges()
+        self.parser = parser = Parser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
         parser.refuses_dates = from_files
         with located("domain"):
-            for axis, coordinate in enumerate([*axes, "t"] if "time" in source else axes):
-                parser.declare(coordinate, parser.calculus.coordinate(axis))
+            for name in [*axes, "t"] if "time" in source else axes:
+                self._declare_coordinate(name)
         with located("fields"):
             self.fields = field_names(source.get("fields", ["u"]))
             for field in self.fields:
                 parser.declare(field, algebra.jet(field))
         parser.example_field = self.fields[0]
+        with located("ranges"):
+            for name in ranges:
+                self._declare_coordinate(name)
         self.parameters = self._declare_parameters(parser)
-        space = [Axis(name, *interval(f"domain.{name}", value, parser)) for name, value in axes.items()]
+        self.ranges = tuple(self._read_range(name, value) for name, value in ranges.items())
+        open_axes, space = [entry.axis for entry in self.ranges], []
+        self.ends: dict[Face, Expr] = {}
+        """The formula of each end of each space axis."""
+        for k, (name, value) in enumerate(axes.items()):
+            axis, (self.ends[k, 0], self.ends[k, 1]) = read_axis(name, value, parser, open_axes)
+            space.append(axis)
         time = self._time_axes()
         regions = entries_of(source, "without")
         with located("boundary"):
             self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant, self.fields[0])
             space = [axis._replace(periodic=self.boundary.is_periodic(k)) for k, axis in enumerate(space)]
-        self.box = Box((*space, *time))
+        self.box = Box((*space, *open_axes, *time))
+        self._require_fixed_periods()
         self.unknowns = self._declare_unknowns()
-        self._tables, self._measured = self._read_definition_tables(), self._read_data_tables()
+        self._tables, self.recordings = self._read_definition_tables(), self._read_recordings()
+        self._measured = [recording.table for recording in self.recordings]
         count_from_one_instant([*self._tables.values(), *self._measured])
         self.properties: dict[str, Property] = {}
         """The definitions that are tables against a field."""
         self.functions = self._declare_definitions()
         self.cuts = self._cuts(regions)
+
+    def _declare_coordinate(self, name: str) -> None:
+        calculus = self.parser.calculus
+        self.parser.declare(name, calculus.coordinate(calculus.coordinates.index(name)))
+
+    def _read_range(self, name: str, value: object) -> Range:
+        with located(f"ranges.{shorten(name)}"):
+            return read_range(name, value, self.parser)
+
+    def _require_fixed_periods(self) -> None:
+        for (axis, _), end in self.ends.items():
+            if self.box.periodic[axis] and not end.is_Number:
+                name = self.box.names[axis]
+                raise InputError(
+                    f"domain.{name}: a periodic axis cannot have a range in its ends. Let {name} run from 0 to 1, and "
+                    f"divide each derivative in {name} by the length"
+                )
 
     def _declare_parameters(self, parser: Parser) -> dict[str, float]:
         """Declare the parameters, and return their values. A list m stands for m1, m2 and so on."""
@@ -86,25 +117,37 @@ class Declarations:
         start, end = (first, last) if self._direction > 0 else (-last, -first)
         return [Axis("t", start, end, role=Role.TIME)]
 
-    def _axes(self) -> dict[str, Any]:
-        """Return the entries of `domain`, with ranges written out."""
-        if "domain" not in self._source:
-            return {}
-        entries, constants, axes = entries_of(self._source, "domain"), Parser(), {}
+    def _numbered(self, key: str, kind: str) -> dict[str, Any]:
+        """Return the entries under a key, with those such as x1..x5 written out."""
+        entries, constants, found = entries_of(self._source, key), Parser(), {}
         constants.refuses_dates = self._from_files
-        if any(".." in key for key in entries):
+        if any(".." in names for names in entries):
             self._declare_parameters(constants)
-        with located("domain"):
-            for key, ends in entries.items():
-                for name in families.members(key, constants.constant):
-                    if name in axes:
-                        raise InputError(f"the axis {shorten(name)} is given twice")
-                    axes[name] = ends
-            if not 1 <= len(axes) <= MAX_DIMENSION:
-                raise InputError(f"give between 1 and the limit of {MAX_DIMENSION} axes, not {len(axes)}")
-            if "t" in axes or "all" in axes:
-                raise InputError("'t' and 'all' cannot name a space axis; the span of t goes under time")
+        with located(key):
+            for names, value in entries.items():
+                for name in families.members(names, constants.constant):
+                    if name in found:
+                        raise InputError(f"the {kind} {shorten(name)} is given twice")
+                    found[name] = value
+        return found
+
+    def _axes(self) -> dict[str, Any]:
+        axes = self._numbered("domain", "axis")
+        if "domain" in self._source and not 1 <= len(axes) <= MAX_DIMENSION:
+            raise InputError(f"domain: give between 1 and the limit of {MAX_DIMENSION} axes, not {len(axes)}")
+        if "t" in axes or "all" in axes:
+            raise InputError("domain: 't' and 'all' cannot name a space axis; the span of t goes under time")
         return axes
+
+    def _ranges(self) -> dict[str, Any]:
+        ranges = self._numbered("ranges", "range")
+        if len(ranges) > MAX_RANGES:
+            raise InputError(f"ranges: there are {len(ranges)}, which is more than the limit of {MAX_RANGES}")
+        if "t" in ranges:
+            raise InputError("ranges: 't' cannot name a range; the span of t goes under time")
+        if twice := ranges.keys() & entries_of(self._source, "parameters").keys():
+            raise InputError(f"ranges: {shorten(min(twice))} is under parameters too; keep it under one of them")
+        return ranges
 
     def _declare_unknowns(self) -> tuple[Unknown, ...]:
         """Declare the unknowns, and return them with the functions before the constants."""
@@ -127,21 +170,22 @@ class Declarations:
         if len(entries) > MAX_TABLES:
             raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
         for key, value in entries.items():
-            read = partial(read_function, coordinates=self.box.coordinates, fields=self.fields, name=key)
+            coordinates = [name for name in self.box.coordinates if name not in self.box.range_names]
+            read = partial(read_function, coordinates=coordinates, fields=self.fields, name=key)
             with located(f"definitions.{shorten(key)}"):
                 value[TABLE] = read_source(value[TABLE], read, self._from_files)
         return {key: value[TABLE] for key, value in entries.items()}
 
-    def _read_data_tables(self) -> list[ReadTable]:
+    def _read_recordings(self) -> list[Recording]:
         if "data" not in self._source:
             return []
-        read = partial(read_measurements, coordinates=self.box.coordinates, fields=self._measurable)
-        sources = sources_in(self._source["data"])
+        entries, named = sources_in(self._source["data"]), list(entries_of(self._source, "outputs"))
         with located("data"):
-            if not 0 < len(sources) <= MAX_TABLES:
+            if len(entries) > MAX_TABLES or (self._from_files and not entries):
                 raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
-            self._source["data"] = [read_source(source, read, self._from_files) for source in sources]
-        return list(self._source["data"])
+            found = [read_recording(entry, self.box, self._measurable, named, self._from_files) for entry in entries]
+        self._source["data"] = [recording.entry for recording in found]
+        return found
 
     @property
     def _measurable(self) -> list[str]:
@@ -181,13 +225,14 @@ class Declarations:
     def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:
         if len(regions) > MAX_CUTS:
             raise InputError(f"without: there are more than the limit of {MAX_CUTS} regions; join some with or")
-        scope, cuts = Scope(self.box, (), self.functions), []
+        scope = Scope(self.box, (), self.functions)
+        cuts = end_cuts(self.ends, scope)
         for name, text in regions.items():
             with located(f"without.{shorten(name)}"):
                 Parser().declare(name, sympy.S.Zero)
                 condition = self.parser.formula(text)
                 if not is_condition(condition) or condition.is_Number:
-                    squares = " + ".join(f"{axis}^2" for axis in self.box.names[:2])
+                    squares = " + ".join(f"{axis}^2" for axis in self.box.space_names[:2])
                     raise InputError(f"a region is an inequality in the coordinates, as in {squares} < 0.1^2")
                 if found := algebra.jets_in([condition], self.outputs):
                     raise InputError(f"a region cannot depend on {found[0][0]}, which is not known in advance")
@@ -205,11 +250,3 @@ class Declarations:
         if not (cuts := tuple(cut for cut in self.cuts if not algebra.jets_in([cut.condition], lost))):
             return box
         return Shape(box.axes, cuts=cuts)
-
-    def measurements(self, domain: Box) -> dict[str, Tensor]:
-        """Return rows of a point and the value there, for each field or unknown function that is measured."""
-        rows = []
-        for table in self._measured:
-            with located(f"data: {table.label}"):
-                rows.append(unknowns.measured_rows(table, domain, self._direction))
-        return unknowns.joined(rows, self._measurable)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from lightning_pmsm.errors import shorten
 from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra
@@ -19,22 +20,32 @@ def describe(problem: Statement, notes: Sequence[str]) -> str:
 
 def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
-    for name, low, high, periodic in zip(box.names, box.lower, box.upper, box.periodic, strict=True):
-        yield "domain", f"{name} in [{low:g}, {high:g}]{', periodic' if periodic else ''}"
-    if not box.dimension:
+    for k, name in enumerate(box.space_names):
+        low, high = (f"{float(e):g}" if e.is_Number else text(e) for e in (problem.ends[k, 0], problem.ends[k, 1]))
+        yield "domain", f"{name} in [{low}, {high}]{', periodic' if box.periodic[k] else ''}"
+    if not box.space_dimension:
         yield "domain", "none: an ODE system"
-    for cut in problem.cuts:
+    for cut in problem.regions:
         yield "without", f"{cut.name}, bounded by {' and '.join(map(problem.calculus.equality, cut.arguments))}"
     yield "time", f"t in [{box.span[0]:g}, {box.span[1]:g}]" if box.span else "none: a steady problem"
     yield "fields", ", ".join(problem.fields)
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
+    yield from (("range", entry.describe()) for entry in problem.ranges)
     for unknown in problem.unknowns:
         arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" if unknown.axes else ""
         yield "unknown", f"{unknown.name}{arguments}, at first {text(unknown.guess)}"
     for name, table in {**problem.scope.functions, **problem.properties}.items():
         if isinstance(table, TableDefinition | Property):
             yield "table", f"{name}: a function of {' and '.join(table.names)}; {table.describe()}"
-    yield from (("data", f"{name}: {len(rows):,} measured") for name, rows in problem.data.items())
+    for name, sensor in problem.sensors.items():
+        meaning = "" if sensor.output.text == name else f" = {shorten(sensor.output.text)}"
+        noise = "" if sensor.noise is None else f", with a noise of {sensor.noise:g}"
+        use = "" if problem.has_data else "; not fitted, but kept for pmsm calibrate"
+        yield "data", f"{shorten(name)}{meaning}: {len(sensor.values):,} measured{noise}{use}"
+    for name, output in problem.named_outputs.items():
+        variables = f"({', '.join(output.variables)})" if output.variables else ""
+        aim = f", to within {output.tolerance:g}" if output.tolerance else ""
+        yield "output", f"{name}{variables} = {shorten(output.text, 200)}{aim}"
 
 
 def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
@@ -47,7 +58,7 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
         yield from (("boundary", f"{text(e)} = 0  on {place}") for e in wall.conditions.expressions)
     if problem.free_walls:
         yield "boundary", f"no condition on {', '.join(problem.free_walls)}"
-    if gone := [box.face_name(face) for face in box.walls if not box.has_face(face)]:
+    if gone := [box.face_name(face) for face in box.walls if problem.ends[face].is_Number and not box.has_face(face)]:
         yield "boundary", f"nothing is left of {', '.join(gone)}"
     for interface in problem.interfaces:
         kept = " and ".join([*problem.fields, *map(text, interface.conditions.expressions)])
@@ -60,7 +71,7 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
 def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
     """Yield notes on what has been read as it is written, but may have been meant otherwise."""
     definitions = [value for value in source.get("definitions", {}).values() if not isinstance(value, dict)]
-    r, u = next((name for name in problem.box.names if name in _RADII), None), problem.fields[0]
+    r, u = next((name for name in problem.box.space_names if name in _RADII), None), problem.fields[0]
     if r is not None and re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions])):
         yield (
             f"laplacian and div are Cartesian, also on an axis named {r}. If that is a radius, write "
@@ -69,6 +80,6 @@ def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
     present = algebra.jets_in(problem.expressions, problem.fields)
     for field in problem.fields:
         timeless = not any(name == field and problem.box.dimension in index for name, index in present)
-        if (problem.is_global or timeless) and (field, ()) not in present and field not in problem.data:
+        if (problem.is_global or timeless) and (field, ()) not in present and not len(problem.measured(field)):
             remedy = "its mean is set to zero" if timeless else "one row of data would fix it"
             yield f"only derivatives of {field} occur, so any constant may be added to it; {remedy}"

@@ -21,10 +21,13 @@ from lightning_pmsm.problem import checks, description, typesetting
 from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equations, read_explicit
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.callables import PLACEHOLDER
-from lightning_pmsm.problem.definitions.tabulated import TableDefinition, tables_in, with_tables_changed
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition, tables_in, with_tables_changed, with_tables_in
 from lightning_pmsm.problem.interfaces import find_interfaces
+from lightning_pmsm.problem.outputs.parser import read_outputs
+from lightning_pmsm.problem.outputs.probes import Probe
+from lightning_pmsm.problem.sensors import sensors_of
 from lightning_pmsm.problem.smoothness import crosses_a_jump, lost_delta, require_true_slopes
-from lightning_pmsm.problem.source import FORMAT_VERSION, KEYS, plain, require_keys
+from lightning_pmsm.problem.source import FORMAT_VERSION, KEYS, entries_of, is_fit, plain, require_keys
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.problem.table_ranges import given_beyond_tables
 from lightning_pmsm.symbolic import algebra, hints
@@ -43,6 +46,8 @@ class Problem(Statement):
     """An equation written as formulas. The keywords are the keys of a problem file; see docs/problem-format.md."""
 
     _from_files = True
+    family: "Problem | None" = None
+    """The problem of which this is one setting, if it is."""
 
     def __init__(
         self,
@@ -63,12 +68,14 @@ class Problem(Statement):
         exact: Equations | None = None,
         time_step: float | str | None = None,
         monitor: str | None = None,
+        ranges: Mapping[str, Sequence[float | str] | Mapping[str, Sequence[float | str]]] | None = None,
+        outputs: Mapping[str, str | Mapping[str, float | str]] | None = None,
     ) -> None:
         given = {
             "name": str(name), "domain": domain, "without": without, "time": time, "fields": fields,
-            "parameters": parameters, "unknowns": unknowns, "definitions": definitions, "equations": equations,
-            "initial": initial, "terminal": terminal, "boundary": boundary, "data": data, "exact": exact,
-            "time_step": time_step, "monitor": monitor,
+            "parameters": parameters, "ranges": ranges, "unknowns": unknowns, "definitions": definitions,
+            "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "outputs": outputs,
+            "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
         }  # fmt: skip
         self._source: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
         require_keys(self._source)
@@ -76,16 +83,17 @@ class Problem(Statement):
         declared = Declarations(self._source, self.direction, self._from_files)
         self.fields, self.parameters, self.unknowns = declared.fields, declared.parameters, declared.unknowns
         self.box, self.cuts = declared.domain(), declared.cuts
+        self.ranges, self.ends = declared.ranges, declared.ends
         self.calculus, self.names = declared.parser.calculus, declared.parser.names
         self.scope = Scope(self.box, declared.outputs, declared.functions)
         self.properties, self._remarks = declared.properties, declared.remarks()
-        self.has_data = "data" in self._source
+        self.has_data = is_fit(self._source)
         checks.require_a_shape(self.box)
         self._read_equations(declared.parser)
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
         self._read_walls(declared.parser, declared.boundary)
         self._read_options(declared.parser)
-        self.data = declared.measurements(self.box)
+        self._read_questions(declared)
         self._follow_names()
         if self.direction > 0:
             checks.require_finite(self)
@@ -112,8 +120,7 @@ class Problem(Statement):
             raise InputError(
                 f"format_version: this release reads {FORMAT_VERSION}, not {shorten(version)}; upgrade lightning-pmsm"
             )
-        entries = with_tables_changed(entries, lambda _, table: folder / table if isinstance(table, str) else table)
-        return cls(**{"name": name, **entries})
+        return cls(**{"name": name, **with_tables_in(folder, entries)})
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of a problem file, with tables as lists. A Python function leaves only its name."""
@@ -122,6 +129,10 @@ class Problem(Statement):
             if callable(value):
                 data["definitions"][key] = {PLACEHOLDER: getattr(value, "__name__", type(value).__name__)}
         return dict(data)
+
+    def as_written(self) -> dict[str, Any]:
+        """Return the keys with their values, which hold the tables that were read and any Python functions."""
+        return dict(self._source)
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a new problem with some keys changed; None removes one."""
@@ -252,11 +263,32 @@ class Problem(Statement):
                 if not duration_of(self.span) / MAX_SLICES <= self.time_step:
                     raise InputError(f"it must be positive, and cut the time into at most {MAX_SLICES} steps")
 
+    def _read_questions(self, declared: Declarations) -> None:
+        """Read the outputs and the sensors. A fit reads those that are no formulas at a point by a probe."""
+        self.named_outputs, self.probes = {}, dict[str, Probe]()
+        self.named_outputs = read_outputs(self, entries_of(self._source, "outputs"))
+        with located("data"):
+            self.sensors = sensors_of(self, declared.recordings, self.has_data)
+            for name, sensor in self.sensors.items():
+                if self.has_data and not sensor.output.is_local:
+                    with located(f"column {shorten(name)}"):
+                        self.probes[name] = Probe(sensor.output, self.scope, bool(self.regions))
+
     def _follow_names(self) -> None:
         """Refuse an unknown that nothing uses, and make each table as smooth as its derivatives need."""
         for name in self.scope.fields[len(self.fields) :]:
-            if not algebra.jets_in(self.expressions, [name]):
+            sensed = any(
+                s.output.depends_on([name]) and s.output.depends_on(self.fields) for s in self.sensors.values()
+            )
+            if not sensed and not algebra.jets_in(self.expressions, [name]):
                 raise InputError(f"unknowns.{name}: no equation or condition uses it; use it, or remove it")
+        ranges = range(self.box.space_dimension, self.box.dimension)
+        for name, index in algebra.jets_in(self.expressions, self.scope.fields):
+            if along := [self.coordinates[axis] for axis in index if axis in ranges]:
+                raise InputError(
+                    f"an equation or condition holds the derivative of {name} in the range {along[0]}, which would "
+                    f"couple its settings. Ask for it under outputs, or make {along[0]} an axis of the domain"
+                )
         for name, table in self.scope.functions.items():
             if isinstance(table, TableDefinition):
                 orders = [index.count(axis) for _, index in algebra.jets_in(self.expressions, [name]) for axis in index]

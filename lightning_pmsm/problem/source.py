@@ -18,8 +18,8 @@ from lightning_pmsm.tables.timestamps import in_seconds
 FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
-    "name", "domain", "without", "time", "fields", "parameters", "unknowns", "definitions", "equations", "initial",
-    "terminal", "boundary", "data", "exact", "time_step", "monitor", "format_version",
+    "name", "domain", "without", "time", "fields", "parameters", "ranges", "unknowns", "definitions", "equations",
+    "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step", "monitor", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
@@ -40,12 +40,17 @@ class ReadTable(Columns):
         return {name: np.where(np.isnan(column), None, column).tolist() for name, column in self.items()}  # type: ignore[call-overload]
 
 
+def is_fit(source: Mapping[str, Any]) -> bool:
+    """Tell whether the solution is fitted to data. With ranges and no unknowns, data are kept for a calibration."""
+    return "data" in source and ("unknowns" in source or not source.get("ranges"))
+
+
 def require_keys(source: Mapping[str, Any]) -> None:
     """Refuse missing or clashing keys: time goes with initial, and domain with boundary.
 
     One of the two pairs may be missing. With data, any condition may.
     """
-    starts, fitted = {"initial", "terminal"} & set(source), "data" in source
+    starts, fitted = {"initial", "terminal"} & set(source), is_fit(source)
     has_space, has_time = {"domain", "boundary", "without"} & set(source), bool(starts) or "time" in source
     wanted = {
         "domain": has_space or not has_time,
@@ -123,6 +128,11 @@ def interval(key: str, value: object, parser: Parser) -> tuple[float, float]:
             raise InputError(
                 f"the interval is reversed; write [{value[1]}, {value[0]}]{backward if key == 'time' else ''}"
             )
-        if not 1e-10 * max(abs(low), abs(high), 1e-20) < high - low < 1e30:
+        if not resolvable(low, high):
             raise InputError("the interval is empty, or its length cannot be resolved; widen, shift or rescale it")
         return low, high
+
+
+def resolvable(low: float, high: float) -> bool:
+    """Tell whether an interval has a length that floating point numbers can divide finely."""
+    return 1e-10 * max(abs(low), abs(high), 1e-20) < high - low < 1e30

@@ -1,15 +1,20 @@
 """What a problem says, once it has been read. problem.py reads it, and the checks and descriptions take it so."""
 
+from functools import cached_property
+
+import torch
 from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.definitions.tabulated import Property
 from lightning_pmsm.problem.interfaces import Interface
+from lightning_pmsm.problem.outputs.functionals import Output, Sensor
+from lightning_pmsm.problem.ranges import Range
 from lightning_pmsm.problem.unknowns import Unknown
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.values import Value
@@ -20,9 +25,12 @@ class Statement:
 
     name: str
     box: Box
+    ends: dict[Face, Expr]
+    """The formula of each end of each space axis. One that depends on ranges is among the cuts too."""
     cuts: tuple[Cut, ...]
     fields: tuple[str, ...]
     parameters: dict[str, float]
+    ranges: tuple[Range, ...]
     unknowns: tuple[Unknown, ...]
     properties: dict[str, Property]
     """The definitions that are tables against a field."""
@@ -43,9 +51,11 @@ class Statement:
     free_walls: tuple[str, ...]
     """The names of the faces and cuts that have no condition."""
     interfaces: tuple[Interface, ...] = ()
-    data: dict[str, Tensor]
-    """For each measured field, rows of a point followed by the value there."""
+    named_outputs: dict[str, Output]
+    """The entries of the key `outputs`."""
+    sensors: dict[str, Sensor]
     has_data: bool
+    """Whether the solution is fitted to the sensors. If not, they are kept for a calibration."""
     exact: Operator | None
     exact_fields: tuple[str, ...]
     direction = 1
@@ -60,6 +70,23 @@ class Statement:
     def span(self) -> Span | None:
         """The interval of time, which a steady problem lacks."""
         return self.box.span
+
+    @cached_property
+    def data(self) -> dict[str, Tensor]:
+        """For each sensor that is fitted, rows of a point followed by the value there."""
+        fitted = self.sensors.items() if self.has_data else ()
+        return {name: torch.column_stack([sensor.points(self.box), sensor.values]) for name, sensor in fitted}
+
+    def measured(self, field: str) -> Tensor:
+        """Return the values of a field itself that the solution is fitted to."""
+        sensors = (self.sensors[name] for name in self.data)
+        values = [sensor.values for sensor in sensors if sensor.output.plain_field([field])]
+        return torch.cat([torch.empty(0, dtype=torch.float64, device="cpu"), *values])
+
+    @property
+    def regions(self) -> list[Cut]:
+        """The cuts that are named under `without`."""
+        return [cut for cut in self.cuts if cut.name not in map(self.box.face_name, self.ends)]
 
     @property
     def is_global(self) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import sympy
-import torch
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import at_time
@@ -48,8 +47,7 @@ def given_beyond_tables(problem: Statement) -> Iterator[str]:
                 points = wall.placed(box, inside, random)
                 values = Operator(formulas, wall.conditions.scope)(points[wall.applies(box, points)])
                 yield from beyond_tables(problem, field, values, f"boundary.{wall.key}")
-        measured = problem.data.get(field, torch.empty(0, 1, device="cpu"))
-        yield from beyond_tables(problem, field, measured[:, -1], "data")
+        yield from beyond_tables(problem, field, problem.measured(field), "data")
 
 
 def _values_set_by(conditions: Operator, field: str) -> Iterator[sympy.Expr]:

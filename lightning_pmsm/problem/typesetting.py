@@ -52,14 +52,16 @@ def _formula(problem: Statement, expression: Expr) -> str:
 
 def _domain(problem: Statement) -> str:
     box = problem.box
+    ends = {face: f"{float(e):g}" if e.is_Number else _formula(problem, e) for face, e in problem.ends.items()}
     axes = [
-        rf"{_name(name)} \in [{low:g}, {high:g}]" + (r"\text{ periodic}" if periodic else "")
-        for name, low, high, periodic in zip(box.names, box.lower, box.upper, box.periodic, strict=True)
+        rf"{_name(name)} \in [{ends[k, 0]}, {ends[k, 1]}]" + (r"\text{ periodic}" if box.periodic[k] else "")
+        for k, name in enumerate(box.space_names)
     ]
+    axes += [rf"{_name(axis.name)} \in [{axis.lower:g}, {axis.upper:g}]" for axis in box.ranges]
     parts = axes if len(axes) <= _MOST_AXES else [axes[0], r"\dots", axes[-1]]
     if box.span:
         parts.append(rf"t \in [{box.span[0]:g}, {box.span[1]:g}]")
-    parts += [rf"\text{{without }} {_name(cut.name)}" for cut in problem.cuts]
+    parts += [rf"\text{{without }} {_name(cut.name)}" for cut in problem.regions]
     parts += [rf"{_name(unknown.name)} \text{{ unknown}}" for unknown in problem.unknowns]
     return r",\quad ".join(parts)
 

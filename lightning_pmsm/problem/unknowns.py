@@ -1,22 +1,14 @@
-"""What is fitted, and the measurements that it is fitted to."""
+"""The constants and functions that are fitted."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import torch
 from sympy import Expr
-from torch import Tensor
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.geometry.axes import mirrored
-from lightning_pmsm.geometry.box import ROUNDED, Box
-from lightning_pmsm.tables.columns import Columns
-from lightning_pmsm.tables.labels import place_of
+from lightning_pmsm.geometry.box import Box
 
 MAX_UNKNOWNS = 32
-MAX_MEASUREMENTS = 20_000
 _DECLARATION = re.compile(r"\s*(\w+)\s*(?:\(([^()]+)\)\s*)?")
 
 
@@ -43,27 +35,3 @@ def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:
             f"function of a field with unknown constants, as in k0 + k1*{field}"
         )
     return found[1], tuple(sorted({box.coordinates.index(word) for word in arguments}))
-
-
-def measured_rows(columns: Columns, box: Box, direction: int) -> dict[str, Tensor]:
-    """Return rows of a point and the value there, for each field in a table. Refuse any outside the domain."""
-    given = torch.from_numpy(np.stack([columns[name] for name in box.coordinates], 1))
-    points = given if direction > 0 else mirrored(given)
-    values = {name: torch.from_numpy(column) for name, column in columns.items() if name not in box.coordinates}
-    used = torch.stack(list(values.values())).isfinite().any(0)
-    if len(outside := given[used & ~box.reaches(points, ROUNDED)]):
-        timestamps = "" if columns.time_origin is None else f". The {columns.time_origin.describe()}"
-        raise InputError(
-            f"{len(outside)} of {int(used.sum())} measurements lie outside the domain or the time, the first at "
-            f"{place_of(box.coordinates, outside[0].tolist(), 8)}; remove them, check their units, or widen the domain"
-            f"{timestamps}"
-        )
-    return {name: torch.column_stack([points, v])[v.isfinite()] for name, v in values.items() if v.isfinite().any()}
-
-
-def joined(tables: Sequence[dict[str, Tensor]], fields: Sequence[str]) -> dict[str, Tensor]:
-    """Join the measurements of several tables field by field, and refuse too many."""
-    rows = {f: torch.cat(parts) for f in fields if (parts := [table[f] for table in tables if f in table])}
-    if (count := sum(map(len, rows.values()))) > MAX_MEASUREMENTS:
-        raise InputError(f"data: {count:,} measurements pass the limit of {MAX_MEASUREMENTS:,}; average near ones")
-    return rows

@@ -61,14 +61,14 @@ def checked_slice(fixed: Mapping[str, float], box: Box) -> dict[str, float]:
             raise InputError(f"{name} takes one value")
         if not low <= value <= high:
             raise InputError(f"{name} = {value:g} is outside [{low:g}, {high:g}]")
-    if fixed and len(fixed) == box.dimension:
+    if box.space_names and fixed.keys() >= set(box.space_names):
         raise InputError("every axis is fixed; leave at least one free")
     return dict(fixed)
 
 
 def checked_marginal(names: Sequence[str], fixed: Mapping[str, float], box: Box) -> tuple[int, ...]:
     """Return the numbers of a marginal's two axes, or none if no axis is named."""
-    axes = tuple(axis_numbers(names, box.names)) if names else ()
+    axes = tuple(axis_numbers(names, box.space_names)) if names else ()
     if axes and (fixed or len(axes) != 2):
         raise InputError("name two axes, and give no slice")
     return axes

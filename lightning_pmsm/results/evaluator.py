@@ -1,7 +1,8 @@
 """A trained network with its problem: values, derivatives and statistics at any points."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,27 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.formulations.base import Formulation
-from lightning_pmsm.geometry.axes import duration_of
+from lightning_pmsm.formulations.review import review
+from lightning_pmsm.geometry.axes import duration_of, mirrored
 from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
+from lightning_pmsm.outputs.errors import Measurer, Shifted
+from lightning_pmsm.outputs.evaluation import Nodes
+from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.statistics import DRAWS, Statistics
+from lightning_pmsm.symbolic.basis import autograd_jets
 from lightning_pmsm.tables.arrays import Array
 
 _JET_VALUES_PER_CHUNK = 200_000
+_QUADRATURE_SHARE, _QUADRATURE_TOLERANCES = 0.1, (1e-9, 1e-4)
+"""An output's quadrature aims at this share of the solution's error, within these bounds."""
 
 
 class OutsideDomainWarning(UserWarning):
@@ -32,7 +41,7 @@ class OutsideDomainWarning(UserWarning):
 
 
 class Evaluator:
-    """A solved problem. Points are rows of its coordinates: the domain's in their order, then any time."""
+    """A solved problem. Points are rows of its coordinates: the domain's, then any ranges, then any time."""
 
     def __init__(
         self, formulation: Formulation, networks: Sequence[nn.Module], handovers: Sequence[float], label: dict[str, str]
@@ -49,6 +58,13 @@ class Evaluator:
         """The time up to which, or for a terminal problem back to which, it was trained."""
         self.measured: list[Measurement] = []
         """The error of each network, as far as it was measured in training."""
+        self.error_parts: list[Tensor] = []
+        """The independent parts of each network's error, as changes of its parameters, if they were kept."""
+        self.coarser: tuple[nn.Module, float] | None = None
+        """For a grid's solution, that of the grid before, and the share of their difference that is its error."""
+        self.family: Evaluator = self
+        self.setting: dict[str, float] = {}
+        """The solution over all ranges, and the values at which this one holds some of them."""
         self.run_dir: Path | None = None
         self.summary: dict[str, Any] = {}
         """The content of summary.json, if the solution came from a run folder."""
@@ -63,6 +79,39 @@ class Evaluator:
         names = self.problem.scope.fields[len(self.problem.outputs) :]
         values = approximation(self.network.networks[-1]).constant_values()
         return {name: {"value": value, "std": None} for name, value in zip(names, values, strict=True)}
+
+    @cached_property
+    def neighbours(self) -> list[Piecewise]:
+        """Solutions that each differ from this one by an independent part of its estimated error."""
+        networks, pilot = list(self.network.networks), self.formulation.pilot
+        if pilot and pilot.role == "answer":
+            shifted = [[Shifted(networks[0], *self.coarser)]] if self.coarser else []
+        elif self.error_parts or self.problem.scope.complete:
+            parts = self.error_parts or review(self.formulation, self.network.in_forward_time()).errors
+            present = [k for k in range(parts[0].shape[1]) if any(part[:, k].any() for part in parts)]
+            shifted = [[Shifted.along(n, part[:, k]) for n, part in zip(networks, parts, strict=True)] for k in present]
+        else:
+            shifted = []
+        return [self.network.with_networks(others) for others in shifted]
+
+    def measurer_of(self, output: Output) -> Measurer:
+        """Return what computes an output and its error."""
+        scales, (least, most) = self.formulation.guess.scales, _QUADRATURE_TOLERANCES
+        error = ErrorParts.of(self.measured, scales.scale).solver if self.measured else most
+        nodes = Nodes(self.network, scales.offset, min(max(_QUADRATURE_SHARE * error, least), most))
+        return Measurer(self.problem, output, nodes, lambda: self.neighbours)
+
+    def warn_of_settings(self, values: Mapping[str, Tensor]) -> None:
+        """Warn of each range that some of these values lie outside."""
+        for entry in (entry for entry in self.problem.ranges if entry.name in values):
+            given, slack = values[entry.name], ROUNDED * (entry.upper - entry.lower)
+            if len(outside := given[(given < entry.lower - slack) | (given > entry.upper + slack)]):
+                warnings.warn(
+                    f"{entry.name} = {outside[0].item():g} lies outside its range [{entry.lower:g}, {entry.upper:g}], "
+                    "so the solution is extrapolated; widen the range, and solve again",
+                    OutsideDomainWarning,
+                    stacklevel=4,
+                )
 
     def predict(self, points: ArrayLike) -> Array:
         """Return the fields (n, F), followed by any unknown functions."""
@@ -81,6 +130,9 @@ class Evaluator:
     ) -> Statistics:
         """Return a field's mass, moments, integrals, marginals and draws at a time. A steady problem needs none."""
         box = self.problem.box
+        if box.ranges:
+            name, value = box.range_names[0], self.problem.ranges[0].median
+            raise InputError(f"give every range a value first, as by at({name}={value:g}) or --at {name}={value:g}")
         if not box.dimension:
             raise InputError("an ODE system has no space to integrate over; predict gives its values")
         if box.span is None:
@@ -116,10 +168,13 @@ class Evaluator:
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            outside += int((~self.problem.box.reaches(part, ROUNDED)).sum())
+            outside += int((~self.problem.box.reaches(self.within_ranges(part), ROUNDED)).sum())
             if self.reached is not None:
                 unreached += int((sign * (part[:, -1] - self.reached) > margin).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
+        if self.problem.ranges and len(rows):
+            ends = torch.from_numpy(np.stack([rows.min(0), rows.max(0)]).astype(float))
+            self.warn_of_settings(dict(zip(self.problem.coordinates, ends.T, strict=True)))
         if outside:
             warnings.warn(
                 f"{outside} of {len(rows)} points lie outside the domain or the time span, and are extrapolated",
@@ -139,6 +194,23 @@ class Evaluator:
         """Return an operator's values (n, E) in float64 at points, without any checks."""
         jets = evaluate_jets(self.network, points.to(self.network.handovers), operator.basis)
         return operator(points.double(), jets.double())
+
+    def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
+        """Return an operator's values (n, E) at points of one time, such that autograd can go back to those."""
+        sign = self.problem.forward.direction
+        piece = self.network.at(sign * points[0, -1].item() if self.problem.span else None)
+
+        def fields(z: Tensor) -> Tensor:
+            return piece((mirrored(z) if sign < 0 else z).to(self.network.handovers)).double()
+
+        return operator(points, autograd_jets(fields, points, operator.basis))
+
+    def within_ranges(self, points: Tensor) -> Tensor:
+        """Move the settings of points to the nearest ones within the ranges."""
+        box = self.problem.box
+        columns, points = slice(box.space_dimension, box.dimension), points.clone() if box.ranges else points
+        points[:, columns].clamp_(points.new_tensor(box.lower[columns]), points.new_tensor(box.upper[columns]))
+        return points
 
     def _checked(self, points: ArrayLike) -> NDArray[Any]:
         names = self.problem.coordinates

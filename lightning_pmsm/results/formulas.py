@@ -13,7 +13,7 @@ def parser_for(problem: Problem) -> Parser:
     """
     calculus = Calculus(problem.calculus.coordinates, problem.direction)
     calculus.axes_of = dict(problem.calculus.axes_of)
-    parser = Parser(problem.box.names, calculus)
+    parser = Parser(problem.box.space_names, calculus)
     parser.names = dict(problem.names)
     parser.example_field = problem.fields[0]
     return parser
@@ -21,6 +21,7 @@ def parser_for(problem: Problem) -> Parser:
 
 def require_field(text: str, problem: Problem) -> None:
     """Refuse what cannot stand in for a field. Any name or formula can, if it has one value at each point."""
+    problem = problem.family or problem
     if isinstance(text, str) and text.isidentifier() and "_" not in text and text not in problem.names:
         raise unknown("field", text, [*problem.outputs, *defined_names(problem)])
     with located(f"field {shorten(text)}"):

@@ -1,25 +1,34 @@
-"""The Solution that users hold: an evaluator that also gives figures and labelled grids."""
+"""The Solution that users hold: an evaluator that also gives figures, labelled grids and single settings."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.estimation.wording import in_words
+from lightning_pmsm.geometry.axes import with_columns
 from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.networks.at_setting import AtSetting
+from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
-from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
+from lightning_pmsm.results.questions import Questions
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
+
+    from lightning_pmsm.results.figures.view import View
 
 _COPIES = 2
 """On a grid, the points that a shape keeps, and their values, are held twice."""
@@ -27,15 +36,58 @@ _NEEDS = {
     "samples": "a run folder with samples.npz",
     "history": "a run folder with metrics.csv",
     "marginals": "a density on three or more axes, or marginal=(two axes)",
-    "data": "a problem with data",
+    "outputs": "a problem with outputs",
+    "data": "a problem with data that it is fitted to",
 }
 
 
-class Solution(Evaluator):
-    """A solved problem. Points are rows of its coordinates: the domain's in their order, then any time."""
+class Solution(Questions):
+    """A solved problem. Points are rows of its coordinates: the domain's, then any ranges, then any time."""
 
     def __repr__(self) -> str:
         return f"Solution({self.problem.name!r}, {', '.join(f'{k}={v}' for k, v in self.label.items())})"
+
+    def at(self, /, **setting: float) -> Solution:
+        """Return the solution with these ranges held at single values. Its points have no columns for them."""
+        for name, value in setting.items():
+            if name not in self.problem.box.range_names:
+                raise unknown("range", name, self.problem.box.range_names)
+            if choices.numbers(name, value).ndim:
+                raise InputError(f"{name} takes one value; output and on_grid take several")
+        values = {name: float(value) for name, value in setting.items()}
+        self.warn_of_settings({name: torch.tensor([value], dtype=torch.float64) for name, value in values.items()})
+        return _AtSetting(cast(Solution, self.family), self.setting | values) if values else self
+
+    def view(
+        self,
+        fixed: Mapping[str, float] | None = None,
+        times: Sequence[float] = (),
+        fields: Sequence[str] = (),
+        marginal: tuple[int, ...] = (),
+    ) -> View:
+        """Choose what figures show. A range that is not `fixed` is at its median."""
+        from lightning_pmsm.results import figures
+
+        fixed = dict(fixed or {})
+        shown = self.at(**{entry.name: fixed.pop(entry.name, entry.median) for entry in self.problem.ranges})
+        return figures.view_of(shown, RunFolder(self.run_dir) if self.run_dir else None, fixed, times, fields, marginal)
+
+    def explore(self, field: str | Sequence[str] = ()) -> Any:
+        """Return widgets for a notebook: a picture of the fields, with sliders for the time and the ranges."""
+        from lightning_pmsm.results.figures.fields import instant_figure
+        from lightning_pmsm.results.sliders import with_sliders
+
+        problem, box = self.problem, self.problem.box
+        fields = choices.checked_fields([field] if isinstance(field, str) else field, problem)
+        axes, first = list(box.ranges), [entry.median for entry in problem.ranges]
+        if box.space_dimension and problem.end_time is not None:
+            axes, first = [box.axes[-1], *axes], [problem.end_time, *first]
+
+        def draw(values: dict[str, float]) -> Figure:
+            times = [values.pop("t")] if "t" in values else []
+            return instant_figure(self.view(values, times, fields))
+
+        return with_sliders(axes, first, draw)
 
     def plot(
         self,
@@ -62,8 +114,7 @@ class Solution(Evaluator):
             fixed = choices.checked_slice(slice or {}, problem.box)
         with located("marginal"):
             axes = choices.checked_marginal(marginal, fixed, problem.box)
-        folder = RunFolder(self.run_dir) if self.run_dir else None
-        if (figure := figures.KINDS[kind](figures.view_of(self, folder, fixed, instants, fields, axes))) is None:
+        if (figure := figures.KINDS[kind](self.view(fixed, instants, fields, axes))) is None:
             raise InputError(f"the figure '{kind}' needs {_NEEDS[kind]}")
         return figure
 
@@ -99,3 +150,31 @@ class Solution(Evaluator):
         if verdict.get("error_estimate") is not None:
             attributes["error_estimate"] = verdict["error_estimate"]
         return attributes | self.label | ({} if self.finished else {"verdict": "unfinished"})
+
+
+class _AtSetting(Solution):
+    """A solution over ranges, seen at a setting. Its formulas are the family's, so sensitivities stay."""
+
+    def __init__(self, family: Solution, setting: dict[str, float]) -> None:
+        with located(in_words(setting)):
+            self.problem, self._held = at_setting(family.problem, setting), columns_of(family.problem, setting)
+        self.formulation, whole = replace(family.formulation.kind, posed=self.problem), family.network
+        networks = [AtSetting(network, self._held) for network in whole.networks]
+        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, self._held))
+        self.label, self.finished, self.reached = family.label, family.finished, family.reached
+        self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary
+        self.family, self.setting = family, setting
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}.at({', '.join(f'{name}={value:g}' for name, value in self.setting.items())})"
+
+    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
+        return self.family.operator(formulas, residual)
+
+    def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
+        if operator.scope.box.coordinates == self.problem.coordinates:
+            return super().on_tensor(points, operator)
+        return self.family.on_tensor(with_columns(points, self._held), operator)
+
+    def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
+        return self.family.with_graph(with_columns(points, self._held), operator)

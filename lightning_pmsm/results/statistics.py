@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from lightning_pmsm.errors import InputError, shorten, unknown
-from lightning_pmsm.geometry.axes import at_time, mirrored
+from lightning_pmsm.errors import InputError, shorten, unknown, whole_number
+from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import available_memory
@@ -20,7 +20,7 @@ from lightning_pmsm.results.formulas import defined_names, require_field
 from lightning_pmsm.sampling.densities.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
 from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.basis import Basis, autograd_jets
+from lightning_pmsm.symbolic.basis import Basis
 
 DRAWS = 2**17
 _DRAWS_PER_POINT = 1 / 128
@@ -41,11 +41,8 @@ class Solved(Protocol):
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values at points."""
 
-
-def _whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {shorten(value)}")
-    return int(value)
+    def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
+        """Return them such that autograd can go back to the points."""
 
 
 class Statistics:
@@ -62,7 +59,7 @@ class Statistics:
         self._forward_time = None if t is None else -t if problem.backward else t
         require_field(self._field, problem)
         self._formula = None if self._field in problem.fields else solution.operator([self._field])
-        self._draws, self._seed = _whole("draws", draws, 16 * BATCHES), _whole("seed", seed, 0)
+        self._draws, self._seed = whole_number("draws", draws, 16 * BATCHES), whole_number("seed", seed, 0)
 
     def values(self, x: Tensor) -> Tensor:
         """Evaluate the field (n,) at positions, by the network itself so that autograd sees it."""
@@ -77,13 +74,7 @@ class Statistics:
         """Evaluate a formula (n,), with a graph back to the points if they ask for one."""
         if not points.requires_grad:
             return self._solution.on_tensor(points, formula)[:, 0]
-        network, problem = self._solution.network, self._solution.problem
-        piece = network.at(self._forward_time)
-
-        def fields(z: Tensor) -> Tensor:
-            return piece((mirrored(z) if problem.backward else z).to(network.handovers)).double()
-
-        values = formula(points, autograd_jets(fields, points, formula.basis))[:, 0]
+        values = self._solution.with_graph(points, formula)[:, 0]
         return values + 0 * points[:, 0]  # A constant needs a graph too.
 
     def _integrand(self, operator: Operator) -> Integrand:
@@ -185,7 +176,7 @@ class Statistics:
 
     def draw(self, n: int) -> NDArray[np.float64]:
         """Draw n independent positions (n, d) from the density."""
-        if 16 * _whole("the number of draws", n, 1) * self._box.dimension > available_memory():
+        if 16 * whole_number("the number of draws", n, 1) * self._box.dimension > available_memory():
             raise InputError(f"{n:,} draws do not fit in memory")
         self._require_density()
         return self.importance("draw").accepted(n).numpy()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.estimation.estimate import ErrorParts
@@ -36,8 +36,11 @@ def solution_entry(
     label: Mapping[str, str],
     reached: float | None,
     measured: Sequence[Measurement],
+    error_parts: Sequence[Tensor] = (),
 ) -> dict[str, Any]:
     """Return the plain data and tensors from which `solution_from` rebuilds a solution. `reached` is a forward time."""
+    pilot = formulation.pilot
+    grids = pilot.grids if pilot and pilot.role == "answer" else None
     return {
         "problem": formulation.posed.to_dict(),
         "formulation": saved_form(formulation),
@@ -47,6 +50,8 @@ def solution_entry(
         "label": dict(label),
         "reached": None if reached is None else formulation.posed.forward.direction * reached + 0.0,
         "measured": [to_plain(measurement) for measurement in measured],
+        "error_parts": list(error_parts) if len(error_parts) == len(networks.networks) else [],
+        "coarser": grids and (dict(grids.coarse.state_dict()), grids.factor),
     }
 
 
@@ -68,7 +73,9 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
     label = {str(key): shorten(value) for key, value in entry["label"].items()}
     solution = Solution(restored_formulation(problem, entry["formulation"]), networks, entry["handovers"], label)
     solution.reached = None if problem.span is None else float(entry["reached"])
-    solution.measured = _measured(entry)
+    solution.measured, solution.error_parts = _measured(entry), list(entry.get("error_parts", ()))
+    if coarser := entry.get("coarser"):
+        solution.coarser = restored(problem.box, False, coarser[0]), float(coarser[1])
     return solution
 
 

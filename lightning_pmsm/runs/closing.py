@@ -9,7 +9,7 @@ import torch
 
 from lightning_pmsm import __version__
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_verdict
+from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_outputs, describe_verdict
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.networks.approximation import approximation
@@ -57,7 +57,7 @@ def resources(wall_seconds: float) -> dict[str, Any]:
 
 def write_samples(module: SolverModule, folder: RunFolder) -> None:
     """Write samples.npz from the trajectories as they stand."""
-    if module.problem.box.dimension:
+    if module.problem.box.space_dimension:
         x, order = module.data.trajectories.x.cpu().double().numpy(), module.problem.direction
         times = np.array([module.data.time_of(k) or 0.0 for k in range(len(x))])
         folder.write_samples(times[::order], x[::order])
@@ -99,5 +99,10 @@ def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolde
     if "rel_l2" in summary:
         where = "" if summary["rel_l2_points"] == "uniform" else " (near the structure, which uniform points miss)"
         lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")
-    lines += [*describe_fit(summary), *describe_verdict(summary["verdict"]), f"run folder {folder.path}"]
+    lines += [
+        *describe_fit(summary),
+        *describe_outputs(summary),
+        *describe_verdict(summary["verdict"]),
+        f"run folder {folder.path}",
+    ]
     return "\n".join(lines)

@@ -219,7 +219,7 @@ class Run:
             self._record("completed", results)  # the numbers do not wait for the pictures
             from lightning_pmsm.results import figures
 
-            figures.draw(figures.view_of(solution, folder), list(figures.KINDS), folder.figures)
+            figures.draw(solution.view(), list(figures.KINDS), folder.figures)
         summary = self._record("completed", results)
         solution.summary = folder.read_summary()
         if self.settings.progress:

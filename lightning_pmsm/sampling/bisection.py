@@ -46,6 +46,7 @@ def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, ra
     box, lines = region.box, n // (_CELLS + _SPLITS * _ROUNDS)
     times = region.span[0] + duration_of(region.span) * random.stratified(lines)
     starts, directions = 2 * random.uniform(lines, 1, box.dimension), random.normal(lines, 1, box.dimension)
+    directions = box.in_space(directions)
     there_and_back = 2 * directions / directions.abs().amax(2, keepdim=True)
 
     def points_at(shares: Tensor) -> Tensor:

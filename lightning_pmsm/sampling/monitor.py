@@ -34,14 +34,14 @@ class Monitor:
 
     @property
     def _basis(self) -> Basis:
-        return Basis.of([(axis,) for axis in range(self.box.dimension)] if self.kind == "gradient" else [])
+        return Basis.of([(axis,) for axis in range(self.box.space_dimension)] if self.kind == "gradient" else [])
 
     def _components(self, jets: Tensor) -> Tensor:
         if self.kind == "value":
             return (jets[0] - constant(self.offset, jets)) / constant(self.scale, jets)
-        if not self.box.dimension:
+        if not self.box.space_dimension:
             return torch.zeros_like(jets[0])
-        slopes = jets[1:] * constant(self.box.lengths, jets)[:, None, None] / constant(self.scale, jets)
+        slopes = jets[1:] * constant(self.box.space_lengths, jets)[:, None, None] / constant(self.scale, jets)
         return slopes.transpose(0, 1).flatten(1)
 
     def __call__(self, network: nn.Module, points: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ class Viscosity(Smoother):
 
 def _viscosity_for(problem: Problem, guess: FirstGuess, share: float) -> float:
     """Return the viscosity that makes a shock, or a jump that diffuses for the whole time, that share of the box."""
-    width = share * min(problem.box.lengths)
+    width = share * min(problem.box.space_lengths)
     return max(width * guess.characteristics.speed_spread, width**2 / duration_of(problem.span))
 
 
@@ -98,7 +98,7 @@ def _with_viscosity(problem: Problem, inviscid: tuple[int, ...], onsets: Onsets,
         # For Q(u)_t + ..., these factors of the highest time derivatives are ∂Q/∂u.
         factors = {f: algebra.partial(equations[k], algebra.jet(f, (time,) * order)) for f in problem.fields}
         divergence = []
-        for axis in range(time):
+        for axis in range(problem.box.space_dimension):
             slope = sympy.Add(*(c * algebra.jet(f, (axis, *(time,) * (order - 1))) for f, c in factors.items()))
             divergence.append(calculus.derivative(profile * slope, (axis,)))
         equations[k] += -viscosity * sympy.Add(*divergence)

@@ -46,6 +46,8 @@ def for_function(name: str, coordinates: Sequence[str]) -> str | None:
     """Say what to write for a well-known function that is not built in."""
     if name.lower() in _OF_COMPLEX:
         return COMPLEX
+    if name in ("integral", "maximum", "minimum", "first_time"):
+        return "it belongs under outputs; the larger and the smaller of two values are max(a, b) and min(a, b)"
     if name.lower() == "curl":
         first, second = (*coordinates, *coordinates)[:2]
         return f"write its components, as b_{first} - a_{second} for the vector [a, b]"

@@ -43,6 +43,9 @@ _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
 class Parser:
     """A parser of formulas, with the names declared so far."""
 
+    reads_places = False
+    """Whether a formula may hold a place, as in u(x=0)."""
+
     def __init__(self, space: tuple[str, ...] = (), calculus: Calculus | None = None) -> None:
         self.calculus = calculus or Calculus((*space, "t"))
         self.names: dict[str, Value] = {}
@@ -66,18 +69,28 @@ class Parser:
         return [name for name in self.calculus.coordinates if name in self.names] or self.calculus.coordinates
 
     @property
+    def _ranges(self) -> Sequence[str]:
+        return self.calculus.coordinates[len(self._space) : -1]
+
+    @property
     def _example_axis(self) -> str:
         """The coordinate with which hints give their examples."""
         return self._coordinates[0]
+
+    @staticmethod
+    def is_function(name: str) -> bool:
+        """Tell whether a name is that of a built-in function."""
+        return name in _CALLABLE
 
     def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
         if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
             raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
         if name in self.names:
-            raise InputError(f"'{name}' is already a coordinate, field, parameter or definition; rename one")
+            raise InputError(f"'{name}' is already a coordinate, field, parameter, range or definition; rename one")
         owner, _, suffix = name.rpartition("_")
-        if self.names.get(owner) == algebra.jet(owner) and self._spellings(suffix):
+        ordinary = {*self._space, len(self.calculus.coordinates) - 1}  # A name may hide a derivative along a range.
+        if self.names.get(owner) == algebra.jet(owner) and any(set(s) <= ordinary for s in self._spellings(suffix)):
             raise InputError(f"'{name}' already means a derivative of {owner}; choose another name")
         self.names[name] = value
 
@@ -85,6 +98,11 @@ class Parser:
         """Evaluate a number, or a formula such as 2*pi that gives one."""
         expression = self.formula(value)
         if not expression.is_Number:
+            if ranges := [name for name in self._ranges if expression.has(sympy.Symbol(name))]:
+                raise InputError(
+                    f"'{shorten(value)}' must be a constant, and {ranges[0]} is a range. A formula of ranges goes "
+                    "under definitions; for a time that varies, solve to the latest"
+                )
             raise InputError(f"'{shorten(value)}' must be a constant; a formula that varies goes under definitions")
         return float(expression)
 
@@ -120,7 +138,7 @@ class Parser:
         if self.refuses_dates:
             refuse_date(text)
         try:
-            self._tree = syntax_tree(text, self.names, _CALLABLE)
+            self._tree = syntax_tree(text, self.names, _CALLABLE, self.reads_places)
             return self._build(self._tree.root, 0)
         except InputError as error:
             hint = hints.for_notation(text, self._coordinates, self.names, self.example_field)
@@ -240,6 +258,13 @@ class Parser:
             )
         if (hint := hints.for_name(word)) and not nearest(word, self.names):
             raise InputError(f"unknown name '{word}'; {hint}")
+        if f"{word}1" in self.names and f"{word}2" in self.names and f"{word}3" not in self.names:
+            ends = [scalar(self.names[f"{word}{k}"]) for k in (1, 2)]
+            if all(isinstance(end, sympy.Number) for end in ends):
+                raise InputError(
+                    f"unknown name '{word}': a list under parameters gives {word}1 and {word}2. To solve for every "
+                    f"{word} between them, write ranges: {{{word}: [{float(ends[0]):g}, {float(ends[1]):g}]}}"
+                )
         raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
 
     def _suffixed(self, owner: str, value: Expr, suffix: str) -> Expr:
@@ -247,6 +272,8 @@ class Parser:
         if len(suffix) > 6 * max(map(len, axes)):
             raise InputError(f"{owner}_{shorten(suffix, 20)} is past the limit of order {algebra.MAX_ORDER}")
         spellings = self._spellings(suffix)
+        if suffix == "n" and self._on_boundary and "n" not in axes[: len(self._space)]:
+            spellings = set()
         if len(spellings) > 1:
             raise InputError(f"{owner}_{suffix} can be read in several ways; write it with diff({owner}, ...)")
         if spellings and "t" not in self._coordinates and len(axes) - 1 in min(spellings):
@@ -272,7 +299,7 @@ class Parser:
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if name not in _CALLABLE:
             raise self._no_function(name, len(nodes))
-        if name in ("grad", "div", "laplacian") and self.calculus.coordinates == ("t",):
+        if name in ("grad", "div", "laplacian") and not self._space:
             raise InputError(f"{name} needs space axes; add domain and boundary")
         if name in _SERIES:
             return self._series(name, nodes, build)

@@ -59,21 +59,27 @@ class Tree:
         return self.words[int(mask[1:])]
 
 
-def syntax_tree(text: str, declared: Container[str], functions: Container[str]) -> Tree:
-    """Return the tree of a normalised formula. A keyword that has been declared as a name is a name."""
+def syntax_tree(text: str, declared: Container[str], functions: Container[str], places: bool = False) -> Tree:
+    """Return the tree of a normalised formula. A keyword that has been declared as a name is a name.
+
+    With `places`, a name or a bracket may be followed by values such as (x=0, t=1).
+    """
     masked: list[str] = []
     words: list[str] = []
     depth, previous, previous_kind = 0, "", "sign"
     for token in _TOKEN.finditer(text):
         word, kind = token[0].strip(), token.lastgroup
+        if places and word == "=" and depth > 0:
+            kind = "sign"
         if kind is None:
             raise _not_allowed(word, text)
         if word in _KEYWORDS and word not in declared:
             kind = "sign"
         after_value = previous_kind != "sign" or previous in _CLOSING
+        at_place = places and word == "(" and previous in _CLOSING
         if previous == ")" and word.startswith("_"):
             masked.append(".")
-        elif after_value and (kind != "sign" or not _may_follow(word, previous_kind)):
+        elif after_value and not at_place and (kind != "sign" or not _may_follow(word, previous_kind)):
             raise _missing_operator(previous, word, text, previous in functions and previous not in declared)
         depth += (word in _OPENING) - (word in _CLOSING)
         if depth > MAX_NESTING:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_pmsm.errors import InputError, shorten
+from lightning_pmsm.errors import InputError, shorten, unknown
 from lightning_pmsm.files import existing_file
 from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays, require_finite
 from lightning_pmsm.tables.header import Wanted
@@ -126,6 +126,36 @@ def read_measurements(source: Source, coordinates: Sequence[str], fields: Sequen
         columns = _read(table, wanted, len(coordinates))
         if not any(np.isfinite(columns[field]).any() for field in fields if field in columns):
             raise InputError(f"there is no measurement; add a column for {' or '.join(fields)}")
+        if isinstance(table, Sheet):
+            _require_no_total(columns, [np.sum, np.mean])
+    return columns
+
+
+def read_labelled(
+    source: Source,
+    coordinates: Sequence[str],
+    exact: Sequence[str],
+    labels: Sequence[str],
+    time: str = TIME,
+    all_needed: bool = False,
+) -> Columns:
+    """Read those of the coordinates and labels that are there, and any column that is spelled as one in `exact`.
+
+    NaN is no measurement. There must be some under one of the labels, or if they are `all_needed`, a column for each.
+    """
+    optional = [name for name in (*coordinates, *labels) if name != time]
+    anything = Wanted((), [*coordinates, *labels], gaps=True, time=time)
+    with _opened(source, anything) as table:
+        present = list(table.header(anything).labels if isinstance(table, Sheet) else table)
+        found = match_names(anything.names, present)
+        if missing := [label for label in labels if all_needed and label not in found]:
+            raise unknown("column", missing[0], [bare(label) for label in present if label])
+        required = [time] if time in found else []
+        spelled = [name for name in exact if name in map(bare, present)]
+        wanted = Wanted(required, [*optional, *spelled], True, time, anything.names)
+        columns = _read(table, wanted, 1)
+        if not any(np.isfinite(columns[label]).any() for label in labels if label in columns):
+            raise InputError(f"there is no measurement; add a column for {shorten(' or '.join(labels))}")
         if isinstance(table, Sheet):
             _require_no_total(columns, [np.sum, np.mean])
     return columns

@@ -48,6 +48,7 @@ from lightning_pmsm.training.optimizers import build_optimizer, descend, hand_ov
 from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.pieces import Candidate, Handover, Pieces
 from lightning_pmsm.training.planning import planner_for
+from lightning_pmsm.training.position import Aim
 from lightning_pmsm.training.schedule import Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
@@ -71,7 +72,9 @@ class SolverModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.posed, self.given_settings = problem, settings or configure()
-        self.settings = self.given_settings if network is None else self.given_settings.fixed()
+        self.settings = self.run_settings = self.given_settings if network is None else self.given_settings.fixed()
+        self.aim: Aim | None = None
+        """What the outputs ask for. `settings` then have it in place of the tolerance and the work of the run."""
         self.fallback: dict[str, Any] | None = None
         """The best answer for the whole time that has been set aside; see fallback.py."""
         self.use_formulation(formulation or formulate(problem, self.settings))
@@ -102,6 +105,11 @@ class SolverModule(LightningModule):
         self.formulation, self.problem = formulation, formulation.problem
         self.networks = formulation.networks(self.settings)
         self.planner = planner_for(formulation, self.networks, self.settings, self.refined_pieces())
+
+    def aim_at(self, aim: Aim | None) -> None:
+        """Refine the answer that has been set aside toward this aim, or with None return to the run's own."""
+        self.aim, self.settings = aim, aim.applied_to(self.run_settings) if aim else self.run_settings
+        self.use_formulation(self.formulation)
 
     def refined_pieces(self) -> list[FittedPiece]:
         """Return the networks of the answer that this run refines, if it refines one that has any."""
@@ -174,7 +182,9 @@ class SolverModule(LightningModule):
         label = self.label | {"seed": str(self.settings.seed)}
         reached = start_of(self.problem.span) if self._trainer is None else self.data.position.reached
         networks = self.pieces.whole(self.network)
-        return stored.solution_entry(self.formulation, networks, label, reached, self.pieces.measured)
+        return stored.solution_entry(
+            self.formulation, networks, label, reached, self.pieces.measured, self.pieces.error_parts
+        )
 
     # The loss
 
@@ -360,7 +370,7 @@ class SolverModule(LightningModule):
         checkpoint.pop("loops", None)
         checkpoint |= {
             "format_version": FORMAT_VERSION,
-            "settings": self.settings.numerical(),
+            "settings": self.run_settings.numerical(),
             "solution": self.present_entry(),
             "finished": self.data.finished,
             "control": None,
@@ -368,7 +378,8 @@ class SolverModule(LightningModule):
         if self.control:
             control = {"state": to_plain(self.control), "scales": to_plain(self.scales), "fallback": self.fallback}
             pilot = self.formulation.pilot and not self.data.finished and self.formulation.pilot.state()
-            checkpoint["control"] = control | self.pieces.errors() | {"pilot": pilot or None}
+            aim = None if self.data.finished else self.aim and tuple(self.aim)
+            checkpoint["control"] = control | self.pieces.errors() | {"pilot": pilot or None, "aim": aim}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Networks may have grown, so they are made anew in their saved shapes before Lightning fills them."""
@@ -380,6 +391,8 @@ class SolverModule(LightningModule):
             return
         self.control, self.fallback = from_plain(State, control["state"]), control["fallback"]
         self.scales = from_plain(Scales, control["scales"])
+        if control.get("aim"):
+            self.aim_at(Aim(*control["aim"]))
         kind, pilot = self.formulation.kind, saved.formulation.pilot
         if pilot and control.get("pilot"):
             kind, pilot = saved.formulation.kind, pilot.with_state(control["pilot"], self.rebuilt)

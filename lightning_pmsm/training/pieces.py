@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from lightning_pmsm.estimation.defect_correction import folded
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.networks.approximation import frozen
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -41,6 +42,8 @@ class Pieces:
     """The networks of the finished pieces, on the CPU."""
     handovers: list[float] = field(default_factory=list)
     finished: list[Measurement] = field(default_factory=list)
+    folded_errors: list[Tensor] = field(default_factory=list)
+    """The errors of the finished pieces, as a solution keeps them. A run of an earlier release lacks some."""
     inherited: Tensor | None = None
     """The errors of the last finished piece."""
     candidate: Candidate | None = None
@@ -57,6 +60,14 @@ class Pieces:
     def measured(self) -> list[Measurement]:
         """The measurements of the finished pieces, and of the present one if it has a candidate."""
         return [*self.finished, *([self.candidate.measurement] if self.candidate else [])]
+
+    @property
+    def error_parts(self) -> list[Tensor]:
+        """The errors of the finished pieces, and of the present one if it has a network as its candidate."""
+        return [
+            *self.folded_errors,
+            *([folded(self.candidate.errors)] if self.candidate and len(self.candidate.errors) else []),
+        ]
 
     def handover(self, shock_width: float) -> Handover:
         """Return what the present piece starts from. Its shocks must start as wide as its viscosity keeps them."""
@@ -81,12 +92,13 @@ class Pieces:
         """Set the present piece aside."""
         self.networks.append(frozen(self.candidate.network if self.candidate else in_training).cpu())
         self.handovers.append(end)
+        self.folded_errors = self.error_parts
         self.finished, self.inherited = self.measured, self.candidate.errors if self.candidate else None
         self.candidate, self.last_by_width, self.by_width = None, self.by_width, {}
 
     def keep(self, count: int) -> None:
         """Drop the candidate, and all finished pieces but the first `count`, which is all of them or none."""
-        del self.networks[count:], self.handovers[count:], self.finished[count:]
+        del self.networks[count:], self.handovers[count:], self.finished[count:], self.folded_errors[count:]
         self.candidate, self.by_width = None, {}
         if not count:
             self.inherited, self.last_by_width = None, {}
@@ -121,5 +133,12 @@ class Pieces:
 
         (*networks, latest), measured = saved.network.networks, saved.measured
         candidate = None if errors.get("candidate") is None else Candidate(latest, measured[-1], errors["candidate"])
-        finished = (networks, saved.network.handovers.tolist(), measured[: len(networks)], errors.get("inherited"))
-        return Pieces(*finished, candidate, candidates("by_width"), candidates("last_by_width"))
+        finished = (
+            networks,
+            saved.network.handovers.tolist(),
+            measured[: len(networks)],
+            saved.error_parts[: len(networks)],
+        )
+        return Pieces(
+            *finished, errors.get("inherited"), candidate, candidates("by_width"), candidates("last_by_width")
+        )

@@ -1,6 +1,9 @@
 """Where a run stands in its schedule."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lightning_pmsm.config.settings import Settings
 
 
 @dataclass
@@ -33,5 +36,21 @@ class Position:
     """The step after which it made the latest one."""
     refinements: int = 0
     """How many of the settings' refinements have begun."""
+    began: float = 0.0
+    """The count of work at which the latest of those began."""
     seconds: float = 0.0
     logged_rows: int = 0
+
+
+class Aim(NamedTuple):
+    """A tolerance that outputs need, and the work that is left to reach it in the pass with this number."""
+
+    tolerance: float
+    work: float
+    passes: int
+
+    def applied_to(self, settings: Settings) -> Settings:
+        """Return the settings of a refinement toward it."""
+        budget = settings.budget.model_copy(update={"work": self.work})
+        changes = {"tolerance": self.tolerance, "budget": budget, "refinements": settings.refinements + self.passes}
+        return settings.model_copy(update=changes)

@@ -39,7 +39,9 @@ class Schedule:
         span, time_step = formulation.problem.span, formulation.guess.time_step
         times = [span[0]] if span else []
         if settings.controlled:
-            return Schedule(tuple(times), moving=settings.sampler.moving and formulation.problem.box.dimension > 0)
+            return Schedule(
+                tuple(times), moving=settings.sampler.moving and formulation.problem.box.space_dimension > 0
+            )
         pieces = [] if span else [(0, 0)]
         for part in itertools.pairwise([span[0], *settings.extended_from, span[1]]) if span else ():
             added = slice_times(part, cast(float, time_step))[1:]

@@ -27,6 +27,8 @@ def kolmogorov_form(problem: Problem) -> Kolmogorov:
     """Write a forward problem in that form, or raise NoDensityError."""
     if len(problem.fields) > 1 or len(problem.equations) > 1:
         raise NoDensityError("there are several fields or equations")
+    if problem.ranges:
+        raise NoDensityError("there are ranges")
     try:
         return _kolmogorov_form(problem, _coefficients(problem))
     except InputError as error:

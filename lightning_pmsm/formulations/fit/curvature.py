@@ -20,7 +20,7 @@ _POINTS = 600
 
 def _open_fields(problem: Problem) -> list[str]:
     """List the fields that the conditions leave open. In an ODE system, only a few numbers can be lacking."""
-    if not problem.box.dimension:
+    if not problem.box.space_dimension:
         return []
     if problem.free_walls or any(not algebra.jets_in(w.conditions.expressions, problem.fields) for w in problem.walls):
         return list(problem.fields)

@@ -20,20 +20,15 @@ from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.families import NetworkFamily
 from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
 from lightning_pmsm.formulations.fit.networks import FittedNetworks
-from lightning_pmsm.formulations.fit.uncertainty import infer, with_data_weighed
+from lightning_pmsm.formulations.fit.uncertainty import infer, sensor_terms, with_data_weighed
 from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.terms import Term
-from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import Rows, RowSource
-from lightning_pmsm.symbolic import algebra
-
-_NOISY = Cause("most of the error comes from the noise in the data", ["more or better measurements"])
 
 
 class Fit(AllAtOnce):
@@ -57,8 +52,8 @@ class Fit(AllAtOnce):
         weights: ResidualWeights | None = None,
     ) -> dict[str, Term]:
         terms, sizes = super().terms(scales, span, reference, condition_weight, weights), scales.residual_scales
-        for name, value in _measured_values(self.unsmoothed).items():
-            terms[name] = Term(name, value, sizes[name], observed=True)
+        for name, term in sensor_terms(self.unsmoothed).items():
+            terms[data_term(name)] = replace(term, scales=sizes[data_term(name)])
         if second := curvatures(self.unsmoothed):
             terms[CURVATURE] = Term(CURVATURE, second, sizes.get(CURVATURE, [math.inf] * len(second)), observed=True)
         return terms
@@ -101,16 +96,10 @@ class Fit(AllAtOnce):
         advice = ["moving one under parameters, if only a combination matters", "measurements where it has an effect"]
         how = f": {last.inference.combination}" if last.inference and last.inference.combination else ""
         flaw = Cause(f"the data cannot determine {', '.join(undetermined)}{how}", advice) if undetermined else None
-        noisy = sum(max(s.noise_error, default=0.0) - max(s.smoothing_error, default=0.0) for s in last.slabs) > 0
-        entries = {"solver_error": errors.solver, "undetermined": undetermined}
-        noise = Check(entries, cause=_NOISY if noisy and errors.mostly_added else None)
-        return [noise, *super().checks(measured, run), Check(flaw=flaw), stalled(run, measured, "more steps")]
+        noise_error = max(errors.whole**2 - errors.without_noise**2, 0.0) ** 0.5
+        parts = Check({"solver_error": errors.solver, "noise_error": noise_error, "undetermined": undetermined})
+        return [parts, *super().checks(measured, run), Check(flaw=flaw), stalled(run, measured, "more steps")]
 
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         inference = measured[-1].inference
         return {"unknowns": inference.unknowns(), "noise": inference.noise} if inference else {}
-
-
-@cached_on_problem
-def _measured_values(problem: Problem) -> dict[str, Operator]:
-    return {data_term(name): Operator([algebra.jet(name)], problem.scope) for name in problem.data}

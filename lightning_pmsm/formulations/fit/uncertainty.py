@@ -17,17 +17,18 @@ from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.fitted import FittedNetwork
-from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.optim.terms import ProbedTerm, Term
+from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import RowSource
-from lightning_pmsm.symbolic.basis import Basis
 
 _LEAST_WEIGHT = 1e-6
 _RESIDUAL_WORTH = 30.0
 _LEAST_CURVATURE = 0.3
 _BALANCED = 2.0
 """Once the weights have settled, each curvature's loss is within this factor of what it was weighed for."""
+_NEAR_THE_NOISE = 2.0
 _POINTS = 500
 _NOISE_DRAWS = 12
 _LEAST_SHARE = 1e-3
@@ -40,13 +41,29 @@ _SETTLED = 0.3
 """Training has found a constant once its correction is below this share of its standard deviation."""
 
 
+@cached_on_problem
+def sensor_terms(problem: Problem) -> dict[str, Term]:
+    """Return each sensor's loss term, in the units of its measurements."""
+    terms = {}
+    for name in problem.data:
+        if (probe := problem.probes.get(name)) is None:
+            formula = Operator([problem.sensors[name].output.expression], problem.scope)
+            terms[name] = Term(data_term(name), formula, (1.0,), observed=True)
+        else:
+            terms[name] = ProbedTerm(data_term(name), probe.outline, (1.0,), observed=True, probe=probe)
+    return terms
+
+
 def misfits(problem: Problem, network: nn.Module) -> dict[str, Tensor]:
-    """Return for each measured field the network's values less the measurements."""
-    template, found = next(network.parameters()), {}
-    for name, rows in problem.data.items():
-        values = evaluate_jets(network, rows[:, :-1].to(template), Basis())[0, :, problem.scope.fields.index(name)]
-        found[name] = values - rows[:, -1].to(template)
-    return found
+    """Return for each sensor the network's readings less the measurements."""
+    template, terms = next(network.parameters()), sensor_terms(problem)
+    return {name: terms[name].residuals(network, rows.to(template))[:, 0] for name, rows in problem.data.items()}
+
+
+def _variance(misfit: Tensor, noise: float | None) -> float:
+    """Return the square of a sensor's given noise once the misfit has come near it, and else that of the misfit."""
+    seen = max(misfit.square().mean().item(), 1e-200)
+    return seen if noise is None else max(noise**2, seen / _NEAR_THE_NOISE**2)
 
 
 def with_data_weighed(
@@ -67,7 +84,8 @@ def with_data_weighed(
     sizes: dict[str, tuple[float, ...]] = {}
     units = []
     for name, misfit in misfits(problem, network).items():
-        scale, variance = scales.scale[problem.scope.fields.index(name)], max(misfit.square().mean().item(), 1e-200)
+        sensor = problem.sensors[name]
+        scale, variance = sensor.size(problem.scope.fields, scales.scale), _variance(misfit, sensor.noise)
         weight = len(misfit) / _RESIDUAL_WORTH * residual * scale**2 / variance
         size = scale / (max(weight, _LEAST_WEIGHT) if weight < 1 else 1.0) ** 0.5
         sizes[data_term(name)] = (size,)
@@ -103,7 +121,8 @@ def infer(
     for name, misfit in misfits(problem, network).items():
         left = len(misfit) - correction.freedom(data_term(name))
         noise[name] = (misfit.square().sum().item() / left) ** 0.5 if left > 0.5 else math.nan
-    known = {data_term(name): [0.0 if math.isnan(size) else size] for name, size in noise.items()}
+    assumed = {name: problem.sensors[name].noise or size for name, size in noise.items()}
+    known = {data_term(name): [0.0 if math.isnan(size) else size] for name, size in assumed.items()}
     balanced = CURVATURE not in terms
     if not balanced and math.isfinite(sum(terms[CURVATURE].scales)):
         unit = max((known[data_term(f)][0] / terms[data_term(f)].scales[0]) ** 2 / len(problem.data[f]) for f in noise)
@@ -125,7 +144,7 @@ def infer(
     combination = _in_words(names, influence.looseness * torch.outer(constants.scale, constants.scale), ~determined)
     settled = ((constants.weight.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
     deviations = torch.where(
-        determined, deviations * (math.nan if all(map(math.isnan, noise.values())) else 1), math.inf
+        determined, deviations * (math.nan if all(map(math.isnan, assumed.values())) else 1), math.inf
     )
     by_name = [dict(zip(names, column.tolist(), strict=True)) for column in (values, deviations)]
     return Inference(noise, by_name[0], by_name[1], bool(settled) and balanced, combination), errors

@@ -120,3 +120,33 @@ class TwoSidedJets:
     def forget(self) -> None:
         for side in self._sides:
             side.forget()
+
+
+class GatheredJets:
+    """The jets at several nodes for each row, as so many times the fields. A part has some nodes of all rows."""
+
+    def __init__(self, parts: Sequence[Jets], nodes: Sequence[int]) -> None:
+        self._parts, self._nodes = parts, list(nodes)
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        pairs = zip(self._parts, self._nodes, strict=True)
+        return (
+            torch.cat([part.evaluate(record).unflatten(1, (m, -1)) for part, m in pairs], 1).transpose(1, 2).flatten(2)
+        )
+
+    def _adjoints(self, adjoint: Tensor) -> Iterator[tuple[Jets, Tensor]]:
+        by_part = adjoint.unflatten(2, (sum(self._nodes), -1)).transpose(1, 2).split(self._nodes, 1)
+        return zip(self._parts, (own.flatten(1, 2) for own in by_part), strict=True)
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        return torch.stack([part.gradient(own) for part, own in self._adjoints(adjoint)]).sum(0)
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        out.zero_()
+        for part, own in self._adjoints(adjoint):
+            part.jacobian(own, (by_node := out.new_empty(out.shape[1], own.shape[1])).T)
+            out += by_node.unflatten(1, (-1, len(out))).sum(1).T
+
+    def forget(self) -> None:
+        for part in self._parts:
+            part.forget()

@@ -1,7 +1,9 @@
 """Definitions given as tables: against coordinates, or against a field, such as a conductivity k(T)."""
 
 import hashlib
+import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from lightning_pmsm.tables.columns import Columns
 from lightning_pmsm.tables.interpolation import Levelled, Spline, Table
 from lightning_pmsm.tables.labels import place_of
 
+FILE = "file"
 TABLE = "table"
 
 
@@ -37,8 +40,27 @@ def with_tables_changed(problem: Any, change: Callable[[str, Any], Any]) -> Any:
             for k, (name, value) in enumerate(definitions.items(), 1)
         }
     if (data := problem.get("data")) is not None:
-        changed["data"] = [change(f"data_{k}", source) for k, source in enumerate(sources_in(data), 1)]
+        changed["data"] = [_changed_data(f"data_{k}", entry, change) for k, entry in enumerate(sources_in(data), 1)]
     return changed
+
+
+def with_tables_in(folder: Path, problem: Any) -> Any:
+    """Return a problem's data with the paths of its tables taken from a folder."""
+    return with_tables_changed(problem, lambda _, table: folder / table if isinstance(table, str) else table)
+
+
+def is_recording(entry: object) -> bool:
+    """Tell whether an entry of `data` is {file: ..., columns: ..., noise: ...}, and not arrays by name."""
+    if not isinstance(entry, Mapping):
+        return False
+    described = any(isinstance(entry.get(key), Mapping) for key in ("columns", "noise"))
+    return described or isinstance(entry.get(FILE), str | os.PathLike | Mapping)
+
+
+def _changed_data(name: str, entry: Any, change: Callable[[str, Any], Any]) -> Any:
+    if not is_recording(entry):
+        return change(name, entry)
+    return {key: change(name, value) if key == FILE else value for key, value in entry.items()}
 
 
 def tables_in(problem: Any) -> dict[str, Any]:

@@ -84,7 +84,11 @@ def _checked_points(solution: Solution) -> Tensor:
     """Return uniform points and some of the run's samples, which find a narrow peak, in the network's dtype."""
     problem = solution.problem
     points = problem.box.points(_CHECKED_POINTS, problem.span, Random("export"))
-    if solution.run_dir and (samples := RunFolder(solution.run_dir).read_samples(problem.box.dimension)):
+    if (
+        solution.run_dir
+        and not solution.setting
+        and (samples := RunFolder(solution.run_dir).read_samples(problem.box.dimension))
+    ):
         times, positions = samples
         t = torch.from_numpy(times.repeat(positions.shape[1])) if problem.span else None
         rows = at_time(torch.from_numpy(positions).flatten(0, 1), t)

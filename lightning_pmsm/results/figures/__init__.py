@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.evaluator import Evaluator
-from lightning_pmsm.results.figures import fields, fit, history, marginals, motion
+from lightning_pmsm.results.figures import fields, fit, history, marginals, motion, ranges
 from lightning_pmsm.results.figures.view import DPI, View
 from lightning_pmsm.results.folder import RunFolder
 
@@ -16,6 +16,7 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
     "error": fields.error_figure,
     "samples": motion.samples_figure,
     "marginals": marginals.marginals_figure,
+    "outputs": ranges.outputs_figure,
     "data": fit.data_figure,
     "history": lambda view: history.history_figure([view]),
 }

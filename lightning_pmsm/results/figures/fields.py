@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
-from lightning_pmsm.results.figures.view import View, centres, draw_row, panels
+from lightning_pmsm.results.figures.view import View, centres, draw_row, panels, shared_scale
 from lightning_pmsm.tables.arrays import Array
 
 
@@ -37,6 +37,22 @@ def solution_figure(view: View) -> Figure:
         draw_row(figure, row[: len(planes)], planes, [view.values(plane.points, name) for plane in planes], name)
         if flat:
             _profiles(row[-1], view, name)
+    return figure
+
+
+def instant_figure(view: View) -> Figure:
+    """Draw the fields side by side at one time. A profile has the scale of the whole time."""
+    if view.is_curve:
+        return curves_figure(view)
+    figure, (row,) = panels(1, len(view.fields), view.title, 4.0, 3.4)
+    for axes, name in zip(row, view.fields, strict=True):
+        if len(view.free) == 1:
+            _profiles(axes, view, name)
+            whole = shared_scale([view.values(view.space_time().points[::4, ::4], name)])
+            axes.update_datalim([(view.problem.box.lower[view.free[0]], end) for end in (whole.vmin, whole.vmax)])
+        else:
+            plane = view.plane(view.times[0])
+            draw_row(figure, [axes], [plane], [view.values(plane.points, name)], name)
     return figure
 
 

@@ -13,6 +13,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
+from lightning_pmsm.errors import shorten
+from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.problem.problem import Problem
@@ -22,6 +24,7 @@ from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.tables.arrays import Array
 
 DPI, RESOLUTION = 110, 140
+_NEAREST = 0.1
 _MOST_ASPECT = 6
 """A shape is drawn to scale, unless its box is more slender."""
 
@@ -107,7 +110,8 @@ class View:
         label = self.solution.label
         keys = ("method", "answer") if "answer" in label else ("method", "sampler", "optimizer", "budget", "schedule")
         parts = (label[key] for key in keys if key in label)
-        return f"{self.problem.name}: {', '.join(parts)}"
+        setting = f" at {shorten(in_words(self.solution.setting), 60)}" if self.solution.setting else ""
+        return f"{self.problem.name}{setting}: {', '.join(parts)}"
 
     @property
     def name(self) -> str:
@@ -116,7 +120,14 @@ class View:
 
     @cached_property
     def samples(self) -> tuple[Array, Array] | None:
-        return self.folder.read_samples(self.problem.box.dimension) if self.folder else None
+        """The times and positions of the run's samples. With ranges, only those whose settings are nearest count."""
+        box, setting = self.solution.family.problem.box, self.solution.setting
+        if not (found := self.folder.read_samples(box.dimension) if self.folder else None) or not setting:
+            return found
+        (t, x), columns = found, [box.names.index(name) for name in setting]
+        distances = np.linalg.norm((x[..., columns] - list(setting.values())) / np.array(box.lengths)[columns], axis=-1)
+        nearest = np.argsort(distances)[:, : max(round(_NEAREST * x.shape[1]), 1), None]
+        return t, np.delete(np.take_along_axis(x, nearest, 1), columns, -1)
 
     def cloud(self, t: float | None) -> tuple[float | None, Array]:
         """Return the time of the slice nearest to t and its samples (n, d), or t and none if the run has none."""

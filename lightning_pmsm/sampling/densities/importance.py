@@ -117,6 +117,12 @@ class Importance:
             engine = SobolEngine(1 + axes, scramble=True, seed=seed)
             yield engine.draw(max(n // BATCHES, 1), dtype=torch.float64)
 
+    def nodes(self, n: int) -> tuple[Tensor, Tensor]:
+        """Return n positions (n, d) with their volumes (n,), as one rule of quadrature."""
+        unit = torch.cat(list(self._sobol(n, self._box.dimension)))
+        (x,), (volumes,) = self._draws(unit, (), unit.new_empty(1, 0))
+        return x, volumes
+
     def integrals(self, summed: Callable[[Tensor, Tensor], Tensor], n: int) -> Tensor:
         """Return each batch's sum of a function of positions (m, d) and volumes (m,), from n draws in all."""
         batches = []

@@ -8,6 +8,7 @@ from lightning_pmsm.training.callbacks.compiling import CompilingCallback
 from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
+from lightning_pmsm.training.callbacks.outputs import OutputsCallback
 from lightning_pmsm.training.callbacks.pilot import GuidanceCallback, PilotCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
 from lightning_pmsm.training.callbacks.reset import ResetCallback
@@ -25,5 +26,6 @@ def required_callbacks() -> list[Callback]:
         PilotCallback(),
         ControlCallback(),
         GuidanceCallback(),
+        OutputsCallback(),
         CompilingCallback(),
     ]

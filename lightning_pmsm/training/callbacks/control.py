@@ -30,6 +30,11 @@ def begin(module: SolverModule, number: int, level: int) -> None:
     _attempt(module, number, module.control.piece, warm=number > 0, afresh=number == 0)
 
 
+def begin_refinement(module: SolverModule) -> None:
+    """Go over the whole time again, with networks as large as those of the answer that has been set aside."""
+    begin(module, 0, max((start.piece.level for start in module.refined_pieces()), default=0))
+
+
 def _attempt(module: SolverModule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> None:
     data, planner = module.data, cast(Planner, module.planner)
     data.follow(planner.attempt(data.schedule, number, piece, warm, afresh))
@@ -51,8 +56,8 @@ class ControlCallback(PhaseCallback):
             return
         self._threads.enter_context(threads_for_matrices())
         if data.refinement_due:
-            data.position.refinements = module.settings.refinements
-            begin(module, 0, max((start.piece.level for start in module.refined_pieces()), default=0))
+            data.position.refinements, data.position.began = module.settings.refinements, data.position.work
+            begin_refinement(module)
         elif data.finished and not data.schedule.covers(module.problem.span):
             begin(module, len(data.schedule.pieces), module.control.piece.level if module.control else 0)
 

@@ -33,13 +33,18 @@ class PilotCallback(PhaseCallback):
         module = solver(pl_module)
         data, earlier = module.data, module.formulation.pilot
         if data.refinement_due:
-            has_served = earlier is not None and earlier.role not in ("none", "waiting")
-            return _fly(module, flown_in_full) if has_served else None
+            return fly_again(module)
         if module.planner is None or not data.finished or data.schedule.covers(module.problem.span):
             return
         if data.schedule.pieces and not (earlier and earlier.role == "fitted"):
             return
         _fly(module, flown)
+
+
+def fly_again(module: SolverModule) -> None:
+    """Solve on finer grids for a refinement, if grids have served so far."""
+    if (earlier := module.formulation.pilot) and earlier.role not in ("none", "waiting", "scouts"):
+        _fly(module, flown_in_full)
 
 
 def _fly(module: SolverModule, flight: Callable[[Formulation, Settings], Pilot | None]) -> None:

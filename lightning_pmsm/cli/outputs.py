@@ -1,0 +1,131 @@
+"""pmsm output, study and calibrate."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_pmsm.cli.options import deliver, listed, loaded, table_output, values_in
+from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.estimation.wording import describe_outputs
+from lightning_pmsm.files import fresh_file, new_output
+from lightning_pmsm.plain_yaml import read_yaml
+from lightning_pmsm.problem.definitions.tabulated import with_tables_in
+from lightning_pmsm.results.folder import RunFolder, as_json
+from lightning_pmsm.results.formulas import parser_for
+from lightning_pmsm.results.grid import grid_points, spans_of
+from lightning_pmsm.results.overview import output_entries
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES
+
+
+def output(arguments: Namespace) -> None:
+    path, solution = table_output(arguments), loaded(arguments.run)
+    if arguments.name is None:
+        if not solution.problem.named_outputs or path:
+            raise InputError("name an output or write a formula, as in pmsm output RUN 'maximum(u)' t=1")
+        print(*describe_outputs({"outputs": output_entries(solution)}), sep="\n")
+        return
+    variables, spans = solution.measurer(arguments.name).output.variables, spans_of(solution.problem)
+    if arguments.values and not variables:
+        raise InputError(f"'{shorten(arguments.name)}' has no variable to give a value to")
+    points = grid_points(
+        {name: spans[name] for name in variables}, listed(arguments.values), 2, parser_for(solution.problem)
+    )
+    values = dict(zip(variables, points.T, strict=True))
+    found = [ask(arguments.name, **values).reshape(-1, 1) for ask in (solution.output, solution.output_error)]
+    names = [f"{name}_" if name in variables else name for name in (arguments.name, "error")]
+    deliver(path, [*variables, *names], [points, *found])
+
+
+def _figure_path(arguments: Namespace, stem: str) -> Path:
+    """Return the path of -o, or else a new one among the run's figures."""
+    if arguments.output is None:
+        return fresh_file(RunFolder.existing(arguments.run).figures / f"{stem}.png")
+    if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{arguments.output}: -o names a figure, which may be .png, .pdf or .svg")
+    return new_output(arguments.output, arguments.force)
+
+
+def study(arguments: Namespace) -> None:
+    from lightning_pmsm.results import figures
+    from lightning_pmsm.results.figures.ranges import study_figure
+
+    solution, name = loaded(arguments.run), arguments.name
+    path = _figure_path(arguments, f"study_{name}" if name.isidentifier() else "study")
+    held = values_in(arguments.values, solution.problem, solution.problem.coordinates)
+    (found,), _ = solution.studies(name, arguments.settings, held)
+    summary, title = found.summary(), ", ".join([shorten(name), *(f"{key} = {value:g}" for key, value in held.items())])
+    figures.save(study_figure(found, shorten(name, 30), f"{solution.problem.name}: {title}"), path)
+    if arguments.json:
+        print(as_json(_head(solution) | {"output": name, "at": held, "figure": str(path)} | summary), end="")
+        return
+    print(f"output     {title}, at {summary['settings']:,} settings")
+    if summary["undefined"]:
+        print(f"undefined  at {summary['undefined']:.1%} of them, which are left out")
+    print(f"mean       {summary['mean']:.6g}\nstd        {summary['std']:.4g}")
+    print("quantiles  " + ", ".join(f"{level:.0%} {value:.5g}" for level, value in summary["quantiles"].items()))
+    print(
+        f"error      {summary['error']:.1e} by the solver, and {summary['sampling_error']:.1e} in the mean by sampling"
+    )
+    rows = [
+        {"range": key, **{kind: f"{summary[kind][key]:.3f}" for kind in ("first", "total")}} for key in summary["first"]
+    ]
+    print(f"\nSobol's indices\n{aligned(rows)}\n\nwrote {path}")
+
+
+def _head(solution: Solution) -> dict[str, Any]:
+    return {"problem": solution.problem.name, "run": solution.label}
+
+
+def _data_in(paths: Sequence[Path]) -> list[Any] | None:
+    """Return the tables, with those that a YAML file describes under `data`."""
+    entries: list[Any] = []
+    for path in paths:
+        if path.suffix.lower() not in (".yaml", ".yml"):
+            entries.append(path)
+            continue
+        with located(path):
+            content = read_yaml(path)
+            content = content if isinstance(content, dict) and "data" in content else {"data": content}
+            if content["data"] is None:
+                raise InputError("it describes no data; write data: {file: lab.csv, columns: {...}}")
+        entries += with_tables_in(path.parent, content)["data"]
+    return entries or None
+
+
+def calibrate(arguments: Namespace) -> None:
+    from lightning_pmsm.results import figures
+
+    solution, path = loaded(arguments.run, arguments.at), _figure_path(arguments, "calibration")
+    table = arguments.save_draws and new_output(arguments.save_draws, arguments.force)
+    if table and table.suffix.lower() not in OUTPUT_SUFFIXES:
+        raise InputError(f"{table}: {unknown('file type', table.suffix, OUTPUT_SUFFIXES)}")
+    found = solution.calibrate(_data_in(arguments.data), draws=arguments.draws, seed=arguments.seed)
+    figures.save(found.plot(), path)
+    if table:
+        deliver(table, list(found), [np.stack([entry["draws"] for entry in found.values()], 1)])
+    ranges = {name: {key: value for key, value in entry.items() if key != "draws"} for name, entry in found.items()}
+    if arguments.json:
+        print(as_json(_head(solution) | {"ranges": ranges, "figure": str(path)} | found.diagnostics), end="")
+        return
+    print(aligned([_posterior_row(name, entry) for name, entry in ranges.items()]))
+    print(
+        "\nmisfit     " + ", ".join(f"{shorten(name)} {size:.2g}" for name, size in found.diagnostics["misfit"].items())
+    )
+    print(f"divergent  {found.diagnostics['divergences']} transitions\nwrote {path}")
+
+
+def _posterior_row(name: str, entry: dict[str, Any]) -> dict[str, str]:
+    return {
+        "range": name,
+        "value": f"{entry['value']:.6g}",
+        "std": f"{entry['std']:.2g}",
+        "90% interval": "{:.6g} to {:.6g}".format(*entry["interval"]),
+        "solver's std": f"{entry['solver_std']:.1g}",
+        "r_hat": f"{entry['r_hat']:.3f}",
+        "effective draws": f"{entry['effective_draws']:.0f}",
+    }

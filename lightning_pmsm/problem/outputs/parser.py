@@ -1,0 +1,282 @@
+"""The parser of outputs, which adds places, integrals, extremes and first times to the formulas of a problem."""
+
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+
+import sympy
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.geometry.box import ROUNDED, Face
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.outputs.functionals import (
+    Extreme,
+    FirstTime,
+    Functional,
+    Integral,
+    Limits,
+    Output,
+    Place,
+    WallIntegral,
+)
+from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import number
+from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.values import Value, each, scalar
+from lightning_pmsm.tables.labels import place_of
+
+MAX_OUTPUTS = 64
+_MOST_NESTED = 3
+"""Integrals, extremes and first times may stand within each other so deep, since their work multiplies."""
+_SIGNS = {"maximum": 1, "minimum": -1}
+_CHECKED_POINTS = 200
+
+Build = Callable[[ast.expr], Value]
+
+
+class OutputParser(Parser):
+    """It knows a problem's names and its named outputs. What it reads does not change the problem."""
+
+    reads_places = True
+
+    def __init__(self, problem: Statement) -> None:
+        calculus = Calculus(problem.calculus.coordinates, problem.direction)
+        calculus.axes_of = dict(problem.calculus.axes_of)
+        super().__init__(problem.box.space_names, calculus)
+        self._problem, self._box, self.example_field = problem, problem.box, problem.fields[0]
+        self.names = problem.names | {name: output.expression for name, output in problem.named_outputs.items()}
+        self._functionals: dict[str, Functional] = {}
+        for output in problem.named_outputs.values():
+            for name, functional in output.functionals.items():
+                self._register(functional, name)
+
+    def output(self, text: object, tolerance: float | None = None) -> Output:
+        """Read the formula of an output."""
+        expression = self.formula(text, on_boundary=True)
+        if self._depth(expression) > _MOST_NESTED:
+            raise InputError(f"integrals, extremes and first times are nested deeper than the limit of {_MOST_NESTED}")
+        if "normal" in (variables := self._variables(expression)):
+            field, axis = self.example_field, self._example_axis
+            raise InputError(f"a normal derivative needs a wall, as in integral({field}_n, {axis}_max)")
+        ordered = tuple(name for name in self._box.coordinates if name in variables)
+        return Output(expression, dict(self._functionals), ordered, str(text), tolerance)
+
+    # What a formula depends on
+
+    def _register(self, functional: Functional, name: str | None = None) -> Expr:
+        name = name or f"output@{len(self._functionals)}"
+        self._functionals[name] = functional
+        self.calculus.axes_of[name] = tuple(k for k, c in enumerate(self._box.coordinates) if c in functional.variables)
+        return algebra.jet(name)
+
+    def _variables(self, *formulas: Expr) -> frozenset[str]:
+        """Return what formulas depend on: coordinates, variables of integration, and perhaps `normal`."""
+        found, coordinates = set(), self._box.coordinates
+        for symbol in (symbol for formula in formulas for symbol in algebra.symbols_in(formula)):
+            if (jet := algebra.split_jet(symbol)) is None:
+                found.add(symbol.name.partition("@")[0])
+            elif jet[0] in self._functionals:
+                found |= self._functionals[jet[0]].variables
+            else:
+                found |= {coordinates[axis] for axis in self.calculus.axes_of.get(jet[0], range(len(coordinates)))}
+        return frozenset(found)
+
+    def _left(self, inner: Expr, limits: Sequence[Limits]) -> frozenset[str]:
+        """Return the variables that are left of a formula once some have run through their limits."""
+        bound, used = {limit.name for limit in limits}, [inner]
+        if bound & set(self._box.space_names):
+            used += [region.condition for region in self._problem.regions]
+        return self._variables(*used) - bound | self._variables(*(end for limit in limits for end in limit[1:]))
+
+    def _depth(self, formula: Expr) -> int:
+        within = (self._functionals[name] for name, _ in algebra.jets_in([formula], list(self._functionals)))
+        return max((self._depth(f.inner) + (not isinstance(f, Place)) for f in within), default=0)
+
+    # Places
+
+    def _operation(self, node: ast.expr, build: Build) -> Value:
+        if not isinstance(node, ast.Call):
+            return super()._operation(node, build)
+        if node.keywords:
+            names = [self._tree.word(keyword.arg or "") for keyword in node.keywords]
+            if node.args or len(set(names)) < len(names):
+                raise InputError(f"a place names each coordinate once, as in {self._example_place}")
+            values = {name: scalar(build(keyword.value)) for name, keyword in zip(names, node.keywords, strict=True)}
+            return each(lambda e: self._at(e, values), build(node.func))
+        if not isinstance(node.func, ast.Name):
+            raise InputError(f"write * between two brackets, or a place after the first, as in {self._example_place}")
+        return super()._operation(node, build)
+
+    @property
+    def _example_place(self) -> str:
+        return f"{self.example_field}({self._example_axis}={self._box.axes[0].upper:g})"
+
+    def _by_position(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
+        """Read u(s) or u(s, 1), whose arguments are the space axes in their order, and perhaps the time."""
+        axes, values = [*self._box.space_names, *(["t"] if self._box.span else [])], [scalar(build(n)) for n in nodes]
+        if len(values) not in (len(self._space), len(axes)) or algebra.jets_in(values, self._problem.fields):
+            raise InputError(f"write {name}*(...) for a product, or name the place, as in {self._example_place}")
+        return each(lambda e: self._at(e, dict(zip(axes, values, strict=False))), self._lookup(name))
+
+    def _at(self, inner: Expr, values: Mapping[str, Expr]) -> Expr:
+        for name in values:
+            if name not in self._box.coordinates:
+                raise unknown("coordinate", name, self._box.coordinates)
+        own = {name: value * self.calculus.direction if name == "t" else value for name, value in values.items()}
+        self._require_inside(own)
+        names, ends = self._box.names, self._problem.ends
+        if len(faces := [face for face in self._box.walls if own.get(names[face[0]]) == ends[face]]) == 1:
+            inner = self._with_normal(inner, faces[0])
+        variables = self._variables(inner) - own.keys() | self._variables(*own.values())
+        return self._register(Place(inner, variables, tuple(own.items())))
+
+    def _with_normal(self, formula: Expr, face: Face) -> Expr:
+        axis, side = face
+        return algebra.substituted(
+            formula, {algebra.normal(k): number((2 * side - 1) * (k == axis)) for k in self._space}
+        )
+
+    @cached_property
+    def _anywhere(self) -> Tensor:
+        return self._box.points(_CHECKED_POINTS, self._box.span, Random("outputs"))
+
+    def _require_inside(self, values: Mapping[str, Expr]) -> None:
+        """Refuse values that leave the domain at any setting. Those that depend on the solution cannot be tested."""
+        box, problem, points = self._box, self._problem, self._anywhere.clone()
+        plain = {Symbol(name) for name in box.coordinates if name not in box.space_names}
+        known = {name: value for name, value in values.items() if value.free_symbols <= plain}
+        for name, value in known.items():
+            points[:, box.coordinates.index(name)] = Operator([value], problem.scope)(self._anywhere)[:, 0]
+        for k, axis in ((k, axis) for k, axis in enumerate(box.axes) if axis.name in known and not axis.periodic):
+            lower, upper = Operator(self._limits(axis.name)[1:], problem.scope)(points).T
+            slack = ROUNDED * (axis.upper - axis.lower)
+            if len(rows := (~((points[:, k] >= lower - slack) & (points[:, k] <= upper + slack))).nonzero()):
+                value, *ends = (column[rows[0, 0]].item() for column in (points[:, k], lower, upper))
+                raise InputError(
+                    f"{axis.name} = {value:g} lies outside the domain, which there is [{ends[0]:g}, {ends[1]:g}]; "
+                    "move the place, or widen the domain"
+                )
+        if problem.regions and known.keys() >= set(box.space_names) and box.removed(points, ROUNDED).all():
+            place = place_of(box.space_names, points[0, : box.space_dimension].tolist())
+            raise InputError(f"{place} lies outside the domain, in a region under without; move the place")
+
+    # Integrals, extremes and first times
+
+    def _apply(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
+        if name == "first_time":
+            return self._first_time(nodes, build)
+        if name == "integral" or name in _SIGNS:
+            return self._over(name, nodes, build)
+        owner = self.names.get(name if name in self.names else name.rpartition("_")[0])
+        varies = owner is not None and not isinstance(owner, tuple) and len(self._variables(owner)) > 0
+        if varies and not self.is_function(name) and name not in self._box.coordinates:
+            return self._by_position(name, nodes, build)
+        return super()._apply(name, nodes, build)
+
+    def _limits(self, name: str) -> Limits:
+        k = self._box.coordinates.index(name)
+        if k in self._space:
+            return Limits(name, self._problem.ends[k, 0], self._problem.ends[k, 1])
+        return Limits(name, number(self._box.axes[k].lower), number(self._box.axes[k].upper))
+
+    def _first_time(self, nodes: list[ast.expr], build: Build) -> Expr:
+        if self._box.span is None:
+            raise InputError("a steady problem has no time, and so no first_time")
+        if len(nodes) != 1:
+            raise InputError(f"first_time takes one condition, as in first_time({self._example_place} > 1)")
+        condition = self._condition(build(nodes[0]))
+        return self._register(FirstTime(condition, self._variables(condition) - {"t"}, self._limits("t")))
+
+    def _over(self, name: str, nodes: list[ast.expr], build: Build) -> Expr:
+        """Read an integral or an extreme: over all space, a wall or an axis, or between limits."""
+        over = self._tree.word(nodes[1].id) if len(nodes) > 1 and isinstance(nodes[1], ast.Name) else ""
+        if len(nodes) != 1 and (len(nodes) not in (2, 4) or not over.isidentifier()):
+            raise InputError(
+                f"write {name}(f) over all space, {name}(f, x) along an axis or a wall, or {name}(f, x, from, to)"
+            )
+        if len(nodes) == 4:
+            return self._between(name, over, nodes, build)
+        inner = scalar(build(nodes[0]))
+        if over in self._box.coordinates:
+            return self._reduced(name, inner, [self._limits(over)])
+        if not self._space:
+            raise InputError(f"an ODE system has no space; write {name}(f, t) for the one over time")
+        if over:
+            return self._on_walls(name, inner, over)
+        return self._reduced(name, inner, [self._limits(axis) for axis in self._box.space_names])
+
+    def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Expr:
+        """The variable is a coordinate, or else a new name that hides any other within the formula."""
+        lower, upper = (scalar(build(node)) for node in nodes[2:])
+        if variable in self._box.coordinates:
+            if variable == "t" and self.calculus.direction < 0:
+                lower, upper = -upper, -lower
+            for end in (lower, upper):
+                self._require_inside({variable: end})
+            return self._reduced(name, scalar(build(nodes[0])), [Limits(variable, lower, upper)])
+        outer, self.names = self.names, self.names | {variable: Symbol(variable)}
+        try:
+            return self._reduced(name, scalar(build(nodes[0])), [Limits(variable, lower, upper)])
+        finally:
+            self.names = outer
+
+    def _reduced(self, name: str, inner: Expr, limits: Sequence[Limits]) -> Expr:
+        if not limits:
+            return inner
+        if name == "integral":
+            return self._register(Integral(inner, self._left(inner, limits), tuple(limits)))
+        return self._register(Extreme(inner, self._left(inner, limits), tuple(limits), _SIGNS[name]))
+
+    def _on_walls(self, name: str, inner: Expr, wall: str) -> Expr:
+        box, regions = self._box, [region.name for region in self._problem.regions]
+        faces: dict[str, Face] = {box.face_name(face): face for face in self._problem.ends}
+        if wall not in ("all", *faces, *regions):
+            raise unknown("axis or wall", wall, [*box.coordinates, *faces, *regions, "all"])
+        space, parts = [self._limits(axis) for axis in box.space_names], []
+        for face in box.walls if wall == "all" else [faces[wall]] if wall in faces else []:
+            if not (end := self._problem.ends[face]).is_Number or box.has_face(face):
+                others = [limits for axis, limits in enumerate(space) if axis != face[0]]
+                on_face = self._reduced(name, self._with_normal(inner, face), others)
+                parts.append(self._at(on_face, {box.names[face[0]]: end}))
+        for region in (region for region in regions if wall in ("all", region)):
+            if name != "integral":
+                raise InputError(f"{name} takes no region's wall; leave out {wall} for that over the whole domain")
+            variables = self._left(inner, space) - {"normal"}
+            parts.append(self._register(WallIntegral(inner, variables, region, tuple(space))))
+        if not parts:
+            raise InputError(f"the domain has no wall at {wall}")
+        if name == "integral":
+            return sympy.Add(*parts)
+        return reduce(lambda a, b: algebra.call(name[:3], a, b), parts)
+
+
+def read_outputs(problem: Statement, entries: Mapping[str, object]) -> dict[str, Output]:
+    """Read the entries of `outputs`. Each may use the earlier ones."""
+    if len(entries) > MAX_OUTPUTS:
+        raise InputError(f"outputs: there are more than the limit of {MAX_OUTPUTS}")
+    parser, outputs = OutputParser(problem), {}
+    for name, entry in entries.items():
+        with located(f"outputs.{shorten(name)}"):
+            outputs[name] = parser.output(*_formula_and_tolerance(entry, parser))
+            parser.declare(name, outputs[name].expression)
+    return outputs
+
+
+def _formula_and_tolerance(entry: object, parser: Parser) -> tuple[object, float | None]:
+    if not isinstance(entry, dict):
+        return entry, None
+    for key in entry.keys() - {"formula", "tolerance"}:
+        raise unknown("key", key, ["formula", "tolerance"], "Inside { } a formula with a comma needs quotes")
+    if "formula" not in entry:
+        raise InputError('give its formula too, as in {formula: "maximum(u)", tolerance: 0.01}')
+    if entry.get("tolerance") is None:
+        return entry["formula"], None
+    with located("tolerance"):
+        if (tolerance := parser.constant(entry["tolerance"])) <= 0:
+            raise InputError("it must be positive; it is an absolute error, in the output's units")
+    return entry["formula"], tolerance

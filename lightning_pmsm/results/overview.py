@@ -1,0 +1,101 @@
+"""What a summary says of a solution's outputs, and of the setting at which it is worst."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from lightning_pmsm.analysis.scales import SMALLEST_SCALE
+from lightning_pmsm.estimation.estimate import MOST_ERROR
+from lightning_pmsm.estimation.measurement import Measurement, variation
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
+from lightning_pmsm.geometry.axes import at_random_times
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.outputs.errors import Measurer
+from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.results.evaluator import Evaluator
+from lightning_pmsm.symbolic.basis import Basis
+
+_EVALUATIONS = 1e5
+"""An output with variables is looked at on as many places as take so many evaluations of the fields."""
+_FEWEST_PLACES, _MOST_PLACES = 4, 256
+_SETTINGS, _POINTS = 48, 1000
+
+
+def output_entries(solution: Evaluator, only_with_tolerance: bool = False) -> dict[str, dict[str, Any]]:
+    """Return each output's value and error. For one with variables, those are its span and its largest error."""
+    entries = {}
+    for name, output in solution.problem.named_outputs.items():
+        if output.tolerance or not only_with_tolerance:
+            entry = _entry(solution.measurer_of(output))
+            entries[name] = entry | ({"tolerance": output.tolerance} if output.tolerance else {})
+    return entries
+
+
+def _entry(measurer: Measurer) -> dict[str, Any]:
+    variables, box = measurer.output.variables, measurer.problem.box
+    if not variables:
+        value = measurer.values(nowhere := Places(1, {}))
+        return {"value": value.item(), "error": measurer.errors(nowhere, value).item()}
+    points = box.points(_MOST_PLACES, box.span, Random("overview"))
+    places = Places(len(points), {name: points[:, box.coordinates.index(name)] for name in variables})
+    places = places[torch.arange(measurer.affordable(places, _EVALUATIONS, _FEWEST_PLACES))]
+    values = measurer.values(places)
+    errors, defined = measurer.errors(places, values), values[values.isfinite()].tolist()
+    span = {"least": min(defined, default=math.nan), "greatest": max(defined, default=math.nan)}
+    return {"variables": list(variables), **span, "error": max(errors[errors.isfinite()].tolist(), default=math.nan)}
+
+
+def excess(entries: Mapping[str, Mapping[str, Any]]) -> tuple[float, str]:
+    """Return the largest of the outputs' errors over their tolerances, and that output's name."""
+    ratios = [(e["error"] / e["tolerance"], name) for name, e in entries.items() if "tolerance" in e and e["error"] > 0]
+    return max(ratios, default=(0.0, ""))
+
+
+def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -> Check:
+    """Deny convergence if an output misses its own tolerance."""
+    ratio, name = excess(entries)
+    if ratio <= 1:
+        return Check()
+    words = f"the output {name} has an error of about {entries[name]['error']:.1e}, above its tolerance"
+    return Check(shortfall=Cause(words, [run.more_work, f"a larger tolerance for {name}"]))
+
+
+def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check:
+    """Find the setting with the largest error, among some corners of the ranges and as many settings within them."""
+    box = solution.problem.box
+    if not box.ranges or not solution.neighbours:
+        return Check()
+    slabs = [slab for piece in measured for slab in piece.slabs]
+    sizes, random = torch.tensor(variation(slabs), dtype=torch.float64), Random("worst setting")
+    flat = sizes < SMALLEST_SCALE * sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)])
+    sizes = torch.where(flat, sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)]), sizes)
+    points = at_random_times(box.sample(_POINTS, random), box.span, random).repeat(_SETTINGS, 1)
+    settings = _tried_settings(solution)
+    points[:, box.space_dimension : box.dimension] = settings.repeat_interleave(_POINTS, 0)
+
+    def fields(network: torch.nn.Module) -> Tensor:
+        return evaluate_jets(network, points.to(solution.network.handovers), Basis())[0, :, : len(sizes)].double()
+
+    own, inside = fields(solution.network), ~box.removed(points).view(_SETTINGS, _POINTS, 1)
+    squares = sum(((fields(other) - own).square() for other in solution.neighbours), torch.zeros_like(own))
+    means = torch.where(inside, squares.view(_SETTINGS, _POINTS, -1), torch.nan).nanmean(1)
+    error, k = (means.sqrt() / sizes).nan_to_num(0).amax(1).max(0)
+    setting = dict(zip(box.range_names, settings[k].tolist(), strict=True))
+    return Check({"worst_setting": setting, "worst_setting_error": min(error.item(), MOST_ERROR)})
+
+
+def _tried_settings(solution: Evaluator) -> Tensor:
+    ranges = Box(solution.problem.box.ranges)
+    unit = SobolEngine(ranges.dimension, scramble=True, seed=0).draw(_SETTINGS, dtype=torch.float64)
+    if 2**ranges.dimension <= _SETTINGS // 2:
+        corners = unit.new_tensor(list(itertools.product((0, 1), repeat=ranges.dimension)))
+    else:
+        corners = unit[: _SETTINGS // 2].round()
+    return ranges.spread(torch.cat([corners, unit[len(corners) :]]))

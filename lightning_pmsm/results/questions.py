@@ -1,0 +1,152 @@
+"""Outputs of a solution, and studies and calibrations over its ranges."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
+from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.outputs.errors import Measurer
+from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.outputs.study import Study
+from lightning_pmsm.problem.outputs.functionals import Output
+from lightning_pmsm.problem.outputs.parser import OutputParser
+from lightning_pmsm.problem.ranges import Range
+from lightning_pmsm.problem.sensors import sensors_in
+from lightning_pmsm.results.evaluator import Evaluator, OutsideDomainWarning
+from lightning_pmsm.tables.arrays import Array
+
+if TYPE_CHECKING:
+    from lightning_pmsm.results.calibration import Calibration
+
+_MOST_STUDIES = 1000
+
+
+class Questions(Evaluator):
+    """A solution that answers for outputs. A `name` is that of one of the problem's outputs, or a new formula."""
+
+    def output(self, name: str, /, **values: ArrayLike) -> Array:
+        """Return an output, broadcast over the values of its variables."""
+        measurer = self.measurer(name)
+        places, shape = self._places(measurer.output, values)
+        return measurer.values(places).numpy().reshape(shape)
+
+    def output_error(self, name: str, /, **values: ArrayLike) -> Array:
+        """Return the estimated absolute error of what `output` gives."""
+        measurer = self.measurer(name)
+        places, shape = self._places(measurer.output, values)
+        return measurer.errors(places, measurer.values(places)).numpy().reshape(shape)
+
+    def study(self, name: str, settings: int | None = None, /, **values: ArrayLike) -> dict[str, Any]:
+        """Return an output's statistics and Sobol's indices over the ranges that get no value.
+
+        It takes at least so many `settings`, or else as many as are cheap. Arrays of values give arrays of results.
+        """
+        studies, shape = self.studies(name, settings, values)
+        results = [study.summary() for study in studies]
+        if undefined := max(result["undefined"] for result in results):
+            warnings.warn(
+                f"{shorten(name)} is undefined at {undefined:.1%} of the settings, which are left out", stacklevel=2
+            )
+        return _stacked(results, shape) if shape else results[0]
+
+    def calibrate(self, data: Any = None, *, draws: int = 1000, seed: int = 0) -> "Calibration":
+        """Return the posterior of the ranges, given `data` as a problem takes them, or else the problem's own."""
+        from lightning_pmsm.results.calibration import calibration_of  # It loads Pyro.
+
+        problem = self.family.problem
+        with located("data"):
+            sensors = problem.sensors if data is None else sensors_in(problem, data)
+        if not sensors:
+            raise InputError("there are no measurements; give a table, or add data to the problem")
+        wanted = {name for s in sensors.values() for name in s.output.variables if name not in s.places}
+        known = {name for s in sensors.values() for name in s.places} - wanted
+        measurers = [self.family.measurer_of(sensor.output) for sensor in sensors.values()]
+        counts = whole_number("draws", draws, 40), whole_number("seed", seed, 0)
+        return calibration_of(self._open_ranges(known), self.setting, list(sensors.values()), measurers, *counts)
+
+    def measurer(self, name: str) -> Measurer:
+        """Return what computes an output."""
+        problem = self.family.problem
+        if not isinstance(name, str):
+            raise InputError(f"give an output's name or a formula, not {shorten(name)}")
+        if name in problem.named_outputs:
+            return self.family.measurer_of(problem.named_outputs[name])
+        if name.isidentifier() and "_" not in name and name not in problem.names:
+            raise unknown("output", name, [*problem.named_outputs, *problem.outputs])
+        with located(shorten(name)):
+            return self.family.measurer_of(OutputParser(problem).output(name))
+
+    def studies(
+        self, name: str, settings: int | None, values: Mapping[str, ArrayLike]
+    ) -> tuple[list[Study], tuple[int, ...]]:
+        """Make a study for each combination of the values, and return them with the shape that those have."""
+        measurer, ranges = self.measurer(name), self._open_ranges(set(values))
+        places, shape = self._places(measurer.output, values, left_open=[entry.name for entry in ranges])
+        if not 0 < places.count <= _MOST_STUDIES:
+            raise InputError(f"give between 1 and {_MOST_STUDIES} values, since each is a study of its own")
+        count = None if settings is None else whole_number("settings", settings, 1)
+        rows = ({key: column[k].item() for key, column in places.values.items()} for k in range(places.count))
+        return [Study.of(self.measurer(name), ranges, held, count, 1 / places.count) for held in rows], shape
+
+    def _open_ranges(self, given: set[str]) -> list[Range]:
+        if not (ranges := [entry for entry in self.problem.ranges if entry.name not in given]):
+            reason = "every range has been given a value" if self.family.problem.ranges else "the problem has no ranges"
+            raise InputError(f"{reason}; leave at least one parameter open under ranges")
+        return ranges
+
+    def _places(
+        self, output: Output, values: Mapping[str, ArrayLike], left_open: list[str] | None = None
+    ) -> tuple[Places, tuple[int, ...]]:
+        """Check and broadcast the values of an output's variables. One for another coordinate is broadcast too."""
+        for name in values:
+            if name not in self.problem.coordinates:
+                raise unknown("variable", name, [name for name in output.variables if name not in self.setting])
+        if lacking := [name for name in output.variables if name not in (*values, *self.setting, *(left_open or ()))]:
+            raise InputError(f"'{shorten(output.text)}' depends on {', '.join(lacking)}; give {lacking[0]} a value")
+        if unused := [name for name in values if name not in (*output.variables, *self.problem.box.range_names)]:
+            raise InputError(f"'{shorten(output.text)}' does not depend on {unused[0]}; leave that value out")
+        arrays = {name: _finite(name, given) for name, given in values.items()}
+        try:
+            shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+            raise InputError(f"the values cannot be broadcast together: {shapes}") from None
+        columns = {
+            name: torch.tensor(np.broadcast_to(a, shape)).flatten() for name, a in (arrays | self.setting).items()
+        }
+        places = Places(math.prod(shape), {name: column.double() for name, column in columns.items()})
+        self._warn_of_extrapolation(places, set(values))
+        return places, shape
+
+    def _warn_of_extrapolation(self, places: Places, given: set[str]) -> None:
+        box = self.family.problem.box
+        self.warn_of_settings({name: places.values[name] for name in given})
+        points = self.family.within_ranges(places.points(box))
+        if outside := int(
+            (~(box if places.values.keys() >= set(box.coordinates) else box.bare).reaches(points, ROUNDED)).sum()
+        ):
+            words = f"{outside} of {places.count} values lie outside the domain or the time span, and are extrapolated"
+            warnings.warn(words, OutsideDomainWarning, stacklevel=4)
+
+
+def _finite(name: str, given: ArrayLike) -> Array:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a finite number or an array of them, not {shorten(given)}")
+    return array.astype(float)
+
+
+def _stacked(results: list[Any], shape: tuple[int, ...]) -> Any:
+    """Turn a list of like dictionaries into one with arrays in place of the numbers."""
+    if isinstance(results[0], dict):
+        return {key: _stacked([result[key] for result in results], shape) for key in results[0]}
+    return np.reshape(results, shape)
