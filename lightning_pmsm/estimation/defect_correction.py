@@ -240,12 +240,15 @@ class DefectCorrection:
         units = self._residuals.new_zeros(self._size, count)
         units[-count:].fill_diagonal_(1)
         responses = self._inverse(units)
-        squares, total = self._jacobian.times(responses).square(), self._world.total
+        in_rows, looseness, total = self._jacobian.times(responses), responses[-count:], self._world.total
         noise = self._noise(deviations, lambda *shape: units.new_ones(*shape, 1)).square()
-        whole, by_data = responses[-count:].diagonal(), total(squares[self._fitted.rows_of(measured)].sum(0))
-        by_equations = (whole - total(squares[self._data].sum(0))).clamp_min(0)
-        unsolved = total(self._residuals[~self._data].square().sum())
-        return Influence(total((squares * noise).sum(0)), by_data / whole, unsolved * by_equations, responses[-count:])
+        observed = total((in_rows[self._data].T @ in_rows[self._data]).contiguous())
+        # What the network cannot represent holds the parameters too. The variance is that without this hold.
+        freed = in_rows @ torch.linalg.pinv(observed, hermitian=True) @ looseness
+        by_data = total(in_rows[self._fitted.rows_of(measured)].square().sum(0))
+        by_equations = (looseness - observed).diagonal().clamp_min(0)
+        slack = total(self._residuals[~self._data].square().sum()) * by_equations
+        return Influence(total((freed.square() * noise).sum(0)), by_data / looseness.diagonal(), slack, looseness)
 
     def response(self, sources: Operator) -> ErrorField:
         """Return the change that terms added to the equations make."""

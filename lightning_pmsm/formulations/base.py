@@ -31,6 +31,7 @@ from lightning_pmsm.methods import Method, Phase
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows, RowSource, Window
 from lightning_pmsm.sampling.seeds import initial_seeds
 from lightning_pmsm.sampling.trajectories import Trajectories
@@ -183,6 +184,11 @@ class Formulation(ABC):
     def starts_on_conditions(self) -> bool:
         """Whether a new network should first fit the conditions alone, before the equations can be trusted on it."""
         return self.problem.equations.may_be_undefined
+
+    @property
+    def late_terms(self) -> list[str]:
+        """The loss terms that are left out until then."""
+        return [INTERIOR]
 
     # On which rows
 

@@ -326,7 +326,7 @@ class CollocationDataModule(LightningDataModule):
         problem = self._solved
         drawn, *self._ahead = self._ahead or self._drawn(random)
         if self.position.step < self.steps_on_conditions:
-            drawn[INTERIOR] = drawn[INTERIOR][:0]
+            drawn |= {name: drawn[name][:0] for name in self._learner.formulation.late_terms}
         elif self.sampler.redraws and problem.equations.may_be_undefined:
             drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
         return drawn | self._learner.formulation.fixed_rows(self._template)

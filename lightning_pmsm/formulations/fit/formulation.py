@@ -29,6 +29,7 @@ from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import Rows, RowSource
+from lightning_pmsm.symbolic import algebra
 
 
 class Fit(AllAtOnce):
@@ -73,6 +74,13 @@ class Fit(AllAtOnce):
     def starts_on_conditions(self) -> bool:
         """Equations with wrong guesses in them would pull a new network away from the data."""
         return bool(self.problem.unknowns) or super().starts_on_conditions
+
+    @property
+    def late_terms(self) -> list[str]:
+        """A shapeless network would meet a condition that holds unknowns by moving those, as toward k = h = 0."""
+        problem, names = self.problem, [unknown.name for unknown in self.problem.unknowns]
+        held = [c.name for c in problem.conditions if algebra.jets_in(c.conditions.expressions, names)]
+        return [*super().late_terms, *held]
 
     def fixed_rows(self, template: Tensor) -> Rows:
         rows = {data_term(name): rows.to(template) for name, rows in self.problem.data.items()}

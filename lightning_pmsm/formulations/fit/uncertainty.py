@@ -23,7 +23,8 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import RowSource
 
-_LEAST_WEIGHT = 1e-6
+_LEAST_WEIGHT = 1e-4
+"""With less, a network that holds one solution almost exactly would keep the unknowns there, whatever the data say."""
 _RESIDUAL_WORTH = 30.0
 _LEAST_CURVATURE = 0.3
 _BALANCED = 2.0
@@ -135,7 +136,7 @@ def infer(
     count, names = len(constants.offset), problem.scope.fields[len(problem.outputs) :]
     influence = correction.influence_on_last(count, known, [*map(data_term, noise)])
     values, unsolved = constants.values.detach(), own.changes[-count:].square().sum(1)
-    deviations = constants.scale * (influence.variance + influence.slack + unsolved).sqrt()
+    deviations = constants.scale * (influence.variance + unsolved).sqrt()
     size = torch.maximum(values.abs(), constants.scale)
     determined = (influence.share >= _LEAST_SHARE) & (deviations <= _MOST_DEVIATION * size)
     # The network's own error tells constants apart that the equations do not, but only by about that error.
