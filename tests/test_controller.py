@@ -71,6 +71,19 @@ def test_the_pieces_shorten_as_the_tolerance_does():
     assert counts[0] < counts[1] < counts[2] < 2 * (3 / 1e-7) ** 0.25
 
 
+def test_a_time_that_is_dear_to_cut_stays_whole():
+    def law(piece):
+        return 6e-3 * piece.length**4 / 2**piece.level
+
+    (cut, *_), (whole, estimate, *_) = march(law, gain=1.1), march(law, gain=1.1, cost_of_cutting=9)
+    assert len(cut) > len(whole) == 1 and estimate <= 1e-3
+
+
+def test_pieces_may_make_more_error_where_it_fades():
+    (lasting, *_), (fading, estimate, *_) = (march(lambda p: 300 * p.length**4, growth=rate) for rate in (0, -30))
+    assert len(fading) < len(lasting) and estimate <= 1e-3
+
+
 def test_the_pieces_are_short_only_where_the_solution_is_fast():
     pieces, estimate, *_ = march(lambda p: (p.length * (40 if p.start < 0.55 and p.end > 0.45 else 0.4)) ** 4)
     assert estimate <= 1e-3 and max(p.length for p in pieces) >= 0.2
@@ -213,7 +226,7 @@ def test_pieces_do_not_dwindle_where_every_handover_makes_the_same_error():
         return math.hypot(*residuals(piece).values())
 
     def findings(piece, own):
-        return {"residuals": residuals(piece)}
+        return {"residuals": residuals(piece), "misfit": [3 * 2e-4]}  # A third of a misfit lasts.
 
     pieces, estimate, *_ = march(law, first_length=0.01, findings=findings, gain=1)
     assert estimate <= 1e-3 and len(pieces) <= 12

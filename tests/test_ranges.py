@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import COOLING, QUIET, SMALL, assert_same_run, kill_at, problem, problem_file, settings_words
+from scipy import stats
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.sampling.region import INTERIOR, Region
 
 PI = np.pi
 OUTPUTS = {"stored": "integral(u)", "middle": "u(x=0.5, t=0.5)", "single": "u(x=0.5, t=0.25, D=0.2, a=1)"}
@@ -83,6 +86,60 @@ def test_the_width_of_an_onset_follows_the_ranges():
     onset = first_guess(column).onsets.onsets[0]
     points = torch.tensor([[0, 0.002, 1, 0.1, 0], [0, 0.08, 2.5, 0.9, 0]], dtype=torch.float64)
     np.testing.assert_allclose(onset.rate * from_text((onset.factor,), 4)(points)[:, 0], [0.008, 0.128], rtol=0.1)
+
+
+def inputs_at(family, *points):
+    """The values (points, inputs) of the formulas that the first network gets."""
+    formulas = first_guess(family).inputs(family.box, family.span, True, True).formulas
+    operator = from_text(tuple(formula.text for formula in formulas), family.box.dimension)
+    return operator(torch.tensor(points, dtype=torch.float64)).numpy()
+
+
+def has_column(inputs, wanted):
+    """Whether some input is a multiple of these values."""
+    lengths = np.linalg.norm(inputs, axis=0) * np.linalg.norm(wanted)
+    return (abs(wanted @ inputs) > (1 - 1e-5) * lengths).any()
+
+
+def test_an_input_follows_a_front_at_the_speed_that_ranges_give_it():
+    column = problem(
+        COOLING, ranges={"v": [0.5, 1.5], "R": [1, 3]}, equations="R*u_t + v*u_x = u_xx/1000", initial="u = 0",
+        boundary={"x_min": "u = 1", "x_max": "u_x = 0"}, exact=None,
+    )  # fmt: skip
+    points = [[v * t / R + gap, v, R, t] for v, R, t in ((1.4, 1.1, 0.4), (0.6, 2.5, 0.5)) for gap in (-0.1, 0, 0.1)]
+    assert (abs(abs(inputs_at(column, *points).T) - [1, 0, 1] * 2).max(1) < 0.05).any()
+
+
+def test_inputs_run_along_and_across_the_path_of_a_source():
+    plate = problem(
+        COOLING, domain={"x": [-1, 1], "y": [-1, 1]}, ranges={"angle": [0, 1.5], "w": [0.05, 0.1]}, initial="u = 0",
+        equations="u_t = laplacian(u)/100 + exp(-((x - t*cos(angle))^2 + (y - t*sin(angle))^2)/w^2)", exact=None,
+    )  # fmt: skip
+    x, y, angle, w, t = (points := np.random.default_rng(0).uniform(0.05, 0.5, (20, 5))).T
+    inputs = inputs_at(plate, *points.tolist())
+    assert has_column(inputs, (x * np.cos(angle) + y * np.sin(angle) - t) / w)
+    assert has_column(inputs, (x * np.sin(angle) - y * np.cos(angle)) / w)
+
+
+def test_an_input_has_the_slope_that_a_flux_makes_in_a_layer():
+    wall = problem(
+        COOLING,
+        ranges={"k": [0.02, 0.2]},
+        equations="u_t = (where(x < 0.5, 1, k)*u_x)_x",
+        exact=None,
+        initial="u = sin(pi*x)",
+    )
+    x, k, _ = (points := np.random.default_rng(0).uniform([0, 0.02, 0], [1, 0.2, 0.5], (20, 3))).T
+    assert has_column(inputs_at(wall, *points.tolist()), np.maximum(x - 0.5, 0) / k)
+
+
+def test_rows_crowd_toward_the_ends_of_the_ranges_alone():
+    cooling = problem(COOLING)
+    region = Region(cooling.box, cooling.conditions, cooling.span)
+    even = cooling.box.points(4000, cooling.span, Random("even"))
+    crowded = region.toward_extreme_settings(INTERIOR, even)
+    torch.testing.assert_close(crowded[:, [0, 3]], even[:, [0, 3]])
+    assert stats.kstest(crowded[:, 2], stats.arcsine(1, 1).cdf).statistic < 0.03
 
 
 def test_one_solve_covers_the_ranges_with_their_sensitivities(family):

@@ -38,6 +38,22 @@ def test_constants_and_their_deviations_are_those_of_a_fit_of_the_closed_form(de
     assert decay.summary["noise"]["u"] == pytest.approx((left @ left / (len(t) - 2)) ** 0.5, rel=0.02)
 
 
+def test_unknowns_in_a_walls_condition_get_the_deviations_of_least_squares():
+    def heated(x, k, h):
+        return x * (1 - x) / (2 * k) + 1 / (2 * h)
+
+    x = np.linspace(0, 1, 40)
+    u = heated(x, 0.5, 4) + np.random.default_rng(0).normal(0, 0.005, len(x))
+    wall = pmsm.Problem(
+        domain={"x": [0, 1]}, unknowns={"k": 1, "h": 2}, equations="k*u_xx = -1", boundary="k*u_n = -h*u",
+        data={"x": x, "u": u},
+    )  # fmt: skip
+    found, (best, covariance) = pmsm.solve(wall, **SMALL).unknowns, curve_fit(heated, x, u)
+    for name, value, deviation in zip("kh", best, np.diag(covariance) ** 0.5, strict=True):
+        assert found[name]["value"] == pytest.approx(value, abs=0.2 * deviation)
+        assert found[name]["std"] == pytest.approx(deviation, rel=0.15)
+
+
 def test_the_fit_is_saved_and_drawn(decay, cli):
     assert pmsm.load(decay.run_dir).unknowns == decay.unknowns == decay.summary["unknowns"]
     assert json.loads(cli("evaluate", decay.run_dir, "--json")[1])["unknowns"] == decay.unknowns

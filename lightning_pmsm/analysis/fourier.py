@@ -26,6 +26,10 @@ class FourierModes(NamedTuple):
         orders = (fine.abs() / coarse.abs()).log10().nan_to_num(0, 0, 0).round()
         return orders, fine / self.wavenumber[:, None] ** orders
 
+    def drifts(self) -> Tensor:
+        """Return the speed (n, modes) at which each mode of `powers` travels, whether or not it fades."""
+        return -self.fine.gather(1, self.fine.abs().argsort(1)).imag / self.wavenumber[:, None]
+
     def speeds(self) -> Tensor:
         """Return the characteristic speeds (n, modes) in order. A diffusing or dispersing mode has none."""
         orders, coefficients = self.powers()

@@ -49,6 +49,8 @@ class MarchingController(Controller):
     """The longest piece that may start at a time."""
     variation: Sequence[float] = ()
     """Each field's variation over the whole time, if that is known."""
+    cost_of_cutting: float = 1.0
+    """A time that one network holds is cut only if that promises to save this factor of work."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         """Try the whole time at once, if nothing speaks against it."""
@@ -86,9 +88,8 @@ class MarchingController(Controller):
         trains_on = choices[0].lever is Lever.STEPS
         if budget.measured[-1].start_excess > 1:
             choices = [move for move in choices if move.lever is not Lever.LENGTH]
-        if piece.span == self.span and len(state.errors) == 1 and error < HARMFUL:
-            # One network holds the whole time. Before that is given up, a second block shows what steps yield.
-            choices.sort(key=lambda move: move.lever is not Lever.STEPS)
+        if piece.span == self.span and error < HARMFUL:
+            choices.sort(key=lambda move: self._work_on_the_whole(move, len(state.errors)))
         if searching := self.is_astray(state, target) or (bursts and not trains_on):
             held = 0.0 if slipped is None else (slipped - piece.start) / piece.length
             choices.insert(0, Move(Lever.LENGTH, 0.0, state.own_work[0], _clamped(held, _SEARCH)))
@@ -99,6 +100,12 @@ class MarchingController(Controller):
         state.ceiling = state.ceiling if bursts or not searching else _NEXT_LENGTH[0] * piece.length
         state.begin(self._piece(piece.start, move.share * piece.length, piece.level + grows), not searching)
         return Action.RETRY_AFRESH if error >= LOST else Action.RETRY
+
+    def _work_on_the_whole(self, move: Move, blocks: int) -> float:
+        """Weigh a move of a network that holds the whole time. A second block comes first, to show what steps yield."""
+        if move.lever is Lever.STEPS and blocks == 1:
+            return 0.0
+        return move.total_work * (self.cost_of_cutting if move.lever is Lever.LENGTH else 1.0)
 
     def _may_make(self, state: State, move: Move, pacing: Pacing) -> bool:
         """Grant a move if there is work for it, and as much for later pieces unless the error breaks the tolerance."""
@@ -145,13 +152,15 @@ class MarchingController(Controller):
         """Return the piece's share of the tolerance, with what earlier ones have left unused or has died away.
 
         On average an error lasts for half of the time, so its square counts half. A network that is spent on holding
-        its start need not beat the one that gave it, whose roughness it cannot copy.
+        its start need not beat the one that gave it, whose roughness it cannot copy. Where errors are seen to fade,
+        a piece may make so much more.
         """
         start, end, inherited = state.piece.start, state.piece.end, budget.inherited()
         aim = SAFETY * self.tolerance * state.slack / self._amplification(state, start, end)
         allowed = _ADVANCE + (1 - _ADVANCE) * pacing.share(end)
         unused = allowed - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
-        share = max(pacing.share(end) - pacing.share(start), unused, _SMALLEST_SHARE)
+        lasting = budget.lasting_share() if state.passes == 1 else 1.0
+        share = max((pacing.share(end) - pacing.share(start)) / lasting, unused, _SMALLEST_SHARE / lasting)
         rough = budget.last_own_error() if budget.measured[-1].start_excess > 1 else 0.0
         return max(aim * min(2 * share, 1) ** 0.5, min(rough, aim))
 
@@ -195,9 +204,10 @@ class MarchingController(Controller):
         return TimePiece((start, stop if count == 1 else start + rest / count), level)
 
     def _worth_another_pass(self, state: State, budget: ErrorBudget, estimate: float, pacing: Pacing) -> bool:
-        """A pass only sets tighter targets, so it is of no use unless the error has grown since it was made."""
+        """A pass only sets tighter targets, so it is of no use unless the error has grown or added up meanwhile."""
         sizes = budget.variation_so_far()
-        grown = estimate > NEAR_MISS * max(worst_ratio(piece.own_error, sizes) for piece in budget.measured)
+        made = max(worst_ratio(piece.own_error, sizes) for piece in budget.measured)
+        grown = estimate > NEAR_MISS * made or (estimate > self.tolerance and made <= self.tolerance)
         wanted = self.may_start_again and estimate > self.accepted and state.passes < _MOST_PASSES
         return wanted and grown and state.request(pacing.spent - state.pass_began, pacing.left)
 

@@ -8,12 +8,13 @@ from lightning_pmsm.enrichment.directions import Directions
 from lightning_pmsm.enrichment.edges import Edges
 from lightning_pmsm.enrichment.kinks import Kinks
 from lightning_pmsm.enrichment.onsets import Onsets
+from lightning_pmsm.enrichment.placed import PlacedShapes
 from lightning_pmsm.enrichment.ranges import RangeInputs
 from lightning_pmsm.enrichment.shapes import Corners, Holes
 from lightning_pmsm.enrichment.wall_layers import WallLayers
 from lightning_pmsm.enrichment.waves import Waves
 
-AnyEnrichment = Directions | Waves | Kinks | Holes | Corners | WallLayers | Edges | Onsets | RangeInputs
+AnyEnrichment = Directions | Waves | Kinks | Holes | Corners | WallLayers | Edges | Onsets | RangeInputs | PlacedShapes
 """These are looked for in this order, and so are their inputs."""
 
 

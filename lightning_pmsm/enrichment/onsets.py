@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
 import torch
+from torch import Tensor
 
 from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.fourier import fourier_modes, uniform_jets
@@ -58,6 +59,8 @@ class Onset(NamedTuple):
     """The distance to the farthest point of the box."""
     factor: str = ""
     """If the rate depends on ranges, this formula multiplies it."""
+    speed: str = ""
+    """If it is carried at a speed that depends on ranges, this is the formula of that."""
 
     def width_at(self, t: float) -> float:
         """Tell how far it has spread."""
@@ -69,6 +72,9 @@ class Onset(NamedTuple):
         width = f"({rate}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
         step, size = f"tanh({self.level}/{width})", 1 / self.width_at(end)
         found = [Formula(step, 1.0), Formula(f"{width}*(1 - {step}^2)", size)]
+        if self.speed:
+            carried = f"tanh(({self.level} - {self.speed}*(t - {self.time!r}))/{width})"
+            found += [Formula(carried, 1.0), Formula(f"{width}*(1 - {carried}^2)", size)]
         if self.on_interface:
             found += [Formula(f"abs({step})", 1.0), Formula(f"abs({self.level})*(1 - {step}^2)", size)]
         return [Formula(f"{self.window}*{text}", amplitude) for text, amplitude in found]
@@ -136,10 +142,10 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
     modes = fourier_modes(problem, points, uniform_jets(problem, mixed.repeat(2, 1)), surface.at(points)[1])
     orders, coefficients = modes.powers()
     creep = _CREEP * min(problem.box.space_lengths) / survey.start.duration
-    laws = [(1, max(modes.speeds().abs().max().item(), creep), "")] if lasting else []
+    laws = [(1, max(modes.speeds().abs().max().item(), creep), "", "")] if lasting else []
     for order in (order for order in (2, 4) if order > singularity.order):
         spreading = (orders == order) & (-coefficients.real > coefficients.abs() / 2)
-        for rates, chosen in zip(2**order * coefficients.abs().T, spreading.T, strict=True):
+        for rates, speeds, chosen in zip(2**order * coefficients.abs().T, modes.drifts().T, spreading.T, strict=True):
             law, typical = power_law(problem.box, points[chosen], rates[chosen])
             for rate in typical.quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
                 if (
@@ -147,13 +153,22 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
                     and rate * survey.start.duration < (_CREEP * min(problem.box.space_lengths)) ** order
                 ):
                     continue  # a kink that stays one, as where a diffusion vanishes, must not be given a step
-                if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r, _ in laws):
-                    laws.append((order, rate, "" if law == 1 else to_text(law, problem.box)))
+                if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r, *_ in laws):
+                    factor = "" if law == 1 else to_text(law, problem.box)
+                    laws.append((order, rate, factor, _speed(problem.box, points[chosen], speeds[chosen])))
     form = distance_from(problem, surface, points)
     level, window, distance = (to_text(part, problem.box) for part in form)
     on_interface = any(interface.surface.level == surface.level for interface in problem.interfaces)
     age = float(f"{_NEARLY_SHARP * survey.start.duration:.0e}")
     reach = float(f"{Surface(form.distance, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
-    for order, rate, factor in laws:
+    for order, rate, factor, speed in laws:
         growth = (order, float(f"{rate:.2g}"), 1 - singularity.order / order)
-        yield Onset(level, window, distance, singularity.time, age, *growth, on_interface, reach, factor)
+        yield Onset(level, window, distance, singularity.time, age, *growth, on_interface, reach, factor, speed)
+
+
+def _speed(box: Box, points: Tensor, speeds: Tensor) -> str:
+    """Return the formula of a speed that ranges set. A constant one needs none, as the first layer can follow it."""
+    if not ((speeds > 0).all() or (speeds < 0).all()):
+        return ""
+    law, rest = power_law(box, points, speeds.abs())
+    return "" if law == 1 else to_text(law * float(f"{(rest * speeds.sign()).median():.4g}"), box)

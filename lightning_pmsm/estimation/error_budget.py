@@ -8,6 +8,7 @@ from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, origin_of, variation, worst_ratio
 from lightning_pmsm.geometry.axes import Span, duration_of
 
+_LEAST_LASTING = 0.1
 _FLAT = 10
 """A field that varies by less than so many times its error has shown no variation at all."""
 
@@ -45,6 +46,13 @@ class ErrorBudget:
         if len(self.measured) < 2:
             return 0.0
         return worst_ratio(self.measured[-2].slabs[-1].error, self.variation_so_far())
+
+    def lasting_share(self) -> float:
+        """Return the share of the earlier pieces' squared errors that has lasted up to the present one."""
+        sizes = self.variation_so_far()
+        made = sum(worst_ratio(piece.own_error, sizes) ** 2 for piece in self.measured[:-1])
+        lasted = self.inherited() ** 2
+        return max(lasted / made, _LEAST_LASTING) if len(self.measured) > 2 and lasted < made else 1.0
 
     def last_own_error(self) -> float:
         """Return the relative error that the piece before the present one has made."""

@@ -32,6 +32,8 @@ _MISFIT_SHARE = 0.3
 """At least this share of the misfit at the start, which the defect correction cannot remove, is taken to last."""
 _SEEN_GROWTH, _MOST_GROWTH = 5.0, 100.0
 """Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
+_OVER_RANGES = 1.5
+"""A residual that is rough from one setting to the next does not cancel, since no equation couples the settings."""
 _UNSEEN = 1e-3
 """Too few rows fall in this first share of a piece to tell how the solution changes there."""
 _BACKGROUND = 1e-3
@@ -88,7 +90,8 @@ class ErrorMeter:
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         """Return the measurement, and the errors that the next piece inherits."""
         correction, source, random, span = self.correction, self.source, self.random, self.source.region.span
-        own = replace(correction.own_errors(random), fields=len(self.problem.outputs))
+        coherence = _OVER_RANGES if self.problem.ranges else 1.0
+        own = replace(correction.own_errors(random, coherence), fields=len(self.problem.outputs))
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
         sample = self._sample(network)

@@ -148,7 +148,13 @@ class Formulation(ABC):
     def residual_weights(self, scales: Scales, span: Span | None) -> ResidualWeights | None:
         """Return the weights of the residuals on a piece of time, unless the problem is smooth and they are even."""
         problem, formulas = self.problem, self.guess.weights(span)
-        uneven = formulas or self.smoothing.shock_width or problem.interfaces or problem.equations.has_roots
+        uneven = (
+            formulas
+            or problem.ranges
+            or self.smoothing.shock_width
+            or problem.interfaces
+            or problem.equations.has_roots
+        )
         return ResidualWeights(problem, scales, span, formulas, self.smoothing) if uneven else None
 
     def terms(

@@ -31,7 +31,7 @@ MOST_PARAMETERS, MOST_ON_PATCHES = 3600, 13_000
 _WIDENING, _MORE_PATCHES = 1.35, 1.5
 _PATCH_WIDTH = 16
 """Where patches can be used, a network is divided once it is so wide. Until then, widening gains more for its work."""
-_MOST_PATCHED_AXES = 3
+_MOST_PATCHED_AXES, _MOST_UNITS_FOR_RANGES = 3, 5
 _ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.2, 0.4
 """A step has so many rows for each parameter, but at least that share of budget.rows."""
 
@@ -157,8 +157,10 @@ class TanhNetworks(NetworkFamily):
 
     @property
     def _first_width(self) -> int:
+        """Under error control a network starts small, with a unit more for each of the first few ranges."""
         shape = self.settings.network
-        return min(shape.first_width or shape.width, shape.width) if self.settings.controlled else shape.width
+        first = (shape.first_width or shape.width) + min(len(self.problem.ranges), _MOST_UNITS_FOR_RANGES)
+        return min(first, shape.width) if self.settings.controlled else shape.width
 
     @property
     def _takes_patches(self) -> bool:

@@ -101,11 +101,10 @@ class Pilot:
             return Check()
         spots, columns = next(network.parameters()).new_tensor(self.report.spots), len(self.box.axes)
         values = spots[:, columns:]
-        apart = (evaluate_jets(network, spots[:, :columns], Basis())[0] - values).square().mean(0).sqrt() / values.std(
-            0
-        )
-        distance = apart[values.std(0) > SMALLEST_SCALE * values.abs().amax(0)].nan_to_num(MOST_ERROR).tolist()
-        if (distance := max(distance, default=0.0)) <= _CONTRADICTED * (self.report.error + error):
+        apart = (evaluate_jets(network, spots[:, :columns], Basis())[0] - values).square().mean(0).sqrt()
+        varies = values.std(0) > SMALLEST_SCALE * values.abs().amax(0)
+        distances = (apart / values.std(0))[varies].nan_to_num(MOST_ERROR).tolist()
+        if (distance := max(distances, default=0.0)) <= _CONTRADICTED * (self.report.error + error):
             return Check()
         words = f"grids at some settings differ from it by {distance:.0e}, as they do where the equations are stiff"
         return Check(

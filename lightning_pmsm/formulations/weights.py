@@ -16,6 +16,7 @@ from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.smoothing import Smoothing
+from lightning_pmsm.smoothing.viscosity import by_steepness
 
 _SENSITIVE = 30.0
 """Where an equation's scaled slope in a field is larger, as near the zero of a root, residuals count by it."""
@@ -45,6 +46,8 @@ class ResidualWeights:
     def on_fluxes(self, network: nn.Module, points: Tensor) -> Tensor:
         """Return the factor (n,) for an interface, which is low where derivatives grow without bound."""
         factor = self._near_singularities(points)
+        if self.problem.ranges:  # The settings with the steepest fronts would else rule the fit.
+            factor = factor.minimum(by_steepness(network, points, self.problem, self.scales))
         for smoother, _ in self.smoothing.in_use():
             factor = factor.minimum(smoother.weights(network, points, self.problem, self.scales))
         return factor

@@ -1,5 +1,6 @@
 """Where each loss term holds, over a span of time."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -67,3 +68,14 @@ class Region:
             t = points[:, -1] + _TIME_JITTER * (end - start) * random.normal(len(points))
             t = (start + (t - start).abs()).clamp(start, end)  # mirrored, since the data may clash at the start itself
         return self.placed(name, at_time(self.box.jitter(self.box.space(points), random), t))
+
+    def toward_extreme_settings(self, name: str, points: Tensor) -> Tensor:
+        """Turn the uniform settings of points into Chebyshev's, or a fit would be worst at the ends of the ranges.
+
+        Least squares needs the fewest points with that density (Cohen, Davenport and Leviatan, 2013).
+        """
+        if not (box := self.box).ranges:
+            return points
+        ranges, moved = slice(box.space_dimension, box.dimension), points.clone()
+        moved[:, ranges] = box.from_unit((math.pi / 2 * box.to_unit(box.space(points))).sin().square())[:, ranges]
+        return self.placed(name, moved)

@@ -103,7 +103,7 @@ class RowSource(ABC):
             if wanted and earlier and name in earlier:
                 starts = torch.cat([starts, earlier[name]])
             nearby = self._into_shocks(name, self.region.near(name, starts, random), random)
-            scattered = self.anywhere(name, uniform + candidates, random)
+            scattered = self.region.toward_extreme_settings(name, self.anywhere(name, uniform + candidates, random))
             parts = [scattered[:uniform], nearby[:on_structure]]
             if wanted and score:
                 pool = torch.cat([nearby[on_structure:], scattered[uniform:]])

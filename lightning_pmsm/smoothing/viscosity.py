@@ -59,8 +59,7 @@ class Viscosity(Smoother):
         return round(math.log2(broad / size)) if size < broad else 0
 
     def weights(self, network: nn.Module, points: Tensor, problem: Problem, scales: Scales) -> Tensor:
-        steepness = Monitor("gradient", problem.box, scales.offset, scales.scale)(network, points)
-        return (1 + steepness.nan_to_num(0, 0, 0) / _STEEP**2).rsqrt()
+        return by_steepness(network, points, problem, scales)
 
     def flaw(self, guess: FirstGuess, size: float) -> Cause | None:
         if size and not guess.characteristics.conservative:
@@ -74,6 +73,12 @@ class Viscosity(Smoother):
 
     def describe(self, size: float) -> str:
         return f"viscosity  {size:.2g} at first, halved as needed; errors are in the L1 norm"
+
+
+def by_steepness(network: nn.Module, points: Tensor, problem: Problem, scales: Scales) -> Tensor:
+    """Return factors (n,) that fall as the fields steepen, so that a front's residuals count by its width."""
+    steepness = Monitor("gradient", problem.box, scales.offset, scales.scale)(network, points)
+    return (1 + steepness.nan_to_num(0, 0, 0) / _STEEP**2).rsqrt()
 
 
 def _viscosity_for(problem: Problem, guess: FirstGuess, share: float) -> float:

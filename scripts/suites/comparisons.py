@@ -1,7 +1,5 @@
 """Suites that measure kernels, or compare with other methods. Those that are timed need an otherwise idle machine."""
 
-import importlib.util
-import json
 import shutil
 import statistics
 import time
@@ -9,7 +7,7 @@ from functools import partial
 
 from rivals.mesh_cases import CASES
 
-from suites.records import QUIET, Record, Records, python
+from suites.records import QUIET, Record, Records, has, python, script
 
 RACED = ("parabolic2d", "burgers2d", "burgers6d")
 TUNING_SECONDS, RIVAL_SECONDS = 20, 60
@@ -24,28 +22,18 @@ CANDIDATES = {
 """DeepXDE's width, condition weight and learning rate."""
 
 
-def _script(name: str, *words: object, threads: int | None = None) -> Record:
-    return json.loads(python("-m", name, *words, threads=threads).splitlines()[-1])
-
-
-def _has(package: str) -> bool:
-    if not (found := importlib.util.find_spec(package) is not None):
-        print(f"{package} is not installed, so its part is skipped; pip install '.[benchmark]'")
-    return found
-
-
 def gauss_newton(records: Records) -> None:
     for name in ("burgers2d", "burgers6d"):
         for budget in ("standard", "thorough"):
             records.keep(
-                f"{name}-{budget}", partial(_script, "measurements.kernels", "gauss_newton", name, budget, threads=1)
+                f"{name}-{budget}", partial(script, "measurements.kernels", "gauss_newton", name, budget, threads=1)
             )
 
 
 def scaling(records: Records) -> None:
     """A step on ever more patches."""
     for patches in PATCHES:
-        records.keep(str(patches), partial(_script, "measurements.scaling", patches, threads=1))
+        records.keep(str(patches), partial(script, "measurements.scaling", patches, threads=1))
 
 
 def start_up(records: Records) -> None:
@@ -71,17 +59,17 @@ def start_up(records: Records) -> None:
 
 def compiled(records: Records) -> None:
     for name in ("burgers2d", "burgers6d", "kdv"):
-        records.keep(name, partial(_script, "measurements.kernels", "compiled", name, threads=1))
+        records.keep(name, partial(script, "measurements.kernels", "compiled", name, threads=1))
 
 
 def step_counts(records: Records) -> None:
     for name in ("burgers2d", "burgers6d"):
-        records.keep(name, partial(_script, "measurements.step_counts", name, threads=1))
+        records.keep(name, partial(script, "measurements.step_counts", name, threads=1))
 
 
 def adam(records: Records) -> None:
-    for name in ("burgers2d", "burgers6d") if _has("deepxde") else ():
-        records.keep(name, partial(_script, "measurements.kernels", "adam", name, threads=1))
+    for name in ("burgers2d", "burgers6d") if has("deepxde") else ():
+        records.keep(name, partial(script, "measurements.kernels", "adam", name, threads=1))
 
 
 def race(records: Records) -> None:
@@ -90,28 +78,28 @@ def race(records: Records) -> None:
         for tolerance in RACED_TOLERANCES:
             words = (f"problem={name}", f"tolerance={tolerance:g}", QUIET)
             records.train(f"{name}-pmsm-{tolerance:g}", *words, threads=None)
-        if _has("deepxde"):
+        if has("deepxde"):
             best = _tuned(Records(records.path.parent, tuning.__name__, None), name)
-            records.keep(f"{name}-deepxde", partial(_script, "rivals.deepxde_solver", name, RIVAL_SECONDS, *best))
-        for features in FEATURES if _has("fastlsq") else ():
-            records.keep(f"{name}-fastlsq-{features}", partial(_script, "rivals.fastlsq_solver", name, features))
+            records.keep(f"{name}-deepxde", partial(script, "rivals.deepxde_solver", name, RIVAL_SECONDS, *best))
+        for features in FEATURES if has("fastlsq") else ():
+            records.keep(f"{name}-fastlsq-{features}", partial(script, "rivals.fastlsq_solver", name, features))
     for tolerance in (1e-1, 1e-2):
         words = ("problem=parabolic2d", "method=grid", f"tolerance={tolerance:g}", QUIET)
         records.timed(f"parabolic2d-grid-{tolerance:g}", words)
     for cells in (64, 128, 256, 512):
-        records.keep(f"parabolic2d-mesh-{cells}", partial(_script, "rivals.finite_differences", cells, threads=1))
+        records.keep(f"parabolic2d-mesh-{cells}", partial(script, "rivals.finite_differences", cells, threads=1))
 
 
 def mesh(records: Records) -> None:
     for name in CASES:
-        records.keep(name, partial(_script, "rivals.mesh_cases", name, threads=1))
+        records.keep(name, partial(script, "rivals.mesh_cases", name, threads=1))
 
 
 def _tuned(records: Records, name: str) -> tuple[float, ...]:
     """The candidate with the least true error after a short run."""
 
     def error(candidate: tuple[float, ...]) -> float:
-        run = partial(_script, "rivals.deepxde_solver", name, TUNING_SECONDS, *candidate, threads=1)
+        run = partial(script, "rivals.deepxde_solver", name, TUNING_SECONDS, *candidate, threads=1)
         return records.keep("-".join([name, *(f"{value:g}" for value in candidate)]), run)["rel_l2"]
 
     return min(CANDIDATES[name], key=error)
@@ -120,18 +108,18 @@ def _tuned(records: Records, name: str) -> tuple[float, ...]:
 def double_wells(records: Records) -> None:
     """A density that splits, against a simulation of its particles and a kernel estimate from them."""
     records.train("run", "scripts/problems/densities/double_wells.yaml", "budget=thorough", QUIET)
-    records.keep("monte_carlo", partial(_script, "measurements.monte_carlo", records.runs / "run", threads=1))
+    records.keep("monte_carlo", partial(script, "measurements.monte_carlo", records.runs / "run", threads=1))
 
 
 def noise_draws(records: Records) -> None:
     """The same fit on data with other noise."""
     for draw in range(NOISE_DRAWS):
         shutil.rmtree(folder := records.runs / str(draw), ignore_errors=True)
-        records.keep(str(draw), partial(_script, "measurements.noise_draws", draw, folder, threads=1))
+        records.keep(str(draw), partial(script, "measurements.noise_draws", draw, folder, threads=1))
 
 
 def tuning(records: Records) -> None:
-    for name in RACED if _has("deepxde") else ():
+    for name in RACED if has("deepxde") else ():
         _tuned(records, name)
 
 

@@ -29,6 +29,7 @@ CASES = {
     "moving_wall": _file("shapes/swelling_rod", "tolerance=1e-4"),
     "pilot": _file("unseen_stiff/stent"),
     "guided": ("problem=heat_robin",),
+    "ranges": _file("ranges/breakthrough"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

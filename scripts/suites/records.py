@@ -1,5 +1,6 @@
 """A suite's results, kept after every job, and the training runs that produce them."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -39,6 +40,18 @@ def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "scripts"), environment.get("PYTHONPATH")]))
     command = [sys.executable, *map(str, words)]
     return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def script(name: str, *words: object, threads: int | None = None) -> Record:
+    """Run a module of scripts/, and give the record that it prints last."""
+    return json.loads(python("-m", name, *words, threads=threads).splitlines()[-1])
+
+
+def has(package: str) -> bool:
+    """Tell whether a package is installed, and say so if it is not."""
+    if not (found := importlib.util.find_spec(package) is not None):
+        print(f"{package} is not installed, so its part is skipped; pip install '.[benchmark]'")
+    return found
 
 
 class Records:

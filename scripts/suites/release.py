@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,13 +44,20 @@ def pairings() -> Iterator[Pairing]:
                 yield Pairing(f"cases-{name}", words := (str(ROOT / path), *TO_A_THOUSANDTH), {"now": words})
 
 
-def release(records: Records) -> None:
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = Path(earlier, "source.zip")
+@contextmanager
+def checked_out() -> Iterator[Path]:
+    """Give a folder that holds the release."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "source.zip")
         subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, earlier)
+        shutil.unpack_archive(archive, folder)
+        yield Path(folder)
+
+
+def release(records: Records) -> None:
+    with checked_out() as earlier:
         for name, words, now in pairings():
-            records.timed(f"{name}-{RELEASE}", words, Path(earlier))
+            records.timed(f"{name}-{RELEASE}", words, earlier)
             for label, own_words in now.items():
                 records.timed(f"{name}-{label}", own_words)
     for name, words in WITHOUT_A_PARTNER.items():

@@ -1,0 +1,47 @@
+"""The formulation for an initial value problem with ranges, whose networks each hold a family of solutions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from torch import nn
+
+from lightning_pmsm.analysis.scales import Scales, haste
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.marching import MarchingController
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Offer
+from lightning_pmsm.formulations.evolution import Evolution
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.sampling.rows import RowSource
+
+_MOST_RELIEF = 10.0
+
+
+class EvolutionOverRanges(Evolution):
+    """Every handover is a fit across all settings, which is dear. So it makes few, and asks less of each."""
+
+    name = "evolution_over_ranges"
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        return Offer(problem.span is not None and bool(problem.ranges))
+
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
+        return replace(super().controller(settings, step_work), cost_of_cutting=1 + len(self.problem.ranges))
+
+    def balanced(
+        self,
+        scales: Scales,
+        terms: Mapping[str, Term],
+        network: nn.Module,
+        source: RowSource,
+        random: Random,
+        shaped: bool,
+    ) -> Scales:
+        """Weigh the start by the error that it causes: its misfit counts once, and a residual for the whole piece."""
+        relief = min(haste(self.problem, network, source, scales, random, terms[INTERIOR].weights), _MOST_RELIEF)
+        sizes = tuple(relief * size for size in scales.residual_scales[INITIAL])
+        return replace(scales, residual_scales=scales.residual_scales | {INITIAL: sizes})
