@@ -226,7 +226,7 @@ def test_pieces_do_not_dwindle_where_every_handover_makes_the_same_error():
         return math.hypot(*residuals(piece).values())
 
     def findings(piece, own):
-        return {"residuals": residuals(piece), "misfit": [3 * 2e-4]}  # A third of a misfit lasts.
+        return {"residuals": residuals(piece)}
 
     pieces, estimate, *_ = march(law, first_length=0.01, findings=findings, gain=1)
     assert estimate <= 1e-3 and len(pieces) <= 12

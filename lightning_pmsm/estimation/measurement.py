@@ -85,13 +85,12 @@ class Measurement:
 
     @property
     def start_excess(self) -> float:
-        """The lesser of the start's residual over the largest other one, and of its misfit over the piece's error.
+        """The residual of the initial condition over the largest other one.
 
         Above one, the network is spent on holding its start, which a shorter piece does not make any easier.
         """
-        others, sizes = [size for name, size in self.residuals.items() if name != INITIAL], variation(self.slabs)
-        of_residuals = self.residuals.get(INITIAL, 0.0) / max([*others, 1e-300])
-        return min(of_residuals, worst_ratio(self.misfit, sizes) / max(worst_ratio(self.own_error, sizes), 1e-300))
+        others = [size for name, size in self.residuals.items() if name != INITIAL]
+        return self.residuals.get(INITIAL, 0.0) / max([*others, 1e-300])
 
     @property
     def smoothing_error(self) -> list[float]:
