@@ -10,6 +10,7 @@ from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import CHEAP_WORK, Outcome
 from lightning_pmsm.control.levers import Lever, Yields, moves
 from lightning_pmsm.control.marching import MarchingController
+from lightning_pmsm.control.over_ranges import ControllerOverRanges
 from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab, origin_of
@@ -32,7 +33,8 @@ def measurement(piece, own, made, growth, **findings):
 
 def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, gain=2, **options):
     """Runs the controller to its end. `law` gives a piece's error; each further block divides it by `gain`."""
-    controller = MarchingController(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
+    kind = ControllerOverRanges if "ranges" in options else MarchingController
+    controller = kind(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:
         piece = state.piece
@@ -75,8 +77,14 @@ def test_a_time_that_is_dear_to_cut_stays_whole():
     def law(piece):
         return 6e-3 * piece.length**4 / 2**piece.level
 
-    (cut, *_), (whole, estimate, *_) = march(law, gain=1.1), march(law, gain=1.1, cost_of_cutting=9)
+    (cut, *_), (whole, estimate, *_) = march(law, gain=1.1), march(law, gain=1.1, ranges=8)
     assert len(cut) > len(whole) == 1 and estimate <= 1e-3
+
+
+def test_a_family_is_not_cut_further_once_the_handovers_make_its_error():
+    options = {"first_length": 0.2, "gain": 1, "findings": lambda piece, own: {"misfit": [4e-4]}}
+    plain, family = (march(lambda p: 4e-4 + 1e-3 * p.length**2, **options, **more)[0] for more in ({}, {"ranges": 2}))
+    assert len(family) <= 5 < len(plain)
 
 
 def test_pieces_may_make_more_error_where_it_fades():

@@ -71,8 +71,8 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     fitted |= {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx", "data": data}
     small = SMALL | {"tolerance": 1e-3}
     jobs = {name: (FRONT, TINY | UNEQUAL | settings) for name, settings in fixed.items()}
-    jobs |= {"density": (OSCILLATORS, small), "fit": (fitted, small), "retried": (STEEPENING, CONTROLLED)}
-    jobs |= {"piloted": (HEAT, SMALL | {"pilot": True})}
+    jobs |= {"density": (OSCILLATORS, small), "fit": (fitted, small)}
+    jobs |= {"retried": (STEEPENING | {"time": [0, 3]}, CONTROLLED), "piloted": (HEAT, SMALL | {"pilot": True})}
     commands = [
         ["train", problem_file(keys, f"{name}.yaml"), f"run_dir={name}", *settings_words(settings)]
         for name, (keys, settings) in jobs.items()

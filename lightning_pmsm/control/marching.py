@@ -49,8 +49,6 @@ class MarchingController(Controller):
     """The longest piece that may start at a time."""
     variation: Sequence[float] = ()
     """Each field's variation over the whole time, if that is known."""
-    cost_of_cutting: float = 1.0
-    """A time that one network holds is cut only if that promises to save this factor of work."""
 
     def first_state(self, spent: float = 0.0, level: int = 0) -> State:
         """Try the whole time at once, if nothing speaks against it."""
@@ -86,7 +84,7 @@ class MarchingController(Controller):
             return self.polishing(state, 0.0, pacing.share(piece.end))
         choices = self.moves(state, target)
         trains_on = choices[0].lever is Lever.STEPS
-        if budget.measured[-1].start_excess > 1:
+        if self._start_excess(budget) > 1:
             choices = [move for move in choices if move.lever is not Lever.LENGTH]
         if piece.span == self.span and error < HARMFUL:
             choices.sort(key=lambda move: self._work_on_the_whole(move, len(state.errors)))
@@ -103,9 +101,11 @@ class MarchingController(Controller):
 
     def _work_on_the_whole(self, move: Move, blocks: int) -> float:
         """Weigh a move of a network that holds the whole time. A second block comes first, to show what steps yield."""
-        if move.lever is Lever.STEPS and blocks == 1:
-            return 0.0
-        return move.total_work * (self.cost_of_cutting if move.lever is Lever.LENGTH else 1.0)
+        return 0.0 if move.lever is Lever.STEPS and blocks == 1 else move.total_work
+
+    def _start_excess(self, budget: ErrorBudget) -> float:
+        """This is above one if the present network is spent on holding its start."""
+        return budget.measured[-1].start_excess
 
     def _may_make(self, state: State, move: Move, pacing: Pacing) -> bool:
         """Grant a move if there is work for it, and as much for later pieces unless the error breaks the tolerance."""
@@ -161,7 +161,7 @@ class MarchingController(Controller):
         unused = allowed - (inherited / aim) ** 2 / 2 if state.passes == 1 and inherited < aim else 0.0
         lasting = budget.lasting_share() if state.passes == 1 else 1.0
         share = max((pacing.share(end) - pacing.share(start)) / lasting, unused, _SMALLEST_SHARE / lasting)
-        rough = budget.last_own_error() if budget.measured[-1].start_excess > 1 else 0.0
+        rough = budget.last_own_error() if self._start_excess(budget) > 1 else 0.0
         return max(aim * min(2 * share, 1) ** 0.5, min(rough, aim))
 
     def _amplification(self, state: State, start: float, end: float) -> float:
@@ -172,7 +172,7 @@ class MarchingController(Controller):
 
         The network grows if the pieces that this saves are worth more than it costs.
         """
-        target, yields, excess = self._target(state, budget, pacing), state.yields, budget.measured[-1].start_excess
+        target, yields, excess = self._target(state, budget, pacing), state.yields, self._start_excess(budget)
         piece, work, growth = state.piece, state.own_work[0], self.growth(state.piece.level) or math.inf
         warm, power = piece.start > self.span[0] and not state.failures, yields.length + _STEEPENING
         missed = math.log(min(state.errors[0 if warm else -1], MOST_ERROR) / target)

@@ -204,17 +204,16 @@ class DefectCorrection:
                 break
         assign(parameters, change)
 
-    def own_errors(self, random: Random, coherence: float = 1.0) -> ErrorField:
+    def own_errors(self, random: Random) -> ErrorField:
         """Return the error that the solve finds, and DRAWS responses to the residual that it leaves.
 
         That remainder is fine-grained and acts like noise, so it is given random signs: a wild bootstrap (Wu, 1986).
-        Where it is known to cancel less than noise does, the responses are `coherence` times as large.
         """
         signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
         noise = (
             self._fitted.arranged(signs)
             * self._unresolved().masked_fill(self._data, 0)[:, None]
-            * (_NOISE_GAIN * coherence * max(self.overfit, 1) / DRAWS**0.5)
+            * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
         )
         return self._errors(torch.cat([self._residuals[:, None], noise], 1))
 

@@ -29,11 +29,12 @@ _EIGHTHS, _GAUGE_DEGREE = 8, 10
 _POINTS, _POINTS_FOR_SHOCKS, _RESIDUAL_POINTS, _GROWTH_POINTS = 6000, 20_000, 1000, 400
 _LOST_GAIN, _LOST_RESIDUAL = 5.0, 0.03
 _MISFIT_SHARE = 0.3
-"""At least this share of the misfit at the start, which the defect correction cannot remove, is taken to last."""
+"""At least this share of the misfit at the start, which the defect correction cannot remove, is taken to last.
+
+With ranges all of it is, since nothing smooths it from one setting to the next.
+"""
 _SEEN_GROWTH, _MOST_GROWTH = 5.0, 100.0
 """Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
-_OVER_RANGES = 1.5
-"""A residual that is rough from one setting to the next does not cancel, since no equation couples the settings."""
 _UNSEEN = 1e-3
 """Too few rows fall in this first share of a piece to tell how the solution changes there."""
 _BACKGROUND = 1e-3
@@ -90,8 +91,7 @@ class ErrorMeter:
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         """Return the measurement, and the errors that the next piece inherits."""
         correction, source, random, span = self.correction, self.source, self.random, self.source.region.span
-        coherence = _OVER_RANGES if self.problem.ranges else 1.0
-        own = replace(correction.own_errors(random, coherence), fields=len(self.problem.outputs))
+        own = replace(correction.own_errors(random), fields=len(self.problem.outputs))
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
         sample = self._sample(network)
@@ -104,7 +104,8 @@ class ErrorMeter:
         own_values, error_values = self._values_of_both(own, errors, points)
         own_squares = own_values.square().sum(2)
         lost = _lost_share(residuals.typical * correction.unresolved_share) * values.std(0)
-        floors = lost.maximum(_MISFIT_SHARE * misfit).maximum(self._unseen_change(network, sample)) / norm(own_squares)
+        lasting = misfit if self.problem.ranges else _MISFIT_SHARE * misfit
+        floors = lost.maximum(lasting).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
         shortfall = torch.cat([floors, hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
         own_squares, whole = own_squares * shortfall**2, self.problem.span
@@ -153,9 +154,8 @@ class ErrorMeter:
         span, columns = self.source.region.span, list(self.floating)
         tau = 2 * (points[:, -1:] - span[0]) / duration_of(span) - 1 if span else points[:, :1]
         powers = tau ** torch.arange(_GAUGE_DEGREE + 1 if span else 1, device=points.device)
-        basis = torch.linalg.qr(setting_polynomials(self.problem.box, span, points) if self.problem.ranges else powers)[
-            0
-        ]
+        polynomials = setting_polynomials(self.problem.box, span, points) if self.problem.ranges else powers
+        basis = torch.linalg.qr(polynomials).Q
         part, values = values[:, columns], values.clone()
         values[:, columns] = part - (basis @ (basis.T @ part.flatten(1))).view_as(part)
         return values

@@ -8,6 +8,7 @@ from torch import nn
 from lightning_pmsm.analysis.scales import Scales, haste
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
+from lightning_pmsm.control.over_ranges import ControllerOverRanges
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.evolution import Evolution
@@ -30,7 +31,7 @@ class EvolutionOverRanges(Evolution):
         return Offer(problem.span is not None and bool(problem.ranges))
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
-        return replace(super().controller(settings, step_work), cost_of_cutting=1 + len(self.problem.ranges))
+        return ControllerOverRanges(**vars(super().controller(settings, step_work)), ranges=len(self.problem.ranges))
 
     def balanced(
         self,

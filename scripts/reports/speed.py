@@ -172,7 +172,7 @@ def _size_of(run: Record) -> str:
 def race() -> str:
     found, rows = read("race"), []
     names = list(dict.fromkeys(key.partition("-")[0] for key in found))
-    figure = Figure(figsize=(11, 3.3), layout="constrained")
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names), sharex=True, squeeze=False)[0], names, strict=True):
         runs = {kind: [r for key, r in found.items() if key.startswith(f"{name}-{kind}")] for kind in _SOLVERS}
         runs["pmsm"] = [r | {"seconds": r["training_seconds"]} for r in runs["pmsm"]]
@@ -184,7 +184,7 @@ def race() -> str:
                 shown = _best_moments(curve) if kind == "deepxde" else curve
                 rows += [[name, label + _size_of(r), two_digits(r["seconds"]), errors(r)] for r in shown]
         axes.set(title=name, xlabel="seconds", ylabel="relative L2 error")
-        axes.legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(_SOLVERS))
     figure.savefig(ROOT / "docs" / "images" / "race.png", dpi=100)
     return table("Problem|Solver|Seconds|Error", rows)
 

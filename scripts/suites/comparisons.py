@@ -83,9 +83,7 @@ def race(records: Records) -> None:
             records.keep(f"{name}-deepxde", partial(script, "rivals.deepxde_solver", name, RIVAL_SECONDS, *best))
         for features in FEATURES if has("fastlsq") else ():
             records.keep(f"{name}-fastlsq-{features}", partial(script, "rivals.fastlsq_solver", name, features))
-    for tolerance in (1e-1, 1e-2):
-        words = ("problem=parabolic2d", "method=grid", f"tolerance={tolerance:g}", QUIET)
-        records.timed(f"parabolic2d-grid-{tolerance:g}", words)
+    records.timed("parabolic2d-grid-0.01", ("problem=parabolic2d", "method=grid", "tolerance=0.01", QUIET))
     for cells in (64, 128, 256, 512):
         records.keep(f"parabolic2d-mesh-{cells}", partial(script, "rivals.finite_differences", cells, threads=1))
 
