@@ -4,10 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import COOLING, HEAT, exactly_solved, problem
 from scipy import stats
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.outputs.emulation import emulated
+from lightning_pmsm.outputs.likelihood import Channel, Posterior
+from lightning_pmsm.problem.sensors import sensors_in
 
 PI = np.pi
 
@@ -207,6 +212,19 @@ def test_a_calibration_agrees_with_the_posterior_on_a_grid(cooling):
         assert abs(found[name]["value"] - mean) < 0.25 * deviation
         assert found[name]["std"] == pytest.approx(deviation, rel=0.2) and len(found[name]["draws"]) == 400
     assert not found.diagnostics["doubts"] and len(found.plot().axes) == 3
+
+
+@pytest.mark.parametrize(("formula", "smooth"), [("u(x=0.5)", True), ("u(x=0.5) + abs(a - 1.4)", False)])
+def test_a_polynomial_stands_for_the_readings_only_where_it_is_true_to_them(cooling, formula, smooth):
+    t = np.linspace(0, 0.5, 20)
+    data = {"file": {"t": t, "TC": height(0.17, 1.4, t)}, "columns": {"TC": formula}, "noise": 0.02}
+    (sensor,) = sensors_in(cooling.problem, data).values()
+    true = Posterior(cooling.problem.ranges, {}, [Channel(sensor, cooling.measurer(formula), torch.arange(20))])
+    best = torch.special.ndtri(torch.tensor([0.35, 0.4], dtype=torch.float64))
+    quick = emulated(true, best, 400 * torch.eye(2, dtype=torch.float64), Random("emulation"))
+    assert (quick is not true) == smooth
+    for z in (best[None] + 0.05, best[None] + 2):
+        torch.testing.assert_close(quick.misfits(z), true.misfits(z), atol=1e-4, rtol=0)
 
 
 def test_the_solvers_error_widens_a_posterior_however_many_the_data():

@@ -12,6 +12,7 @@ from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.outputs.emulation import emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
 from lightning_pmsm.problem.ranges import Range
 
@@ -74,7 +75,8 @@ def calibrated(posterior: Posterior, draws: int, seed: int) -> Draws:
     pairs = zip(posterior.channels, errors, strict=True)
     whole = replace(posterior, channels=[replace(c, solver_variance=e.square().sum(1).mean().item()) for c, e in pairs])
     optimum = _optimised(whole, optimum.z)
-    chains, divergences = _chains(_thinned(whole, optimum, misfits, random), optimum, draws, seed)
+    quick = emulated(_thinned(whole, optimum, misfits, random), optimum.z[0], optimum.curvatures[0], random)
+    chains, divergences = _chains(quick, optimum, draws, seed)
     z = chains.flatten(0, 1)
     plain, scattered = whole.settings(z), _scattered(whole, z, torch.cat(errors), random)
     names, best = [entry.name for entry in whole.ranges], whole.misfits(optimum.z[:1])

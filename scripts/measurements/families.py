@@ -58,8 +58,8 @@ OUTPUTS: dict[str, dict[str, Callable[..., Array]]] = {
         "peak": lambda *s: _along(lambda t, *s: true.outbreak(*s, t)[2], 0, 150)(*s)[0].max(1),
     },
     "insulation": {
-        "loss": _integral(lambda t, *s: 8 * (20 - true.insulation(0.3 + 0 * t, *s, t)), 60, 86400),
-        "coldest": lambda *s: _along(lambda t, *s: true.insulation(0 * t, *s, t), 60, 86400)(*s)[0].min(1),
+        "loss": _integral(lambda t, *s: 8 * (20 - true.insulation(0.3 + 0 * t, *s, t)), 0, 86400),
+        "coldest": lambda *s: _along(lambda t, *s: true.insulation(0 * t, *s, t), 0, 86400)(*s)[0].min(1),
     },
     "random_medium": {"advance": _advance},
     "torch": {"left_behind": lambda *s: true.torch(0.3, 0.3, *s, 1 + 0 * s[0])},

@@ -67,7 +67,7 @@ def insulation(x: Array, thickness: Array, k_foam: Array, h: Array, t: Array) ->
         temperature, flux = from_inside(s, 0 * x)
         return h * from_inside(s, x)[0] / (h * temperature + flux)
 
-    pole = 2j * np.pi / 86400
+    pole, t = 2j * np.pi / 86400, np.maximum(t, 30)  # Until then the wall has moved by 1e-6, and cosh would overflow.
     residue = 3.75 * response(pole + 0 * x)
 
     def transient(s: Array) -> Array:
