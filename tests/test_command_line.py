@@ -142,6 +142,7 @@ def test_a_sweep_is_checked_whole_before_its_first_job(cli):
 
 
 @pytest.mark.parametrize("words", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]], ids=lambda w: w[0])
+@pytest.mark.slow
 def test_a_launcher_runs_the_jobs_and_one_may_fail(cli, words):
     root = Path("my sweep, (1)")
     failing = problem_file(name="failing.yaml", equations="u_t = 0.1*u_xx + log(u - 5)", exact=None)

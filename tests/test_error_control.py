@@ -96,6 +96,7 @@ def test_a_sudden_jump_after_a_slow_phase_is_followed():
     assert (np.sqrt(np.mean(error**2, 0)) < 1e-3 * true.std(0)).all()
 
 
+@pytest.mark.slow
 def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
     late = problem(STEEPENING, definitions={"f": "sin(x - t + t^6*sin(2*x)/4)"}, time_step=0.04)
     solution = pmsm.solve(late, **CONTROLLED | {"budget.work": 120, "network.max_time_steps": 15})
@@ -225,6 +226,7 @@ def test_a_run_killed_around_retries_resumes_to_the_same_end(cli, retried):
     assert pmsm.load("killed").summary["verdict"] == retried.summary["verdict"]
 
 
+@pytest.mark.slow
 def test_stops_anywhere_and_wandb_leave_the_run_as_it_is(retried):
     solution = pmsm.solve(problem(STEEPENING), run_dir="r", logger="wandb", trainer={"max_epochs": 20}, **TOO_SMALL)
     while not solution.finished:

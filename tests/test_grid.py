@@ -151,6 +151,7 @@ def test_what_no_grid_takes_is_refused_before_a_folder_is_made(changes, reason, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_solution_that_blows_up_fails_with_its_time(cli):
     code, _, error = cli(
         "train", problem_file({"time": [0, 2], "equations": "u_t = u^2", "initial": "u = 1"}), "method=grid"

@@ -91,6 +91,7 @@ def test_a_wall_that_is_switched_on_and_off(switched):
     assert np.isclose(switched.network.handovers, 0.1).any()
 
 
+@pytest.mark.slow
 def test_a_run_with_jumps_is_killed_and_resumed(switched):
     phase = int(RunFolder(switched.run_dir).read_metrics()[-3]["phase"])
     words = ["train", problem_file(SWITCHED), "run_dir=r", *settings_words(SMALL)]

@@ -67,6 +67,7 @@ def test_patches_are_restored_from_their_state(waves):
     assert torch.equal(restored(waves.box, True, local.state_dict())(z), local(z))
 
 
+@pytest.mark.slow
 def test_a_run_grows_onto_patches_and_is_resumed_and_exported(cli, monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.families._PATCH_WIDTH", 3)
     monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_ON_PATCHES", 250)

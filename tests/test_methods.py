@@ -160,6 +160,7 @@ def test_mini_batches_by_importance_have_the_full_batchs_loss_with_less_noise():
     assert abs(losses.mean() / residuals.square().mean() - 1) < 0.02 and noise[1] < noise[0] / 10
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_keeps_its_samples_on_a_front():
     """The preset on a line, with a smaller network and fewer epochs. The front moves by 15 times its width."""
     front = {

@@ -18,6 +18,7 @@ from lightning_pmsm.config.compose import options
 from lightning_pmsm.config.problems import find_problem
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs_on_a_real_kernel(tmp_path, monkeypatch):
     for name in ("JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path / "jupyter"))
