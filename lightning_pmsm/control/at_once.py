@@ -13,6 +13,8 @@ _PATIENCE = 6
 """So many blocks are given to a network that has not found the solution, or whose unknowns still drift."""
 _BELOW_NOISE = 0.1
 """Within the tolerance, the solver's error need be no less than this share of what the noise in the data leaves."""
+_LOST_IN_NOISE = 0.02
+"""Below this share of it, no more work is spent, whatever the tolerance."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class AtOnceController(Controller):
             return Action.CONTINUE
         beyond_training = parts.whole - error
         target = max(SAFETY * self.tolerance, min(_BELOW_NOISE * beyond_training, self.accepted))
-        if error <= target:
+        if error <= max(target, _LOST_IN_NOISE * beyond_training):
             return self.polishing(state, beyond_training / 100) or Action.FINISH
         choices = [move for move in self.moves(state, target) if move.share == 1]
         if error <= self.tolerance:
