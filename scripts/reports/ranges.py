@@ -2,10 +2,10 @@
 
 from operator import itemgetter
 
-from suites.ranges import DIFFERENTIATED
+from suites.ranges import DIFFERENTIATED, MANY_RANGES
 from suites.records import Record
 from suites.release import RELEASE
-from suites.training import MANY_RANGES, problem_files
+from suites.training import problem_files
 
 from reports.cells import estimate, read, seeds_of, short, table, true_error, two_digits
 

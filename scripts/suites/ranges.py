@@ -8,8 +8,10 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
 from suites.records import QUIET, Record, Records, has, script
 from suites.release import RELEASE, checked_out
-from suites.training import MANY_RANGES, SEEDS, problem_files
+from suites.training import SEEDS, problem_files
 
+MANY_RANGES = ("random_medium", "torch")
+"""They get budget=thorough, and are compared with the surrogates."""
 DIFFERENTIATED = ("steepening", "breakthrough", "outbreak")
 """Their sensitivities are measured."""
 

@@ -15,9 +15,7 @@ METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
 FIXED = "budget.work=null"
 DENSITIES = ("springs6d", "springs10d", "springs20d", "two_peaks10d", "lorenz96_5d", "lorenz96_10d")
 FRONTS = ("saddle10d", "burgers50d")
-MANY_RANGES = ("random_medium", "torch")
 LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "lorenz96_10d", "burgers50d")
-LONG += MANY_RANGES
 """The problems that get budget=thorough."""
 TIMED = ("gray_scott", "heat_longtime")
 """For each budget, the hard problem that takes most work."""
