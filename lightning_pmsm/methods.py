@@ -98,6 +98,16 @@ def at_once(first: int, last: int, settings: Settings) -> list[Phase]:
     return [solution, gathering(solution, settings), refinement]
 
 
+def attempt_at_once(first: int, last: int, settings: Settings) -> list[Phase]:
+    """Return the phases with which error control opens a span that has no rounds."""
+    return [Phase("initial", "solution", first, last, settings.budget.initial_steps, (0, settings.budget.particles))]
+
+
+def block_at_once(refinement: Phase, settings: Settings) -> list[Phase]:
+    """Gather the samples, and refine for twice as long as usual, since no rounds have come before."""
+    return [gathering(refinement, settings), replace(refinement, steps=2 * refinement.steps)]
+
+
 def gathering(like: Phase, settings: Settings) -> Phase:
     """Return the phase that moves the samples on all slices of another to the solution's structure."""
     return replace(like, stage="iteration", network="potential", steps=settings.potential_steps, easing=0, afresh=False)

@@ -33,7 +33,7 @@ def measurement(piece, own, made, growth, **findings):
 
 def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, gain=2, **options):
     """Runs the controller to its end. `law` gives a piece's error; each further block divides it by `gain`."""
-    kind = ControllerOverRanges if "ranges" in options else MarchingController
+    kind = ControllerOverRanges if options.pop("ranges", False) else MarchingController
     controller = kind(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:
@@ -77,14 +77,22 @@ def test_a_time_that_is_dear_to_cut_stays_whole():
     def law(piece):
         return 6e-3 * piece.length**4 / 2**piece.level
 
-    (cut, *_), (whole, estimate, *_) = march(law, gain=1.1), march(law, gain=1.1, ranges=8)
+    (cut, *_), (whole, estimate, *_) = march(law, gain=1.1), march(law, gain=1.1, ranges=True)
     assert len(cut) > len(whole) == 1 and estimate <= 1e-3
 
 
 def test_a_family_is_not_cut_further_once_the_handovers_make_its_error():
     options = {"first_length": 0.2, "gain": 1, "findings": lambda piece, own: {"misfit": [4e-4]}}
-    plain, family = (march(lambda p: 4e-4 + 1e-3 * p.length**2, **options, **more)[0] for more in ({}, {"ranges": 2}))
+    plain, family = (
+        march(lambda p: 4e-4 + 1e-3 * p.length**2, **options, **more)[0] for more in ({}, {"ranges": True})
+    )
     assert len(family) <= 5 < len(plain)
+
+
+def test_a_familys_pieces_do_not_dwindle_toward_a_target_below_their_handovers():
+    options = {"first_length": 0.2, "gain": 1, "findings": lambda piece, own: {"misfit": [2e-4]}}
+    plain, family = (march(lambda p: 3e-4 + 5e-3 * p.length**2, **options, ranges=kind)[0] for kind in (False, True))
+    assert len(family) <= 6 < len(plain)
 
 
 def test_pieces_may_make_more_error_where_it_fades():

@@ -12,6 +12,7 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.outputs.emulation import emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
+from lightning_pmsm.outputs.whitening import Whitening
 from lightning_pmsm.problem.sensors import sensors_in
 
 PI = np.pi
@@ -260,3 +261,14 @@ def test_a_calibration_doubts_data_that_the_ranges_cannot_explain(cooling):
 def test_a_column_without_a_meaning_is_refused_with_its_fix(entry, words):
     with pytest.raises(pmsm.InputError, match=words):
         problem(COOLING, data={"file": logged(), **entry})
+
+
+def test_whitening_maps_onto_the_ranges_with_the_volume_that_it_states():
+    curvature = torch.tensor([[900.0, 880, 0], [880, 900, 5], [0, 5, 2]], dtype=torch.float64)
+    whitening = Whitening.around(torch.tensor([2.0, -1.5, 0.3], dtype=torch.float64), curvature)
+    w = torch.cat([3 * Random("whitening").normal(20, 3), torch.zeros(1, 3, dtype=torch.float64)])
+    shares = lambda one: torch.special.ndtr(whitening(one[None])[0][0])  # noqa: E731
+    nudges = 1e-5 * torch.eye(3, dtype=torch.float64)
+    volumes = [torch.stack([shares(one + h) - shares(one - h) for h in nudges]).logdet() for one in w]
+    assert (torch.stack(volumes) - whitening(w)[1]).std() < 1e-3
+    assert whitening(1e3 * w)[0].isfinite().all()

@@ -12,6 +12,7 @@ from scipy import stats
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.first_guess import first_guess
+from lightning_pmsm.formulations import formulate
 from lightning_pmsm.geometry.portable import from_text
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.folder import RunFolder
@@ -233,6 +234,22 @@ def test_a_steady_problem_whose_end_and_layer_are_ranges():
     solution, L, d = pmsm.solve(wall, tolerance=3e-3, **SMALL), np.linspace(1, 2, 5)[:, None], np.linspace(0.3, 0.7, 5)
     np.testing.assert_allclose(solution.output("flux", L=L, d=d), 1 / (d + (L - d) / 3), rtol=0.02)
     assert solution.at(L=1.2, d=0.5).on_grid(3).x.values.tolist() == [0, 0.6, 1.2]
+
+
+def test_only_a_linear_family_goes_without_rounds():
+    nonlinear = problem(COOLING, equations="u_t = D*u_xx - u^3", exact=None)
+    cases = [(problem(COOLING), {}), (nonlinear, {}), (problem(COOLING), {"method": "wr_pmsm"})]
+    labels = [formulate(posed, pmsm.configure(**settings)).label for posed, settings in cases]
+    assert labels == [{"span": "at_once"}, {}, {}]
+
+
+def test_the_integral_of_a_medium_is_an_input():
+    medium = problem(COOLING, equations="u_t = D*u_xx + (1 + a*sin(2*x) + D*cos(3*x))*u^2", exact=None)
+    texts = tuple(formula.text for formula in first_guess(medium).inputs(medium.box, medium.span, True, True).formulas)
+    x, D, a, _ = (points := medium.box.points(50, medium.span, Random())).T
+    inputs = from_text(texts, 3)(points)
+    total = -a * (2 * x).cos() / 2 + D * (3 * x).sin() / 3
+    assert (inputs + total[:, None]).std(0).min() < 1e-12
 
 
 TIGHT = problem(outputs={"edge": {"formula": "u_x(x=0, t=0.5)", "tolerance": 2e-5}}, exact=None)

@@ -94,7 +94,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("run", type=Path, metavar="RUN")
     add("data", type=Path, nargs="*", metavar="DATA", help="tables, or YAML with data: ... (default: the problem's)")
     add("--at", **at)
-    add("--draws", type=int, default=1000, metavar="N", help="default: 1000")
+    add("--draws", type=int, default=500, metavar="N", help="default: 500")
     add("--seed", type=int, default=0)
     add("--save-draws", type=Path, metavar="TABLE", help=".csv, .tsv or .npz")
     add("--json", action="store_true", help="print JSON")

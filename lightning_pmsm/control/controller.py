@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from lightning_pmsm.control.levers import Lever, Move, moves
 from lightning_pmsm.control.sharpening import sharpening
@@ -55,6 +55,9 @@ class Controller(ABC):
     polish: bool = False
     """Whether to go beyond the tolerance while that is cheap."""
 
+    cheap_work: ClassVar[float] = CHEAP_WORK
+    polished: ClassVar[float] = POLISHED
+
     def decide(
         self, state: State, measured: Sequence[Measurement], spent: float, slipped: float | None = None
     ) -> Decision:
@@ -81,7 +84,7 @@ class Controller(ABC):
 
         The error is taken to be as large as the residual, until the `latest` block shows their ratio.
         """
-        aim = POLISHED if self.polish else SAFETY * self.tolerance
+        aim = self.polished if self.polish else SAFETY * self.tolerance
         if piece.span != self.span:
             return 0.0
         return aim if latest is None else latest.residual * min(aim / latest.error, 1) / NEAR_MISS
@@ -106,8 +109,8 @@ class Controller(ABC):
 
     def polishing(self, state: State, target: float, share: float = 1.0) -> Action | None:
         """Go on beyond the tolerance while that is cheap. The pieces so far cover this share of the time."""
-        spare = state.began + min(CHEAP_WORK, self.work) * share - state.work[-1]
-        wanted = self.polish and state.errors[-1] > (target := max(target, POLISHED))
+        spare = state.began + min(self.cheap_work, self.work) * share - state.work[-1]
+        wanted = self.polish and state.errors[-1] > (target := max(target, self.polished))
         choices = self.moves(state, max(target, state.errors[-1] / _POLISHING_GAIN)) if wanted else []
         move = next((move for move in choices if move.share == 1 and move.work <= spare), None)
         return move and self.made(state, move)

@@ -1,22 +1,41 @@
 """The controller for a problem with ranges, where every handover is a fit across all settings."""
 
-from dataclasses import dataclass
+import math
 
+from lightning_pmsm.control.controller import SAFETY
 from lightning_pmsm.control.levers import Lever, Move
 from lightning_pmsm.control.marching import MarchingController
+from lightning_pmsm.control.pacing import Pacing
+from lightning_pmsm.control.state import State
 from lightning_pmsm.estimation.error_budget import ErrorBudget
 from lightning_pmsm.estimation.measurement import worst_ratio
 
+_OVER_MISFIT = 2.0
 
-@dataclass(frozen=True)
+
 class ControllerOverRanges(MarchingController):
-    """It makes as few handovers as it can."""
+    """It makes as few handovers as it can. It polishes for longer, since sensitivities are far less accurate."""
 
-    ranges: int = 1
+    cheap_work, polished = 400.0, 1e-4
 
     def _work_on_the_whole(self, move: Move, blocks: int) -> float:
-        """A time that one network holds is cut only if that promises a large saving."""
-        return super()._work_on_the_whole(move, blocks) * (1 + self.ranges if move.lever is Lever.LENGTH else 1)
+        """A time that one network holds is cut last, since the settings ask as much of a network on a part of it."""
+        return math.inf if move.lever is Lever.LENGTH else super()._work_on_the_whole(move, blocks)
+
+    def _target(self, state: State, budget: ErrorBudget, pacing: Pacing) -> float:
+        """No piece is asked to beat its handover, or the pieces would dwindle and each add a handover's error.
+
+        That holds up to the whole aim, and for more near the end, where an error has little time left to last.
+        """
+        usual, misfit = super()._target(state, budget, pacing), budget.measured[-1].misfit
+        floor = _OVER_MISFIT * worst_ratio(misfit, self._sizes(state, budget)) if len(budget.measured) > 1 else 0.0
+        lasting = min(2 * (1 - pacing.share(state.piece.start)), 1)
+        return max(usual, min(floor, SAFETY * self.tolerance / lasting**0.5))
+
+    def _worth_another_pass(self, state: State, budget: ErrorBudget, estimate: float, pacing: Pacing) -> bool:
+        """Another pass would make the same handovers, so it is of no use if those alone miss the aim."""
+        misfits = (worst_ratio(piece.misfit, budget.variation_so_far()) for piece in budget.measured[1:])
+        return math.hypot(*misfits) <= self.accepted and super()._worth_another_pass(state, budget, estimate, pacing)
 
     def _start_excess(self, budget: ErrorBudget) -> float:
         """After a handover this is above one if its misfit makes over half of the squared error."""

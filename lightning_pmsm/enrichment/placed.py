@@ -41,7 +41,8 @@ class PlacedShapes(FixedInputs):
         calls = {f for e in problem.expressions for f in calls_in(e, ("exp", "tanh", "cosh", "sigmoid", "erf", "erfc"))}
         arguments = sorted({f.args[0] for f in calls if _is_placed(f.args[0], box)}, key=sympy.default_sort_key)
         inputs = {distance: _PER_WIDTH for argument in arguments for distance in _distances(argument, box)}
-        for part in parts:
+        totals = [total for part in parts if (total := _summed_along(part, box)) is not None]
+        for part in [*parts, *totals]:
             values = Operator([part], problem.scope)(survey.start.pool)
             if values.isfinite().all() and (extent := (values.max() - values.min()).item()) > 0:
                 inputs[part - number(float(f"{values.median().item():.6g}"))] = 2 / extent
@@ -63,6 +64,22 @@ def _known_parts(formula: Expr) -> Iterator[Expr]:
         yield formula.func(*filter(is_geometric, formula.args))
     for argument in formula.args:
         yield from () if is_geometric(argument) else _known_parts(argument)
+
+
+def _summed_along(medium: Expr, box: Box) -> Expr | None:
+    """Return the integral along a line of a medium that is a sum of sines and cosines, without its uniform part.
+
+    To first order, this is how much the medium delays a front that has crossed it.
+    """
+    if box.space_dimension != 1 or medium.has(Symbol("t")):
+        return None
+    x, integrals = Symbol(box.names[0]), []
+    for term in (term for term in sympy.Add.make_args(medium) if term.has(x)):
+        factor, wave = term.as_independent(x)
+        if not algebra.is_call(wave, "sin", "cos") or (wavenumber := partial(wave.args[0], x)).has(x):
+            return None
+        integrals.append(-factor * partial(wave, x) / wavenumber**2)
+    return sympy.Add(*integrals)
 
 
 def _distances(argument: Expr, box: Box) -> list[Expr]:

@@ -9,7 +9,7 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.density.formulation import Density
 from lightning_pmsm.formulations.evolution import Evolution
 from lightning_pmsm.formulations.fit.formulation import Fit
-from lightning_pmsm.formulations.over_ranges import EvolutionOverRanges
+from lightning_pmsm.formulations.over_ranges import EvolutionOverRanges, LinearOverRanges
 from lightning_pmsm.formulations.pilot import Pilot, Role
 from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.steady import Steady
@@ -18,7 +18,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 
-FORMULATIONS: tuple[type[Formulation], ...] = (Density, Fit, Steady, EvolutionOverRanges, Evolution)
+FORMULATIONS: tuple[type[Formulation], ...] = (Density, Fit, Steady, LinearOverRanges, EvolutionOverRanges, Evolution)
 """A problem gets the first of these that takes it."""
 
 

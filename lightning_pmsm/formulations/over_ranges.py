@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 from sympy import Expr
 from torch import nn
@@ -15,26 +16,31 @@ from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.evolution import Evolution
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.methods import Phase, attempt_at_once, block_at_once
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
 
-_MOST_RELIEF, _FLUX_WEIGHT = 10.0, 4.0
+_FLUX_WEIGHT = 4.0
+_MOST_AXES_AT_ONCE = 2
+"""In more dimensions, only samples that move with the structure find it."""
 
 
 class EvolutionOverRanges(Evolution):
     """Every handover is a fit across all settings, which is dear. So it makes few, and asks less of each."""
 
     name = "evolution_over_ranges"
+    most_relief: ClassVar[float] = 10.0
+    """The start weighs up to so many times less than usual."""
 
     @classmethod
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
         return Offer(problem.span is not None and bool(problem.ranges))
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
-        return ControllerOverRanges(**vars(super().controller(settings, step_work)), ranges=len(self.problem.ranges))
+        return ControllerOverRanges(**vars(super().controller(settings, step_work)))
 
     def balanced(
         self,
@@ -49,7 +55,8 @@ class EvolutionOverRanges(Evolution):
 
         The start's misfit counts once, and an equation's residual for the whole piece. That of a flux adds up too.
         """
-        relief = min(haste(self.problem, network, source, scales, random, terms[INTERIOR].weights), _MOST_RELIEF)
+        weights = terms[INTERIOR].weights
+        relief = min(haste(self.problem, network, source, scales, random, weights), self.most_relief)
         sizes = dict(scales.residual_scales)
         sizes[INITIAL] = tuple(relief * size for size in sizes[INITIAL])
         for wall in self.problem.walls:
@@ -58,6 +65,29 @@ class EvolutionOverRanges(Evolution):
                 for size, condition in zip(sizes[wall.name], wall.conditions.expressions, strict=True)
             )
         return replace(scales, residual_scales=sizes)
+
+
+class LinearOverRanges(EvolutionOverRanges):
+    """A linear equation has no false solution to fall into. In few dimensions, its pieces therefore need no rounds."""
+
+    name = "linear_over_ranges"
+    most_relief = 1.0
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        few = 0 < problem.box.space_dimension <= _MOST_AXES_AT_ONCE
+        marched = super().offer(problem, guess, settings).takes and settings.method.name == "pmsm"
+        return Offer(marched and settings.controlled and few and problem.equations.is_linear)
+
+    @property
+    def label(self) -> Mapping[str, str]:
+        return {"span": "at_once"}
+
+    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
+        return attempt_at_once(first, last, settings)
+
+    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
+        return block_at_once(refinement, settings)
 
 
 def _is_set_flux(condition: Expr, scope: Scope) -> bool:

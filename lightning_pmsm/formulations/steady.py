@@ -1,7 +1,6 @@
 """The formulation for a steady problem, and its base for all problems that one network solves at once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import cast
 
 from lightning_pmsm.analysis.counting import count_conditions, excess_conditions
@@ -15,7 +14,7 @@ from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, RESONANCE, Chec
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer, free_walls
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.methods import METHODS, Method, Phase, at_once, gathering, pmsm, wr_pmsm
+from lightning_pmsm.methods import METHODS, Method, Phase, at_once, attempt_at_once, block_at_once, pmsm, wr_pmsm
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 
@@ -48,11 +47,10 @@ class AllAtOnce(Formulation):
         )
 
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
-        return [replace(at_once(first, last, settings)[0], steps=settings.budget.initial_steps)]
+        return attempt_at_once(first, last, settings)
 
     def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
-        """Gather the samples, and refine for twice as long as usual, since no rounds have come before."""
-        return [gathering(refinement, settings), replace(refinement, steps=2 * refinement.steps)]
+        return block_at_once(refinement, settings)
 
 
 class Steady(AllAtOnce):

@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis, Channel, autograd_jets
+from lightning_pmsm.symbolic.calculus import calls_in
 from lightning_pmsm.symbolic.program import Program
 
 
@@ -92,6 +93,15 @@ class Operator:
         """Whether a field stands under a power that is no whole number, whose slopes have no bound near zero."""
         bases = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not p.exp.is_Integer]
         return bool(algebra.jets_in(bases, self.scope.fields))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether no slope depends on a field, and no field stands under a jump."""
+        fields = self.scope.fields
+        jets = [algebra.jet(*found) for found in algebra.jets_in(self.expressions, fields)]
+        slopes = [algebra.partial(expression, jet) for expression in self.expressions for jet in jets]
+        jumps = [call for expression in self.expressions for call in calls_in(expression, algebra.JUMPING)]
+        return not algebra.jets_in([*slopes, *jumps], fields)
 
     @cached_property
     def changes_in_time(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,10 +15,11 @@ from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.outputs.emulation import emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
+from lightning_pmsm.outputs.whitening import Whitening
 from lightning_pmsm.problem.ranges import Range
 
 CHAINS = 2
-_WARM_UP, _DEEPEST_TREE = 60, 6
+_WARM_UP, _DEEPEST_TREE, _STEP = 60, 6, 1e-4
 _SURVEYED, _SNAPSHOTS, _STARTS = 256, 64, 8
 _FAR_WEIGHT = 0.01
 """Far from the optima, a thinned series may be so many times less accurate."""
@@ -148,36 +150,37 @@ def _thinned(posterior: Posterior, optimum: Optimum, misfits: list[Tensor], rand
 
 
 class _Energy(torch.autograd.Function):
-    """The posterior's energy at one z, whose gradient is computed with it."""
+    """The posterior's energy at one w. Its gradient is taken by differences, since a reading may be any output."""
 
     @staticmethod
-    def forward(context: Any, z: Tensor, posterior: Posterior) -> Tensor:
-        (energy,), (misfits,), (slopes,), _ = posterior.linearised(z[None])
-        context.save_for_backward(z + slopes @ misfits)
-        return energy
+    def forward(context: Any, w: Tensor, posterior: Posterior, whitening: Whitening) -> Tensor:
+        z, log_volume = whitening(torch.cat([w[None], w + _STEP * torch.eye(len(w)).to(w)]))
+        energies = posterior.energies(z, posterior.misfits(z)) - z.square().sum(1) / 2 - log_volume
+        context.save_for_backward(((energies[1:] - energies[0]) / _STEP).nan_to_num(0, 0, 0))
+        return energies[0].clone()
 
     @staticmethod
-    def backward(context: Any, adjoint: Tensor) -> tuple[Tensor, None]:
-        return adjoint * context.saved_tensors[0], None
+    def backward(context: Any, adjoint: Tensor) -> tuple[Tensor, None, None]:
+        return adjoint * context.saved_tensors[0], None, None
+
+
+def _potential(posterior: Posterior, whitening: Whitening, state: Mapping[str, Tensor]) -> Tensor:
+    return _Energy.apply(state["w"], posterior, whitening)
 
 
 def _chains(posterior: Posterior, optimum: Optimum, draws: int, seed: int) -> tuple[Tensor, int]:
-    """Run the chains (chains, draws, k) in coordinates in which the best optimum has unit curvature."""
-    centre, factor = optimum.z[0], torch.linalg.cholesky(torch.linalg.inv(optimum.curvatures[0]))
-    starts = [centre, *optimum.z[optimum.rivals()], *[centre] * CHAINS][:CHAINS]
-
-    def potential(state: Mapping[str, Tensor]) -> Tensor:
-        return _Energy.apply(centre + factor @ state["w"], posterior)
-
+    """Run the chains (chains, draws, k), each in the coordinates of the optimum at which it starts."""
     chains, divergences = [], 0
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)
-        for start in starts:
+        for start in [0, *optimum.rivals().tolist(), *[0] * CHAINS][:CHAINS]:
+            whitening = Whitening.around(optimum.z[start], optimum.curvatures[start])
+            potential = partial(_potential, posterior, whitening)
             kernel = NUTS(potential_fn=potential, adapt_mass_matrix=False, max_tree_depth=_DEEPEST_TREE)
-            first = {"w": torch.linalg.solve(factor, start - centre)}
+            first = {"w": torch.zeros_like(whitening.centre)}
             sampler = MCMC(kernel, -(-draws // CHAINS), _WARM_UP, first, disable_progbar=True)
             sampler.run()
-            chains.append(centre + sampler.get_samples()["w"].detach() @ factor.T)
+            chains.append(whitening(sampler.get_samples()["w"].detach())[0])
             divergences += len(sampler.diagnostics()["divergences"]["chain 0"])
     return torch.stack(chains), divergences
 

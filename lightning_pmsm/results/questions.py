@@ -55,7 +55,7 @@ class Questions(Evaluator):
             )
         return _stacked(results, shape) if shape else results[0]
 
-    def calibrate(self, data: Any = None, *, draws: int = 1000, seed: int = 0) -> "Calibration":
+    def calibrate(self, data: Any = None, *, draws: int = 500, seed: int = 0) -> "Calibration":
         """Return the posterior of the ranges, given `data` as a problem takes them, or else the problem's own."""
         from lightning_pmsm.results.calibration import calibration_of  # It loads Pyro.
 
