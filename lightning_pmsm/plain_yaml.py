@@ -10,9 +10,9 @@ import yaml
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import PathLike, encoding_of, existing_file, text_lines
 
-MAX_BYTES = 256 * 1024
+MAX_BYTES = 512 * 1024
 MAX_DEPTH = 12
-MAX_VALUES = 5000
+MAX_VALUES = 12_000
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

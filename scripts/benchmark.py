@@ -13,12 +13,13 @@ from pathlib import Path
 
 from reports import pages
 from reports.cells import RESULTS
-from suites import comparisons, ranges, training
+from suites import comparisons, ranges, training, unbounded
 from suites.gallery import gallery
 from suites.records import ROOT, Records
 from suites.release import release
 
-SUITES = {function.__name__: function for function in (*training.ALL, *comparisons.ALL, *ranges.ALL, release, gallery)}
+ALL = (*training.ALL, *comparisons.ALL, *ranges.ALL, *unbounded.ALL, release, gallery)
+SUITES = {function.__name__: function for function in ALL}
 
 
 def main() -> None:

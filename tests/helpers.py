@@ -259,6 +259,17 @@ COOLING = {
 }
 
 
+PUT = {
+    "name": "put",
+    "domain": {"S": [0, "inf"]},
+    "focus": {"S": [80, 120]},
+    "time": [0, 1],
+    "fields": ["V"],
+    "equations": "max(V_t + 0.045*S^2*V_SS + 0.06*(S*V_S - V), max(100 - S, 0) - V) = 0",
+    "terminal": "V = max(100 - S, 0)",
+}
+
+
 class Exact(torch.nn.Module):
     """A problem's exact solution in place of a network. Its one parameter scales it."""
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import strict_device
 import torch
-from helpers import CONTROLLED, COOLING, HEAT, STEEPENING, TINY, WAVES, points_in, problem
+from helpers import CONTROLLED, COOLING, HEAT, PUT, STEEPENING, TINY, WAVES, points_in, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.training import planning
@@ -56,6 +56,7 @@ KINDS = {
     "fit of a constant": (UNKNOWN | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx"}, BRIEF),
     "fit of a function": (UNKNOWN | {"unknowns": {"k(x)": 0.3}, "equations": "u_t = (k*u_x)_x"}, BRIEF),
     "ranges": (COOLING | {"outputs": {"stored": "integral(u(t=0.5))"}}, BRIEF),
+    "paths": (PUT, BRIEF),
     "pilot": (HEAT, BRIEF | {"pilot": True, "tolerance": 0.3, "budget.work": 60}),
     "floating": (
         HEAT

@@ -108,7 +108,7 @@ def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDAr
     for n in (n for n in range(len(points)) if slopes[:, :, n].isfinite().all()):
         least = 1 + 2 * duration_of(problem.span) * rates[n]
         for factor in _HASTES if problem.span else _HASTES[:1]:
-            roots = _roots_at(problem, face, slopes[:, :, n], factor * least)
+            roots = roots_at(problem, face, slopes[:, :, n], factor * least)
             if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
                 break
         if roots is not None and not _runs_backward(problem, face, slopes[:, :, n], roots, _HASTES[-1] * least):
@@ -123,11 +123,11 @@ def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[
     """
     if problem.span is None or len(roots) != 2 or (roots.real.prod() < 0 and not roots.imag.any()):
         return False
-    hasty = _roots_at(problem, face, slopes, haste)
+    hasty = roots_at(problem, face, slopes, haste)
     return hasty is not None and bool((abs(hasty.imag) > abs(hasty.real)).all())
 
 
-def _roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
+def roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
     """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ."""
     box = problem.box
     factors = [2j * math.pi / length / box.space_dimension for length in box.lengths]

@@ -32,8 +32,6 @@ def train(arguments: Namespace) -> int:
 def check(arguments: Namespace) -> int:
     (job,), _ = jobs_from(arguments.words)
     problem = job.problem
-    from lightning_pmsm.analysis.counting import count_conditions, excess_conditions, lacking_conditions
-    from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
     from lightning_pmsm.formulations import formulate
     from lightning_pmsm.formulations.piloting import describe_pilot
     from lightning_pmsm.problem.checks import exact_defects
@@ -61,13 +59,10 @@ def check(arguments: Namespace) -> int:
     else:
         schedule = Schedule.of(formulation, job.settings)
         print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
-    counts = count_conditions(problem.forward)
-    if excess := excess_conditions(counts):
-        print(f"note       {excess}")
-    if lacking := lacking_conditions(counts):
-        warnings.warn(lacking, stacklevel=1)
-    if is_ill_posed(problem.forward):
-        warnings.warn(ILL_POSED, stacklevel=1)
+    for words in formulation.notes():
+        print(f"note       {words}")
+    for words in formulation.objections():
+        warnings.warn(words, stacklevel=1)
     if problem.exact is None:
         return 0
     if problem.exact_fields != problem.scope.fields:

@@ -87,6 +87,9 @@ class ErrorMeter:
     noise_study: NoiseStudy | None = None
     floating: Sequence[int] = ()
     """The fields whose means in space do not count."""
+    tolerance: float | None = None
+    corrects: bool = False
+    """Whether the network is to be kept, so that a meter may take off it any error that it finds."""
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         """Return the measurement, and the errors that the next piece inherits."""
@@ -165,11 +168,18 @@ class ErrorMeter:
 
     def _sample(self, network: nn.Module) -> _Sample:
         """Take uniform points, unless they miss the structure, as they do a narrow peak in ten dimensions."""
-        source, random = self.source, self.random
+        source, random, box = self.source, self.random, self.problem.box
         if source.shocked is not None:
             points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
-            return _Sample(points, self._fields(network, points), _Norm(weights))
-        draws = source.region.uniform(INTERIOR, _POINTS, random), source.near_structure(INTERIOR, _POINTS, random)
+            counted = box.in_focus(points)
+            return _Sample(points[counted], self._fields(network, points[counted]), _Norm(weights[counted]))
+        draws = [
+            box.points_in_focus(_POINTS, source.region.span, random),
+            source.near_structure(INTERIOR, _POINTS, random),
+        ]
+        if box.has_focus:
+            near_in_focus = draws[1][box.in_focus(draws[1])]
+            draws[1] = near_in_focus if len(near_in_focus) > _GROWTH_POINTS else draws[0]
         uniform, near = (_Sample(points, self._fields(network, points), _Norm()) for points in draws)
         background = median(uniform.values, 0)
         energy, height = (uniform.values - background).square(), (near.values - background).abs().amax(0)

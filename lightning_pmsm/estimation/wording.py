@@ -29,7 +29,14 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     if "noise_error" in entry and estimate < MOST_ERROR:
         whose, estimate = "the solver's error", entry["solver_error"] + entry.get("smoothing_error", 0.0)
     size = "as large as" if estimate >= MOST_ERROR else f"about {estimate:.1e} of"
-    lines = [f"verdict    {word}: {whose} is {size} the variation (bar {entry['bar']:.0e})"]
+    lines = [
+        f"focus      {name} = {_number(at['value']):.8g} ± {_number(at['error']):.1e}"
+        for name, at in entry.get("at_focus", {}).items()
+    ]
+    unit = "the value at the focus" if "at_focus" in entry else "the variation"
+    lines.append(f"verdict    {word}: {whose} is {size} {unit} (bar {entry['bar']:.0e})")
+    if "horizon_error" in entry:
+        lines.append(f"horizon    up to {entry['horizon_error']:.0e} comes from the walls that stand for infinity")
     if "smoothing_error" in entry:
         parts = [words.format(entry[name]) for name, words in _SMOOTHERS.items() if entry[name]]
         norm = "; errors are in the L1 norm" if entry["norm"] == "L1" else ""
@@ -42,7 +49,7 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
-    if slabs := entry["by_time"]:
+    if (slabs := entry["by_time"]) and not (len(slabs) == 1 and "at_focus" in entry):
         shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
         lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
     if slabs and not entry["converged"] and "solver_error" not in entry:

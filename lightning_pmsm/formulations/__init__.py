@@ -1,25 +1,34 @@
 """One class for each kind of problem. A new kind is a subclass of `Formulation` that is added to `FORMULATIONS`."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from lightning_pmsm.analysis.horizon import horizon_of
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.errors import InputError
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.first_guess import FirstGuess, first_guess
 from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.density.examination import may_be_a_density
 from lightning_pmsm.formulations.density.formulation import Density
 from lightning_pmsm.formulations.evolution import Evolution
 from lightning_pmsm.formulations.fit.formulation import Fit
 from lightning_pmsm.formulations.over_ranges import EvolutionOverRanges, LinearOverRanges
+from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
+from lightning_pmsm.formulations.paths.formulation import Paths
 from lightning_pmsm.formulations.pilot import Pilot, Role
 from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.steady import Steady
 from lightning_pmsm.grid.answer import GridReport
+from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 
 FORMULATIONS: tuple[type[Formulation], ...] = (Density, Fit, Steady, LinearOverRanges, EvolutionOverRanges, Evolution)
-"""A problem gets the first of these that takes it."""
+"""A problem in a box gets the first of these that takes it."""
+_FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 
 
 @dataclass(frozen=True)
@@ -30,10 +39,43 @@ class _Saved:
     guess: FirstGuess
     smoothing: dict[str, float]
     pilot: tuple[Role, GridReport] | None = None
+    horizon: tuple[FarWall, ...] = ()
 
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
     """Choose the formulation for a new run."""
+    return (
+        _without_walls(problem, settings) if problem.infinite and not problem.horizon else _in_a_box(problem, settings)
+    )
+
+
+def _without_walls(problem: Problem, settings: Settings) -> Formulation:
+    """Take paths for a backward equation or an obstacle, and in many dimensions unless it is a density.
+
+    Any other problem gets walls far from its focus.
+    """
+    axes, reason = problem.box.space_dimension, ""
+    try:
+        if not (settings.controlled and settings.sampler.moving and settings.network.kind == "auto"):
+            raise NoPathsError("the settings ask for another method")
+        equation = equation_of(problem)
+        if problem.backward or equation.obstacle or (axes > _FEW_AXES and not may_be_a_density(problem)):
+            return Paths.of(problem)
+    except NoPathsError as error:
+        reason = str(error)
+    if reason and axes > _MOST_AXES_IN_A_BOX:
+        raise InputError(
+            f"no formulation fits this problem: with infinite ends in {axes} dimensions, it has to be a density or an "
+            f"equation with a process of its own, but {reason}. Give finite ends and conditions to try the general one"
+        )
+    boxed = _in_a_box(problem.closed(horizon_of(problem, settings.tolerance or DEFAULT_TOLERANCE)), settings)
+    if not (reason or axes <= _FEW_AXES or isinstance(boxed, Density)):
+        with suppress(NoPathsError):
+            return Paths.of(problem)
+    return boxed
+
+
+def _in_a_box(problem: Problem, settings: Settings) -> Formulation:
     guess, remarks = first_guess(problem), []
     for kind in FORMULATIONS:
         takes, remark = kind.offer(problem, guess, settings)
@@ -46,12 +88,12 @@ def formulate(problem: Problem, settings: Settings) -> Formulation:
 def saved_form(formulation: Formulation) -> dict[str, Any]:
     """Convert a formulation to plain data."""
     kind, pilot = formulation.kind, (formulation.pilot.role, formulation.pilot.report) if formulation.pilot else None
-    return to_plain(_Saved(kind.name, kind.guess, dict(kind.smoothing.sizes), pilot))
+    return to_plain(_Saved(kind.name, kind.guess, dict(kind.smoothing.sizes), pilot, kind.posed.horizon))
 
 
 def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
-    kinds = {kind.name: kind for kind in FORMULATIONS}
+    kinds, problem = {kind.name: kind for kind in (*FORMULATIONS, Paths)}, problem.closed(saved.horizon)
     pilot = saved.pilot and Pilot(*saved.pilot, problem.forward.box.bare)
     return in_role(kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing)), pilot)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.analysis.counting import count_with, excess_conditions, lacking_conditions
+from lightning_pmsm.analysis.counting import count_conditions, count_with, excess_conditions, lacking_conditions
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.analysis.scales import Scales, measured_scales
 from lightning_pmsm.config.settings import Settings
@@ -22,6 +22,7 @@ from lightning_pmsm.estimation.review import searched_sources
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
+from lightning_pmsm.formulations.far_walls import describe_horizon, horizon_check
 from lightning_pmsm.formulations.pilot import Pilot, WitnessedMeter
 from lightning_pmsm.formulations.terms import loss_terms
 from lightning_pmsm.formulations.weights import ResidualWeights
@@ -74,6 +75,8 @@ class Formulation(ABC):
     """A later network for a piece replaces an earlier one unless its error is so many times larger."""
     takes_pilot: ClassVar[bool] = False
     """Whether a grid's solution of the problem as it was written is the one that is wanted."""
+    sized_by_settings: ClassVar[bool] = True
+    """Whether its networks and rows are those that the settings describe, so that their memory follows from those."""
     drawn_by_marginals: ClassVar[bool] = False
     """Whether figures in many dimensions show marginals, because slices would miss the solution."""
 
@@ -108,7 +111,17 @@ class Formulation(ABC):
             lines.append(f"weight     {name}: {', '.join(f'{size**-2:.3g}' for size in sizes)}")
         lines += [f"jump       {words}" for words in self.guess.jumps]
         lines += [line for enrichment in self.guess.enrichments for line in enrichment.describe(self.posed.box)]
+        lines += describe_horizon(self.posed)
         return [*lines, *(smoother.describe(size) for smoother, size in self.smoothing.in_use()), *self.remarks]
+
+    def objections(self) -> list[str]:
+        """Return what is wrong with the problem, as far as that shows before any training."""
+        forward = self.posed.forward
+        return [*[ILL_POSED] * is_ill_posed(forward), *filter(None, [lacking_conditions(count_conditions(forward))])]
+
+    def notes(self) -> list[str]:
+        """Return what may be wrong with it, for `pmsm check`."""
+        return [*filter(None, [excess_conditions(count_conditions(self.posed.forward))])]
 
     def _describe_fields(self) -> list[str]:
         fields = zip(self.posed.scope.fields, self.guess.scales.offset, self.guess.scales.scale, strict=True)
@@ -187,9 +200,22 @@ class Formulation(ABC):
         return scales
 
     @property
+    def may_be_undefined(self) -> bool:
+        """Whether a young network can make the equations undefined."""
+        return self.problem.equations.may_be_undefined
+
+    @property
     def starts_on_conditions(self) -> bool:
         """Whether a new network should first fit the conditions alone, before the equations can be trusted on it."""
-        return self.problem.equations.may_be_undefined
+        return self.may_be_undefined
+
+    def on_obstacle(self, networks: Piecewise, points: Tensor) -> Tensor | None:
+        """Tell at which points in forward time the solution rests on an obstacle, if it is known to have one."""
+        return None
+
+    def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor | None:
+        """Return the residual's size (n,) at points in forward time, if that needs less than all derivatives."""
+        return None
 
     @property
     def late_terms(self) -> list[str]:
@@ -273,6 +299,7 @@ class Formulation(ABC):
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
         checks = [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
+        checks += [horizon_check(self.unsmoothed, networks, measured, run)] if self.posed.horizon else []
         if self.pilot and not self.guess.floating:
             checks.append(self.pilot.contradiction(networks, Estimate.of(measured, self.guess.scales.scale).error))
         return checks

@@ -43,8 +43,13 @@ class AllAtOnce(Formulation):
             step_work=step_work,
             guessed_scale=self.guess.scales.scale,
             polish=settings.tolerance is None and not self.smoothing,
-            overdetermined=bool(excess_conditions(count_conditions(self.unsmoothed))),
+            overdetermined=self.overdetermined,
         )
+
+    @property
+    def overdetermined(self) -> bool:
+        """Whether a face has more conditions than the equations take."""
+        return bool(excess_conditions(count_conditions(self.unsmoothed)))
 
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
         return attempt_at_once(first, last, settings)

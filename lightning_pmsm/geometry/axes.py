@@ -16,6 +16,8 @@ from lightning_pmsm.geometry.random import Random
 
 Span = tuple[float, float]
 """A span is an interval of time, from its start to its end."""
+_SURROUNDINGS, _AROUND_ZERO = 0.1, 0.5
+"""A place is shown with this share of its own size on either side, or with that much if it is zero."""
 
 
 class Role(Enum):
@@ -36,6 +38,22 @@ class Axis(NamedTuple):
     role: Role = Role.SPACE
     logarithmic: bool = False
     """Whether its points are drawn evenly in the logarithm."""
+    focus: tuple[float, float] | None = None
+    """The interval, or the single place, at which the answer is wanted, unless that is all of the axis."""
+
+    @property
+    def shown(self) -> tuple[float, float]:
+        """The interval that figures show: the focus, or the surroundings of a single place."""
+        if self.focus is None:
+            return self.lower, self.upper
+        lower, upper = surroundings(self.focus)
+        return max(lower, self.lower), min(upper, self.upper)
+
+
+def surroundings(focus: tuple[float, float]) -> tuple[float, float]:
+    """Return an interval as it is, and for a single place a short interval around it."""
+    reach = 0.0 if focus[0] < focus[1] else _SURROUNDINGS * abs(focus[0]) or _AROUND_ZERO
+    return focus[0] - reach, focus[1] + reach
 
 
 def start_of(span: Span | None) -> float | None:

@@ -117,6 +117,36 @@ class Box:
         """The box without any cuts."""
         return self
 
+    @cached_property
+    def has_focus(self) -> bool:
+        """Whether the answer is wanted in only a part of the box."""
+        return any(axis.focus for axis in self.axes)
+
+    @cached_property
+    def focal_point(self) -> tuple[float, ...] | None:
+        """The place in space that is the whole focus, if there is one."""
+        foci = [axis.focus for axis in self.axes[: self.space_dimension]]
+        places = tuple(focus[0] for focus in foci if focus and focus[0] == focus[1])
+        return places if foci and len(places) == len(foci) else None
+
+    @cached_property
+    def shown(self) -> "Box":
+        """The part of the box that figures show, which is the focus with some room around any single place."""
+        return Box(tuple(axis._replace(lower=axis.shown[0], upper=axis.shown[1], focus=None) for axis in self.axes))
+
+    def in_focus(self, points: Tensor) -> Tensor:
+        """Tell which points lie in what is shown. Without a focus, all count."""
+        if not self.has_focus:
+            return points.new_ones(len(points), dtype=torch.bool)
+        return ((self.shown.to_unit(self.space(points)) - 0.5).abs() <= 0.5 + ROUNDED)[:, : self.space_dimension].all(1)
+
+    def points_in_focus(self, n: int, span: Span | None, random: Random) -> Tensor:
+        """Draw uniform points of what is shown of the domain. Fewer than n are left if that has cuts."""
+        if not self.has_focus:
+            return self.points(n, span, random)
+        points = self.shown.points(n, span, random)
+        return points[~self.removed(points)]
+
     def space_time(self, span: Span | None) -> "Box":
         """Return a box whose positions are this one's points in a span, for methods that treat all axes alike."""
         axes = tuple(axis._replace(role=Role.SPACE) for axis in self._position)

@@ -62,21 +62,47 @@ class Operator:
         self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False, logarithm: bool = False
     ) -> None:
         self.expressions, self.scope = tuple(expressions), scope
-        collapsed, sums = _collapse(self.expressions, scope, merge_rate)
-        wanted = algebra.jets_in(collapsed, scope.fields)
-        self.basis = replace(Basis.of([index for _, index in wanted], sums), logarithm=logarithm)
-        self._places = {algebra.jet(f, i): (self.basis.indices.index(i), scope.fields.index(f)) for f, i in wanted}
+        self._merge_rate, self._logarithm = merge_rate, logarithm
+
+    # An operator is compiled on first use, since that of a hundred correlated axes would take long and is never used.
+
+    @cached_property
+    def _collapsed(self) -> tuple[list[Expr], tuple[Channel, ...]]:
+        return _collapse(self.expressions, self.scope, self._merge_rate)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The derivatives of the fields that it takes."""
+        collapsed, sums = self._collapsed
+        wanted = [index for _, index in algebra.jets_in(collapsed, self.scope.fields)]
+        return replace(Basis.of(wanted, sums), logarithm=self._logarithm)
+
+    @cached_property
+    def _places(self) -> dict[Symbol, tuple[int, int]]:
+        """The channel and the field of each symbol that stands for a derivative."""
+        collapsed, fields = self._collapsed[0], self.scope.fields
+        channels = {index: c for c, index in enumerate(self.basis.indices)}
+        places = {algebra.jet(f, i): (channels[i], fields.index(f)) for f, i in algebra.jets_in(collapsed, fields)}
         present = set().union(*map(algebra.symbols_in, collapsed))
-        for column, field in enumerate(scope.fields):
-            if _summed(field) in present:
-                self._places[_summed(field)] = (len(self.basis) - 1, column)
-        slopes = [(k, s, algebra.partial(e, s)) for k, e in enumerate(collapsed) for s in self._places]
-        slopes = [entry for entry in slopes if entry[2] != 0]
-        self.dependencies = [(k, *self._places[symbol]) for k, symbol, _ in slopes]
+        return places | {_summed(f): (len(self.basis) - 1, k) for k, f in enumerate(fields) if _summed(f) in present}
+
+    @cached_property
+    def _slopes(self) -> list[tuple[int, Symbol, Expr]]:
+        slopes = ((k, s, algebra.partial(e, s)) for k, e in enumerate(self._collapsed[0]) for s in self._places)
+        return [entry for entry in slopes if entry[2] != 0]
+
+    @cached_property
+    def dependencies(self) -> list[tuple[int, int, int]]:
         """The expression, the channel and the field of each slope that is not zero."""
-        late = frozenset(self._places)
-        self._values = _program(tuple(collapsed), late)
-        self._values_and_slopes = _program((*collapsed, *(slope for *_, slope in slopes)), late)
+        return [(k, *self._places[symbol]) for k, symbol, _ in self._slopes]
+
+    @cached_property
+    def _values(self) -> Program:
+        return _program(tuple(self._collapsed[0]), frozenset(self._places))
+
+    @cached_property
+    def _values_and_slopes(self) -> Program:
+        return _program((*self._collapsed[0], *(slope for *_, slope in self._slopes)), frozenset(self._places))
 
     def __len__(self) -> int:
         return len(self.expressions)

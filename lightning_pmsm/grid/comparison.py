@@ -55,9 +55,10 @@ def compared(
 
 
 def weighted_points(box: Box, grid: GridFunction, span: Span | None, n: int, random: Random) -> tuple[Tensor, Tensor]:
-    """Draw points, with weights that add up to one and give means over the domain and the span."""
+    """Draw points, with weights that add up to one and give means over the focus and the span."""
     columns, weights = [], torch.ones(n, dtype=torch.float64)
-    for knots in [*grid.knots(box), *([knots_within(grid.times, span)] if span else [])]:
+    in_space = [knots_within(knots, axis.shown) for knots, axis in zip(grid.knots(box), box.axes, strict=False)]
+    for knots in [*in_space, *([knots_within(grid.times, span)] if span else [])]:
         widths = knots.diff()
         chances = widths / widths.sum() + 1 / len(widths)
         chosen = random.weighted(chances, n)

@@ -7,9 +7,11 @@ from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.networks.grid_function import GridFunction
 from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.paths.network import PathNetwork
 
 _CLASSES: tuple[type[Approximation], ...] = (
     GridFunction,
+    PathNetwork,
     LocalNetworks,
     FittedNetwork,
     DensityNetwork,

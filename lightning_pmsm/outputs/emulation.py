@@ -14,7 +14,7 @@ _HIGHEST_DEGREE, _MOST_TERMS, _SETTINGS_PER_TERM = 8, 250, 3
 _MARGINS = (8.0, 4.0, 2.0)
 """The polynomial reaches so many deviations beyond the distance of a typical draw, by the first that it can."""
 _FAITHFUL = 0.1
-"""The errors of all of a sensor's readings together may be this share of the noise of one."""
+"""The errors of all of a sensor's readings together may be this share of the noise of one, or the solver's own."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,15 @@ def emulated(posterior: Posterior, best: Tensor, curvature: Tensor, random: Rand
     return posterior
 
 
+def _within_the_ranges(centre: Tensor, w: Tensor, to_ball: Tensor) -> Tensor:
+    """Return the shares of points in the ball, mirrored into the ranges, or drawn in if that would leave the ball."""
+    offsets = w @ torch.linalg.inv(to_ball)
+    mirrored = 1 - ((centre + offsets) % 2 - 1).abs()
+    room = (torch.where(offsets > 0, 1 - centre, centre) / offsets.abs()).amin(1, keepdim=True)
+    drawn_in = centre + offsets * room.clamp_max(1) * w.norm(dim=1, keepdim=True)
+    return torch.where(((mirrored - centre) @ to_ball).norm(dim=1, keepdim=True) <= 1, mirrored, drawn_in)
+
+
 def _fitted(posterior: Posterior, centre: Tensor, to_ball: Tensor, random: Random) -> EmulatedPosterior | None:
     count = len(centre)
     degree = max(d for d in range(1, _HIGHEST_DEGREE + 1) if math.comb(count + d, d) <= _MOST_TERMS)
@@ -56,14 +65,15 @@ def _fitted(posterior: Posterior, centre: Tensor, to_ball: Tensor, random: Rando
     fitted = _SETTINGS_PER_TERM * len(factors)
     directions = random.normal(fitted + len(factors), count)
     w = directions / directions.norm(dim=1, keepdim=True) * random.uniform(len(directions), 1) ** (1 / count)
-    levels = 1 - ((centre + w @ torch.linalg.inv(to_ball)) % 2 - 1).abs()  # This mirrors them into the ranges.
+    levels = _within_the_ranges(centre, w, to_ball)
     terms, coefficients = _terms((levels - centre) @ to_ball, factors), []
     misfits = posterior.misfits(torch.special.ndtri(levels))
     inverse = torch.linalg.pinv(terms[:fitted])
     for channel, true in zip(posterior.channels, misfits, strict=True):
         coefficients.append(inverse @ true[:fitted])
         noise = channel.variances(true.square().sum(1)).min().sqrt()
-        if not (terms @ coefficients[-1] - true)[fitted:].norm(dim=1).max() <= _FAITHFUL * noise:
+        allowed = max(_FAITHFUL * noise.item(), (true.shape[1] * channel.solver_variance) ** 0.5)
+        if not (terms @ coefficients[-1] - true)[fitted:].square().sum(1).mean().sqrt() <= allowed:
             return None
     parts = (posterior.ranges, posterior.held, posterior.channels)
     return EmulatedPosterior(*parts, centre, to_ball, factors, coefficients)

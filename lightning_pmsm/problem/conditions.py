@@ -1,6 +1,6 @@
 """Reading the initial, boundary and exact entries of a problem."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -170,11 +170,11 @@ class Boundary:
             raise InputError(f"the axis {name} is periodic on one face only; give both faces a condition, or neither")
         return lower
 
-    def faces(self, box: Box, complete: bool) -> dict[str, list[Face]]:
-        """Group the faces that the domain touches by the key of their equations. If `complete`, each needs a key."""
+    def faces(self, box: Box, needs_key: Callable[[Face], bool]) -> dict[str, list[Face]]:
+        """Group the faces that the domain touches by the key of their equations."""
         governed: dict[str, list[Face]] = {}
         for face in filter(box.has_face, box.walls):
-            if (key := self._key(face)) is None and complete:
+            if (key := self._key(face)) is None and needs_key(face):
                 raise self._no_condition("face", box.face_name(face))
             if key is not None and not is_word(self.entries[key], "free"):
                 governed.setdefault(key, []).append(face)

@@ -1,5 +1,7 @@
 """The names that a problem declares, and the domain and the tables that go with them."""
 
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,7 @@ from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_pl
 from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, read_source, remarks_on
 from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table, sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
+from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
 from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
@@ -39,7 +42,12 @@ class Declarations:
     """
 
     def __init__(
-        self, source: dict[str, Any], direction: int, from_files: bool, calculus: Calculus | None = None
+        self,
+        source: dict[str, Any],
+        direction: int,
+        from_files: bool,
+        calculus: Calculus | None = None,
+        horizon: Sequence[FarWall] = (),
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, ranges = self._axes(), self._ranges()
@@ -61,9 +69,11 @@ class Declarations:
         open_axes, space = [entry.axis for entry in self.ranges], []
         self.ends: dict[Face, Expr] = {}
         """The formula of each end of each space axis."""
+        self.infinite: list[Face] = []
+        foci, far = self._numbered("focus", "axis"), {wall.face: wall.place for wall in horizon}
+        require_axes(foci, list(axes))
         for k, (name, value) in enumerate(axes.items()):
-            axis, (self.ends[k, 0], self.ends[k, 1]) = read_axis(name, value, parser, open_axes)
-            space.append(axis)
+            space.append(self._read_space_axis(k, name, value, foci.get(name), open_axes, far))
         time = self._time_axes()
         regions = entries_of(source, "without")
         with located("boundary"):
@@ -80,6 +90,20 @@ class Declarations:
         self.functions = self._declare_definitions()
         self.cuts = self._cuts(regions)
 
+    def _read_space_axis(
+        self, k: int, name: str, value: Any, focus: object, ranges: Sequence[Axis], far: Mapping[Face, float]
+    ) -> Axis:
+        """Read an axis with its focus, and note its ends. An infinite one is at its place in `far`, if it has one."""
+        if not is_open(value, self.parser):
+            axis, (self.ends[k, 0], self.ends[k, 1]) = read_axis(name, value, self.parser, ranges)
+            return focused(axis, focus, self.parser)
+        ends = open_ends(name, value, self.parser)
+        self.infinite += [(k, side) for side, end in enumerate(ends) if math.isinf(end)]
+        axis = focused(Axis(name, *ends), focus, self.parser)
+        axis = axis._replace(lower=far.get((k, 0), axis.lower), upper=far.get((k, 1), axis.upper))
+        self.ends[k, 0], self.ends[k, 1] = algebra.number(axis.lower), algebra.number(axis.upper)
+        return axis
+
     def _declare_coordinate(self, name: str) -> None:
         calculus = self.parser.calculus
         self.parser.declare(name, calculus.coordinate(calculus.coordinates.index(name)))
@@ -89,7 +113,9 @@ class Declarations:
             return read_range(name, value, self.parser)
 
     def _require_fixed_periods(self) -> None:
-        for (axis, _), end in self.ends.items():
+        for (axis, side), end in self.ends.items():
+            if self.box.periodic[axis] and (axis, side) in self.infinite:
+                raise InputError(f"domain.{self.box.names[axis]}: a periodic axis is finite; give it one period")
             if self.box.periodic[axis] and not end.is_Number:
                 name = self.box.names[axis]
                 raise InputError(

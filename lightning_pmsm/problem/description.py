@@ -4,12 +4,16 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from sympy import Expr
+
 from lightning_pmsm.errors import shorten
+from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra
 
 _RADII = ("r", "R", "rho", "ρ", "radius")
+_MOST_PRINTED = 250
 
 
 def describe(problem: Statement, notes: Sequence[str]) -> str:
@@ -18,11 +22,26 @@ def describe(problem: Statement, notes: Sequence[str]) -> str:
     return "\n".join(f"{key:<10} {words}" for key, words in [*entries, *(("note", note) for note in notes)])
 
 
+def _end(problem: Statement, face: Face) -> str:
+    if face in problem.infinite:
+        return "inf" if face[1] else "-inf"
+    return f"{float(end):g}" if (end := problem.ends[face]).is_Number else problem.calculus.text(end)
+
+
+def _equation(problem: Statement, residual: Expr) -> str:
+    """Write an equation out, unless that would take many seconds and fill many pages."""
+    if (count := len(algebra.jets_in([residual], problem.fields))) <= _MOST_PRINTED:
+        return f"{problem.calculus.text(residual)} = 0"
+    return f"of {count:,} different derivatives, too long to print"
+
+
 def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
     for k, name in enumerate(box.space_names):
-        low, high = (f"{float(e):g}" if e.is_Number else text(e) for e in (problem.ends[k, 0], problem.ends[k, 1]))
-        yield "domain", f"{name} in [{low}, {high}]{', periodic' if box.periodic[k] else ''}"
+        low, high = (_end(problem, (k, side)) for side in (0, 1))
+        focus = box.axes[k].focus
+        wanted = "" if focus is None else f", with the focus {focus[0]:g}" + f" to {focus[1]:g}" * (focus[0] < focus[1])
+        yield "domain", f"{name} in [{low}, {high}]{', periodic' if box.periodic[k] else ''}{wanted}"
     if not box.space_dimension:
         yield "domain", "none: an ODE system"
     for cut in problem.regions:
@@ -50,7 +69,7 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
 
 def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text = problem.box, problem.calculus.text
-    yield from (("equation", f"{text(e)} = 0") for e in problem.equations.expressions)
+    yield from (("equation", _equation(problem, e)) for e in problem.equations.expressions)
     for (field, order), formula in problem.start.items():
         yield problem.start_key, f"{field}{'_t' * order} = {text(formula)}  at t = {problem.start_time:g}"
     for wall in problem.walls:

@@ -14,6 +14,7 @@ from sympy import Expr
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.plain_yaml import read_yaml
@@ -22,6 +23,7 @@ from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equat
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.callables import PLACEHOLDER
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition, tables_in, with_tables_changed, with_tables_in
+from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
 from lightning_pmsm.problem.interfaces import find_interfaces
 from lightning_pmsm.problem.outputs.parser import read_outputs
 from lightning_pmsm.problem.outputs.probes import Probe
@@ -35,7 +37,8 @@ from lightning_pmsm.symbolic.calculus import Calculus, Derivative
 from lightning_pmsm.symbolic.parser import Parser
 
 MAX_SLICES = 5000
-MAX_DERIVATIVES = 250
+MAX_DERIVATIVES, _MOST_WITHOUT_WALLS = 250, 5200
+"""The second number holds with an infinite end, and has room for all second derivatives on 100 axes."""
 MONITORS = ("gradient", "value")
 
 Equations = str | Sequence[str]
@@ -48,6 +51,8 @@ class Problem(Statement):
     _from_files = True
     family: "Problem | None" = None
     """The problem of which this is one setting, if it is."""
+    horizon: tuple[FarWall, ...] = ()
+    """The walls that stand for its infinite ends, once a solver has chosen some."""
 
     def __init__(
         self,
@@ -70,20 +75,24 @@ class Problem(Statement):
         monitor: str | None = None,
         ranges: Mapping[str, Sequence[float | str] | Mapping[str, Sequence[float | str]]] | None = None,
         outputs: Mapping[str, str | Mapping[str, float | str]] | None = None,
+        focus: Mapping[str, Sequence[float | str] | float | str] | None = None,
     ) -> None:
         given = {
-            "name": str(name), "domain": domain, "without": without, "time": time, "fields": fields,
+            "name": str(name), "domain": domain, "focus": focus, "without": without, "time": time, "fields": fields,
             "parameters": parameters, "ranges": ranges, "unknowns": unknowns, "definitions": definitions,
             "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "outputs": outputs,
             "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
         }  # fmt: skip
-        self._source: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
+        self._read({key: value for key, value in given.items() if value is not None})
+
+    def _read(self, source: Mapping[str, Any]) -> None:
+        self._source: dict[str, Any] = {key: plain(value) for key, value in source.items()}
         require_keys(self._source)
-        self.name, self.start_key = shorten(name), "initial" if terminal is None else "terminal"
-        declared = Declarations(self._source, self.direction, self._from_files)
+        self.name, self.start_key = shorten(source["name"]), "terminal" if "terminal" in source else "initial"
+        declared = Declarations(self._source, self.direction, self._from_files, horizon=self.horizon)
         self.fields, self.parameters, self.unknowns = declared.fields, declared.parameters, declared.unknowns
         self.box, self.cuts = declared.domain(), declared.cuts
-        self.ranges, self.ends = declared.ranges, declared.ends
+        self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
         self.calculus, self.names = declared.parser.calculus, declared.parser.names
         self.scope = Scope(self.box, declared.outputs, declared.functions)
         self.properties, self._remarks = declared.properties, declared.remarks()
@@ -122,6 +131,22 @@ class Problem(Statement):
             )
         return cls(**{"name": name, **with_tables_in(folder, entries)})
 
+    @classmethod
+    def within(cls, source: Mapping[str, Any], horizon: Sequence[FarWall]) -> "Problem":
+        """Read what has been accepted before, with far walls at any infinite ends."""
+        problem = object.__new__(cls)
+        problem.horizon = tuple(horizon)
+        problem._read({key: value for key, value in source.items() if value is not None})
+        return problem
+
+    def closed(self, horizon: Sequence[FarWall]) -> "Problem":
+        """Return the problem with these walls at its infinite ends. It is saved as it was written."""
+        if (key := tuple(horizon)) == self.horizon:
+            return self
+        if key not in (known := vars(self).setdefault("_closed", {})):
+            known[key] = SavedProblem.within(self._source, key)
+        return known[key]
+
     def to_dict(self) -> dict[str, Any]:
         """Return the content of a problem file, with tables as lists. A Python function leaves only its name."""
         data = with_tables_changed(plain(self._source), lambda _, table: table.as_lists())
@@ -146,7 +171,7 @@ class Problem(Statement):
         return typesetting.typeset(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_dict, (self._source,)
+        return type(self).within, (self._source, self.horizon)
 
     @property
     def time(self) -> Span:
@@ -156,7 +181,7 @@ class Problem(Statement):
     @cached_property
     def forward(self) -> "Problem":
         """The problem as it is solved, from its first time on. For a terminal problem, t is replaced by -t."""
-        return _Mirrored.from_dict(self._source) if self.backward else self
+        return _Mirrored.of(self) if self.backward else self
 
     @cached_property
     def guessed(self) -> "Problem":
@@ -195,9 +220,12 @@ class Problem(Statement):
         vars(other).update(vars(self))
         return other
 
+    def _residuals(self, parser: Parser) -> list[Expr]:
+        return read_equations("equations", self._source["equations"], parser, self.fields)
+
     def _read_equations(self, parser: Parser) -> None:
         fields, time = self.fields, self.box.dimension
-        residuals = read_equations("equations", self._source["equations"], parser, fields)
+        residuals = self._residuals(parser)
         if len(residuals) < len(fields):
             raise InputError(
                 f"equations: {len(fields)} fields ({', '.join(fields)}) need {len(fields)} equations, "
@@ -214,8 +242,8 @@ class Problem(Statement):
                 f"equations: there is no time derivative such as {fields[0]}_t; for a steady problem, remove time "
                 f"and {self.start_key}"
             )
-        if len({index for _, index in present}) > MAX_DERIVATIVES:
-            raise InputError(f"equations: more than the limit of {MAX_DERIVATIVES} different derivatives")
+        if len({index for _, index in present}) > (most := _MOST_WITHOUT_WALLS if self.infinite else MAX_DERIVATIVES):
+            raise InputError(f"equations: more than the limit of {most} different derivatives")
         self.equations = Operator(residuals, self.scope)
 
         key = self.start_key
@@ -233,17 +261,30 @@ class Problem(Statement):
         def conditions(key: str, scope: Scope) -> Operator:
             return Operator(read_equations(f"boundary.{key}", boundary.entries[key], parser, self.outputs, True), scope)
 
-        complete = not self.has_data and self.scope.complete
+        def needs_key(face: Face) -> bool:
+            return complete and face not in self.infinite and not is_uncrossed(face, self.ends[face], self)
+
+        complete = not self.has_data and self.scope.complete and self.direction > 0
         with located("boundary"):
-            governed = boundary.faces(self.box, complete)
+            governed = boundary.faces(self.box, needs_key)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}
         walls = [Wall(key, tuple(faces), conditions(key, self.scope)) for key, faces in governed.items()]
+        if self.span is not None:
+            walls = [finite for wall in walls if (finite := self._at_finite_ends(wall)).faces]
+        walls += far_walls(self.horizon, self)
         for cut, key in keys.items():
             if key is not None:
                 walls.append(Wall(cut.name, (), conditions(key, replace(self.scope, normals=cut.normals)), cut))
-        self.walls, held = tuple(walls), [face for faces in governed.values() for face in faces]
+        self.walls, held = tuple(walls), [*self.infinite, *(face for wall in walls for face in wall.faces)]
         free = [self.box.face_name(face) for face in self.box.walls if face not in held and self.box.has_face(face)]
         self.free_walls = (*free, *(cut.name for cut in keys if keys[cut] is None))
+
+    def _at_finite_ends(self, wall: Wall) -> Wall:
+        """Leave out a wall's infinite faces, where the data at the start say all that there is to say."""
+        for face in (face for face in wall.faces if face in self.infinite and self.direction > 0):
+            with located(f"boundary.{wall.key}"):
+                require_agreement(wall.conditions, face, self)
+        return replace(wall, faces=tuple(face for face in wall.faces if face not in self.infinite))
 
     def _read_options(self, parser: Parser) -> None:
         exact = {}
@@ -317,7 +358,7 @@ class Problem(Statement):
 
     def equations_in(self, calculus: Calculus) -> list[Expr]:
         """Read the equations again, with their derivatives taken by another calculus."""
-        parser = Declarations(self._source, self.direction, False, calculus).parser
+        parser = Declarations(self._source, self.direction, False, calculus, self.horizon).parser
         return [parser.equation(text) for _, text in listed("equations", self._source["equations"])]
 
     def describe(self) -> str:
@@ -344,3 +385,23 @@ class SavedProblem(Problem):
 class _Mirrored(Problem):
     direction = -1
     _from_files = False
+    _original: Problem
+
+    @staticmethod
+    def of(original: Problem) -> "_Mirrored":
+        mirrored = object.__new__(_Mirrored)
+        mirrored._original, mirrored.horizon = original, original.horizon
+        mirrored._read(original._source)
+        return mirrored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Mirrored.of, (self._original,)
+
+    def _residuals(self, parser: Parser) -> list[Expr]:
+        """Equations of very many terms are not read again, if the time is only in their derivatives."""
+        original, time = self._original, self.box.dimension
+        jets = algebra.jets_in(original.equations.expressions, self.fields)
+        if len(jets) <= MAX_DERIVATIVES or original.equations.changes_in_time or original._switches or self.unknowns:
+            return super()._residuals(parser)
+        odd = {algebra.jet(*jet): -algebra.jet(*jet) for jet in jets if jet[1].count(time) % 2}
+        return [residual.xreplace(odd) for residual in original.equations.expressions]

@@ -28,7 +28,7 @@ def at_setting(problem: Problem, setting: Mapping[str, float]) -> Problem:
         "outputs": None,
         "data": [] if problem.has_data else None,
     }
-    fixed = SavedProblem.from_dict(source | changes)
+    fixed = SavedProblem.within(source | changes, problem.horizon)
     fixed.family = problem
     return fixed
 

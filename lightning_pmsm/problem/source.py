@@ -18,8 +18,9 @@ from lightning_pmsm.tables.timestamps import in_seconds
 FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
-    "name", "domain", "without", "time", "fields", "parameters", "ranges", "unknowns", "definitions", "equations",
-    "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step", "monitor", "format_version",
+    "name", "domain", "focus", "without", "time", "fields", "parameters", "ranges", "unknowns", "definitions",
+    "equations", "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step", "monitor",
+    "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
@@ -51,13 +52,13 @@ def require_keys(source: Mapping[str, Any]) -> None:
     One of the two pairs may be missing. With data, any condition may.
     """
     starts, fitted = {"initial", "terminal"} & set(source), is_fit(source)
-    has_space, has_time = {"domain", "boundary", "without"} & set(source), bool(starts) or "time" in source
+    has_space, has_time = {"domain", "focus", "boundary", "without"} & set(source), bool(starts) or "time" in source
     wanted = {
         "domain": has_space or not has_time,
         "time": has_time,
         "equations": True,
         "initial": has_time and not starts and not fitted,
-        "boundary": has_space and not fitted,
+        "boundary": has_space and not fitted and not _may_lack_walls(source),
     }
     if missing := [key for key in wanted if wanted[key] and key not in source]:
         raise InputError(
@@ -70,6 +71,11 @@ def require_keys(source: Mapping[str, Any]) -> None:
         raise InputError("unknowns: they are fitted to measurements; add 'data: FILE', or move them under parameters")
     if "time_step" in source and not has_time:
         raise InputError("time_step: a steady problem has none; remove it, or add time and initial")
+
+
+def _may_lack_walls(source: Mapping[str, Any]) -> bool:
+    """Tell whether some end may be infinite. Whether each face has what it needs is seen when they are read."""
+    return "focus" in source or any(word in str(source.get("domain")).lower() for word in ("inf", "∞"))
 
 
 def plain(value: Any, depth: int = 0) -> Any:

@@ -6,10 +6,11 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.axes import Span, instant
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.definitions.tabulated import Property
 from lightning_pmsm.problem.interfaces import Interface
@@ -27,6 +28,8 @@ class Statement:
     box: Box
     ends: dict[Face, Expr]
     """The formula of each end of each space axis. One that depends on ranges is among the cuts too."""
+    infinite: tuple[Face, ...]
+    """The ends that are infinite. The box ends at their far walls, or without those at the edge of the focus."""
     cuts: tuple[Cut, ...]
     fields: tuple[str, ...]
     parameters: dict[str, float]
@@ -112,6 +115,12 @@ class Statement:
     def end_time(self) -> float | None:
         """The time that the solver reaches last."""
         return None if self.span is None else self.span[not self.backward]
+
+    def focal_points(self, n: int, random: Random) -> Tensor:
+        """Return the focal point at the last time: once, or with ranges at n random settings."""
+        points = self.box.points(n if self.ranges else 1, instant(self.end_time), random)
+        points[:, : self.box.space_dimension] = points.new_tensor(self.box.focal_point)
+        return points
 
     @property
     def conditions(self) -> tuple[Wall | Interface, ...]:

@@ -53,6 +53,7 @@ def _formula(problem: Statement, expression: Expr) -> str:
 def _domain(problem: Statement) -> str:
     box = problem.box
     ends = {face: f"{float(e):g}" if e.is_Number else _formula(problem, e) for face, e in problem.ends.items()}
+    ends |= {face: (r"-\infty", r"\infty")[face[1]] for face in problem.infinite}
     axes = [
         rf"{_name(name)} \in [{ends[k, 0]}, {ends[k, 1]}]" + (r"\text{ periodic}" if box.periodic[k] else "")
         for k, name in enumerate(box.space_names)

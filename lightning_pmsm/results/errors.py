@@ -75,10 +75,15 @@ def _variation(problem: Problem, scales: Scales) -> tuple[Operator, Monitor]:
 
 
 def fresh_points(problem: Problem, scales: Scales, n: int) -> dict[str, Tensor]:
-    """Draw n `uniform` points at random times, and n/10 near the exact solution's `structure`."""
+    """Draw n `uniform` points at random times, and n/10 near the exact solution's `structure`, all in any focus."""
     random, region = Random("errors"), Region(problem.box, problem.walls, problem.span)
+    if problem.box.focal_point is not None:
+        return dict.fromkeys(("uniform", "structure"), problem.focal_points(n // 10, random))
+    uniform = problem.box.points_in_focus(n, problem.span, Random("errors in focus")) if problem.box.has_focus else None
     found = structure_points(*_variation(problem, scales), problem.span, min(max(n // 400, 100), 500), random)
     near = region.near(INTERIOR, random.pick(found, n // 10), random)
+    if uniform is not None:
+        return {"uniform": uniform, "structure": torch.cat([near[problem.box.in_focus(near)], uniform[:2]])}
     return {"uniform": region.uniform(INTERIOR, n, random), "structure": near}
 
 

@@ -17,7 +17,7 @@ from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import review
-from lightning_pmsm.geometry.axes import duration_of, mirrored
+from lightning_pmsm.geometry.axes import duration_of, mirrored, with_columns
 from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
@@ -26,6 +26,7 @@ from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.errors import Measurer, Shifted
 from lightning_pmsm.outputs.evaluation import Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
+from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.symbolic.basis import autograd_jets
@@ -168,7 +169,7 @@ class Evaluator:
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            outside += int((~self.problem.box.reaches(self.within_ranges(part), ROUNDED)).sum())
+            outside += int((~self._covers(part)).sum())
             if self.reached is not None:
                 unreached += int((sign * (part[:, -1] - self.reached) > margin).sum())
             values[start : start + size] = self.on_tensor(part, operator).numpy()
@@ -176,8 +177,11 @@ class Evaluator:
             ends = torch.from_numpy(np.stack([rows.min(0), rows.max(0)]).astype(float))
             self.warn_of_settings(dict(zip(self.problem.coordinates, ends.T, strict=True)))
         if outside:
+            where = "the domain or the time span, and are extrapolated"
+            if self.problem.box.has_focus:
+                where = "the focus or its times, so the verdict says nothing of them"
             warnings.warn(
-                f"{outside} of {len(rows)} points lie outside the domain or the time span, and are extrapolated",
+                f"{outside} of {len(rows)} points lie outside {where}",
                 OutsideDomainWarning,
                 stacklevel=3,
             )
@@ -190,10 +194,28 @@ class Evaluator:
             )
         return values
 
+    def _covers(self, points: Tensor) -> Tensor:
+        """Tell which points lie in the domain and any focus. A focal point is only vouched for at the last time."""
+        box, end = self.problem.box, self.problem.end_time
+        covered = box.reaches(self.within_ranges(points), ROUNDED) & box.in_focus(points)
+        if box.focal_point is None or end is None:
+            return covered
+        return covered & ((points[:, -1] - end).abs() <= ROUNDED * duration_of(box.span))
+
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values (n, E) in float64 at points, without any checks."""
         jets = evaluate_jets(self.network, points.to(self.network.handovers), operator.basis)
         return operator(points.double(), jets.double())
+
+    def in_family(self, points: Tensor) -> Tensor:
+        """Add to points the columns of the ranges that are held."""
+        return with_columns(points, columns_of(self.family.problem, self.setting))
+
+    def residual_sizes(self, points: Tensor) -> Tensor:
+        """Return the size (n,) of the equations' residuals at points, without any checks."""
+        family, whole = self.family, self.in_family(points)
+        sizes = family.formulation.residual_sizes(family.network, mirrored(whole) if family.problem.backward else whole)
+        return self.on_tensor(points, self.problem.equations).norm(dim=1) if sizes is None else sizes
 
     def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values (n, E) at points of one time, such that autograd can go back to those."""

@@ -17,8 +17,8 @@ from lightning_pmsm.tables.arrays import Array
 
 
 def spans_of(problem: Problem) -> dict[str, tuple[float, float]]:
-    """Return the ends of each coordinate."""
-    return {axis.name: (axis.lower, axis.upper) for axis in problem.box.axes}
+    """Return the ends of each coordinate, or those of its focus."""
+    return {axis.name: axis.shown for axis in problem.box.axes}
 
 
 def assignments(words: Sequence[str], names: Sequence[str], kind: str = "coordinate") -> dict[str, str]:

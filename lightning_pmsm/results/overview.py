@@ -43,7 +43,7 @@ def _entry(measurer: Measurer) -> dict[str, Any]:
     if not variables:
         value = measurer.values(nowhere := Places(1, {}))
         return {"value": value.item(), "error": measurer.errors(nowhere, value).item()}
-    points = box.points(_MOST_PLACES, box.span, Random("overview"))
+    points = box.points_in_focus(_MOST_PLACES, box.span, Random("overview"))
     places = Places(len(points), {name: points[:, box.coordinates.index(name)] for name in variables})
     places = places[torch.arange(measurer.affordable(places, _EVALUATIONS, _FEWEST_PLACES))]
     values = measurer.values(places)
@@ -67,6 +67,22 @@ def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -
     return Check(shortfall=Cause(words, [run.more_work, f"a larger tolerance for {name}"]))
 
 
+def focal_check(solution: Evaluator, run: Circumstances) -> Check:
+    """Give the value at a focal point, and hold its relative error against the bar."""
+    problem = solution.problem
+    if problem.box.focal_point is None or not solution.neighbours:
+        return Check()
+    points = problem.focal_points(_POINTS, Random("focal")).to(solution.network.handovers)
+    own, *others = (evaluate_jets(n, points, Basis())[0].double() for n in (solution.network, *solution.neighbours))
+    errors = (torch.stack(others) - own).square().sum(0).mean(0).sqrt()
+    error = (errors / own.square().mean(0).sqrt()).nan_to_num(MOST_ERROR, MOST_ERROR).max().item()
+    pairs = zip(problem.outputs, own[0].tolist(), errors.tolist(), strict=True)
+    values = {} if problem.ranges else {name: {"value": value, "error": size} for name, value, size in pairs}
+    words = "the error at the focus is too large a share of the value there"
+    shortfall = Cause(words, ["a smaller tolerance", "an interval as the focus, if the value is near zero"])
+    return Check({"at_focus": values}, shortfall=shortfall if error > run.bar else None, least_error=error)
+
+
 def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check:
     """Find the setting with the largest error, among some corners of the ranges and as many settings within them."""
     box = solution.problem.box
@@ -76,7 +92,10 @@ def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check
     sizes, random = torch.tensor(variation(slabs), dtype=torch.float64), Random("worst setting")
     flat = sizes < SMALLEST_SCALE * sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)])
     sizes = torch.where(flat, sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)]), sizes)
-    points = at_random_times(box.sample(_POINTS, random), box.span, random).repeat(_SETTINGS, 1)
+    points = at_random_times(box.shown.sample(_POINTS, random), box.span, random)
+    points = (points if box.focal_point is None else solution.problem.focal_points(_POINTS, random)).repeat(
+        _SETTINGS, 1
+    )
     settings = _tried_settings(solution)
     points[:, box.space_dimension : box.dimension] = settings.repeat_interleave(_POINTS, 0)
 

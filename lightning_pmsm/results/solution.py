@@ -36,6 +36,7 @@ _NEEDS = {
     "samples": "a run folder with samples.npz",
     "history": "a run folder with metrics.csv",
     "marginals": "a density on three or more axes, or marginal=(two axes)",
+    "focus": "a focus in time, with an obstacle or with two or more axes",
     "outputs": "a problem with outputs",
     "data": "a problem with data that it is fitted to",
 }

@@ -57,7 +57,8 @@ def solution_entry(
 
 def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Module | None = None) -> Solution:
     """Rebuild the solution in a `solution_entry`, on the CPU."""
-    architecture, networks = entry["architecture"], []
+    formulation, architecture, networks = restored_formulation(problem, entry["formulation"]), entry["architecture"], []
+    problem = formulation.posed
     if "own_module" in architecture and own_network is None:
         raise InputError(
             f"this run trained its own module ({shorten(architecture['own_module'])}), whose code a run folder does "
@@ -71,7 +72,7 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
             network = restored(problem.box, architecture["quadratic"], state)
         networks.append(network.requires_grad_(False).eval())
     label = {str(key): shorten(value) for key, value in entry["label"].items()}
-    solution = Solution(restored_formulation(problem, entry["formulation"]), networks, entry["handovers"], label)
+    solution = Solution(formulation, networks, entry["handovers"], label)
     solution.reached = None if problem.span is None else float(entry["reached"])
     solution.measured, solution.error_parts = _measured(entry), list(entry.get("error_parts", ()))
     if coarser := entry.get("coarser"):

@@ -6,7 +6,7 @@ from lightning_pmsm.estimation.estimate import Estimate, residuals_over_time
 from lightning_pmsm.estimation.verdict import Circumstances, after_failure, verdict
 from lightning_pmsm.formulations.review import review
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.results.overview import output_check, output_entries, worst_setting
+from lightning_pmsm.results.overview import focal_check, output_check, output_entries, worst_setting
 from lightning_pmsm.results.solution import Solution
 
 
@@ -24,7 +24,7 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
             measured, solution.error_parts = found
     outputs = output_entries(solution)
     checks = [*formulation.network_checks(networks, measured, run), *formulation.checks(measured, run)]
-    checks += [output_check(outputs, run), worst_setting(solution, measured)]
+    checks += [output_check(outputs, run), focal_check(solution, run), worst_setting(solution, measured)]
     return (
         formulation.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})

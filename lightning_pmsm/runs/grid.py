@@ -39,7 +39,7 @@ class GridRun(Run):
         try:
             formulation = grid_formulation(self.problem, settings, self.network)
             with ExitStack() as stack, stops_handled(self._cancel), torch.device("cpu"):
-                self._warn()
+                self._warn(formulation)
                 self._open_folder(stack)
                 tolerance = settings.tolerance or DEFAULT_TOLERANCE
                 grids = refinement.Refinement(

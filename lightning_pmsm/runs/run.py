@@ -19,8 +19,6 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
-from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
 from lightning_pmsm.estimation.wording import describe_verdict
@@ -80,7 +78,7 @@ class Run:
             stack.enter_context(self._saver.listening())
             if not self._trainer.is_global_zero:
                 return self._follow()
-            self._warn()
+            self._warn(self._module.formulation)
             self._attach(self._open_folder(stack))
             try:
                 self._fit()
@@ -93,19 +91,16 @@ class Run:
                     self._record_failure(f"{type(error).__name__}: {shorten(error, 200)}")
                 raise
 
-    def _warn(self) -> None:
-        if is_ill_posed(self.problem.forward):
-            warnings.warn(ILL_POSED, stacklevel=1)
-        if lacking := lacking_conditions(count_conditions(self.problem.forward)):
-            warnings.warn(lacking, stacklevel=1)
-        for note in self.problem.notes():
-            warnings.warn(note, stacklevel=1)
+    def _warn(self, formulation: Formulation) -> None:
+        for words in [*formulation.objections(), *self.problem.notes()]:
+            warnings.warn(words, stacklevel=1)
 
     def _build_module(self, trainer: Trainer) -> PMSMModule:
         formulation = (self.earlier and self.earlier.formulation) or formulate(self.problem, self.settings)
         schedule = Schedule.of(formulation, self.settings)
         own = self.network and sum(p.numel() for p in self.network.parameters())
-        require_room(self.problem, self.settings, schedule, own or None, trainer)
+        if formulation.sized_by_settings:
+            require_room(self.problem, self.settings, schedule, own or None, trainer)
         if self.settings.compile:
             require_compiler(trainer.strategy.root_device)
         return PMSMModule(self.problem, self.settings, self.network, formulation=formulation)

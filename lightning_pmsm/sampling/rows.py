@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import at_time, moved_to, start_of
 from lightning_pmsm.geometry.box import Measure
@@ -140,6 +140,8 @@ class Window(RowSource):
     anchors: Tensor
     moving: bool = True
     shocked: FieldFunction | None = None
+    network: nn.Module | None = None
+    """The network in training, for a kind of problem whose rows depend on it."""
 
     @property
     def times(self) -> Tensor:

@@ -19,7 +19,7 @@ from lightning_pmsm.errors import InputError
 MAX_ORDER = 4
 MAX_TIME_ORDER = 2
 MAX_EXPONENT = 100
-MAX_NODES = 20_000
+MAX_NODES = 60_000
 MAX_EXPANDED_DEPTH = 100
 
 STEP, POSITIVE = "step", "positive"
@@ -81,6 +81,12 @@ def call(name: str, *arguments: Expr) -> Expr:
         return sympy.Function(f"{name}'")(*arguments)
     function = EXTREMA[name] if name in EXTREMA else FUNCTIONS[name].evaluate
     return number(function(*(torch.tensor(float(a), dtype=torch.float64, device="cpu") for a in arguments)).item())
+
+
+def extremum(name: str, terms: Sequence[Expr]) -> Expr:
+    """Return the `max` or `min` of one or more terms, nested as shallowly as can be."""
+    half = len(terms) // 2
+    return call(name, extremum(name, terms[:half]), extremum(name, terms[half:])) if half else terms[0]
 
 
 class Tabulated(Protocol):
@@ -174,6 +180,7 @@ def jet(name: str, index: Index = ()) -> Symbol:
     return Symbol(f"{name}:{','.join(map(str, sorted(index)))}")
 
 
+@lru_cache(maxsize=1 << 14)
 def split_jet(symbol: Symbol) -> tuple[str, Index] | None:
     """Return the name and derivative of a `jet` symbol, or None for any other symbol."""
     name, colon, axes = symbol.name.partition(":")
@@ -280,4 +287,6 @@ def _slope(e: Expr, i: int) -> Expr:
 
 def partial(expression: Expr, symbol: Symbol) -> Expr:
     """Return the partial derivative in one symbol, with all others held fixed."""
+    if expression.is_Add:  # A long sum has few terms that hold the symbol.
+        expression = sympy.Add(*(term for term in expression.args if symbol in symbols_in(term)))
     return chain_rule(expression, lambda s: sympy.Integer(int(s == symbol)), lambda e: e)

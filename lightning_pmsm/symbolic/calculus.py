@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sympy
 from sympy import Expr, Symbol
@@ -12,7 +12,8 @@ from lightning_pmsm.errors import InputError
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import MAX_ORDER, MAX_TIME_ORDER, Index, jet, split_jet
 
-MAX_WORK = 30_000
+MAX_WORK, _WORK_PER_PAIR = 30_000, 60
+"""A problem may build so many terms, and so many more for each pair of its coordinates."""
 
 
 @lru_cache(maxsize=1 << 16)
@@ -53,17 +54,22 @@ class Calculus:
         self.stand_ins = {derivative: Symbol(f"derivative@{k}") for k, derivative in enumerate(unexpanded)}
         self.axes_of: dict[str, tuple[int, ...]] = {}
         """For each unknown and table, the axes along which it varies."""
-        self._work = 0
+        self._work, self._most_work = 0, MAX_WORK + _WORK_PER_PAIR * (len(coordinates) - 1) ** 2
 
     def coordinate(self, axis: int) -> Expr:
         """Return what a coordinate's name stands for in a formula."""
         return Symbol(self.coordinates[axis]) * (self.direction if axis == len(self.coordinates) - 1 else 1)
 
+    @cached_property
+    def axis_of(self) -> dict[Expr, int]:
+        """The axis of each `coordinate`."""
+        return {self.coordinate(axis): axis for axis in range(len(self.coordinates))}
+
     def spend(self, expression: Expr) -> Expr:
         """Count one newly built expression against the allowance."""
         self._work += 1 + len(expression.args)
-        if self._work > MAX_WORK:
-            raise InputError(f"the formulas expand past the limit of {MAX_WORK} terms in all; simplify them")
+        if self._work > self._most_work:
+            raise InputError(f"the formulas expand past the limit of {self._most_work} terms in all; simplify them")
         return algebra.bounded(expression)
 
     def derivative(self, expression: Expr, index: Index) -> Expr:

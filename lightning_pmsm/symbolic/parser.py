@@ -30,13 +30,16 @@ _SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
     "heaviside": switches.not_negative,
 }
 _OF_ONE = {*algebra.FUNCTIONS.keys() - {algebra.POSITIVE}, *_SHORTHAND, "laplacian", "grad", "div"}
-_SERIES = ("sum", "prod")
+_OF_EXTREMA = {"largest": "max", "smallest": "min"}
+_SERIES = ("sum", "prod", *_OF_EXTREMA)
 _CALLABLE = {*_OF_ONE, *algebra.EXTREMA, *_SERIES, "diff", "where", "dot"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Gt: lambda a, b: switches.positive(a - b),
     ast.GtE: lambda a, b: switches.not_negative(a - b),
     ast.Lt: lambda a, b: switches.positive(b - a),
     ast.LtE: lambda a, b: switches.not_negative(b - a),
+    ast.Eq: switches.equal,
+    ast.NotEq: lambda a, b: 1 - switches.equal(a, b),
 }
 
 
@@ -51,6 +54,8 @@ class Parser:
         self.names: dict[str, Value] = {}
         self._space = range(len(space))
         self._on_boundary = False
+        self._indices: dict[str, int] = {}
+        """The present value of the index of each sum that is being expanded."""
         self.refuses_dates = True
         self.example_field = "u"
         """The field with which hints give their examples."""
@@ -139,6 +144,7 @@ class Parser:
             refuse_date(text)
         try:
             self._tree = syntax_tree(text, self.names, _CALLABLE, self.reads_places)
+            self._built: dict[tuple[object, ...], Value] = {}
             return self._build(self._tree.root, 0)
         except InputError as error:
             hint = hints.for_notation(text, self._coordinates, self.names, self.example_field)
@@ -149,8 +155,12 @@ class Parser:
             raise too_deep()
         if isinstance(node, ast.Name):
             return self._lookup(self._tree.word(node.id))
-        built = self._operation(node, lambda part: self._build(part, depth + 1))
-        return each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
+        # In a double sum, a part that holds only one of the indices is built once for each of its values.
+        key = (node, *(item for item in self._indices.items() if item[0] in self._tree.words_in(node)))
+        if key not in self._built:
+            built = self._operation(node, lambda part: self._build(part, depth + 1))
+            self._built[key] = each(lambda e: self.calculus.spend(number(float(e)) if e.is_Number else e), built)
+        return self._built[key]
 
     def _operation(self, node: ast.expr, build: Callable[[ast.expr], Value]) -> Value:
         match node:
@@ -214,13 +224,18 @@ class Parser:
         if index in self.calculus.coordinates or self.names.get(index) == algebra.jet(index):
             raise InputError(f"'{index}' is a coordinate or field; give {name} another index, such as i")
         limits = (families.whole(scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
-        outer, terms = self.names, []
+        outer, terms = (self.names, self._indices), []
         try:
-            for k in families.counted(*limits):
-                self.names = outer | {index: self.calculus.spend(number(k))}
+            steps, self.names, self._indices = families.counted(*limits), dict(self.names), dict(self._indices)
+            for k in steps:
+                self.names[index], self._indices[index] = self.calculus.spend(number(k)), k
                 terms.append(build(nodes[0]))
         finally:
-            self.names = outer
+            self.names, self._indices = outer
+        if name in _OF_EXTREMA:
+            if not terms:
+                raise InputError(f"{name} needs at least one term; put the lower limit first")
+            return algebra.extremum(_OF_EXTREMA[name], [scalar(term) for term in terms])
         if name == "prod":
             return product([(term, 1) for term in terms])
         return each(sympy.Add, *alike(terms)) if terms else number(0)
@@ -363,11 +378,10 @@ class Parser:
 
     def _index(self, arguments: Sequence[Value]) -> Index:
         """Return the derivative that the later arguments of diff name."""
-        axes = self.calculus.coordinates
         index: list[int] = []
         for argument in map(scalar, arguments):
-            if argument in (coordinates := [self.calculus.coordinate(axis) for axis in range(len(axes))]):
-                index.append(coordinates.index(argument))
+            if argument in self.calculus.axis_of:
+                index.append(self.calculus.axis_of[argument])
             elif index and argument.is_Integer and argument >= 1:
                 index += index[-1:] * (min(int(argument), 99) - 1)
             else:

@@ -1,12 +1,14 @@
 """Conditions and choices as expressions. A condition is 1 where it holds and 0 elsewhere."""
 
+import math
 from collections.abc import Sequence
 
 import sympy
 from sympy import Expr
 
+from lightning_pmsm.errors import InputError
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import POSITIVE, STEP, call, gated
+from lightning_pmsm.symbolic.algebra import POSITIVE, STEP, call, gated, number
 
 
 def leading_factor(expression: Expr) -> Expr:
@@ -25,6 +27,16 @@ def positive(argument: Expr) -> Expr:
     return 1 - not_negative(-argument)
 
 
+def equal(first: Expr, second: Expr) -> Expr:
+    """Return whether two constants are equal, up to rounding."""
+    if not (first.is_Number and second.is_Number):
+        raise InputError(
+            "== and != compare constants, such as the indices of sums; otherwise compare with < <= > >=, and give the "
+            "value on a face under its own key of boundary"
+        )
+    return number(math.isclose(first, second, rel_tol=1e-12))
+
+
 def is_condition(expression: Expr) -> bool:
     """Tell whether an expression is built from comparisons by products and complements."""
     if expression.is_Function:
@@ -41,6 +53,8 @@ def is_condition(expression: Expr) -> bool:
 def product(factors: Sequence[Expr]) -> Expr:
     """Multiply factors. Where one that is a condition fails, the others need not be defined."""
     conditions = [factor for factor in factors if not factor.is_Number and is_condition(factor)]
+    if not conditions:
+        return sympy.Mul(*factors)
     return gated(sympy.Mul(*conditions), sympy.Mul(*(factor for factor in factors if factor not in conditions)))
 
 

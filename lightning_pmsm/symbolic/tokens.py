@@ -4,7 +4,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lightning_pmsm.errors import InputError, shorten
 
@@ -20,7 +20,7 @@ _PASTED = str.maketrans(
 _SUPERSCRIPT = re.compile("\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|[<>]=?|&&?|\|\||(?<=\))\s*\|(?=\s*\()|[-+*/%^(),\[\]])|[=!]=|\S"
+    r"|(?P<sign>\*\*|[<>]=?|[=!]=|&&?|\|\||(?<=\))\s*\|(?=\s*\()|[-+*/%^(),\[\]])|\S"
 )
 _IN_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 _KEYWORDS = ("if", "else", "and", "or", "not")
@@ -53,10 +53,17 @@ class Tree:
 
     root: ast.expr
     words: list[str]
+    _words_in: dict[ast.expr, set[str]] = field(default_factory=dict)
 
     def word(self, mask: str) -> str:
         """Return the name or number behind a mask."""
         return self.words[int(mask[1:])]
+
+    def words_in(self, node: ast.expr) -> set[str]:
+        """Return the names and numbers in a part of the tree."""
+        if node not in self._words_in:
+            self._words_in[node] = {self.word(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
+        return self._words_in[node]
 
 
 def syntax_tree(text: str, declared: Container[str], functions: Container[str], places: bool = False) -> Tree:
@@ -106,9 +113,7 @@ def _may_follow(sign: str, kind: str) -> bool:
 
 
 def _not_allowed(word: str, text: str) -> InputError:
-    if word in ("==", "!="):
-        advice = "compare with < <= > >=, and give the value on a face under its own key of boundary"
-    elif word == "|":
+    if word == "|":
         advice = "write abs(x) for a size, and 'or' between two conditions"
     else:
         advice = "a formula holds names, numbers, + - * / ^ < > and parentheses"

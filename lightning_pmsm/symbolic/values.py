@@ -38,7 +38,8 @@ def alike(values: Sequence[Value]) -> Sequence[Value]:
 def product(factors: Sequence[tuple[Value, int]]) -> Value:
     """Multiply values, each raised to 1 or -1. One of them may be a vector."""
     vector = next((k for k, (value, sign) in enumerate(factors) if isinstance(value, tuple) and sign > 0), None)
-    scalars = [power(scalar(value), number(sign)) for k, (value, sign) in enumerate(factors) if k != vector]
+    others = ((scalar(value), sign) for k, (value, sign) in enumerate(factors) if k != vector)
+    scalars = [value if sign > 0 else power(value, number(sign)) for value, sign in others]
     if vector is None:
         return switches.product(scalars)
     return each(lambda e: switches.product([*scalars, e]), factors[vector][0])

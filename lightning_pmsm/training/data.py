@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError
@@ -45,6 +45,7 @@ class Learner(Protocol):
     settings: Settings
     formulation: Formulation
     first_schedule: Schedule
+    network: nn.Module
 
     @property
     def template(self) -> Tensor:
@@ -176,7 +177,7 @@ class CollocationDataModule(LightningDataModule):
             anchors = box.positions(len(self._seeds), self.schedule.time(first), self.random("anchors"))
         shocked = self._learner.scaled_fields if formulation.smoothing.shock_width else None
         slices = (self.trajectories, self._solved.conditions, first, last)
-        return formulation.row_source(Window(*slices, anchors, self.schedule.moving, shocked))
+        return formulation.row_source(Window(*slices, anchors, self.schedule.moving, shocked, self._learner.network))
 
     def hardest_positions(self) -> Tensor:
         """Return the positions where the residual was largest at the last step."""
@@ -323,11 +324,10 @@ class CollocationDataModule(LightningDataModule):
         return [{name: points[k::steps] for name, points in drawn.items()} for k in range(steps)]
 
     def _solution_rows(self, random: Random) -> Rows:
-        problem = self._solved
         drawn, *self._ahead = self._ahead or self._drawn(random)
         if self.position.step < self.steps_on_conditions:
             drawn |= {name: drawn[name][:0] for name in self._learner.formulation.late_terms}
-        elif self.sampler.redraws and problem.equations.may_be_undefined:
+        elif self.sampler.redraws and self._learner.formulation.may_be_undefined:
             drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
         return drawn | self._learner.formulation.fixed_rows(self._template)
 

@@ -333,8 +333,8 @@ class SolverModule(LightningModule):
         errors = self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template), world=self.world)
         meter = formulation.error_meter(correction, terms, data.window(), data.random("measure", data.position.phase))
-        added = smoothing.added_terms(formulation.unsmoothed, formulation.guess)
-        measurement, left = replace(meter, smoothing=added).measure(inherited)
+        added, tolerance = smoothing.added_terms(formulation.unsmoothed, formulation.guess), self.settings.tolerance
+        measurement, left = replace(meter, smoothing=added, tolerance=tolerance, corrects=True).measure(inherited)
         measurement = self.trainer.strategy.broadcast(replace(measurement, smoothing=dict(smoothing.sizes)))
         candidate = Candidate(network.requires_grad_(False), measurement, left.changes, smoothing.shock_width)
         self.pieces.offer(candidate, formulation.candidate_allowance)

@@ -12,7 +12,7 @@ from suites.gallery import PAGE as GALLERY
 from suites.records import ROOT
 from suites.training import ABLATIONS, DENSITIES, FRONTS, LONG, SAMPLES, problem_files
 
-from reports import paper, ranges, speed
+from reports import paper, ranges, speed, unbounded
 from reports.cells import errors, estimate, read, seeds_of, short, table, true_error, two_digits
 
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -191,7 +191,7 @@ def gallery() -> str:
 TABLES = (
     *paper.TABLES, *speed.TABLES, *ranges.TABLES, gallery, hard, jumps, many_axes, samples, double_wells,
     kernel_estimate, shapes, noise_draws, others, unseen, unseen_jumps, unseen_stiff, ablation, verdicts, curved,
-    velocity,
+    velocity, *unbounded.TABLES,
 )  # fmt: skip
 
 

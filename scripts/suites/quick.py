@@ -30,6 +30,8 @@ CASES = {
     "pilot": _file("unseen_stiff/stent"),
     "guided": ("problem=heat_robin",),
     "ranges": _file("ranges/breakthrough"),
+    "far_walls": _file("open/spreading_pulse", "tolerance=1e-4", ALONE),
+    "paths": _file("open/quadratic_cost", "tolerance=1e-5"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

@@ -53,6 +53,15 @@ def _examination_or_refusal(problem: Problem) -> Examination | str:
         return str(error)
 
 
+def may_be_a_density(problem: Problem) -> bool:
+    """Tell whether the equation and the data have the form of a density's, which takes no simulation."""
+    try:
+        with torch.device("cpu"), torch.no_grad():
+            return problem.forward.equations.is_linear and bool(_form_of_a_density(problem.forward))
+    except NoDensityError:
+        return False
+
+
 def require_promise(problem: Problem) -> None:
     """Raise NoDensityError if it is plain without any simulation that the general network will do better."""
     with torch.device("cpu"), torch.no_grad():

@@ -157,6 +157,8 @@ class OutputParser(Parser):
             slack = ROUNDED * (axis.upper - axis.lower)
             if len(rows := (~((points[:, k] >= lower - slack) & (points[:, k] <= upper + slack))).nonzero()):
                 value, *ends = (column[rows[0, 0]].item() for column in (points[:, k], lower, upper))
+                if (k, int(value > ends[1])) in problem.infinite:
+                    raise InputError(f"{axis.name} = {value:g} lies outside the focus; move the place, or widen that")
                 raise InputError(
                     f"{axis.name} = {value:g} lies outside the domain, which there is [{ends[0]:g}, {ends[1]:g}]; "
                     "move the place, or widen the domain"

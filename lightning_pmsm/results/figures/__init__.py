@@ -7,13 +7,14 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.evaluator import Evaluator
-from lightning_pmsm.results.figures import fields, fit, history, marginals, motion, ranges
+from lightning_pmsm.results.figures import fields, fit, focus, history, marginals, motion, ranges
 from lightning_pmsm.results.figures.view import DPI, View
 from lightning_pmsm.results.folder import RunFolder
 
 KINDS: dict[str, Callable[[View], Figure | None]] = {
     "solution": fields.solution_figure,
     "error": fields.error_figure,
+    "focus": focus.focus_figure,
     "samples": motion.samples_figure,
     "marginals": marginals.marginals_figure,
     "outputs": ranges.outputs_figure,

@@ -12,7 +12,7 @@ _POINTS = 1500
 def curve(view: View) -> tuple[str, Array, Array]:
     """Return the free coordinate's name, its values, and the points that have them."""
     problem = view.problem
-    axis = problem.box.axes[column := view.free[0] if view.free else 0]
+    axis = view.box.axes[column := view.free[0] if view.free else 0]
     points = np.tile(at(view.anchor(None), problem.start_time), (_POINTS, 1))
     points[:, column] = centres(axis.lower, axis.upper, _POINTS)
     return axis.name, points[:, column], points

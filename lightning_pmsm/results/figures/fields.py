@@ -49,7 +49,7 @@ def instant_figure(view: View) -> Figure:
         if len(view.free) == 1:
             _profiles(axes, view, name)
             whole = shared_scale([view.values(view.space_time().points[::4, ::4], name)])
-            axes.update_datalim([(view.problem.box.lower[view.free[0]], end) for end in (whole.vmin, whole.vmax)])
+            axes.update_datalim([(view.box.lower[view.free[0]], end) for end in (whole.vmin, whole.vmax)])
         else:
             plane = view.plane(view.times[0])
             draw_row(figure, [axes], [plane], [view.values(plane.points, name)], name)

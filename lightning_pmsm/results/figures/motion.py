@@ -62,7 +62,7 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
     if directions is None:
         hidden = [axis for axis in range(box.dimension) if axis not in view.free]
         near = (np.abs(cloud - view.anchor(t)) <= _SLAB * np.array(box.lengths))[:, hidden].all(1)
-        return view.plane(t), cloud[near][:, view.free]
+        return view.plane(t), cloud[near | box.has_focus][:, view.free]
     middle = (np.array(box.lower) + box.upper) / 2
     reach = float(max(box.lengths)) * 0.7
     offset = (cloud.mean(0) if len(cloud) else middle) - middle
@@ -76,7 +76,7 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
 
 def _scenes(view: View, times: Sequence[float | None]) -> list[tuple[Plane, Array]]:
     projected = view.problem.box.dimension > 3 and view.samples is not None and not view.fixed
-    projected &= view.moves and not isinstance(view, MarginalView)
+    projected &= view.moves and not isinstance(view, MarginalView) and not view.problem.box.has_focus
     directions = _directions(view) if projected else None
     return [_scene(view, t, directions) for t in times]
 

@@ -52,7 +52,7 @@ def outputs_figure(view: View) -> Figure | None:
 def _curves(axes: Axes, measurer: Measurer, setting: Mapping[str, float]) -> None:
     problem, variables = measurer.problem, measurer.output.variables
     ordinary = [name for name in variables if name not in problem.box.range_names]
-    axis = problem.box.axes[problem.coordinates.index(ordinary[-1] if ordinary else variables[0])]
+    axis = problem.box.shown.axes[problem.coordinates.index(ordinary[-1] if ordinary else variables[0])]
     others = drawn_settings(problem.ranges, Random("curves").uniform(_CURVES, len(problem.ranges)))
 
     def places(count: int, curves: int) -> Places:

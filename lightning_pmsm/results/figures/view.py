@@ -16,11 +16,13 @@ from matplotlib.image import AxesImage
 from lightning_pmsm.errors import shorten
 from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.symbolic.basis import FieldFunction
 from lightning_pmsm.tables.arrays import Array
 
 DPI, RESOLUTION = 110, 140
@@ -73,12 +75,18 @@ class View:
         return self.solution.problem
 
     @property
+    def box(self) -> Box:
+        """The part of the box that is drawn."""
+        return self.problem.box.shown
+
+    @property
     def fields(self) -> Sequence[str]:
         return self.chosen_fields or self.problem.outputs
 
     @property
     def times(self) -> Sequence[float | None]:
-        return self.chosen_times or even_times(self.problem, 4)
+        usual = even_times(self.problem, 4) if self.problem.box.focal_point is None else [self.problem.end_time]
+        return self.chosen_times or usual
 
     @property
     def span(self) -> Span:
@@ -139,9 +147,9 @@ class View:
 
     def anchor(self, t: float | None) -> Array:
         """Return where the hidden axes are held: as asked, else on the samples if they bunch, else in the middle."""
-        box = self.problem.box
+        box = self.box
         position = (np.array(box.lower) + box.upper) / 2
-        if len(cloud := self.cloud(t)[1]):
+        if len(cloud := self.cloud(t)[1]) and not self.problem.box.has_focus:
             low, median, high = np.quantile(cloud, [0.25, 0.5, 0.75], axis=0)
             position = np.where(high - low < 0.2 * np.array(box.lengths), median.clip(box.lower, box.upper), position)
         return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
@@ -157,7 +165,7 @@ class View:
 
     def plane(self, t: float | None) -> Plane:
         """Return the plane of the two free axes at one time."""
-        box, (a, b), position = self.problem.box, self.free, self.anchor(t)
+        box, (a, b), position = self.box, self.free, self.anchor(t)
         points = np.tile(at(position, t), (RESOLUTION, RESOLUTION, 1))
         points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
@@ -167,21 +175,24 @@ class View:
 
     def space_time(self) -> Plane:
         """Return the plane of the one free axis against time."""
-        problem, a, position = self.problem, self.free[0], self.anchor(self.span[0])
-        extent = (*self.span, problem.box.lower[a], problem.box.upper[a])
+        box, a, position = self.box, self.free[0], self.anchor(self.span[0])
+        extent = (*self.span, box.lower[a], box.upper[a])
         size = 2 * RESOLUTION
         points = np.tile([*position, 0.0], (size, size, 1))
         points[..., -1], points[..., a] = np.meshgrid(centres(*extent[:2], size), centres(*extent[2:], size))
-        return Plane(points, ("t", problem.box.names[a]), extent, self._held(position))
+        return Plane(points, ("t", box.names[a]), extent, self._held(position))
 
     def planes(self) -> list[Plane]:
         """Return a plane for each time, or with one free axis the x-t map."""
         return [self.space_time()] if len(self.free) == 1 else [self.plane(t) for t in self.times]
 
     def _on(self, points: Array, operator: Operator) -> Array:
-        """Evaluate an operator on points of any leading shape. Outside the domain it is NaN, which is not drawn."""
+        return self._inside(points, lambda flat: self.solution.on_tensor(flat, operator))
+
+    def _inside(self, points: Array, function: FieldFunction) -> Array:
+        """Evaluate a function on points of any leading shape. Outside the domain it is NaN, which is not drawn."""
         flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
-        values = self.solution.on_tensor(flat, operator)
+        values = function(flat)
         values[self.problem.box.removed(flat)] = torch.nan
         return values.numpy().reshape(*points.shape[:-1], -1)
 
@@ -193,7 +204,7 @@ class View:
         """Return a label and values: the absolute error of a field or, without an exact solution, the residual."""
         problem = self.problem
         if problem.exact is None or name not in problem.exact_fields:
-            return "|residual|", np.linalg.norm(self._on(points, problem.equations), axis=-1)
+            return "|residual|", self._inside(points, lambda flat: self.solution.residual_sizes(flat)[:, None])[..., 0]
         true = self._on(points, problem.exact)[..., problem.exact_fields.index(name)]
         return f"|error in {name}|", np.abs(self.values(points, name) - true)
 

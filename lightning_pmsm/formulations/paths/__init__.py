@@ -1,0 +1,1 @@
+"""Kolmogorov and Hamilton-Jacobi-Bellman equations without walls, solved along their own process."""

@@ -1,0 +1,104 @@
+"""The base and the inputs of the network, found in the formulas of the data and of the equation.
+
+The base is the smoothed data. The inputs are the sums and the kinks in them, and the sums that tell how fast those
+spread. They are few, so the network does not grow with the axes.
+"""
+
+from collections.abc import Sequence
+
+import sympy
+import torch
+from sympy import Expr
+
+from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Draft, short_number
+from lightning_pmsm.formulations.paths.equation import NoPathsError
+from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.smoothing import KINKS, OTHER_WIDTHS, Smoother
+from lightning_pmsm.networks.paths.shapes import Recipe
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import call, number, partial, power
+from lightning_pmsm.symbolic.calculus import calls_in
+
+_MOST_INPUTS = 40
+_STRONG_MODE, _MOST_MODES = 1.3, 3
+"""So many of the correlation's modes get an input, if their eigenvalues are that large."""
+_NEW = 1e-3
+"""This share of an input's deviation must be new."""
+
+
+def designed(process: Process) -> Recipe:
+    """Return the base, the gain for a solution that departs from it by about one, and the inputs."""
+    draft, equation = Draft(process), process.equation
+    smoother, age = Smoother(draft), draft.tau * number(1 / draft.duration)
+    base, root = draft.defined(smoother.smoothed(draft.renamed(equation.data))), power(age, number(0.5))
+    if smoother.left_a_kink:  # No residual would show whether it is in the right place.
+        raise NoPathsError("neither noise nor a control rounds a kink or a jump in its data")
+    gain = root if smoother.bounded and draft.diffusion.scales.any() else age
+    known = _known_parts(equation.rest, equation.problem.fields)
+    known += equation.obstacle.bound.expressions if equation.obstacle else ()
+    further = [smoother.smoothed(part) for part in map(draft.renamed, known) if len(draft.axes_in(part)) > FEW_AXES]
+    further += _kinks_of_the_equation(draft, smoother)
+    spreads = (parts for terms in smoother.sums for parts in _spreads_of(draft, terms) if parts)
+    further += [smoother.carried(draft.summed(parts)) for parts in spreads]
+    quantities = list(dict.fromkeys([*smoother.quantities, *further]))
+    raw = draft.columns[0 if len(draft.space) <= MOST_RAW_AXES else len(draft.space) : -1]
+    groups = [*([call("log", x) if x in draft.geometric else x] for x in raw), quantities]
+    groups += [] if base in quantities else [[base]]
+    inputs = [2 * root - 1, *dict.fromkeys(smoother.bounded), *(x for group in groups for x in _whitened(draft, group))]
+    if len(inputs) > _MOST_INPUTS:
+        raise NoPathsError(f"its data do not come down to {_MOST_INPUTS} sums over the axes")
+    return draft.recipe([base, gain, *inputs])
+
+
+def _spreads_of(draft: Draft, terms: Sequence[Expr]) -> list[list[Expr]]:
+    """Return the terms of the sums that tell how fast a sum drifts and spreads, which its own value may not."""
+    total, equation, count = sympy.Add(*terms), draft.equation, len(draft.columns)
+    drifts, noises = [], []
+    for k, x in enumerate(draft.space):
+        slope, variance = partial(total, x), draft.renamed(equation.factors.get((k, k), sympy.S.Zero))
+        drifts.append(draft.renamed(equation.plain_drifts[k]) * slope + variance * partial(slope, x))
+        noises.append(power(variance, number(0.5)) * slope)
+    sizes, modes = torch.linalg.eigh(draft.diffusion.correlation.reshape(-1, count, count).mean(0))
+    found = [drifts, [noise**2 for noise in noises]]
+    for mode in modes.T[sizes > _STRONG_MODE][-_MOST_MODES:]:
+        found.append([short_number(share) * noise for share, noise in zip(mode, noises, strict=False)])
+    return [[term for term in parts if 0 < len(draft.axes_in(term)) <= 2 * FEW_AXES] for parts in found]
+
+
+def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:
+    """Sum the equation's terms with a kink in one slope, as the data give them, rounded over several widths."""
+    equation, terms = draft.equation, []
+    data, axis_of = draft.renamed(equation.data), dict(zip(equation.gradient, draft.space, strict=True))
+    for term in sympy.Add.make_args(equation.rest):
+        jets = [algebra.jet(*jet) for jet in algebra.jets_in([term], equation.problem.fields)]
+        if len(jets) == 1 and jets[0] in axis_of and any(kink.has(jets[0]) for kink in calls_in(term, KINKS)):
+            terms.append(algebra.substituted(draft.renamed(term), {jets[0]: partial(data, axis_of[jets[0]])}))
+    if not terms or not all(0 < len(draft.axes_in(term)) <= FEW_AXES for term in terms):
+        return []
+    return [draft.summed([smoother.with_rounded_kinks(term, k) for term in terms]) for k in (1.0, *OTHER_WIDTHS)]
+
+
+def _whitened(draft: Draft, quantities: Sequence[Expr]) -> list[Expr]:
+    """Return the part of each quantity that the earlier ones do not explain, scaled to size one, if there is any."""
+    if not quantities:
+        return []
+    names, values = [sympy.S.One, *map(draft.defined, quantities)], draft.values([sympy.S.One, *quantities])
+    kept, inputs = [0], []
+    for k, column in enumerate(values.T):
+        if k == 0 or not column.isfinite().all():
+            continue
+        weights = torch.linalg.lstsq(values[:, kept], column[:, None]).solution[:, 0]
+        if (left := (column - values[:, kept] @ weights).std()) > _NEW * column.std() + 1e-9 * column.abs().max():
+            explained = sympy.Add(*(number(w) * names[j] for w, j in zip(weights.tolist(), kept, strict=True)))
+            inputs.append((names[k] - explained) * short_number(0.5 / left))
+            kept.append(k)
+    return inputs
+
+
+def _known_parts(formula: Expr, fields: Sequence[str]) -> list[Expr]:
+    """List the largest parts of a formula that hold no field, such as a running cost."""
+    if not algebra.jets_in([formula], fields):
+        return [formula]
+    known = [part for part in formula.args if not algebra.jets_in([part], fields)]
+    together = [formula.func(*known)] if formula.is_Add or formula.is_Mul else known
+    return [*together, *(inner for part in formula.args if part not in known for inner in _known_parts(part, fields))]

@@ -1,0 +1,265 @@
+"""The formulation for an equation without walls that has a process of its own: its rows lie on that process's paths."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.analysis.scales import Scales, rms
+from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.estimation.defect_correction import DefectCorrection
+from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.verdict import Check, Circumstances, stalled
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.formulations.base import Offer
+from lightning_pmsm.formulations.families import NetworkFamily, Size, tanh_parameters
+from lightning_pmsm.formulations.paths.design import designed
+from lightning_pmsm.formulations.paths.equation import equation_of
+from lightning_pmsm.formulations.paths.meter import PathMeter
+from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.residuals import PathTerm, state_at
+from lightning_pmsm.formulations.steady import AllAtOnce
+from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import Approximation, approximation
+from lightning_pmsm.networks.features import Inputs
+from lightning_pmsm.networks.paths.network import GAIN, INPUTS, PathNetwork
+from lightning_pmsm.networks.paths.shapes import Recipe
+from lightning_pmsm.networks.piecewise import Piecewise
+from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.sampling.rows import Rows, RowSource, Score, Window
+from lightning_pmsm.sampling.trajectories import Trajectories
+from lightning_pmsm.symbolic import algebra
+
+_SLICES, _POINTS = 12, 1000
+_FIRST_WIDTH, _WIDENING, _ROWS_PER_PARAMETER = 12, 1.35, 2.0
+_SMALLEST_DEPARTURE = 1e-6
+"""A base that is all but exact is taken to be off by this share of its size."""
+
+
+@cached_on_problem
+def _process_of(problem: Problem) -> Process:
+    return Process(equation_of(problem))
+
+
+@cached_on_problem
+def _design_of(problem: Problem) -> tuple[Recipe, float]:
+    """Return the recipe for a forward problem, and how far the solution departs from its base."""
+    with torch.device("cpu"), torch.no_grad():
+        process = _process_of(problem)
+        recipe, points = designed(process), process.rows(_POINTS, Random("departure"))
+        network = PathNetwork.new(recipe, [1], Random())
+        network.core.scale.zero_()
+        state = state_at(process.equation, network, points)
+        gathered = rms(state.residual * _root_of_age(process.span, network, points)) * duration_of(process.span)
+        size = float(f"{max(gathered, _SMALLEST_DEPARTURE * rms(state.u)) or 1.0:.3g}")
+    formulas = (*recipe.formulas[:GAIN], f"{size!r}*({recipe.formulas[GAIN]})", *recipe.formulas[INPUTS])
+    return replace(recipe, formulas=formulas), size
+
+
+def _root_of_age(span: Span, network: nn.Module, points: Tensor) -> Tensor:
+    """Return the weights (n,) of residuals. Rows are even in √τ, so each stands for a time in proportion to it."""
+    return 2 * ((points[:, -1] - span[0]).clamp_min(0) / duration_of(span)).sqrt()
+
+
+class Paths(AllAtOnce):
+    """A Kolmogorov or Hamilton-Jacobi-Bellman equation, perhaps with an obstacle, in any number of dimensions."""
+
+    name = "paths"
+    not_extensible = "its rows lie on paths that start at its last time; solve it anew with a longer time"
+    sized_by_settings = False
+
+    @classmethod
+    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+        return Offer(False)  # It needs no survey of a box, and so is asked before any is made.
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Paths":
+        """Formulate a problem with infinite ends, or raise NoPathsError."""
+        with torch.device("cpu"):
+            equation_of(problem).require_a_diffusion()
+            equation_of(problem).require_no_crossing()
+        size, duration = _design_of(problem.forward)[1], duration_of(problem.span)
+        scales = Scales((0.0,), (size,), {INTERIOR: (size / duration,)}, "value")
+        return cls(problem, FirstGuess(scales, duration / _SLICES, knows_jumps=False))
+
+    @property
+    def label(self) -> Mapping[str, str]:
+        return {**super().label, "network": "paths"}
+
+    @property
+    def process(self) -> Process:
+        """The process whose paths the rows lie on."""
+        return _process_of(self.posed.forward)
+
+    def describe(self) -> list[str]:
+        recipe, size = _design_of(self.posed.forward)
+        equation, sums = self.process.equation, len(recipe.sums)
+        words = f"{len(recipe.formulas[INPUTS])} inputs" + f", made of {sums} sums over the axes" * bool(sums)
+        lines = [
+            f"network    without walls: the smoothed data, plus about {size:.2g} times a network of {words}",
+            "rows       along the paths of the equation's own process" + ", which it steers" * equation.is_steered,
+        ]
+        if obstacle := equation.obstacle:
+            lines.append(
+                f"obstacle   {self.posed.fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
+            )
+        return lines
+
+    def objections(self) -> list[str]:
+        return []
+
+    def notes(self) -> list[str]:
+        return []
+
+    @property
+    def overdetermined(self) -> bool:
+        return False
+
+    # What is minimised
+
+    def residual_weights(self, scales: Scales, span: Span | None) -> None:
+        return None
+
+    @cached_property
+    def _term(self) -> Term:
+        field, sizes = (
+            Operator([algebra.jet(self.problem.fields[0])], self.problem.scope),
+            self.guess.scales.residual_scales,
+        )
+        weights = partial(_root_of_age, self.process.span)
+        return PathTerm(INTERIOR, field, sizes[INTERIOR], weights=weights, equation=self.process.equation)
+
+    def terms(
+        self,
+        scales: Scales,
+        span: Span | None,
+        reference: nn.Module | None = None,
+        condition_weight: float = 1.0,
+        weights: ResidualWeights | None = None,
+    ) -> dict[str, Term]:
+        """Return the equation's term. The network holds the data by its form."""
+        return {INTERIOR: self._term}
+
+    def measured_scales(
+        self, network: nn.Module, source: RowSource, span: Span | None, random: Random, **options: Any
+    ) -> Scales:
+        return self.guess.scales
+
+    @property
+    def may_be_undefined(self) -> bool:
+        """The base is a fair solution from the first step on."""
+        return False
+
+    def on_obstacle(self, networks: Piecewise, points: Tensor) -> Tensor | None:
+        equation = self.process.equation
+        return state_at(equation, networks.networks[0], points).stopped if equation.obstacle else None
+
+    def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
+        return state_at(self.process.equation, networks.networks[0], points).residual.abs()
+
+    # On which rows
+
+    @property
+    def learns_velocity(self) -> bool:
+        return False
+
+    def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
+        return self._paths(trajectories.times[:1], seeds)[0]
+
+    def fill_paths(self, trajectories: Trajectories) -> None:
+        trajectories.x[:] = self._paths(trajectories.times, trajectories.x.shape[1])
+
+    def _paths(self, times: Tensor, count: int) -> Tensor:
+        """Return the positions (T, count, d) at these times of paths that no control steers, for the figures."""
+        random, end = Random("paths", template=times), self.process.span[1]
+        starts = self.process.in_focus(count, (end, end), random)
+        walked = self.process.walk(starts, times.flip(0)[:, None].expand(-1, count), random)
+        return torch.stack([points[:, :-1] for points, _ in walked]).flip(0)
+
+    def row_source(self, window: Window) -> Window:
+        slices = (window.trajectories, (), window.first, window.last, window.anchors)
+        return _OnPaths(*slices, network=window.network, process=self.process)
+
+    def networks(self, settings: Settings) -> NetworkFamily:
+        return _PathNetworks(self.problem, self.guess, settings)
+
+    # What the verdict checks
+
+    def error_meter(
+        self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
+    ) -> ErrorMeter:
+        return PathMeter(self.problem, correction, terms, source, random, process=self.process)
+
+    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
+        network, times = approximation(networks.networks[0]).varying(), networks.handovers.new_tensor(self.process.span)
+        slices = Trajectories.empty(self.problem.box, times, 0)
+        yield network, self.row_source(Window(slices, (), 0, 1, self._paths(times[:1], _POINTS)[0], network=network))
+
+    def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        return []
+
+    def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        return [stalled(run, measured, "more steps")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OnPaths(Window):
+    """Slices whose rows all lie on new paths, which the present network steers if the equation has a control."""
+
+    process: Process
+
+    def anywhere(self, name: str, n: int, random: Random) -> Tensor:
+        return self.process.rows(n, random, self.network)
+
+    def near_structure(self, name: str, n: int, random: Random) -> Tensor:
+        return self.anywhere(name, n, random)
+
+    def fresh(
+        self,
+        counts: Mapping[str, int],
+        random: Random,
+        hard_share: float = 0.0,
+        score: Score | None = None,
+        earlier: Rows | None = None,
+    ) -> tuple[Rows, Rows]:
+        """Draw no row by its residual, which counts only as often as paths meet it."""
+        return {INTERIOR: self.anywhere(INTERIOR, counts[INTERIOR], random)}, {}
+
+
+class _PathNetworks(NetworkFamily):
+    """Networks on the problem's recipe. They grow by widening."""
+
+    @property
+    def _recipe(self) -> Recipe:
+        return _design_of(self.problem)[0]
+
+    def new(self, span: Span | None, level: int, random: Random) -> Approximation:
+        return PathNetwork.new(self._recipe, [self.sizes[level].width] * self.settings.network.depth, random)
+
+    def rows(self, level: int) -> int:
+        return round(_ROWS_PER_PARAMETER * self.sizes[level].parameters)
+
+    def _ever_larger(self) -> Iterator[Size]:
+        width = _FIRST_WIDTH
+        while True:
+            yield Size(
+                width, tanh_parameters(len(self._recipe.formulas[INPUTS]), width, self.settings.network.depth, 1)
+            )
+            width = round(_WIDENING * width)
+
+    def _inputs(self, span: Span | None) -> Inputs:
+        return Inputs()
+
+    def _jet_values(self, size: Size, rows: int) -> float:
+        channels = len(self._recipe.formulas)
+        return rows * channels * (size.width * self.settings.network.depth + self._recipe.columns)

@@ -1,0 +1,129 @@
+"""The error of a solution without walls, from its residual along paths.
+
+By the formula of Feynman and Kac, the error at a point is the mean of the discounted residual that the paths from that
+point gather. The sum varies little from path to path, since the residual is small. At a focal point its mean is a
+correction, and what is left is the sampling error and the bias of having linearised the equation.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.estimation.defect_correction import ErrorField
+from lightning_pmsm.estimation.measurement import Measurement, Slab
+from lightning_pmsm.estimation.meter import ErrorMeter
+from lightning_pmsm.estimation.residuals import held_out_residuals
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.residuals import State, contact_rate, state_at
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.networks.paths.network import GAIN, PathNetwork
+
+_STEPS, _PATHS, _MOST_BATCHES = 16, 1024, 8
+"""A batch has so many paths of so many steps. A focal point gets up to so many batches, if those will suffice."""
+_AIM = 0.25
+"""They aim at this share of the tolerance."""
+_PER_START, _SLABS, _POINTS = 8, 4, 1000
+_SURE, _STEPS_BIAS = 1.5, 0.1
+"""The error of a correction is so many standard errors, and that share of itself for the paths' coarse steps."""
+
+
+class Sums(NamedTuple):
+    """What each path (n,) has gathered."""
+
+    errors: Tensor
+    """The mean of these is the true solution less the network's."""
+    bias: Tensor
+    """The mean of these is about what the equation's curvature adds to that."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathMeter(ErrorMeter):
+    """It measures the error in the focus, and corrects the value at a focal point."""
+
+    process: Process
+
+    def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
+        errors, box, (start, end) = self.correction.own_errors(self.random), self.problem.box, self.process.span
+        network = cast(PathNetwork, errors.network)
+        if box.focal_point is None:
+            ends = [start + (end - start) * k / _SLABS for k in range(_SLABS)] + [end]
+            slabs, times = [self._in_focus(network, span, span) for span in itertools.pairwise(ends)], (start, end)
+        elif box.ranges:
+            slab, times = self._in_focus(network, (start, end), (end, end)), (end, end)
+            slabs = [replace(slab, mean=[0.0], variance=[slab.variance[0] + slab.mean[0] ** 2])]
+        else:
+            slabs, times = [self._at_the_point(network)], (end, end)
+        error = math.sqrt(sum(slab.error[0] ** 2 for slab in slabs) / len(slabs))
+        residuals = held_out_residuals(network, self.terms, self.source, _POINTS // 2, self.random)
+        measurement = Measurement(slabs, [error], [0.0], [], residuals.sizes, residuals.worst, self.correction.overfit)
+        size = errors.values(self.process.in_focus(_POINTS, times, self.random)).square().sum(2).mean().sqrt()
+        return measurement, replace(errors, changes=errors.changes * (error / size).nan_to_num(1, 1, 1))
+
+    def _in_focus(self, network: PathNetwork, span: Span, times: Span) -> Slab:
+        """Measure the mean square error at these times. Products of different paths from one start have no bias."""
+        starts = self.process.in_focus(2 * _PATHS // _SLABS // _PER_START, times, self.random)
+        sums = self._gathered(network, starts.repeat_interleave(_PER_START, 0))
+        errors = sums.errors.view(-1, _PER_START)
+        squares = errors.mean(1).square() - errors.var(1) / _PER_START
+        error = (squares.mean().clamp_min(0) + squares.std() / len(squares) ** 0.5).sqrt() + sums.bias.mean().abs()
+        values = network(self.process.in_focus(_POINTS, times, self.random)).detach()
+        return Slab(span, [values.mean().item()], [values.var().item()], [error.nan_to_num(math.inf).item()])
+
+    def _at_the_point(self, network: PathNetwork) -> Slab:
+        """Correct the network by the paths from the focal point, and return the error that is left."""
+        span = self.process.span
+        starts = self.process.in_focus(_PATHS, (span[1], span[1]), self.random)
+        value, batches = network(starts[:1]).item(), [self._gathered(network, starts)]
+        aim = _AIM * (self.tolerance or DEFAULT_TOLERANCE) * abs(value)
+        needed = (_SURE * batches[0].errors.std().item() / max(aim, 1e-300)) ** 2 / _PATHS
+        batches += [self._gathered(network, starts) for _ in range(int(needed) if needed < _MOST_BATCHES else 0)]
+        errors, bias = (torch.cat(parts) for parts in zip(*batches, strict=True))
+        correction, sampling = errors.mean().nan_to_num(0, 0, 0), _SURE * errors.std() / len(errors) ** 0.5
+        if self.corrects:
+            network.shift += correction / network.shapes(starts[:1])[0, GAIN]
+        left = torch.hypot(sampling, (_STEPS_BIAS if self.corrects else 1) * correction) + bias.mean().abs()
+        return Slab(span, [0.0], [(value + correction.item()) ** 2], [left.nan_to_num(math.inf).item()])
+
+    def _gathered(self, network: PathNetwork, starts: Tensor) -> Sums:
+        """Sum the residual along a path from each start, until it comes to rest on any obstacle."""
+        process, equation = self.process, self.process.equation
+        roots = process.roots(starts, _STEPS, self.random)
+        walked = list(process.walk(starts, process.span[0] + roots.square(), self.random, network))
+        points = torch.stack([points for points, _ in walked])
+        states = [state or state_at(equation, network, points) for points, state in walked]
+        weights = 2 * roots * (starts[:, -1] - process.span[0]).sqrt() / _STEPS
+        growth, residuals, stopped = (
+            torch.stack(column)
+            for column in zip(*((s.rest.growth, s.residual, s.stopped) for s in states), strict=True)
+        )
+        times = torch.cat([starts[None, :, -1], points[:, :, -1]])
+        discounts = (growth * -times.diff(dim=0)).cumsum(0).exp()
+        running = stopped.cumsum(0) - stopped.long() == 0
+        gains = -residuals * torch.where(stopped, 1 / contact_rate(equation), weights)
+        errors = (discounts * running * gains).sum(0)
+        if equation.is_linear:
+            return Sums(errors, torch.zeros_like(errors))
+        if equation.is_steered and not equation.is_noisy:  # Nothing shows the error's slope, so no residual may cancel.
+            return Sums(errors, (discounts * running * gains.abs()).sum(0))
+        size, duration = errors.square().mean().sqrt(), (starts[:, -1] - process.span[0]).clamp_min(1e-300)
+        bends = torch.stack([self._bend(*at, size, duration) for at in zip(points, states, strict=True)])
+        return Sums(errors, (discounts * running * weights * bends).sum(0))
+
+    def _bend(self, points: Tensor, state: State, size: Tensor, duration: Tensor) -> Tensor:
+        """Return what the equation's curvature makes of an error of this size, whose slope lies along the solution's.
+
+        The sums of the paths scatter by as much as the noise changes the error along them, which gives its slope.
+        """
+        equation = self.process.equation
+        lively = (2 * duration * equation.diffusion(points).crossed(state.gradient[:, None])[:, 0, 0]).sqrt()
+        share = torch.where(lively > 0, size / lively, size / state.u.abs()).nan_to_num(0, 1, 1).clamp_max(1)
+        sides = [
+            equation.linearised(points, state.u + sign * size, state.gradient * (1 + sign * share[:, None])).values
+            for sign in (1, -1)
+        ]
+        return ((sides[0] + sides[1]) / 2 - state.rest.values).abs()

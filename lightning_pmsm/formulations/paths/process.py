@@ -1,0 +1,128 @@
+"""The paths of the linearised equation's own process. They start at late times, and run back toward the data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from lightning_pmsm.formulations.paths.equation import Equation
+from lightning_pmsm.formulations.paths.residuals import State, state_at
+from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.random import Random
+
+_SCATTER = 0.06
+"""Rows start around a single place, as far as its noise carries in this share of the time, for the sake of slopes."""
+_EARLIEST = 1e-3
+"""No path goes further back than to this share of the root of its time."""
+_LOUDER = 1.5
+"""In one dimension the loudest path has so much more noise. In many, a little more on every axis goes as far."""
+_STEPS_FOR_ROWS, _POINTS = 4, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """dX = b dτ + √(2a) dW, by Euler's steps. The drift b is the equation's slope in the gradient."""
+
+    equation: Equation
+
+    @property
+    def span(self) -> Span:
+        """The whole time, forward."""
+        return cast(Span, self.equation.problem.span)
+
+    @cached_property
+    def _ends(self) -> list[list[float]]:
+        """The lower and the upper end of each column."""
+        problem = self.equation.problem
+        return [
+            [
+                (2 * side - 1) * math.inf if (k, side) in problem.infinite else (axis.lower, axis.upper)[side]
+                for k, axis in enumerate(problem.box.axes)
+            ]
+            for side in (0, 1)
+        ]
+
+    @cached_property
+    def geometric(self) -> list[bool]:
+        """Whether each column's noise grows in proportion to it from an end at zero. It then moves in its logarithm."""
+        points = self.equation.problem.box.points(_POINTS, self.span, Random("geometric"))
+        scales, found = self.equation.diffusion(points).scales, []
+        for k, ends in enumerate(zip(*self._ends, strict=True)):
+            doubled = points.clone()
+            doubled[:, k] *= 2
+            positive = ends == (0, math.inf) and bool(scales[:, k].all())
+            found.append(positive and bool((self.equation.diffusion(doubled).scales / scales)[:, k].min() > 1.7))
+        return found
+
+    def _stepped(self, points: Tensor, drift: Tensor, durations: Tensor, normal: Tensor) -> Tensor:
+        """Move points back in time by durations (n,), given standard normal numbers of their shape."""
+        (scales, correlation), durations = self.equation.diffusion(points), durations[:, None]
+        sizes, directions = torch.linalg.eigh(correlation)
+        root = (directions * sizes.clamp_min(0).sqrt()[..., None, :]).mT
+        change = drift * durations + (2 * durations).sqrt() * scales * (normal[:, None] @ root)[:, 0]
+        change[:, -1:] = -durations
+        grown = points * (change / points - durations * (scales / points).square()).exp()
+        moved = torch.where(constant(self.geometric, points, torch.bool), grown, points + change)
+        lower, upper = (constant(ends, points) for ends in self._ends)
+        return moved.maximum(2 * lower - moved).minimum(2 * upper - moved).clamp(lower, upper)
+
+    def plain_drift(self, points: Tensor) -> Tensor:
+        """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
+        return self.equation.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift
+
+    def walk(
+        self,
+        points: Tensor,
+        times: Tensor,
+        random: Random,
+        network: nn.Module | None = None,
+        loudness: Tensor | float = 1.0,
+    ) -> Iterator[tuple[Tensor, State | None]]:
+        """Yield the paths from these points at each of the times (K, n), with the state of any steering network."""
+        steers = network is not None and self.equation.is_steered
+        state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
+        for t in times:
+            drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.plain_drift(points)
+            normal = loudness * random.normal(*points.shape)
+            points = self._stepped(points, drift, (points[:, -1] - t).clamp_min(0), normal)
+            state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
+            yield points, state
+
+    def roots(self, starts: Tensor, steps: int, random: Random) -> Tensor:
+        """Draw √τ (steps, n) for each path, one in each of so many equal parts, since the most happens at the data."""
+        shares = 1 - (torch.arange(steps).to(starts)[:, None] + random.uniform(steps, len(starts))) / steps
+        return (starts[:, -1] - self.span[0]).sqrt() * shares.clamp_min(_EARLIEST)
+
+    def in_focus(self, n: int, span: Span, random: Random) -> Tensor:
+        """Draw uniform points of the focus in a span of time."""
+        box = self.equation.problem.box
+        points = box.shown.points(n, span, random)
+        for k, axis in enumerate(box.axes):
+            if axis.focus and axis.focus[0] == axis.focus[1]:
+                points[:, k] = axis.focus[0]
+        return points
+
+    def starts(self, n: int, random: Random) -> Tensor:
+        """Draw the points at which rows' paths begin: at the last time, and unless the focus is a point at any."""
+        box, (start, end) = self.equation.problem.box, self.span
+        points = self.in_focus(n, (end, end), random)
+        spread = points.new_full((n,), _SCATTER * duration_of(self.span))
+        scattered = self._stepped(points, torch.zeros_like(points), spread, random.normal(*points.shape))
+        single = [bool(axis.focus and axis.focus[0] == axis.focus[1]) for axis in box.axes]
+        points = torch.where(constant(single, points, torch.bool), scattered, points)
+        if box.focal_point is None:
+            points[::2, -1] = start + (end - start) * random.uniform(len(points[::2])).clamp_min(_EARLIEST**2)
+        return points
+
+    def rows(self, n: int, random: Random, network: nn.Module | None = None) -> Tensor:
+        """Draw n points along paths. A few get more noise, or the network would be free where only rare paths go."""
+        starts = self.starts(-(-n // _STEPS_FOR_ROWS), random)
+        times = self.span[0] + self.roots(starts, _STEPS_FOR_ROWS, random).square()
+        loudness = 1 + _LOUDER * random.uniform(len(starts), 1) ** 4 / self.equation.problem.box.space_dimension**0.5
+        points = torch.cat([points for points, _ in self.walk(starts, times, random, network, loudness)])
+        return points[random.permutation(len(points))[:n]]

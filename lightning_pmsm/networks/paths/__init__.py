@@ -1,0 +1,1 @@
+"""The network for equations without walls, whose inputs are sums over the axes."""

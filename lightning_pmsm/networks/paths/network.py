@@ -1,0 +1,105 @@
+"""The solution without walls: the smoothed data, plus a gain that grows from zero times a small tanh network."""
+
+import copy
+import json
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_pmsm.geometry.axes import Axis, Span
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
+from lightning_pmsm.networks.features import Features, Inputs
+from lightning_pmsm.networks.jets.interface import AutogradJets, Jets
+from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.paths.shapes import Recipe, Shapes
+from lightning_pmsm.records import from_plain, to_plain
+from lightning_pmsm.symbolic.basis import Basis
+
+BASE, GAIN, INPUTS = 0, 1, slice(2, None)
+"""The places of these among a recipe's formulas."""
+_QUIET_START = 0.1
+_POINTS_AT_ONCE = 2000
+
+
+def _cube(recipe: Recipe) -> Box:
+    return Box(tuple(Axis(f"input{k}", -1.0, 1.0) for k in range(len(recipe.formulas[INPUTS]))))
+
+
+class PathNetwork(Approximation):
+    """u = base + gain · (shift + core(inputs)). The gain is zero at the start and depends on the time alone."""
+
+    shift: Tensor
+    """The correction that paths from a focal point have found."""
+
+    def __init__(self, recipe: Recipe, core: SolutionNetwork) -> None:
+        super().__init__()
+        self.shapes, self.core = Shapes(recipe), core
+        text = json.dumps(to_plain(recipe)).encode()
+        self.register_buffer("saved_recipe", torch.frombuffer(bytearray(text), dtype=torch.uint8).clone())
+        self.register_buffer("shift", core.scale.new_zeros(()))
+
+    @staticmethod
+    def new(recipe: Recipe, hidden: Sequence[int], random: Random) -> "PathNetwork":
+        """Make an untrained network, which is close to its base."""
+        core = SolutionNetwork(Features(_cube(recipe), None, quadratic=False), hidden, [0.0], [1.0], random)
+        core.linears[-1].weight.data *= _QUIET_START
+        return PathNetwork(recipe, core)
+
+    def forward(self, points: Tensor) -> Tensor:
+        shapes = self.shapes(points)
+        return shapes[:, BASE, None] + shapes[:, GAIN, None] * (self.shift + self.core(shapes[:, INPUTS]))
+
+    def jets_at(self, points: Tensor, basis: Basis) -> Jets:
+        return _ValueJets(self, points) if len(basis) == 1 else AutogradJets(self, points, basis)
+
+    def chunk_size(self, points: Tensor, basis: Basis) -> int:
+        return _POINTS_AT_ONCE
+
+    def _with_core(self, core: Approximation) -> "PathNetwork":
+        network = copy.deepcopy(self)
+        network.core = core  # type: ignore[assignment]
+        return network
+
+    def corrected(self) -> "PathNetwork":
+        return self._with_core(self.core.corrected())
+
+    def varying(self) -> "PathNetwork":
+        return self._with_core(self.core.varying()).double()
+
+    def grown(self, span: Span | None, width: int, inputs: Inputs, random: Random, continued: bool) -> "PathNetwork":
+        network = self._with_core(self.core.grown(None, width, Inputs(), random, False))
+        network.shift.zero_()
+        return network
+
+    @classmethod
+    def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "PathNetwork | None":
+        if "saved_recipe" not in state:
+            return None
+        recipe = from_plain(Recipe, json.loads(bytes(state["saved_recipe"].tolist())))
+        network = PathNetwork(recipe, SolutionNetwork.restored(_cube(recipe), False, part_of(state, "core")))
+        network.shift.copy_(state["shift"])
+        return network
+
+
+class _ValueJets:
+    """The network's values alone, with their slopes in the parameters."""
+
+    def __init__(self, network: PathNetwork, points: Tensor) -> None:
+        shapes, self._shift = network.shapes(points).detach(), network.shift
+        self._base, self._gain = shapes[:, BASE, None], shapes[:, GAIN, None]
+        self._core = network.core.jets_at(shapes[:, INPUTS], Basis())
+
+    def evaluate(self, record: bool = False) -> Tensor:
+        return self._base + self._gain * (self._shift + self._core.evaluate(record))
+
+    def gradient(self, adjoint: Tensor) -> Tensor:
+        return self._core.gradient(adjoint * self._gain)
+
+    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
+        self._core.jacobian(adjoint * self._gain, out)
+
+    def forget(self) -> None:
+        self._core.forget()

@@ -1,0 +1,64 @@
+"""A figure of the focus that makes sense in any number of dimensions, with the region of any obstacle."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lightning_pmsm.geometry.axes import mirrored
+from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres, panels
+from lightning_pmsm.tables.arrays import Array
+
+_MOST_NAMED = 12
+
+
+def focus_figure(view: View) -> Figure | None:
+    """Draw the field along the diagonal of the focus, its slope along each axis, and where it rests on an obstacle.
+
+    A single axis of many changes next to nothing, so the plane of two of them looks flat.
+    """
+    problem, box = view.problem, view.box
+    if not (problem.box.has_focus and view.moves):
+        return None
+    name, shares = view.fields[0], centres(0, 1, RESOLUTION)
+    diagonal = np.array(box.lower) + shares[:, None] * np.array(box.lengths)
+    for axis, value in view.fixed.items():
+        diagonal[:, box.names.index(axis)] = value
+    places, along = (
+        diagonal[:, view.free[0]],
+        box.names[view.free[0]] + ", and all other axes with it" * (box.dimension > 1),
+    )
+    times = centres(*view.span, RESOLUTION)
+    resting = _resting(view, np.stack([at(diagonal, t) for t in times], 1))
+    if box.dimension == 1 and resting is None:
+        return None
+    figure, (row,) = panels(1, 1 + (box.dimension > 1) + (resting is not None), f"Focus, {view.title}", 3.6, 3.0)
+    for t in view.times:
+        row[0].plot(places, view.values(at(diagonal, t), name), label=view.when(t))
+    row[0].set(xlabel=along, ylabel=name)
+    row[0].legend(fontsize=8)
+    if box.dimension > 1:
+        _slopes(row[1], view, diagonal.mean(0))
+    if resting is not None:
+        row[-1].pcolormesh(times, places, resting, cmap="Oranges", vmin=0, vmax=2)
+        row[-1].set(xlabel="t", ylabel=along, title="shaded: on the obstacle")
+    return figure
+
+
+def _resting(view: View, points: Array) -> Array | None:
+    family = view.solution.family
+    whole = view.solution.in_family(torch.from_numpy(points.reshape(-1, points.shape[-1])))
+    resting = family.formulation.on_obstacle(family.network, mirrored(whole) if family.problem.backward else whole)
+    return None if resting is None else resting.numpy().reshape(points.shape[:-1])
+
+
+def _slopes(axes: Axes, view: View, centre: Array) -> None:
+    names, t = view.box.names, view.problem.end_time
+    field = view.fields[0] if view.fields[0] in view.problem.outputs else view.problem.fields[0]
+    operator = view.solution.operator([f"diff({field}, {name})" for name in names])
+    slopes = view.solution.on_tensor(torch.from_numpy(at(centre[None], t)), operator)[0].numpy()
+    numbers = np.arange(1, len(names) + 1)
+    axes.bar(numbers, slopes)
+    axes.set(xlabel="axis", ylabel=f"slope of {field}", title=f"at the centre, {view.when(t)}")
+    if len(names) <= _MOST_NAMED:
+        axes.set_xticks(numbers, names)
