@@ -86,7 +86,7 @@ def test_the_new_words_stay_free_as_names():
         ({"initial": "u = x1 % 2"}, "two constants"),
         ({"initial": "u = x[1 % 0]"}, "not zero"),
         ({"initial": "u = sum(1, i, 1, 1e300)"}, "limit of 1000 terms"),
-        ({"initial": "u = sum(sum(sum(1, i, 1, 999), j, 1, 999), k, 1, 999)"}, "past the limit"),
+        ({"initial": "u = sum(sum(sum(i*j*k, i, 1, 999), j, 1, 999), k, 1, 999)"}, "past the limit"),
         ({"domain": {"x4..x1": [0, 1]}}, "is empty"),
         ({"domain": {"x..z": [0, 1]}}, "is not a range"),
         ({"domain": {"x1..y4": [0, 1]}}, "like x1..x12"),

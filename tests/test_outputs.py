@@ -10,7 +10,7 @@ from scipy import stats
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.outputs.emulation import emulated
+from lightning_pmsm.outputs.emulation import _within_the_ranges, emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
 from lightning_pmsm.outputs.whitening import Whitening
 from lightning_pmsm.problem.sensors import sensors_in
@@ -261,6 +261,13 @@ def test_a_calibration_doubts_data_that_the_ranges_cannot_explain(cooling):
 def test_a_column_without_a_meaning_is_refused_with_its_fix(entry, words):
     with pytest.raises(pmsm.InputError, match=words):
         problem(COOLING, data={"file": logged(), **entry})
+
+
+def test_the_polynomial_is_fitted_within_its_ball_also_on_a_ridge_that_a_range_cuts_off():
+    centre, to_ball = torch.tensor([0.03, 0.5]).double(), torch.tensor([[200.0, 1], [-200, 1]]).double()
+    w = torch.nn.functional.normalize(Random("ball").normal(200, 2)) * Random("radii").uniform(200, 1)
+    shares = _within_the_ranges(centre, w, to_ball)
+    assert shares.min() >= 0 and ((shares - centre) @ to_ball).norm(dim=1).max() <= 1 and shares[:, 0].max() > 0.3
 
 
 def test_whitening_maps_onto_the_ranges_with_the_volume_that_it_states():

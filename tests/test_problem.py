@@ -122,7 +122,7 @@ def test_a_bad_problem_exits_2_with_file_key_and_fix(cli, changes, words):
             "limit",
         ),
         ("a: &a [*a]", "limit"),
-        ("#" * 300_000, "limit of 256 KiB"),
+        ("#" * 600_000, "limit of 512 KiB"),
         ("domain: {x: [0, 1}", "line 1"),
         ("", "needs the keys"),
         ("\x00\x01\x02\xff", "text"),

@@ -202,6 +202,14 @@ def test_an_asian_call():
     assert found["converged"] and found["at_focus"]["V"]["value"] == pytest.approx(0.246416, rel=2e-4)  # Linetsky, 2004
 
 
+def test_a_drift_that_couples_neighbours_gives_ever_wider_sums():
+    ring = "u_t + laplacian(u) + sum(x[i % 12 + 1]*u_x[i], i, 1, 12) = 0"
+    posed = formulated(STEERED, equations=ring, terminal="u = sum(x[i]^2, i, 1, 12)")
+    sums = posed.networks(pmsm.configure()).new(None, 0, Random()).shapes.recipe.sums
+    pairs = [columns for total in sums for terms in total.terms for columns in terms.columns if len(columns) == 2]
+    assert {min(abs(i - j), 12 - abs(i - j)) for i, j in pairs} == {1, 2, 3, 4}
+
+
 def test_the_paths_have_the_process_distribution():
     process = formulated(SHARES, focus={"S1..S5": 1}).process
     starts = process.in_focus(20_000, (-0.0, -0.0), Random())

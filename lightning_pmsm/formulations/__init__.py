@@ -94,6 +94,6 @@ def saved_form(formulation: Formulation) -> dict[str, Any]:
 def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
-    kinds, problem = {kind.name: kind for kind in (*FORMULATIONS, Paths)}, problem.closed(saved.horizon)
+    kinds, problem = {kind.name: kind for kind in FORMULATIONS} | {Paths.name: Paths}, problem.closed(saved.horizon)
     pilot = saved.pilot and Pilot(*saved.pilot, problem.forward.box.bare)
     return in_role(kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing)), pilot)

@@ -152,6 +152,16 @@ class Operator:
         return BoundOperator(self, points, basis or self.basis)
 
 
+class Bound(Protocol):
+    """Expressions on fixed points, as functions of a network's jets there."""
+
+    def values(self, jets: Tensor) -> Tensor:
+        """Return the values (n, E)."""
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values (n, E), and their derivatives (E, C, n, F) in the jets."""
+
+
 class BoundOperator:
     """An operator on fixed points."""
 

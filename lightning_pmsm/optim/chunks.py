@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.geometry.operators import BoundOperator, Difference, SideBySide
+from lightning_pmsm.geometry.operators import Bound, SideBySide
 from lightning_pmsm.networks.approximation import Unused, approximation
 from lightning_pmsm.networks.jets.interface import Jets, runs_of
 from lightning_pmsm.optim.terms import Term
-from lightning_pmsm.problem.outputs.probes import BoundProbe
 from lightning_pmsm.symbolic.basis import Basis
 
 
@@ -34,7 +33,7 @@ class Chunk:
 
     parts: Sequence[Part]
     jets: Jets
-    operator: BoundOperator | Difference | SideBySide | BoundProbe
+    operator: Bound
 
     @cached_property
     def factor(self) -> Tensor:

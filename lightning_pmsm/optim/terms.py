@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from lightning_pmsm.geometry.constants import constant
-from lightning_pmsm.geometry.operators import BoundOperator, Difference, Operator
+from lightning_pmsm.geometry.operators import Bound, Difference, Operator
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import GatheredJets, Jets, TwoSidedJets
@@ -38,7 +38,7 @@ class Term:
     def _points(self, rows: Tensor) -> Tensor:
         return rows[:, :-1] if self.observed else rows
 
-    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, BoundOperator | Difference | BoundProbe]:
+    def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, Bound]:
         """Return the network's jets on fixed points, and the operator that takes them."""
         points = self._points(points)
         if self.across is None:

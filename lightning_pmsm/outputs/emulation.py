@@ -14,7 +14,7 @@ _HIGHEST_DEGREE, _MOST_TERMS, _SETTINGS_PER_TERM = 8, 250, 3
 _MARGINS = (8.0, 4.0, 2.0)
 """The polynomial reaches so many deviations beyond the distance of a typical draw, by the first that it can."""
 _FAITHFUL = 0.1
-"""The errors of all of a sensor's readings together may be this share of the noise of one, or the solver's own."""
+"""The errors of all of a sensor's readings together may be this share of the noise of one."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,7 @@ def _fitted(posterior: Posterior, centre: Tensor, to_ball: Tensor, random: Rando
     for channel, true in zip(posterior.channels, misfits, strict=True):
         coefficients.append(inverse @ true[:fitted])
         noise = channel.variances(true.square().sum(1)).min().sqrt()
-        allowed = max(_FAITHFUL * noise.item(), (true.shape[1] * channel.solver_variance) ** 0.5)
-        if not (terms @ coefficients[-1] - true)[fitted:].square().sum(1).mean().sqrt() <= allowed:
+        if not (terms @ coefficients[-1] - true)[fitted:].norm(dim=1).max() <= _FAITHFUL * noise:
             return None
     parts = (posterior.ranges, posterior.held, posterior.channels)
     return EmulatedPosterior(*parts, centre, to_ball, factors, coefficients)

@@ -81,17 +81,17 @@ def american(_: int) -> tuple[Array, Array]:
 
 def american_mean(axes: int) -> tuple[Array, Array]:
     """The geometric mean is itself a share, with a smaller volatility and a dividend."""
-    values = american_put(0.3 / axes**0.5, 0.08, 0.045 * (1 - 1 / axes))[1][-1]
+    values = american_put(0.3 / axes**0.5, 0.08, 0.045 * (1 - 1 / axes), cells=600)[1][-1]
     return np.r_[[100.0] * axes, 0][None], values[[len(values) // 2]]
 
 
-def basket_call(point: Array, power: int = 13, seed: int = 0) -> float:
+def basket_call(point: Array, power: int | None = None, seed: int = 0) -> float:
     """Return the price by 2^power of Sobol's points. The strongest mode of the noise is integrated in closed form."""
     prices, tau, axes = point[:-1], 1 - point[-1], len(point) - 1
     volatility = np.linspace(0.15, 0.35, axes)
     sizes, modes = np.linalg.eigh((0.4 + 0.6 * np.eye(axes)) * np.outer(volatility, volatility) * tau)
     first, *others = (modes * np.sqrt(sizes)).T[::-1]
-    first, noise = np.abs(first), _normal(axes - 1, power, seed) @ np.array(others)
+    first, noise = np.abs(first), _normal(axes - 1, power or (18 if axes < 10 else 14), seed) @ np.array(others)
     terms, level = prices / axes * np.exp((0.05 - volatility**2 / 2) * tau + noise), np.zeros((len(noise), 1))
     for _ in range(4):  # Newton's method finds where the basket is worth the strike.
         total = (parts := terms * np.exp(level * first)).sum(1, keepdims=True)

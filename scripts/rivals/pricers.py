@@ -69,7 +69,7 @@ def main() -> None:
         "best_share": _measured("Sobol", best_share, unbounded.best_share(20)[1].item()),
     }
     for name, axes in {"basket": 5, "basket50": 50}.items():
-        true = unbounded.basket_call(np.r_[np.ones(axes), 0], power=17, seed=SEEDS)
+        true = unbounded.basket_call(np.r_[np.ones(axes), 0], power=19, seed=SEEDS)
         found[name] = _measured("Sobol", partial(basket, axes), true)
     print(json.dumps(found))
 

@@ -20,7 +20,9 @@ from lightning_pmsm.symbolic.algebra import call, number, partial, power
 from lightning_pmsm.symbolic.calculus import calls_in
 
 _MOST_INPUTS = 40
-_STRONG_MODE, _MOST_MODES = 1.3, 3
+_MOST_DRIFTS, _TERMS_PER_AXIS = 4, 12
+"""So many of a sum's derivatives in time get an input, as long as they have no more terms for each axis."""
+_STRONG_MODE, _MOST_MODES = 1.3, 6
 """So many of the correlation's modes get an input, if their eigenvalues are that large."""
 _NEW = 1e-3
 """This share of an input's deviation must be new."""
@@ -51,18 +53,41 @@ def designed(process: Process) -> Recipe:
 
 
 def _spreads_of(draft: Draft, terms: Sequence[Expr]) -> list[list[Expr]]:
-    """Return the terms of the sums that tell how fast a sum drifts and spreads, which its own value may not."""
-    total, equation, count = sympy.Add(*terms), draft.equation, len(draft.columns)
-    drifts, noises = [], []
-    for k, x in enumerate(draft.space):
-        slope, variance = partial(total, x), draft.renamed(equation.factors.get((k, k), sympy.S.Zero))
-        drifts.append(draft.renamed(equation.plain_drifts[k]) * slope + variance * partial(slope, x))
-        noises.append(power(variance, number(0.5)) * slope)
+    """Return the terms of the sums that tell how fast a sum drifts and spreads, which its own value may not.
+
+    The drift of a polynomial is one too, so its own drift follows, and so on, as in a Taylor series in the time.
+    """
+    total, count = sympy.Add(*terms), len(draft.columns)
+    noises = [power(_variance(draft, k), number(0.5)) * partial(total, x) for k, x in enumerate(draft.space)]
+    found = [_drift_of(draft, total)]
+    while len(found) < _MOST_DRIFTS and _is_a_new_polynomial(draft, found[-1], total):
+        total = sympy.Add(*found[-1]).expand()
+        found.append(list(sympy.Add.make_args(sympy.Add(*_drift_of(draft, total)).expand())))
+    found.append([noise**2 for noise in noises])
     sizes, modes = torch.linalg.eigh(draft.diffusion.correlation.reshape(-1, count, count).mean(0))
-    found = [drifts, [noise**2 for noise in noises]]
     for mode in modes.T[sizes > _STRONG_MODE][-_MOST_MODES:]:
         found.append([short_number(share) * noise for share, noise in zip(mode, noises, strict=False)])
     return [[term for term in parts if 0 < len(draft.axes_in(term)) <= 2 * FEW_AXES] for parts in found]
+
+
+def _variance(draft: Draft, axis: int) -> Expr:
+    return draft.renamed(draft.equation.factors.get((axis, axis), sympy.S.Zero))
+
+
+def _drift_of(draft: Draft, total: Expr) -> list[Expr]:
+    """Return each axis's part in the drift of a sum, without any control or correlation."""
+    drifts, slopes = map(draft.renamed, draft.equation.plain_drifts), (partial(total, x) for x in draft.space)
+    parts = enumerate(zip(draft.space, drifts, slopes, strict=True))
+    return [drift * slope + _variance(draft, k) * partial(slope, x) for k, (x, drift, slope) in parts]
+
+
+def _is_a_new_polynomial(draft: Draft, terms: Sequence[Expr], earlier: Expr) -> bool:
+    """Tell whether these are a few polynomials of few axes, which join axes that the earlier sum keeps apart."""
+    joined = {draft.axes_in(term) for term in sympy.Add.make_args(earlier)}
+    axes = [draft.axes_in(term) for term in terms]
+    new = any(len(own) > 1 and own not in joined for own in axes)
+    short = len(terms) <= _TERMS_PER_AXIS * len(draft.space) and max(map(len, axes)) <= 2 * FEW_AXES
+    return new and short and all(term.is_polynomial() for term in terms)
 
 
 def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:

@@ -40,7 +40,7 @@ from lightning_pmsm.sampling.rows import Rows, RowSource, Score, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic import algebra
 
-_SLICES, _POINTS = 12, 1000
+_SLICES, _POINTS, _BORNE = 12, 1000, 0.03
 _FIRST_WIDTH, _WIDENING, _ROWS_PER_PARAMETER = 12, 1.35, 2.0
 _SMALLEST_DEPARTURE = 1e-6
 """A base that is all but exact is taken to be off by this share of its size."""
@@ -161,8 +161,11 @@ class Paths(AllAtOnce):
         return False
 
     def on_obstacle(self, networks: Piecewise, points: Tensor) -> Tensor | None:
-        equation = self.process.equation
-        return state_at(equation, networks.networks[0], points).stopped if equation.obstacle else None
+        """Leave out where the obstacle bears nothing, as far out of the money."""
+        if self.process.equation.obstacle is None:
+            return None
+        state = state_at(self.process.equation, networks.networks[0], points)
+        return state.stopped & (state.unhindered.abs() > _BORNE * self.guess.scales.residual_scales[INTERIOR][0])
 
     def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
         return state_at(self.process.equation, networks.networks[0], points).residual.abs()

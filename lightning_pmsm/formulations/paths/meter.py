@@ -102,8 +102,9 @@ class PathMeter(ErrorMeter):
             for column in zip(*((s.rest.growth, s.residual, s.stopped) for s in states), strict=True)
         )
         times = torch.cat([starts[None, :, -1], points[:, :, -1]])
-        discounts = (growth * -times.diff(dim=0)).cumsum(0).exp()
-        running = stopped.cumsum(0) - stopped.long() == 0
+        so_far = roots.new_ones(_STEPS, _STEPS).tril()  # CUDA has no deterministic cumulative sum.
+        discounts = (so_far @ (growth * -times.diff(dim=0))).exp()
+        running = so_far.tril(-1) @ stopped.to(roots) == 0
         gains = -residuals * torch.where(stopped, 1 / contact_rate(equation), weights)
         errors = (discounts * running * gains).sum(0)
         if equation.is_linear:

@@ -33,6 +33,8 @@ class State(NamedTuple):
     residual: Tensor
     stopped: Tensor
     """Where the solution rests on an obstacle. The residual there is its distance from that, as a rate."""
+    unhindered: Tensor
+    """The residual of the equation alone."""
 
 
 @lru_cache(maxsize=32)
@@ -76,10 +78,10 @@ class BoundEquation:
         rest = self._equation.linearised(self._points, u, gradient)
         residual = gradient[:, -1] - curvatures[:, BASE] - gain * jets[-1, :, 0] - rest.values
         if (obstacle := self._equation.obstacle) is None:
-            return State(u, gradient, rest, residual, torch.zeros_like(u, dtype=torch.bool))
+            return State(u, gradient, rest, residual, torch.zeros_like(u, dtype=torch.bool), residual)
         apart = self._contact * (u - cast(Tensor, self._bound))
         stopped = obstacle.side * (apart - residual) < 0
-        return State(u, gradient, rest, torch.where(stopped, apart, residual), stopped)
+        return State(u, gradient, rest, torch.where(stopped, apart, residual), stopped, residual)
 
     def values(self, jets: Tensor) -> Tensor:
         """Return the residuals (n, 1)."""
@@ -103,9 +105,9 @@ def state_at(equation: Equation, network: nn.Module, points: Tensor) -> State:
     for part in network.chunks(points, Basis()):
         bound = BoundEquation(equation, network, part)
         states.append(bound.state(bound.jets.evaluate()))
-    u, gradient, rest, residual, stopped = zip(*states, strict=True)
+    u, gradient, rest, *others = zip(*states, strict=True)
     joined = Linearised(*map(torch.cat, zip(*rest, strict=True)))
-    return State(torch.cat(u), torch.cat(gradient), joined, torch.cat(residual), torch.cat(stopped))
+    return State(torch.cat(u), torch.cat(gradient), joined, *map(torch.cat, others))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,7 +41,8 @@ def focus_figure(view: View) -> Figure | None:
         _slopes(row[1], view, diagonal.mean(0))
     if resting is not None:
         row[-1].pcolormesh(times, places, resting, cmap="Oranges", vmin=0, vmax=2)
-        row[-1].set(xlabel="t", ylabel=along, title="shaded: on the obstacle")
+        title = "dark: on the obstacle" if resting.any() else "never on the obstacle"
+        row[-1].set(xlabel="t", ylabel=along, title=title)
     return figure
 
 
