@@ -279,3 +279,10 @@ def test_whitening_maps_onto_the_ranges_with_the_volume_that_it_states():
     volumes = [torch.stack([shares(one + h) - shares(one - h) for h in nudges]).logdet() for one in w]
     assert (torch.stack(volumes) - whitening(w)[1]).std() < 1e-3
     assert whitening(1e3 * w)[0].isfinite().all()
+
+
+def test_an_empty_sensor_column_gets_a_note():
+    columns = {"TC1": "u(x=0.25)", "TC2": "u(x=0.5)"}
+    Path("lab.csv").write_text("t,TC1,TC2\n0.1,0.6,\n0.2,0.5,\n")
+    posed = problem(COOLING, data={"file": "lab.csv", "columns": columns})
+    assert list(posed.sensors) == ["TC1"] and posed.notes() == ["data: the column TC2 is empty, and is left out"]

@@ -219,6 +219,15 @@ def test_the_paths_have_the_process_distribution():
     np.testing.assert_allclose(np.cov(logs.T), 0.04 * (0.3 + 0.7 * np.eye(5)), atol=1.5e-3)
 
 
+def test_the_paths_of_a_variance_crowd_at_zero_as_they_should():
+    root = formulated(PUT, focus={"S": 0.04}, equations="V_t + S*V_SS/8 + 2*(0.04 - S)*V_S = 0", terminal="V = S^2")
+    starts, times = root.process.in_focus(20_000, (-0.0, -0.0), Random()), -torch.arange(1, 17).double()[:, None] / 16
+    *_, (ends, _) = root.process.walk(starts, times, Random())
+    true = stats.ncx2(1.28, 1.28 / np.expm1(2), scale=-np.expm1(-2) / 32)
+    assert (ends[:, 0] < 0.004).double().mean() == pytest.approx(true.cdf(0.004), abs=0.05)
+    assert ends[:, 0].mean() == pytest.approx(0.04, rel=0.03)
+
+
 def geometric_call(points):
     """The mean of the five shares is itself one, with a smaller variance and a dividend."""
     mean, tau, variance = points[:, :5].prod(1) ** 0.2, 1 - points[:, -1], 0.04 * (0.3 + 0.7 / 5)
@@ -250,7 +259,7 @@ def test_the_paths_correct_a_barely_trained_control_at_a_point():
 @pytest.mark.slow
 def test_an_american_put_and_its_figures():
     solution = pmsm.solve(problem(PUT), figures=True, progress=False)
-    assert solution.predict([[100, 0]]).item() == pytest.approx(9.5310, abs=1e-3)  # by a binomial tree
+    assert solution.predict([[100, 0]]).item() == pytest.approx(9.5310, abs=1e-3)  # as by QuantLib
     assert (Path(solution.run_dir) / "figures" / "focus.png").exists()
     resting = solution.formulation.on_obstacle(solution.network, torch.tensor([[80, -0.99], [85, -0.01]]).double())
     assert resting.tolist() == [True, False]

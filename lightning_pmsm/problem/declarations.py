@@ -29,6 +29,7 @@ from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
+from lightning_pmsm.symbolic.values import Value
 from lightning_pmsm.tables.columns import read_function
 
 MAX_DIMENSION = 100
@@ -39,6 +40,7 @@ class Declarations:
     """A problem's names, declared in `parser`. Each table in the `source` is replaced by its columns.
 
     Without `from_files` the source has been accepted before, so no file is read and nothing is taken for a date.
+    The definitions that are `known` are not read again.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class Declarations:
         from_files: bool,
         calculus: Calculus | None = None,
         horizon: Sequence[FarWall] = (),
+        known: Mapping[str, Value] | None = None,
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, ranges = self._axes(), self._ranges()
@@ -87,7 +90,7 @@ class Declarations:
         count_from_one_instant([*self._tables.values(), *self._measured])
         self.properties: dict[str, Property] = {}
         """The definitions that are tables against a field."""
-        self.functions = self._declare_definitions()
+        self.functions = self._declare_definitions(known or {})
         self.cuts = self._cuts(regions)
 
     def _read_space_axis(
@@ -220,14 +223,14 @@ class Declarations:
     def remarks(self) -> list[str]:
         """Return what the user should know about how the tables were read."""
         found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", table)]
-        return found + [words for table in self._measured for words in remarks_on("data", table)]
+        return found + [words for recording in self.recordings for words in recording.remarks()]
 
     def _declare_property(self, key: str, columns: ReadTable) -> None:
         with located(columns.label):
             self.properties[key] = table = Property(columns, columns.label)
         self.parser.declare(key, algebra.table_call(table, [self.parser.names[name] for name in table.names]))
 
-    def _declare_definitions(self) -> dict[str, PythonDefinition | TableDefinition]:
+    def _declare_definitions(self, known: Mapping[str, Value]) -> dict[str, PythonDefinition | TableDefinition]:
         """Declare all definitions, and return those that are functions of the coordinates but no formulas."""
         functions: dict[str, PythonDefinition | TableDefinition] = {}
         for key, value in entries_of(self._source, "definitions").items():
@@ -245,7 +248,8 @@ class Declarations:
                     functions[key] = PythonDefinition(key, function, self.box, self._direction)
                 elif isinstance(value, dict):
                     raise InputError("expected a number or a formula, or a table as in {table: values.csv}")
-                self.parser.declare(key, algebra.jet(key) if key in functions else self.parser.definition(value))
+                meaning = algebra.jet(key) if key in functions else known.get(key)
+                self.parser.declare(key, self.parser.definition(value) if meaning is None else meaning)
         return functions
 
     def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:

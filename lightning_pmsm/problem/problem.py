@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
@@ -35,6 +35,7 @@ from lightning_pmsm.problem.table_ranges import given_beyond_tables
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import Calculus, Derivative
 from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.values import Value
 
 MAX_SLICES = 5000
 MAX_DERIVATIVES, _MOST_WITHOUT_WALLS = 250, 5200
@@ -89,7 +90,7 @@ class Problem(Statement):
         self._source: dict[str, Any] = {key: plain(value) for key, value in source.items()}
         require_keys(self._source)
         self.name, self.start_key = shorten(source["name"]), "terminal" if "terminal" in source else "initial"
-        declared = Declarations(self._source, self.direction, self._from_files, horizon=self.horizon)
+        declared = Declarations(self._source, self.direction, self._from_files, None, self.horizon, self._known())
         self.fields, self.parameters, self.unknowns = declared.fields, declared.parameters, declared.unknowns
         self.box, self.cuts = declared.domain(), declared.cuts
         self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
@@ -219,6 +220,10 @@ class Problem(Statement):
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
+
+    def _known(self) -> dict[str, Value]:
+        """Return the definitions that need not be read."""
+        return {}
 
     def _residuals(self, parser: Parser) -> list[Expr]:
         return read_equations("equations", self._source["equations"], parser, self.fields)
@@ -397,11 +402,20 @@ class _Mirrored(Problem):
     def __reduce__(self) -> tuple[Any, ...]:
         return _Mirrored.of, (self._original,)
 
+    def _without_reading(self, formula: Value) -> Expr | None:
+        """Mirror a formula of very many derivatives, which is slow to read, if the time is only in those."""
+        original, time = self._original, self._original.box.dimension
+        if isinstance(formula, tuple) or original._switches or original.unknowns or original.scope.functions:
+            return None
+        jets = algebra.jets_in([formula], original.fields)
+        if len(jets) <= MAX_DERIVATIVES or Symbol("t") in algebra.symbols_in(formula):
+            return None
+        return formula.xreplace({algebra.jet(*jet): -algebra.jet(*jet) for jet in jets if jet[1].count(time) % 2})
+
+    def _known(self) -> dict[str, Value]:
+        found = {name: self._without_reading(value) for name, value in self._original.names.items()}
+        return {name: formula for name, formula in found.items() if formula is not None}
+
     def _residuals(self, parser: Parser) -> list[Expr]:
-        """Equations of very many terms are not read again, if the time is only in their derivatives."""
-        original, time = self._original, self.box.dimension
-        jets = algebra.jets_in(original.equations.expressions, self.fields)
-        if len(jets) <= MAX_DERIVATIVES or original.equations.changes_in_time or original._switches or self.unknowns:
-            return super()._residuals(parser)
-        odd = {algebra.jet(*jet): -algebra.jet(*jet) for jet in jets if jet[1].count(time) % 2}
-        return [residual.xreplace(odd) for residual in original.equations.expressions]
+        found = [self._without_reading(residual) for residual in self._original.equations.expressions]
+        return super()._residuals(parser) if None in found else found

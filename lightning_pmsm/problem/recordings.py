@@ -9,7 +9,7 @@ import numpy as np
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.problem.definitions.named_tables import read_source
+from lightning_pmsm.problem.definitions.named_tables import read_source, remarks_on
 from lightning_pmsm.problem.definitions.tabulated import FILE, is_recording
 from lightning_pmsm.problem.source import ReadTable
 from lightning_pmsm.symbolic.tokens import normalised
@@ -40,6 +40,12 @@ class Recording:
     columns: Sequence[Column]
     entry: Any
     """What stands for it in the problem from now on."""
+
+    def remarks(self) -> list[str]:
+        """Return what the user should know about how it was read."""
+        empty = [column.name for column in self.columns if not np.isfinite(self.table[column.key]).any()]
+        unused = [f"data: the column {shorten(name)} is empty, and is left out" for name in empty]
+        return [*remarks_on("data", self.table), *unused]
 
 
 def read_recording(

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from references.spectral import Array
 
 DEFAULT_RISK = 57.300
-"""Han, Jentzen and E (2018) give this value for 100 shares, by multilevel Picard iteration."""
+"""Han, Jentzen and E (2018) give this value for 100 shares. It is good to about three digits."""
 
 
 def _uniform(count: int, *intervals: tuple[float, float]) -> Array:

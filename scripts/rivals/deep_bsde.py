@@ -2,8 +2,8 @@
 
     PYTHONPATH=scripts python -m rivals.deep_bsde PROBLEM
 
-The paths, the steps in time and the first guesses are the authors'. One network serves all times, so that a step
-takes few calls. Each length of training is run with two learning rates, which fall along a cosine.
+The paths are exact, and the first guess is within a factor of two. One network serves all times, so that a step takes
+few calls. Each length of training is run with two learning rates, which fall along a cosine.
 """
 
 import json

@@ -21,7 +21,7 @@ _EARLIEST = 1e-3
 """No path goes further back than to this share of the root of its time."""
 _LOUDER = 1.5
 """In one dimension the loudest path has so much more noise. In many, a little more on every axis goes as far."""
-_STEPS_FOR_ROWS, _POINTS = 4, 8
+_STEPS_FOR_ROWS, _POINTS, _CALMEST = 4, 8, 1e24
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +64,36 @@ class Process:
         (scales, correlation), durations = self.equation.diffusion(points), durations[:, None]
         sizes, directions = torch.linalg.eigh(correlation)
         root = (directions * sizes.clamp_min(0).sqrt()[..., None, :]).mT
-        change = drift * durations + (2 * durations).sqrt() * scales * (normal[:, None] @ root)[:, 0]
-        change[:, -1:] = -durations
+        noise = (normal[:, None] @ root)[:, 0]
+        drift = torch.cat([drift[:, :-1], -torch.ones_like(durations)], 1)
+        change = drift * durations + (2 * durations).sqrt() * scales * noise
         grown = points * (change / points - durations * (scales / points).square()).exp()
-        moved = torch.where(constant(self.geometric, points, torch.bool), grown, points + change)
-        lower, upper = (constant(ends, points) for ends in self._ends)
-        return moved.maximum(2 * lower - moved).minimum(2 * upper - moved).clamp(lower, upper)
+        moved = points + change
+        if any(self._ending):
+            near_an_end = self._toward_an_end(points + drift * durations, scales, durations, noise)
+            moved = torch.where(constant(self._ending, points, torch.bool), near_an_end, moved)
+        moved = torch.where(constant(self.geometric, points, torch.bool), grown, moved)
+        return moved.clamp(*(constant(ends, points) for ends in self._ends))
+
+    @cached_property
+    def _ending(self) -> list[bool]:
+        """Whether each column is an axis of space with a finite end that its paths can reach, as a variance's can."""
+        axes, columns = self.equation.problem.box.space_dimension, enumerate(zip(*self._ends, strict=True))
+        return [k < axes and not self.geometric[k] and any(map(math.isfinite, ends)) for k, ends in columns]
+
+    def _toward_an_end(self, means: Tensor, scales: Tensor, durations: Tensor, noise: Tensor) -> Tensor:
+        """Draw the distance from the nearer end as the square of a normal number, with the step's mean and variance.
+
+        Paths crowd at an end where their noise vanishes, and Euler's steps would miss that.
+        """
+        lower, upper = (constant(ends, means) for ends in self._ends)
+        means = means.clamp(lower, upper)
+        inward = torch.where(means - lower <= upper - means, 1.0, -1.0)
+        distances = torch.minimum(means - lower, upper - means)
+        variances = durations * (scales.square() + self.equation.diffusion(means).scales.square())
+        calm = (2 * distances.square() / variances).nan_to_num(1).clamp(1, _CALMEST)
+        centre = (calm - 1 + (calm * (calm - 1)).sqrt()).sqrt()
+        return means + inward * distances * ((centre + inward * noise).square() / (1 + centre.square()) - 1)
 
     def plain_drift(self, points: Tensor) -> Tensor:
         """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
