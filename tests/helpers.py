@@ -131,7 +131,7 @@ def box_of(**intervals):
 
 def points_in(problem, n=50, seed=0):
     random = Random(seed)
-    return at_random_times(problem.box.sample(n, random), problem.span, random)
+    return at_random_times(problem.box.shown.sample(n, random), problem.span, random)
 
 
 def fit(problem, callbacks=(), network=None, **overrides):

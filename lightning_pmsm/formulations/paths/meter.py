@@ -107,13 +107,14 @@ class PathMeter(ErrorMeter):
         running = so_far.tril(-1) @ stopped.to(roots) == 0
         gains = -residuals * torch.where(stopped, 1 / contact_rate(equation), weights)
         errors = (discounts * running * gains).sum(0)
+        on_contact = (discounts * running * stopped * gains.abs()).sum(0)  # Where to stop is uncertain by as much.
         if equation.is_linear:
-            return Sums(errors, torch.zeros_like(errors))
+            return Sums(errors, on_contact)
         if equation.is_steered and not equation.is_noisy:  # Nothing shows the error's slope, so no residual may cancel.
             return Sums(errors, (discounts * running * gains.abs()).sum(0))
         size, duration = errors.square().mean().sqrt(), (starts[:, -1] - process.span[0]).clamp_min(1e-300)
         bends = torch.stack([self._bend(*at, size, duration) for at in zip(points, states, strict=True)])
-        return Sums(errors, (discounts * running * weights * bends).sum(0))
+        return Sums(errors, on_contact + (discounts * running * weights * bends).sum(0))
 
     def _bend(self, points: Tensor, state: State, size: Tensor, duration: Tensor) -> Tensor:
         """Return what the equation's curvature makes of an error of this size, whose slope lies along the solution's.
