@@ -14,7 +14,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis, Channel, autograd_jets
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.calculus import linear_slopes
 from lightning_pmsm.symbolic.program import Program
 
 
@@ -123,11 +123,7 @@ class Operator:
     @cached_property
     def is_linear(self) -> bool:
         """Whether no slope depends on a field, and no field stands under a jump."""
-        fields = self.scope.fields
-        jets = [algebra.jet(*found) for found in algebra.jets_in(self.expressions, fields)]
-        slopes = [algebra.partial(expression, jet) for expression in self.expressions for jet in jets]
-        jumps = [call for expression in self.expressions for call in calls_in(expression, algebra.JUMPING)]
-        return not algebra.jets_in([*slopes, *jumps], fields)
+        return linear_slopes(self.expressions, self.scope.fields) is not None
 
     @cached_property
     def changes_in_time(self) -> bool:

@@ -13,7 +13,7 @@ from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import BoundOperator, Operator
 from lightning_pmsm.grid.line import Matrix
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.calculus import linear_slopes
 from lightning_pmsm.tables.arrays import Array
 
 
@@ -72,11 +72,10 @@ class AffineBlock(Block):
 @lru_cache(maxsize=64)
 def is_affine(expressions: tuple[Expr, ...], fields: tuple[str, ...], functions: tuple[str, ...]) -> bool:
     """Tell whether the expressions' slopes depend neither on the fields nor on the time, as `functions` may."""
-    jets = [algebra.jet(*found) for found in algebra.jets_in(expressions, fields)]
-    slopes = [algebra.partial(expression, jet) for expression in expressions for jet in jets]
-    jumps = [call for expression in expressions for call in calls_in(expression, algebra.JUMPING)]
+    if (slopes := linear_slopes(expressions, fields)) is None:
+        return False
     timed = any(Symbol("t") in algebra.symbols_in(slope) for slope in slopes)
-    return not (timed or algebra.jets_in(slopes, (*fields, *functions)) or algebra.jets_in(jumps, fields))
+    return not (timed or algebra.jets_in(slopes, functions))
 
 
 class Stack:

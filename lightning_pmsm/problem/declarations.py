@@ -86,8 +86,7 @@ class Declarations:
         self._require_fixed_periods()
         self.unknowns = self._declare_unknowns()
         self._tables, self.recordings = self._read_definition_tables(), self._read_recordings()
-        self._measured = [recording.table for recording in self.recordings]
-        count_from_one_instant([*self._tables.values(), *self._measured])
+        count_from_one_instant([*self._tables.values(), *(recording.table for recording in self.recordings)])
         self.properties: dict[str, Property] = {}
         """The definitions that are tables against a field."""
         self.functions = self._declare_definitions(known or {})

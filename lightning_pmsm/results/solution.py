@@ -14,7 +14,6 @@ from torch import Tensor
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.wording import in_words
-from lightning_pmsm.geometry.axes import with_columns
 from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.networks.at_setting import AtSetting
@@ -158,10 +157,10 @@ class _AtSetting(Solution):
 
     def __init__(self, family: Solution, setting: dict[str, float]) -> None:
         with located(in_words(setting)):
-            self.problem, self._held = at_setting(family.problem, setting), columns_of(family.problem, setting)
+            self.problem, held = at_setting(family.problem, setting), columns_of(family.problem, setting)
         self.formulation, whole = replace(family.formulation.kind, posed=self.problem), family.network
-        networks = [AtSetting(network, self._held) for network in whole.networks]
-        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, self._held))
+        networks = [AtSetting(network, held) for network in whole.networks]
+        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, held))
         self.label, self.finished, self.reached = family.label, family.finished, family.reached
         self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary
         self.family, self.setting = family, setting
@@ -175,7 +174,7 @@ class _AtSetting(Solution):
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         if operator.scope.box.coordinates == self.problem.coordinates:
             return super().on_tensor(points, operator)
-        return self.family.on_tensor(with_columns(points, self._held), operator)
+        return self.family.on_tensor(self.in_family(points), operator)
 
     def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
-        return self.family.with_graph(with_columns(points, self._held), operator)
+        return self.family.with_graph(self.in_family(points), operator)

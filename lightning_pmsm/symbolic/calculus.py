@@ -23,6 +23,14 @@ def calls_in(expression: Expr, names: tuple[str, ...]) -> frozenset[Expr]:
     return frozenset(own).union(*(calls_in(argument, names) for argument in expression.args))
 
 
+def linear_slopes(expressions: Sequence[Expr], fields: Sequence[str]) -> list[Expr] | None:
+    """Return the slopes in the fields' derivatives, or None if one holds a field or a field stands under a jump."""
+    jets = [jet(*found) for found in algebra.jets_in(expressions, fields)]
+    slopes = [algebra.partial(expression, symbol) for expression in expressions for symbol in jets]
+    jumps = [call for expression in expressions for call in calls_in(expression, algebra.JUMPING)]
+    return None if algebra.jets_in([*slopes, *jumps], fields) else slopes
+
+
 @dataclass(frozen=True)
 class Switch:
     """A formula that may jump where `argument` is zero, and was differentiated along an axis on which that depends."""

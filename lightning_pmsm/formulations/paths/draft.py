@@ -33,7 +33,7 @@ class Draft:
         self.space, self.tau = self.columns[: self.box.space_dimension], self.columns[-1]
         self.geometric = {x for x, geometric in zip(self.columns, process.geometric, strict=True) if geometric}
         self.points = process.rows(_POINTS, Random("design"))
-        self.diffusion, self.drift = self.equation.diffusion(self.points), process.plain_drift(self.points)
+        self.diffusion, self.drift = self.equation.diffusion(self.points), self.equation.plain_drift(self.points)
         self._renaming = dict(zip(map(Symbol, problem.coordinates), self.columns, strict=True))
         self._renaming[Symbol("t")] = self.tau + number(process.span[0])
         self._sums: list[Sum] = []

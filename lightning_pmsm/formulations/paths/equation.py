@@ -102,6 +102,10 @@ class Equation:
         drift = torch.nn.functional.pad(slopes[0, 1:, :, 0].T, (0, points.shape[1] - axes))
         return Linearised(values[:, 0], slopes[0, 0, :, 0], drift)
 
+    def plain_drift(self, points: Tensor) -> Tensor:
+        """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
+        return self.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift
+
     @cached_property
     def _variances(self) -> Operator:
         axes = range(len(self.problem.coordinates))
@@ -146,7 +150,7 @@ class Equation:
         inside = self._tried[0]
         points = torch.cat([inside, *(box.onto([face], inside) for face in faces)])
         scales = self._variances(points).unflatten(0, (-1, len(inside)))
-        drifts = self.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift.view_as(scales)
+        drifts = self.plain_drift(points).view_as(scales)
         for k, (axis, side) in enumerate(faces, 1):
             noisy = scales[k, :, axis].max() > _ROUNDING * scales[0, :, axis].max()
             if noisy or ((2 * side - 1) * drifts[k, :, axis]).max() > _ROUNDING * drifts[0, :, axis].abs().max():

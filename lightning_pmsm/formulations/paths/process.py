@@ -95,10 +95,6 @@ class Process:
         centre = (calm - 1 + (calm * (calm - 1)).sqrt()).sqrt()
         return means + inward * distances * ((centre + inward * noise).square() / (1 + centre.square()) - 1)
 
-    def plain_drift(self, points: Tensor) -> Tensor:
-        """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
-        return self.equation.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift
-
     def walk(
         self,
         points: Tensor,
@@ -111,7 +107,7 @@ class Process:
         steers = network is not None and self.equation.is_steered
         state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
         for t in times:
-            drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.plain_drift(points)
+            drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.equation.plain_drift(points)
             normal = loudness * random.normal(*points.shape)
             points = self._stepped(points, drift, (points[:, -1] - t).clamp_min(0), normal)
             state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
