@@ -11,6 +11,7 @@ from lightning_pmsm.analysis.posedness import floating_fields
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.analysis.unknowns import with_a_start, with_unknowns
 from lightning_pmsm.enrichment import AnyEnrichment, find_enrichments
+from lightning_pmsm.enrichment.contacts import Contacts
 from lightning_pmsm.enrichment.onsets import Onsets
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
@@ -45,6 +46,16 @@ class FirstGuess:
         """The jumps in the data that spread from a surface."""
         return next((found for found in self.enrichments if isinstance(found, Onsets)), Onsets(()))
 
+    @property
+    def contacts(self) -> Contacts:
+        """The jumps that the networks hold exactly."""
+        return next((found for found in self.enrichments if isinstance(found, Contacts)), Contacts(()))
+
+    @property
+    def fronts(self) -> tuple[str, ...]:
+        """The portable formulas at whose zeros those lie."""
+        return tuple(contact.level for contact in self.contacts.contacts)
+
     def inputs(self, box: Box, span: Span | None, quadratic: bool, controlled: bool) -> Inputs:
         """Join the inputs of all enrichments for a network on that span."""
         used = [enrichment for enrichment in self.enrichments if controlled or enrichment.on_fixed_schedules]
@@ -63,7 +74,7 @@ class FirstGuess:
         """Keep the scales, the time step and the permanent inputs, and look for jumps in a longer time."""
         if not self.knows_jumps:
             return self
-        new = first_guess(longer)
+        new = _examined(longer, self.characteristics.sharp)
         kept = [enrichment for enrichment in self.enrichments if enrichment.permanent]
         return replace(
             new,
@@ -75,17 +86,25 @@ class FirstGuess:
         )
 
 
-@cached_on_problem
 def first_guess(problem: Problem) -> FirstGuess:
     """Examine a problem."""
+    return _examined(problem, False)
+
+
+@cached_on_problem
+def _examined(problem: Problem, was_smoothed: bool) -> FirstGuess:
+    """A run whose jumps have been smoothed so far goes on that way."""
     with torch.device("cpu"):
         survey, monitor = survey_of(with_a_start(problem.forward.guessed))
         characteristics = characteristics_of(survey)
         jumps = describe_jumps(survey, characteristics_cross=characteristics.sharp)
-        if any(is_lasting(survey, singularity, characteristics) for singularity in survey.singularities):
+        lasting = any(is_lasting(survey, singularity, characteristics) for singularity in survey.singularities)
+        contacts = None if was_smoothed else Contacts.find(survey, characteristics, ())
+        if lasting and not contacts:
             characteristics = replace(characteristics, sharp=True)
         monitor = problem.monitor or ("gradient" if characteristics.sharp else monitor)
-        scales = Scales(survey.start.offset, tuple(survey.scale.tolist()), survey.sizes, monitor)
+        scale, sizes = tuple(survey.scale.tolist()), survey.sizes
+        scales = Scales(survey.start.offset, scale, sizes | (contacts.sizes(scale) if contacts else {}), monitor)
         return FirstGuess(
             with_unknowns(scales, problem.forward),
             *time_scales(survey),

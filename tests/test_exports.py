@@ -33,7 +33,7 @@ class Function(nn.Module):
         self.forward = function
 
 
-@pytest.mark.parametrize("name", onnx_operators._REWRITTEN)
+@pytest.mark.parametrize("name", sorted(onnx_operators._REWRITTEN.keys() & FUNCTIONS))
 def test_a_rewritten_function_keeps_its_digits(name):
     sizes = np.r_[0, np.logspace(-300, 300, 61), np.linspace(0, 30, 3001), np.inf, np.nan]
     x, function = torch.from_numpy(np.r_[sizes, -sizes]), FUNCTIONS[name].evaluate
@@ -42,11 +42,23 @@ def test_a_rewritten_function_keeps_its_digits(name):
     torch.testing.assert_close(rewritten, function(x), rtol=tolerance, atol=1e-300, equal_nan=True)
 
 
+def test_the_rewritten_atan2_is_right_in_every_quadrant_and_on_the_axes():
+    z = torch.cartesian_prod(*[torch.tensor([-3.0, -0.2, 0.0, 0.5, 7.0], dtype=torch.float64)] * 2)
+    rewritten = Float64Operators(Function(lambda z: torch.atan2(z[:, 0], z[:, 1])))(z)
+    np.testing.assert_allclose(rewritten, np.arctan2(*z.numpy().T), rtol=2e-15)
+
+
 @pytest.mark.slow
 def test_onnxruntime_runs_every_function_of_the_language_in_float64():
     formulas = [f"{name}(0.7*x0 + t + 0.1)" for name in FUNCTIONS if name != "positive"]
     formulas += ["max(x0, 0.1) + min(0.3, t)", "where(x0 > 0.3, log(x0 - 0.3), 0.7)", "1/(1 + exp(x0/0.002))"]
-    formulas += ["sech(30*x0)", "x0^0.3 + x0^t + 1/x0^3", "(x0 + 1e-10)*1.000001", "(1e-60*x0)^0.1"]
+    formulas += [
+        "sech(30*x0)",
+        "atan2(t, x0 - 0.5)",
+        "x0^0.3 + x0^t + 1/x0^3",
+        "(x0 + 1e-10)*1.000001",
+        "(1e-60*x0)^0.1",
+    ]
     operators, z = [from_text((formula,), 1) for formula in formulas], points_in(problem())
     network = Function(lambda points: torch.cat([operator(points) for operator in operators], 1))
     content = graphs._onnx_model(network, z, {})

@@ -221,3 +221,35 @@ def test_a_terminal_problem_is_resumed_and_extended_to_earlier_times(terminal):
         pmsm.resume("r", until=3)
     longer = pmsm.resume("r", until=0.5, run_dir="longer")
     assert longer.problem.time == (0.5, 2) and error(longer, rounded_kink) < 1e-3
+
+
+CARRIED = {
+    "domain": {"x": [0, 2]},
+    "time": [0, 1],
+    "time_step": 0.25,
+    "fields": ["u", "v"],
+    "equations": ["u_t + u_x = 0", "v_t = u"],
+    "initial": ["u = 0", "v = 0"],
+    "boundary": {"x_min": "u = 1", "x_max": "free"},
+    "exact": ["u = 1*(x < t)", "v = max(t - x, 0)"],
+}
+
+
+def test_a_jump_at_a_constant_speed_stays_exact_and_a_field_that_crosses_it_does_not_jump():
+    solution = pmsm.solve(problem(CARRIED), **SMALL | {"tolerance": 1e-4})
+    verdict = solution.summary["verdict"]
+    assert verdict["converged"] and verdict["norm"] == "L2" and solution.summary["over_variation"] < 1e-4
+    np.testing.assert_allclose(solution.predict([[0.499, 0.5], [0.501, 0.5]]), [[1, 1e-3], [0, 0]], atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"equations": ["u_t + (1 + x)*u_x = 0", "v_t = u"]},
+        {"equations": ["u_t + u_x = 0", "v_t = v_x"], "boundary": {"x_min": "u = 1", "x_max": "v = u"}},
+        {"initial": ["u = 1*(x < 1)", "v = 0"], "boundary": {"x": "periodic"}},
+    ],
+    ids=["a speed that varies", "a reflection", "a ring"],
+)
+def test_a_jump_whose_path_is_not_that_plain_gets_a_viscosity(cli, changes):
+    assert "viscosity" in cli("check", problem_file(CARRIED, exact=None, **changes))[1]

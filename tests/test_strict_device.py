@@ -56,6 +56,12 @@ KINDS = {
     "fit of a constant": (UNKNOWN | {"unknowns": {"D": 0.3}, "equations": "u_t = D*u_xx"}, BRIEF),
     "fit of a function": (UNKNOWN | {"unknowns": {"k(x)": 0.3}, "equations": "u_t = (k*u_x)_x"}, BRIEF),
     "ranges": (COOLING | {"outputs": {"stored": "integral(u(t=0.5))"}}, BRIEF),
+    "integrals": (
+        {"coordinates": "polar", "domain": {"r": [0, 1]}, "time": [0, 0.2], "time_step": 0.1, "complex": ["u"]}
+        | {"equations": "u_t = i*laplacian(u)/9 + integral(u) + integral(abs(r - s)*u(s), s, 0, 1)"}
+        | {"initial": "u = besselj(0, 2.405*r)", "boundary": "u = 0"},
+        BRIEF,
+    ),
     "paths": (PUT, BRIEF),
     "pilot": (HEAT, BRIEF | {"pilot": True, "tolerance": 0.3, "budget.work": 60}),
     "floating": (

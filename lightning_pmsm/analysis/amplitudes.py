@@ -78,11 +78,11 @@ def governing_equations(problem: Problem) -> list[int]:
     """Find for each field the first equation not yet taken that has its highest time derivative."""
     time, expressions = problem.box.dimension, problem.equations.expressions
     taken: dict[int, int] = {}
-    for f in sorted(range(len(problem.fields)), key=lambda f: -problem.time_orders[f]):
-        jets = [algebra.jets_in([expression], problem.fields[f : f + 1]) for expression in expressions]
+    for f in sorted(range(len(problem.real_fields)), key=lambda f: -problem.time_orders[f]):
+        jets = [algebra.jets_in([expression], problem.real_fields[f : f + 1]) for expression in expressions]
         orders = [max((index.count(time) for _, index in found), default=-1) for found in jets]
         taken[f] = max((k for k in range(len(orders)) if k not in taken.values()), key=orders.__getitem__)
-    return [taken[f] for f in range(len(problem.fields))]
+    return [taken[f] for f in range(len(problem.real_fields))]
 
 
 def time_channels(problem: Problem) -> list[int]:
@@ -94,11 +94,11 @@ def typical_shape(start: InitialState, f: int) -> FieldShape:
     """Return the largest of field f's initial variation and its responses to its source and to its initial rate."""
     problem, equations = start.problem, start.problem.equations
     k = governing_equations(problem)[f]
-    others = start.pool.new_tensor([g != f for g in range(len(problem.fields))])
+    others = start.pool.new_tensor([g != f for g in range(len(problem.real_fields))])
 
     def source(points: Tensor) -> Tensor:
         jets = constant_jets(equations, points, start.offset)
-        if len(problem.fields) > 1:
+        if len(problem.real_fields) > 1:
             jets = jets + others * start.departure(equations, points)
         return equations(points, jets)[:, k : k + 1]
 

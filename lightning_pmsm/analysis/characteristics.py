@@ -106,7 +106,7 @@ def _is_conservative(problem: Problem, inviscid: tuple[int, ...], points: Tensor
     pairs, partial, jet = [], algebra.partial, algebra.jet
     for equation in (problem.equations.expressions[k] for k in inviscid):
         for axis in range(problem.box.dimension + 1):
-            for f, g in itertools.combinations(problem.fields, 2):
+            for f, g in itertools.combinations(problem.real_fields, 2):
                 pairs += [partial(partial(equation, jet(a, (axis,))), jet(b)) for a, b in ((f, g), (g, f))]
     if not pairs:
         return True

@@ -72,16 +72,16 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     Measurements can stand for conditions, so a problem with data has no count. Nor has a face where the equations
     are singular.
     """
-    box, fields = problem.box, len(problem.fields)
+    box, fields = problem.box, len(problem.real_fields)
     if problem.has_data or len(problem.equations) != fields or fields > _MOST_FIELDS or not problem.scope.complete:
         return []
-    given = {face: 0 for face in box.walls if box.has_face(face)}
+    given = {face: 0 for face in box.walls if box.has_face(face) and face not in problem.centres}
     given |= {face: len(wall.conditions) for wall in problem.walls for face in wall.faces}
     faces = sorted(sorted(given, key=given.__getitem__)[:_MOST_FACES])
     roots = {face: _roots(problem, face, network) for face in faces}
     if problem.span is None and box.space_dimension == 1:  # An initial value problem may have all of them on one end.
         orders = {len(found) for on_face in roots.values() for found in on_face}
-        known = len(orders) == 1 and all(roots.values()) and not problem.cuts
+        known = len(orders) == 1 and all(roots.values()) and not problem.cuts and not problem.centres
         return [Count("the boundary", sum(given.values()), min(orders), min(orders))] if known else []
     counts = []
     for face, on_face in ((face, on_face) for face, on_face in roots.items() if on_face):
@@ -111,9 +111,16 @@ def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDAr
             roots = roots_at(problem, face, slopes[:, :, n], factor * least)
             if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
                 break
+        if problem.span is None and box.space_dimension > 1 and roots is not None and _are_waves(roots):
+            roots = roots_at(problem, face, slopes[:, :, n], _HASTES[1], along=_HASTES[1])
         if roots is not None and not _runs_backward(problem, face, slopes[:, :, n], roots, _HASTES[-1] * least):
             found.append(roots)
     return found
+
+
+def _are_waves(roots: NDArray[np.complex128]) -> bool:
+    """Tell whether several roots all oscillate. They then fade as a wave spreads, and finer modes must decide."""
+    return len(roots) > 1 and bool((abs(roots.imag) > abs(roots.real)).all())
 
 
 def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[np.complex128], haste: float) -> bool:
@@ -127,10 +134,15 @@ def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[
     return hasty is not None and bool((abs(hasty.imag) > abs(hasty.real)).all())
 
 
-def roots_at(problem: Problem, face: Face, slopes: Tensor, haste: float) -> NDArray[np.complex128] | None:
-    """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ."""
+def roots_at(
+    problem: Problem, face: Face, slopes: Tensor, haste: float, along: float = 1.0
+) -> NDArray[np.complex128] | None:
+    """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ.
+
+    The mode has about `along` cycles on the face.
+    """
     box = problem.box
-    factors = [2j * math.pi / length / box.space_dimension for length in box.lengths]
+    factors = [2j * math.pi * along / length / box.space_dimension for length in box.lengths]
     factors[face[0]] = (-1 if face[1] else 1) * haste / box.lengths[face[0]]
     factors.append(haste / (duration_of(problem.span) or 1))
     symbol = np.zeros((len(slopes), slopes.shape[2], algebra.MAX_ORDER + 1), dtype=complex)

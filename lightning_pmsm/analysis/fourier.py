@@ -77,7 +77,7 @@ def _state(problem: Problem) -> list[tuple[int, int]]:
 
 def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
     """Solve the equations for the highest time derivatives, as state_t = M state. M (n, S, S) is 0 if that fails."""
-    orders, fields, state = problem.time_orders, len(problem.fields), _state(problem)
+    orders, fields, state = problem.time_orders, len(problem.real_fields), _state(problem)
     highest = torch.stack([symbol[order, :, :fields, f] for f, order in enumerate(orders)], 2)
     lower = torch.stack([symbol[k, :, :fields, f] for f, k in state], 2)
     solved = -torch.linalg.solve_ex(highest, lower)[0]

@@ -55,7 +55,7 @@ def survey_of(problem: Problem) -> tuple[Survey, str]:
     monitor = Monitor(kind, problem.box, offset, (1.0,) * len(offset))
     seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, SHORT_BURN_IN), problem.start_time)
     start = InitialState(problem, offset, torch.cat([pool, seeds]), seeds, random)
-    shapes = [typical_shape(start, f) for f in range(len(problem.fields))]
+    shapes = [typical_shape(start, f) for f in range(len(problem.real_fields))]
 
     scale = field_scales(start, shapes, measured_departures(problem, offset))
     return Survey(start, scale, term_sizes(start, shapes, scale)), kind

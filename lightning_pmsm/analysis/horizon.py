@@ -109,10 +109,12 @@ class _Ray:
         problem, axis, points = self._problem, self._face[0], self._at(self._points[:_TRIED], distance)
         if problem.span is None and any(self._face in wall.faces for wall in problem.walls):
             return ()
-        jets = algebra.jets_in(problem.equations.expressions, problem.fields)
-        orders = {f: max(index.count(axis) for name, index in jets if name == f) for f in problem.fields}
+        jets = algebra.jets_in(problem.equations.expressions, problem.real_fields)
+        orders = {f: max(index.count(axis) for name, index in jets if name == f) for f in problem.real_fields}
         by_order = {0: (), 1: (0,), 2: (1,), 3: (0, 1), 4: (1, 3)}
-        ranked = sorted((rank, -orders[f], f, k) for f in problem.fields for rank, k in enumerate(by_order[orders[f]]))
+        ranked = sorted(
+            (rank, -orders[f], f, k) for f in problem.real_fields for rank, k in enumerate(by_order[orders[f]])
+        )
         slopes = problem.equations.at(points).linearised(self._data(points))[1]
         fading = max((int((k < 0).sum()) for k in self._modes(slopes, _RATES[-1] if problem.span else 1.0)), default=0)
         return tuple((f, k) for *_, f, k in ranked[: max(fading, sum(order // 2 for order in orders.values()))])
@@ -120,7 +122,7 @@ class _Ray:
 
 def arrival(problem: Problem, network: nn.Module) -> Tensor:
     """Return how much (F,) the fields of a forward problem change just before their far walls, beyond their data."""
-    fields, data, random = len(problem.fields), start_values(problem.guessed, 0), Random("arrival")
+    fields, data, random = len(problem.real_fields), start_values(problem.guessed, 0), Random("arrival")
     largest, template = torch.zeros(fields, dtype=torch.float64), next(network.parameters())
     for wall in (wall for wall in problem.horizon if wall.margin):
         on_wall = problem.box.onto([wall.face], problem.box.points(_POINTS // 4, problem.span, random))

@@ -6,7 +6,7 @@ from lightning_pmsm.analysis.singularities import MOST_SWITCHES, Singularity, Su
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.algebra import calls_in
 
 
 def is_lasting(survey: Survey, singularity: Singularity, characteristics: Characteristics) -> bool:

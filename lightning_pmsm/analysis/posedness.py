@@ -10,6 +10,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import autograd_jets
+from lightning_pmsm.symbolic.integrals import fields_under
 
 _POINTS = 400
 _SIGNIFICANT = 0.01
@@ -63,8 +64,9 @@ def is_dispersive(problem: Problem) -> bool:
 
 def floating_fields(problem: Problem) -> list[int]:
     """List the fields of which only derivatives in space occur, so that any constant may be added at each time."""
-    present, time = algebra.jets_in(problem.expressions, problem.fields), problem.box.dimension
+    present, time = algebra.jets_in(problem.expressions, problem.real_fields), problem.box.dimension
     fixed = {name for name, index in present if not index or time in index} | {
-        name for name in problem.fields if len(problem.measured(name))
+        name for name in problem.real_fields if len(problem.measured(name))
     }
-    return [f for f, name in enumerate(problem.fields) if name not in fixed]
+    fixed |= fields_under(problem.expressions, problem.real_fields)
+    return [f for f, name in enumerate(problem.real_fields) if name not in fixed]

@@ -29,10 +29,10 @@ _SINGULAR, _SUSPECT, _FALL = 1e-7, 1e-4, 10.0
 
 
 def is_resonant(problem: Problem, network: nn.Module, scale: Sequence[float], floating: Sequence[int]) -> bool:
-    """Test a steady problem in up to about four dimensions, without ranges or the kinks of an interface."""
-    dimension, most = problem.box.dimension, _MOST_POLYNOMIALS // len(problem.fields)
+    """Test a steady problem in up to about four dimensions, without ranges, integrals or the kinks of an interface."""
+    dimension, most = problem.box.dimension, _MOST_POLYNOMIALS // len(problem.real_fields)
     degree = next((d for d in _DEGREES if math.comb(d + dimension, dimension) <= most), None)
-    if degree is None or problem.interfaces or problem.ranges:
+    if degree is None or problem.interfaces or problem.ranges or problem.integrals:
         return False
     powers = np.array([p for p in itertools.product(range(degree + 1), repeat=dimension) if sum(p) <= degree])
     random, basis = Random("resonance"), _Polynomials(problem.box, powers)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.conditions import Wall
@@ -39,6 +40,8 @@ class Scales:
     """For each loss term, the size of the largest part of each of its equations. Residuals are divided by it."""
     monitor: str
     """Whether the samples follow the fields' `value` or their `gradient`."""
+    quadrature: Quadrature | None = None
+    """How finely any integrals in the equations are taken, once that has been measured."""
 
     def monitor_for(self, problem: Problem) -> Monitor:
         """Make the monitor with these offsets and scales."""
@@ -110,7 +113,7 @@ def measured_scales(
     jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
     offset = median(jets[0, :_POINTS], 0)
     scale = torch.maximum((jets[0] - offset).abs().amax(0), smallest * offset.new_tensor(guess.scale))
-    unknowns = slice(len(problem.fields), None)
+    unknowns = slice(len(problem.real_fields), None)
     offset[unknowns], scale[unknowns] = (offset.new_tensor(values[unknowns]) for values in (guess.offset, guess.scale))
 
     def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:

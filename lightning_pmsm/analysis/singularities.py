@@ -164,7 +164,7 @@ class Survey:
         return f"t = {self.problem.direction * t + 0.0:g}"
 
     def _names(self, fields: frozenset[int]) -> str:
-        return ", ".join(self.problem.fields[f] for f in sorted(fields))
+        return ", ".join(self.problem.real_fields[f] for f in sorted(fields))
 
     def _break_between(self, surface: Surface, above: Tensor, below: Tensor, place: str) -> Iterator[Singularity]:
         """Find the lowest derivative in which the initial fields differ between two sets of points, if any does."""
@@ -213,7 +213,7 @@ class Survey:
                     yield Singularity(surface, t, 1, self._fields_in(flux.expressions), points, states, words)
 
     def _fields_in(self, expressions: tuple[Expr, ...] | list[Expr]) -> frozenset[int]:
-        fields = self.problem.fields
+        fields = self.problem.real_fields
         return frozenset(fields.index(name) for name, _ in algebra.jets_in(expressions, fields))
 
     def on_face(self, face: Face, t: float | None = None) -> Tensor:
@@ -242,7 +242,9 @@ class Survey:
         assert self.problem.span is not None
         problem, conditions, stops, margin = self.problem, wall.conditions, self.stops, _margin(self.problem.span)
         name, surface, time = part.name, part.surface, problem.box.dimension
-        timeless = [all(time not in i for _, i in algebra.jets_in([e], problem.fields)) for e in conditions.expressions]
+        timeless = [
+            all(time not in i for _, i in algebra.jets_in([e], problem.real_fields)) for e in conditions.expressions
+        ]
         for t in (self._first_time, *stops):
             if not len(points := part.points(t + 2 * margin)):
                 continue
@@ -265,7 +267,9 @@ class Survey:
         """Return the fields (n, F) that a wall's conditions on values ask for, or else the initial ones."""
         values = self._initial(points).nan_to_num(0, 0, 0)
         given = [
-            e for e in wall.conditions.expressions if not any(i for _, i in algebra.jets_in([e], self.problem.fields))
+            e
+            for e in wall.conditions.expressions
+            if not any(i for _, i in algebra.jets_in([e], self.problem.real_fields))
         ]
         if given:
             conditions = Operator(given, self.problem.scope).at(points)

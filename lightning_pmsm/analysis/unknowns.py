@@ -18,7 +18,7 @@ _ENOUGH_DATA = 3
 
 def with_a_start(problem: Problem) -> Problem:
     """Let each field without initial data start at the median of its measurements or of its wall values."""
-    if not (lacking := [f for f, field in enumerate(problem.fields) if (field, 0) not in problem.start]):
+    if not (lacking := [f for f, field in enumerate(problem.real_fields) if (field, 0) not in problem.start]):
         return problem
     if not problem.is_global:  # such a field follows from the others
         return problem
@@ -27,10 +27,10 @@ def with_a_start(problem: Problem) -> Problem:
     on_walls = [_asked_for(wall.conditions, wall.placed(problem.box, pool, random)) for wall in problem.walls]
     start = dict(problem.start)
     for f in lacking:
-        values = problem.measured(problem.fields[f])
+        values = problem.measured(problem.real_fields[f])
         if len(values) < _ENOUGH_DATA:
             values = torch.cat([values, *(asked[:, f] for asked in on_walls)])
-        start[problem.fields[f], 0] = algebra.number(
+        start[problem.real_fields[f], 0] = algebra.number(
             values.nanmedian().nan_to_num(0, 0, 0).item() if len(values) else 0
         )
     return problem.changed(start=start)
@@ -46,7 +46,7 @@ def _asked_for(conditions: Operator, points: Tensor) -> Tensor:
 
 def measured_departures(problem: Problem, offset: tuple[float, ...]) -> Tensor:
     """Tell how far (F,) the measurements lie from each field's offset."""
-    pairs = zip(problem.fields, offset, strict=True)
+    pairs = zip(problem.real_fields, offset, strict=True)
     sizes = [max((problem.measured(field) - level).abs().tolist(), default=0.0) for field, level in pairs]
     return torch.tensor(sizes, dtype=torch.float64)
 
@@ -66,7 +66,9 @@ def with_unknowns(scales: Scales, problem: Problem) -> Scales:
     for wall in problem.walls:
         own = [algebra.jets_in([e], problem.scope.fields) for e in wall.conditions.expressions]
         sizes[wall.name] = tuple(
-            size if any(name in problem.fields for name, _ in jets) else scale[problem.scope.fields.index(jets[0][0])]
+            size
+            if not jets or any(name in problem.real_fields for name, _ in jets)
+            else scale[problem.scope.fields.index(jets[0][0])]
             for size, jets in zip(scales.residual_scales[wall.name], own, strict=True)
         )
     return replace(scales, offset=offset, scale=scale, residual_scales=scales.residual_scales | sizes)

@@ -18,6 +18,7 @@ from lightning_pmsm.results.folder import RunFolder, as_json
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import grid_points, spans_of
 from lightning_pmsm.results.overview import output_entries
+from lightning_pmsm.results.questions import joined_output
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES
 
@@ -29,7 +30,7 @@ def output(arguments: Namespace) -> None:
             raise InputError("name an output or write a formula, as in pmsm output RUN 'maximum(u)' t=1")
         print(*describe_outputs({"outputs": output_entries(solution)}), sep="\n")
         return
-    variables, spans = solution.measurer(arguments.name).output.variables, spans_of(solution.problem)
+    variables, spans = joined_output(solution.measurers(arguments.name)).variables, spans_of(solution.problem)
     if arguments.values and not variables:
         raise InputError(f"'{shorten(arguments.name)}' has no variable to give a value to")
     points = grid_points(
@@ -37,7 +38,10 @@ def output(arguments: Namespace) -> None:
     )
     values = dict(zip(variables, points.T, strict=True))
     found = [ask(arguments.name, **values).reshape(-1, 1) for ask in (solution.output, solution.output_error)]
-    names = [f"{name}_" if name in variables else name for name in (arguments.name, "error")]
+    labels = [arguments.name]
+    if np.iscomplexobj(found[0]):
+        labels, found[0] = [f"{part}({arguments.name})" for part in ("re", "im")], found[0].view(float)
+    names = [f"{name}_" if name in variables else name for name in (*labels, "error")]
     deliver(path, [*variables, *names], [points, *found])
 
 

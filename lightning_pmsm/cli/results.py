@@ -16,7 +16,7 @@ from lightning_pmsm.files import new_output
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
-from lightning_pmsm.results.formulas import parser_for
+from lightning_pmsm.results.formulas import parser_for, real_columns
 from lightning_pmsm.results.grid import assignments, grid_points, spans_of
 from lightning_pmsm.results.reference import reference_for
 from lightning_pmsm.results.solution import Solution
@@ -41,8 +41,8 @@ def predict(arguments: Namespace) -> None:
     solution = loaded(arguments.run, arguments.at)
     problem = solution.problem
     extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
-    names = list(dict.fromkeys([*problem.outputs, *extra]))
     with located("--derivatives"):
+        names = real_columns([*problem.outputs, *extra], problem)
         operator = solution.operator(names, arguments.residual)
     if arguments.residual:
         count = len(problem.equations)
@@ -52,7 +52,7 @@ def predict(arguments: Namespace) -> None:
         with located("--grid"):
             points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
     else:
-        points = read_points(arguments.points, problem.coordinates, problem.outputs)
+        points = read_points(arguments.points, problem.coordinates, problem.real_outputs)
     deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
 
 
@@ -61,7 +61,7 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
     with located("--names"):
         names = assignments(arguments.names, list(problem.names), "name")
     reference = reference_for(problem, arguments.reference, names, arguments.axes and listed([arguments.axes]))
-    predicted = torch.from_numpy(solution.derivatives(reference.points, reference.fields))
+    predicted = torch.from_numpy(solution.evaluate(reference.points, solution.operator(reference.fields)))
     t = None if problem.span is None else torch.from_numpy(reference.points[:, -1])
     true = torch.from_numpy(reference.values)
     renamed = {name: source for name, source in reference.sources.items() if name != source}
@@ -149,6 +149,7 @@ def export(arguments: Namespace) -> None:
         solution = solution.at(**{entry.name: entry.median for entry in solution.problem.ranges})
         fixed = _slice(arguments.slice, solution)
         names = checked_fields(listed(arguments.field), solution.problem) or solution.problem.outputs
+        names = real_columns(names, solution.problem)
         formats.export_vtk(solution, output, names, fixed, arguments.resolution, arguments.frames, arguments.force)
     elif arguments.slice or arguments.resolution or arguments.field:
         raise InputError(

@@ -4,6 +4,8 @@ from typing import get_args
 
 from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.singularities import Survey
+from lightning_pmsm.enrichment.centres import Centres
+from lightning_pmsm.enrichment.contacts import Contacts
 from lightning_pmsm.enrichment.directions import Directions
 from lightning_pmsm.enrichment.edges import Edges
 from lightning_pmsm.enrichment.kinks import Kinks
@@ -14,7 +16,10 @@ from lightning_pmsm.enrichment.shapes import Corners, Holes
 from lightning_pmsm.enrichment.wall_layers import WallLayers
 from lightning_pmsm.enrichment.waves import Waves
 
-AnyEnrichment = Directions | Waves | Kinks | Holes | Corners | WallLayers | Edges | Onsets | RangeInputs | PlacedShapes
+AnyEnrichment = (
+    Directions | Waves | Kinks | Holes | Corners | WallLayers | Edges | Onsets | RangeInputs | Centres | Contacts
+    | PlacedShapes
+)  # fmt: skip
 """These are looked for in this order, and so are their inputs."""
 
 

@@ -58,7 +58,7 @@ class Edges(Enrichment):
     @classmethod
     def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
         jumps = survey.wall_jumps
-        if not jumps or len(characteristics.inviscid) >= len(survey.problem.fields):
+        if not jumps or len(characteristics.inviscid) >= len(survey.problem.real_fields):
             return None
         return cls(tuple(_edge(survey.problem, jump) for jump in jumps if len(jumps) <= _MOST_EDGES), len(jumps))
 

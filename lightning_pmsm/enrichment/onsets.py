@@ -102,7 +102,8 @@ class Onsets(Enrichment):
 
     @classmethod
     def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
-        found = [o for s in survey.singularities for o in _onsets(survey, s, is_lasting(survey, s, characteristics))]
+        smoothed = [characteristics.sharp and is_lasting(survey, s, characteristics) for s in survey.singularities]
+        found = [o for pair in zip(survey.singularities, smoothed, strict=True) for o in _onsets(survey, *pair)]
         counts = Counter(onset.time for onset in found)
         kept = tuple(onset for onset in dict.fromkeys(found) if counts[onset.time] <= _MOST_ONSETS)
         return cls(kept, max(counts.values())) if found else None

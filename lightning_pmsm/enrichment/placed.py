@@ -19,8 +19,7 @@ from lightning_pmsm.geometry.portable import to_text
 from lightning_pmsm.geometry.surfaces import KINKED, is_geometric
 from lightning_pmsm.networks.features import Formula
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import number, partial, power
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.algebra import calls_in, number, partial, power
 from lightning_pmsm.symbolic.parser import MAX_LENGTH
 
 _MOST_INPUTS = 8

@@ -217,6 +217,17 @@ class DefectCorrection:
         )
         return self._errors(torch.cat([self._residuals[:, None], noise], 1))
 
+    def quadrature_errors(self) -> ErrorField | None:
+        """Return the error that the quadrature of any integrals makes, as the response to a finer one's residuals."""
+        found = [self._terms[name].quadrature_error(self._network, points) for name, points in self._rows.items()]
+        if all(part is None for part in found):
+            return None
+        parts = [
+            points.new_zeros(len(points), len(self._terms[name].operator)) if part is None else part
+            for (name, points), part in zip(self._rows.items(), found, strict=True)
+        ]
+        return self._errors(self._fitted.arranged([part[:, :, None] for part in parts], scaled=True))
+
     def _noise(self, deviations: Deviations, draws: Callable[[int, int], Tensor]) -> Tensor:
         """Return rows (N, K) of `draws` (n, E, K) for each term, times its deviations, scaled as the residuals are."""
         parts = []

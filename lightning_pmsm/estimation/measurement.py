@@ -71,6 +71,8 @@ class Measurement:
     inference: Inference | None = None
     relief: list[float] = field(default_factory=list)
     """The distance from each field's lowest value to its highest, the structure at the piece's start included."""
+    quadrature_share: float = 0.0
+    """The share of the piece's own error that the quadrature of any integrals has made."""
 
     @property
     def span(self) -> Span | None:

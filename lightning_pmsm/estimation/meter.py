@@ -94,7 +94,9 @@ class ErrorMeter:
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         """Return the measurement, and the errors that the next piece inherits."""
         correction, source, random, span = self.correction, self.source, self.random, self.source.region.span
-        own = replace(correction.own_errors(random), fields=len(self.problem.outputs))
+        own = replace(correction.own_errors(random), fields=len(self.problem.real_outputs))
+        if by_quadrature := correction.quadrature_errors():
+            own.changes[:, :1] += by_quadrature.changes
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
         sample = self._sample(network)
@@ -137,6 +139,7 @@ class ErrorMeter:
             burst=self._burst(network),
             inference=inference,
             relief=(highest - lowest).tolist(),
+            quadrature_share=_share_of(by_quadrature, own_squares, points, norm) if by_quadrature else 0.0,
         )
         if noise is not None:
             errors = replace(errors, changes=torch.cat([errors.changes, noise.changes], 1))
@@ -164,7 +167,7 @@ class ErrorMeter:
         return values
 
     def _fields(self, network: nn.Module, points: Tensor) -> Tensor:
-        return evaluate_jets(network, points, Basis())[0, :, : len(self.problem.outputs)]
+        return evaluate_jets(network, points, Basis())[0, :, : len(self.problem.real_outputs)]
 
     def _sample(self, network: nn.Module) -> _Sample:
         """Take uniform points, unless they miss the structure, as they do a narrow peak in ten dimensions."""
@@ -189,14 +192,14 @@ class ErrorMeter:
     def _misfit(self, network: nn.Module, sample: _Sample) -> Tensor:
         """Return how far (F,) each field is from its initial condition, or zero if it has none."""
         if (initial := self.terms.get(INITIAL)) is None:
-            return sample.values.new_zeros(len(self.problem.outputs))
+            return sample.values.new_zeros(len(self.problem.real_outputs))
         if initial.operator.basis.logarithm:
             points = self.source.near_structure(INITIAL, _POINTS, self.random)
             return sample.norm((initial.residuals(network, points) * network(points)).square())
         points, given = self.source.region.placed(INITIAL, sample.points), list(self.problem.start)
         sizes = sample.norm((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
         return torch.stack(
-            [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.outputs]
+            [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.real_outputs]
         )
 
     def _unseen_change(self, network: nn.Module, sample: _Sample) -> Tensor:
@@ -258,6 +261,12 @@ class ErrorMeter:
         rates = evaluate_jets(network, points[points[:, -1].argsort()], rate)[1].abs()
         changes = torch.stack([part.sum(0) for part in rates.chunk(_EIGHTHS)])
         return (changes.amax(0) / changes.sum(0)).nan_to_num(0).max().item()
+
+
+def _share_of(part: ErrorField, squares: Tensor, points: Tensor, norm: _Norm) -> float:
+    """Return the largest share that a part has in any field's error, whose `squares` (n, F) at the points are given."""
+    own = replace(part, fields=squares.shape[1]).values(points).square().sum(2)
+    return (norm(own) / norm(squares)).nan_to_num(0, 0, 0).max().clamp_max(1).item()
 
 
 def _lost_share(residual: float) -> float:

@@ -38,7 +38,7 @@ def term_counts(problem: Problem, region: Region, interior: int, initial: int, b
 
 def correction_counts(problem: Problem, region: Region, rows: int) -> dict[str, int]:
     """Count each term's points in a defect correction with so many rows of the equations."""
-    fields = len(problem.fields)
+    fields = len(problem.real_fields)
     return term_counts(problem, region, rows // len(problem.equations), rows // 4 // fields, rows // 6 // fields)
 
 

@@ -96,7 +96,7 @@ def verdict(
     for check in checks:
         entry.update(check.entries)
     return entry | {
-        "by_field": dict(zip(problem.outputs, estimate.by_field, strict=True)),
+        "by_field": dict(zip(problem.real_outputs, estimate.by_field, strict=True)),
         **_over_time(problem, estimate.by_slab, untrusted),
         "cause": cause and cause.words,
         "worst_term": term,
@@ -111,7 +111,7 @@ def after_failure(
     """Turn the verdict on the pieces that a failed run has measured, if there are any, into that on the whole."""
     nothing = {"bar": run.bar, "norm": "L2", **_over_time(problem, [], []), "worst_term": None, "worst_point": None}
     failed = {"converged": False, "cause": f"training failed: {failure}", "try": []}
-    unknown = {"error_estimate": MOST_ERROR, "by_field": dict.fromkeys(problem.outputs, MOST_ERROR)}
+    unknown = {"error_estimate": MOST_ERROR, "by_field": dict.fromkeys(problem.real_outputs, MOST_ERROR)}
     return {**(entry or nothing), **({} if complete else unknown), **failed}
 
 

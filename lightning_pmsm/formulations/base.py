@@ -27,8 +27,10 @@ from lightning_pmsm.formulations.pilot import Pilot, WitnessedMeter
 from lightning_pmsm.formulations.terms import loss_terms
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.integration import PROBES, chosen, following
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Method, Phase
+from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
@@ -39,7 +41,9 @@ from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.smoothing.base import Smoother
 
-_SEARCH_CHAINS = 200
+_SEARCH_CHAINS, _SAMPLES = 200, 1600
+_QUADRATURE_SHARE = 0.01
+"""The integrals in equations aim at this share of the tolerance, since their errors add up over the time."""
 _AT_ODDS = 1e-2
 """A smaller error is not put down to conditions that contradict each other."""
 
@@ -131,8 +135,10 @@ class Formulation(ABC):
 
     @cached_property
     def unsmoothed(self) -> Problem:
-        """The problem forward in time. A run from before interfaces were known goes on without them."""
+        """The problem forward in time, with all its interfaces. A run from before those were known has none."""
         forward = self.posed.forward
+        if crossings := tuple(self.guess.contacts.interfaces(forward)):
+            return forward.changed(interfaces=(*forward.interfaces, *crossings))
         return forward.changed(interfaces=()) if forward.interfaces and not self.guess.knows_jumps else forward
 
     @cached_property
@@ -186,6 +192,19 @@ class Formulation(ABC):
     ) -> Scales:
         """Measure the scales on a network. The options are those of `scales.measured_scales`."""
         return measured_scales(self.problem, network, source, span, self.guess.scales, random, **options)
+
+    def with_quadrature(
+        self, scales: Scales, network: nn.Module, source: RowSource, random: Random, tolerance: float | None = None
+    ) -> Scales:
+        """Add the quadrature that any integrals need on a network, with panels that follow the samples."""
+        if not (problem := self.problem).integrals:
+            return scales
+        span, fields = source.region.span, partial(evaluate_jets, network)
+        start = following(source.near_structure(INTERIOR, _SAMPLES, random), problem.box, span, self.guess.fronts)
+        probes = torch.cat([draw(INTERIOR, PROBES // 2, random) for draw in (source.anywhere, source.structure)])
+        aim = _QUADRATURE_SHARE * (tolerance or DEFAULT_TOLERANCE)
+        choice = chosen(start, problem.integrals, problem.scope, fields, probes, span, aim, for_training=True)
+        return replace(scales, quadrature=choice.quadrature)
 
     def balanced(
         self,
@@ -294,7 +313,8 @@ class Formulation(ABC):
         errors = ErrorParts.of(measured, self.guess.scales.scale)
         flaw = self.pilot.report.flaw if self.pilot else None
         by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
-        return [by_grids, self.smoothing.check(self.guess, measured, errors, run.more_work)]
+        by_quadrature = [quadrature_check(measured, self.guess.scales.scale)] if self.problem.integrals else []
+        return [by_grids, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
@@ -325,3 +345,12 @@ def free_walls(problem: Problem) -> Check:
     """Advise on the regions whose walls have no condition, since only those of the box's faces are counted."""
     advice = "checking that nothing flows in through a free wall, which no residual would show"
     return Check(advice=[advice] if any(cut.name in problem.free_walls for cut in problem.cuts) else [])
+
+
+def quadrature_check(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> Check:
+    """Tell how much of the estimated error the quadrature of the equations' integrals has made."""
+    share = max(piece.quadrature_share for piece in measured)
+    error = share * ErrorParts.of(measured, guessed_scale).solver
+    words = "the finest quadrature does not resolve the integrals"
+    cause = Cause(words, ["smoothing a kernel that is singular or very narrow", "integrals over fewer axes"])
+    return Check({"quadrature_error": error}, cause=cause if share > 0.5 else None)

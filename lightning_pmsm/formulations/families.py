@@ -37,6 +37,7 @@ _ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.2, 0.4
 
 # A step's operations, as weighted by their time on a CPU.
 _PER_JET_VALUE = 330.0
+_PER_NODE_VALUE = 2000.0
 _PER_JACOBIAN_ENTRY = 150.0
 _OVERHEAD = 3e8
 _ON_PATCHES = 2.0
@@ -78,6 +79,10 @@ class NetworkFamily(ABC):
         own, rows = size.parameters / size.patches, round(rows * (_ON_PATCHES if size.patches > 1 else 1))
         matrices = rows * own * (_PER_JACOBIAN_ENTRY + own) + size.patches * own**3 / 3
         return (_OVERHEAD + _PER_JET_VALUE * self._jet_values(size, rows) + matrices) / _UNIT
+
+    def node_work(self, level: int, nodes: float) -> float:
+        """Return the work that integrals with so many nodes add to a step."""
+        return _PER_NODE_VALUE * nodes * self.sizes[level].width * self.settings.network.depth / _UNIT
 
     def rows(self, level: int) -> int:
         """Return the equations' rows for a step. They grow with the parameters."""
@@ -131,7 +136,7 @@ class TanhNetworks(NetworkFamily):
         return self.guess.inputs(self.problem.box, span, self.settings.network.quadratic, self.settings.controlled)
 
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
-        shape, scales, fields = self.settings.network, self.guess.scales, len(self.problem.fields)
+        shape, scales, fields = self.settings.network, self.guess.scales, len(self.problem.real_fields)
         waves, formulas, muted, _ = self._inputs(span)
         features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
         hidden = [self.sizes[level].width] * shape.depth
@@ -167,10 +172,10 @@ class TanhNetworks(NetworkFamily):
         problem = self.problem
         order = max(len(index) for channel in problem.equations.basis.channels for _, index in channel)
         few = problem.box.space_dimension > 0 and problem.box.dimension <= _MOST_PATCHED_AXES
-        return few and order <= HIGHEST_ORDER and not problem.has_data
+        return few and order <= HIGHEST_ORDER and not problem.has_data and not problem.integrals
 
     def _parameters(self, inputs: int, width: int) -> int:
-        return tanh_parameters(inputs, width, self.settings.network.depth, len(self.problem.fields))
+        return tanh_parameters(inputs, width, self.settings.network.depth, len(self.problem.real_fields))
 
     def _jet_values(self, size: Size, rows: int) -> float:
         equations = self.problem.equations.lean

@@ -19,7 +19,7 @@ def describe_horizon(problem: Problem) -> list[str]:
 
 def horizon_check(problem: Problem, networks: nn.Module, measured: Sequence[Measurement], run: Circumstances) -> Check:
     """Count what reaches the far walls as an error. In time, it is taken to fade as much again on its way back."""
-    sizes = variation([slab for piece in measured for slab in piece.slabs])[: len(problem.fields)]
+    sizes = variation([slab for piece in measured for slab in piece.slabs])[: len(problem.real_fields)]
     share = min(worst_ratio(arrival(problem, networks).tolist(), sizes), MOST_ERROR)
     error = share**2 if problem.span else share
     words = "the solution reaches the walls that stand for the infinite ends"

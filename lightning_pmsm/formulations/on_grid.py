@@ -87,7 +87,7 @@ class GridFit(AllAtOnce):
 
     @cached_property
     def _values(self) -> Operator:
-        return Operator([algebra.jet(field) for field in self.problem.fields], self.problem.scope)
+        return Operator([algebra.jet(field) for field in self.problem.real_fields], self.problem.scope)
 
     @cached_property
     def _initial_values(self) -> Operator:
@@ -115,7 +115,9 @@ class GridFit(AllAtOnce):
         if span and reference is not None:
             terms[INITIAL] = Term(INITIAL, self._values, self._sizes, _START_WEIGHT, grid)
         elif span:  # The grid has already spread any jump at a wall over a cell.
-            sizes = [self._sizes[self.problem.fields.index(field)] for field, order in self.problem.start if not order]
+            sizes = [
+                self._sizes[self.problem.real_fields.index(field)] for field, order in self.problem.start if not order
+            ]
             terms[INITIAL] = Term(INITIAL, self._initial_values, sizes, _START_WEIGHT)
         return terms
 
@@ -210,7 +212,7 @@ class _FitNetworks(TanhNetworks):
         return round(_ROWS_PER_PARAMETER * self.sizes[level].parameters)
 
     def _jet_values(self, size: Size, rows: int) -> float:
-        return rows / len(self.problem.fields) * size.width * self.settings.network.depth
+        return rows / len(self.problem.real_fields) * size.width * self.settings.network.depth
 
     def successor(
         self, source: nn.Module, span: Span | None, level: int, random: Random, continued: bool, hard: Tensor

@@ -26,6 +26,7 @@ def review(formulation: Formulation, networks: Piecewise) -> Review:
     for network, source in formulation.sources_for_review(networks, random):
         span, fixed = source.region.span, formulation.fixed_rows(random.template)
         scales = formulation.measured_scales(network, source, span, random)
+        scales = formulation.with_quadrature(scales, network, source, random)
         scales = formulation.balanced(scales, formulation.terms(scales, span), network, source, random, shaped=True)
         terms = formulation.terms(scales, span, inherited.network if inherited else None)
         correction = correction_for_review(formulation.problem, network, terms, source, fixed, random)

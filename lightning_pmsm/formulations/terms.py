@@ -7,6 +7,9 @@ from torch import nn
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.quadrature import Quadrature
+from lightning_pmsm.optim.nonlocal_terms import NonlocalTerm
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, share_of
@@ -25,18 +28,23 @@ def loss_terms(
     The largest residuals set the speed of `shocks`, so they then count in full.
     """
     sizes, conditions = scales.residual_scales, problem.conditions
-    terms = [Term(INTERIOR, problem.equations.lean, sizes[INTERIOR], weights=weights, in_full=shocks)]
+
+    def term(name: str, operator: Operator, *arguments: Any, **options: Any) -> Term:
+        kind = partial(NonlocalTerm, quadrature=scales.quadrature or Quadrature()) if operator.integrals else Term
+        return kind(name, operator, *arguments, **options)
+
+    terms = [term(INTERIOR, problem.equations.lean, sizes[INTERIOR], weights=weights, in_full=shocks)]
     if len(problem.initial):
         terms.append(Term(INITIAL, problem.initial, sizes[INITIAL], condition_weight, reference))
 
     def on_surface(condition: Condition, **options: Any) -> Term:
         name, weight = condition.name, condition_weight * share_of(condition, conditions)
         applies = partial(condition.applies, problem.box) if problem.cuts else None
-        return Term(name, condition.conditions, sizes[name], weight, applies=applies, **options)
+        return term(name, condition.conditions, sizes[name], weight, applies=applies, **options)
 
     for wall in problem.walls:
         on_wall = partial(weights.on_wall, wall) if weights and any(wall.high_order) else None
         terms.append(on_surface(wall, weights=on_wall))
     for interface in problem.interfaces:
         terms.append(on_surface(interface, across=interface.surface, weights=weights and weights.on_fluxes))
-    return {term.name: term for term in terms}
+    return {entry.name: entry for entry in terms}

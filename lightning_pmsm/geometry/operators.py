@@ -14,7 +14,8 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis, Channel, autograd_jets
-from lightning_pmsm.symbolic.calculus import linear_slopes
+from lightning_pmsm.symbolic.calculus import linear_slopes, may_change_in_time
+from lightning_pmsm.symbolic.integrals import IntegralTerm, fields_under, integrals_in
 from lightning_pmsm.symbolic.program import Program
 
 
@@ -39,6 +40,8 @@ class Scope:
     functions: Mapping[str, CoordinateFunction]
     normals: Callable[[Tensor], Tensor] | None = None
     """The outward normals of a wall that is no face of the box."""
+    integrals: Callable[[IntegralTerm, Tensor], Tensor] | None = None
+    """It gives an integral's values (n,) at points, with the fields as they are at the start."""
 
     @property
     def complete(self) -> bool:
@@ -49,6 +52,9 @@ class Scope:
         """Return the values (n,) of a symbol that is not a field."""
         if found := algebra.split_jet(symbol):
             return autograd_jets(self.functions[found[0]], points, Basis.of([found[1]]))[-1, :, 0]
+        if isinstance(symbol, IntegralTerm):
+            assert self.integrals is not None
+            return self.integrals(symbol, points)
         if symbol.name.startswith("normal@"):
             normals = self.normals(points) if self.normals else self.box.normals(points)
             return normals[:, int(symbol.name[7:])]
@@ -56,7 +62,11 @@ class Scope:
 
 
 class Operator:
-    """E expressions of the coordinates and the fields' derivatives; an equation's residual is one."""
+    """E expressions of the coordinates and the fields' derivatives; an equation's residual is one.
+
+    Any integrals of the fields count as coefficients, with their values at the start. That serves for judging sizes
+    and speeds. Their true values go in through `with_integrals_as_fields`.
+    """
 
     def __init__(
         self, expressions: Sequence[Expr], scope: Scope, merge_rate: bool = False, logarithm: bool = False
@@ -108,6 +118,18 @@ class Operator:
         return len(self.expressions)
 
     @cached_property
+    def integrals(self) -> list[IntegralTerm]:
+        """The integrals in it that hold a field or an unknown."""
+        return [found for found in integrals_in(self.expressions) if fields_under([found], self.scope.fields)]
+
+    @cached_property
+    def with_integrals_as_fields(self) -> "Operator":
+        """The same operator for jets that have a further field for each of the `integrals`."""
+        symbols = {found: algebra.jet(found.name) for found in self.integrals}
+        scope = replace(self.scope, fields=(*self.scope.fields, *(found.name for found in self.integrals)))
+        return Operator([e.xreplace(symbols) for e in self.expressions], scope, self._merge_rate, self._logarithm)
+
+    @cached_property
     def may_be_undefined(self) -> bool:
         """Whether a field stands under a root, a logarithm or a fraction bar."""
         inner = [p.base for e in self.expressions for p in e.atoms(sympy.Pow) if not (p.exp.is_Integer and p.exp > 0)]
@@ -127,9 +149,8 @@ class Operator:
 
     @cached_property
     def changes_in_time(self) -> bool:
-        """Whether the time stands in an expression, or a table or a Python function does, which may depend on it."""
-        timed = any(Symbol("t") in algebra.symbols_in(expression) for expression in self.expressions)
-        return timed or bool(algebra.jets_in(self.expressions, list(self.scope.functions)))
+        """Whether an expression may depend on the time by more than the fields."""
+        return may_change_in_time(self.expressions, list(self.scope.functions))
 
     @cached_property
     def lean(self) -> "Operator":

@@ -15,7 +15,8 @@ from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.calculus import Calculus, calls_in
+from lightning_pmsm.symbolic.algebra import calls_in
+from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.switches import leading_factor
 
 KINKED = ("abs", *algebra.EXTREMA)

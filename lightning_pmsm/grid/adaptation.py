@@ -49,7 +49,7 @@ def data_densities(problem: Problem, layouts: Sequence[AxisLayout], guessed: Sca
 
 def solution_density(system: System, history: History, axis: int) -> CellDensity:
     """Return the density along an axis that suits the solution on a grid, over its whole time."""
-    (times, values, _), lines, fields = history, system.lines, len(system.problem.fields)
+    (times, values, _), lines, fields = history, system.lines, len(system.problem.real_fields)
     values = values[..., :fields] / history.variations(system, np.ones(system.variables))[:fields]
     factors = [np.gradient(times) if len(times) else np.ones(1)]
     factors += [np.ones(len(line.nodes)) if k == axis else np.gradient(line.nodes) for k, line in enumerate(lines)]

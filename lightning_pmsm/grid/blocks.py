@@ -6,14 +6,13 @@ from functools import lru_cache, reduce
 import numpy as np
 import torch
 from scipy import sparse
-from sympy import Expr, Symbol
+from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import BoundOperator, Operator
 from lightning_pmsm.grid.line import Matrix
-from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.calculus import linear_slopes
+from lightning_pmsm.symbolic.calculus import linear_slopes, may_change_in_time
 from lightning_pmsm.tables.arrays import Array
 
 
@@ -72,10 +71,8 @@ class AffineBlock(Block):
 @lru_cache(maxsize=64)
 def is_affine(expressions: tuple[Expr, ...], fields: tuple[str, ...], functions: tuple[str, ...]) -> bool:
     """Tell whether the expressions' slopes depend neither on the fields nor on the time, as `functions` may."""
-    if (slopes := linear_slopes(expressions, fields)) is None:
-        return False
-    timed = any(Symbol("t") in algebra.symbols_in(slope) for slope in slopes)
-    return not (timed or algebra.jets_in(slopes, functions))
+    slopes = linear_slopes(expressions, fields)
+    return slopes is not None and not may_change_in_time(slopes, functions)
 
 
 class Stack:

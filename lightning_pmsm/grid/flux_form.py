@@ -33,7 +33,11 @@ class _FluxKeeper(Calculus):
     def _along(self, expression: Expr, axis: int) -> Expr:
         flux = expression.xreplace(self._expansions)
         derivative = super()._along(flux, axis)
-        if axis == self._problem.box.dimension or flux.is_Symbol or not algebra.jets_in([flux], self._problem.fields):
+        if (
+            axis == self._problem.box.dimension
+            or flux.is_Symbol
+            or not algebra.jets_in([flux], self._problem.real_fields)
+        ):
             return derivative
         self.fluxes[name := f"flux {len(self.fluxes)}"] = Derivative(flux, axis)
         self._expansions[algebra.jet(name)] = derivative
@@ -49,6 +53,6 @@ def flux_form(problem: Problem) -> FluxForm:
         [name for name, flux in keeper.fluxes.items() if name in used and flux.axis == axis]
         for axis in range(problem.box.dimension)
     ]
-    scope = replace(problem.scope, fields=(*problem.fields, *itertools.chain(*by_axis)))
+    scope = replace(problem.scope, fields=(*problem.real_fields, *itertools.chain(*by_axis)))
     fluxes = [Operator([keeper.fluxes[name].formula for name in names], problem.scope) for names in by_axis]
     return FluxForm(Operator(equations, scope), fluxes)

@@ -51,16 +51,18 @@ def layouts_of(problem: Problem) -> list[AxisLayout]:
         raise NoGridError(f"a grid takes up to {MOST_DIMENSIONS} space dimensions, and this has {box.dimension}")
     if problem.cuts:
         raise NoGridError("a grid takes a whole box, and no regions under without")
+    if problem.integrals:
+        raise NoGridError("a grid takes no integral of the fields, which would tie all its cells together")
     if problem.has_data:
         raise NoGridError("a grid does not fit measurements")
-    if len(problem.equations) > len(problem.fields):
+    if len(problem.equations) > len(problem.real_fields):
         raise NoGridError("a grid needs as many equations as fields, and this has more")
     if pressure := _pressure(problem):
         raise NoGridError(
             f"all fields share a grid's cells, which cannot hold the pressure {pressure} of an incompressible flow"
         )
     if problem.span and (floating := floating_fields(problem)):
-        raise NoGridError(f"any function of time may be added to {problem.fields[floating[0]]}; fix it on a wall")
+        raise NoGridError(f"any function of time may be added to {problem.real_fields[floating[0]]}; fix it on a wall")
     interfaces = [(_plane(interface.surface.level, problem), interface) for interface in problem.interfaces]
     if any(plane is None for plane, _ in interfaces):
         raise NoGridError("a grid takes only interfaces that stand still and are parallel to a face")
@@ -78,10 +80,10 @@ def layouts_of(problem: Problem) -> list[AxisLayout]:
 
 def _pressure(problem: Problem) -> str | None:
     """Name a field that enters two dimensions' equations by its gradient alone, beside others of a higher order."""
-    jets = algebra.jets_in(problem.equations.expressions, problem.fields)
+    jets = algebra.jets_in(problem.equations.expressions, problem.real_fields)
     if problem.box.dimension < 2 or all(len(index) < 2 for _, index in jets):
         return None
-    return next((f for f in problem.fields if {index for name, index in jets if name == f} == {(0,), (1,)}), None)
+    return next((f for f in problem.real_fields if {index for name, index in jets if name == f} == {(0,), (1,)}), None)
 
 
 def _layout(problem: Problem, axis: int, interfaces: dict[float, Interface], breaks: list[float]) -> AxisLayout:
@@ -93,8 +95,8 @@ def _layout(problem: Problem, axis: int, interfaces: dict[float, Interface], bre
     for place in sorted(b + length if b < cuts[0] and periodic else b for b in breaks):
         if cuts[0] < place < cuts[-1] and all(abs(place - other) > _APART * length for other in (*cuts, *kept)):
             kept.append(place)
-    jets = algebra.jets_in(problem.equations.expressions, problem.fields)
-    orders = tuple(max(index.count(axis) for name, index in jets if name == field) for field in problem.fields)
+    jets = algebra.jets_in(problem.equations.expressions, problem.real_fields)
+    orders = tuple(max(index.count(axis) for name, index in jets if name == field) for field in problem.real_fields)
     found = tuple(None if place is None else interfaces[place] for place in on_cuts)
     return AxisLayout(tuple(cuts), found, tuple(kept), length if periodic else None, orders)
 

@@ -90,7 +90,7 @@ def solved_level(problem: Problem, number: float, last: Level | None, guessed: S
 
 def _interpolated(system: System, history: History) -> GridFunction:
     """Interpolate the fields. A seamless periodic axis gets copies of the nodes from beyond its seam."""
-    states, axes = [part[..., : len(system.problem.fields)] for part in history[1:]], []
+    states, axes = [part[..., : len(system.problem.real_fields)] for part in history[1:]], []
     for axis, line in enumerate(system.lines):
         width, nodes, segments = 6 if line.ghosts or line.seamless else 4, line.nodes, line.segments
         if line.period is not None and line.seamless:

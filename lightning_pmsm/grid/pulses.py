@@ -24,7 +24,7 @@ def pulse_times(problem: Problem) -> list[float]:
     for operator, x in [(problem.equations, anywhere), *on_walls]:
         if operator.changes_in_time:
             points = at_time(x.repeat(_TIMES, 1), times.repeat_interleave(len(x)))
-            jets = (0.5 + random.uniform(len(operator.basis), 1, len(problem.fields))).expand(-1, len(points), -1)
+            jets = (0.5 + random.uniform(len(operator.basis), 1, len(problem.real_fields))).expand(-1, len(points), -1)
             values = operator(points, jets).nan_to_num(0, 0, 0).unflatten(0, (_TIMES, len(x)))
             for signal in (values - values.median(0).values).abs().amax(1).T:
                 peaks = (signal[1:-1] > signal[:-2]) & (signal[1:-1] >= signal[2:])

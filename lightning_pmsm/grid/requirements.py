@@ -10,7 +10,7 @@ from lightning_pmsm.problem.problem import Problem
 def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
     """Raise NoGridError, with the reason, unless grids apply to a forward problem."""
     layouts_of(problem)
-    if guess.characteristics.sharp:
+    if guess.characteristics.sharp or guess.fronts:
         raise NoGridError("a grid takes no shock, nor any jump that nothing smooths")
     if is_ill_posed(problem):
         raise NoGridError(ILL_POSED)

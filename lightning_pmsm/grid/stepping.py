@@ -171,7 +171,7 @@ def imbalance(system: System, history: History) -> float:
     if not any(nonlinear := _with_nonlinear_capacity(system.problem)):
         return 0.0
     states = [_State(t, y.ravel(), rates.ravel()) for t, y, rates in zip(*history, strict=True)]
-    remainders, accumulated = np.zeros((2, len(system.problem.fields)))
+    remainders, accumulated = np.zeros((2, len(system.problem.real_fields)))
 
     def in_cells(rows: Array) -> Array:
         return system.cell_values @ rows.reshape(-1, system.variables)[:, : len(remainders)]
@@ -190,5 +190,7 @@ def imbalance(system: System, history: History) -> float:
 def _with_nonlinear_capacity(problem: Problem) -> list[bool]:
     """Tell for each equation whether the factor of some rate in it depends on the fields."""
     equations, time = problem.equations.expressions, problem.box.dimension
-    rates = [algebra.jet(name, index) for name, index in algebra.jets_in(equations, problem.fields) if time in index]
-    return [bool(algebra.jets_in([algebra.partial(e, rate) for rate in rates], problem.fields)) for e in equations]
+    rates = [
+        algebra.jet(name, index) for name, index in algebra.jets_in(equations, problem.real_fields) if time in index
+    ]
+    return [bool(algebra.jets_in([algebra.partial(e, rate) for rate in rates], problem.real_fields)) for e in equations]

@@ -41,7 +41,7 @@ class System:
     def __init__(self, problem: Problem, layouts: Sequence[AxisLayout], lines: Sequence[Line]) -> None:
         self.problem, self.lines, self._layouts = problem, lines, layouts
         self.second_order = [f for f, order in enumerate(problem.time_orders) if order == 2]
-        self.variables = len(problem.fields) + len(self.second_order)
+        self.variables = len(problem.real_fields) + len(self.second_order)
         self.shape = (*(len(line.nodes) for line in lines), self.variables)
         self.size = math.prod(self.shape)
         self._in_cells = [Site(line.nodes[line.cells], cache(line.on_cells)) for line in lines]
@@ -51,10 +51,10 @@ class System:
         self.node_volumes = outer_product([line.node_widths for line in lines])
         self._on_values, self._on_rates = (Matrix((self.size, self.size)) for _ in range(2))
         equations, fluxes = self._equations()
-        fields = Matrix(np.eye(self.variables, len(problem.fields)))
+        fields = Matrix(np.eye(self.variables, len(problem.real_fields)))
         self._blocks = [(tensor_product([self.cell_values.T, fields]), equations)]
         """Each block comes with the matrix that puts its values into their rows."""
-        for variable, f in enumerate(self.second_order, len(problem.fields)):
+        for variable, f in enumerate(self.second_order, len(problem.real_fields)):
             cells = self.cell_values.T @ self.cell_values
             self._on_rates += tensor_product([cells, self._variable(variable, f)])
             self._on_values -= tensor_product([cells, self._variable(variable, variable)])
@@ -96,15 +96,14 @@ class System:
     def _block(self, operator: Operator, sites: Sequence[Site]) -> Block:
         """Bind an operator to the tensor product of sites. A second derivative in time is the rate's own rate."""
         positions, fields, time = self.positions([s.places for s in sites]), len(operator.scope.fields), len(sites)
-        channels, count = operator.basis.channels, len(self.problem.fields)
+        channels, count = operator.basis.channels, len(self.problem.real_fields)
         shape = (len(channels) * len(positions) * fields, self.size)
         on_values, on_rates = Matrix(shape), Matrix(shape)
         for c, f in {(c, f) for _, c, f in operator.dependencies if f < count}:
             for weight, index in channels[c]:
                 if index.count(time) == 2 and f not in self.second_order:
-                    raise NoGridError(
-                        f"a condition has a higher derivative in time of {self.problem.fields[f]} than the equations"
-                    )
+                    name = self.problem.real_fields[f]
+                    raise NoGridError(f"a condition has a higher derivative in time of {name} than the equations")
                 variable = count + self.second_order.index(f) if index.count(time) == 2 else f
                 in_space = [site.derivative(index.count(axis)) for axis, site in enumerate(sites)]
                 factors = [unit(c, 0, len(channels), 1), *in_space, unit(f, variable, fields, self.variables)]
@@ -117,7 +116,7 @@ class System:
 
     def _equations(self) -> tuple[Block, tuple[Matrix, Stack] | None]:
         """Return the equations in the cells, and any fluxes on the faces with the matrix of their divergences."""
-        (equations, fluxes), inner, first = flux_form(self.problem), [], len(self.problem.fields)
+        (equations, fluxes), inner, first = flux_form(self.problem), [], len(self.problem.real_fields)
         for axis, (line, flux) in enumerate(zip(self.lines, fluxes, strict=True)):
             if len(flux):
                 places = line.faces.copy()

@@ -11,7 +11,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
 from lightning_pmsm.networks.features import Inputs
-from lightning_pmsm.networks.jets.interface import Jets, parameter_count
+from lightning_pmsm.networks.jets.interface import Jets, parameter_count, summed_jacobian
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -82,6 +82,10 @@ class _JoinedJets:
         adjoints, blocks = adjoint.split(self._columns, 2), out.split(self._sizes, 1)
         for jets, own, block in zip(self._jets, adjoints, blocks, strict=True):
             jets.jacobian(own, block)
+
+    def summed_jacobian(self, adjoint: Tensor, runs: int) -> Tensor:
+        parts = zip(self._jets, adjoint.split(self._columns, 2), self._sizes, strict=True)
+        return torch.cat([summed_jacobian(jets, own, runs, size) for jets, own, size in parts], 1)
 
     def forget(self) -> None:
         for jets in self._jets:

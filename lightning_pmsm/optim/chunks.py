@@ -80,7 +80,7 @@ def _basis_of(parts: Sequence[Part]) -> Basis:
 
 def _go_together(network: nn.Module, parts: Sequence[Part]) -> bool:
     alike = len({len(part.term.operator) for part in parts}) == 1
-    plain = not any(part.term.across is not None or part.term.observed for part in parts)
+    plain = all(part.term.is_pointwise for part in parts)
     count = sum(len(part.points) for part in parts)
     return alike and plain and count <= approximation(network).chunk_size(parts[0].points, _basis_of(parts))
 

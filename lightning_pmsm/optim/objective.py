@@ -43,8 +43,8 @@ class Objective:
         """Each term's loss over all processes, as of the last `linearise` or `backward`."""
         self._blocks, parts = approximation(network).blocks, []
         for k, (term, points) in enumerate(terms):
-            share, basis = (term.weight / max(len(points), 1)) ** 0.5, term.operator.basis
-            pieces = approximation(network).chunks(self.world.share(points).contiguous(), basis)
+            share = (term.weight / max(len(points), 1)) ** 0.5
+            pieces = term.chunks(network, self.world.share(points).contiguous())
             indices = self.world.share(torch.arange(len(points), device=points.device)).split([len(p) for p in pieces])
             for piece, held in zip(pieces, indices, strict=True):
                 if len(piece):

@@ -38,6 +38,23 @@ class Term:
     def _points(self, rows: Tensor) -> Tensor:
         return rows[:, :-1] if self.observed else rows
 
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether a row is a point, and looks at the fields there alone."""
+        return self.across is None and not self.observed
+
+    def chunks(self, network: nn.Module, points: Tensor) -> tuple[Tensor, ...]:
+        """Split rows into the parts that are computed at once."""
+        return approximation(network).chunks(points, self.operator.basis)
+
+    def node_count(self, points: Tensor) -> float:
+        """Tell at how many further points the network is evaluated for these rows, by the work that it takes."""
+        return 0.0
+
+    def quadrature_error(self, network: nn.Module, points: Tensor) -> Tensor | None:
+        """Return what a finer quadrature would add to the operator's values (n, E), if that holds any integrals."""
+        return None
+
     def bound(self, network: nn.Module, points: Tensor) -> tuple[Jets, Bound]:
         """Return the network's jets on fixed points, and the operator that takes them."""
         points = self._points(points)

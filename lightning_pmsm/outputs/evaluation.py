@@ -13,6 +13,7 @@ from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.integration import Fields
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.networks.approximation import evaluate_jets
@@ -23,7 +24,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.importance import Importance
 from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.sampling.monitor import effective_size
-from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic import algebra, integrals
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.program import Program
@@ -70,6 +71,8 @@ class Nodes:
     """The solution whose peaks attract the draws in many dimensions."""
     background: Sequence[float]
     tolerance: float
+    of_definitions: Callable[[integrals.IntegralTerm, Tensor, Fields], Tensor]
+    """It gives the values at points of an integral that a definition holds, for any fields."""
     variant: int = 0
     """Another variant has other nodes, and so shows their error."""
     panels: dict[str, int] = field(default_factory=dict)
@@ -97,15 +100,20 @@ class Evaluation:
         program, scope = _program(expression), self.problem.scope
         points, inputs = places.points(self.problem.box), {}
         if wanted := algebra.jets_in([expression], scope.fields):
-            basis, template = Basis.of(index for _, index in wanted), self.nodes.guide.handovers
-            jets = evaluate_jets(self.network, points.to(template), basis).double()
+            jets = self._jets(points, basis := Basis.of(index for _, index in wanted))
             inputs = {algebra.jet(f, i): jets[basis.indices.index(i), :, scope.fields.index(f)] for f, i in wanted}
-            self.nodes.evaluations += len(basis) * places.count
+        for found in integrals.integrals_in([expression]):
+            if integrals.fields_under([found], scope.fields):
+                inputs[found] = self.nodes.of_definitions(found, points, self._jets)
         for name, index in algebra.jets_in([expression], list(self.output.functionals)):
             inputs[algebra.jet(name, index)] = self._derivative(name, index, places)
         for symbol in (symbol for symbol in program.symbols if symbol not in inputs):
             inputs[symbol] = places.values[symbol.name] if symbol.name in places.values else scope.value(symbol, points)
         return program.finish(program.prepare(inputs), {}, points[:, 0])[0]
+
+    def _jets(self, points: Tensor, basis: Basis) -> Tensor:
+        self.nodes.evaluations += len(basis) * len(points)
+        return evaluate_jets(self.network, points.to(self.nodes.guide.handovers), basis).double()
 
     def _derivative(self, name: str, index: Index, places: Places) -> Tensor:
         if not index:

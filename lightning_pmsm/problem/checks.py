@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import sympy
 import torch
@@ -10,15 +11,19 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.geometry.axes import at_random_times, at_time, moved_to
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.integration import PROBES, chosen, operator_values
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.geometry.surfaces import KINKED, argument_of
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.integrals import require_places_inside
 from lightning_pmsm.problem.statement import Statement
-from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic import algebra, hints
+from lightning_pmsm.symbolic.algebra import calls_in
 from lightning_pmsm.symbolic.basis import autograd_jets
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.integrals import holds_any, integrals_in
 from lightning_pmsm.tables.labels import place_of
 
 _POINTS = 2000
@@ -43,6 +48,26 @@ def require_a_shape(box: Box) -> None:
                 f"without.{cut.name}: it cuts nothing from the domain, as it lies outside the box or within another "
                 "region; correct its inequality, or remove it"
             )
+
+
+def require_enough_equations(problem: Statement, residuals: list[sympy.Expr], written: int) -> None:
+    """Refuse too few equations, or too many complex ones. The `residuals` are the real parts of so many `written`."""
+    fields, count = problem.fields, len(problem.complex_fields)
+    if written < len(fields):
+        raise InputError(
+            f"equations: {len(fields)} fields ({', '.join(fields)}) need {len(fields)} equations, "
+            f"but there are {written}; add one for each field"
+        )
+    if len(residuals) < len(problem.real_fields) or (written == len(fields) and len(residuals) > written + count):
+        raise InputError(
+            f"equations: {count} complex field(s) need as many complex equations, and there are "
+            f"{len(residuals) - written}. In the equation of a real field, take re(...), im(...) or abs(...)"
+        )
+    if sum(bool(algebra.jets_in([residual], problem.real_fields)) for residual in residuals) < len(problem.real_fields):
+        raise InputError(
+            "equations: one that holds the fields under integrals alone does not fix a field at each point. If it "
+            f"normalises a mode: {hints.EIGENVALUES}"
+        )
 
 
 def _regions(problem: Statement, inside: Tensor, random: Random) -> list[tuple[str, Operator, Tensor]]:
@@ -75,7 +100,11 @@ def require_finite(problem: Statement) -> None:
     for key, operator, points in regions:
         for k, expression in enumerate(operator.expressions):
             with located(_place(key, k, operator)):
-                parts = list(dict.fromkeys(_data_parts(expression, problem.scope.fields)))
+                for found in integrals_in([expression]):
+                    require_places_inside(found, problem, points)
+                # An integral of the fields is no more known than they are.
+                opened = operator.with_integrals_as_fields
+                parts = list(dict.fromkeys(_data_parts(opened.expressions[k], opened.scope.fields)))
                 _require_finite_parts(problem, parts, points)
                 if key in (problem.start_key, "equations"):
                     _require_bounded_source(problem, expression, points[-1:])
@@ -140,7 +169,7 @@ def _require_bounded_source(problem: Statement, expression: sympy.Expr, point: T
 
     A 0/0 at a single point, as in sin(x)/x, does no harm.
     """
-    source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not algebra.jets_in([a], problem.scope.fields)))
+    source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not holds_any(a, problem.scope.fields)))
     unit = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64, device="cpu")
     points = moved_to(point.expand(3, -1), problem.box.from_unit(unit))
     _refuse_any(problem, points[Operator([source], problem.scope)(points)[:, 0].isinf()])
@@ -179,9 +208,14 @@ def exact_defects(problem: Statement, point_sets: list[Tensor]) -> dict[str, flo
     """Measure how far `exact` is from satisfying each key, relative to the size of its terms, from points inside."""
     exact, inside, defects = problem.exact, torch.cat(point_sets), {}
     assert exact is not None and problem.exact_fields == problem.scope.fields
+    fields = partial(autograd_jets, exact)
     for key, operator, points in _regions(problem, inside, Random("exact")):
         jets = autograd_jets(exact, points, operator.basis)
-        values, slopes = operator.at(points).linearised(jets)
+        slopes = operator.at(points).linearised(jets)[1]
+        quadrature = chosen(
+            Quadrature(), operator.integrals, operator.scope, fields, points[:PROBES], problem.span, 1e-9
+        )
+        values = operator_values(operator, points, fields, quadrature.quadrature)
         typical = autograd_jets(exact, inside, operator.basis).abs().amax(1, keepdim=True)
         sizes = (slopes.abs() * torch.maximum(jets.abs(), typical)).amax((1, 2, 3))
         for k, defect in enumerate((values.abs().amax(0) / sizes.clamp_min(1e-300)).tolist()):

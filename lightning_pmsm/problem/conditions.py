@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Expr
@@ -16,7 +16,7 @@ from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.problem.interfaces import space_order
-from lightning_pmsm.symbolic import algebra, families, hints
+from lightning_pmsm.symbolic import algebra, families, hints, integrals
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.tokens import normalised
 
@@ -73,27 +73,48 @@ def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
         yield from ((f"{key}[{k + 1}]", item) for k, item in enumerate(value))
 
 
-def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Expr]:
-    """Return the residual of each equation under a key."""
+class Residual(NamedTuple):
+    """An equation, or one part of a complex one, with its key and its text."""
+
+    place: str
+    text: object
+    formula: Expr
+
+
+def _residuals(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Residual]:
     residuals = []
     for place, text in listed(key, value):
         with located(place):
-            residuals.append(parser.equation(text, on_boundary=wall))
-            if not algebra.jets_in(residuals[-1:], fields):
+            found = parser.equation(text, on_boundary=wall)
+            if not any(holding := [integrals.holds_any(part, fields) for part in found]):
                 raise InputError(f"'{shorten(text)}' says nothing about a field; mention {' or '.join(fields)}")
+            if not all(holding):
+                raise InputError(
+                    f"'{shorten(text)}' has a real field equal to something complex; list the field under complex, or "
+                    "take re(...) or abs(...)"
+                )
+        residuals += [Residual(place, text, part) for part in found]
     return residuals
+
+
+def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Expr]:
+    """Return the real residuals of the equations under a key."""
+    return [residual.formula for residual in _residuals(key, value, parser, fields, wall)]
 
 
 def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ...]) -> dict[tuple[str, int], Expr]:
     """Solve equations such as u = f and u_t = g. Return a formula of the coordinates by (field, order in time).
 
-    A later equation may use the fields that earlier ones gave, and their space derivatives.
+    A later equation may use the fields that earlier ones gave, with their space derivatives and their integrals.
     """
     time = len(parser.calculus.coordinates) - 1
     given: dict[tuple[str, int], Expr] = {}
-    residuals = read_equations(key, value, parser, fields)
-    for (place, text), residual in zip(listed(key, value), residuals, strict=True):
+    for place, text, residual in _residuals(key, value, parser, fields):
         with located(place):
+            earlier = {field: formula for (field, order), formula in given.items() if not order}
+            residual = integrals.with_formulas(residual, earlier, parser.calculus.derivative)
+            if integrals.fields_under([residual], fields):
+                raise InputError(f"an integral here may hold only the fields that earlier lines of {key} have given")
             known, open_jets = {}, []
             for field, index in algebra.jets_in([residual], fields):
                 if (source := given.get((field, index.count(time)))) is None:
@@ -162,6 +183,10 @@ class Boundary:
         keys = (f"{name}_{('min', 'max')[face[1]]}", name, self._ranges.get(name), "all")
         return next((key for key in keys if key in self.entries), None)
 
+    def names_face(self, face: Face) -> bool:
+        """Tell whether a face has an equation under its own key or that of its axis, and not only under `all`."""
+        return (key := self._key(face)) is not None and key != "all" and not is_word(self.entries[key], "free")
+
     def is_periodic(self, axis: int) -> bool:
         """Tell whether the two faces of an axis are joined."""
         lower, upper = (is_word(self.entries.get(self._key((axis, side)) or ""), "periodic") for side in (0, 1))
@@ -170,10 +195,13 @@ class Boundary:
             raise InputError(f"the axis {name} is periodic on one face only; give both faces a condition, or neither")
         return lower
 
-    def faces(self, box: Box, needs_key: Callable[[Face], bool]) -> dict[str, list[Face]]:
-        """Group the faces that the domain touches by the key of their equations."""
+    def faces(self, box: Box, needs_key: Callable[[Face], bool], centres: Collection[Face]) -> dict[str, list[Face]]:
+        """Group the faces that the domain touches, but for the `centres`, by the key of their equations."""
         governed: dict[str, list[Face]] = {}
-        for face in filter(box.has_face, box.walls):
+        for face in centres:
+            if self.names_face(face) and (name := box.face_name(face)) in self.entries:
+                raise InputError(f"{name} is a centre or a pole, and no wall. It takes no condition; remove it")
+        for face in (face for face in box.walls if box.has_face(face) and face not in centres):
             if (key := self._key(face)) is None and needs_key(face):
                 raise self._no_condition("face", box.face_name(face))
             if key is not None and not is_word(self.entries[key], "free"):

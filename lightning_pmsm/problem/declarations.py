@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from lightning_pmsm.errors import InputError, located, shorten
+from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.geometry.axes import Axis, Role
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
@@ -16,21 +16,27 @@ from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
 from lightning_pmsm.problem import unknowns
 from lightning_pmsm.problem.conditions import Boundary
+from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_system
 from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_placeholder
 from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, read_source, remarks_on
 from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table, sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
 from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
+from lightning_pmsm.problem.integrals import EquationParser
+from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
 from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.complex_numbers import joined
+from lightning_pmsm.symbolic.curvilinear import CARTESIAN
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.symbolic.values import Value
-from lightning_pmsm.tables.columns import read_function
+from lightning_pmsm.tables.arrays import part_names
+from lightning_pmsm.tables.columns import Columns, read_complex_function, read_function
 
 MAX_DIMENSION = 100
 MAX_TABLES = 16
@@ -54,16 +60,14 @@ class Declarations:
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, ranges = self._axes(), self._ranges()
-        self.parser = parser = Parser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
+        self.parser = parser = EquationParser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
+        with located("coordinates"):
+            parser.system = read_system(source.get("coordinates", CARTESIAN), list(axes))
         parser.refuses_dates = from_files
         with located("domain"):
             for name in [*axes, "t"] if "time" in source else axes:
                 self._declare_coordinate(name)
-        with located("fields"):
-            self.fields = field_names(source.get("fields", ["u"]))
-            for field in self.fields:
-                parser.declare(field, algebra.jet(field))
-        parser.example_field = self.fields[0]
+        self._declare_fields()
         with located("ranges"):
             for name in ranges:
                 self._declare_coordinate(name)
@@ -79,18 +83,47 @@ class Declarations:
             space.append(self._read_space_axis(k, name, value, foci.get(name), open_axes, far))
         time = self._time_axes()
         regions = entries_of(source, "without")
+        self.centres = centres_of(parser.system, space, self.ends)
         with located("boundary"):
             self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant, self.fields[0])
-            space = [axis._replace(periodic=self.boundary.is_periodic(k)) for k, axis in enumerate(space)]
+            space = [axis._replace(periodic=self._is_periodic(k, axis)) for k, axis in enumerate(space)]
         self.box = Box((*space, *open_axes, *time))
         self._require_fixed_periods()
         self.unknowns = self._declare_unknowns()
+        parser.domain = Domain(self.box, self.ends, self.centres, self.real_fields)
+        parser.infinite, parser.regions = self.infinite, regions
         self._tables, self.recordings = self._read_definition_tables(), self._read_recordings()
         count_from_one_instant([*self._tables.values(), *(recording.table for recording in self.recordings)])
         self.properties: dict[str, Property] = {}
         """The definitions that are tables against a field."""
         self.functions = self._declare_definitions(known or {})
         self.cuts = self._cuts(regions)
+
+    def _declare_fields(self) -> None:
+        """Declare the fields. A complex one stands for its two parts, which have names of their own."""
+        with located("fields"):
+            self.fields = field_names(self._source.get("fields", ["u"]))
+        with located("complex"):
+            self.complex_fields = field_names(self._source["complex"]) if self._source.get("complex", []) != [] else ()
+            for name in (name for name in self.complex_fields if name not in self.fields):
+                raise unknown("field", name, self.fields, "Declare it under fields too")
+        self.parser.knows_i, self.parser.example_field = bool(self.complex_fields), self.fields[0]
+        by_field = [part_names(field) if field in self.complex_fields else (field,) for field in self.fields]
+        self.real_fields = tuple(name for names in by_field for name in names)
+        with located("fields"):
+            for field, names in zip(self.fields, by_field, strict=True):
+                for name in names:
+                    self.parser.declare(name, algebra.jet(name))
+                if field in self.complex_fields:
+                    self.parser.declare(field, joined(*map(algebra.jet, names)))
+
+    def _is_periodic(self, k: int, axis: Axis) -> bool:
+        """Tell whether an axis closes on itself, as a full turn does unless it is given conditions of its own."""
+        system, boundary = self.parser.system, self.boundary
+        if system.is_curved and axis.name in ("r", "theta") and boundary.is_periodic(k):
+            raise InputError(f"{axis.name} cannot be periodic; name the axes that are, and not all")
+        is_slit = any(boundary.names_face((k, side)) for side in (0, 1))
+        return boundary.is_periodic(k) or (is_full_turn(system, axis) and not is_slit)
 
     def _read_space_axis(
         self, k: int, name: str, value: Any, focus: object, ranges: Sequence[Axis], far: Mapping[Face, float]
@@ -125,16 +158,17 @@ class Declarations:
                     f"divide each derivative in {name} by the length"
                 )
 
-    def _declare_parameters(self, parser: Parser) -> dict[str, float]:
+    def _declare_parameters(self, parser: Parser) -> dict[str, complex]:
         """Declare the parameters, and return their values. A list m stands for m1, m2 and so on."""
-        parameters = {}
+        parameters: dict[str, complex] = {}
         for key, value in entries_of(self._source, "parameters").items():
             with located(f"parameters.{shorten(key)}"):
                 numbered = isinstance(value, list) and len(value) > 1
                 items = {f"{key}{k}": item for k, item in enumerate(value, 1)} if numbered else {key: value}
                 for name, item in items.items():
-                    parameters[name] = parser.constant(item)
-                    parser.declare(name, algebra.number(parameters[name]))
+                    re, im = parser.complex_constant(item)
+                    parameters[name] = complex(re, im) if im else re
+                    parser.declare(name, joined(algebra.number(re), algebra.number(im)))
         return parameters
 
     def _time_axes(self) -> list[Axis]:
@@ -148,7 +182,7 @@ class Declarations:
     def _numbered(self, key: str, kind: str) -> dict[str, Any]:
         """Return the entries under a key, with those such as x1..x5 written out."""
         entries, constants, found = entries_of(self._source, key), Parser(), {}
-        constants.refuses_dates = self._from_files
+        constants.refuses_dates, constants.knows_i = self._from_files, "complex" in self._source
         if any(".." in names for names in entries):
             self._declare_parameters(constants)
         with located(key):
@@ -184,7 +218,7 @@ class Declarations:
             raise InputError(f"unknowns: there are more than the limit of {MAX_UNKNOWNS}")
         for key, value in entries.items():
             with located(f"unknowns.{shorten(key)}"):
-                name, axes = unknowns.declared(key, self.box, self.fields[0])
+                name, axes = unknowns.declared(key, self.box, self.real_fields[0])
                 guess = None if value is None else self.parser.formula(value)
                 if guess is None or guess.free_symbols - {sympy.Symbol(self.box.coordinates[a]) for a in axes}:
                     raise InputError("give a first guess: a number, or for a function a formula of its coordinates")
@@ -199,8 +233,11 @@ class Declarations:
             raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
         for key, value in entries.items():
             coordinates = [name for name in self.box.coordinates if name not in self.box.range_names]
-            read = partial(read_function, coordinates=coordinates, fields=self.fields, name=key)
+            reader = read_complex_function if self.complex_fields else read_function
+            read = partial(reader, coordinates=coordinates, fields=self.real_fields, name=key)
             with located(f"definitions.{shorten(key)}"):
+                if "(" in key:
+                    raise InputError("a table's arguments are its columns; leave them out of its name")
                 value[TABLE] = read_source(value[TABLE], read, self._from_files)
         return {key: value[TABLE] for key, value in entries.items()}
 
@@ -217,38 +254,49 @@ class Declarations:
 
     @property
     def _measurable(self) -> list[str]:
-        return [*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes)]
+        return [*self.real_fields, *(unknown.name for unknown in self.unknowns if unknown.axes)]
 
     def remarks(self) -> list[str]:
         """Return what the user should know about how the tables were read."""
         found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", table)]
         return found + [words for recording in self.recordings for words in recording.remarks()]
 
-    def _declare_property(self, key: str, columns: ReadTable) -> None:
-        with located(columns.label):
-            self.properties[key] = table = Property(columns, columns.label)
-        self.parser.declare(key, algebra.table_call(table, [self.parser.names[name] for name in table.names]))
+    def _declare_table(self, key: str, columns: ReadTable) -> dict[str, TableDefinition]:
+        """Declare a table, or both parts of a complex one. Return those that are functions of the coordinates alone."""
+        names, functions = (key,) if key in columns else part_names(key), {}
+        for name in names:
+            own = Columns((label, values) for label, values in columns.items() if label == name or label not in names)
+            own.time_origin = columns.time_origin
+            with located(columns.label):
+                if any(label in self.real_fields for label in list(own)[:-1]):
+                    self.properties[name] = table = Property(own, columns.label)
+                    meaning = algebra.table_call(table, [self.parser.names[argument] for argument in table.names])
+                else:
+                    functions[name] = TableDefinition(own, columns.label, self.box, self._direction)
+                    self.parser.calculus.axes_of[name], meaning = functions[name].axes, algebra.jet(name)
+            self.parser.declare(name, meaning)
+        if key not in columns:
+            self.parser.declare(key, joined(*(self.parser.names[name] for name in names)))
+        return functions
 
     def _declare_definitions(self, known: Mapping[str, Value]) -> dict[str, PythonDefinition | TableDefinition]:
         """Declare all definitions, and return those that are functions of the coordinates but no formulas."""
         functions: dict[str, PythonDefinition | TableDefinition] = {}
         for key, value in entries_of(self._source, "definitions").items():
             with located(f"definitions.{shorten(key)}"):
-                columns = self._tables.get(key)
-                if columns is not None and any(name in self.fields for name in list(columns)[:-1]):
-                    self._declare_property(key, columns)
-                    continue
-                if columns is not None:
-                    with located(columns.label):
-                        functions[key] = table = TableDefinition(columns, columns.label, self.box, self._direction)
-                    self.parser.calculus.axes_of[key] = table.axes
+                if key in self._tables:
+                    functions |= self._declare_table(key, self._tables[key])
+                elif "(" in key:
+                    self.parser.declare_macro(key, value)
                 elif callable(value) or is_placeholder(value):
-                    function = value if callable(value) else None
-                    functions[key] = PythonDefinition(key, function, self.box, self._direction)
+                    functions[key] = PythonDefinition(
+                        key, value if callable(value) else None, self.box, self._direction
+                    )
+                    self.parser.declare(key, algebra.jet(key))
                 elif isinstance(value, dict):
                     raise InputError("expected a number or a formula, or a table as in {table: values.csv}")
-                meaning = algebra.jet(key) if key in functions else known.get(key)
-                self.parser.declare(key, self.parser.definition(value) if meaning is None else meaning)
+                else:
+                    self.parser.declare(key, known[key] if key in known else self.parser.definition(value))
         return functions
 
     def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:
@@ -263,15 +311,15 @@ class Declarations:
                 if not is_condition(condition) or condition.is_Number:
                     squares = " + ".join(f"{axis}^2" for axis in self.box.space_names[:2])
                     raise InputError(f"a region is an inequality in the coordinates, as in {squares} < 0.1^2")
-                if found := algebra.jets_in([condition], self.outputs):
+                if found := algebra.jets_in([condition], self.real_outputs):
                     raise InputError(f"a region cannot depend on {found[0][0]}, which is not known in advance")
                 cuts.append(Cut(name, condition, scope))
         return tuple(cuts)
 
     @property
-    def outputs(self) -> tuple[str, ...]:
+    def real_outputs(self) -> tuple[str, ...]:
         """The fields and the unknowns."""
-        return (*self.fields, *(unknown.name for unknown in self.unknowns))
+        return (*self.real_fields, *(unknown.name for unknown in self.unknowns))
 
     def domain(self) -> Box:
         """Return the box less its cuts. A cut that needs a Python function which was not saved is not made."""

@@ -8,11 +8,15 @@ from sympy import Expr
 
 from lightning_pmsm.errors import shorten
 from lightning_pmsm.geometry.box import Face
+from lightning_pmsm.geometry.quadrature import MOST_NESTED_AXES
 from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
 from lightning_pmsm.problem.statement import Statement
-from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic import algebra, hints
+from lightning_pmsm.symbolic.calculus import linear_slopes
+from lightning_pmsm.symbolic.curvilinear import AXES
+from lightning_pmsm.symbolic.integrals import fields_under
 
-_RADII = ("r", "R", "rho", "ρ", "radius")
+_CURVED = ("r", "R", "rho", "ρ", "radius", "theta", "θ", "phi", "φ")
 _MOST_PRINTED = 250
 
 
@@ -30,7 +34,7 @@ def _end(problem: Statement, face: Face) -> str:
 
 def _equation(problem: Statement, residual: Expr) -> str:
     """Write an equation out, unless that would take many seconds and fill many pages."""
-    if (count := len(algebra.jets_in([residual], problem.fields))) <= _MOST_PRINTED:
+    if (count := len(algebra.jets_in([residual], problem.real_fields))) <= _MOST_PRINTED:
         return f"{problem.calculus.text(residual)} = 0"
     return f"of {count:,} different derivatives, too long to print"
 
@@ -42,12 +46,16 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
         focus = box.axes[k].focus
         wanted = "" if focus is None else f", with the focus {focus[0]:g}" + f" to {focus[1]:g}" * (focus[0] < focus[1])
         yield "domain", f"{name} in [{low}, {high}]{', periodic' if box.periodic[k] else ''}{wanted}"
+    if problem.system.is_curved:
+        left_out = [name for name in AXES[problem.system.name] if name not in box.space_names]
+        yield "geometry", problem.system.name + f"; nothing depends on {' or '.join(left_out)}" * bool(left_out)
     if not box.space_dimension:
         yield "domain", "none: an ODE system"
     for cut in problem.regions:
         yield "without", f"{cut.name}, bounded by {' and '.join(map(problem.calculus.equality, cut.arguments))}"
     yield "time", f"t in [{box.span[0]:g}, {box.span[1]:g}]" if box.span else "none: a steady problem"
-    yield "fields", ", ".join(problem.fields)
+    complex_parts = {name: f"{name} = {name}_re + i*{name}_im" for name in problem.complex_fields}
+    yield "fields", ", ".join(complex_parts.get(name, name) for name in problem.fields)
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
     yield from (("range", entry.describe()) for entry in problem.ranges)
     for unknown in problem.unknowns:
@@ -75,12 +83,14 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     for wall in problem.walls:
         place = wall.cut.name if wall.cut else ", ".join(map(box.face_name, wall.faces))
         yield from (("boundary", f"{text(e)} = 0  on {place}") for e in wall.conditions.expressions)
+    if problem.centres:
+        yield "boundary", f"regular, with no condition, on {', '.join(map(box.face_name, problem.centres))}"
     if problem.free_walls:
         yield "boundary", f"no condition on {', '.join(problem.free_walls)}"
     if gone := [box.face_name(face) for face in box.walls if problem.ends[face].is_Number and not box.has_face(face)]:
         yield "boundary", f"nothing is left of {', '.join(gone)}"
     for interface in problem.interfaces:
-        kept = " and ".join([*problem.fields, *map(text, interface.conditions.expressions)])
+        kept = " and ".join([*problem.real_fields, *map(text, interface.conditions.expressions)])
         yield "interface", f"{problem.calculus.equality(interface.surface.level)}: {kept} are continuous"
     if problem.exact is not None:
         pairs = zip(problem.exact_fields, problem.exact.expressions, strict=True)
@@ -90,15 +100,32 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
 def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
     """Yield notes on what has been read as it is written, but may have been meant otherwise."""
     definitions = [value for value in source.get("definitions", {}).values() if not isinstance(value, dict)]
-    r, u = next((name for name in problem.box.space_names if name in _RADII), None), problem.fields[0]
-    if r is not None and re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions])):
+    curved, u = next((name for name in problem.box.space_names if name in _CURVED), None), problem.fields[0]
+    uses_geometry = re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions]))
+    if curved is not None and uses_geometry and "coordinates" not in source:
         yield (
-            f"laplacian and div are Cartesian, also on an axis named {r}. If that is a radius, write "
-            f"{u}_{r}{r} + {u}_{r}/{r} for a cylinder, or {u}_{r}{r} + 2*{u}_{r}/{r} for a sphere"
+            f"laplacian and div are Cartesian, also on an axis named {curved}. If that is a radius or an angle, add "
+            "'coordinates: polar' (r, phi), cylindrical (r, phi, z) or spherical (r, theta, phi); if not, cartesian"
         )
-    present = algebra.jets_in(problem.expressions, problem.fields)
-    for field in problem.fields:
+    if any(len(found.limits) > MOST_NESTED_AXES for found in problem.integrals):
+        yield (
+            f"an integral over more than {MOST_NESTED_AXES} axes is sampled. That serves a field which fills the box, "
+            "but around a narrow peak the errors of all the empty space outweigh it"
+        )
+    if problem.span is None and not problem.has_data and _is_homogeneous(problem):
+        yield f"there is no source and no data, so {u} = 0 is a solution. If modes are wanted: {hints.EIGENVALUES}"
+    present = algebra.jets_in(problem.expressions, problem.real_fields)
+    for field in problem.real_fields:
         timeless = not any(name == field and problem.box.dimension in index for name, index in present)
-        if (problem.is_global or timeless) and (field, ()) not in present and not len(problem.measured(field)):
+        fixed = (field, ()) in present or len(problem.measured(field)) or fields_under(problem.expressions, [field])
+        if (problem.is_global or timeless) and not fixed:
             remedy = "its mean is set to zero" if timeless else "one row of data would fix it"
             yield f"only derivatives of {field} occur, so any constant may be added to it; {remedy}"
+
+
+def _is_homogeneous(problem: Statement) -> bool:
+    """Tell whether all equations and conditions are linear, and hold where the fields are zero."""
+    if linear_slopes(problem.expressions, problem.real_fields) is None:
+        return False
+    zero = {algebra.jet(*jet): algebra.number(0) for jet in algebra.jets_in(problem.expressions, problem.real_fields)}
+    return all(expression.xreplace(zero) == 0 for expression in problem.expressions)

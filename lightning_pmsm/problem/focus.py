@@ -96,7 +96,7 @@ def focused(axis: Axis, value: object, parser: Parser) -> Axis:
 def is_uncrossed(face: Face, end: Expr, problem: Statement) -> bool:
     """Tell whether the highest derivatives across a face all have factors that vanish on it, as S²·V_SS at S = 0."""
     axis, equations = face[0], problem.equations.expressions
-    across = [jet for jet in algebra.jets_in(equations, problem.fields) if axis in jet[1]]
+    across = [jet for jet in algebra.jets_in(equations, problem.real_fields) if axis in jet[1]]
     highest = max((index.count(axis) for _, index in across), default=0)
     jets = [algebra.jet(*jet) for jet in across if jet[1].count(axis) == highest]
     try:
@@ -131,9 +131,9 @@ def far_walls(walls: Sequence[FarWall], problem: Statement) -> list[Wall]:
 def require_agreement(conditions: Operator, face: Face, problem: Statement) -> None:
     """Refuse conditions at an infinite end that the fields break at the start, since nothing comes in from there."""
     box: Box = problem.box.bare
-    if not problem.scope.complete or len(problem.start) < len(problem.fields) or problem.unknowns:
+    if not problem.scope.complete or len(problem.start) < len(problem.real_fields) or problem.unknowns:
         return
-    data = Operator([problem.start[field, 0] for field in problem.fields], problem.scope)
+    data = Operator([problem.start[field, 0] for field in problem.real_fields], problem.scope)
     near = box.onto([face], inside := at_time(box.sample(_POINTS, Random("infinity")), problem.start_time))
     far = near.clone()
     far[:, face[0]] += (2 * face[1] - 1) * _FAR * box.lengths[face[0]]

@@ -20,7 +20,8 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.surfaces import Surface, face_level, levels_in
 from lightning_pmsm.problem.smoothness import crosses_a_jump, jumps_across
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.calculus import Derivative, Switch, calls_in
+from lightning_pmsm.symbolic.algebra import calls_in
+from lightning_pmsm.symbolic.calculus import Derivative, Switch
 
 MAX_INTERFACES = 40
 

@@ -15,6 +15,7 @@ from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.box import Face
+from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.plain_yaml import read_yaml
@@ -24,6 +25,7 @@ from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.callables import PLACEHOLDER
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition, tables_in, with_tables_changed, with_tables_in
 from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
+from lightning_pmsm.problem.integrals import IntegralsAtStart
 from lightning_pmsm.problem.interfaces import find_interfaces
 from lightning_pmsm.problem.outputs.parser import read_outputs
 from lightning_pmsm.problem.outputs.probes import Probe
@@ -34,6 +36,7 @@ from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.problem.table_ranges import given_beyond_tables
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+from lightning_pmsm.symbolic.integrals import holds_any, integrals_in
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value
 
@@ -77,12 +80,15 @@ class Problem(Statement):
         ranges: Mapping[str, Sequence[float | str] | Mapping[str, Sequence[float | str]]] | None = None,
         outputs: Mapping[str, str | Mapping[str, float | str]] | None = None,
         focus: Mapping[str, Sequence[float | str] | float | str] | None = None,
+        complex: Sequence[str] | None = None,
+        coordinates: str | None = None,
     ) -> None:
         given = {
-            "name": str(name), "domain": domain, "focus": focus, "without": without, "time": time, "fields": fields,
-            "parameters": parameters, "ranges": ranges, "unknowns": unknowns, "definitions": definitions,
-            "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "outputs": outputs,
-            "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
+            "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
+            "time": time, "fields": fields, "complex": complex, "parameters": parameters, "ranges": ranges,
+            "unknowns": unknowns, "definitions": definitions, "equations": equations, "initial": initial,
+            "terminal": terminal, "boundary": boundary, "outputs": outputs, "data": data, "exact": exact,
+            "time_step": time_step, "monitor": monitor,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
 
@@ -91,11 +97,12 @@ class Problem(Statement):
         require_keys(self._source)
         self.name, self.start_key = shorten(source["name"]), "terminal" if "terminal" in source else "initial"
         declared = Declarations(self._source, self.direction, self._from_files, None, self.horizon, self._known())
-        self.fields, self.parameters, self.unknowns = declared.fields, declared.parameters, declared.unknowns
-        self.box, self.cuts = declared.domain(), declared.cuts
+        self.fields, self.complex_fields = declared.fields, declared.complex_fields
+        self.real_fields, self.parameters, self.unknowns = declared.real_fields, declared.parameters, declared.unknowns
+        self.box, self.cuts, self.centres = declared.domain(), declared.cuts, declared.centres
         self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
-        self.calculus, self.names = declared.parser.calculus, declared.parser.names
-        self.scope = Scope(self.box, declared.outputs, declared.functions)
+        self.parser, self.calculus, self.names = declared.parser, declared.parser.calculus, declared.parser.names
+        self.scope = Scope(self.box, declared.real_outputs, declared.functions, integrals=IntegralsAtStart(self))
         self.properties, self._remarks = declared.properties, declared.remarks()
         self.has_data = is_fit(self._source)
         checks.require_a_shape(self.box)
@@ -123,6 +130,8 @@ class Problem(Statement):
                 "a problem needs the keys domain, time, equations, initial, boundary, each as 'key: value'"
             )
         for key in data:
+            if str(key).lower().startswith("eig"):
+                raise InputError(f"{shorten(key)}: {hints.EIGENVALUES}")
             if key not in KEYS:
                 raise unknown("key", key, KEYS)
         entries = {key: value for key, value in data.items() if value is not None}
@@ -197,10 +206,10 @@ class Problem(Statement):
                 return algebra.substituted(expression, {algebra.jet(n, i): derivative(guesses[n], i) for n, i in jets})
 
         def known(operator: Operator) -> Operator:
-            return Operator([*map(filled, operator.expressions)], replace(operator.scope, fields=self.fields))
+            return Operator([*map(filled, operator.expressions)], replace(operator.scope, fields=self.real_fields))
 
         return self.changed(
-            scope=replace(self.scope, fields=self.fields),
+            scope=replace(self.scope, fields=self.real_fields),
             unknowns=(),
             equations=known(self.equations),
             initial=known(self.initial),
@@ -226,16 +235,12 @@ class Problem(Statement):
         return {}
 
     def _residuals(self, parser: Parser) -> list[Expr]:
-        return read_equations("equations", self._source["equations"], parser, self.fields)
+        return read_equations("equations", self._source["equations"], parser, self.real_fields)
 
     def _read_equations(self, parser: Parser) -> None:
-        fields, time = self.fields, self.box.dimension
+        fields, time = self.real_fields, self.box.dimension
         residuals = self._residuals(parser)
-        if len(residuals) < len(fields):
-            raise InputError(
-                f"equations: {len(fields)} fields ({', '.join(fields)}) need {len(fields)} equations, "
-                f"but there are {len(residuals)}; add one for each field"
-            )
+        checks.require_enough_equations(self, residuals, len(list(listed("equations", self._source["equations"]))))
         present = algebra.jets_in(residuals, fields)
         if absent := [f for f in fields if f not in dict(present)]:
             raise InputError(f"equations: the field {absent[0]} is in no equation; use it, or remove it from fields")
@@ -263,24 +268,30 @@ class Problem(Statement):
         self.initial = Operator([algebra.jet(f, (time,) * k) - e for (f, k), e in self.start.items()], self.scope)
 
     def _read_walls(self, parser: Parser, boundary: Boundary) -> None:
-        def conditions(key: str, scope: Scope) -> Operator:
-            return Operator(read_equations(f"boundary.{key}", boundary.entries[key], parser, self.outputs, True), scope)
+        def conditions(key: str, cut: Cut | None = None) -> Operator:
+            found = read_equations(f"boundary.{key}", boundary.entries[key], parser, self.real_outputs, True)
+            if cut is None:
+                return Operator(found, self.scope)
+            return Operator([*map(self.system.on_any_wall, found)], replace(self.scope, normals=cut.normals))
 
         def needs_key(face: Face) -> bool:
             return complete and face not in self.infinite and not is_uncrossed(face, self.ends[face], self)
 
         complete = not self.has_data and self.scope.complete and self.direction > 0
         with located("boundary"):
-            governed = boundary.faces(self.box, needs_key)
+            governed = boundary.faces(self.box, needs_key, self.centres)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}
-        walls = [Wall(key, tuple(faces), conditions(key, self.scope)) for key, faces in governed.items()]
+        walls = [Wall(key, tuple(faces), conditions(key)) for key, faces in governed.items()]
         if self.span is not None:
             walls = [finite for wall in walls if (finite := self._at_finite_ends(wall)).faces]
         walls += far_walls(self.horizon, self)
         for cut, key in keys.items():
             if key is not None:
-                walls.append(Wall(cut.name, (), conditions(key, replace(self.scope, normals=cut.normals)), cut))
-        self.walls, held = tuple(walls), [*self.infinite, *(face for wall in walls for face in wall.faces)]
+                walls.append(Wall(cut.name, (), conditions(key, cut), cut))
+        self.walls, held = (
+            tuple(walls),
+            [*self.infinite, *self.centres, *(face for wall in walls for face in wall.faces)],
+        )
         free = [self.box.face_name(face) for face in self.box.walls if face not in held and self.box.has_face(face)]
         self.free_walls = (*free, *(cut.name for cut in keys if keys[cut] is None))
 
@@ -296,8 +307,8 @@ class Problem(Statement):
         if "exact" in self._source:
             exact = read_explicit("exact", self._source["exact"], parser, self.scope.fields)
         if any(order for _, order in exact):
-            raise InputError(f"exact: give the fields themselves, as in {self.fields[0]} = formula")
-        self.exact_fields = tuple(f for f in self.outputs if (f, 0) in exact)
+            raise InputError(f"exact: give the fields themselves, as in {self.real_fields[0]} = formula")
+        self.exact_fields = tuple(f for f in self.real_outputs if (f, 0) in exact)
         self.exact = Operator([exact[f, 0] for f in self.exact_fields], self.scope) if self.exact_fields else None
         self.monitor: str | None = self._source.get("monitor")
         if self.monitor not in (None, *MONITORS):
@@ -312,7 +323,8 @@ class Problem(Statement):
     def _read_questions(self, declared: Declarations) -> None:
         """Read the outputs and the sensors. A fit reads those that are no formulas at a point by a probe."""
         self.named_outputs, self.probes = {}, dict[str, Probe]()
-        self.named_outputs = read_outputs(self, entries_of(self._source, "outputs"))
+        self.named_outputs = read_outputs(self, entries := entries_of(self._source, "outputs"))
+        self.complex_outputs = tuple(name for name in entries if name not in self.named_outputs)
         with located("data"):
             self.sensors = sensors_of(self, declared.recordings, self.has_data)
             for name, sensor in self.sensors.items():
@@ -322,11 +334,11 @@ class Problem(Statement):
 
     def _follow_names(self) -> None:
         """Refuse an unknown that nothing uses, and make each table as smooth as its derivatives need."""
-        for name in self.scope.fields[len(self.fields) :]:
+        for name in self.scope.fields[len(self.real_fields) :]:
             sensed = any(
-                s.output.depends_on([name]) and s.output.depends_on(self.fields) for s in self.sensors.values()
+                s.output.depends_on([name]) and s.output.depends_on(self.real_fields) for s in self.sensors.values()
             )
-            if not sensed and not algebra.jets_in(self.expressions, [name]):
+            if not sensed and not any(holds_any(expression, [name]) for expression in self.expressions):
                 raise InputError(f"unknowns.{name}: no equation or condition uses it; use it, or remove it")
         ranges = range(self.box.space_dimension, self.box.dimension)
         for name, index in algebra.jets_in(self.expressions, self.scope.fields):
@@ -364,7 +376,7 @@ class Problem(Statement):
     def equations_in(self, calculus: Calculus) -> list[Expr]:
         """Read the equations again, with their derivatives taken by another calculus."""
         parser = Declarations(self._source, self.direction, False, calculus, self.horizon).parser
-        return [parser.equation(text) for _, text in listed("equations", self._source["equations"])]
+        return [part for _, text in listed("equations", self._source["equations"]) for part in parser.equation(text)]
 
     def describe(self) -> str:
         """Describe the problem as it was understood, with parameters and definitions written out."""
@@ -405,9 +417,15 @@ class _Mirrored(Problem):
     def _without_reading(self, formula: Value) -> Expr | None:
         """Mirror a formula of very many derivatives, which is slow to read, if the time is only in those."""
         original, time = self._original, self._original.box.dimension
-        if isinstance(formula, tuple) or original._switches or original.unknowns or original.scope.functions:
+        if (
+            isinstance(formula, tuple)
+            or integrals_in([formula])
+            or original._switches
+            or original.unknowns
+            or original.scope.functions
+        ):
             return None
-        jets = algebra.jets_in([formula], original.fields)
+        jets = algebra.jets_in([formula], original.real_fields)
         if len(jets) <= MAX_DERIVATIVES or Symbol("t") in algebra.symbols_in(formula):
             return None
         return formula.xreplace({algebra.jet(*jet): -algebra.jet(*jet) for jet in jets if jet[1].count(time) % 2})

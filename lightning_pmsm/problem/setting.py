@@ -19,7 +19,7 @@ def at_setting(problem: Problem, setting: Mapping[str, float]) -> Problem:
     for name, value in entries_of(source, "definitions").items():
         if isinstance(function := problem.scope.functions.get(name), PythonDefinition) and not function.lost:
             definitions[name] = _holding(function, held)
-        elif not _is_sensitivity(problem.names[name], problem, held):
+        elif name not in problem.names or not _is_sensitivity(problem.names[name], problem, held):
             definitions[name] = value
     changes: dict[str, object] = {
         "parameters": {**setting, **entries_of(source, "parameters")},

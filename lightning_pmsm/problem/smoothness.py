@@ -15,9 +15,9 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.surfaces import Surface, is_geometric, levels_in, levels_of
 from lightning_pmsm.problem.definitions.callables import PythonDefinition
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import Index
+from lightning_pmsm.symbolic.algebra import Index, calls_in
 from lightning_pmsm.symbolic.basis import Basis, FieldFunction, autograd_jets
-from lightning_pmsm.symbolic.calculus import Calculus, Switch, calls_in
+from lightning_pmsm.symbolic.calculus import Calculus, Switch
 from lightning_pmsm.symbolic.program import Program
 from lightning_pmsm.tables.labels import place_of
 
@@ -86,7 +86,7 @@ def jumps_across(formula: Expr, surface: Surface, scope: Scope, span: Span | Non
 def _jumps_between_states(switch: Switch, scope: Scope, space_time: Box) -> bool:
     """Find states, of the coordinates and the fields, on either side of the switch, and compare the formula there."""
     program, random = Program([switch.argument, switch.formula]), Random("jumps")
-    unknown = [s for s in program.symbols if algebra.jets_in([s], scope.fields) or s.name.startswith("normal@")]
+    unknown = [s for s in program.symbols if algebra.jets_in([s], scope.fields) or "@" in s.name]
     axes = space_time.dimension
 
     def evaluate(states: Tensor) -> list[Tensor]:

@@ -10,6 +10,7 @@ import numpy as np
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.plain_yaml import MAX_DEPTH
 from lightning_pmsm.symbolic.dates import refuse_span_of_dates
+from lightning_pmsm.symbolic.hints import EIGENVALUES
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.columns import Columns
@@ -18,9 +19,9 @@ from lightning_pmsm.tables.timestamps import in_seconds
 FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
-    "name", "domain", "focus", "without", "time", "fields", "parameters", "ranges", "unknowns", "definitions",
-    "equations", "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step", "monitor",
-    "format_version",
+    "name", "coordinates", "domain", "focus", "without", "time", "fields", "complex", "parameters", "ranges",
+    "unknowns", "definitions", "equations", "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step",
+    "monitor", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
@@ -68,14 +69,18 @@ def require_keys(source: Mapping[str, Any]) -> None:
     if len(starts) > 1:
         raise InputError("give either initial, the fields at the first time, or terminal, those at the last")
     if "unknowns" in source and not fitted:
-        raise InputError("unknowns: they are fitted to measurements; add 'data: FILE', or move them under parameters")
+        raise InputError(
+            "unknowns: they are fitted to measurements; add 'data: FILE', or move them under parameters"
+            + ("" if has_time else f". If one is an eigenvalue: {EIGENVALUES}")
+        )
     if "time_step" in source and not has_time:
         raise InputError("time_step: a steady problem has none; remove it, or add time and initial")
 
 
 def _may_lack_walls(source: Mapping[str, Any]) -> bool:
-    """Tell whether some end may be infinite. Whether each face has what it needs is seen when they are read."""
-    return "focus" in source or any(word in str(source.get("domain")).lower() for word in ("inf", "∞"))
+    """Tell whether some end may be infinite or a pole. What each face needs is seen when the walls are read."""
+    written = str(source.get("domain")).lower()
+    return "focus" in source or "coordinates" in source or "inf" in written or "∞" in written
 
 
 def plain(value: Any, depth: int = 0) -> Any:

@@ -18,6 +18,9 @@ from lightning_pmsm.problem.outputs.functionals import Output, Sensor
 from lightning_pmsm.problem.ranges import Range
 from lightning_pmsm.problem.unknowns import Unknown
 from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
+from lightning_pmsm.symbolic.integrals import IntegralTerm
+from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value
 
 
@@ -30,15 +33,23 @@ class Statement:
     """The formula of each end of each space axis. One that depends on ranges is among the cuts too."""
     infinite: tuple[Face, ...]
     """The ends that are infinite. The box ends at their far walls, or without those at the edge of the focus."""
+    centres: tuple[Face, ...]
+    """The ends that are a centre, an axis or a pole of its coordinate system, and so no walls."""
     cuts: tuple[Cut, ...]
     fields: tuple[str, ...]
-    parameters: dict[str, float]
+    """The fields as they were declared."""
+    complex_fields: tuple[str, ...]
+    real_fields: tuple[str, ...]
+    """The fields as they are solved for. A complex one such as psi is two of these, psi_re and psi_im."""
+    parameters: dict[str, complex]
     ranges: tuple[Range, ...]
     unknowns: tuple[Unknown, ...]
     properties: dict[str, Property]
     """The definitions that are tables against a field."""
     names: dict[str, Value]
     """What each declared name stands for in a formula."""
+    parser: Parser
+    """The parser that read it, from which others learn its names."""
     scope: Scope
     calculus: Calculus
     equations: Operator
@@ -56,6 +67,8 @@ class Statement:
     interfaces: tuple[Interface, ...] = ()
     named_outputs: dict[str, Output]
     """The entries of the key `outputs`."""
+    complex_outputs: tuple[str, ...] = ()
+    """The names of those that are complex. Their parts stand among the `named_outputs`."""
     sensors: dict[str, Sensor]
     has_data: bool
     """Whether the solution is fitted to the sensors. If not, they are kept for a calibration."""
@@ -97,9 +110,19 @@ class Statement:
         return self.span is None or self.has_data
 
     @property
+    def system(self) -> CoordinateSystem:
+        """The coordinate system of its space axes."""
+        return self.parser.system
+
+    @property
     def outputs(self) -> tuple[str, ...]:
         """The columns that a solution predicts: the fields, then the unknown functions."""
-        return (*self.fields, *(unknown.name for unknown in self.unknowns if unknown.axes))
+        return (*self.fields, *self.real_outputs[len(self.real_fields) :])
+
+    @property
+    def real_outputs(self) -> tuple[str, ...]:
+        """The same as its networks give them, with each complex field in two parts."""
+        return (*self.real_fields, *(unknown.name for unknown in self.unknowns if unknown.axes))
 
     @property
     def backward(self) -> bool:
@@ -132,3 +155,9 @@ class Statement:
         """The residuals of all equations and conditions."""
         operators = (self.equations, self.initial, *(wall.conditions for wall in self.walls))
         return [expression for operator in operators for expression in operator.expressions]
+
+    @property
+    def integrals(self) -> list[IntegralTerm]:
+        """The integrals of the fields or the unknowns in its equations and conditions."""
+        operators = (self.equations, *(wall.conditions for wall in self.walls))
+        return list(dict.fromkeys(found for operator in operators for found in operator.integrals))

@@ -38,7 +38,7 @@ def given_beyond_tables(problem: Statement) -> Iterator[str]:
         return
     box, random = problem.box, Random("ranges")
     inside = box.points(_POINTS, problem.span, random)
-    for field in problem.fields:
+    for field in problem.real_fields:
         if (formula := problem.start.get((field, 0))) is not None:
             points = box.kept_inside(at_time(box.space(inside), problem.start_time))
             yield from beyond_tables(problem, field, Operator([formula], problem.scope)(points), problem.start_key)

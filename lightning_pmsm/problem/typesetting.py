@@ -40,7 +40,9 @@ def _rows(problem: Statement) -> Iterator[tuple[str, str]]:
 def _equation(problem: Statement, residual: Expr) -> str:
     """Typeset a residual. On the left go the terms with the highest time derivative, or else all that hold a field."""
     time, terms = problem.box.dimension, sympy.Add.make_args(residual)
-    orders = [max((i.count(time) for _, i in algebra.jets_in([term], problem.fields)), default=-1) for term in terms]
+    orders = [
+        max((i.count(time) for _, i in algebra.jets_in([term], problem.real_fields)), default=-1) for term in terms
+    ]
     left = sympy.Add(*(term for term, order in zip(terms, orders, strict=True) if order == max(orders)))
     return f"{_formula(problem, left)} &= {_formula(problem, left - residual)}"
 

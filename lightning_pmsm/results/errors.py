@@ -68,7 +68,7 @@ def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tupl
 def _variation(problem: Problem, scales: Scales) -> tuple[Operator, Monitor]:
     """Return the exact fields less their offsets, and a monitor for them."""
     assert problem.exact is not None
-    columns = [problem.outputs.index(field) for field in problem.exact_fields]
+    columns = [problem.real_outputs.index(field) for field in problem.exact_fields]
     formulas = [e - algebra.number(scales.offset[k]) for e, k in zip(problem.exact.expressions, columns, strict=True)]
     scale = tuple(scales.scale[k] for k in columns)
     return Operator(formulas, problem.scope), Monitor(scales.monitor, problem.box, (0.0,), scale)
@@ -95,7 +95,9 @@ def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
     """
     problem, scales, reports, energies = solution.problem, solution.formulation.guess.scales, {}, {}
     variation = _variation(problem, scales)[0]
-    offset = torch.tensor([scales.offset[problem.outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64)
+    offset = torch.tensor(
+        [scales.offset[problem.real_outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64
+    )
     for name, points in fresh_points(problem, scales, n).items():
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
         predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from sympy import Expr
 from torch import Tensor, nn
 
 from lightning_pmsm.errors import InputError, located, shorten
@@ -19,6 +20,7 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import review
 from lightning_pmsm.geometry.axes import duration_of, mirrored, with_columns
 from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.geometry.integration import with_integrals
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
@@ -27,9 +29,11 @@ from lightning_pmsm.outputs.errors import Measurer, Shifted
 from lightning_pmsm.outputs.evaluation import Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
-from lightning_pmsm.results.formulas import parser_for
+from lightning_pmsm.results.formulas import complex_among, parser_for
+from lightning_pmsm.results.integrals import SolvedIntegrals
 from lightning_pmsm.results.statistics import DRAWS, Statistics
-from lightning_pmsm.symbolic.basis import autograd_jets
+from lightning_pmsm.symbolic.basis import Basis, autograd_jets
+from lightning_pmsm.symbolic.complex_numbers import parts as complex_parts
 from lightning_pmsm.tables.arrays import Array
 
 _JET_VALUES_PER_CHUNK = 200_000
@@ -49,7 +53,7 @@ class Evaluator:
     ) -> None:
         """Join the networks at their handover times, which are both given for the forward problem."""
         self.formulation, self.problem = formulation, formulation.posed
-        self.network = Piecewise(networks, handovers, len(self.problem.outputs), self.problem.backward)
+        self.network = Piecewise(networks, handovers, len(self.problem.real_outputs), self.problem.backward)
         self.network.centre(self.problem.forward.box, formulation.guess.floating)
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
@@ -77,7 +81,7 @@ class Evaluator:
             return dict(self.summary["unknowns"])
         if self.measured and self.measured[-1].inference:
             return self.measured[-1].inference.unknowns()
-        names = self.problem.scope.fields[len(self.problem.outputs) :]
+        names = self.problem.scope.fields[len(self.problem.real_outputs) :]
         values = approximation(self.network.networks[-1]).constant_values()
         return {name: {"value": value, "std": None} for name, value in zip(names, values, strict=True)}
 
@@ -97,9 +101,7 @@ class Evaluator:
 
     def measurer_of(self, output: Output) -> Measurer:
         """Return what computes an output and its error."""
-        scales, (least, most) = self.formulation.guess.scales, _QUADRATURE_TOLERANCES
-        error = ErrorParts.of(self.measured, scales.scale).solver if self.measured else most
-        nodes = Nodes(self.network, scales.offset, min(max(_QUADRATURE_SHARE * error, least), most))
+        nodes = Nodes(self.network, self.formulation.guess.scales.offset, self._quadrature_tolerance, self.integrals)
         return Measurer(self.problem, output, nodes, lambda: self.neighbours)
 
     def warn_of_settings(self, values: Mapping[str, Tensor]) -> None:
@@ -114,16 +116,19 @@ class Evaluator:
                     stacklevel=4,
                 )
 
-    def predict(self, points: ArrayLike) -> Array:
-        """Return the fields (n, F), followed by any unknown functions."""
+    def predict(self, points: ArrayLike) -> NDArray[Any]:
+        """Return the fields (n, F), followed by any unknown functions. The array is complex if any field is."""
         return self.derivatives(points, self.problem.outputs)
 
-    def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> Array:
+    def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> NDArray[Any]:
         """Return a column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
-        return self.evaluate(points, self.operator([names] if isinstance(names, str) else names))
+        names = [names] if isinstance(names, str) else names
+        if not self.problem.complex_fields or not any(complex_among(names, self.problem)):
+            return self.evaluate(points, self.operator(names))
+        return self.evaluate(points, self.operator(names, in_parts=True)).view(complex)
 
     def residual(self, points: ArrayLike) -> Array:
-        """Return each equation's left side minus its right side (n, equations), in the problem's units."""
+        """Return each equation's left side minus its right side (n, equations). A complex one has two columns."""
         return self.evaluate(points, self.problem.equations)
 
     def statistics(
@@ -146,12 +151,15 @@ class Evaluator:
         self.predict(box.points(1, (float(t), float(t)), Random()))  # warns of a time that the run has not reached
         return Statistics(self, float(t), field, draws, seed)
 
-    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        """Parse formulas of the problem's names, followed by the equations' residuals if asked for."""
-        parser, expressions = parser_for(self.problem), []
+    def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
+        """Parse formulas of the problem's names, followed by the equations' residuals if asked for.
+
+        They must be real, unless they are wanted `in_parts`: the real one, and then the imaginary one, of each.
+        """
+        parser, expressions = parser_for(self.problem), list[Expr]()
         for formula in formulas:
             with located(shorten(formula)):
-                expressions.append(parser.formula(formula))
+                expressions += complex_parts(parser.complex_formula(formula)) if in_parts else [parser.formula(formula)]
         if not expressions:
             raise InputError("name at least one field or derivative")
         if residual:
@@ -164,7 +172,7 @@ class Evaluator:
         values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
         sign = -1 if self.problem.backward else 1
         margin = ROUNDED * duration_of(self.problem.span)
-        size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.fields)), 256)
+        size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.real_fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
@@ -204,8 +212,28 @@ class Evaluator:
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values (n, E) in float64 at points, without any checks."""
-        jets = evaluate_jets(self.network, points.to(self.network.handovers), operator.basis)
-        return operator(points.double(), jets.double())
+        return self._with_integrals(operator, points.double(), self._jets(points, operator.basis))
+
+    def _jets(self, points: Tensor, basis: Basis) -> Tensor:
+        return evaluate_jets(self.network, points.to(self.network.handovers), basis).double()
+
+    def _with_integrals(self, operator: Operator, points: Tensor, jets: Tensor) -> Tensor:
+        if not operator.integrals or not len(points):
+            return operator(points, jets)
+        values = [self.integrals(found, points.detach()) for found in operator.integrals]
+        return operator.with_integrals_as_fields(points, with_integrals(jets, values))
+
+    @cached_property
+    def _quadrature_tolerance(self) -> float:
+        least, most = _QUADRATURE_TOLERANCES
+        error = ErrorParts.of(self.measured, self.formulation.guess.scales.scale).solver if self.measured else most
+        return min(max(_QUADRATURE_SHARE * error, least), most)
+
+    @cached_property
+    def integrals(self) -> SolvedIntegrals:
+        """It gives the values of the integrals in the problem's equations and definitions."""
+        fronts = () if self.problem.backward or self.setting else self.formulation.guess.fronts
+        return SolvedIntegrals(self.problem, self._jets, fronts, self._quadrature_tolerance)
 
     def in_family(self, points: Tensor) -> Tensor:
         """Add to points the columns of the ranges that are held."""
@@ -225,7 +253,7 @@ class Evaluator:
         def fields(z: Tensor) -> Tensor:
             return piece((mirrored(z) if sign < 0 else z).to(self.network.handovers)).double()
 
-        return operator(points, autograd_jets(fields, points, operator.basis))
+        return self._with_integrals(operator, points, autograd_jets(fields, points, operator.basis))
 
     def within_ranges(self, points: Tensor) -> Tensor:
         """Move the settings of points to the nearest ones within the ranges."""

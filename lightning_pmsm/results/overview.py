@@ -76,7 +76,7 @@ def focal_check(solution: Evaluator, run: Circumstances) -> Check:
     own, *others = (evaluate_jets(n, points, Basis())[0].double() for n in (solution.network, *solution.neighbours))
     errors = (torch.stack(others) - own).square().sum(0).mean(0).sqrt()
     error = (errors / own.square().mean(0).sqrt()).nan_to_num(MOST_ERROR, MOST_ERROR).max().item()
-    pairs = zip(problem.outputs, own[0].tolist(), errors.tolist(), strict=True)
+    pairs = zip(problem.real_outputs, own[0].tolist(), errors.tolist(), strict=True)
     values = {} if problem.ranges else {name: {"value": value, "error": size} for name, value, size in pairs}
     words = "the error at the focus is too large a share of the value there"
     shortfall = Cause(words, ["a smaller tolerance", "an interval as the focus, if the value is near zero"])

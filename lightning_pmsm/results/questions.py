@@ -2,12 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
 from lightning_pmsm.geometry.box import ROUNDED
@@ -30,17 +32,19 @@ _MOST_STUDIES = 1000
 class Questions(Evaluator):
     """A solution that answers for outputs. A `name` is that of one of the problem's outputs, or a new formula."""
 
-    def output(self, name: str, /, **values: ArrayLike) -> Array:
-        """Return an output, broadcast over the values of its variables."""
-        measurer = self.measurer(name)
-        places, shape = self._places(measurer.output, values)
-        return measurer.values(places).numpy().reshape(shape)
+    def output(self, name: str, /, **values: ArrayLike) -> NDArray[Any]:
+        """Return an output, broadcast over the values of its variables. It is complex if its formula is."""
+        measurers = self.measurers(name)
+        places, shape = self._places(joined_output(measurers), values)
+        real, *imaginary = (measurer.values(places).numpy().reshape(shape) for measurer in measurers)
+        return np.asarray(real + 1j * imaginary[0]) if imaginary else real
 
     def output_error(self, name: str, /, **values: ArrayLike) -> Array:
         """Return the estimated absolute error of what `output` gives."""
-        measurer = self.measurer(name)
-        places, shape = self._places(measurer.output, values)
-        return measurer.errors(places, measurer.values(places)).numpy().reshape(shape)
+        measurers = self.measurers(name)
+        places, shape = self._places(joined_output(measurers), values)
+        errors = [measurer.errors(places, measurer.values(places)) for measurer in measurers]
+        return reduce(torch.hypot, errors).numpy().reshape(shape)
 
     def study(self, name: str, settings: int | None = None, /, **values: ArrayLike) -> dict[str, Any]:
         """Return an output's statistics and Sobol's indices over the ranges that get no value.
@@ -71,16 +75,23 @@ class Questions(Evaluator):
         return calibration_of(self._open_ranges(known), self.setting, list(sensors.values()), measurers, *counts)
 
     def measurer(self, name: str) -> Measurer:
-        """Return what computes an output."""
+        """Return what computes a real output."""
+        measurer, *others = self.measurers(name)
+        if others:
+            raise InputError(f"'{shorten(name)}' is complex; take re(...), im(...), abs(...) or arg(...) of it")
+        return measurer
+
+    def measurers(self, name: str) -> list[Measurer]:
+        """Return what computes an output, or each of the two parts of a complex one."""
         problem = self.family.problem
         if not isinstance(name, str):
             raise InputError(f"give an output's name or a formula, not {shorten(name)}")
         if name in problem.named_outputs:
-            return self.family.measurer_of(problem.named_outputs[name])
-        if name.isidentifier() and "_" not in name and name not in problem.names:
+            return [self.family.measurer_of(problem.named_outputs[name])]
+        if name.isidentifier() and "_" not in name and name not in (*problem.names, *problem.complex_outputs):
             raise unknown("output", name, [*problem.named_outputs, *problem.outputs])
         with located(shorten(name)):
-            return self.family.measurer_of(OutputParser(problem).output(name))
+            return [self.family.measurer_of(part) for part in OutputParser(problem).parts_of(name)]
 
     def studies(
         self, name: str, settings: int | None, values: Mapping[str, ArrayLike]
@@ -133,6 +144,12 @@ class Questions(Evaluator):
         ):
             words = f"{outside} of {places.count} values lie outside the domain or the time span, and are extrapolated"
             warnings.warn(words, OutsideDomainWarning, stacklevel=4)
+
+
+def joined_output(measurers: Sequence[Measurer]) -> Output:
+    """Return the first part of an output, with the variables of all its parts."""
+    variables = dict.fromkeys(name for measurer in measurers for name in measurer.output.variables)
+    return replace(measurers[0].output, variables=tuple(variables))
 
 
 def _finite(name: str, given: ArrayLike) -> Array:

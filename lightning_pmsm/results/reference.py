@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import defined_names
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays
+from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, part_names, read_arrays, with_parts
 from lightning_pmsm.tables.header import Wanted
 from lightning_pmsm.tables.labels import TIME, match_names
 from lightning_pmsm.tables.points import as_columns, require_table, tell_of_timestamps
@@ -36,7 +36,7 @@ def read_reference(
     path: Path, problem: Problem, names: Mapping[str, str] | None = None, axes: Sequence[str] | None = None
 ) -> Reference:
     """Read a reference. `names` maps the problem's names to the file's; `axes` orders the axes of gridded fields."""
-    return _read(path, problem.coordinates, problem.outputs, dict(names or {}), axes)
+    return _read(path, problem.coordinates, problem.real_outputs, dict(names or {}), axes)
 
 
 def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: Sequence[str] | None) -> Reference:
@@ -47,7 +47,7 @@ def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: 
 
     def definitions_by_name() -> Reference | None:
         # Columns are matched in any letter case, so a parameter T could take the column of the time.
-        taken = {name.casefold() for name in (*problem.coordinates, *problem.outputs)}
+        taken = {name.casefold() for name in (*problem.coordinates, *problem.real_outputs)}
         if candidates := [name for name in defined if name.casefold() not in taken]:
             with suppress(InputError):
                 found = read(candidates)
@@ -55,12 +55,16 @@ def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: 
         return None
 
     defined = defined_names(problem)
+    for field in (field for field in problem.complex_fields if field in names):
+        names = {name: source for name, source in names.items() if name != field} | dict(
+            zip(part_names(field), part_names(names[field]), strict=True)
+        )
     if chosen := [name for name in names if name in defined]:
-        return read([*problem.outputs, *chosen])
-    if any(name in problem.outputs for name in names):
-        return read(problem.outputs)
+        return read([*problem.real_outputs, *chosen])
+    if any(name in problem.real_outputs for name in names):
+        return read(problem.real_outputs)
     try:
-        reference = read(problem.outputs)
+        reference = read(problem.real_outputs)
     except InputError:
         if found := definitions_by_name():
             return found
@@ -76,7 +80,7 @@ def _read(
     origin = None
     with located(path):
         if path.suffix.lower() in SUFFIXES:
-            arrays = read_arrays(path)
+            arrays = with_parts(read_arrays(path), [*fields, *given.values()])
             if UNNAMED in arrays:
                 sources, table = {name: name for name in (*coordinates, *fields)}, arrays[UNNAMED]
             else:

@@ -20,6 +20,7 @@ from lightning_pmsm.networks.at_setting import AtSetting
 from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.formulas import complex_among
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
 from lightning_pmsm.results.questions import Questions
 
@@ -128,17 +129,20 @@ class Solution(Questions):
             import xarray
         except ImportError:
             raise InputError("on_grid needs xarray: pip install xarray h5netcdf h5py") from None
-        names = [names] if isinstance(names, str) else names or self.problem.outputs
-        problem, operator = self.problem, self.operator(names)
+        problem, names = self.problem, [names] if isinstance(names, str) else names or self.problem.outputs
+        are_complex = complex_among(names, problem)
         if taken := [name for name in names if name in problem.coordinates]:
             raise InputError(f"{taken[0]} is a coordinate, and is in the result already")
-        grid = grid_axes(spans_of(problem), count, axes, _COPIES * len(names) + len(problem.coordinates))
+        grid = grid_axes(
+            spans_of(problem), count, axes, _COPIES * len(names) * (1 + any(are_complex)) + len(problem.coordinates)
+        )
         points = mesh_points(list(grid.values()))
         kept = ~problem.box.removed(torch.from_numpy(points), ROUNDED).numpy()
-        values = np.full((len(points), len(names)), np.nan)
-        values[kept] = self.evaluate(points[kept], operator)
+        values = np.full((len(points), len(names)), np.nan, dtype=complex if any(are_complex) else float)
+        values[kept] = self.derivatives(points[kept], names)
+        columns = [column if stays else column.real for column, stays in zip(values.T, are_complex, strict=True)]
         sizes = {name: len(axis) for name, axis in grid.items() if axis.ndim}
-        variables = {name: (list(sizes), values[:, k].reshape(tuple(sizes.values()))) for k, name in enumerate(names)}
+        variables = {name: (list(sizes), columns[k].reshape(tuple(sizes.values()))) for k, name in enumerate(names)}
         return xarray.Dataset(variables, grid, self._attributes())
 
     def _attributes(self) -> dict[str, str | float]:
@@ -168,8 +172,8 @@ class _AtSetting(Solution):
     def __repr__(self) -> str:
         return f"{super().__repr__()}.at({', '.join(f'{name}={value:g}' for name, value in self.setting.items())})"
 
-    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
-        return self.family.operator(formulas, residual)
+    def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
+        return self.family.operator(formulas, residual, in_parts)
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         if operator.scope.box.coordinates == self.problem.coordinates:

@@ -53,19 +53,30 @@ class Statistics:
 
     def __init__(self, solution: Solved, t: float | None, field: str | None, draws: int, seed: int) -> None:
         problem = solution.problem
-        if field is None and len(problem.fields) > 1:
-            raise InputError(f"name one of the fields {', '.join(problem.fields)}")
-        self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.fields[0]
+        if field is None and len(problem.real_fields) > 1:
+            names = (f"abs({name})^2" if name in problem.complex_fields else name for name in problem.fields)
+            raise InputError(f"name one of the fields {', '.join(names)}")
+        self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.real_fields[0]
         self._forward_time = None if t is None else -t if problem.backward else t
         require_field(self._field, problem)
-        self._formula = None if self._field in problem.fields else solution.operator([self._field])
+        self._formula = None if self._field in problem.real_fields else solution.operator([self._field])
         self._draws, self._seed = whole_number("draws", draws, 16 * BATCHES), whole_number("seed", seed, 0)
 
     def values(self, x: Tensor) -> Tensor:
-        """Evaluate the field (n,) at positions, by the network itself so that autograd sees it."""
+        """Evaluate the field (n,) at positions, for each unit of the axes if those are curved."""
+        return self._per_unit(x, self._field_values(x))
+
+    def _per_unit(self, x: Tensor, values: Tensor) -> Tensor:
+        problem = self._solution.problem
+        return (
+            values * Operator([problem.system.volume], problem.scope)(x)[:, 0] if problem.system.is_curved else values
+        )
+
+    def _field_values(self, x: Tensor) -> Tensor:
+        """Evaluate the field by the network itself, so that autograd sees it."""
         if self._formula is not None:
             return self._formula_values(self._formula, at_time(x, self._t))
-        network, column = self._solution.network, self._solution.problem.fields.index(self._field)
+        network, column = self._solution.network, self._solution.problem.real_fields.index(self._field)
         piece = network.at(self._forward_time)
         points = at_time(x, self._forward_time).to(network.handovers)
         return torch.cat([piece(part)[:, column] for part in piece.chunks(points, Basis())]).double()
@@ -139,13 +150,14 @@ class Statistics:
     def integral(self, formula: str) -> Sampled:
         """Integrate a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
         operator, problem = self._solution.operator([formula]), self._solution.problem
-        if not algebra.jets_in(operator.expressions, problem.fields):
-            functions = [*problem.outputs, *problem.scope.functions]
+        if not algebra.jets_in(operator.expressions, problem.real_fields):
+            functions = [*problem.real_outputs, *problem.scope.functions]
             if formula not in defined_names(problem) and not algebra.jets_in(operator.expressions, functions):
                 raise InputError(f"'{shorten(formula)}' holds no field; multiply it by one, or ask for its expectation")
             # A source or a table need not be large where the field is, so it gets draws of its own.
             return Statistics(self._solution, self._t, formula, self._draws, self._seed).mass
-        return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._integrand(operator)(x), volumes)))
+        integrand = self._integrand(operator)
+        return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._per_unit(x, integrand(x)), volumes)))
 
     def expectation(self, formula: str) -> Sampled:
         """Return a formula's mean under the density. That of a condition, such as "x > 0", is its probability."""

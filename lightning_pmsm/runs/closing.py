@@ -68,7 +68,7 @@ def warn_of_tables(solution: Solution) -> None:
     problem = solution.problem
     if problem.properties:
         values = torch.from_numpy(solution.predict(problem.box.points(_POINTS, problem.span, Random("tables"))))
-        for name, column in zip(problem.fields, values.T, strict=False):
+        for name, column in zip(problem.real_fields, values.T, strict=False):
             for words in beyond_tables(problem, name, column, "the solution"):
                 warnings.warn(words, stacklevel=1)
 

@@ -109,7 +109,7 @@ def require_room(
     """Estimate the largest arrays before any is made, and refuse a run that cannot hold them."""
     budget, shape, d = settings.budget, settings.network, problem.box.dimension
     inputs = (3 if shape.quadratic else 1) * len(problem.coordinates)
-    per_unit = inputs + (shape.depth - 1) * (shape.width + 1) + len(problem.fields) + 1
+    per_unit = inputs + (shape.depth - 1) * (shape.width + 1) + len(problem.real_fields) + 1
     parameters = own_parameters or shape.width * per_unit
     sampler = sampler_for(problem, settings)
     points = sampler.points(max((last - first + 1 for first, last in schedule.pieces), default=2))

@@ -21,7 +21,7 @@ def start_values(problem: Problem, order: int, offset: tuple[float, ...] | None 
 
     An offset is subtracted from the formula, not from its values, so that the far tail of 273 + peak survives.
     """
-    formulas = [problem.start.get((field, order), sympy.S.Zero) for field in problem.fields]
+    formulas = [problem.start.get((field, order), sympy.S.Zero) for field in problem.real_fields]
     if offset is not None:
         formulas = [f - algebra.number(c) for f, c in zip(formulas, offset, strict=True)]
     operator = Operator(formulas, problem.scope)
@@ -64,7 +64,7 @@ def seed_density(
 
 def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, burn_in: int = BURN_IN) -> Tensor:
     """Draw n positions from π₀, or uniform ones if the problem starts without any structure."""
-    problem, box, t, fields = problem.guessed, problem.box, start_of(problem.span), len(problem.fields)
+    problem, box, t, fields = problem.guessed, problem.box, start_of(problem.span), len(problem.real_fields)
     if (shape := first_shape(problem, monitor.offset[:fields])) is None:
         return box.positions(n, t, random)
     seeds = draw_seeds(seed_density(problem, shape, monitor.kind, monitor.scale[:fields]), box, n, random, burn_in)

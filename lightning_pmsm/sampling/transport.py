@@ -4,12 +4,15 @@ It says that V carries the density q². The paper takes the residual for q; `sam
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.integration import operator_values
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.sampling.monitor import Monitor
@@ -72,7 +75,7 @@ def residual_and_slopes(
     with torch.enable_grad():
         for part in points.split(2000):
             z = part.clone().requires_grad_()
-            r = equations(z, autograd_jets(function, z, equations.basis)) / z.new_tensor(scales)
+            r = operator_values(equations, z, partial(autograd_jets, function), Quadrature()) / z.new_tensor(scales)
             slopes.append(torch.stack([gradient(column, z) for column in r.unbind(1)], 2).detach())
             values.append(r.detach())
     return torch.cat(values), torch.cat(slopes)

@@ -9,8 +9,7 @@ from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.smoothing.base import Smoother
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import call, number, power
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.algebra import call, calls_in, number, power
 
 _FLOOR = 3e-9
 """Below this share of z's scale, a formula such as (1 + |z|^1.5)^m - 1 would keep none of its digits."""
@@ -37,8 +36,8 @@ def cusps(problem: Problem) -> dict[Expr, list[float]]:
     arguments = sorted({bend.args[0] for base in roots for bend in calls_in(base, ("abs",))}, key=str)
     found = {}
     for argument in arguments:
-        slopes = [algebra.partial(argument, algebra.jet(field)) for field in problem.fields]
-        derivatives = any(index for _, index in algebra.jets_in([argument], problem.fields))
+        slopes = [algebra.partial(argument, algebra.jet(field)) for field in problem.real_fields]
+        derivatives = any(index for _, index in algebra.jets_in([argument], problem.real_fields))
         if all(slope.is_Number for slope in slopes) and any(slopes) and not derivatives:
             found[argument] = [float(slope) for slope in slopes]
     return found

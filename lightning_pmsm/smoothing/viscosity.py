@@ -99,9 +99,9 @@ def _with_viscosity(problem: Problem, inviscid: tuple[int, ...], onsets: Onsets,
     for k in inviscid:
         calculus = Calculus(problem.calculus.coordinates)
         calculus.axes_of = problem.calculus.axes_of
-        order = max(index.count(time) for _, index in algebra.jets_in([equations[k]], problem.fields))
+        order = max(index.count(time) for _, index in algebra.jets_in([equations[k]], problem.real_fields))
         # For Q(u)_t + ..., these factors of the highest time derivatives are ∂Q/∂u.
-        factors = {f: algebra.partial(equations[k], algebra.jet(f, (time,) * order)) for f in problem.fields}
+        factors = {f: algebra.partial(equations[k], algebra.jet(f, (time,) * order)) for f in problem.real_fields}
         divergence = []
         for axis in range(problem.box.space_dimension):
             slope = sympy.Add(*(c * algebra.jet(f, (axis, *(time,) * (order - 1))) for f, c in factors.items()))

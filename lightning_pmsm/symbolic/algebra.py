@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import sympy
 import torch
@@ -52,6 +52,8 @@ FUNCTIONS: dict[str, Function] = {
     "cos": Function(torch.cos, lambda a: -call("sin", a)),
     "tan": Function(torch.tan, lambda a: 1 + call("tan", a) ** 2),
     "atan": Function(torch.atan, lambda a: 1 / (1 + a**2)),
+    "asin": Function(torch.asin, lambda a: power(1 - a**2, number(-0.5))),
+    "acos": Function(torch.acos, lambda a: -power(1 - a**2, number(-0.5))),
     "sinh": Function(torch.sinh, lambda a: call("cosh", a)),
     "cosh": Function(torch.cosh, lambda a: call("sinh", a)),
     "tanh": Function(torch.tanh, lambda a: 1 - call("tanh", a) ** 2),
@@ -64,6 +66,7 @@ FUNCTIONS: dict[str, Function] = {
     POSITIVE: Function(lambda a: _indicator(a > 0, a), lambda a: sympy.S.Zero),
 }
 EXTREMA = {"min": torch.minimum, "max": torch.maximum}
+OF_TWO = {**EXTREMA, "atan2": torch.atan2}
 
 
 def number(value: float) -> Expr:
@@ -79,7 +82,7 @@ def call(name: str, *arguments: Expr) -> Expr:
         return gated(*arguments)
     if not all(a.is_Number for a in arguments):
         return sympy.Function(f"{name}'")(*arguments)
-    function = EXTREMA[name] if name in EXTREMA else FUNCTIONS[name].evaluate
+    function = OF_TWO[name] if name in OF_TWO else FUNCTIONS[name].evaluate
     return number(function(*(torch.tensor(float(a), dtype=torch.float64, device="cpu") for a in arguments)).item())
 
 
@@ -92,9 +95,18 @@ def extremum(name: str, terms: Sequence[Expr]) -> Expr:
 class Tabulated(Protocol):
     """A function of several arguments that a table gives, with all its derivatives."""
 
-    name: str
-    names: list[str]
-    """The names of its arguments."""
+    is_known: ClassVar[bool]
+    """Whether it can be evaluated by itself, as a field at a place cannot."""
+    has_poles: ClassVar[bool]
+    """Whether it may be infinite or undefined somewhere."""
+
+    @property
+    def name(self) -> str:
+        """Its name in a formula."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The names of its arguments."""
 
     def evaluate(self, orders: tuple[int, ...], arguments: Sequence[torch.Tensor | float]) -> torch.Tensor: ...
 
@@ -102,7 +114,7 @@ class Tabulated(Protocol):
 def table_call(table: Tabulated, arguments: Sequence[Expr], orders: tuple[int, ...] = ()) -> Expr:
     """Apply a table, or its derivative of these orders in the arguments, to expressions; constants are folded."""
     orders = orders or (0,) * len(arguments)
-    if all(a.is_Number for a in arguments):
+    if table.is_known and all(a.is_Number for a in arguments):
         values = [torch.tensor(float(a), dtype=torch.float64, device="cpu") for a in arguments]
         return number(table.evaluate(orders, values).item())
     return sympy.Function(f"{table.name}@{orders}", table=table, orders=orders)(*arguments)
@@ -137,10 +149,19 @@ def is_call(expression: Expr, *names: str) -> bool:
 
 
 @lru_cache(maxsize=1 << 16)
+def calls_in(expression: Expr, names: tuple[str, ...]) -> frozenset[Expr]:
+    """Return the parts of an expression that are one of these functions, applied to something."""
+    own = [expression] if is_call(expression, *names) else []
+    return frozenset(own).union(*(calls_in(argument, names) for argument in expression.args))
+
+
+@lru_cache(maxsize=1 << 16)
 def _may_not_be_finite(expression: Expr) -> bool:
     if expression.is_Pow and not (expression.exp.is_Integer and expression.exp > 0):
         return True
-    return is_call(expression, "log", "tan", *GROWING) or any(map(_may_not_be_finite, expression.args))
+    risky = is_call(expression, "log", "tan", "asin", "acos", *GROWING)
+    risky = risky or (is_table_call(expression) and expression.func.table.has_poles)
+    return risky or any(map(_may_not_be_finite, expression.args))
 
 
 def gated(condition: Expr, value: Expr) -> Expr:
@@ -238,7 +259,11 @@ def substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
         return values.get(expression, expression)
     if is_call(expression, GATE) and substituted(expression.args[0], values) == 0:
         return sympy.S.Zero
-    arguments = [substituted(a, values) for a in expression.args]
+    return rebuilt(expression, [substituted(a, values) for a in expression.args])
+
+
+def rebuilt(expression: Expr, arguments: Sequence[Expr]) -> Expr:
+    """Apply the outermost operation of an expression to other arguments."""
     if is_table_call(expression):
         return table_call(expression.func.table, arguments, expression.func.orders)
     if expression.is_Function:
@@ -282,6 +307,8 @@ def _slope(e: Expr, i: int) -> Expr:
     if name in EXTREMA:
         lead = call("sign", e.args[i] - e.args[1 - i])
         return (1 + (lead if name == "max" else -lead)) / 2
+    if name == "atan2":
+        return (-e.args[0] if i else e.args[1]) / (e.args[0] ** 2 + e.args[1] ** 2)
     return FUNCTIONS[name].derivative(e.args[0])
 
 

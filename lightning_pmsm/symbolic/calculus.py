@@ -2,33 +2,35 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import sympy
 from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import MAX_ORDER, MAX_TIME_ORDER, Index, jet, split_jet
+from lightning_pmsm.symbolic import algebra, complex_numbers
+from lightning_pmsm.symbolic.algebra import MAX_ORDER, MAX_TIME_ORDER, Index, calls_in, jet, split_jet
+from lightning_pmsm.symbolic.integrals import IntegralTerm, fields_under, integrals_in
 
 MAX_WORK, _WORK_PER_PAIR = 30_000, 60
 """A problem may build so many terms, and so many more for each pair of its coordinates."""
 
 
-@lru_cache(maxsize=1 << 16)
-def calls_in(expression: Expr, names: tuple[str, ...]) -> frozenset[Expr]:
-    """Return the parts of an expression that are one of these functions, applied to something."""
-    own = [expression] if algebra.is_call(expression, *names) else []
-    return frozenset(own).union(*(calls_in(argument, names) for argument in expression.args))
-
-
 def linear_slopes(expressions: Sequence[Expr], fields: Sequence[str]) -> list[Expr] | None:
-    """Return the slopes in the fields' derivatives, or None if one holds a field or a field stands under a jump."""
+    """Return the slopes in the fields' derivatives, or None if one holds a field or one is under a jump or integral."""
+    if fields_under(expressions, fields):
+        return None
     jets = [jet(*found) for found in algebra.jets_in(expressions, fields)]
     slopes = [algebra.partial(expression, symbol) for expression in expressions for symbol in jets]
     jumps = [call for expression in expressions for call in calls_in(expression, algebra.JUMPING)]
     return None if algebra.jets_in([*slopes, *jumps], fields) else slopes
+
+
+def may_change_in_time(expressions: Sequence[Expr], functions: Sequence[str]) -> bool:
+    """Tell whether the time stands in an expression, or one of these tables or Python functions does."""
+    symbols = [*map(algebra.symbols_in, expressions), *(found.variables for found in integrals_in(expressions))]
+    return any(Symbol("t") in some for some in symbols) or bool(algebra.jets_in(expressions, functions))
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,9 @@ class Calculus:
 
     def derivative(self, expression: Expr, index: Index) -> Expr:
         """Return the total derivative of a formula, in which u_x turns into u_xx."""
+        return complex_numbers.on_parts(lambda part: self._of_real(part, index), expression)
+
+    def _of_real(self, expression: Expr, index: Index) -> Expr:
         for axis in index:
             expression = self._along(expression, axis)
         return expression * self.direction ** index.count(len(self.coordinates) - 1)
@@ -92,6 +97,8 @@ class Calculus:
             return stand_in
 
         def of_symbol(symbol: Symbol) -> Expr:
+            if isinstance(symbol, IntegralTerm):
+                return self.spend(symbol.derivative(Symbol(self.coordinates[axis])))
             if symbol.name.startswith("derivative@"):
                 return Symbol(f"{symbol.name}'")
             if (found := split_jet(symbol)) is None:
@@ -107,7 +114,8 @@ class Calculus:
             return jet(found[0], index)
 
         for argument in sorted({jump.args[0] for jump in calls_in(expression, algebra.JUMPING)}, key=str):
-            if any(split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols):
+            varying = (split_jet(s) or s.name == self.coordinates[axis] for s in argument.free_symbols)
+            if any(varying) or integrals_in([argument]):
                 self.switches.append(Switch(expression, argument, axis))
         return algebra.chain_rule(expression, of_symbol, self.spend, algebra.MAX_NODES)
 
@@ -126,9 +134,21 @@ class Calculus:
                 names[symbol] = name * self.direction ** found[1].count(time)
             elif symbol.name.startswith("normal@"):
                 names[symbol] = Symbol(f"n_{self.coordinates[int(symbol.name[7:])]}")
+            elif isinstance(symbol, IntegralTerm):
+                names[symbol] = self._written_integral(symbol, digits)
+            elif symbol.name.startswith("s@"):
+                names[symbol] = Symbol(f"s{int(symbol.name[2:]) + 1}")
+            elif symbol == complex_numbers.UNIT:
+                names[symbol] = Symbol("i")
             elif symbol.name == self.coordinates[time]:
                 names[symbol] = self.coordinate(time)
         return expression.xreplace(names)
+
+    def _written_integral(self, found: IntegralTerm, digits: int) -> Expr:
+        written = self.as_written(found.integrand, digits)
+        for limits in reversed(found.limits):
+            written = sympy.Function("integral'")(written, *(self.as_written(part, digits) for part in limits))
+        return written
 
     def equality(self, level: Expr) -> str:
         """Write level = 0 as text, with its constant on the right."""

@@ -6,9 +6,10 @@ from collections.abc import Container, Sequence
 from lightning_pmsm.errors import shorten
 
 STEADY = "a problem without the key time is steady; add time and initial to let it evolve"
-COMPLEX = (
-    "fields are real, so write a complex one as two: for i*ψ_t = -ψ_xx, fields: [a, b] with "
-    "equations: [a_t = -b_xx, b_t = a_xx], and a^2 + b^2 for |ψ|^2"
+COMPLEX = "list the complex fields, as in 'complex: [psi]', and write the imaginary unit as i, as in 2*i"
+EIGENVALUES = (
+    "eigenvalue problems are not supported. For the lowest mode, let the problem evolve in (imaginary) time, or use a "
+    "solver such as SciPy's eigsh"
 )
 _WRITTEN_OUT = {
     "log10": "log(a)/log(10)",
@@ -26,16 +27,20 @@ _WRITTEN_OUT = {
     "asinh": "log(a + sqrt(a^2 + 1))",
     "acosh": "log(a + sqrt(a^2 - 1))",
     "atanh": "log((1 + a)/(1 - a))/2",
-    "atan2": "2*atan(y/(sqrt(x^2 + y^2) + x))",
+    "arctan2": "atan2(y, x)",
+    "real": "re(a)",
+    "imag": "im(a)",
+    "conjugate": "conj(a)",
+    **dict.fromkeys(("angle", "phase"), "arg(a)"),
+    **dict.fromkeys(("int", "integrate", "quad"), "integral(f) over all space, or integral(f, s, from, to)"),
+    **{f"{kind}{n}": f"bessel{kind}({n}, a)" for kind in "jyik" for n in "01"},
+    **{f"{kind}v": f"bessel{kind}(order, a)" for kind in "jyik"},
     "clip": "min(max(a, low), high)",
-    **dict.fromkeys(("asin", "arcsin"), "atan(a/sqrt(1 - a^2))"),
-    **dict.fromkeys(("acos", "arccos"), "pi/2 - atan(a/sqrt(1 - a^2))"),
     **dict.fromkeys(("if", "ifelse", "piecewise"), "where(condition, a, b)"),
     **dict.fromkeys(("h", "theta", "unitstep"), "step(a)"),
     **dict.fromkeys(("mod", "floor", "square"), "a switch that repeats as step(sin(2*pi*t/period))"),
     **dict.fromkeys(("delta", "dirac", "diracdelta"), "a narrow peak, exp(-(a/w)^2)/(w*sqrt(pi))"),
 }
-_OF_COMPLEX = ("conj", "conjugate", "real", "imag", "re", "im")
 _LEIBNIZ = re.compile(r"(?<!\w)[d∂](?:\^?\(?(\d)\)?)?\s*(\([^()]*\)|[^\W\d]\w*)?\s*/\s*\(?\s*([d∂][\w∂^()]*)")
 _TABLE = re.compile(r"[\w./\\-]{1,200}\.(csv|tsv|txt|dat|xlsx?|np[yz]|mat)\b", re.IGNORECASE)
 _IMAGINARY = re.compile(r"(?<![\w.])[0-9.]+[ij]\b")
@@ -44,9 +49,9 @@ _PRIME = re.compile(r"([^\W\d]\w*)('+)")
 
 def for_function(name: str, coordinates: Sequence[str]) -> str | None:
     """Say what to write for a well-known function that is not built in."""
-    if name.lower() in _OF_COMPLEX:
-        return COMPLEX
-    if name in ("integral", "maximum", "minimum", "first_time"):
+    if name == "integral":
+        return "it belongs in an equation, a condition, a definition or an output"
+    if name in ("maximum", "minimum", "first_time"):
         return "it belongs under outputs; the larger and the smaller of two values are max(a, b) and min(a, b)"
     if name.lower() == "curl":
         first, second = (*coordinates, *coordinates)[:2]
@@ -60,6 +65,8 @@ def for_name(name: str) -> str | None:
         return "write exp(...) for a power of Euler's number, or declare e"
     if name in ("i", "j", "I"):
         return f"a new name goes under parameters. If it is the imaginary unit: {COMPLEX}"
+    if name in ("lambda", "lam", "λ", "E", "omega", "ω", "eigenvalue"):
+        return f"a new name goes under parameters. If it is to be found: {EIGENVALUES}"
     return None
 
 

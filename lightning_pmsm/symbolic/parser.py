@@ -6,33 +6,26 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 import sympy
 from sympy import Expr
 
-from lightning_pmsm.errors import InputError, nearest, shorten, unknown
-from lightning_pmsm.symbolic import algebra, families, hints, switches
-from lightning_pmsm.symbolic.algebra import Index, call, number, power
+from lightning_pmsm.errors import InputError, located, nearest, shorten, unknown
+from lightning_pmsm.symbolic import algebra, families, functions, hints, macros, switches
+from lightning_pmsm.symbolic.algebra import Index, number, power
 from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.complex_numbers import UNIT, parts, real
+from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.dates import refuse_date
 from lightning_pmsm.symbolic.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
 from lightning_pmsm.symbolic.values import Value, Vector, alike, each, product, scalar
 
 MAX_LENGTH = 4000
 
-_SHORTHAND: dict[str, Callable[[Expr], Expr]] = {
-    "sqrt": lambda a: power(a, number(0.5)),
-    "sech": lambda a: power(call("cosh", a), number(-1)),
-    "ln": lambda a: call("log", a),
-    "arctan": lambda a: call("atan", a),
-    "step": switches.not_negative,
-    "heaviside": switches.not_negative,
-}
-_OF_ONE = {*algebra.FUNCTIONS.keys() - {algebra.POSITIVE}, *_SHORTHAND, "laplacian", "grad", "div"}
+_OPERATORS = ("laplacian", "grad", "div")
 _OF_EXTREMA = {"largest": "max", "smallest": "min"}
 _SERIES = ("sum", "prod", *_OF_EXTREMA)
-_CALLABLE = {*_OF_ONE, *algebra.EXTREMA, *_SERIES, "diff", "where", "dot"}
+_CALLABLE = {*functions.NAMES, *_OPERATORS, *_SERIES, "diff", "where", "dot"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Gt: lambda a, b: switches.positive(a - b),
     ast.GtE: lambda a, b: switches.not_negative(a - b),
@@ -46,13 +39,14 @@ _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
 class Parser:
     """A parser of formulas, with the names declared so far."""
 
-    reads_places = False
-    """Whether a formula may hold a place, as in u(x=0)."""
-
     def __init__(self, space: tuple[str, ...] = (), calculus: Calculus | None = None) -> None:
         self.calculus = calculus or Calculus((*space, "t"))
         self.names: dict[str, Value] = {}
-        self._space = range(len(space))
+        self.macros: dict[str, macros.Macro] = {}
+        self.system = CoordinateSystem(space)
+        self.knows_i = False
+        """Whether i is the imaginary unit, unless that name is declared."""
+        self._space, self._calls = range(len(space)), 0
         self._on_boundary = False
         self._indices: dict[str, int] = {}
         """The present value of the index of each sum that is being expanded."""
@@ -68,6 +62,19 @@ class Parser:
         parser.example_field = fields[0] if fields else parser.example_field
         return parser
 
+    def learn_from(self, other: "Parser") -> None:
+        """Take over all that another parser has been told, but for its allowance of terms."""
+        self.names, self.macros, self.calculus.axes_of = (
+            dict(other.names),
+            dict(other.macros),
+            dict(other.calculus.axes_of),
+        )
+        self.system, self.knows_i, self.example_field = other.system, other.knows_i, other.example_field
+
+    def _reads_places(self, text: str) -> bool:
+        """Tell whether this formula may hold a place, as in u(x=0)."""
+        return False
+
     @property
     def _coordinates(self) -> Sequence[str]:
         """The coordinates that a formula may name."""
@@ -82,26 +89,49 @@ class Parser:
         """The coordinate with which hints give their examples."""
         return self._coordinates[0]
 
-    @staticmethod
-    def is_function(name: str) -> bool:
-        """Tell whether a name is that of a built-in function."""
-        return name in _CALLABLE
+    def is_function(self, name: str) -> bool:
+        """Tell whether a name before a bracket is that of a built-in function."""
+        return name in _CALLABLE and not (name in functions.YIELDING and name in self.names)
 
     def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
+        self._require_new(name)
+        self.names[name] = value
+
+    def declare_macro(self, key: str, formula: object) -> None:
+        """Declare a definition with arguments, under a key such as K(d)."""
+        name, arguments = macros.head_of(key)
+        self._require_new(name)
+        for item in formula if isinstance(formula, list) else [formula]:
+            if not isinstance(text := self._text(item), float):
+                syntax_tree(text, [*self.names, *arguments], _CALLABLE, places=True)
+        self.macros[name] = macros.Macro(arguments, formula, dict(self.names), dict(self.macros))
+
+    def _require_new(self, name: str) -> None:
         if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
             raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
-        if name in self.names:
+        if name in self.names or name in self.macros:
             raise InputError(f"'{name}' is already a coordinate, field, parameter, range or definition; rename one")
         owner, _, suffix = name.rpartition("_")
         ordinary = {*self._space, len(self.calculus.coordinates) - 1}  # A name may hide a derivative along a range.
-        if self.names.get(owner) == algebra.jet(owner) and any(set(s) <= ordinary for s in self._spellings(suffix)):
+        if self._is_field(owner) and any(set(s) <= ordinary for s in self._spellings(suffix)):
             raise InputError(f"'{name}' already means a derivative of {owner}; choose another name")
-        self.names[name] = value
+
+    def _is_field(self, name: str) -> bool:
+        """Tell whether a name is that of a field, an unknown or a table, real or complex."""
+        value = self.names.get(name)
+        return isinstance(value, Expr) and parts(value).re in (algebra.jet(name), algebra.jet(f"{name}_re"))
 
     def constant(self, value: object) -> float:
         """Evaluate a number, or a formula such as 2*pi that gives one."""
-        expression = self.formula(value)
+        return self._number(self.formula(value), value)
+
+    def complex_constant(self, value: object) -> tuple[float, float]:
+        """Evaluate the two parts of a constant that may be complex."""
+        re, im = parts(self.complex_formula(value))
+        return self._number(re, value), self._number(im, value)
+
+    def _number(self, expression: Expr, value: object) -> float:
         if not expression.is_Number:
             if ranges := [name for name in self._ranges if expression.has(sympy.Symbol(name))]:
                 raise InputError(
@@ -111,44 +141,74 @@ class Parser:
             raise InputError(f"'{shorten(value)}' must be a constant; a formula that varies goes under definitions")
         return float(expression)
 
-    def equation(self, text: object, on_boundary: bool = False) -> Expr:
-        """Parse an equation into its residual, the left side minus the right."""
-        parts = sides(text) if isinstance(text, str) else []
-        if len(parts) != 2:
+    def equation(self, text: object, on_boundary: bool = False) -> list[Expr]:
+        """Parse an equation into its residual, the left side minus the right. A complex one has two."""
+        found = sides(text, self._reads_places(text)) if isinstance(text, str) else []
+        if len(found) != 2:
             hint = hints.for_table(str(text)[:MAX_LENGTH])
             raise InputError(
                 hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in {self.example_field} = 0"
             )
-        left, right = (self.formula(side, on_boundary) for side in parts)
-        return algebra.bounded(left - right)
+        left, right = (self.complex_formula(side, on_boundary) for side in found)
+        return [algebra.bounded(part) for part in parts(left - right) if part != 0] or [sympy.S.Zero]
 
     def formula(self, value: object, on_boundary: bool = False) -> Expr:
-        """Parse a formula or a number into a scalar expression."""
-        return scalar(self._read(value, on_boundary))
+        """Parse a formula or a number into a real scalar expression."""
+        return real(self.complex_formula(value, on_boundary))
+
+    def complex_formula(self, value: object, on_boundary: bool = False) -> Expr:
+        """Parse a formula or a number into a scalar expression, which may hold the imaginary unit."""
+        self._on_boundary = on_boundary
+        return scalar(self._read(value))
 
     def definition(self, value: object) -> Value:
         """Parse a definition: a scalar or a vector, which may also be given as a list of formulas."""
-        return self._vector([self.formula(item) for item in value]) if isinstance(value, list) else self._read(value)
+        self._on_boundary = False
+        return self._value(value)
 
-    def _read(self, value: object, on_boundary: bool = False) -> Value:
+    def _value(self, value: object) -> Value:
+        if isinstance(value, list):
+            return self._vector([scalar(self._read(item)) for item in value])
+        return self._read(value)
+
+    def _text(self, value: object) -> str | float:
         if isinstance(value, datetime.date | datetime.time):
             refuse_date(str(value))
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"expected a number or a formula, got {shorten(repr(value))}")
         if len(str(value)) > MAX_LENGTH:
             raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters; use definitions")
-        if isinstance(value, float):
-            return number(value)
-        text, self._on_boundary = normalised(str(value)), on_boundary
+        return value if isinstance(value, float) else normalised(str(value))
+
+    def _read(self, value: object) -> Value:
+        if isinstance(text := self._text(value), float):
+            return number(text)
         if self.refuses_dates:
             refuse_date(text)
         try:
-            self._tree = syntax_tree(text, self.names, _CALLABLE, self.reads_places)
+            self._tree = syntax_tree(text, self.names, _CALLABLE, self._reads_places(text))
             self._built: dict[tuple[object, ...], Value] = {}
             return self._build(self._tree.root, 0)
         except InputError as error:
             hint = hints.for_notation(text, self._coordinates, self.names, self.example_field)
             raise InputError(hint or str(error)) from None
+
+    def _expanded(self, name: str, arguments: Sequence[Value]) -> Value:
+        """Read the formula of a macro with these values of its arguments."""
+        macro = self.macros[name]
+        head = f"{name}({', '.join(macro.arguments)})"
+        if len(arguments) != len(macro.arguments):
+            raise InputError(f"{head} takes {len(macro.arguments)} argument(s), not {len(arguments)}")
+        if self._calls >= macros.MAX_DEPTH:
+            raise InputError(f"definitions call each other deeper than the limit of {macros.MAX_DEPTH} levels")
+        outer = self.names, self.macros, self._indices, self._tree, self._built, self._calls
+        self.names = {**macro.names, **dict(zip(macro.arguments, arguments, strict=True))}
+        self.macros, self._indices, self._calls = dict(macro.macros), {}, self._calls + 1
+        try:
+            with located(f"in {head}"):
+                return self._value(macro.formula)
+        finally:
+            self.names, self.macros, self._indices, self._tree, self._built, self._calls = outer
 
     def _build(self, node: ast.expr, depth: int) -> Value:
         if depth > MAX_NESTING:
@@ -178,7 +238,8 @@ class Parser:
             case ast.BinOp(op=ast.Pow()):
                 return power(scalar(build(node.left)), scalar(build(node.right)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                pairs = itertools.pairwise(scalar(build(part)) for part in (node.left, *node.comparators))
+                compared = (scalar(build(part)) for part in (node.left, *node.comparators))
+                pairs = itertools.pairwise(real(side, "a side of a comparison") for side in compared)
                 return sympy.Mul(*(_COMPARISONS[type(op)](*pair) for op, pair in zip(node.ops, pairs, strict=True)))
             case ast.BoolOp(op=ast.And()):
                 return sympy.Mul(*(self._condition(build(part)) for part in node.values))
@@ -193,6 +254,8 @@ class Parser:
             case ast.Attribute():
                 suffix = self._tree.word(node.attr)[1:]
                 return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+            case ast.Call(func=ast.Name() as name, keywords=[]) if self._tree.word(name.id) in self.macros:
+                return self._expanded(self._tree.word(name.id), [build(argument) for argument in node.args])
             case ast.Call(func=ast.Name() as name, keywords=[]):
                 return self._apply(self._tree.word(name.id), node.args, build)
         raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
@@ -221,7 +284,7 @@ class Parser:
         index = self._tree.word(nodes[1].id) if len(nodes) == 4 and isinstance(nodes[1], ast.Name) else ""
         if not index.isidentifier():
             raise InputError(f"{name} takes a term, an index and its two limits, as in {name}(x[i]^2, i, 1, 10)")
-        if index in self.calculus.coordinates or self.names.get(index) == algebra.jet(index):
+        if index in self.calculus.coordinates or self._is_field(index):
             raise InputError(f"'{index}' is a coordinate or field; give {name} another index, such as i")
         limits = (families.whole(scalar(build(node)), f"a limit of {name}") for node in nodes[2:])
         outer, terms = (self.names, self._indices), []
@@ -235,7 +298,7 @@ class Parser:
         if name in _OF_EXTREMA:
             if not terms:
                 raise InputError(f"{name} needs at least one term; put the lower limit first")
-            return algebra.extremum(_OF_EXTREMA[name], [scalar(term) for term in terms])
+            return algebra.extremum(_OF_EXTREMA[name], [real(scalar(term)) for term in terms])
         if name == "prod":
             return product([(term, 1) for term in terms])
         return each(sympy.Add, *alike(terms)) if terms else number(0)
@@ -259,10 +322,12 @@ class Parser:
             return self.names[word]
         if word in ("pi", "π"):
             return number(math.pi)
+        if word == "i" and self.knows_i:
+            return UNIT
         owner, _, suffix = word.rpartition("_")
         if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
             return each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
-        if word in _CALLABLE:
+        if word in _CALLABLE or word in self.macros:
             raise InputError(f"'{word}' is a function; write {word}(...)")
         if word == "t" and self._space:
             raise InputError(f"unknown name 't'; {hints.STEADY}")
@@ -300,7 +365,8 @@ class Parser:
             raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
         if not self._on_boundary:
             raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
-        return sympy.Add(*(algebra.normal(a) * self.calculus.derivative(value, (a,)) for a in self._space))
+        slopes = self.system.gradient(value, self.calculus.derivative)
+        return sympy.Add(*(algebra.normal(a) * slope for a, slope in enumerate(slopes)))
 
     def _spellings(self, suffix: str) -> set[Index]:
         """Return every derivative that the suffix spells with the coordinates' names."""
@@ -312,9 +378,9 @@ class Parser:
         return ways[-1] - {()}
 
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
-        if name not in _CALLABLE:
+        if not self.is_function(name):
             raise self._no_function(name, len(nodes))
-        if name in ("grad", "div", "laplacian") and not self._space:
+        if name in _OPERATORS and not self._space:
             raise InputError(f"{name} needs space axes; add domain and boundary")
         if name in _SERIES:
             return self._series(name, nodes, build)
@@ -326,10 +392,8 @@ class Parser:
         if name == "diff":
             index = self._index(arguments[1:])
             return each(lambda e: derivative(e, index), arguments[0])
-        if name in algebra.EXTREMA:
-            if len(arguments) < 2:
-                raise InputError(f"{name} takes two or more arguments")
-            return reduce(lambda a, b: algebra.bounded(call(name, a, b)), map(scalar, arguments))
+        if name in functions.NAMES:
+            return functions.applied(name, [*map(scalar, arguments)])
         if name == "dot":
             if len(arguments) != 2:
                 raise InputError("dot takes two vectors, as in dot(grad(a), grad(b))")
@@ -337,17 +401,14 @@ class Parser:
         if len(arguments) != 1:
             raise InputError(f"{name} takes one argument, not {len(arguments)}")
         if name == "div":
-            return sympy.Add(*(derivative(e, (a,)) for a, e in enumerate(self._components(name, arguments[0]))))
-        argument = scalar(arguments[0])
+            return self.system.divergence(self._components(name, arguments[0]), derivative)
         if name == "grad":
-            return self._vector([derivative(argument, (a,)) for a in self._space])
-        if name == "laplacian":
-            return sympy.Add(*(derivative(argument, (a, a)) for a in self._space))
-        return _SHORTHAND[name](argument) if name in _SHORTHAND else call(name, argument)
+            return self._vector(self.system.gradient(scalar(arguments[0]), derivative))
+        return self.system.laplacian(scalar(arguments[0]), derivative)
 
     def _no_function(self, name: str, arguments: int) -> InputError:
         owner = name if name in self.names else name.rpartition("_")[0]
-        if self.names.get(owner) == algebra.jet(owner) and (arguments > 1 or owner == name):
+        if self._is_field(owner) and (arguments > 1 or owner == name):
             first = next((name for name in self._coordinates if name != "t"), "x")
             return InputError(
                 f"'{name}' takes no arguments; write {name} alone, or {name}*(...) for a product. The key says where a "
@@ -355,10 +416,13 @@ class Parser:
                 f"'boundary: {{{first}_min: {name} = ...}}' on a face"
             )
         if name in self.names:
-            return InputError(f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product")
+            return InputError(
+                f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product. A definition takes "
+                f"arguments if its key has them, as in '{name}(a): ...'"
+            )
         if hint := hints.for_function(name, self._coordinates):
             return InputError(f"unknown function '{name}'; {hint}")
-        return unknown("function", name, _CALLABLE)
+        return unknown("function", name, [*_CALLABLE, *self.macros])
 
     def _condition(self, value: Value) -> Expr:
         if not switches.is_condition(condition := scalar(value)):

@@ -17,7 +17,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import EXTREMA, FUNCTIONS, GATE, GROWING, function_name
+from lightning_pmsm.symbolic.algebra import FUNCTIONS, GATE, GROWING, OF_TWO, function_name
 
 _LONG_SUM = 16
 """A sum of more terms is added up as they are computed, the early ones first, so that few are in memory."""
@@ -62,9 +62,9 @@ def _apply(name: str, scaled: bool, *arguments: Any) -> Any:
     a, *others = map(_plain, arguments)
     if name == GATE:
         return torch.where(a == 0, 0.0, a * others[0])
-    if name in EXTREMA:
-        a, b = (a, others[0]) if isinstance(a, Tensor) else (others[0], a)
-        return EXTREMA[name](a, b if isinstance(b, Tensor) else torch.full_like(a, b))
+    if name in OF_TWO:
+        template = a if isinstance(a, Tensor) else others[0]
+        return OF_TWO[name](*(b if isinstance(b, Tensor) else torch.full_like(template, b) for b in (a, others[0])))
     if not (scaled and name in GROWING):
         return FUNCTIONS[name].evaluate(a)
     if name == "exp":

@@ -33,12 +33,12 @@ def normalised(text: str) -> str:
     return unicodedata.normalize("NFKC", text.translate(_PASTED)).translate(_PASTED).strip()
 
 
-def sides(text: str) -> list[str]:
-    """Split an equation at each = or == that is no part of a comparison."""
+def sides(text: str, places: bool = False) -> list[str]:
+    """Split an equation at each = or == that is no part of a comparison, nor of any `places` such as u(x=0)."""
     text, parts, depth, start = normalised(text), [], 0, 0
     for token in _TOKEN.finditer(text):
         depth += (token[0] in _OPENING) - (token[0] in _CLOSING)
-        if token[0] == "=" or (token[0] == "==" and depth <= 0):
+        if (token[0] == "=" and not places) or (token[0] in ("=", "==") and depth <= 0):
             parts.append(text[start : token.start()])
             start = token.end()
     return [*parts, text[start:]]

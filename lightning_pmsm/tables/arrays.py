@@ -65,6 +65,23 @@ def _load(path: Path) -> dict[str, NDArray[Any]]:
         return {name: array for name, array in loaded.items() if isinstance(array, np.ndarray)}
 
 
+def part_names(name: str) -> tuple[str, ...]:
+    """Return the names of the real and the imaginary part of a complex field, table or output."""
+    return f"{name}_re", f"{name}_im"
+
+
+def with_parts(arrays: dict[str, NDArray[Any]], wanted: Sequence[str]) -> dict[str, NDArray[Any]]:
+    """Split each complex array of which a part is wanted into its two parts. A gap in either is one in both."""
+    split: dict[str, NDArray[Any]] = {}
+    for name, array in arrays.items():
+        if array.dtype.kind == "c" and set(part_names(name)) & set(wanted):
+            parts = (np.where(np.isnan(array), np.nan, part) for part in (array.real, array.imag))
+            split |= dict(zip(part_names(name), parts, strict=True))
+        else:
+            split[name] = array
+    return split
+
+
 def as_numbers(arrays: dict[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], Origin | None]:
     """Convert arrays, named as in the problem, to numbers. If the time has timestamps, also return which is t = 0."""
     numbers, origin = {}, None

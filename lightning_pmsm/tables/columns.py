@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, shorten, unknown
 from lightning_pmsm.files import existing_file
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, read_arrays, require_finite
+from lightning_pmsm.tables.arrays import (
+    SUFFIXES,
+    UNNAMED,
+    Array,
+    as_numbers,
+    part_names,
+    read_arrays,
+    require_finite,
+    with_parts,
+)
 from lightning_pmsm.tables.header import Wanted
 from lightning_pmsm.tables.labels import TIME, bare, is_date_label, match_names
 from lightning_pmsm.tables.points import as_columns
@@ -69,6 +78,23 @@ def read_function(source: Source, coordinates: Sequence[str], fields: Sequence[s
         remarks.append(f"the column T was read as the time; if it is a field, name it {' or '.join(fields)}")
     columns[name] = columns.pop(values)
     columns.remarks = tuple(remarks)
+    return columns
+
+
+def read_complex_function(source: Source, coordinates: Sequence[str], fields: Sequence[str], name: str) -> Columns:
+    """Read as `read_function` does. If the values are complex, end with the columns `name`_re and `name`_im."""
+    wanted = Wanted((), [*coordinates, *fields, name, *part_names(name)], bare_order=[*coordinates, name])
+    with _opened(source, wanted) as table:
+        labels = [bare(label) for label in (table.header(wanted).labels if isinstance(table, Sheet) else table)]
+        stems = [] if isinstance(table, Sheet) else [label for label in table if table[label].dtype.kind == "c"]
+    stems += [label[:-3] for label in labels if label.endswith("_re") and part_names(label[:-3])[1] in labels]
+    if name not in stems and (len(stems) != 1 or name in labels):
+        return read_function(source, coordinates, fields, name)
+    theirs = part_names(name if name in stems else stems[0])
+    others = [field for field in fields if field not in theirs]
+    columns, second = (read_function(source, coordinates, others, label) for label in theirs)
+    columns[part_names(name)[0]] = columns.pop(theirs[0])
+    columns[part_names(name)[1]] = second[theirs[1]]
     return columns
 
 
@@ -179,11 +205,11 @@ def _require_no_total(columns: Columns, summaries: Sequence[Any]) -> None:
 def _opened(source: Source, wanted: Wanted) -> Iterator[Sheet | _Arrays]:
     """Open a table as lines of cells, or as arrays by name."""
     if isinstance(source, Mapping):
-        yield {label: _as_array(label, values) for label, values in source.items()}
+        yield with_parts({label: _as_array(label, values) for label, values in source.items()}, wanted.names)
     elif existing_file(split_sheet_name(source)[0]).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB; thin it out")
     elif source.suffix.lower() in SUFFIXES:
-        yield _named(read_arrays(source, 4 * MAX_BYTES), wanted.bare_order or wanted.names)
+        yield with_parts(_named(read_arrays(source, 4 * MAX_BYTES), wanted.bare_order or wanted.names), wanted.names)
     else:
         with opened_sheet(source, wanted) as sheet:
             yield sheet
@@ -223,7 +249,7 @@ def _rows_of_arrays(arrays: _Arrays, wanted: Wanted, axes: int) -> Rows:
     numbers, origin = as_numbers({name: arrays[labels[places[name]]] for name in wanted.names if name in places})
     table, found = as_columns(_broadcast_to_grid(numbers, axes)), list(numbers)
     if table.dtype.kind == "c":
-        raise InputError("the numbers are complex; give the real and imaginary parts by themselves")
+        raise InputError("the numbers are complex; list the field under complex, or give a real part")
     require_finite(np.where(np.isnan(table) & np.isin(found, wanted.optional), 0, table), found)
     return Rows(found, table, origin)
 

@@ -309,7 +309,7 @@ class CollocationDataModule(LightningDataModule):
         self._epoch_window = self._epoch_window or self.window()
         window, rows = self._epoch_window, phase.rows or budget.rows
         interior = round(self.position.row_factor * rows / len(problem.equations))
-        conditions = budget.condition_rows * rows // budget.rows // len(problem.fields)
+        conditions = budget.condition_rows * rows // budget.rows // len(problem.real_fields)
         initial = conditions * (_INITIAL_ROWS if self.settings.controlled else 1)
         counts = self._of_terms(term_counts(problem, window.region, interior, initial, conditions))
         steps = min(_POINTS_PER_TERM * len(counts) // interior, self.phase_steps - self.position.step)

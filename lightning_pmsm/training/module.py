@@ -168,7 +168,7 @@ class SolverModule(LightningModule):
 
     def forward(self, points: Tensor) -> Tensor:
         """Compute the fields (n, F) at points, from the network now in training."""
-        return self.network(mirrored(points) if self.posed.backward else points)[:, : len(self.problem.outputs)]
+        return self.network(mirrored(points) if self.posed.backward else points)[:, : len(self.problem.real_outputs)]
 
     def solution(self) -> Solution:
         """Return a copy of the best solution so far, on the CPU."""
@@ -310,8 +310,10 @@ class SolverModule(LightningModule):
             self._descend(batch, phase)
         self.rows = sum(len(points) for points in batch.rows.values())
         terms = self.terms()
-        rows = sum(len(points) * len(terms[name].operator) for name, points in batch.rows.items() if name in terms)
-        self.data.count_step(self.planner.work(phase, rows) if self.planner else 0.0)
+        sets = [(terms[name], points) for name, points in batch.rows.items() if name in terms]
+        rows = sum(len(points) * len(term.operator) for term, points in sets)
+        nodes = sum(term.node_count(points) for term, points in sets if phase.network == "solution")
+        self.data.count_step(self.planner.work(phase, rows, nodes) if self.planner else 0.0)
 
     def _descend(self, batch: Batch, phase: Phase) -> None:
         objective, optimizer = self._objective_on(batch, phase), self.optimizer_for(phase)

@@ -20,13 +20,13 @@ def require_usable(network: nn.Module, problem: Problem) -> nn.Module:
     random = Random("own network", template=trainable(network)[0].detach())
     points = at_random_times(problem.box.sample(7, random), problem.span, random)
     contract = (
-        f"the network must map points of shape (7, {len(problem.coordinates)}) to shape (7, {len(problem.fields)})"
+        f"the network must map points of shape (7, {len(problem.coordinates)}) to shape (7, {len(problem.real_fields)})"
     )
     try:
         values = network(points)
     except RuntimeError as error:
         raise InputError(f"{contract}, but failed: {shorten(error, 200)}") from error
-    if values.shape != (7, len(problem.fields)):
+    if values.shape != (7, len(problem.real_fields)):
         raise InputError(f"{contract}, but returned shape {tuple(values.shape)}")
     slack = 1e-5 * (values.max() - values.min()).item()
     if not torch.allclose(network(points[:3]), values[:3], atol=slack):

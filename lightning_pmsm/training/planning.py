@@ -60,11 +60,12 @@ class Planner:
     def _controller(self, step_work: list[float]) -> Controller:
         return self.formulation.controller(self.settings, step_work)
 
-    def work(self, phase: Phase, rows: int) -> float:
-        """Return the work of one step of a phase on so many rows."""
+    def work(self, phase: Phase, rows: int, nodes: float = 0.0) -> float:
+        """Return the work of one step of a phase on so many rows, whose integrals have so many nodes."""
         if phase.network == "potential":
             return _POTENTIAL_WORK
-        return self.networks.step_work(phase.level, rows) + _MEASURING_WORK * (phase.stage == "correction")
+        step = self.networks.step_work(phase.level, rows) + self.networks.node_work(phase.level, nodes)
+        return step + _MEASURING_WORK * (phase.stage == "correction")
 
     def attempt(self, schedule: Schedule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> Schedule:
         """Plan an attempt on piece `number`, in place of that and any later ones.

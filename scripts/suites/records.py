@@ -121,8 +121,10 @@ class Records:
             points, values = reference.points, reference.values
         else:
             return {}
-        arrays = (points[:, -1], solution.predict(points), values)
-        report = error_report(*map(torch.from_numpy, arrays), solution.problem.fields)
+        fields = solution.problem.real_fields
+        report = error_report(
+            *map(torch.from_numpy, (points[:, -1], solution.derivatives(points, fields), values)), fields
+        )
         return {key: report[key] for key in ("rel_l2", "linf", "over_variation", "over_variation_l1")}
 
     def _computed(self, problem: str) -> tuple[np.ndarray, np.ndarray]:

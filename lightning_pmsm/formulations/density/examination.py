@@ -79,8 +79,10 @@ def require_promise(problem: Problem) -> None:
 def _form_of_a_density(problem: Problem) -> Kolmogorov:
     if any(problem.box.periodic):
         raise NoDensityError("an axis is periodic")
+    if problem.integrals or problem.system.is_curved:
+        raise NoDensityError("it has an integral" if problem.integrals else "its coordinates are curved")
     pool = at_random_times(problem.box.sample(_POINTS, random := Random("density")), problem.span, random)
-    if len(problem.fields) == 1 and (values := start_values(problem, 0)(pool)).min() < 0:
+    if len(problem.real_fields) == 1 and (values := start_values(problem, 0)(pool)).min() < 0:
         raise NoDensityError("the initial data are negative somewhere")
     form = kolmogorov_form(problem)
     if values.median() > _CONCENTRATED * values.max():

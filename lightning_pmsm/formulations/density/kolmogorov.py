@@ -25,7 +25,7 @@ class Kolmogorov(Diffusion):
 
 def kolmogorov_form(problem: Problem) -> Kolmogorov:
     """Write a forward problem in that form, or raise NoDensityError."""
-    if len(problem.fields) > 1 or len(problem.equations) > 1:
+    if len(problem.real_fields) > 1 or len(problem.equations) > 1:
         raise NoDensityError("there are several fields or equations")
     if problem.ranges:
         raise NoDensityError("there are ranges")
@@ -37,7 +37,7 @@ def kolmogorov_form(problem: Problem) -> Kolmogorov:
 
 def _coefficients(problem: Problem) -> dict[Index, Expr]:
     """Return the factor of each derivative of u, over that of u_t."""
-    (field,), (equation,), time = problem.fields, problem.equations.expressions, problem.box.dimension
+    (field,), (equation,), time = problem.real_fields, problem.equations.expressions, problem.box.dimension
     slopes = {index: algebra.partial(equation, jet(field, index)) for _, index in algebra.jets_in([equation], [field])}
     if algebra.jets_in(list(slopes.values()), [field]) or any(slope == 0 for slope in slopes.values()):
         raise NoDensityError("the equation is not linear")
@@ -49,7 +49,7 @@ def _coefficients(problem: Problem) -> dict[Index, Expr]:
 
 
 def _kolmogorov_form(problem: Problem, coefficients: dict[Index, Expr]) -> Kolmogorov:
-    (field,), scope, axes = problem.fields, problem.scope, range(problem.box.dimension)
+    (field,), scope, axes = problem.real_fields, problem.scope, range(problem.box.dimension)
     derivative = Calculus(problem.coordinates).derivative
     upper = {(i[0], i[1]): -c / (1 + (i[0] != i[1])) for i, c in coefficients.items() if len(i) == 2}
     matrix = upper | {(j, i): entry for (i, j), entry in upper.items()}

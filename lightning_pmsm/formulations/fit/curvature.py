@@ -22,9 +22,11 @@ def _open_fields(problem: Problem) -> list[str]:
     """List the fields that the conditions leave open. In an ODE system, only a few numbers can be lacking."""
     if not problem.box.space_dimension:
         return []
-    if problem.free_walls or any(not algebra.jets_in(w.conditions.expressions, problem.fields) for w in problem.walls):
-        return list(problem.fields)
-    orders = zip(problem.fields, problem.time_orders, strict=True)
+    if problem.free_walls or any(
+        not algebra.jets_in(w.conditions.expressions, problem.real_fields) for w in problem.walls
+    ):
+        return list(problem.real_fields)
+    orders = zip(problem.real_fields, problem.time_orders, strict=True)
     return [field for field, order in orders if any((field, k) not in problem.start for k in range(order))]
 
 

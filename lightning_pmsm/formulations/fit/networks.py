@@ -37,11 +37,13 @@ class FittedNetworks(TanhNetworks):
         problem, offset, scale = self.problem, self.guess.scales.offset, self.guess.scales.scale
         networks = [cast(SolutionNetwork, super().new(span, level, random))]
         hidden = [self.sizes[level].width] * _FUNCTION_DEPTH
-        for k, unknown in enumerate((unknown for unknown in problem.unknowns if unknown.axes), len(problem.fields)):
+        for k, unknown in enumerate(
+            (unknown for unknown in problem.unknowns if unknown.axes), len(problem.real_fields)
+        ):
             networks.append(
                 SolutionNetwork(self._features(unknown), hidden, offset[k : k + 1], scale[k : k + 1], random)
             )
             points = problem.box.points(_POINTS, problem.span, random)
             networks[-1].fit_last_layer(points, guess_at(problem, unknown, points)[:, None])
-        guesses, sizes = (random.template.new_tensor(values[len(problem.outputs) :]) for values in (offset, scale))
+        guesses, sizes = (random.template.new_tensor(values[len(problem.real_outputs) :]) for values in (offset, scale))
         return FittedNetwork(networks, Constants(guesses, sizes) if len(guesses) else None)

@@ -133,7 +133,7 @@ def infer(
     errors = correction.noise_errors(known, _NOISE_DRAWS, random)
     if not (constants := cast(FittedNetwork, network).constants if problem.unknowns else None):
         return Inference(noise, {}, {}, balanced), errors
-    count, names = len(constants.offset), problem.scope.fields[len(problem.outputs) :]
+    count, names = len(constants.offset), problem.scope.fields[len(problem.real_outputs) :]
     influence = correction.influence_on_last(count, known, [*map(data_term, noise)])
     values, unsolved = constants.values.detach(), own.changes[-count:].square().sum(1)
     deviations = constants.scale * (influence.variance + unsolved).sqrt()

@@ -16,8 +16,7 @@ from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.smoothing import KINKS, OTHER_WIDTHS, Smoother
 from lightning_pmsm.networks.paths.shapes import Recipe
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import call, number, partial, power
-from lightning_pmsm.symbolic.calculus import calls_in
+from lightning_pmsm.symbolic.algebra import call, calls_in, number, partial, power
 
 _MOST_INPUTS = 40
 _MOST_DRIFTS, _TERMS_PER_AXIS = 4, 12
@@ -36,7 +35,7 @@ def designed(process: Process) -> Recipe:
     if smoother.left_a_kink:  # No residual would show whether it is in the right place.
         raise NoPathsError("neither noise nor a control rounds a kink or a jump in its data")
     gain = root if smoother.bounded and draft.diffusion.scales.any() else age
-    known = _known_parts(equation.rest, equation.problem.fields)
+    known = _known_parts(equation.rest, equation.problem.real_fields)
     known += equation.obstacle.bound.expressions if equation.obstacle else ()
     further = [smoother.smoothed(part) for part in map(draft.renamed, known) if len(draft.axes_in(part)) > FEW_AXES]
     further += _kinks_of_the_equation(draft, smoother)
@@ -95,7 +94,7 @@ def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:
     equation, terms = draft.equation, []
     data, axis_of = draft.renamed(equation.data), dict(zip(equation.gradient, draft.space, strict=True))
     for term in sympy.Add.make_args(equation.rest):
-        jets = [algebra.jet(*jet) for jet in algebra.jets_in([term], equation.problem.fields)]
+        jets = [algebra.jet(*jet) for jet in algebra.jets_in([term], equation.problem.real_fields)]
         if len(jets) == 1 and jets[0] in axis_of and any(kink.has(jets[0]) for kink in calls_in(term, KINKS)):
             terms.append(algebra.substituted(draft.renamed(term), {jets[0]: partial(data, axis_of[jets[0]])}))
     if not terms or not all(0 < len(draft.axes_in(term)) <= FEW_AXES for term in terms):

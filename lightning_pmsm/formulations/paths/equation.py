@@ -20,6 +20,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.symbolic.integrals import integrals_in
 from lightning_pmsm.tables.labels import place_of
 
 _POINTS, _ROUNDING = 12, 1e-9
@@ -57,7 +58,7 @@ class Equation:
     @cached_property
     def gradient(self) -> list[Symbol]:
         """The symbols of u's first derivatives in space."""
-        return [algebra.jet(self.problem.fields[0], (axis,)) for axis in range(self.problem.box.space_dimension)]
+        return [algebra.jet(self.problem.real_fields[0], (axis,)) for axis in range(self.problem.box.space_dimension)]
 
     @cached_property
     def _drifts(self) -> list[Expr]:
@@ -67,12 +68,14 @@ class Equation:
     def plain_drifts(self) -> list[Expr]:
         """The terms of the drift along each axis that do not depend on the solution."""
         terms = (sympy.Add.make_args(drift) for drift in self._drifts)
-        return [sympy.Add(*(term for term in own if not algebra.jets_in([term], self.problem.fields))) for own in terms]
+        return [
+            sympy.Add(*(term for term in own if not algebra.jets_in([term], self.problem.real_fields))) for own in terms
+        ]
 
     @cached_property
     def is_steered(self) -> bool:
         """Whether the drift depends on the solution, as under a control."""
-        return bool(algebra.jets_in(self._drifts, self.problem.fields))
+        return bool(algebra.jets_in(self._drifts, self.problem.real_fields))
 
     @property
     def is_noisy(self) -> bool:
@@ -87,7 +90,7 @@ class Equation:
     @cached_property
     def data(self) -> Expr:
         """The solution at the start."""
-        return self.problem.start[self.problem.fields[0], 0]
+        return self.problem.start[self.problem.real_fields[0], 0]
 
     @cached_property
     def _rest(self) -> tuple[Operator, Basis]:
@@ -191,6 +194,8 @@ def _equation_or_refusal(problem: Problem) -> Equation | str:
         "it has walls": problem.walls or problem.cuts or any(problem.box.periodic),
         "it has a table or a Python function": problem.scope.functions or problem.properties,
         "it has an interface": problem.interfaces,
+        "it has an integral": integrals_in(problem.expressions),
+        "its coordinates are curved": problem.system.is_curved,
     }
     try:
         return next((words for words, holds in objections.items() if holds), "") or _taken_apart(problem)
@@ -200,16 +205,16 @@ def _equation_or_refusal(problem: Problem) -> Equation | str:
 
 def _taken_apart(problem: Problem) -> Equation:
     (residual,), time = problem.equations.expressions, problem.box.dimension
-    jets = {algebra.jet(*jet): jet[1] for jet in algebra.jets_in([residual], problem.fields)}
+    jets = {algebra.jet(*jet): jet[1] for jet in algebra.jets_in([residual], problem.real_fields)}
     leading = {symbol: index for symbol, index in jets.items() if len(index) > 1 or time in index}
     if any(len(index) > 2 or (len(index) == 2 and time in index) for index in leading.values()):
         raise NoPathsError("it is of more than first order in time, or of more than second in space")
-    rate, bound = algebra.jet(problem.fields[0], (time,)), None
+    rate, bound = algebra.jet(problem.real_fields[0], (time,)), None
     if algebra.is_call(extreme := residual.as_coeff_Mul()[1], *algebra.EXTREMA):
         residual, bound = sorted(extreme.args, key=lambda part: rate not in algebra.symbols_in(part))
     parts = _linear_parts(residual, frozenset(leading))
     pace, rest = parts.pop(rate), parts.pop(sympy.S.One, sympy.S.Zero)
-    if algebra.jets_in([pace, *parts.values()], problem.fields):
+    if algebra.jets_in([pace, *parts.values()], problem.real_fields):
         raise NoPathsError("a factor of its highest derivatives depends on the solution")
     obstacle = None if bound is None else _obstacle(problem, bound, pace, algebra.function_name(extreme))
     per_rate = -1 / pace
@@ -238,7 +243,7 @@ def _linear_parts(formula: Expr, unknown: frozenset[Symbol]) -> dict[Expr, Expr]
 
 def _obstacle(problem: Problem, formula: Expr, pace: Expr, extreme: str) -> Obstacle:
     """Read the other argument of the `max` or `min` that the equation stands in."""
-    u = algebra.jet(field := problem.fields[0])
+    u = algebra.jet(field := problem.real_fields[0])
     slope = algebra.partial(formula, u)
     if algebra.jets_in([formula], [field]) != [(field, ())] or not slope.is_Number or not slope:
         raise NoPathsError(f"the other side of its {extreme} is no obstacle, such as payoff - {field}")

@@ -111,7 +111,7 @@ class Paths(AllAtOnce):
         ]
         if obstacle := equation.obstacle:
             lines.append(
-                f"obstacle   {self.posed.fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
+                f"obstacle   {self.posed.real_fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
             )
         return lines
 
@@ -133,7 +133,7 @@ class Paths(AllAtOnce):
     @cached_property
     def _term(self) -> Term:
         field, sizes = (
-            Operator([algebra.jet(self.problem.fields[0])], self.problem.scope),
+            Operator([algebra.jet(self.problem.real_fields[0])], self.problem.scope),
             self.guess.scales.residual_scales,
         )
         weights = partial(_root_of_age, self.process.span)

@@ -19,9 +19,8 @@ from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Dra
 from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import call, number, power
+from lightning_pmsm.symbolic.algebra import call, calls_in, number, power
 from lightning_pmsm.symbolic.basis import gradient
-from lightning_pmsm.symbolic.calculus import calls_in
 
 KINKS = ("max", "min", "abs", *algebra.JUMPING)
 _SOFTNESS, OTHER_WIDTHS = 0.6, (0.5, 2.0)

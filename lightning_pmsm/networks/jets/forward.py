@@ -82,6 +82,15 @@ class ForwardJets:
             end -= units * (inputs + 1)
             _write_products(outer, x, by_parameter[end : end + units * inputs].unflatten(0, (units, inputs)))
 
+    @torch.no_grad()
+    def summed_jacobian(self, adjoint: Tensor, runs: int) -> Tensor:
+        """Return `gradient` (runs, P) for each of so many equal runs of the points."""
+        parts: list[Tensor] = []
+        for outer, x in self._backward(adjoint):
+            outer, x = (jet.unflatten(2, (runs, -1)).transpose(1, 2) for jet in (outer, x))
+            parts += [outer[0].sum(2), (outer @ x.mT).sum(0).flatten(1)]
+        return torch.cat(parts[::-1], 1)
+
     def forget(self) -> None:
         self._tape = []
 

@@ -45,6 +45,14 @@ class LocalJets(Jets, Protocol):
         """Yield the parts whose sum is what `jacobian` writes."""
 
 
+def summed_jacobian(jets: Jets, adjoint: Tensor, runs: int, size: int) -> Tensor:
+    """Return `gradient` (runs, P) for each of so many equal runs of the points. Jets may have a faster way."""
+    if hasattr(jets, "summed_jacobian"):
+        return cast(Tensor, jets.summed_jacobian(adjoint, runs))
+    jets.jacobian(adjoint, (by_point := adjoint.new_empty(size, adjoint.shape[1])).T)
+    return by_point.unflatten(1, (runs, -1)).sum(2).T
+
+
 def runs_of(sizes: Sequence[int]) -> list[slice]:
     """Return the places of parts with these sizes, which follow each other."""
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]

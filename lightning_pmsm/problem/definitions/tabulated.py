@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -160,6 +160,9 @@ class Property(TableOfValues):
 
     Two with the same name and values are equal, so that a problem that is read twice has the same expressions.
     """
+
+    is_known: ClassVar[bool] = True
+    has_poles: ClassVar[bool] = False
 
     def __init__(self, columns: Columns, source: str) -> None:
         super().__init__(columns, source)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.integrals import holds_any
 
 
 class Limits(NamedTuple):
@@ -82,7 +83,7 @@ class Output:
 
         def holds(formula: Expr) -> bool:
             within = (self.functionals[name].inner for name, _ in algebra.jets_in([formula], list(self.functionals)))
-            return bool(algebra.jets_in([formula], fields)) or any(map(holds, within))
+            return holds_any(formula, fields) or any(map(holds, within))
 
         return holds(self.expression)
 

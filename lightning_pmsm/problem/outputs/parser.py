@@ -1,8 +1,8 @@
 """The parser of outputs, which adds places, integrals, extremes and first times to the formulas of a problem."""
 
 import ast
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial, reduce
 
 import sympy
 from sympy import Expr, Symbol
@@ -22,12 +22,15 @@ from lightning_pmsm.problem.outputs.functionals import (
     Place,
     WallIntegral,
 )
+from lightning_pmsm.problem.places import Build, Domain, PlaceParser
 from lightning_pmsm.problem.statement import Statement
-from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic import algebra, integrals
 from lightning_pmsm.symbolic.algebra import number
 from lightning_pmsm.symbolic.calculus import Calculus
+from lightning_pmsm.symbolic.complex_numbers import UNIT, joined, on_parts, parts, real
 from lightning_pmsm.symbolic.parser import Parser
-from lightning_pmsm.symbolic.values import Value, each, scalar
+from lightning_pmsm.symbolic.values import Value, scalar
+from lightning_pmsm.tables.arrays import part_names
 from lightning_pmsm.tables.labels import place_of
 
 MAX_OUTPUTS = 64
@@ -36,35 +39,44 @@ _MOST_NESTED = 3
 _SIGNS = {"maximum": 1, "minimum": -1}
 _CHECKED_POINTS = 200
 
-Build = Callable[[ast.expr], Value]
 
-
-class OutputParser(Parser):
+class OutputParser(PlaceParser):
     """It knows a problem's names and its named outputs. What it reads does not change the problem."""
 
-    reads_places = True
-
     def __init__(self, problem: Statement) -> None:
-        calculus = Calculus(problem.calculus.coordinates, problem.direction)
-        calculus.axes_of = dict(problem.calculus.axes_of)
-        super().__init__(problem.box.space_names, calculus)
-        self._problem, self._box, self.example_field = problem, problem.box, problem.fields[0]
-        self.names = problem.names | {name: output.expression for name, output in problem.named_outputs.items()}
+        super().__init__(problem.box.space_names, Calculus(problem.calculus.coordinates, problem.direction))
+        self.learn_from(problem.parser)
+        self._problem, self._box = problem, problem.box
+        self.domain = Domain(problem.box, problem.ends, problem.centres, problem.real_fields)
+        self.names |= {name: output.expression for name, output in problem.named_outputs.items()}
+        self.names |= {name: joined(*map(self.names.get, part_names(name))) for name in problem.complex_outputs}
         self._functionals: dict[str, Functional] = {}
         for output in problem.named_outputs.values():
             for name, functional in output.functionals.items():
                 self._register(functional, name)
 
     def output(self, text: object, tolerance: float | None = None) -> Output:
-        """Read the formula of an output."""
-        expression = self.formula(text, on_boundary=True)
+        """Read the formula of a real output."""
+        return self._output(self.formula(text, on_boundary=True), str(text), tolerance)
+
+    def parts_of(self, text: object, tolerance: float | None = None) -> list[Output]:
+        """Read the formula of an output. A complex one is two, its real and its imaginary part."""
+        re, im = parts(self.complex_formula(text, on_boundary=True))
+        if im == 0:
+            return [self._output(re, str(text), tolerance)]
+        return [self._output(re, f"re({text})", tolerance), self._output(im, f"im({text})", tolerance)]
+
+    def _reads_places(self, text: str) -> bool:
+        return True
+
+    def _output(self, expression: Expr, text: str, tolerance: float | None) -> Output:
         if self._depth(expression) > _MOST_NESTED:
             raise InputError(f"integrals, extremes and first times are nested deeper than the limit of {_MOST_NESTED}")
         if "normal" in (variables := self._variables(expression)):
             field, axis = self.example_field, self._example_axis
             raise InputError(f"a normal derivative needs a wall, as in integral({field}_n, {axis}_max)")
         ordered = tuple(name for name in self._box.coordinates if name in variables)
-        return Output(expression, dict(self._functionals), ordered, str(text), tolerance)
+        return Output(expression, dict(self._functionals), ordered, text, tolerance)
 
     # What a formula depends on
 
@@ -76,10 +88,12 @@ class OutputParser(Parser):
 
     def _variables(self, *formulas: Expr) -> frozenset[str]:
         """Return what formulas depend on: coordinates, variables of integration, and perhaps `normal`."""
-        found, coordinates = set(), self._box.coordinates
+        found, coordinates = set[str](), self._box.coordinates
         for symbol in (symbol for formula in formulas for symbol in algebra.symbols_in(formula)):
-            if (jet := algebra.split_jet(symbol)) is None:
-                found.add(symbol.name.partition("@")[0])
+            if isinstance(symbol, integrals.IntegralTerm):
+                found |= self._variables(*symbol.variables)
+            elif (jet := algebra.split_jet(symbol)) is None:
+                found |= set() if symbol == UNIT else {symbol.name.partition("@")[0]}
             elif jet[0] in self._functionals:
                 found |= self._functionals[jet[0]].variables
             else:
@@ -99,34 +113,10 @@ class OutputParser(Parser):
 
     # Places
 
-    def _operation(self, node: ast.expr, build: Build) -> Value:
-        if not isinstance(node, ast.Call):
-            return super()._operation(node, build)
-        if node.keywords:
-            names = [self._tree.word(keyword.arg or "") for keyword in node.keywords]
-            if node.args or len(set(names)) < len(names):
-                raise InputError(f"a place names each coordinate once, as in {self._example_place}")
-            values = {name: scalar(build(keyword.value)) for name, keyword in zip(names, node.keywords, strict=True)}
-            return each(lambda e: self._at(e, values), build(node.func))
-        if not isinstance(node.func, ast.Name):
-            raise InputError(f"write * between two brackets, or a place after the first, as in {self._example_place}")
-        return super()._operation(node, build)
-
-    @property
-    def _example_place(self) -> str:
-        return f"{self.example_field}({self._example_axis}={self._box.axes[0].upper:g})"
-
-    def _by_position(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
-        """Read u(s) or u(s, 1), whose arguments are the space axes in their order, and perhaps the time."""
-        axes, values = [*self._box.space_names, *(["t"] if self._box.span else [])], [scalar(build(n)) for n in nodes]
-        if len(values) not in (len(self._space), len(axes)) or algebra.jets_in(values, self._problem.fields):
-            raise InputError(f"write {name}*(...) for a product, or name the place, as in {self._example_place}")
-        return each(lambda e: self._at(e, dict(zip(axes, values, strict=False))), self._lookup(name))
+    def _varies(self, formula: Expr) -> bool:
+        return len(self._variables(formula)) > 0
 
     def _at(self, inner: Expr, values: Mapping[str, Expr]) -> Expr:
-        for name in values:
-            if name not in self._box.coordinates:
-                raise unknown("coordinate", name, self._box.coordinates)
         own = {name: value * self.calculus.direction if name == "t" else value for name, value in values.items()}
         self._require_inside(own)
         names, ends = self._box.names, self._problem.ends
@@ -134,12 +124,6 @@ class OutputParser(Parser):
             inner = self._with_normal(inner, faces[0])
         variables = self._variables(inner) - own.keys() | self._variables(*own.values())
         return self._register(Place(inner, variables, tuple(own.items())))
-
-    def _with_normal(self, formula: Expr, face: Face) -> Expr:
-        axis, side = face
-        return algebra.substituted(
-            formula, {algebra.normal(k): number((2 * side - 1) * (k == axis)) for k in self._space}
-        )
 
     @cached_property
     def _anywhere(self) -> Tensor:
@@ -174,9 +158,7 @@ class OutputParser(Parser):
             return self._first_time(nodes, build)
         if name == "integral" or name in _SIGNS:
             return self._over(name, nodes, build)
-        owner = self.names.get(name if name in self.names else name.rpartition("_")[0])
-        varies = owner is not None and not isinstance(owner, tuple) and len(self._variables(owner)) > 0
-        if varies and not self.is_function(name) and name not in self._box.coordinates:
+        if self._takes_a_place(name):
             return self._by_position(name, nodes, build)
         return super()._apply(name, nodes, build)
 
@@ -196,11 +178,7 @@ class OutputParser(Parser):
 
     def _over(self, name: str, nodes: list[ast.expr], build: Build) -> Expr:
         """Read an integral or an extreme: over all space, a wall or an axis, or between limits."""
-        over = self._tree.word(nodes[1].id) if len(nodes) > 1 and isinstance(nodes[1], ast.Name) else ""
-        if len(nodes) != 1 and (len(nodes) not in (2, 4) or not over.isidentifier()):
-            raise InputError(
-                f"write {name}(f) over all space, {name}(f, x) along an axis or a wall, or {name}(f, x, from, to)"
-            )
+        over = self._runs_over(name, nodes)
         if len(nodes) == 4:
             return self._between(name, over, nodes, build)
         inner = scalar(build(nodes[0]))
@@ -210,11 +188,12 @@ class OutputParser(Parser):
             raise InputError(f"an ODE system has no space; write {name}(f, t) for the one over time")
         if over:
             return self._on_walls(name, inner, over)
-        return self._reduced(name, inner, [self._limits(axis) for axis in self._box.space_names])
+        volume = self.system.volume if name == "integral" else 1
+        return self._reduced(name, inner * volume, [self._limits(axis) for axis in self._box.space_names])
 
     def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Expr:
         """The variable is a coordinate, or else a new name that hides any other within the formula."""
-        lower, upper = (scalar(build(node)) for node in nodes[2:])
+        lower, upper = (real(scalar(build(node)), "a limit") for node in nodes[2:])
         if variable in self._box.coordinates:
             if variable == "t" and self.calculus.direction < 0:
                 lower, upper = -upper, -lower
@@ -231,7 +210,8 @@ class OutputParser(Parser):
         if not limits:
             return inner
         if name == "integral":
-            return self._register(Integral(inner, self._left(inner, limits), tuple(limits)))
+            return on_parts(lambda part: self._register(Integral(part, self._left(part, limits), tuple(limits))), inner)
+        inner = real(inner, f"the formula of a {name}")
         return self._register(Extreme(inner, self._left(inner, limits), tuple(limits), _SIGNS[name]))
 
     def _on_walls(self, name: str, inner: Expr, wall: str) -> Expr:
@@ -239,33 +219,42 @@ class OutputParser(Parser):
         faces: dict[str, Face] = {box.face_name(face): face for face in self._problem.ends}
         if wall not in ("all", *faces, *regions):
             raise unknown("axis or wall", wall, [*box.coordinates, *faces, *regions, "all"])
-        space, parts = [self._limits(axis) for axis in box.space_names], []
+        space, found = [self._limits(axis) for axis in box.space_names], []
         for face in box.walls if wall == "all" else [faces[wall]] if wall in faces else []:
-            if not (end := self._problem.ends[face]).is_Number or box.has_face(face):
+            end, is_wall = self._problem.ends[face], name != "integral" or face not in self._problem.centres
+            if is_wall and (not end.is_Number or box.has_face(face)):
                 others = [limits for axis, limits in enumerate(space) if axis != face[0]]
-                on_face = self._reduced(name, self._with_normal(inner, face), others)
-                parts.append(self._at(on_face, {box.names[face[0]]: end}))
+                area = self._area(face) if name == "integral" else 1
+                on_face = self._reduced(name, self._with_normal(inner, face) * area, others)
+                found.append(scalar(self._placed(on_face, {box.names[face[0]]: end})))
         for region in (region for region in regions if wall in ("all", region)):
             if name != "integral":
                 raise InputError(f"{name} takes no region's wall; leave out {wall} for that over the whole domain")
-            variables = self._left(inner, space) - {"normal"}
-            parts.append(self._register(WallIntegral(inner, variables, region, tuple(space))))
-        if not parts:
+            per_area = self.system.on_any_wall(inner) * self.system.volume * self.system.stretch
+            found.append(on_parts(partial(self._on_region, region, space), per_area))
+        if not found:
             raise InputError(f"the domain has no wall at {wall}")
         if name == "integral":
-            return sympy.Add(*parts)
-        return reduce(lambda a, b: algebra.call(name[:3], a, b), parts)
+            return sympy.Add(*found)
+        return reduce(lambda a, b: algebra.call(name[:3], a, b), found)
+
+    def _on_region(self, region: str, space: Sequence[Limits], inner: Expr) -> Expr:
+        return self._register(WallIntegral(inner, self._left(inner, space) - {"normal"}, region, tuple(space)))
 
 
 def read_outputs(problem: Statement, entries: Mapping[str, object]) -> dict[str, Output]:
-    """Read the entries of `outputs`. Each may use the earlier ones."""
+    """Read the entries of `outputs`. Each may use the earlier ones. A complex one, z, gives z_re and z_im."""
     if len(entries) > MAX_OUTPUTS:
         raise InputError(f"outputs: there are more than the limit of {MAX_OUTPUTS}")
     parser, outputs = OutputParser(problem), {}
     for name, entry in entries.items():
         with located(f"outputs.{shorten(name)}"):
-            outputs[name] = parser.output(*_formula_and_tolerance(entry, parser))
-            parser.declare(name, outputs[name].expression)
+            found = parser.parts_of(*_formula_and_tolerance(entry, parser))
+            for part, output in zip(part_names(name) if len(found) > 1 else [name], found, strict=True):
+                outputs[part] = output
+                parser.declare(part, output.expression)
+            if len(found) > 1:
+                parser.declare(name, joined(*(output.expression for output in found)))
     return outputs
 
 

@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.operators import BoundOperator, Operator, Scope
 from lightning_pmsm.problem.outputs.functionals import Integral, Limits, Output, Place
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.symbolic.integrals import fields_under
 from lightning_pmsm.symbolic.program import Program
 
 _NODES = {1: 64, 2: 20}
@@ -33,6 +34,9 @@ class Probe:
 
     def __init__(self, output: Output, scope: Scope, has_regions: bool) -> None:
         self._output, self._scope, self._has_regions = output, scope, has_regions
+        formulas = [output.expression, *(functional.inner for functional in output.functionals.values())]
+        if fields_under(formulas, scope.fields):
+            raise InputError("a fit takes no definition with an integral here; write the integral in the column itself")
         self._symbols = [algebra.jet(*jet) for jet in self._solved_in(output.expression)]
         self._sums = [self._sum(symbol, []) for symbol in self._symbols]
         slopes = [algebra.partial(output.expression, symbol) for symbol in self._symbols]

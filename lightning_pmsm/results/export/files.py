@@ -18,6 +18,7 @@ from lightning_pmsm.files import write_bytes, write_text, written_whole
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.export.graphs import onnx_graph, torch_graph
+from lightning_pmsm.results.shapes import TrueShape
 from lightning_pmsm.results.solution import Solution
 
 SUFFIXES = (".onnx", ".pt2", ".pvd")
@@ -53,7 +54,7 @@ def export_vtk(
     """Write a ParaView collection, and beside it a folder with an image of the `names` for each time.
 
     The image spans the first three axes that are not `fixed`; any further ones are held at the middle of the box.
-    Outside the domain, values are NaN and points are hidden.
+    Curved axes are drawn in true space. Outside the domain, values are NaN and points are hidden.
     """
     if not solution.problem.box.dimension:
         raise InputError("an ODE system has no space to draw; write its values with pmsm predict, or export .onnx")
@@ -70,13 +71,19 @@ def export_vtk(
         raise InputError(f"{folder} exists; choose another name, or pass --force if it holds only an earlier export")
 
     middle = [fixed.get(name, (a + b) / 2) for name, a, b in zip(box.names, box.lower, box.upper, strict=True)]
-    x = np.tile(middle, (count ** len(free), 1))
-    mesh = np.meshgrid(*(np.linspace(box.lower[axis], box.upper[axis], count) for axis in free), indexing="ij")
-    x[:, free] = np.stack([values.ravel(order="F") for values in mesh], 1)
+    shape = TrueShape.of(problem.system, box, free, np.array(middle))
+    lower, upper = shape.bounds if shape else (np.array(box.lower)[free], np.array(box.upper)[free])
+    mesh = np.meshgrid(*np.linspace(lower, upper, count).T, indexing="ij")
+    places = np.stack([values.ravel(order="F") for values in mesh], 1)
+    x, outside = np.tile(middle, (len(places), 1)), np.zeros(len(places), dtype=bool)
+    if shape:
+        x, outside = shape.positions(places)
+    else:
+        x[:, free] = places
     image, flat = vtkImageData(), 3 - len(free)
     image.SetDimensions(*[count] * len(free), *[1] * flat)
-    image.SetOrigin(*(box.lower[axis] for axis in free), *[0.0] * flat)
-    image.SetSpacing(*(box.lengths[axis] / (count - 1) for axis in free), *[1.0] * flat)
+    image.SetOrigin(*lower, *[0.0] * flat)
+    image.SetSpacing(*(upper - lower) / (count - 1), *[1.0] * flat)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     operator = solution.operator(names)
@@ -87,11 +94,11 @@ def export_vtk(
             staging.mkdir()
             for k, t in enumerate(even_times(problem, frames)):
                 points = at_time(torch.from_numpy(x), t)
-                cut = torch.cat([box.removed(part) for part in points.split(_AT_ONCE)]).numpy()
+                cut = torch.cat([box.removed(part) for part in points.split(_AT_ONCE)]).numpy() | outside
                 values = np.full((len(names), len(points)), np.nan)
                 values[:, ~cut] = solution.evaluate(points[~cut], operator).T
                 arrays = dict(zip(names, values, strict=True))
-                if problem.cuts:
+                if problem.cuts or shape:
                     arrays[vtkDataSetAttributes.GhostArrayName()] = cut * np.uint8(vtkDataSetAttributes.HIDDENPOINT)
                 write_text(staging / f"{k:04d}.vti", _image_text(image, arrays))
                 frame = f"{folder.name}/{k:04d}.vti"

@@ -77,7 +77,10 @@ def _traced(network: nn.Module, points: Tensor) -> torch.export.ExportedProgram:
 
 
 def _column_names(solution: Solution) -> dict[str, str]:
-    return {"coordinates": json.dumps(solution.problem.coordinates), "fields": json.dumps(solution.problem.outputs)}
+    return {
+        "coordinates": json.dumps(solution.problem.coordinates),
+        "fields": json.dumps(solution.problem.real_outputs),
+    }
 
 
 def _checked_points(solution: Solution) -> Tensor:
@@ -100,9 +103,9 @@ def _checked_points(solution: Solution) -> Tensor:
 def _require_agreement(solution: Solution, points: Tensor, values: Tensor) -> None:
     """Refuse a graph unless it shares at least half of its dtype's digits with `predict`, in every field."""
     with warnings.catch_warnings(action="ignore"):  # Both extrapolate alike where a run has not been trained.
-        expected = torch.from_numpy(solution.predict(points))
+        expected = torch.from_numpy(solution.derivatives(points, solution.problem.real_outputs))
     relative_tolerance = torch.finfo(points.dtype).eps ** 0.5
-    for column, name in enumerate(solution.problem.outputs):
+    for column, name in enumerate(solution.problem.real_outputs):
         exported, predicted = values[:, column].double(), expected[:, column]
         size = max(predicted.nan_to_num(0, 0, 0).abs().max().item(), solution.formulation.guess.scales.scale[column])
         if not torch.allclose(exported, predicted, rtol=0, atol=relative_tolerance * size, equal_nan=True):

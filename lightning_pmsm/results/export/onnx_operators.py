@@ -43,6 +43,19 @@ def _atan(x: Tensor) -> Tensor:
     return torch.where(steep, x.sign() * (math.pi / 2) - angle, angle)
 
 
+def _atan2(y: Tensor, x: Tensor) -> Tensor:
+    angle = _atan(torch.where(y == 0.0, y, y / x))
+    return torch.where(x < 0.0, torch.where(y < 0.0, angle - math.pi, angle + math.pi), angle)
+
+
+def _asin(x: Tensor) -> Tensor:
+    return _atan2(x, ((1.0 - x) * (1.0 + x)).sqrt())
+
+
+def _acos(x: Tensor) -> Tensor:
+    return 2.0 * _atan(((1.0 - x) / (1.0 + x)).sqrt())
+
+
 @cache
 def _erfc_coefficients() -> list[float]:
     """Fit a polynomial to (1 + 2x) exp(x²) erfc(x), which is smooth in s = (x - centre)/(x + centre) for x ≥ 0."""
@@ -87,7 +100,10 @@ def _sigmoid(x: Tensor) -> Tensor:
     return 1.0 / (1.0 + (-x).exp())
 
 
-_REWRITTEN: dict[str, Callable[[Tensor], Tensor]] = {
+_REWRITTEN: dict[str, Callable[..., Tensor]] = {
+    "atan2": _atan2,
+    "asin": _asin,
+    "acos": _acos,
     "atan": _atan,
     "erf": _erf,
     "erfc": _erfc,

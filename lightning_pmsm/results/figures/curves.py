@@ -22,7 +22,7 @@ def curves_figure(view: View, errors: bool = False, samples: bool = False) -> Fi
     """Draw a row for each field, with its values, its errors, or its values and the samples."""
     (label, x, points), names = curve(view), view.fields[:1] if samples else view.fields
     if errors:
-        names = [name for name in names if name in view.problem.exact_fields] or names[:1]
+        names = [name for name in names if view.compared(name)] or names[:1]
     title = f"Samples, {view.title}" if samples else view.title
     figure, grid = panels(len(names), 1, title, height=2.6 if len(names) < 3 else 1.6)
     for (axes,), name in zip(grid, names, strict=True):

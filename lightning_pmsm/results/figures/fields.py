@@ -60,7 +60,7 @@ def error_figure(view: View) -> Figure:
     """Draw the absolute error on a logarithmic scale, or the residual where there is no exact solution."""
     if view.is_curve:
         return curves_figure(view, errors=True)
-    planes, known = view.planes(), [name for name in view.fields if name in view.problem.exact_fields]
+    planes, known = view.planes(), [name for name in view.fields if view.compared(name)]
     names = known or view.fields[:1]
     figure, grid = panels(len(names), len(planes), view.title, height=view.panel_height(len(names)))
     for row, name in zip(grid, names, strict=True):

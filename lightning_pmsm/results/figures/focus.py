@@ -55,7 +55,7 @@ def _resting(view: View, points: Array) -> Array | None:
 
 def _slopes(axes: Axes, view: View, centre: Array) -> None:
     names, t = view.box.names, view.problem.end_time
-    field = view.fields[0] if view.fields[0] in view.problem.outputs else view.problem.fields[0]
+    field = view.fields[0] if view.fields[0] in view.problem.real_outputs else view.problem.real_fields[0]
     operator = view.solution.operator([f"diff({field}, {name})" for name in names])
     slopes = view.solution.on_tensor(torch.from_numpy(at(centre[None], t)), operator)[0].numpy()
     numbers = np.arange(1, len(names) + 1)

@@ -43,7 +43,7 @@ def _directions(view: View) -> Array:
     across = np.eye(problem.box.dimension)[0]
     if len(first) and len(last):
         points = at(last.clip(problem.box.lower, problem.box.upper), t)
-        field = view.fields[0] if view.fields[0] in problem.outputs else problem.fields[0]
+        field = view.fields[0] if view.fields[0] in problem.real_outputs else problem.real_fields[0]
         operator = solution.operator([f"diff({field}, {name})" for name in problem.box.names])
         slopes = solution.on_tensor(torch.from_numpy(points), operator).numpy()
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
@@ -62,7 +62,7 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
     if directions is None:
         hidden = [axis for axis in range(box.dimension) if axis not in view.free]
         near = (np.abs(cloud - view.anchor(t)) <= _SLAB * np.array(box.lengths))[:, hidden].all(1)
-        return view.plane(t), cloud[near | box.has_focus][:, view.free]
+        return (plane := view.plane(t)), plane.places(cloud[near | box.has_focus], view.free)
     middle = (np.array(box.lower) + box.upper) / 2
     reach = float(max(box.lengths)) * 0.7
     offset = (cloud.mean(0) if len(cloud) else middle) - middle

@@ -22,8 +22,10 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.formulas import real_columns
+from lightning_pmsm.results.shapes import TrueShape
 from lightning_pmsm.symbolic.basis import FieldFunction
-from lightning_pmsm.tables.arrays import Array
+from lightning_pmsm.tables.arrays import Array, part_names
 
 DPI, RESOLUTION = 110, 140
 _NEAREST = 0.1
@@ -40,6 +42,12 @@ class Plane:
     extent: tuple[float, float, float, float]
     caption: str = ""
     to_scale: bool = False
+    shape: TrueShape | None = None
+    """The shape of curved axes. Points outside it are NaN."""
+
+    def places(self, positions: Array, free: Sequence[int]) -> Array:
+        """Return where (n, 2) some positions lie on the plane."""
+        return self.shape.cartesian(positions) if self.shape else positions[:, free]
 
     def show(self, axes: Axes, values: Array, norm: Normalize, colours: str = "viridis") -> AxesImage:
         """Draw values on the plane. The extent is that of the grid, which is sampled at the pixels' centres."""
@@ -79,9 +87,11 @@ class View:
         """The part of the box that is drawn."""
         return self.problem.box.shown
 
-    @property
+    @cached_property
     def fields(self) -> Sequence[str]:
-        return self.chosen_fields or self.problem.outputs
+        """The formulas that are drawn. A complex one is drawn as its modulus and its phase."""
+        names = self.chosen_fields or self.problem.outputs
+        return real_columns(names, self.problem, ("abs", "arg")) if self.problem.complex_fields else names
 
     @property
     def times(self) -> Sequence[float | None]:
@@ -166,11 +176,14 @@ class View:
     def plane(self, t: float | None) -> Plane:
         """Return the plane of the two free axes at one time."""
         box, (a, b), position = self.box, self.free, self.anchor(t)
+        caption = f"{self.when(t)}\n{self._held(position)}".strip()
+        if shape := TrueShape.of(self.problem.system, box, self.free, position):
+            return _curved_plane(shape, t, caption)
         points = np.tile(at(position, t), (RESOLUTION, RESOLUTION, 1))
         points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
-        to_scale = bool(self.problem.cuts) and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
-        caption = f"{self.when(t)}\n{self._held(position)}".strip()
+        has_shape = bool(self.problem.cuts) or self.problem.system.is_curved
+        to_scale = has_shape and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
         return Plane(points, (box.names[a], box.names[b]), extent, caption, to_scale)
 
     def space_time(self) -> Plane:
@@ -192,8 +205,10 @@ class View:
     def _inside(self, points: Array, function: FieldFunction) -> Array:
         """Evaluate a function on points of any leading shape. Outside the domain it is NaN, which is not drawn."""
         flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
-        values = function(flat)
-        values[self.problem.box.removed(flat)] = torch.nan
+        drawn = flat.isfinite().all(1) & ~self.problem.box.removed(flat)
+        found = function(flat[drawn] if drawn.any() else flat)
+        values = found.new_full((len(flat), found.shape[1]), torch.nan)
+        values[drawn] = found[: int(drawn.sum())]
         return values.numpy().reshape(*points.shape[:-1], -1)
 
     def values(self, points: Array, name: str) -> Array:
@@ -203,10 +218,24 @@ class View:
     def error(self, points: Array, name: str) -> tuple[str, Array]:
         """Return a label and values: the absolute error of a field or, without an exact solution, the residual."""
         problem = self.problem
-        if problem.exact is None or name not in problem.exact_fields:
+        if not (compared := self.compared(name)) or problem.exact is None:
             return "|residual|", self._inside(points, lambda flat: self.solution.residual_sizes(flat)[:, None])[..., 0]
-        true = self._on(points, problem.exact)[..., problem.exact_fields.index(name)]
-        return f"|error in {name}|", np.abs(self.values(points, name) - true)
+        true = self._on(points, problem.exact)[..., [problem.exact_fields.index(part) for part in compared]]
+        errors = np.linalg.norm(self._on(points, self.solution.operator(compared)) - true, axis=-1)
+        return f"|error in {name if len(compared) == 1 else name[4:-1]}|", errors
+
+    def compared(self, name: str) -> Sequence[str]:
+        """Return the exact fields that give the error of what is drawn. That of a modulus is the complex field's."""
+        parts = next((part_names(f) for f in self.problem.complex_fields if name == f"abs({f})"), (name,))
+        return parts if set(parts) <= set(self.problem.exact_fields) else ()
+
+
+def _curved_plane(shape: TrueShape, t: float | None, caption: str) -> Plane:
+    (left, bottom), (right, top) = shape.bounds
+    pixels = np.stack(np.meshgrid(centres(left, right, 2 * RESOLUTION), centres(bottom, top, 2 * RESOLUTION)), -1)
+    x, outside = shape.positions(pixels)
+    x[outside] = np.nan
+    return Plane(at(x, t), (shape.labels[0], shape.labels[1]), (left, right, bottom, top), caption, True, shape)
 
 
 class _ShownFigure(Figure):
@@ -243,9 +272,11 @@ def draw_row(
     error: bool = False,
 ) -> None:
     """Draw images side by side with one colour bar."""
-    norm = shared_scale(images, error)
+    is_phase = label.startswith("arg(") and label.find(")") == len(label) - 1
+    norm = Normalize(-np.pi, np.pi) if is_phase else shared_scale(images, error)
+    colours = "twilight" if is_phase else "magma" if error else "viridis"
     for k, (axes, plane, values) in enumerate(zip(row, planes, images, strict=True)):
-        image = plane.show(axes, np.maximum(values, 1e-300) if error else values, norm, "magma" if error else "viridis")
+        image = plane.show(axes, np.maximum(values, 1e-300) if error else values, norm, colours)
         axes.set_title(plane.caption, fontsize=9, parse_math=False)
         if k and plane.extent == planes[0].extent:
             axes.set(ylabel="", yticklabels=[])

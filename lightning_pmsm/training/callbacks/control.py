@@ -83,6 +83,12 @@ class ControlCallback(PhaseCallback):
             if warm:
                 group["damping"] = min(group["damping"], module.formulation.warm_damping)
             self._measure_scales(module, informed=start_of(module.span) not in module.formulation.guess.stops)
+        elif module.problem.integrals:
+            source = module.data.window(), module.data.random("scales", module.data.position.phase)
+            scales = module.formulation.with_quadrature(
+                module.scales, module.network, *source, module.settings.tolerance
+            )
+            module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_step(self, module: SolverModule) -> None:
         """Weigh the equations on the shape that the conditions have made as they join, or they might flatten it."""
@@ -103,6 +109,7 @@ class ControlCallback(PhaseCallback):
         )
         weights, smallest = module.residual_weights(), SMALLEST_SCALE if informed else 1.0
         scales = formulation.measured_scales(network, window, module.span, random, weights=weights, smallest=smallest)
+        scales = formulation.with_quadrature(scales, network, window, random, module.settings.tolerance)
         if phase.stage == "refinement":
             terms = formulation.terms(scales, module.span, weights=weights)
             shaped = bool(module.control and (module.control.errors or module.control.retries))

@@ -101,6 +101,6 @@ def _held_out(module: SolverModule) -> dict[str, float]:
     row |= {} if estimate is None else {"error_estimate": estimate}
     if problem.exact is not None:
         points = data.window().fresh({INTERIOR: 2 * _POINTS}, data.random("errors"))[0][INTERIOR]
-        columns = [problem.outputs.index(f) for f in problem.exact_fields]
+        columns = [problem.real_outputs.index(f) for f in problem.exact_fields]
         row |= error_norms(network(points).detach()[:, columns], problem.exact(points))
     return row

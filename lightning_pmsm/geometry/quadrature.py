@@ -1,0 +1,277 @@
+"""Where an equation's integrals look at the fields: Gauss's nodes on panels that follow the samples.
+
+An integral is often a smooth function of few variables, such as the time alone. It is then computed at Chebyshev's
+points in those, which are called levels, and interpolated from there to the rows.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.portable import to_expression
+from lightning_pmsm.geometry.surfaces import KINKED, argument_of, levels_of
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.integrals import IntegralTerm, Limits
+from lightning_pmsm.symbolic.program import Program
+
+NODES = 8
+"""A panel has so many of Gauss's nodes."""
+MOST_NESTED_AXES, _DRAWS_PER_PANEL = 3, 256
+"""Over more axes, Sobol's points take the place of the nodes: so many for each panel that is asked for."""
+_FIRST_PANELS, _FIRST_LEVELS = {1: 8, 2: 5, 3: 2}, 12
+_MOST_BREAKS = 8
+SHARED_TERMS_PER_NODE = 16
+"""So many terms of an integral that share their nodes cost as much as the fields at one node."""
+
+Values = dict[Symbol, Tensor]
+"""The coordinates and the variables of integration, as arrays (rows, nodes)."""
+
+
+class Resolution(NamedTuple):
+    """The panels along each axis of an integral, and the levels in each variable that it is smooth in."""
+
+    panels: int
+    levels: dict[str, int]
+
+    def finer(self) -> "Resolution":
+        """Return one whose difference from this shows the error."""
+        return Resolution(2 * self.panels, {name: count + count // 2 for name, count in self.levels.items()})
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The rules for all integrals on a piece of time. Without samples, the panels are even."""
+
+    resolutions: dict[str, Resolution] = field(default_factory=dict)
+    """They are listed by the name of the integral's symbol."""
+    times: tuple[float, ...] = ()
+    quantiles: tuple[tuple[tuple[float, ...], ...], ...] = ()
+    """For each space axis and each of the evenly spaced `times`, the places that cut the samples into equal shares."""
+    moments: tuple[tuple[tuple[float, float], ...], ...] = ()
+    """Likewise, their mean and their standard deviation."""
+    fronts: tuple[str, ...] = ()
+    """The fields jump where one of these portable formulas is zero."""
+
+    def resolution(self, integral: IntegralTerm) -> Resolution:
+        """Return an integral's resolution, or a modest one if none has been measured."""
+        levels = {"t": _FIRST_LEVELS} if integral.variables == {Symbol("t")} else {}
+        return self.resolutions.get(integral.name) or Resolution(_FIRST_PANELS.get(len(integral.limits), 4), levels)
+
+    def with_resolution(self, integral: IntegralTerm, resolution: Resolution) -> "Quadrature":
+        """Return the same rules but for one integral."""
+        return replace(self, resolutions=self.resolutions | {integral.name: resolution})
+
+    def finer(self, integrals: Sequence[IntegralTerm]) -> "Quadrature":
+        """Return rules that are much more accurate for these integrals."""
+        return replace(self, resolutions={found.name: self.resolution(found).finer() for found in integrals})
+
+    def node_count(self, integral: IntegralTerm, box: Box) -> int:
+        """Count an integral's nodes for one row or level."""
+        panels = self.resolution(integral).panels
+        if len(integral.limits) > MOST_NESTED_AXES:
+            return _DRAWS_PER_PANEL * panels
+        return math.prod(NODES * (panels + len(some)) for some in _breaks(integral, self.fronts, box.bare))
+
+    def sharing(self, integral: IntegralTerm, box: Box) -> frozenset[Symbol]:
+        """Return the variables along which an integral has the same nodes, as it has along x for K(x - s)*u(s)."""
+        own = {limits.variable for limits in integral.limits}
+        places = [place for place in integral.places if own & place.free_symbols]
+        breaks = [found.level for some in _breaks(integral, self.fronts, box.bare) for found in some]
+        placing = [Symbol("t"), *places, *breaks, *(end for limits in integral.limits for end in limits[1:])]
+        return integral.variables.difference(*map(algebra.symbols_in, placing)) if own else frozenset()
+
+    def nodes(self, integral: IntegralTerm, box: Box, points: Tensor) -> tuple[Values, Tensor]:
+        """Return the nodes of an integral at each point, with their weights (n, M)."""
+        values = {Symbol(name): column[:, None] for name, column in zip(box.coordinates, points.T, strict=True)}
+        if len(integral.limits) > MOST_NESTED_AXES:
+            return self._draws(integral, box, values)
+        weights, (shares, sizes) = points.new_ones(len(points), 1), map(points.new_tensor, _gauss())
+        for limits, breaks in zip(integral.limits, _breaks(integral, self.fronts, box.bare), strict=True):
+            edges = self._edges(integral, limits, box, values, self.resolution(integral).panels)
+            if breaks:
+                lower, upper = edges[..., :1], edges[..., -1:]
+                cuts = [_share_at_zero(level, limits.variable, values, lower, upper) for level in breaks]
+                inner = ((edges - lower) / (upper - lower)).nan_to_num(0, 0, 0)
+                edges = lower + (upper - lower) * torch.cat([inner, *cuts], -1).sort(-1).values
+            widths = edges.diff(dim=-1)[..., None]
+            values = {symbol: _repeated(column, widths.shape[2] * NODES) for symbol, column in values.items()}
+            values[limits.variable] = (edges[..., :-1, None] + widths * shares).flatten(1)
+            weights = (weights[..., None, None] * widths * sizes).flatten(1)
+        return values, weights
+
+    def _draws(self, integral: IntegralTerm, box: Box, values: Values) -> tuple[Values, Tensor]:
+        """Map Sobol's points to a logistic distribution around the samples. A smooth map keeps their fast rate."""
+        count, template = self.node_count(integral, box), next(iter(values.values()))
+        weights, unit = template.new_full((len(template), count), 1 / count), _sobol(len(integral.limits), count)
+        values = {symbol: column.expand(-1, count) for symbol, column in values.items()}
+        for limits, shares in zip(integral.limits, unit.to(template).T, strict=True):
+            lower, upper = evaluated(limits[1:], values)
+            if not self.moments or (axis := _whole_axis(integral, limits, box)) is None:
+                values[limits.variable], weights = lower.lerp(upper, shares), weights * (upper - lower)
+                continue
+            mean, deviation = self._at_times(template.new_tensor(self.moments[axis]), values)[:, :, None].unbind(1)
+            first, last = (((end[:, :1] - mean) / deviation).sigmoid() for end in (lower, upper))
+            below = first.lerp(last, shares)
+            values[limits.variable] = mean + deviation * below.logit()
+            weights = weights * (last - first) * deviation / (below * (1 - below))
+        return values, weights
+
+    def _at_times(self, table: Tensor, values: Values) -> Tensor:
+        """Interpolate a table (times, K) to the rows (n, K)."""
+        if len(self.times) < 2:
+            return table[:1].expand(len(next(iter(values.values()))), -1)
+        t = values[Symbol("t")][:, 0].detach()
+        return _interpolated(table, (t - self.times[0]) / (self.times[1] - self.times[0]))
+
+    def _edges(self, integral: IntegralTerm, limits: Limits, box: Box, values: Values, panels: int) -> Tensor:
+        """Return the edges (n, M, panels + 1) along one variable."""
+        lower, upper = (end[..., None] for end in evaluated(limits[1:], values))
+        shares = torch.linspace(0, 1, panels + 1, dtype=lower.dtype, device=lower.device)
+        if not self.quantiles or (axis := _whole_axis(integral, limits, box)) is None:
+            return lower + (upper - lower) * shares
+        marks = lower.new_tensor(self.quantiles[axis]).T
+        by_time = _interpolated(marks, shares * (len(marks) - 1)).T
+        return self._at_times(by_time, values)[:, None].expand(*lower.shape[:2], -1)
+
+
+def evaluated(
+    formulas: Sequence[Expr], values: Mapping[Symbol, Tensor], template: Tensor | None = None
+) -> list[Tensor]:
+    """Evaluate formulas of the coordinates and the variables of integration.
+
+    A constant gets the shape of the template, or else of the first value.
+    """
+    program, first = _program(tuple(formulas)), next(iter(values.values())) if template is None else template
+    return program.finish(program.prepare({s: values[s] for s in program.symbols}), {}, first)
+
+
+@lru_cache(maxsize=256)
+def _program(formulas: tuple[Expr, ...]) -> Program:
+    return Program(formulas)
+
+
+def _repeated(column: Tensor, times: int) -> Tensor:
+    return column[:, :, None].expand(-1, -1, times).flatten(1)
+
+
+def _interpolated(table: Tensor, places: Tensor) -> Tensor:
+    """Return the rows of a table at fractional places, along straight lines. Beyond its ends they stay as they are."""
+    places = places.clamp(0, len(table) - 1)
+    below = places.long().clamp_max(len(table) - 2)
+    return table[below].lerp(table[below + 1], (places - below)[:, None])
+
+
+@cache
+def _gauss() -> tuple[list[float], list[float]]:
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
+
+
+@lru_cache(maxsize=8)
+def _sobol(axes: int, count: int) -> Tensor:
+    with torch.device("cpu"):
+        return SobolEngine(axes, scramble=True, seed=count).draw(count, dtype=torch.float64)
+
+
+def _whole_axis(integral: IntegralTerm, limits: Limits, box: Box) -> int | None:
+    """Return the space axis that a variable runs along from end to end, if there is one."""
+    axes = (axis for place in integral.places for axis, value in enumerate(place.args) if value == limits.variable)
+    ends = [float(end) if end.is_Number else None for end in limits[1:]]
+    return next((a for a in axes if a < box.space_dimension and ends == [box.lower[a], box.upper[a]]), None)
+
+
+class _Break(NamedTuple):
+    """One of the two zeros of a level along a variable. A level that is linear in it has only the first."""
+
+    level: Expr
+    second: bool
+
+
+@lru_cache(maxsize=256)
+def _breaks(integral: IntegralTerm, fronts: tuple[str, ...], box: Box) -> list[list[_Break]]:
+    """Return for each variable where the integrand jumps or kinks along it, whatever the inner variables are."""
+    switches = algebra.calls_in(integral.integrand, (*algebra.JUMPING, *KINKED))
+    levels = {level for switch in switches for level in levels_of(argument_of(switch))}
+    for place in integral.places:
+        there = dict(zip(map(Symbol, box.coordinates), place.args, strict=True))
+        levels |= {algebra.substituted(to_expression(text, box), there) for text in fronts}
+    left = sorted((level for level in levels if not algebra.table_calls_in(level)), key=str)
+    found: list[list[_Break]] = []
+    for s, _, _ in reversed(integral.limits):
+        own, left = [level for level in left if level.has(s)], [level for level in left if not level.has(s)]
+        breaks = [_Break(level, k > 0) for level in own for k in range(1 + algebra.partial(level, s).has(s))]
+        found.insert(0, breaks[:_MOST_BREAKS])
+    return found
+
+
+def _share_at_zero(where: _Break, variable: Symbol, values: Values, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return the share (n, M, 1) of the way at which a level is zero. It is exact for a line or a parabola."""
+    first, middle, last = (
+        evaluated([where.level], values | {variable: lower.lerp(upper, share)[..., 0]})[0] for share in (0.0, 0.5, 1.0)
+    )
+    bend, slope = 2 * (first + last) - 4 * middle, 4 * middle - 3 * first - last
+    pivot = -(slope + (slope**2 - 4 * bend * first).clamp_min(0).sqrt().copysign(slope)) / 2
+    return (pivot / bend if where.second else first / pivot).nan_to_num(0, 0, 0).clamp(0, 1).detach()[..., None]
+
+
+def chebyshev_points(count: int) -> list[float]:
+    """Return the zeros of Chebyshev's polynomial of that degree, as shares of an interval."""
+    return [(1 - math.cos(math.pi * (k + 0.5) / count)) / 2 for k in range(count)]
+
+
+def chebyshev_polynomials(shares: Tensor, count: int) -> Tensor:
+    """Evaluate so many of Chebyshev's polynomials (n, count) at shares of their interval."""
+
+    def by_recurrence(x: Tensor) -> Iterator[Tensor]:
+        before, present = x, torch.ones_like(x)
+        for _ in range(count):
+            yield present
+            before, present = present, 2 * x * present - before
+
+    return torch.stack([*by_recurrence(2 * shares - 1)], 1)
+
+
+def chebyshev_transform(count: int, template: Tensor) -> Tensor:
+    """Return the matrix that turns values at `chebyshev_points` into the coefficients of the polynomials."""
+    factors = template.new_tensor([1.0] + [2.0] * (count - 1)) / count
+    return (chebyshev_polynomials(template.new_tensor(chebyshev_points(count)), count) * factors).T
+
+
+class Levels(NamedTuple):
+    """Where an integral is computed for some rows."""
+
+    points: Tensor
+    """The levels (G, L, coordinates), in groups that share their nodes."""
+    to_rows: Tensor | None
+    """The matrix (rows, G L) that interpolates from them, unless they are the rows themselves."""
+
+
+def levels_for(integral: IntegralTerm, quadrature: Quadrature, box: Box, points: Tensor) -> Levels:
+    """Return the levels for some rows. Where they would save nothing, those are the rows."""
+    resolution, sharing = quadrature.resolution(integral), quadrature.sharing(integral, box)
+    shared = [k for k, name in enumerate(box.coordinates) if Symbol(name) in sharing]
+    columns = [k for k, name in enumerate(box.coordinates) if Symbol(name) in integral.variables - sharing] + shared
+    lowest, highest = points.detach().aminmax(dim=0)
+    varies = (highest > lowest).tolist()
+    counts = {k: resolution.levels.get(box.coordinates[k], 0) for k in columns if varies[k]}
+    total, in_a_group = math.prod(counts.values()), math.prod(counts.get(k, 1) for k in shared)
+    if not total or total // in_a_group + total / SHARED_TERMS_PER_NODE >= len(points):
+        return Levels(points[:, None], None)
+    levels, matrix = lowest[None], points.new_ones(len(points), 1)
+    for k, count in counts.items():
+        places = lowest[k].lerp(highest[k], points.new_tensor(chebyshev_points(count)))
+        levels = levels[:, None].repeat(1, count, 1)
+        levels[:, :, k] = places
+        shares = (points[:, k] - lowest[k]) / (highest[k] - lowest[k])
+        along = chebyshev_polynomials(shares, count) @ chebyshev_transform(count, points)
+        levels, matrix = levels.flatten(0, 1), (matrix[:, :, None] * along[:, None]).flatten(1)
+    return Levels(levels.unflatten(0, (-1, in_a_group)), matrix)

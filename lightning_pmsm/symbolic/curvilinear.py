@@ -1,0 +1,95 @@
+"""Orthogonal coordinate systems, by their scale factors (Morse and Feshbach, 1953)."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr, Symbol
+
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import Index, call, number, power
+
+CARTESIAN = "cartesian"
+AXES = {"polar": ("r", "phi"), "cylindrical": ("r", "phi", "z"), "spherical": ("r", "theta", "phi")}
+
+Derivative = Callable[[Expr, Index], Expr]
+
+
+@dataclass(frozen=True)
+class CoordinateSystem:
+    """The `axes` of space in a system. Nothing depends on an axis that is left out, and without r the radius is one.
+
+    A vector has its components along the unit vectors of these axes.
+    """
+
+    axes: tuple[str, ...] = ()
+    name: str = CARTESIAN
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether it is not Cartesian."""
+        return self.name != CARTESIAN
+
+    @property
+    def _radius(self) -> Expr:
+        return Symbol("r") if "r" in self.axes else sympy.S.One
+
+    @property
+    def distance_from_axis(self) -> Expr:
+        """The radius of the circles along which phi runs."""
+        return self._radius * call("sin", Symbol("theta")) if "theta" in self.axes else self._radius
+
+    def length(self, axis: int) -> Expr:
+        """Return the scale factor, which is the length of a unit step along an axis."""
+        lengths = {"theta": self._radius, "phi": self.distance_from_axis} if self.is_curved else {}
+        return lengths.get(self.axes[axis], sympy.S.One)
+
+    @property
+    def _density(self) -> Expr:
+        if not self.is_curved:
+            return sympy.S.One
+        return self.distance_from_axis * (self._radius if self.name == "spherical" else 1)
+
+    @property
+    def volume(self) -> Expr:
+        """The volume for each unit of the axes. It holds all of an angle that is left out, and a unit length of z."""
+        turns = 2 * math.pi if self.is_curved and "phi" not in self.axes else 1
+        return number(turns * (2 if self.name == "spherical" and "theta" not in self.axes else 1)) * self._density
+
+    def gradient(self, formula: Expr, derivative: Derivative) -> list[Expr]:
+        """Return the components of a gradient."""
+        return [derivative(formula, (a,)) / self.length(a) for a in range(len(self.axes))]
+
+    def divergence(self, components: Sequence[Expr], derivative: Derivative) -> Expr:
+        """Return a divergence, with each flux under one derivative, so that grids conserve it."""
+        terms = []
+        for axis, component in enumerate(components):
+            if component != 0:
+                constant, area = (self._density / self.length(axis)).as_independent(
+                    Symbol(self.axes[axis]), as_Add=False
+                )
+                terms.append(derivative(area * component, (axis,)) * constant / self._density)
+        return sympy.Add(*terms)
+
+    def laplacian(self, formula: Expr, derivative: Derivative) -> Expr:
+        """Return the divergence of a gradient."""
+        if self.is_curved:
+            return self.divergence(self.gradient(formula, derivative), derivative)
+        return sympy.Add(*(derivative(formula, (a, a)) for a in range(len(self.axes))))
+
+    @property
+    def stretch(self) -> Expr:
+        """A wall's area over `volume`, for each unit of its area among the axes, by its normal among those."""
+        if not self.is_curved:
+            return sympy.S.One
+        return power(
+            sympy.Add(*((algebra.normal(a) / self.length(a)) ** 2 for a in range(len(self.axes)))), number(0.5)
+        )
+
+    def on_any_wall(self, formula: Expr) -> Expr:
+        """Express the true normal in a formula by the normal among the axes. The two are one only on a face."""
+        if not self.is_curved:
+            return formula
+        normals = (algebra.normal(a) for a in range(len(self.axes)))
+        return formula.xreplace({n: n / (self.length(a) * self.stretch) for a, n in enumerate(normals)})
