@@ -86,7 +86,7 @@ def test_the_solution_is_complex_wherever_it_is_asked(solved):
     assert 0 < loaded.output_error("last") < 3e-3
     assert loaded.summary["outputs"]["last_im"]["value"] == pytest.approx(np.sin(-0.75), abs=3e-3)
     assert loaded.output("momentum") == pytest.approx(2 * np.pi, rel=3e-3)
-    assert loaded.statistics(0.5, "abs(psi)^2", draws=2048).mass.value == pytest.approx(2 * np.pi, rel=3e-3)
+    assert loaded.statistics(0.5, draws=2048).mass.value == pytest.approx(2 * np.pi, rel=3e-3)
     grid = loaded.on_grid(5, ["psi", "abs(psi)"], t=0)
     assert (grid["psi"].dtype, grid["abs(psi)"].dtype) == (complex, float)
 

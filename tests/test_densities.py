@@ -174,6 +174,7 @@ def test_a_density_is_stopped_judged_resumed_and_extended(oscillators):
     assert longer.summary["networks"] == 2 and error_of(longer, [0.5, 1.2, 1.4]) < 3e-5
 
 
+@pytest.mark.slow
 def test_a_density_is_exported(cli, oscillators):
     z = examination_of(oscillators.problem).ensemble.draw((0, 1), 33, Random(0))
     for name in ("u.onnx", "u.pt2"):

@@ -222,6 +222,18 @@ def test_what_is_not_supported_is_refused_with_the_reason(formula, changes, word
     assert words in str(caught.value)
 
 
+def test_a_table_serves_as_a_kernel_as_far_as_it_reaches():
+    def with_rows_up_to(end):
+        table = {"table": {"x": np.linspace(-end, end, 50), "K": np.linspace(-end, end, 50) ** 2}}
+        return problem(LINE, definitions={"K": table, "f": "integral(K(x - s)*u(s), s, 0, 2)"})
+
+    made = with_rows_up_to(2)
+    x = (points := points_in(made))[:, 0]
+    np.testing.assert_allclose(made.scope.value(made.integrals[0], points), 2 * x**2 - 16 / 3 * x + 4, rtol=1e-6)
+    with pytest.raises(pmsm.InputError, match="which the table does not cover"):
+        with_rows_up_to(1)
+
+
 def test_a_grid_refuses_an_integral(cli):
     code, _, error = cli("train", problem_file(RENEWAL), "method=grid")
     assert code and "a grid takes no integral" in error

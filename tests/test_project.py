@@ -84,7 +84,7 @@ def test_the_public_names():
     assert [getattr(pmsm, name).__name__ for name in pmsm.__all__] == pmsm.__all__
 
 
-@pytest.mark.parametrize("source", ["sdist", "git"])
+@pytest.mark.parametrize("source", ["sdist", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_installed_copy_trains_and_predicts_outside_the_checkout(source, tmp_path):
     def call(*words, **options):
         done = in_new_process([str(word) for word in words], **options)

@@ -16,6 +16,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_it_meets_the_new_tolerance_in_a_new_folder_for_less_than_a_new_run(cli):
     rough, before = pmsm.solve(FRONT, run_dir="rough", **IN_TWO).summary, contents("rough")
     tolerance = rough["over_variation"] / 10

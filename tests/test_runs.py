@@ -41,7 +41,9 @@ from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 @pytest.mark.parametrize(
     ("settings", "spots"),
     [
-        ({"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.2"]),
+        pytest.param(
+            {"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.2"], marks=pytest.mark.slow
+        ),
         ({"method": "msm", "sampler": "paper", "optimizer": "adam", "refinement": "lbfgs"}, ["3.2", "11.3"]),
     ],
 )
@@ -74,7 +76,10 @@ def test_a_stop_inside_any_phase_keeps_the_optimizers_state(optimizer):
     assert_same_run("stopped", pmsm.solve(problem(), **settings))
 
 
-@pytest.mark.parametrize(("number", "flags"), [(signal.SIGINT, []), (signal.SIGTERM, ["trainer.devices=2"])])
+@pytest.mark.parametrize(
+    ("number", "flags"),
+    [(signal.SIGINT, []), pytest.param(signal.SIGTERM, ["trainer.devices=2"], marks=pytest.mark.slow)],
+)
 def test_a_signal_saves_and_says_how_to_resume(cli, number, flags):
     words = command(
         "train", problem_file(), "run_dir=my run", *settings_words(TINY), "budget.final_steps=100000", *flags

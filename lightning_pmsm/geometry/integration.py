@@ -33,6 +33,7 @@ _NODES_AT_ONCE, _TERMS_AT_ONCE = 6000, 100_000
 _PANELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _MOST_NODES, _MOST_FOR_ALL_ROWS, _USUAL_ROWS = 40_000, 600_000, 500
 """An integral has at most so many nodes at each level, and in training about so many for the rows of a step."""
+_MOST_FOR_A_CONSTANT = 2_200_000
 _LEAST_DEVIATION = 1e-3
 _LINES, _MOST_LEVELS, _SPARE_LEVELS = 2, 32, 2
 _KNOTS, _SHARES = 8, 32
@@ -111,7 +112,7 @@ class Sums:
     def _weighted(self, program: Program, jets: Sequence[Tensor]) -> list[Tensor]:
         if program not in self._prepared:
             self._prepared[program] = program.prepare({s: self._known[s] for s in program.symbols if s in self._known})
-        late, weights = {}, self._weights
+        late, weights = dict[Symbol, Tensor](), self._weights
         for site, nodes, own in zip(self._integrand.sites, self.sites, jets, strict=True):
             late |= {symbol: own[c, :, f].reshape(nodes.shape) for symbol, (c, f) in site.symbols.items()}
         results = program.finish(self._prepared[program], late, weights)
@@ -227,7 +228,8 @@ def chosen(
     quadrature, errors, box = start, {}, scope.box
     for integral in integrals:
         terms = partial(_terms, start, integral, scope, fields)
-        counts = [p for p in _PANELS if _count(start, integral, box, p) <= _MOST_NODES] or [1]
+        most = _MOST_NODES if integral.variables or fields else _MOST_FOR_A_CONSTANT
+        counts = [p for p in _PANELS if _count(start, integral, box, p) <= most] or [1]
         panels, errors[integral], size = _panels_needed(terms, counts if integral.limits else [1], probes, tolerance)
         levels, allowed = {}, max(tolerance, errors[integral]) * size
         for name, lines in _lines(integral, box, probes, span) if integral.limits else ():

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import sympy
@@ -17,16 +16,16 @@ from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
 from lightning_pmsm.problem import unknowns
 from lightning_pmsm.problem.conditions import Boundary
 from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_system
-from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_placeholder
-from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, read_source, remarks_on
-from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table, sources_in
+from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, remarks_on
+from lightning_pmsm.problem.definitions.reading import MAX_TABLES, Definitions
+from lightning_pmsm.problem.definitions.tabulated import sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
 from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
 from lightning_pmsm.problem.integrals import EquationParser
 from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
-from lightning_pmsm.problem.source import ReadTable, entries_of, field_names, interval
+from lightning_pmsm.problem.source import entries_of, field_names, interval
 from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
@@ -36,10 +35,8 @@ from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.symbolic.values import Value
 from lightning_pmsm.tables.arrays import part_names
-from lightning_pmsm.tables.columns import Columns, read_complex_function, read_function
 
 MAX_DIMENSION = 100
-MAX_TABLES = 16
 
 
 class Declarations:
@@ -92,11 +89,10 @@ class Declarations:
         self.unknowns = self._declare_unknowns()
         parser.domain = Domain(self.box, self.ends, self.centres, self.real_fields)
         parser.infinite, parser.regions = self.infinite, regions
-        self._tables, self.recordings = self._read_definition_tables(), self._read_recordings()
+        definitions = Definitions(entries_of(source, "definitions"), parser, from_files)
+        self._tables, self.recordings = definitions.tables, self._read_recordings()
         count_from_one_instant([*self._tables.values(), *(recording.table for recording in self.recordings)])
-        self.properties: dict[str, Property] = {}
-        """The definitions that are tables against a field."""
-        self.functions = self._declare_definitions(known or {})
+        self.functions, self.properties = definitions.declare(known or {}), definitions.properties
         self.cuts = self._cuts(regions)
 
     def _declare_fields(self) -> None:
@@ -227,20 +223,6 @@ class Declarations:
                 found.append(Unknown(name, axes, guess))
         return tuple(sorted(found, key=lambda unknown: not unknown.axes))
 
-    def _read_definition_tables(self) -> dict[str, ReadTable]:
-        entries = {key: value for key, value in entries_of(self._source, "definitions").items() if is_table(value)}
-        if len(entries) > MAX_TABLES:
-            raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
-        for key, value in entries.items():
-            coordinates = [name for name in self.box.coordinates if name not in self.box.range_names]
-            reader = read_complex_function if self.complex_fields else read_function
-            read = partial(reader, coordinates=coordinates, fields=self.real_fields, name=key)
-            with located(f"definitions.{shorten(key)}"):
-                if "(" in key:
-                    raise InputError("a table's arguments are its columns; leave them out of its name")
-                value[TABLE] = read_source(value[TABLE], read, self._from_files)
-        return {key: value[TABLE] for key, value in entries.items()}
-
     def _read_recordings(self) -> list[Recording]:
         if "data" not in self._source:
             return []
@@ -260,44 +242,6 @@ class Declarations:
         """Return what the user should know about how the tables were read."""
         found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", table)]
         return found + [words for recording in self.recordings for words in recording.remarks()]
-
-    def _declare_table(self, key: str, columns: ReadTable) -> dict[str, TableDefinition]:
-        """Declare a table, or both parts of a complex one. Return those that are functions of the coordinates alone."""
-        names, functions = (key,) if key in columns else part_names(key), {}
-        for name in names:
-            own = Columns((label, values) for label, values in columns.items() if label == name or label not in names)
-            own.time_origin = columns.time_origin
-            with located(columns.label):
-                if any(label in self.real_fields for label in list(own)[:-1]):
-                    self.properties[name] = table = Property(own, columns.label)
-                    meaning = algebra.table_call(table, [self.parser.names[argument] for argument in table.names])
-                else:
-                    functions[name] = TableDefinition(own, columns.label, self.box, self._direction)
-                    self.parser.calculus.axes_of[name], meaning = functions[name].axes, algebra.jet(name)
-            self.parser.declare(name, meaning)
-        if key not in columns:
-            self.parser.declare(key, joined(*(self.parser.names[name] for name in names)))
-        return functions
-
-    def _declare_definitions(self, known: Mapping[str, Value]) -> dict[str, PythonDefinition | TableDefinition]:
-        """Declare all definitions, and return those that are functions of the coordinates but no formulas."""
-        functions: dict[str, PythonDefinition | TableDefinition] = {}
-        for key, value in entries_of(self._source, "definitions").items():
-            with located(f"definitions.{shorten(key)}"):
-                if key in self._tables:
-                    functions |= self._declare_table(key, self._tables[key])
-                elif "(" in key:
-                    self.parser.declare_macro(key, value)
-                elif callable(value) or is_placeholder(value):
-                    functions[key] = PythonDefinition(
-                        key, value if callable(value) else None, self.box, self._direction
-                    )
-                    self.parser.declare(key, algebra.jet(key))
-                elif isinstance(value, dict):
-                    raise InputError("expected a number or a formula, or a table as in {table: values.csv}")
-                else:
-                    self.parser.declare(key, known[key] if key in known else self.parser.definition(value))
-        return functions
 
     def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:
         if len(regions) > MAX_CUTS:

@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.box import ROUNDED, Face
 from lightning_pmsm.geometry.integration import PROBES, BoundIntegral, chosen
 from lightning_pmsm.geometry.quadrature import Quadrature, Resolution, evaluated
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.places import Build, PlaceParser
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra, integrals
@@ -172,7 +173,7 @@ def _infinite(name: str) -> InputError:
 
 
 def require_places_inside(found: IntegralTerm, problem: Statement, points: Tensor) -> None:
-    """Refuse an integral that looks at a field or a table outside the box, from any of these points."""
+    """Refuse an integral that takes a field outside the box, or a table beyond its rows, from any of these points."""
     box = problem.box
     values, weights = Quadrature({found.name: Resolution(2, {})}).nodes(found, box, points[:_CHECKED_ROWS])
     symbols = {place: Symbol(f"place@{k}") for k, place in enumerate(found.places)}
@@ -180,7 +181,10 @@ def require_places_inside(found: IntegralTerm, problem: Statement, points: Tenso
     for place, symbol in symbols.items():
         (slope,) = evaluated([algebra.partial(found.integrand.xreplace(symbols), symbol)], values)
         there = torch.stack(evaluated(place.args, values), 2)[weights * slope != 0]
-        if (outside := ~box.bare.reaches(there, ROUNDED)).any():
+        if isinstance(table := problem.scope.functions.get(place.func.table.name), TableDefinition):
+            with located(f"definitions.{place.func.table.name}: {table.source}"):
+                table.require_cover(there, "an integral")
+        elif (outside := ~box.bare.reaches(there, ROUNDED)).any():
             where = ", ".join(
                 f"{n} = {v:.3g}" for n, v in zip(box.space_names, there[outside][0].tolist(), strict=False)
             )

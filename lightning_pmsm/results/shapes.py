@@ -58,7 +58,7 @@ class TrueShape:
     def positions(self, places: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Map places (..., free axes) back. Return the nearest positions in the box, and whether each lay outside."""
         columns, own = self._columns, {"z": places[..., -1]}
-        across = np.hypot(places[..., 0], places[..., 1]) if "phi" in columns else places[..., 0]
+        across = np.hypot(places[..., 0], places[..., 1]) if "phi" in columns else np.abs(places[..., 0])
         own["r"] = np.hypot(across, own["z"]) if "theta" in columns else across / self._tilt
         own["theta"] = np.arctan2(across, own["z"])
         if "phi" in columns:
@@ -77,4 +77,6 @@ class TrueShape:
         x = np.tile(self.position, (_MARKS ** len(self.free), 1))
         x[:, self.free] = np.stack([mesh.ravel() for mesh in np.meshgrid(*marks)], 1)
         places = self.cartesian(x)
+        if "phi" not in self.box.space_names:  # The other half of a cut through the axis is the mirror image.
+            places = np.concatenate([places, places * [-1, 1]])
         return places.min(0), places.max(0)

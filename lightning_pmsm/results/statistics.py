@@ -53,10 +53,10 @@ class Statistics:
 
     def __init__(self, solution: Solved, t: float | None, field: str | None, draws: int, seed: int) -> None:
         problem = solution.problem
-        if field is None and len(problem.real_fields) > 1:
-            names = (f"abs({name})^2" if name in problem.complex_fields else name for name in problem.fields)
+        names = [f"abs({name})^2" if name in problem.complex_fields else name for name in problem.fields]
+        if field is None and len(names) > 1:
             raise InputError(f"name one of the fields {', '.join(names)}")
-        self._solution, self._box, self._t, self._field = solution, problem.box, t, field or problem.real_fields[0]
+        self._solution, self._box, self._t, self._field = solution, problem.box, t, field or names[0]
         self._forward_time = None if t is None else -t if problem.backward else t
         require_field(self._field, problem)
         self._formula = None if self._field in problem.real_fields else solution.operator([self._field])

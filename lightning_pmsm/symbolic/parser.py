@@ -3,29 +3,23 @@
 import ast
 import datetime
 import itertools
-import math
-import re
 from collections.abc import Callable, Sequence
 
 import sympy
 from sympy import Expr
 
-from lightning_pmsm.errors import InputError, located, nearest, shorten, unknown
+from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.symbolic import algebra, families, functions, hints, macros, switches
 from lightning_pmsm.symbolic.algebra import Index, number, power
 from lightning_pmsm.symbolic.calculus import Calculus
-from lightning_pmsm.symbolic.complex_numbers import UNIT, parts, real
-from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
+from lightning_pmsm.symbolic.complex_numbers import parts, real
 from lightning_pmsm.symbolic.dates import refuse_date
 from lightning_pmsm.symbolic.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
 from lightning_pmsm.symbolic.values import Value, Vector, alike, each, product, scalar
+from lightning_pmsm.symbolic.vocabulary import CALLABLE, OF_EXTREMA, OPERATORS, SERIES, Vocabulary
 
 MAX_LENGTH = 4000
 
-_OPERATORS = ("laplacian", "grad", "div")
-_OF_EXTREMA = {"largest": "max", "smallest": "min"}
-_SERIES = ("sum", "prod", *_OF_EXTREMA)
-_CALLABLE = {*functions.NAMES, *_OPERATORS, *_SERIES, "diff", "where", "dot"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Gt: lambda a, b: switches.positive(a - b),
     ast.GtE: lambda a, b: switches.not_negative(a - b),
@@ -36,23 +30,16 @@ _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
 }
 
 
-class Parser:
+class Parser(Vocabulary):
     """A parser of formulas, with the names declared so far."""
 
     def __init__(self, space: tuple[str, ...] = (), calculus: Calculus | None = None) -> None:
-        self.calculus = calculus or Calculus((*space, "t"))
-        self.names: dict[str, Value] = {}
-        self.macros: dict[str, macros.Macro] = {}
-        self.system = CoordinateSystem(space)
-        self.knows_i = False
-        """Whether i is the imaginary unit, unless that name is declared."""
-        self._space, self._calls = range(len(space)), 0
-        self._on_boundary = False
+        super().__init__(space, calculus)
+        self.refuses_dates = True
         self._indices: dict[str, int] = {}
         """The present value of the index of each sum that is being expanded."""
-        self.refuses_dates = True
-        self.example_field = "u"
-        """The field with which hints give their examples."""
+        self._calls = 0
+        """How many macros are being expanded."""
 
     @staticmethod
     def of(space: tuple[str, ...], fields: Sequence[str] = ()) -> "Parser":
@@ -62,41 +49,9 @@ class Parser:
         parser.example_field = fields[0] if fields else parser.example_field
         return parser
 
-    def learn_from(self, other: "Parser") -> None:
-        """Take over all that another parser has been told, but for its allowance of terms."""
-        self.names, self.macros, self.calculus.axes_of = (
-            dict(other.names),
-            dict(other.macros),
-            dict(other.calculus.axes_of),
-        )
-        self.system, self.knows_i, self.example_field = other.system, other.knows_i, other.example_field
-
     def _reads_places(self, text: str) -> bool:
         """Tell whether this formula may hold a place, as in u(x=0)."""
         return False
-
-    @property
-    def _coordinates(self) -> Sequence[str]:
-        """The coordinates that a formula may name."""
-        return [name for name in self.calculus.coordinates if name in self.names] or self.calculus.coordinates
-
-    @property
-    def _ranges(self) -> Sequence[str]:
-        return self.calculus.coordinates[len(self._space) : -1]
-
-    @property
-    def _example_axis(self) -> str:
-        """The coordinate with which hints give their examples."""
-        return self._coordinates[0]
-
-    def is_function(self, name: str) -> bool:
-        """Tell whether a name before a bracket is that of a built-in function."""
-        return name in _CALLABLE and not (name in functions.YIELDING and name in self.names)
-
-    def declare(self, name: str, value: Value) -> None:
-        """Give a name its meaning."""
-        self._require_new(name)
-        self.names[name] = value
 
     def declare_macro(self, key: str, formula: object) -> None:
         """Declare a definition with arguments, under a key such as K(d)."""
@@ -104,23 +59,8 @@ class Parser:
         self._require_new(name)
         for item in formula if isinstance(formula, list) else [formula]:
             if not isinstance(text := self._text(item), float):
-                syntax_tree(text, [*self.names, *arguments], _CALLABLE, places=True)
+                syntax_tree(text, [*self.names, *arguments], CALLABLE, places=True)
         self.macros[name] = macros.Macro(arguments, formula, dict(self.names), dict(self.macros))
-
-    def _require_new(self, name: str) -> None:
-        if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
-            raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
-        if name in self.names or name in self.macros:
-            raise InputError(f"'{name}' is already a coordinate, field, parameter, range or definition; rename one")
-        owner, _, suffix = name.rpartition("_")
-        ordinary = {*self._space, len(self.calculus.coordinates) - 1}  # A name may hide a derivative along a range.
-        if self._is_field(owner) and any(set(s) <= ordinary for s in self._spellings(suffix)):
-            raise InputError(f"'{name}' already means a derivative of {owner}; choose another name")
-
-    def _is_field(self, name: str) -> bool:
-        """Tell whether a name is that of a field, an unknown or a table, real or complex."""
-        value = self.names.get(name)
-        return isinstance(value, Expr) and parts(value).re in (algebra.jet(name), algebra.jet(f"{name}_re"))
 
     def constant(self, value: object) -> float:
         """Evaluate a number, or a formula such as 2*pi that gives one."""
@@ -186,7 +126,7 @@ class Parser:
         if self.refuses_dates:
             refuse_date(text)
         try:
-            self._tree = syntax_tree(text, self.names, _CALLABLE, self._reads_places(text))
+            self._tree = syntax_tree(text, self.names, CALLABLE, self._reads_places(text))
             self._built: dict[tuple[object, ...], Value] = {}
             return self._build(self._tree.root, 0)
         except InputError as error:
@@ -295,10 +235,10 @@ class Parser:
                 terms.append(build(nodes[0]))
         finally:
             self.names, self._indices = outer
-        if name in _OF_EXTREMA:
+        if name in OF_EXTREMA:
             if not terms:
                 raise InputError(f"{name} needs at least one term; put the lower limit first")
-            return algebra.extremum(_OF_EXTREMA[name], [real(scalar(term)) for term in terms])
+            return algebra.extremum(OF_EXTREMA[name], [real(scalar(term)) for term in terms])
         if name == "prod":
             return product([(term, 1) for term in terms])
         return each(sympy.Add, *alike(terms)) if terms else number(0)
@@ -315,74 +255,12 @@ class Parser:
             raise InputError(f"{name} takes vectors, such as k*grad({self.example_field}) or [a, b]")
         return (value,)
 
-    def _lookup(self, word: str) -> Value:
-        if word[0] in "0123456789.":
-            return number(float(word))
-        if word in self.names:
-            return self.names[word]
-        if word in ("pi", "π"):
-            return number(math.pi)
-        if word == "i" and self.knows_i:
-            return UNIT
-        owner, _, suffix = word.rpartition("_")
-        if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
-            return each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
-        if word in _CALLABLE or word in self.macros:
-            raise InputError(f"'{word}' is a function; write {word}(...)")
-        if word == "t" and self._space:
-            raise InputError(f"unknown name 't'; {hints.STEADY}")
-        if word == "n" and self._on_boundary:
-            field = self.example_field
-            raise InputError(
-                f"unknown name 'n'; write {field}_n for dot(grad({field}), n), or declare n under parameters"
-            )
-        if (hint := hints.for_name(word)) and not nearest(word, self.names):
-            raise InputError(f"unknown name '{word}'; {hint}")
-        if f"{word}1" in self.names and f"{word}2" in self.names and f"{word}3" not in self.names:
-            ends = [scalar(self.names[f"{word}{k}"]) for k in (1, 2)]
-            if all(isinstance(end, sympy.Number) for end in ends):
-                raise InputError(
-                    f"unknown name '{word}': a list under parameters gives {word}1 and {word}2. To solve for every "
-                    f"{word} between them, write ranges: {{{word}: [{float(ends[0]):g}, {float(ends[1]):g}]}}"
-                )
-        raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
-
-    def _suffixed(self, owner: str, value: Expr, suffix: str) -> Expr:
-        axes = self.calculus.coordinates
-        if len(suffix) > 6 * max(map(len, axes)):
-            raise InputError(f"{owner}_{shorten(suffix, 20)} is past the limit of order {algebra.MAX_ORDER}")
-        spellings = self._spellings(suffix)
-        if suffix == "n" and self._on_boundary and "n" not in axes[: len(self._space)]:
-            spellings = set()
-        if len(spellings) > 1:
-            raise InputError(f"{owner}_{suffix} can be read in several ways; write it with diff({owner}, ...)")
-        if spellings and "t" not in self._coordinates and len(axes) - 1 in min(spellings):
-            raise InputError(f"{owner}_{suffix} is a derivative in time, but {hints.STEADY}")
-        if spellings:
-            return self.calculus.derivative(value, spellings.pop())
-        if suffix != "n":
-            derivatives = [f"{owner}_{axis * k}" for axis in self._coordinates for k in (1, 2)]
-            raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
-        if not self._on_boundary:
-            raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
-        slopes = self.system.gradient(value, self.calculus.derivative)
-        return sympy.Add(*(algebra.normal(a) * slope for a, slope in enumerate(slopes)))
-
-    def _spellings(self, suffix: str) -> set[Index]:
-        """Return every derivative that the suffix spells with the coordinates' names."""
-        ways: list[set[Index]] = [{()}, *(set() for _ in suffix)]
-        for start in range(len(suffix)):
-            for axis, name in enumerate(self.calculus.coordinates):
-                if suffix.startswith(name, start):
-                    ways[start + len(name)] |= {tuple(sorted((*w, axis))) for w in sorted(ways[start])[:2]}
-        return ways[-1] - {()}
-
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if not self.is_function(name):
             raise self._no_function(name, len(nodes))
-        if name in _OPERATORS and not self._space:
+        if name in OPERATORS and not self._space:
             raise InputError(f"{name} needs space axes; add domain and boundary")
-        if name in _SERIES:
+        if name in SERIES:
             return self._series(name, nodes, build)
         if name == "where":
             if len(nodes) != 3:
@@ -405,24 +283,6 @@ class Parser:
         if name == "grad":
             return self._vector(self.system.gradient(scalar(arguments[0]), derivative))
         return self.system.laplacian(scalar(arguments[0]), derivative)
-
-    def _no_function(self, name: str, arguments: int) -> InputError:
-        owner = name if name in self.names else name.rpartition("_")[0]
-        if self._is_field(owner) and (arguments > 1 or owner == name):
-            first = next((name for name in self._coordinates if name != "t"), "x")
-            return InputError(
-                f"'{name}' takes no arguments; write {name} alone, or {name}*(...) for a product. The key says where a "
-                f"condition holds: 'initial: {name} = ...' at the first time, 'terminal: {name} = ...' at the last, "
-                f"'boundary: {{{first}_min: {name} = ...}}' on a face"
-            )
-        if name in self.names:
-            return InputError(
-                f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product. A definition takes "
-                f"arguments if its key has them, as in '{name}(a): ...'"
-            )
-        if hint := hints.for_function(name, self._coordinates):
-            return InputError(f"unknown function '{name}'; {hint}")
-        return unknown("function", name, [*_CALLABLE, *self.macros])
 
     def _condition(self, value: Value) -> Expr:
         if not switches.is_condition(condition := scalar(value)):

@@ -1,6 +1,7 @@
 """What to look at: a run, a field, some times and a plane through the box."""
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -28,7 +29,7 @@ from lightning_pmsm.symbolic.basis import FieldFunction
 from lightning_pmsm.tables.arrays import Array, part_names
 
 DPI, RESOLUTION = 110, 140
-_NEAREST = 0.1
+_NEAREST, _FAINT = 0.1, 0.01
 _MOST_ASPECT = 6
 """A shape is drawn to scale, unless its box is more slender."""
 
@@ -212,8 +213,11 @@ class View:
         return values.numpy().reshape(*points.shape[:-1], -1)
 
     def values(self, points: Array, name: str) -> Array:
-        """Evaluate a field on points of any leading shape."""
-        return self._on(points, self.solution.operator([name]))[..., 0]
+        """Evaluate a field on points of any leading shape. A phase is NaN where there is next to no wave."""
+        if not _is_phase(name):
+            return self._on(points, self.solution.operator([name]))[..., 0]
+        phase, size = np.moveaxis(self._on(points, self.solution.operator([name, f"abs{name[3:]}"])), -1, 0)
+        return np.where(size >= _FAINT * np.nan_to_num(size).max(), phase, np.nan)
 
     def error(self, points: Array, name: str) -> tuple[str, Array]:
         """Return a label and values: the absolute error of a field or, without an exact solution, the residual."""
@@ -228,6 +232,10 @@ class View:
         """Return the exact fields that give the error of what is drawn. That of a modulus is the complex field's."""
         parts = next((part_names(f) for f in self.problem.complex_fields if name == f"abs({f})"), (name,))
         return parts if set(parts) <= set(self.problem.exact_fields) else ()
+
+
+def _is_phase(name: str) -> bool:
+    return re.fullmatch(r"arg\([^()]*\)", name) is not None
 
 
 def _curved_plane(shape: TrueShape, t: float | None, caption: str) -> Plane:
@@ -272,7 +280,7 @@ def draw_row(
     error: bool = False,
 ) -> None:
     """Draw images side by side with one colour bar."""
-    is_phase = label.startswith("arg(") and label.find(")") == len(label) - 1
+    is_phase = _is_phase(label)
     norm = Normalize(-np.pi, np.pi) if is_phase else shared_scale(images, error)
     colours = "twilight" if is_phase else "magma" if error else "viridis"
     for k, (axes, plane, values) in enumerate(zip(row, planes, images, strict=True)):
