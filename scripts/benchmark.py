@@ -1,7 +1,7 @@
 """Run the benchmarks of docs/benchmarks.md.
 
-    python scripts/benchmark.py                  everything; run it again to continue after an interruption
-    python scripts/benchmark.py headline adam    some suites
+    python scripts/benchmark.py                  the published suites; run it again to continue
+    python scripts/benchmark.py headline adam    some suites, also those that run on request only
     python scripts/benchmark.py --publish        copy the results to docs/ and rewrite the page's tables
 
 Each suite's raw results go to one JSON file in --out.
@@ -13,13 +13,15 @@ from pathlib import Path
 
 from reports import pages
 from reports.cells import RESULTS
-from suites import comparisons, ranges, training, unbounded
+from suites import comparisons, notation, ranges, training, unbounded
 from suites.gallery import gallery
 from suites.records import ROOT, Records
-from suites.release import release
 
-ALL = (*training.ALL, *comparisons.ALL, *ranges.ALL, *unbounded.ALL, release, gallery)
-SUITES = {function.__name__: function for function in ALL}
+PUBLISHED = (
+    gallery,
+    *(suite for kind in (notation, training, comparisons, ranges, unbounded) for suite in kind.PUBLISHED),
+)
+SUITES = {function.__name__: function for function in (*PUBLISHED, *training.ON_REQUEST, *comparisons.ON_REQUEST)}
 
 
 def main() -> None:
@@ -32,7 +34,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
-    for name in arguments.suites or ([] if arguments.publish else SUITES):
+    for name in arguments.suites or ([] if arguments.publish else [suite.__name__ for suite in PUBLISHED]):
         SUITES[name](Records(arguments.out.resolve(), name, arguments.reference, arguments.jobs))
     if arguments.publish:
         for path in arguments.out.glob("*.json"):

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from suites.records import ROOT, Record
+from suites.unit import UNIT
 
 RESULTS = ROOT / "docs" / "benchmarks"
 
@@ -39,8 +40,38 @@ def estimate(run: Record) -> str:
 
 def true_error(run: Record) -> float:
     """In the norm that the verdict uses."""
+    if "error" in run:
+        return run["error"]
     return run["over_variation_l1" if run["verdict"].get("norm") == "L1" else "over_variation"]
 
 
 def seeds_of(suite: str, name: str) -> list[Record]:
     return [record for key, record in read(suite).items() if key.rpartition("-")[0] == name]
+
+
+def seeds_in(suites: Sequence[str], name: str) -> list[Record]:
+    return sorted((run for suite in suites for run in seeds_of(suite, name)), key=lambda run: run["seed"])
+
+
+def worst_of(runs: Sequence[Record]) -> list[str]:
+    """The largest error of some seeds, and that run's estimate. A star says that any of them did not converge."""
+    worst, doubted = max(runs, key=true_error), not all(run["verdict"]["converged"] for run in runs)
+    norm = " (L1)" * (worst["verdict"]["norm"] == "L1")
+    return [short(true_error(worst)) + norm, short(worst["verdict"]["error_estimate"]) + "\\*" * doubted]
+
+
+def timed_table(names: Iterable[str], timed: str, others: str) -> str:
+    """Seed 0 is in the `timed` suite, which also holds the unit of time."""
+    unit, rows = read(timed)[UNIT]["seconds"], []
+    for name in names:
+        runs = seeds_in((timed, others), name)
+        rows.append(
+            [labelled(name, runs[0]), *worst_of(runs), f"{runs[0]['seconds']:.0f} ({runs[0]['seconds'] / unit:.1f})"]
+        )
+    return table("Problem|Error|Estimate|Seconds (units)", rows)
+
+
+def labelled(name: str, run: Record) -> str:
+    """The name, with any setting that the run was given."""
+    settings = re.findall(r"budget=thorough|tolerance=\S+", run["command"])
+    return " ".join([name, *(f"`{setting}`" for setting in settings)])

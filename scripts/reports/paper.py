@@ -8,13 +8,6 @@ from suites.training import METHODS
 
 from reports.cells import errors, read, seeds_of, short, table
 
-_FULL_RUNS = {
-    "pinn": "PINN",
-    "pmsm": "PMSM",
-    "corrected": "PMSM with our corrector",
-    "pinn-gauss_newton": "PINN with Gauss-Newton",
-    "pmsm-gauss_newton": "PMSM with Gauss-Newton",
-}
 PUBLISHED = {
     "burgers2d": [(1.359e-3, 3.611e-2), (1.292e-3, 1.305e-2), (3.878e-4, 5.403e-3, 0.636), (3.797e-4, 8.155e-3, 0.304)],
     "parabolic2d": [
@@ -48,47 +41,25 @@ def headline() -> str:
                 name,
                 f"{short(l2)} / {short(linf)}",
                 errors(median),
-                f"{l2 / median['rel_l2']:,.0f} / {linf / median['linf']:,.0f}",
-                errors(over(runs, max)),
                 f"{runs[0]['seconds']:.0f}",
-                f"{max(run['peak_memory_gib'] for run in runs):.2f}",
-                f"{min(run['samples_on_structure'] for run in runs):.0%}",
             ]
         )
-    return table("Problem|Paper's PMSM|Median|Times lower|Worst seed|Seconds|GiB|Samples on structure", rows)
+    return table("Problem|The paper's PMSM|Our defaults|Seconds", rows)
 
 
 def methods() -> str:
-    found, rows = read("methods"), []
-    for name in PAPER:
-        for method, (l2, linf, *memory) in zip(METHODS, PUBLISHED[name], strict=True):
-            run = found[f"{name}-{method}"]
-            ours = [
-                errors(run),
-                f"{run['training_seconds']:.0f}",
-                f"{run['peak_memory_gib']:.2f}",
-                f"{run['samples_on_structure']:.0%}",
-            ]
-            rows.append(
-                [
-                    name * (method == METHODS[0]),
-                    method,
-                    *ours,
-                    f"{short(l2)} / {short(linf)}",
-                    "".join(f"{m:.2f}" for m in memory),
-                ]
-            )
-    return table("Problem|Method|Error|Seconds|GiB|Samples on structure|Paper's error|Paper's GiB", rows)
+    found = read("methods")
+    rows = [[name, *(short(found[f"{name}-{method}"]["rel_l2"]) for method in METHODS)] for name in PAPER]
+    return table("|".join(["Problem", *METHODS]), rows)
 
 
 def paper_full() -> str:
     found, rows = read("paper_full"), []
     for name in PAPER:
-        for key, label in _FULL_RUNS.items():
-            if run := found.get(f"{name}-{key}"):
-                theirs = " / ".join(map(short, PUBLISHED[name][METHODS.index(key)][:2])) if key in METHODS else ""
-                rows.append([name * (key == "pinn"), label, errors(run), theirs, f"{run['samples_on_structure']:.0%}"])
-    return table("Problem|Method|Error|The paper's|Samples on structure", rows)
+        pairs = ((found[f"{name}-{key}"]["rel_l2"], PUBLISHED[name][METHODS.index(key)][0]) for key in ("pinn", "pmsm"))
+        on_structure = f"{found[f'{name}-pmsm']['samples_on_structure']:.0%}"
+        rows.append([name, *(f"{short(ours)} ({short(theirs)})" for ours, theirs in pairs), on_structure])
+    return table("Problem|PINN (the paper's)|PMSM (the paper's)|Samples on structure", rows)
 
 
 TABLES = (headline, methods, paper_full)

@@ -1,70 +1,45 @@
 """The tables for problems with ranges."""
 
-from operator import itemgetter
-
 from suites.ranges import DIFFERENTIATED, MANY_RANGES
 from suites.records import Record
-from suites.release import RELEASE
 from suites.training import problem_files
 
-from reports.cells import estimate, read, seeds_of, short, table, true_error, two_digits
+from reports.cells import read, seeds_in, short, table, timed_table, true_error, two_digits
 
 
 def _seeds(name: str) -> list[Record]:
-    return sorted([*seeds_of("ranges_timed", name), *seeds_of("ranges", name)], key=itemgetter("seed"))
+    return seeds_in(("ranges_timed", "ranges"), name)
 
 
 def ranges() -> str:
-    unit, rows = read("ranges_timed")[RELEASE]["seconds"], []
-    for name in problem_files("ranges"):
-        runs = _seeds(name)
-        rows.append(
-            [
-                name + ", `budget=thorough`" * (name in MANY_RANGES),
-                " / ".join(short(true_error(run)) for run in runs),
-                " / ".join(map(estimate, runs)),
-                " / ".join(f"{run['work']:,.0f}" for run in runs),
-                f"{runs[0]['seconds']:.0f} ({two_digits(runs[0]['seconds'] / unit)})",
-            ]
-        )
-    return table("Problem|Error, by seed|Estimate|Work|Seconds", rows)
+    return timed_table(problem_files("ranges"), "ranges_timed", "ranges")
 
 
-def sensitivities() -> str:
-    rows = []
-    for name in DIFFERENTIATED:
-        worst = [max(run["sensitivities"].items(), key=itemgetter(1)) for run in _seeds(name)]
-        rows.append([name, " / ".join(f"{error:.2%} (`{derivative}`)" for derivative, error in worst)])
-    return table("Problem|Worst sensitivity, by seed", rows)
-
-
-def output_errors() -> str:
-    rows = []
-    for name in problem_files("ranges"):
-        runs = _seeds(name)
-        for output, seconds in runs[0]["study_seconds"].items():
-            found = [run["output_errors"][output] for run in runs]
-            ratios = " / ".join(two_digits(one["estimate"] / one["error"]) for one in found)
-            rows.append([name, output, short(found[0]["error"]), ratios, two_digits(seconds)])
-    return table("Problem|Output|Error|Estimate over error, by seed|Study, s", rows)
-
-
-def calibrations() -> str:
+def questions() -> str:
+    """What the ranges are asked: sensitivities, outputs, studies and calibrations."""
+    slopes = {name: max(max(run["sensitivities"].values()) for run in _seeds(name)) for name in DIFFERENTIATED}
+    runs = [run for name in problem_files("ranges") for run in _seeds(name)]
+    ratios = [one["estimate"] / one["error"] for run in runs for one in run["output_errors"].values()]
+    studies = [seconds for run in runs for seconds in run.get("study_seconds", {}).values()]
     draws = [record for key, record in read("ranges_timed").items() if key.startswith("calibration-")]
-    held = {name: f"{sum(draw['held'][name] for draw in draws)} of {len(draws)}" for name in draws[0]["held"]}
-    slowest = max(draw["seconds"] for draw in draws)
-    return table("|".join([*held, "Slowest, s"]), [[*held.values(), two_digits(slowest)]])
+    held = ", ".join(str(sum(draw["held"][name] for draw in draws)) for name in draws[0]["held"])
+    rows = {
+        "Worst sensitivity, over its variation": ", ".join(f"{name} {error:.1%}" for name, error in slopes.items()),
+        f"Estimate over error, for {len(ratios)} outputs": f"{two_digits(min(ratios))} to {two_digits(max(ratios))}",
+        "Slowest study of 10,000 settings": f"{two_digits(max(studies))} s",
+        f"90% intervals that hold the truth, in {len(draws)} calibrations of outbreak": held,
+        "Slowest of those": f"{two_digits(max(draw['seconds'] for draw in draws))} s",
+    }
+    return table("Question|Measured", rows.items())
 
 
 def surrogates() -> str:
     found, rows = read("ranges_timed"), []
     for name in MANY_RANGES:
         ours, runs = found[f"{name}-0"], found[f"surrogates_of_{name}"]["runs"]
-        for solves in sorted({run["solves"] for run in runs})[-4:]:
-            cells = [f"{short(run['error'])}, {run['seconds']:.0f} s" for run in runs if run["solves"] == solves]
-            rows.append([name, f"{solves:,}", *cells, ""])
-        rows[-1][-1] = f"{short(true_error(ours))}, {ours['seconds']:.0f} s"
-    return table("Problem|Solves|Polynomial chaos|Gaussian process|This solver", rows)
+        most = [run for run in runs if run["solves"] == max(run["solves"] for run in runs)]
+        rows.append([name, *(f"{short(true_error(run))}, {run['seconds']:.0f} s" for run in (*most, ours))])
+    return table("Problem|Polynomial chaos|Gaussian process|This solver", rows)
 
 
-TABLES = (ranges, sensitivities, output_errors, calibrations, surrogates)
+TABLES = (ranges, questions, surrogates)

@@ -121,4 +121,5 @@ def tuning(records: Records) -> None:
         _tuned(records, name)
 
 
-ALL = (gauss_newton, scaling, start_up, compiled, step_counts, adam, tuning, race, mesh, double_wells, noise_draws)
+PUBLISHED = (race, noise_draws)
+ON_REQUEST = (mesh, tuning, gauss_newton, scaling, start_up, compiled, step_counts, adam, double_wells)

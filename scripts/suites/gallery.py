@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 from PIL import Image
+from references.unbounded import REFERENCES
 
 from lightning_pmsm.results.folder import RunFolder
 from suites.records import ROOT, Record, Records
+from suites.unbounded import scored
 
 PAGE, IMAGES = ROOT / "docs" / "gallery.md", ROOT / "docs" / "images" / "gallery"
 _COLOURS = 128
@@ -17,6 +19,7 @@ class Entry(NamedTuple):
     """What a reader may look for in its file."""
     file: str
     words: tuple[str, ...] = ()
+    figure: str = "solution"
 
 
 def _file(name: str) -> str:
@@ -24,37 +27,30 @@ def _file(name: str) -> str:
 
 
 ENTRIES = {
-    "weld": Entry("Welding: an arc crosses a plate", "A moving source and insulated walls.", _file("hard/weld")),
-    "copper_on_iron": Entry(
-        "Heat transfer: two metals", "An interface, and a wall that is switched on.", _file("jumps/copper_on_iron")
-    ),
-    "battery_particle": Entry(
-        "Batteries: charging a particle", "A radius, a given flux and SI units.", _file("hard/battery_particle")
-    ),
-    "tracer_slug": Entry(
-        "Groundwater: a slug of tracer", "An inlet that opens and closes.", _file("jumps/tracer_slug")
-    ),
-    "dam_break": Entry("Hydraulics: a dam breaks", "A system with a shock and a fan.", _file("jumps/dam_break")),
-    "kdv_soliton": Entry("Water waves: a soliton", "A third derivative.", _file("smooth/kdv_soliton")),
-    "burgers2d": Entry(
-        "Gas dynamics: a viscous front", "A front a thousand times thinner than its box.", "conf/problem/burgers2d.yaml"
-    ),
-    "call_option": Entry("Finance: a call option", "Terminal data with a kink.", _file("jumps/call_option")),
-    "obstacle": Entry("Chemistry: a front meets a pillar", "A round domain with a hole.", _file("shapes/obstacle")),
-    "boundary_layer": Entry(
-        "Transport: flow into a corner", "A steady problem with thin layers.", _file("shapes/boundary_layer")
-    ),
+    "burgers2d": Entry("A viscous front", "A thousand times thinner than its box.", "conf/problem/burgers2d.yaml"),
+    "weld": Entry("An arc crosses a plate", "A moving source, and insulated walls.", _file("hard/weld")),
+    "copper_on_iron": Entry("Two metals", "An interface, and a sudden wall.", _file("jumps/copper_on_iron")),
+    "flame": Entry("A flame", "A stiff system.", _file("unseen_stiff/flame")),
+    "dam_break": Entry("A dam breaks", "A shock and a fan.", _file("jumps/dam_break")),
+    "obstacle": Entry("A front meets a pillar", "A round domain with a hole.", _file("shapes/obstacle")),
+    "boundary_layer": Entry("Flow into a corner", "A steady problem with thin layers.", _file("shapes/boundary_layer")),
     "springs10d": Entry(
-        "Statistical mechanics: five masses on springs",
-        "A density in ten dimensions, with sums over axes.",
+        "Five masses on springs",
+        "A density in ten dimensions.",
         _file("densities/springs"),
         ("problem.parameters.N=5", "problem.name=springs10d"),
     ),
-    "saddle10d": Entry(
-        "Many dimensions: a curved front",
-        "Ten axes. It does not bend within the slice that is drawn.",
-        _file("fronts/saddle10d"),
+    "breakthrough": Entry(
+        "A solute in any soil", "Four ranges, and outputs.", _file("ranges/breakthrough"), (), "outputs"
     ),
+    "american": Entry("An American put", "An infinite axis, and an obstacle.", _file("open/american"), (), "focus"),
+    "steering": Entry("Optimal control", "A hundred dimensions.", _file("open/steering"), (), "focus"),
+    "front_from_data": Entry("Coefficients from data", "A fit.", _file("fits/front_from_data")),
+    "wave_packet": Entry("Tunnelling", "A complex field.", _file("notation/wave_packet")),
+    "echo_of_a_rod": Entry("Scattering", "Polar coordinates.", _file("notation/echo_of_a_rod")),
+    "cooling_ball": Entry("A ball cools", "Spherical coordinates.", _file("notation/cooling_ball")),
+    "flock": Entry("A flock gathers", "An integral with a kernel.", _file("notation/flock")),
+    "days_infected": Entry("An epidemic", "A total in a boundary condition.", _file("notation/days_infected")),
 }
 
 
@@ -66,6 +62,6 @@ def gallery(records: Records) -> None:
 
 def _keep_picture(folder: RunFolder) -> Record:
     IMAGES.mkdir(exist_ok=True)
-    with Image.open(folder.figures / "solution.png") as picture:
+    with Image.open(folder.figures / f"{ENTRIES[folder.path.name].figure}.png") as picture:
         picture.convert("RGB").quantize(_COLOURS).save(IMAGES / f"{folder.path.name}.png", optimize=True)
-    return {}
+    return scored(folder) if folder.path.name in REFERENCES else {}

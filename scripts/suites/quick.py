@@ -32,6 +32,9 @@ CASES = {
     "ranges": _file("ranges/breakthrough"),
     "far_walls": _file("open/spreading_pulse", "tolerance=1e-4", ALONE),
     "paths": _file("open/quadratic_cost", "tolerance=1e-5"),
+    "kernel": _file("notation/flock"),
+    "contact": _file("notation/days_infected"),
+    "centre": _file("notation/cooling_ball"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

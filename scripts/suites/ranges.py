@@ -7,8 +7,8 @@ from measurements import families
 import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
 from suites.records import QUIET, Record, Records, has, script
-from suites.release import RELEASE, checked_out
 from suites.training import SEEDS, problem_files
+from suites.unit import time_the_unit
 
 MANY_RANGES = ("random_medium", "torch")
 """They get budget=thorough, and are compared with the surrogates."""
@@ -31,9 +31,8 @@ def _asked_and_studied(folder: RunFolder) -> Record:
 
 
 def ranges_timed(records: Records) -> None:
-    """Timed: the release's default command as the unit, seed 0 of each problem, calibrations, and the surrogates."""
-    with checked_out() as earlier:
-        records.timed(RELEASE, ("problem=burgers2d",), earlier)
+    """Timed: the unit, seed 0 of each problem, calibrations, and the surrogates."""
+    time_the_unit(records)
     for name in sorted(problem_files("ranges"), key=lambda name: name in MANY_RANGES):
         records.train(f"{name}-0", *_words(name), QUIET, threads=None, more=_asked_and_studied)
     for draw in range(families.DRAWS):
@@ -48,4 +47,4 @@ def ranges(records: Records) -> None:
     records.train_all(jobs, more=_asked)
 
 
-ALL = (ranges_timed, ranges)
+PUBLISHED = (ranges_timed, ranges)

@@ -17,8 +17,6 @@ DENSITIES = ("springs6d", "springs10d", "springs20d", "two_peaks10d", "lorenz96_
 FRONTS = ("saddle10d", "burgers50d")
 LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "lorenz96_10d", "burgers50d")
 """The problems that get budget=thorough."""
-TIMED = ("gray_scott", "heat_longtime")
-"""For each budget, the hard problem that takes most work."""
 GAUSS_NEWTON = (
     "optimizer=gauss_newton",
     "optimizer.batch_size=800",
@@ -68,11 +66,6 @@ def _standard(folder: str) -> dict[str, str]:
     return {name: path for name, path in problem_files(folder).items() if name not in LONG}
 
 
-def _thorough(folder: str) -> dict[str, tuple[str, ...]]:
-    paths = {name: path for name, path in problem_files(folder).items() if name in LONG and name not in TIMED}
-    return {f"{name}-0": (path, "budget=thorough") for name, path in paths.items()}
-
-
 def _in_many_dimensions() -> dict[str, tuple[str, ...]]:
     """The words that name each such problem."""
     paths = problem_files("densities") | problem_files("fronts")
@@ -95,23 +88,16 @@ def seeds(records: Records) -> None:
     records.train_all(jobs, more=samples_on_structure)
 
 
-def hard_timed(records: Records) -> None:
-    """Timed: the slowest of the hard problems."""
-    for name in TIMED:
-        budget = ["budget=thorough"] if name in LONG else []
-        records.train(f"{name}-0", problem_files("hard")[name], *budget, QUIET, threads=None)
-
-
 def hard(records: Records) -> None:
-    """Its other seeds, and the other hard problems."""
-    paths = _standard("hard")
-    pairs = ((name, seed) for seed in SEEDS for name in paths if seed or name not in TIMED)
-    records.train_all({f"{name}-{seed}": (paths[name], f"seed={seed}") for name, seed in pairs})
+    """Stiff, multiscale and pattern-forming problems, with default settings."""
+    pairs = itertools.product(SEEDS, _standard("hard").items())
+    records.train_all({f"{name}-{seed}": (path, f"seed={seed}") for seed, (name, path) in pairs})
 
 
 def thorough(records: Records) -> None:
-    """Chaos."""
-    records.train_all(_thorough("hard"))
+    """The problems that need budget=thorough."""
+    words = {name: (path,) for name, path in (problem_files("hard") | problem_files("jumps")).items()}
+    records.train_all({f"{name}-0": (*(words | _in_many_dimensions())[name], "budget=thorough") for name in LONG})
 
 
 def jumps(records: Records) -> None:
@@ -120,21 +106,10 @@ def jumps(records: Records) -> None:
     records.train_all({f"{name}-{seed}": (path, f"seed={seed}") for seed, (name, path) in pairs})
 
 
-def jumps_thorough(records: Records) -> None:
-    """A wetting front, and a mixture that separates."""
-    records.train_all(_thorough("jumps"))
-
-
 def many_axes(records: Records) -> None:
     """Densities and a curved front, with default settings."""
     words, names = _in_many_dimensions(), [name for name in DENSITIES + FRONTS if name not in LONG]
     records.train_all({f"{name}-{seed}": (*words[name], f"seed={seed}") for seed in SEEDS for name in names})
-
-
-def many_axes_thorough(records: Records) -> None:
-    """The largest of them."""
-    words = _in_many_dimensions()
-    records.train_all({f"{name}-0": (*words[name], "budget=thorough") for name in DENSITIES + FRONTS if name in LONG})
 
 
 def dimensions(records: Records) -> None:
@@ -179,19 +154,9 @@ def shipped(records: Records) -> None:
 
 
 def unseen(records: Records) -> None:
-    """Problems that were written after the controller was fixed."""
-    records.train_all({name: (path,) for name, path in problem_files("unseen").items()})
-
-
-def unseen_jumps(records: Records) -> None:
-    """Problems that were written after the treatment of jumps was fixed."""
-    records.train_all({name: (path,) for name, path in problem_files("unseen_jumps").items()})
-
-
-def unseen_stiff(records: Records) -> None:
-    """Timed: stiff problems that were written after the pilot was fixed, by default and on grids alone."""
-    for (name, path), method in itertools.product(problem_files("unseen_stiff").items(), ("pmsm", "grid")):
-        records.train(f"{name}-{method}", path, f"method={method}", QUIET, threads=None)
+    """Problems that were written after the part of the solver that they test."""
+    paths = problem_files("unseen") | problem_files("unseen_jumps") | problem_files("unseen_stiff")
+    records.train_all({f"{name}-0": (path,) for name, path in paths.items()})
 
 
 def ablation(records: Records) -> None:
@@ -209,11 +174,9 @@ def starved(records: Records) -> None:
 
 
 def methods(records: Records) -> None:
-    """Timed: the paper's four methods with its sampler and points, and a few matched Gauss-Newton steps."""
-    for name in PAPER:
-        for method in METHODS:
-            words = (f"experiment=paper_{name}", f"method={method}", *MATCHED, QUIET)
-            records.train(f"{name}-{method}", *words, threads=None, more=samples_on_structure)
+    """The paper's four methods with its sampler and points, and a few matched Gauss-Newton steps."""
+    pairs = itertools.product(PAPER, METHODS)
+    records.train_all({f"{name}-{how}": (f"experiment=paper_{name}", f"method={how}", *MATCHED) for name, how in pairs})
 
 
 def paper_full(records: Records) -> None:
@@ -281,8 +244,8 @@ def prediction(records: Records) -> None:
     records.keep("ten_million", measure)
 
 
-ALL = (
-    prediction, headline, seeds, curved, velocity, hard_timed, hard, thorough, jumps, jumps_thorough, many_axes,
-    many_axes_thorough, dimensions, samples, shapes, shipped, unseen, unseen_jumps, unseen_stiff, ablation, starved,
-    methods, horizon, ranks, paper_full,
+PUBLISHED = (
+    headline, seeds, hard, jumps, shapes, curved, many_axes, unseen, shipped, starved, samples, velocity, ablation,
+    methods, ranks, thorough,
 )  # fmt: skip
+ON_REQUEST = (paper_full, dimensions, horizon, prediction)

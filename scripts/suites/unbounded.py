@@ -1,6 +1,5 @@
 """The suites for problems without walls."""
 
-import time
 from functools import cache, partial
 
 import numpy as np
@@ -9,9 +8,9 @@ from references.unbounded import AT_THE_MONEY, REFERENCES
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
-from suites.records import QUIET, Record, Records, has, python, script
-from suites.release import RELEASE, checked_out
+from suites.records import QUIET, Record, Records, has, script
 from suites.training import SEEDS, problem_files
+from suites.unit import time_the_unit
 
 TOLERANCES = {
     "endless_rod": 1e-4, "two_solitons": None, "heston": 1e-4, "american": 3e-4, "basket": 3e-4, "basket50": None,
@@ -19,7 +18,7 @@ TOLERANCES = {
     "default_risk": None, "motors": None,
 }  # fmt: skip
 """Each case with the tolerance that it is asked for, if any."""
-NONLINEAR, SCALED, AXES = ("steering", "bistable", "default_risk"), ("steering", "basket"), (25, 50, 100)
+NONLINEAR = ("steering", "bistable", "default_risk")
 _STEP = 1e-2
 """The references' Greeks are differences over this share of the price."""
 
@@ -37,7 +36,7 @@ def _reference(name: str, axes: int) -> tuple[Array, Array]:
     return REFERENCES[name](axes)
 
 
-def _scored(folder: RunFolder) -> Record:
+def scored(folder: RunFolder) -> Record:
     """Return the error over the variation, or at a focal point over the value, and the errors of any Greeks."""
     solution = pmsm.load(folder.path)
     problem = solution.problem
@@ -55,19 +54,11 @@ def _scored(folder: RunFolder) -> Record:
     return {"error": float(error), "greeks": greeks}
 
 
-def _checked(case: str) -> Record:
-    start = time.perf_counter()
-    python("-m", "lightning_pmsm", "check", *_words(case), threads=None)
-    return {"seconds": time.perf_counter() - start}
-
-
 def open_timed(records: Records) -> None:
-    """Timed: the release's default command as the unit, seed 0 of each case, more and fewer axes, and the rivals."""
-    with checked_out() as earlier:
-        records.timed(RELEASE, ("problem=burgers2d",), earlier)
-    for case in dict.fromkeys([*TOLERANCES, *(f"{name}{axes}" for name in SCALED for axes in AXES)]):
-        records.train(f"{case}-0", *_words(case), QUIET, threads=None, more=_scored)
-    records.keep("check", partial(_checked, "basket100"))
+    """Timed: the unit, seed 0 of each case, a basket of 100, and the rivals."""
+    time_the_unit(records)
+    for case in (*TOLERANCES, "basket100"):
+        records.train(f"{case}-0", *_words(case), QUIET, threads=None, more=scored)
     for name in NONLINEAR:
         records.keep(f"deep_bsde_on_{name}", partial(script, "rivals.deep_bsde", name))
     if has("QuantLib"):
@@ -77,7 +68,7 @@ def open_timed(records: Records) -> None:
 def open_seeds(records: Records) -> None:
     """The other seeds."""
     jobs = {f"{case}-{seed}": (*_words(case), f"seed={seed}") for case in TOLERANCES for seed in SEEDS[1:]}
-    records.train_all(jobs, more=_scored)
+    records.train_all(jobs, more=scored)
 
 
-ALL = (open_timed, open_seeds)
+PUBLISHED = (open_timed, open_seeds)
