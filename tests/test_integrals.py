@@ -12,9 +12,10 @@ from scipy.integrate import quad
 import lightning_pmsm as pmsm
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
-from lightning_pmsm.geometry.integration import PROBES, chosen, following, operator_values
+from lightning_pmsm.geometry.integration.choice import PROBES, chosen, following
+from lightning_pmsm.geometry.integration.quadrature import Quadrature, Resolution
+from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.quadrature import Quadrature, Resolution
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.nonlocal_terms import NonlocalTerm
@@ -203,6 +204,9 @@ OPEN = {"domain": {"x": [0, "inf"]}, "focus": {"x": [0, 1]}, "boundary": {"x_min
         ("integral(exp(s - t)*u(x, s), s, 0, t)", {}, "an integral over the past"),
         ("integral(u(t=t - s), s, 0, 1)", {}, "an integral over the past"),
         ("integral(u(s), s, 0, t)", ODE, "an integral over the past"),
+        ("integral(exp(s - t)*u, s, 0, t)", ODE, "an integral over the past"),
+        ("integral(exp(s - t)*u^2, s, t - 1, t)", {}, "an integral over the past"),
+        ("diff(where(x < 1, 1, 3)*integral(u)*u_x, x)", {}, "the flux across it holds an integral"),
         ("integral(u, k)", {"ranges": {"k": [0, 1]}}, "k is a range"),
         ("integral(u)", OPEN, "no integral to an infinite end"),
         ("integral(u(s), s, x - 1, x + 1)", {}, "outside the domain"),
@@ -220,6 +224,14 @@ def test_what_is_not_supported_is_refused_with_the_reason(formula, changes, word
     with pytest.raises(pmsm.InputError) as caught:
         problem(LINE, definitions={"f": formula}, **changes)
     assert words in str(caught.value)
+
+
+def test_a_limit_may_move_with_the_time_and_an_argument_hides_no_name_of_a_region():
+    definitions = {"near(a)": "integral(u(s), s, 0, a*t)", "f": "near(2)"}
+    made = problem(LINE, parameters={"a": 1.5}, definitions=definitions, without={"far": "x > a"})
+    points = points_in(made)
+    guess = made.scope.value(made.integrals[0], points)
+    np.testing.assert_allclose(guess, (2 * points[:, 1]).clamp_max(1.5) ** 2 / 2, atol=0.1)
 
 
 def test_a_table_serves_as_a_kernel_as_far_as_it_reaches():

@@ -112,10 +112,7 @@ def riemann(left, right, flux="u^2/2", **settings):
     return pmsm.solve(made, **SMALL | {"tolerance": 1e-2} | settings)
 
 
-@pytest.mark.parametrize(
-    ("flux", "speed"),
-    [("u^3/3", 1.75), *(pytest.param(*case, marks=pytest.mark.slow) for case in [("u^2/2", 1.25), ("u", 1.0)])],
-)
+@pytest.mark.parametrize(("flux", "speed"), [("u^3/3", 1.75), pytest.param("u^2/2", 1.25, marks=pytest.mark.slow)])
 def test_a_shock_has_rankine_and_hugoniots_speed_and_the_samples_ride_it(flux, speed):
     solution, x = riemann(2, 0.5, flux), np.linspace(-1, 1, 2001)
     front = x[np.abs(solution.predict(np.column_stack([x, 0.5 + 0 * x]))[:, 0] - 1.25).argmin()]

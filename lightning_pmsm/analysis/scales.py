@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.conditions import Wall

@@ -27,7 +27,7 @@ from lightning_pmsm.formulations.pilot import Pilot, WitnessedMeter
 from lightning_pmsm.formulations.terms import loss_terms
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.geometry.integration import PROBES, chosen, following
+from lightning_pmsm.geometry.integration.choice import PROBES, chosen, following
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Method, Phase
 from lightning_pmsm.networks.approximation import evaluate_jets

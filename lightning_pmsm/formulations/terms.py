@@ -7,8 +7,8 @@ from torch import nn
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.formulations.weights import ResidualWeights
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.optim.nonlocal_terms import NonlocalTerm
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem

@@ -7,9 +7,9 @@ from functools import partial, reduce
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.geometry.integration import BoundIntegral, Nodes, Sums, operator_values, with_integrals
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
+from lightning_pmsm.geometry.integration.values import BoundIntegral, Nodes, Sums, operator_values, with_integrals
 from lightning_pmsm.geometry.operators import Bound
-from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import Jets, parameter_count, summed_jacobian
 from lightning_pmsm.optim.terms import Term

@@ -13,7 +13,7 @@ from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.integration import Fields
+from lightning_pmsm.geometry.integration.values import Fields
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.networks.approximation import evaluate_jets

@@ -11,9 +11,10 @@ from torch import Tensor
 from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.geometry.axes import at_random_times, at_time, moved_to
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.integration import PROBES, chosen, operator_values
+from lightning_pmsm.geometry.integration.choice import PROBES, chosen
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
+from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.geometry.surfaces import KINKED, argument_of

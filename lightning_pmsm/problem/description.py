@@ -8,7 +8,7 @@ from sympy import Expr
 
 from lightning_pmsm.errors import shorten
 from lightning_pmsm.geometry.box import Face
-from lightning_pmsm.geometry.quadrature import MOST_NESTED_AXES
+from lightning_pmsm.geometry.integration.quadrature import MOST_NESTED_AXES
 from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra, hints

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.geometry.box import ROUNDED, Face
-from lightning_pmsm.geometry.integration import PROBES, BoundIntegral, chosen
-from lightning_pmsm.geometry.quadrature import Quadrature, Resolution, evaluated
+from lightning_pmsm.geometry.integration.choice import PROBES, chosen
+from lightning_pmsm.geometry.integration.quadrature import Quadrature, Resolution, evaluated
+from lightning_pmsm.geometry.integration.values import BoundIntegral
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.places import Build, PlaceParser
@@ -37,14 +38,15 @@ _CHECKED_ROWS = 100
 class EquationParser(PlaceParser):
     """It reads integrals once it has a `domain`. Places may stand within those alone."""
 
-    infinite: Sequence[Face] = ()
-    regions: Mapping[str, object] = {}
-    """The text of each region under `without`."""
-    _open = 0
-    """The number of variables of integration that surround what is being read."""
-    _depth = 0
-    _declared: dict[str, Value]
-    """The names outside of all integrals."""
+    def __init__(self, space: tuple[str, ...], calculus: Calculus) -> None:
+        super().__init__(space, calculus)
+        self.infinite: Sequence[Face] = ()
+        self.regions: Mapping[str, object] = {}
+        """The text of each region under `without`."""
+        self._open = self._depth = 0
+        """The number of variables of integration, and of integrals, that surround what is being read."""
+        self._declared = self.names
+        """The problem's own names, which no variable or argument hides."""
 
     def _reads_places(self, text: str) -> bool:
         return self._depth > 0 or ("integral" not in self.names and bool(_CALL.search(text)))
@@ -77,13 +79,13 @@ class EquationParser(PlaceParser):
         if not hasattr(self, "domain"):
             raise InputError("an integral belongs in a definition, an equation, a condition or an output")
         box = self.domain.box
-        if over == "t" or (len(nodes) == 4 and not box.space_dimension and self._up_to_now(nodes, build)):
+        if over == "t":
             raise InputError(_PAST)
         if over in box.range_names:
             raise _couples(over)
         outer = self.names, self._open, self._depth, self._on_boundary
         self._on_boundary |= len(nodes) == 2 and over not in box.space_names
-        self._declared, self._depth = self._declared if self._depth else self.names, self._depth + 1
+        self._depth += 1
         try:
             if len(nodes) == 4:
                 return self._between(over, nodes, build)
@@ -92,12 +94,6 @@ class EquationParser(PlaceParser):
             return each(lambda e: on_parts(lambda part: self._over(over, part), e), build(nodes[0]))
         finally:
             self.names, self._open, self._depth, self._on_boundary = outer
-
-    def _up_to_now(self, nodes: list[ast.expr], build: Build) -> bool:
-        names = self._tree.words_in(nodes[0])
-        return any(scalar(build(end)).has(Symbol("t")) for end in nodes[2:]) and not names.isdisjoint(
-            self.domain.fields
-        )
 
     def _variable(self) -> Symbol:
         self._open += 1
@@ -110,7 +106,19 @@ class EquationParser(PlaceParser):
         if not is_axis:
             self.names = self.names | {name: limits.variable}
         place = {name: limits.variable} if is_axis else {}
-        return each(lambda e: on_parts(lambda part: self._summed(part, place, [limits]), e), build(nodes[0]))
+
+        def summed(part: Expr) -> Expr:
+            if not is_axis and self._is_memory(part, limits):
+                raise InputError(_PAST)
+            return self._summed(part, place, [limits])
+
+        return each(lambda e: on_parts(summed, e), build(nodes[0]))
+
+    def _is_memory(self, integrand: Expr, limits: Limits) -> bool:
+        """Tell whether an integral runs up to a time, and takes fields at no place that its variable names."""
+        placed = any(place.has(limits.variable) for place in integrals.places_in(integrand))
+        timed = limits.lower.has(Symbol("t")) or limits.upper.has(Symbol("t"))
+        return timed and not placed and integrals.holds_any(integrand, self.domain.fields)
 
     def _over(self, over: str, integrand: Expr) -> Expr:
         """Integrate over all space, along an axis, or over one face or all."""

@@ -210,6 +210,8 @@ class Reader(Statement):
                 self.interfaces = find_interfaces(equations, calculus.stand_ins, self.scope, self.span)
             except InputError as error:
                 raise lost_delta(self.calculus, crossed[0], str(error)) from None
+            if any(interface.conditions.integrals for interface in self.interfaces):
+                raise lost_delta(self.calculus, crossed[0], "the flux across it holds an integral of the fields")
 
     def equations_in(self, calculus: Calculus) -> list[Expr]:
         """Read the equations again, with their derivatives taken by another calculus."""

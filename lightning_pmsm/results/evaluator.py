@@ -20,7 +20,7 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import review
 from lightning_pmsm.geometry.axes import duration_of, mirrored, with_columns
 from lightning_pmsm.geometry.box import ROUNDED
-from lightning_pmsm.geometry.integration import with_integrals
+from lightning_pmsm.geometry.integration.values import with_integrals
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets

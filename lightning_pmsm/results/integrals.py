@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_pmsm.geometry.integration import PROBES, BoundIntegral, Fields, chosen, following
-from lightning_pmsm.geometry.quadrature import Quadrature
+from lightning_pmsm.geometry.integration.choice import PROBES, chosen, following
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
+from lightning_pmsm.geometry.integration.values import BoundIntegral, Fields
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic.basis import Basis

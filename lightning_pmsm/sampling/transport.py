@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.integration import operator_values
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
+from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.quadrature import Quadrature
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.sampling.monitor import Monitor
