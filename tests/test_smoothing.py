@@ -13,6 +13,7 @@ from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.pacing import Pacing
 from lightning_pmsm.control.sharpening import sharpening
 from lightning_pmsm.control.state import Action
+from lightning_pmsm.estimation.balance import imbalance
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab
 from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.formulations import formulate
@@ -40,6 +41,32 @@ def test_graded_points_integrate_over_a_thin_jump_and_over_the_rest():
     points, weights = graded_points(front, SQUARE, 40_000, Random(0))
     assert (weights @ (1 - front(points).abs()) / weights.sum()).item() == pytest.approx(2 * math.log(2) * WIDTH, 0.15)
     assert (weights @ points / weights.sum()).tolist() == pytest.approx([0.5] * 3, abs=0.03)
+
+
+class Front(torch.nn.Module):
+    def forward(self, z):
+        return front(z)
+
+
+@pytest.mark.parametrize(
+    ("equation", "lag"),
+    [("u_t + u_x/2 = 0", 0), ("u_t + 0.51*u_x = 0", 0.01), ("(3*u)_t + 1.44*u_x = 0", 0.02), ("u_t + u_x = -u", 0)],
+)
+def test_the_imbalance_of_a_jump_at_the_wrong_speed_is_its_error_unless_a_source_acts(equation, lag):
+    made = problem(domain={"x": [0, 1]}, time=[0, 1], equations=equation, exact=None)
+    points, weights = graded_points(front, Region(made.box, (), (0.0, 1.0)), 40_000, Random(0))
+    error, variation = 2 * lag / 2, 4 * 0.45 * 0.55  # The jump is 2 high, and on average at t = 1/2 and x = 0.45.
+    assert imbalance(made, Front(), points, weights, 1.0) == pytest.approx(error / variation, rel=0.1, abs=1e-9)
+
+
+def test_the_shocks_of_a_system_start_with_the_whole_width_and_one_law_starts_small():
+    def first_width(**keys):
+        made = problem(domain={"x": [0, 1]}, exact=None, boundary={"all": "free"}, **keys)
+        return formulate(made, configure()).networks(configure()).sizes[0].width
+
+    assert first_width(equations="u_t + u*u_x = 0", initial="u = (x < 0.5)") == configure().network.first_width
+    water = {"fields": ["h", "u"], "equations": ["h_t + (h*u)_x = 0", "(h*u)_t + (h*u^2 + h^2/2)_x = 0"]}
+    assert first_width(**water, initial=["h = 1 + (x < 0.5)", "u = 0"]) == configure().network.width
 
 
 class StopInSecondPiece(PhaseCallback):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import median
+from lightning_pmsm.estimation.balance import imbalance
 from lightning_pmsm.estimation.defect_correction import DRAWS, DefectCorrection, ErrorField
 from lightning_pmsm.estimation.measurement import ORIGINS, Inference, Measurement, Slab, origin_of, slab_spans
 from lightning_pmsm.estimation.residuals import held_out_residuals
@@ -112,7 +113,8 @@ class ErrorMeter:
         lasting = misfit if self.problem.ranges else _MISFIT_SHARE * misfit
         floors = lost.maximum(lasting).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
-        shortfall = torch.cat([floors, hidden[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
+        unbalanced = self._imbalance(network, sample) / (norm(own_squares) / norm.variance(values).sqrt()).max()
+        shortfall = torch.cat([floors, hidden[None], unbalanced[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
         own_squares, whole = own_squares * shortfall**2, self.problem.span
         first = origin_of(span[0], whole) * _PARTS if span and whole else 0
         errors.changes[:, first : first + _PARTS] += shortfall * own.changes
@@ -200,6 +202,14 @@ class ErrorMeter:
         sizes = sample.norm((initial.residuals(network, points) * points.new_tensor(initial.scales)).square())
         return torch.stack(
             [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.real_outputs]
+        )
+
+    def _imbalance(self, network: nn.Module, sample: _Sample) -> float:
+        """Return the relative error that the conservation laws show, if there are shocks."""
+        if sample.norm.weights is None:
+            return 0.0
+        return imbalance(
+            self.problem, network, sample.points, sample.norm.weights, duration_of(self.source.region.span)
         )
 
     def _unseen_change(self, network: nn.Module, sample: _Sample) -> Tensor:

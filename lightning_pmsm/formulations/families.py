@@ -162,10 +162,16 @@ class TanhNetworks(NetworkFamily):
 
     @property
     def _first_width(self) -> int:
-        """Under error control a network starts small, with a unit more for each of the first few ranges."""
+        """Under error control a network starts small, with a unit more for each of the first few ranges.
+
+        That for a system's shocks does not. A small one often loses a wave as they are made thinner, and growing it
+        then does not bring that back.
+        """
         shape = self.settings.network
+        if not self.settings.controlled or (self.guess.characteristics.sharp and len(self.problem.real_fields) > 1):
+            return shape.width
         first = (shape.first_width or shape.width) + min(len(self.problem.ranges), _MOST_UNITS_FOR_RANGES)
-        return min(first, shape.width) if self.settings.controlled else shape.width
+        return min(first, shape.width)
 
     @property
     def _takes_patches(self) -> bool:

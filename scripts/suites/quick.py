@@ -21,6 +21,7 @@ CASES = {
     "interface": _file("jumps/copper_on_iron", "tolerance=1e-4", ALONE),
     "terminal": _file("jumps/call_option", "tolerance=1e-5", ALONE),
     "shock": _file("jumps/inviscid_burgers"),
+    "system_of_shocks": _file("jumps/dam_break"),
     "gaussian": _file("densities/springs", "problem.parameters.N=3", "problem.name=springs6d"),
     "density": _file("densities/lorenz96", "problem.parameters.N=5", "problem.name=lorenz96_5d", "tolerance=3e-3"),
     "layers": _file("shapes/boundary_layer", "tolerance=1e-4", ALONE),

@@ -127,7 +127,8 @@ def samples(records: Records) -> None:
 
 def shapes(records: Records) -> None:
     """Holes, moving walls and steady layers, with default settings."""
-    records.train_all({f"{name}-0": (path,) for name, path in problem_files("shapes").items()})
+    pairs = itertools.product(SEEDS, problem_files("shapes").items())
+    records.train_all({f"{name}-{seed}": (path, f"seed={seed}") for seed, (name, path) in pairs})
 
 
 def curved(records: Records) -> None:
