@@ -17,6 +17,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.results import figures
+from lightning_pmsm.results.figures.view import panels
 from lightning_pmsm.results.folder import RunFolder
 
 
@@ -161,3 +162,9 @@ def test_samples_are_projected_in_many_dimensions():
     solution = pmsm.solve(find_problem("burgers6d").replace(time_step=0.6), **TINY)
     figure = figures.KINDS["samples"](figures.View(solution, RunFolder(solution.run_dir)))
     assert "projected" in figure.axes[0].get_title() and len(figure.axes[0].collections[0].get_offsets()) == 50
+
+
+def test_a_long_title_stays_within_its_figure_and_is_never_read_as_tex():
+    figure, _ = panels(1, 1, r"at v = 1, a $\bad{ name$ " * 12)
+    figure.savefig("title.png")
+    assert figure.texts[0].get_window_extent().width < figure.bbox.width

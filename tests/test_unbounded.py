@@ -246,6 +246,8 @@ def test_a_call_on_correlated_shares_with_its_delta_and_a_right_verdict():
     assert error / 3 < verdict["error_estimate"] < 3 * error < 3e-3
     above, below = geometric_call(np.array([[1 + h, 1, 1, 1, 1, 0] for h in (1e-4, -1e-4)]))
     assert solution.summary["outputs"]["delta"]["value"] == pytest.approx((above - below) / 2e-4, abs=2e-4)
+    bars = solution.plot("focus").axes[1].patches
+    assert [bar.get_height() for bar in bars] == pytest.approx([(above - below) / 2e-4] * 5, abs=1e-3)
 
 
 def test_the_paths_correct_a_barely_trained_control_at_a_point():
@@ -254,6 +256,7 @@ def test_the_paths_correct_a_barely_trained_control_at_a_point():
     found, network = solution.summary["verdict"]["at_focus"]["u"], solution.network.networks[0]
     assert solution.predict(np.zeros((1, 13))).item() == pytest.approx(found["value"], rel=1e-12)
     assert abs(found["value"] - true) < 3 * found["error"] < 1e-3 and network.shift != 0
+    assert len(solution.plot("focus").axes) == 1, "the slopes at a centre of symmetry are only rounding"
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def _file(name: str) -> str:
 
 
 ENTRIES = {
-    "burgers2d": Entry("A viscous front", "A thousand times thinner than its box.", "conf/problem/burgers2d.yaml"),
+    "burgers2d": Entry("A viscous front", "The samples ride it.", "conf/problem/burgers2d.yaml", (), "samples"),
     "weld": Entry("An arc crosses a plate", "A moving source, and insulated walls.", _file("hard/weld")),
     "copper_on_iron": Entry("Two metals", "An interface, and a sudden wall.", _file("jumps/copper_on_iron")),
     "flame": Entry("A flame", "A stiff system.", _file("unseen_stiff/flame")),
@@ -45,7 +45,7 @@ ENTRIES = {
     ),
     "american": Entry("An American put", "An infinite axis, and an obstacle.", _file("open/american"), (), "focus"),
     "steering": Entry("Optimal control", "A hundred dimensions.", _file("open/steering"), (), "focus"),
-    "front_from_data": Entry("Coefficients from data", "A fit.", _file("fits/front_from_data")),
+    "front_from_data": Entry("Coefficients from data", "A fit.", _file("fits/front_from_data"), (), "data"),
     "wave_packet": Entry("Tunnelling", "A complex field.", _file("notation/wave_packet")),
     "echo_of_a_rod": Entry("Scattering", "Polar coordinates.", _file("notation/echo_of_a_rod")),
     "cooling_ball": Entry("A ball cools", "Spherical coordinates.", _file("notation/cooling_ball")),

@@ -9,6 +9,7 @@ from lightning_pmsm.geometry.axes import mirrored
 from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres, panels
 from lightning_pmsm.tables.arrays import Array
 
+_ROUNDING = 1e-12
 _MOST_NAMED = 12
 
 
@@ -32,13 +33,14 @@ def focus_figure(view: View) -> Figure | None:
     resting = _resting(view, np.stack([at(diagonal, t) for t in times], 1))
     if box.dimension == 1 and resting is None:
         return None
-    figure, (row,) = panels(1, 1 + (box.dimension > 1) + (resting is not None), f"Focus, {view.title}", 3.6, 3.0)
+    slopes = _slopes(view, diagonal.mean(0)) if box.dimension > 1 else None
+    figure, (row,) = panels(1, 1 + (slopes is not None) + (resting is not None), f"Focus, {view.title}", 3.6, 3.0)
     for t in view.times:
         row[0].plot(places, view.values(at(diagonal, t), name), label=view.when(t))
     row[0].set(xlabel=along, ylabel=name)
     row[0].legend(fontsize=8)
-    if box.dimension > 1:
-        _slopes(row[1], view, diagonal.mean(0))
+    if slopes is not None:
+        _draw_slopes(row[1], view, slopes)
     if resting is not None:
         row[-1].pcolormesh(times, places, resting, cmap="Oranges", vmin=0, vmax=2)
         title = "dark: on the obstacle" if resting.any() else "never on the obstacle"
@@ -53,11 +55,21 @@ def _resting(view: View, points: Array) -> Array | None:
     return None if resting is None else resting.numpy().reshape(points.shape[:-1])
 
 
-def _slopes(axes: Axes, view: View, centre: Array) -> None:
-    names, t = view.box.names, view.problem.end_time
-    field = view.fields[0] if view.fields[0] in view.problem.real_outputs else view.problem.real_fields[0]
-    operator = view.solution.operator([f"diff({field}, {name})" for name in names])
-    slopes = view.solution.on_tensor(torch.from_numpy(at(centre[None], t)), operator)[0].numpy()
+def _real_field(view: View) -> str:
+    return view.fields[0] if view.fields[0] in view.problem.real_outputs else view.problem.real_fields[0]
+
+
+def _slopes(view: View, centre: Array) -> Array | None:
+    """Return the slopes along the axes, unless all are lost in rounding, as at a centre of symmetry."""
+    field, point = _real_field(view), torch.from_numpy(at(centre[None], view.problem.end_time))
+    operator = view.solution.operator([field, *(f"diff({field}, {name})" for name in view.box.names)])
+    value, *slopes = view.solution.on_tensor(point, operator)[0].tolist()
+    changes = np.abs(slopes) * view.box.lengths
+    return np.array(slopes) if changes.max() > _ROUNDING * abs(value) else None
+
+
+def _draw_slopes(axes: Axes, view: View, slopes: Array) -> None:
+    names, t, field = view.box.names, view.problem.end_time, _real_field(view)
     numbers = np.arange(1, len(names) + 1)
     axes.bar(numbers, slopes)
     axes.set(xlabel="axis", ylabel=f"slope of {field}", title=f"at the centre, {view.when(t)}")

@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -29,6 +30,7 @@ from lightning_pmsm.symbolic.basis import FieldFunction
 from lightning_pmsm.tables.arrays import Array, part_names
 
 DPI, RESOLUTION = 110, 140
+_LETTERS_PER_INCH = 11
 _NEAREST, _FAINT = 0.1, 0.01
 _MOST_ASPECT = 6
 """A shape is drawn to scale, unless its box is more slender."""
@@ -257,7 +259,8 @@ class _ShownFigure(Figure):
 def panels(rows: int, columns: int, title: str, width: float = 2.1, height: float = 2.3) -> tuple[Figure, Any]:
     """Make a figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
     figure = _ShownFigure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
-    figure.suptitle(title, parse_math=False, fontsize=11)
+    lines = textwrap.fill(title, int(_LETTERS_PER_INCH * figure.get_figwidth()))  # Matplotlib's wrapping reads TeX.
+    figure.suptitle(lines, parse_math=False, fontsize=11)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
