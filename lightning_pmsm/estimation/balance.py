@@ -28,7 +28,8 @@ def imbalance(problem: Problem, network: nn.Module, points: Tensor, weights: Ten
     fields = jets[0, :, : len(problem.real_fields)]
     terms = laws(points, jets).nan_to_num(0, 0, 0).unflatten(1, (-1, 1 + fields.shape[1]))
     residuals, slopes = terms[:, :, 0], terms[:, :, 1:]
-    gained = duration * (shares[:, None] * residuals).cumsum(0)
+    gains = duration * shares[:, None] * residuals
+    gained = gains.cpu().cumsum(0).to(gains)  # CUDA has no deterministic cumulative sum.
     variation = shares @ (slopes * (fields - shares @ fields)[:, None]).abs().sum(2)
     return (shares @ gained.abs() / variation).nan_to_num(0, 0, 0).max().item()
 
