@@ -108,7 +108,8 @@ def test_wandb_goes_offline_without_a_login_and_keeps_its_id(cli, monkeypatch, t
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
     monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    path = problem_file(definitions={"k": {"table": {"x": [0, 1], "k": [0.1, 0.1]}}}, equations="u_t = k*u_xx")
+    definitions = {"k": {"table": {"x": [0, 1], "k": [0.1, 0.1]}}}
+    path = problem_file(definitions=definitions, equations="u_t = k*u_xx", outputs={"middle": "u(x=0.5, t=0.5)"})
     code, _, error = cli("train", path, "budget=smoke", "logger=wandb", "run_dir=r", "trainer.max_epochs=3")
     assert code == 0 and "logged offline" in error
     assert cli("resume", "r")[0] == 0
@@ -121,6 +122,7 @@ def test_wandb_goes_offline_without_a_login_and_keeps_its_id(cli, monkeypatch, t
     assert any(key.startswith("figures/solution") for key in keys)
     assert [row["phase"] for row in logged["history"] if "phase_steps" in row] == list(range(1, 10))
     assert logged["summary"]["rel_l2"] == pmsm.load("r").summary["rel_l2"]
+    assert logged["summary"]["outputs"]["middle"]["value"] == pytest.approx(pmsm.load("r").predict([[0.5, 0.5]]).item())
 
 
 @pytest.mark.slow
