@@ -164,11 +164,17 @@ def test_the_examples_run_as_written_on_the_smoke_budget(cli, name, monkeypatch)
     assert runpy.run_path("examples.py")["solution"].finished
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def test_every_setting_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
     assert not [
         key for key in KEYS if f"`{key}" not in text and not key.startswith("refinement.") and not key.endswith(".name")
     ]
     for page in PAGES:
-        links = re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
-        assert not [link for link in links if not (page.parent / link).exists()], page
+        for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, path, anchor)

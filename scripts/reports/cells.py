@@ -34,10 +34,6 @@ def errors(record: Record) -> str:
     return f"{short(record['rel_l2'])} / {short(record['linf'])}"
 
 
-def estimate(run: Record) -> str:
-    return short(run["verdict"]["error_estimate"]) + ("" if run["verdict"]["converged"] else ", not converged")
-
-
 def true_error(run: Record) -> float:
     """In the norm that the verdict uses."""
     if "error" in run:
@@ -53,11 +49,10 @@ def seeds_in(suites: Sequence[str], name: str) -> list[Record]:
     return sorted((run for suite in suites for run in seeds_of(suite, name)), key=lambda run: run["seed"])
 
 
-def worst_of(runs: Sequence[Record]) -> list[str]:
-    """The largest error of some seeds, and that run's estimate. A star says that any of them did not converge."""
+def worst_error(runs: Sequence[Record]) -> str:
+    """The largest error of some seeds. A star says that any of them did not converge."""
     worst, doubted = max(runs, key=true_error), not all(run["verdict"]["converged"] for run in runs)
-    norm = " (L1)" * (worst["verdict"]["norm"] == "L1")
-    return [short(true_error(worst)) + norm, short(worst["verdict"]["error_estimate"]) + "\\*" * doubted]
+    return short(true_error(worst)) + "\\*" * doubted + " (L1)" * (worst["verdict"]["norm"] == "L1")
 
 
 def timed_table(names: Iterable[str], timed: str, others: str) -> str:
@@ -65,13 +60,13 @@ def timed_table(names: Iterable[str], timed: str, others: str) -> str:
     unit, rows = read(timed)[UNIT]["seconds"], []
     for name in names:
         runs = seeds_in((timed, others), name)
-        rows.append(
-            [labelled(name, runs[0]), *worst_of(runs), f"{runs[0]['seconds']:.0f} ({runs[0]['seconds'] / unit:.1f})"]
-        )
+        estimate, seconds = max(runs, key=true_error)["verdict"]["error_estimate"], runs[0]["seconds"]
+        rows.append([labelled(name, runs), worst_error(runs), short(estimate), f"{seconds:.0f} ({seconds / unit:.1f})"])
     return table("Problem|Error|Estimate|Seconds (units)", rows)
 
 
-def labelled(name: str, run: Record) -> str:
-    """The name, with any setting that the run was given."""
-    settings = re.findall(r"budget=thorough|tolerance=\S+", run["command"])
-    return " ".join([name, *(f"`{setting}`" for setting in settings)])
+def labelled(name: str, runs: Sequence[Record]) -> str:
+    """The name, with a dagger if an answer owes its accuracy to a grid, and with any tolerance that was asked for."""
+    fitted = any(run.get("answer") in ("grid", "network_fitted_to_grid") for run in runs)
+    asked = f" (to {runs[0]['verdict']['bar']:.0e})".replace("e-0", "e-") * ("tolerance=" in runs[0]["command"])
+    return name + "†" * fitted + asked

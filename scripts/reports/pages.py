@@ -11,7 +11,18 @@ from suites.records import ROOT
 from suites.training import ABLATIONS, SAMPLES, problem_files
 
 from reports import paper, ranges, speed, unbounded
-from reports.cells import read, seeds_in, seeds_of, short, table, timed_table, true_error, two_digits, worst_of
+from reports.cells import (
+    labelled,
+    read,
+    seeds_in,
+    seeds_of,
+    short,
+    table,
+    timed_table,
+    true_error,
+    two_digits,
+    worst_error,
+)
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -21,8 +32,9 @@ def _in_kinds(*suites: str) -> str:
     rows = []
     for name in sorted({key.rpartition("-")[0] for suite in suites for key in read(suite)}):
         runs = seeds_in(suites, name)
-        rows.append([name, *worst_of(runs), f"{statistics.median(run['wall_seconds'] for run in runs):,.0f}"])
-    return table("Problem|Error|Estimate|Seconds", rows)
+        seconds = statistics.median(run["wall_seconds"] for run in runs)
+        rows.append([labelled(name, runs), worst_error(runs), f"{seconds:,.0f}"])
+    return table("Problem|Error|Seconds", rows)
 
 
 def standard() -> str:
