@@ -1,6 +1,8 @@
 import pytest
+import scipy.linalg
 import torch
 from helpers import WAVES, nested, points_in, problem
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch.nn.utils import parameters_to_vector
 
 import lightning_pmsm as pmsm
@@ -129,6 +131,20 @@ def test_the_gram_matrix_and_its_factor(threads, monkeypatch):
     factor = factorised(gram).triu()
     torch.testing.assert_close(factor.T @ factor, jacobian @ jacobian.T)
     assert factorised(-gram) is None
+
+
+@pytest.mark.parametrize(("size", "threads"), [(500, 1), (2000, 2)])
+def test_only_a_large_matrix_is_factorised_on_several_threads(size, threads, monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def potrf(matrix, **_):
+        assert blas_threads() <= {threads}  # Apple's BLAS is not listed.
+        return matrix, False
+
+    monkeypatch.setattr(scipy.linalg, "get_lapack_funcs", lambda *_: potrf)
+    with threadpool_limits(2, "blas"):
+        assert factorised(torch.eye(size)) is not None and blas_threads() <= {2}
 
 
 def test_gauss_newton_solves_a_linear_fit_in_one_step():

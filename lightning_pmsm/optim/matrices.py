@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import scipy
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from lightning_pmsm.optim.world import World
 
 _BLOCK = 192
+_SMALLEST_THREADED_FACTOR = 2000
+"""Threads meet so often in a smaller factorisation that they gain little, and lose twentyfold on a busy machine."""
 
 Solver = Callable[[Tensor], Tensor]
 """A solver applies the inverse of a matrix."""
@@ -19,13 +22,19 @@ Solver = Callable[[Tensor], Tensor]
 @contextmanager
 def threads_for_matrices() -> Iterator[None]:
     """Hand torch's CPU threads to SciPy's BLAS. The jets gain little from them, and two busy pools slow each other."""
-    threads, _ = torch.get_num_threads(), scipy.linalg.blas  # Only a library that is loaded can be given threads.
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(threads, "blas"):
+        with _blas().limit(limits=threads):
             yield
     finally:
         torch.set_num_threads(threads)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    _ = scipy.linalg.blas  # Only a library that is loaded can be given threads.
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _by_scipy(matrix: Tensor) -> bool:
@@ -63,7 +72,8 @@ def factorised(gram: Tensor) -> Tensor | None:
     """
     if _by_scipy(gram):
         lower = gram.numpy()
-        factor, failed = scipy.linalg.get_lapack_funcs("potrf", [lower])(lower, lower=True, clean=False)
+        with _blas().limit(limits=1 if len(lower) < _SMALLEST_THREADED_FACTOR else None):
+            factor, failed = scipy.linalg.get_lapack_funcs("potrf", [lower])(lower, lower=True, clean=False)
         return None if failed else torch.from_numpy(factor).T
     factor, failed = torch.linalg.cholesky_ex(gram)
     return None if failed else factor.T
