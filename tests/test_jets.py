@@ -136,7 +136,8 @@ def test_the_gram_matrix_and_its_factor(threads, monkeypatch):
 @pytest.mark.parametrize(("size", "threads"), [(500, 1), (2000, 2)])
 def test_only_a_large_matrix_is_factorised_on_several_threads(size, threads, monkeypatch):
     def blas_threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return {pool["num_threads"] for pool in blas if "scipy.libs" in pool["filepath"]}  # SUNDIALS has its own.
 
     def potrf(matrix, **_):
         assert blas_threads() <= {threads}  # Apple's BLAS is not listed.
