@@ -19,6 +19,7 @@ from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.grid import refinement
 from lightning_pmsm.grid.level import solved_level
 from lightning_pmsm.grid.line import Line
+from lightning_pmsm.grid.pulses import pulses_of
 from lightning_pmsm.grid.work import WorkAccount
 
 GRID = QUIET | {"method": "grid", "budget.test_points": 5000}
@@ -36,6 +37,12 @@ def made_for(keys, u, operator, *conditions, **faces):
     start = {"initial": ["u = w", "u_t = w_t"][: 1 + ("U_tt" in operator)]} if "time" in keys else {}
     made = {"definitions": {"w": u}, "equations": matched(operator), "exact": "u = w", "boundary": walls}
     return made | start | keys
+
+
+def pulse(at, width):
+    """An insulated rod that is heated evenly for a moment."""
+    heated = {"equations": f"u_t = u_xx + exp(-((t - {at})/{width})^2)", "initial": "u = 0", "boundary": "u_n = 0"}
+    return TIMED | heated | {"exact": f"u = {width}*sqrt(pi)/2*(1 + erf((t - {at})/{width}))"}
 
 
 TIMED = LINE | {"time": [0, 1]}
@@ -65,9 +72,7 @@ EXACT = {
     | {"exact": ["u = exp(-pi^2*t)*sin(pi*x)", "q = -pi^2*exp(-pi^2*t)*sin(pi*x)"]},
     "switch": {"time": [0, 2], "equations": "u_t = 50*((t < 1) - u)", "initial": "u = 0"}
     | {"exact": "u = (1 - exp(-50*min(t, 1)))*exp(-50*max(t - 1, 0))"},
-    "short pulse": TIMED
-    | {"equations": "u_t = u_xx + exp(-((t - 0.637)/1e-3)^2)", "initial": "u = 0", "boundary": "u_n = 0"}
-    | {"exact": "u = 1e-3*sqrt(pi)/2*(1 + erf((t - 0.637)/1e-3))"},
+    "short pulse": pulse(0.637, 1e-3),
     "singular at zero": made_for(LINE, "sqrt(1 + 3*x)", "(U*U_x)_x", "U"),
     "floating": made_for(SQUARE, "cos(pi*x)*y^2", "laplacian(U)", "U_n"),
 }
@@ -79,6 +84,17 @@ def test_the_error_is_within_the_tolerance_and_the_estimate(name):
     summary = pmsm.solve(problem(EXACT[name]), **GRID).summary
     assert summary["verdict"]["converged"] and summary["method"] == "grid"
     assert summary["over_variation"] < min(1e-3, max(3 * summary["verdict"]["error_estimate"], 1e-5))
+
+
+@pytest.mark.parametrize(("at", "width"), [(0.2, 3e-3), (0.45, 1e-3), (0.71, 3e-3)])
+def test_grids_that_agree_by_chance_on_a_short_pulse_do_not_hide_its_error(at, width):
+    summary = pmsm.solve(problem(pulse(at, width)), **GRID).summary
+    assert summary["over_variation"] < 1.5 * summary["verdict"]["error_estimate"] < 1.5e-3
+
+
+@pytest.mark.parametrize(("width", "is_short"), [(1e-3, True), (0.1, False)])
+def test_a_pulse_is_found_and_told_from_a_slow_swell(width, is_short):
+    assert (pytest.approx(0.4), is_short) in pulses_of(problem(pulse(0.4, width)))
 
 
 def test_a_tight_tolerance_is_met():

@@ -12,7 +12,8 @@ from lightning_pmsm.grid.answer import GridAnswer, GridReport, as_measurement
 from lightning_pmsm.grid.comparison import compared
 from lightning_pmsm.grid.layout import layouts_of
 from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
-from lightning_pmsm.grid.newton import GridFailure
+from lightning_pmsm.grid.newton import ROUNDING, GridFailure
+from lightning_pmsm.grid.pulses import pulses_of
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
 from lightning_pmsm.problem.problem import Problem
 
@@ -29,6 +30,8 @@ _RESONANT_GAIN, _SAME_SHAPE, _RESONANT_LEVELS = 1.5, 0.1, {1: 4, 2: 2}
 """A response to a source has no bound if it keeps its shape but changes by that factor on so many grids in a row."""
 _UNBALANCED = 0.02
 """From this share, what the time steps lose of a conserved quantity counts as an error, even if two grids agree."""
+_STEPS_IN_A_PULSE = 20
+"""A short pulse in the data leaves up to so many times the error that one time step is allowed."""
 UNBALANCED = Cause(
     "the problem has no solution: the fluxes through the walls do not balance the sources",
     ["checking the signs of the fluxes, or giving a value on one wall"],
@@ -98,11 +101,18 @@ class Refinement:
             if math.isfinite(self._difference):
                 self._gain = min(max(self._difference / max(difference, 1e-300), _LEAST_GAIN), _MOST_GAIN)
             self._difference = difference
-        factor, counts = 1 / (self._gain**step - 1), box.span is None or fine.imbalance > _UNBALANCED
+        factor = max(1 / (self._gain**step - 1), self._error_of_pulses(fine) / max(difference, ROUNDING))
+        counts = box.span is None or fine.imbalance > _UNBALANCED
         error = min(max(factor * difference, fine.imbalance * counts), MOST_ERROR)
         cells = [len(line.cells) for line in fine.system.lines]
         report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance)
         return GridAnswer(fine.function, coarse.function, factor, report)
+
+    def _error_of_pulses(self, level: Level) -> float:
+        """Return what the steps through a short pulse may lose. They are so few that two grids can agree by chance."""
+        if self.problem.span is None or not any(pulse.is_short for pulse in pulses_of(self.problem)):
+            return 0.0
+        return _STEPS_IN_A_PULSE * time_tolerance(self.problem, level.number)
 
     def _next_step(self, fine: Level, coarse: Level, error: float | None) -> float:
         """Return by how much the next grid's number is to grow, or raise GridFailure if it is not worth its work."""
