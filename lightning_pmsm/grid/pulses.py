@@ -18,7 +18,7 @@ _SHORT = 0.02
 class Pulse(NamedTuple):
     """A peak of the data."""
 
-    time: float
+    peak_time: float
     is_short: bool
 
 

@@ -85,7 +85,7 @@ class Stepper:
     def _steps(self, first: _State, end: float, allowed: Array) -> Iterator[_State]:
         solver, problem = self._solver(first, end, allowed), self.system.problem
         age, length = 0.0, end - first.t
-        peaks = (pulse.time - first.t for pulse in pulses_of(problem))
+        peaks = (pulse.peak_time - first.t for pulse in pulses_of(problem))
         marks = np.array([*(peak for peak in peaks if peak < (1 - 1e-6) * length), length])
         while age < length:
             mark = marks[min(int(marks.searchsorted(age * (1 + 1e-9), "right")), len(marks) - 1)]
