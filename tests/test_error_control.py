@@ -98,7 +98,7 @@ def test_a_sudden_jump_after_a_slow_phase_is_followed():
 
 @pytest.mark.slow
 def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
-    late = problem(STEEPENING, definitions={"f": "sin(x - t + t^6*sin(2*x)/4)"}, time_step=0.04)
+    late = problem(STEEPENING, definitions={"f": "sin(x - t + t^7*sin(2*x)/4)"}, time_step=0.04)
     solution = pmsm.solve(late, **CONTROLLED | {"budget.work": 120, "network.max_time_steps": 15})
     verdict = solution.summary["verdict"]
     assert solution.finished and solution.summary["work"] < 160 and not verdict["converged"]
