@@ -8,6 +8,7 @@ from helpers import SMALL, TINY, points_in, problem, problem_file
 import lightning_pmsm as pmsm
 from lightning_pmsm.analysis.counting import count_conditions
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.problem.problem import SavedProblem
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.shapes import TrueShape
 from lightning_pmsm.symbolic.basis import autograd_jets
@@ -87,9 +88,26 @@ def test_a_fault_is_named(changes, words):
 
 
 @pytest.mark.parametrize("axis", ["r", "theta", "phi"])
-def test_a_cartesian_laplacian_on_such_an_axis_gets_a_warning(cli, axis):
-    assert "coordinates: polar" in "".join(cli("check", problem_file(POISSON, domain={axis: [1, 2]}))[1:])
+def test_a_laplacian_on_such_an_axis_is_refused_without_coordinates(cli, axis):
+    code, _, message = cli("check", problem_file(POISSON, domain={axis: [1, 2]}))
+    assert code == 2 and "coordinates: polar" in message
     assert not problem(POISSON, domain={axis: [1, 2]}, coordinates="cartesian").notes()
+
+
+def test_only_what_depends_on_the_coordinates_is_refused_without_them():
+    line = POISSON | {"domain": {"r": [1, 2]}, "equations": "u_rr + dot(grad(u), grad(u)) = 1"}
+    problem(line)
+    for changes in ({"outputs": {"q": "integral(laplacian(u))"}}, {"equations": "div(r*grad(u)) = 1"}):
+        with pytest.raises(pmsm.InputError, match="coordinates: cartesian"):
+            problem(line | changes)
+    with pytest.raises(pmsm.InputError, match="grad depends on whether phi"):
+        problem(line, domain={"r": [1, 2], "phi": [0, 1]})
+
+
+def test_a_run_that_was_begun_without_coordinates_still_resumes():
+    saved = SavedProblem.from_dict(POISSON | {"domain": {"r": [1, 2]}})
+    pmsm.solve(saved, run_dir="r", **TINY | {"trainer.max_steps": 3})
+    assert pmsm.resume("r").finished and pmsm.load("r").derivatives([[1.5]], ["laplacian(u)"]).shape == (1, 1)
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy
@@ -42,8 +43,8 @@ MAX_DIMENSION = 100
 class Declarations:
     """A problem's names, declared in `parser`. Each table in the `source` is replaced by its columns.
 
-    Without `from_files` the source has been accepted before, so no file is read and nothing is taken for a date.
-    The definitions that are `known` are not read again.
+    Without `from_files` the source has been accepted before, so no file is read, nothing is taken for a date, and
+    no coordinates are asked for. The definitions that are `known` are not read again.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Declarations:
         self.parser = parser = EquationParser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
         with located("coordinates"):
             parser.system = read_system(source.get("coordinates", CARTESIAN), list(axes))
+        parser.system = replace(parser.system, assumed=from_files and "coordinates" not in source)
         parser.refuses_dates = from_files
         with located("domain"):
             for name in [*axes, "t"] if "time" in source else axes:

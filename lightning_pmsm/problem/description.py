@@ -1,8 +1,6 @@
 """A problem in words, as it was understood."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from sympy import Expr
 
@@ -16,7 +14,6 @@ from lightning_pmsm.symbolic.calculus import linear_slopes
 from lightning_pmsm.symbolic.curvilinear import AXES
 from lightning_pmsm.symbolic.integrals import fields_under
 
-_CURVED = ("r", "R", "rho", "ρ", "radius", "theta", "θ", "phi", "φ")
 _MOST_PRINTED = 250
 
 
@@ -97,16 +94,9 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
         yield from (("exact", f"{field} = {text(e)}") for field, e in pairs)
 
 
-def notes(problem: Statement, source: Mapping[str, Any]) -> Iterator[str]:
+def notes(problem: Statement) -> Iterator[str]:
     """Yield notes on what has been read as it is written, but may have been meant otherwise."""
-    definitions = [value for value in source.get("definitions", {}).values() if not isinstance(value, dict)]
-    curved, u = next((name for name in problem.box.space_names if name in _CURVED), None), problem.fields[0]
-    uses_geometry = re.search(r"\b(laplacian|div) *\(", str([source["equations"], definitions]))
-    if curved is not None and uses_geometry and "coordinates" not in source:
-        yield (
-            f"laplacian and div are Cartesian, also on an axis named {curved}. If that is a radius or an angle, add "
-            "'coordinates: polar' (r, phi), cylindrical (r, phi, z) or spherical (r, theta, phi); if not, cartesian"
-        )
+    u = problem.fields[0]
     if any(len(found.limits) > MOST_NESTED_AXES for found in problem.integrals):
         yield (
             f"an integral over more than {MOST_NESTED_AXES} axes is sampled. That serves a field which fills the box, "

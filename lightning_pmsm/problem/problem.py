@@ -193,7 +193,7 @@ class Problem(Reader):
 
     def notes(self) -> list[str]:
         """List what has been read as it is written, but may have been meant otherwise."""
-        return [*self._remarks, *given_beyond_tables(self), *description.notes(self, self._source)]
+        return [*self._remarks, *given_beyond_tables(self), *description.notes(self)]
 
 
 class SavedProblem(Problem):

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol
 
+from lightning_pmsm.errors import InputError
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index, call, number, power
 
 CARTESIAN = "cartesian"
 AXES = {"polar": ("r", "phi"), "cylindrical": ("r", "phi", "z"), "spherical": ("r", "theta", "phi")}
+_RADII, _ANGLES = ("r", "R", "rho", "ρ", "radius"), ("theta", "θ", "phi", "φ")
 
 Derivative = Callable[[Expr, Index], Expr]
 
@@ -25,6 +27,18 @@ class CoordinateSystem:
 
     axes: tuple[str, ...] = ()
     name: str = CARTESIAN
+    assumed: bool = False
+    """Whether it is Cartesian only because no system was named."""
+
+    def require_known_for(self, operator: str) -> None:
+        """Refuse to guess the meaning of laplacian, div or grad. Along a radius, grad is the same in every system."""
+        suspects = _ANGLES if operator == "grad" else (*_RADII, *_ANGLES)
+        if self.assumed and (curved := [axis for axis in self.axes if axis in suspects]):
+            raise InputError(
+                f"{operator} depends on whether {curved[0]} is a radius or an angle. If "
+                "it is, add 'coordinates: polar' (r, phi), cylindrical (r, phi, z) or spherical (r, theta, phi); if "
+                "not, add 'coordinates: cartesian'"
+            )
 
     @property
     def is_curved(self) -> bool:

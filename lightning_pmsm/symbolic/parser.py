@@ -278,6 +278,7 @@ class Parser(Vocabulary):
             return sympy.Add(*map(sympy.Mul, *(self._components(name, value) for value in arguments)))
         if len(arguments) != 1:
             raise InputError(f"{name} takes one argument, not {len(arguments)}")
+        self.system.require_known_for(name)
         if name == "div":
             return self.system.divergence(self._components(name, arguments[0]), derivative)
         if name == "grad":
