@@ -2,6 +2,7 @@
 
 import gc
 import json
+import signal
 import weakref
 from dataclasses import replace
 from pathlib import Path
@@ -58,6 +59,26 @@ def test_a_run_that_fails_at_once_prints_a_verdict(cli, monkeypatch):
     assert json.loads(Path("r/summary.json").read_text())["verdict"]["trusted_until"] == 0
 
 
+@pytest.mark.parametrize("status", ["stopped", "interrupted"])
+def test_a_run_that_is_stopped_in_its_second_piece_prints_its_verdict_so_far(cli, monkeypatch, status):
+    step = SolverModule.training_step
+
+    def stopping(module, *batch):
+        step(module, *batch)
+        if module.data.phase.piece == 1 and status == "stopped":
+            module.trainer.should_stop = True
+        elif module.data.phase.piece == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(SolverModule, "training_step", stopping)
+    settings = settings_words(CONTROLLED | {"network.pieces": 2, "progress": True})
+    code, out, _ = cli("train", problem_file(), "run_dir=r", *settings)
+    summary = json.loads(Path("r/summary.json").read_text())
+    assert (code, summary["status"]) == (0 if status == "stopped" else 130, status)
+    assert "NOT converged" in out and "trusted    up to t = 0.25" in out and f"the run was {status}" in out
+    assert not summary["verdict"]["converged"] and summary["verdict"]["trusted_until"] == 0.25
+
+
 @pytest.mark.filterwarnings("error::lightning_pmsm.results.evaluator.OutsideDomainWarning")
 def test_a_run_that_is_stopped_in_its_second_pass_answers_with_its_first(monkeypatch):
     decide, first = Controller.decide, pmsm.solve(problem(), **CONTROLLED)
@@ -72,6 +93,7 @@ def test_a_run_that_is_stopped_in_its_second_pass_answers_with_its_first(monkeyp
     monkeypatch.setattr(Controller, "decide", once_more)
     stopped = pmsm.solve(problem(), trainer={"max_steps": first.summary["steps"] + 12}, **CONTROLLED)
     assert stopped.summary["passes"] == 2 and not stopped.finished
+    assert not stopped.summary["verdict"]["converged"] and stopped.summary["verdict"]["error_estimate"] < 1e-3
     points = points_in(first.problem)
     for solution in (stopped, pmsm.load(stopped.run_dir)):
         np.testing.assert_array_equal(solution.predict(points), first.predict(points))

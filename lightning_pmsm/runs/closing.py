@@ -9,6 +9,7 @@ import torch
 
 from lightning_pmsm import __version__
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.estimation.verdict import Cause
 from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_outputs, describe_verdict
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import peak_memory
@@ -17,7 +18,7 @@ from lightning_pmsm.problem.table_ranges import beyond_tables
 from lightning_pmsm.results.errors import exact_errors
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import judge
+from lightning_pmsm.results.trust import judge, judge_failure
 from lightning_pmsm.training.module import SolverModule
 
 _POINTS = 5000
@@ -80,6 +81,12 @@ def measure(solution: Solution, settings: Settings, short_of_work: bool) -> dict
         return results
     errors = exact_errors(solution, settings.budget.test_points)
     return {key: errors[key] for key in _ERRORS} | results
+
+
+def verdict_so_far(solution: Solution, settings: Settings, cause: Cause) -> dict[str, Any]:
+    """Return the verdict on a run that has ended early for this cause. It takes no time, and is never converged."""
+    results = judge_failure(solution, settings.tolerance, cause.words)
+    return results | {"verdict": results["verdict"] | {"cause": cause.words, "try": list(cause.advice)}}
 
 
 def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolder) -> str:

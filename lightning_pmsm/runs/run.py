@@ -21,6 +21,7 @@ from torch import nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
+from lightning_pmsm.estimation.verdict import Cause
 from lightning_pmsm.estimation.wording import describe_verdict
 from lightning_pmsm.files import fresh_folder
 from lightning_pmsm.formulations import formulate
@@ -29,7 +30,6 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.results.trust import judge_failure
 from lightning_pmsm.runs import closing, loggers
 from lightning_pmsm.runs.checkpoints import Saver
 from lightning_pmsm.runs.trainer import build_trainer, require_compiler, require_room
@@ -178,17 +178,19 @@ class Run:
         self._folder.write_summary(summary)
         return summary
 
-    def _record_failure(self, cause: str) -> None:
-        """Write the summary of a failed run, with a verdict on what its checkpoint holds."""
-        results: dict[str, Any] = {"message": cause}
+    def _record_unfinished(self, status: str, cause: Cause, **results: Any) -> dict[str, Any]:
+        """Write the summary of a run that has not reached its end, and print a verdict on what its checkpoint holds."""
         with suppress(InputError):  # there may be no checkpoint yet
             entry = stored.answer_in(stored.read_checkpoint(self._folder.checkpoint))
             saved = stored.solution_from(entry, self.problem, self.network)
-            results |= judge_failure(saved, self.settings.tolerance, cause)
-        with suppress(OSError):
-            self._record("failed", results)
+            results |= closing.verdict_so_far(saved, self.settings, cause)
         if "verdict" in results and self.settings.progress:
             print("\n".join(describe_verdict(results["verdict"])))
+        return self._record(status, results)
+
+    def _record_failure(self, cause: str) -> None:
+        with suppress(OSError):
+            self._record_unfinished("failed", Cause(f"training failed: {cause}"), message=cause)
 
     def _close(self) -> Solution:
         module, folder = self._module, self._folder
@@ -196,12 +198,12 @@ class Run:
         if self._saver.started:
             closing.write_samples(module, folder)
         if not finished and self._saver.signal_number:
-            self._record("interrupted", {})
+            self._record_unfinished("interrupted", Cause("the run was interrupted before its end"))
             raise Interrupted(self._saver.signal_number, f"interrupted, and saved; {self._how_to_resume()}")
         solution = module.solution()
         solution.run_dir, solution.finished = folder.path, finished
         if not finished:
-            solution.summary = self._record("stopped", {})
+            solution.summary = self._record_unfinished("stopped", Cause("the run was stopped before its end"))
             print(f"stopped early by a trainer flag; {self._how_to_resume()}")
             return solution
         return self._complete(solution, bool(module.control and module.control.short_of_work))
