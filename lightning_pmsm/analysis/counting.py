@@ -1,20 +1,26 @@
-"""How many conditions each face needs: one for each mode exp(κ·distance + λt) that fades from it into the domain.
+"""How many conditions each wall needs: one for each mode exp(κ·distance + ik·x + λt) that fades from it.
 
-This is the count behind the condition of Lopatinskii and of Kreiss (1970), with the coefficients frozen on the face.
+This is the count behind the condition of Lopatinskii and of Kreiss (1970), with the coefficients frozen on the wall.
+It holds as λ and k grow, where only the highest derivatives matter. Broad modes, of the box's own size, cannot be
+counted, since buoyancy or a reaction may move them to either side. They only show which fade within a thin layer.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.boundary import BoundaryPart, boundary_parts
 from lightning_pmsm.analysis.fourier import uniform_rates
+from lightning_pmsm.analysis.streamlines import open_inlets
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Face
+from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.caching import cached_on_problem
@@ -23,12 +29,33 @@ from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import autograd_jets
 
-_POINTS, _MOST_FACES, _MOST_FIELDS = 10, 8, 8
+_POINTS, _POINTS_ON_A_REGION = 10, 32
+"""A region's wall gets more points than a face, since something may flow in through only a part of it."""
+_MOST_WALLS, _MOST_FIELDS = 8, 8
 _REACH = 0.01
 """A mode that reaches less than this share of the box does no harm without a condition, as in a thin outflow layer."""
 _NEUTRAL = 1e-6
 """A mode whose κ has a smaller real share neither fades nor grows."""
+_LOST = 14.0
+"""A steady mode that fades by e^14, or a million, across the box cannot be fixed from the other side."""
 _CANCELLED, _HASTES = 1e-10, (1.0, 1e2, 1e4, 1e6)
+
+Roots = NDArray[np.complex128]
+
+
+class WallPoint(NamedTuple):
+    """A wall at one point, in the unit cube: its normal into the domain, and the speed at which it advances."""
+
+    inward: NDArray[np.float64]
+    speed: float = 0.0
+
+
+class _Modes(NamedTuple):
+    """At one point: how many modes there are, how many need a condition, and how many can take one."""
+
+    order: int
+    fewest: int
+    most: int
 
 
 class Count(NamedTuple):
@@ -67,91 +94,137 @@ def count_conditions(problem: Problem) -> list[Count]:
 
 
 def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
-    """Count on the faces of a forward problem, with the fields of a network or else the initial ones.
+    """Count on the faces and regions of a forward problem, with the fields of a network or else the initial ones.
 
-    Measurements can stand for conditions, so a problem with data has no count. Nor has a face where the equations
+    Measurements can stand for conditions, so a problem with data has no count. Nor has a wall where the equations
     are singular.
     """
-    box, fields = problem.box, len(problem.real_fields)
+    fields = len(problem.real_fields)
     if problem.has_data or len(problem.equations) != fields or fields > _MOST_FIELDS or not problem.scope.complete:
         return []
-    given = {face: 0 for face in box.walls if box.has_face(face) and face not in problem.centres}
-    given |= {face: len(wall.conditions) for wall in problem.walls for face in wall.faces}
-    faces = sorted(sorted(given, key=given.__getitem__)[:_MOST_FACES])
-    roots = {face: _roots(problem, face, network) for face in faces}
-    if problem.span is None and box.space_dimension == 1:  # An initial value problem may have all of them on one end.
-        orders = {len(found) for on_face in roots.values() for found in on_face}
-        known = len(orders) == 1 and all(roots.values()) and not problem.cuts and not problem.centres
-        return [Count("the boundary", sum(given.values()), min(orders), min(orders))] if known else []
+    parts, jets_at = boundary_parts(problem), partial(_jets, problem, network)
+    if problem.span is None and problem.box.space_dimension == 1:
+        return _count_on_intervals(problem, parts, jets_at)
+    inlets = open_inlets(problem, parts, jets_at) if problem.span is None else []
+    barest = sorted(parts, key=lambda part: (part.name not in inlets, len(part.conditions)))[:_MOST_WALLS]
     counts = []
-    for face, on_face in ((face, on_face) for face, on_face in roots.items() if on_face):
-        fading = [int(((-k.real > _NEUTRAL * abs(k)) & (-k.real < 1 / _REACH)).sum()) for k in on_face]
-        possible = [int((k.real < _NEUTRAL * abs(k) + _CANCELLED).sum()) for k in on_face]
-        counts.append(Count(box.face_name(face), given[face], sorted(fading)[-min(2, len(fading))], max(possible)))
+    for part in (part for part in parts if part in barest):
+        n, given = _POINTS_ON_A_REGION if isinstance(part.place, Cut) else _POINTS, len(part.conditions)
+        points = part.placed(problem.box.points(n, problem.span, Random("faces")))
+        if modes := _modes_on(problem, part, points, jets_at):
+            fewest = sorted(found.fewest for found in modes)[-min(2, len(modes))]
+            if part.name in inlets:
+                fewest = max(fewest, given + inlets.count(part.name))
+            counts.append(Count(part.name, given, fewest, max(fewest, *(found.most for found in modes))))
     return counts
 
 
-def _roots(problem: Problem, face: Face, network: nn.Module | None) -> list[NDArray[np.complex128]]:
-    """Return the κ at some points of a face, such that a mode with |κ| = 1 crosses the box in the whole time."""
-    box, equations, random = problem.box, problem.equations, Random("faces")
-    points = box.onto([face], box.points(_POINTS, problem.span, random))
-    points = points[box.exposed(points)][: _POINTS if len(box.axes) > 1 else 1]
+def _jets(problem: Problem, network: nn.Module | None, points: Tensor) -> Tensor:
+    if network is None:
+        return autograd_jets(start_values(problem, 0), points, problem.equations.basis)
+    return evaluate_jets(network, points.to(next(network.parameters())), problem.equations.basis).double().cpu()
+
+
+def _count_on_intervals(
+    problem: Problem, parts: Sequence[BoundaryPart], jets_at: Callable[[Tensor], Tensor]
+) -> list[Count]:
+    """Count on both ends of each interval together, since an ODE may have all its conditions on one."""
+    box, ends = problem.box, {}
+    line = box.points(1, None, Random("faces")).repeat(_POINTS_ON_A_REGION, 1)
+    line[:, 0] = torch.linspace(box.lower[0], box.upper[0], len(line), dtype=line.dtype)
+    for part in parts:
+        for point in part.placed(line).split(1):
+            if len(point):
+                ends[round(box.to_unit(point)[0, 0].item(), 6)] = part, point
+    walls = [ends[place] for place in sorted(ends)]
+    if problem.centres or not walls or len(walls) % 2:
+        return []
+    if box.periodic[0] and walls[0][0].inward(walls[0][1])[0, 0] < 0:
+        walls = [*walls[1:], walls[0]]
+    counts = []
+    for pair in zip(walls[::2], walls[1::2], strict=True):
+        modes = [_modes_on(problem, part, point, jets_at) for part, point in pair]
+        if all(modes) and (order := modes[0][0].order) == modes[1][0].order:
+            between = " and ".join(f"{point[0, 0].item():g}" for _, point in pair)
+            place = "the boundary" if len(walls) == 2 else f"the boundary of the part between {between}"
+            counts.append(Count(place, sum(len(part.conditions) for part, _ in pair), order, order))
+    return counts
+
+
+def _modes_on(
+    problem: Problem, part: BoundaryPart, points: Tensor, jets_at: Callable[[Tensor], Tensor]
+) -> list[_Modes]:
+    """Count the modes at those of a wall's points where that can be done."""
     if not len(points):
         return []
-    if network is None:
-        jets = autograd_jets(start_values(problem, 0), points, equations.basis)
-    else:
-        jets = evaluate_jets(network, points.to(next(network.parameters())), equations.basis).double().cpu()
-    slopes = equations.at(points).linearised(jets)[1]
+    slopes = problem.equations.at(points).linearised(jets := jets_at(points))[1]
+    walls = map(WallPoint, part.inward(points).numpy(), part.speed(points).nan_to_num(0, 0, 0).tolist())
     # λ has to be faster than any growth, whether by a reaction or by a diffusion that runs backward.
-    found, rates = [], uniform_rates(problem, points, jets).tolist() if problem.span else [0.0] * len(points)
-    for n in (n for n in range(len(points)) if slopes[:, :, n].isfinite().all()):
-        least = 1 + 2 * duration_of(problem.span) * rates[n]
-        for factor in _HASTES if problem.span else _HASTES[:1]:
-            roots = roots_at(problem, face, slopes[:, :, n], factor * least)
-            if roots is None or (abs(roots.real) >= _NEUTRAL * abs(roots)).all():
-                break
-        if problem.span is None and box.space_dimension > 1 and roots is not None and _are_waves(roots):
-            roots = roots_at(problem, face, slopes[:, :, n], _HASTES[1], along=_HASTES[1])
-        if roots is not None and not _runs_backward(problem, face, slopes[:, :, n], roots, _HASTES[-1] * least):
-            found.append(roots)
-    return found
+    rates = uniform_rates(problem, points, jets).tolist() if problem.span else [0.0] * len(points)
+    found = (
+        _modes_at(problem, wall, own, 1 + 2 * duration_of(problem.span) * rate)
+        for wall, own, rate in zip(walls, slopes.unbind(2), rates, strict=True)
+        if own.isfinite().all()
+    )
+    return [modes for modes in found if modes is not None]
 
 
-def _are_waves(roots: NDArray[np.complex128]) -> bool:
-    """Tell whether several roots all oscillate. They then fade as a wave spreads, and finer modes must decide."""
-    return len(roots) > 1 and bool((abs(roots.imag) > abs(roots.real)).all())
+def _modes_at(problem: Problem, wall: WallPoint, slopes: Tensor, least: float) -> _Modes | None:
+    """Count with λ from `least` over the whole time. A broad mode with |κ| = 1 crosses the box in that time."""
+    for factor in _HASTES if problem.span else _HASTES[:1]:
+        broad = roots_at(problem, wall, slopes, factor * least)
+        if broad is None or (abs(broad.real) >= _NEUTRAL * abs(broad)).all():
+            break
+    fine = roots_at(problem, wall, slopes, _HASTES[-1] * least, along=1.0 if problem.span else _HASTES[-1])
+    if broad is None or fine is None or (problem.span and _runs_backward(broad, fine)):
+        return None
+    margin = _NEUTRAL * abs(fine) if problem.span else _LOST / _HASTES[-1]
+    fading, growing = int((fine.real < -margin).sum()), int((fine.real > margin).sum())
+    thin = int((-broad.real > np.maximum(_NEUTRAL * abs(broad), 1 / _REACH)).sum())
+    possible = int((broad.real < _NEUTRAL * abs(broad) + _CANCELLED).sum())
+    return _Modes(len(broad), max(fading - thin, 0), min(max(possible, fading), len(fine) - growing))
 
 
-def _runs_backward(problem: Problem, face: Face, slopes: Tensor, roots: NDArray[np.complex128], haste: float) -> bool:
+def _runs_backward(broad: Roots, fine: Roots) -> bool:
     """Tell whether two roots are those of a diffusion that runs backward, as where a network overshoots a bound.
 
-    They then fade on the same side, and both oscillate once the `haste` is so great that no drift can hide it.
+    They then fade on the same side, and both oscillate once λ is so great that no drift can hide it.
     """
-    if problem.span is None or len(roots) != 2 or (roots.real.prod() < 0 and not roots.imag.any()):
-        return False
-    hasty = roots_at(problem, face, slopes, haste)
-    return hasty is not None and bool((abs(hasty.imag) > abs(hasty.real)).all())
+    opposed = broad.real.prod() < 0 and not broad.imag.any()
+    return len(broad) == 2 and not opposed and bool((abs(fine.imag) > abs(fine.real)).all())
 
 
 def roots_at(
-    problem: Problem, face: Face, slopes: Tensor, haste: float, along: float = 1.0
-) -> NDArray[np.complex128] | None:
+    problem: Problem, place: Face | WallPoint, slopes: Tensor, haste: float, along: float = 1.0
+) -> Roots | None:
     """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ.
 
-    The mode has about `along` cycles on the face.
+    The mode has about `along` cycles on the wall. With its normal n and its speed s, a derivative in space becomes
+    ik + haste·κ·n, and that in time λ - haste·κ·s.
     """
     box = problem.box
-    factors = [2j * math.pi * along / length / box.space_dimension for length in box.lengths]
-    factors[face[0]] = (-1 if face[1] else 1) * haste / box.lengths[face[0]]
-    factors.append(haste / (duration_of(problem.span) or 1))
-    symbol = np.zeros((len(slopes), slopes.shape[2], algebra.MAX_ORDER + 1), dtype=complex)
+    wall = place if isinstance(place, WallPoint) else WallPoint(np.eye(box.dimension)[place[0]] * (1 - 2 * place[1]))
+    wavevector = 2j * math.pi * along / box.space_dimension * _tangent(wall.inward)
+    factors = [*(np.stack([wavevector, haste * wall.inward], 1) / np.array(box.lengths)[:, None])]
+    factors.append(haste * np.array([1 / (duration_of(problem.span) or 1), -wall.speed]))
+    shape = (len(slopes), slopes.shape[2], algebra.MAX_ORDER + algebra.MAX_TIME_ORDER + 1)
+    symbol, sizes = np.zeros(shape, dtype=complex), np.zeros(shape)
     for channel, slope in zip(problem.equations.basis.channels, slopes.numpy().swapaxes(0, 1), strict=True):
         for weight, index in channel:
-            symbol[:, :, index.count(face[0])] += slope * weight * math.prod(factors[axis] for axis in index)
+            term = slope[:, :, None] * reduce(np.convolve, (factors[axis] for axis in index), np.array([weight]))
+            symbol[:, :, : len(index) + 1] += term
+            sizes[:, :, : len(index) + 1] += abs(term)
     coefficients = _determinant(symbol)
-    coefficients[abs(coefficients) <= _CANCELLED * _determinant(abs(symbol), sign=1)] = 0
+    coefficients[abs(coefficients) <= _CANCELLED * _determinant(sizes, sign=1)] = 0
     return np.roots(coefficients[::-1]).astype(complex) if coefficients.any() else None
+
+
+def _tangent(normal: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Project onto a wall a diagonal of the box that is far from its normal."""
+    diagonal, steepest = np.ones_like(normal), abs(normal).argmax()
+    if normal[steepest] * (normal.sum() - normal[steepest]) > 0:
+        diagonal[steepest] = -1
+    return diagonal - normal * (normal @ diagonal)
 
 
 def _determinant(matrix: NDArray[Any], sign: int = -1) -> NDArray[Any]:

@@ -1,0 +1,72 @@
+"""The parts of a domain's boundary, each a face or the wall of a region, with the conditions that they have."""
+
+from typing import NamedTuple, cast
+
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from lightning_pmsm.geometry.axes import duration_of
+from lightning_pmsm.geometry.box import Box, Face
+from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.shape import Shape
+from lightning_pmsm.problem.problem import Problem
+
+_INSTANT = 1e-4
+"""A wall's speed is a central difference over this share of the time, which a clock far from zero still resolves."""
+
+
+class BoundaryPart(NamedTuple):
+    """A face or a region's wall. Its directions and distances are those of the box when scaled to the unit cube."""
+
+    box: Box
+    place: Face | Cut
+    conditions: tuple[Expr, ...]
+
+    @property
+    def name(self) -> str:
+        """Its name under `boundary`."""
+        return self.place.name if isinstance(self.place, Cut) else self.box.face_name(self.place)
+
+    def placed(self, points: Tensor) -> Tensor:
+        """Project points onto it, and keep those at which it bounds the domain."""
+        box, place = self.box, self.place
+        if not isinstance(place, Cut):
+            return (on_face := box.onto([place], points))[box.exposed(on_face)]
+        return (on_wall := place.projected(points))[cast(Shape, box).on_wall(place, on_wall)]
+
+    def depth(self, points: Tensor) -> Tensor:
+        """Return how far (n,) points lie behind it, which is negative on the domain's side."""
+        if isinstance(self.place, Cut):
+            return self.place.depth(points).distance
+        axis, side = self.place
+        unit = self.box.to_unit(self.box.space(points))[:, axis]
+        return unit - 1 if side else -unit
+
+    def inward(self, points: Tensor) -> Tensor:
+        """Return its unit normals (n, d) into the domain."""
+        if isinstance(self.place, Cut):
+            return -self.place.depth(points).inward
+        normals = torch.zeros_like(self.box.space(points))
+        normals[:, self.place[0]] = -1 if self.place[1] else 1
+        return normals
+
+    def speed(self, points: Tensor) -> Tensor:
+        """Return the speed (n,) at which it advances into the domain."""
+        if self.box.span is None:
+            return points.new_zeros(len(points))
+        earlier, later = points.clone(), points.clone()
+        earlier[:, -1] -= _INSTANT * duration_of(self.box.span)
+        later[:, -1] += _INSTANT * duration_of(self.box.span)
+        return (self.depth(later) - self.depth(earlier)) / (later[:, -1] - earlier[:, -1])
+
+
+def boundary_parts(problem: Problem) -> list[BoundaryPart]:
+    """List the faces that the domain touches, but for the centres and poles, and then the regions' walls."""
+    box = problem.box
+    places: list[Face | Cut] = [face for face in box.walls if box.has_face(face) and face not in problem.centres]
+    places += box.cuts if isinstance(box, Shape) else ()
+    given: dict[Face | Cut, tuple[Expr, ...]] = {}
+    for wall in problem.walls:
+        given |= dict.fromkeys([wall.cut] if wall.cut else wall.faces, wall.conditions.expressions)
+    return [BoundaryPart(box, place, given.get(place, ())) for place in places]
