@@ -60,6 +60,72 @@ def test_sound_problems_get_no_complaint(keys):
     assert not lacking_conditions(counts) and not excess_conditions(counts)
 
 
+def convection(viscosity, buoyancy, size=1.0):
+    """Return a heated cavity, with the boundary layers of a developed flow on its walls."""
+    keys = {"domain": {"x": [0, size], "y": [0, size]}, "fields": ["u", "v", "p", "T"]}
+    keys["equations"] = [
+        "u_x + v_y = 0",
+        f"u*u_x + v*u_y = -p_x + {viscosity}*laplacian(u)",
+        f"u*v_x + v*v_y = -p_y + {viscosity}*laplacian(v) + {buoyancy}*T",
+        f"u*T_x + v*T_y = {viscosity}*laplacian(T)",
+    ]
+    keys["boundary"] = {"x": ["u = 0", "v = 0", f"T = 1 - x/{size}"], "y": ["u = 0", "v = 0", "T_n = 0"]}
+    layers = torch.nn.Linear(2, 4).double()
+    slopes = torch.tensor([[0, 0], [0, 0], [0, 0], [-5, 1]]) / size
+    assign(list(layers.parameters()), torch.cat([slopes.flatten(), torch.zeros(4)]))
+    return keys, layers
+
+
+@pytest.mark.parametrize(("viscosity", "buoyancy", "size"), [(3e-3, 1, 1), (1, 1e7, 1), (1.5e-5, -0.3, 0.1)])
+def test_a_buoyant_flow_needs_three_conditions_in_any_units(viscosity, buoyancy, size):
+    keys, layers = convection(viscosity, buoyancy, size)
+    for network in (None, layers):
+        assert [count[1:] for count in count_with(problem(keys).forward, network)] == [(3, 3, 3)] * 4
+    keys["boundary"]["y"].pop()
+    assert "y_min has 2 conditions" in lacking_conditions(count_conditions(problem(keys).forward))
+
+
+HOLE = {"without": {"hole": "(x - 0.5)^2 + (y - 0.5)^2 < 0.04"}}
+UPSTREAM = {"all": "free", "x_min": "u = 0", "y_min": "u = 0"}
+CUBE = {"domain": {"x1..x3": [0, 1]}, "without": {"hole": "sum((x[i] - 0.5)^2, i, 1, 3) < 0.04"}}
+
+
+def piston(speed, equation):
+    keys = {"without": {"hole": f"x < 0.4 + {speed}*t"}, "equations": equation}
+    return TIMED | keys | {"boundary": {"hole": "free", "x_max": "free"}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "lacks"),
+    [
+        (LINE | {"without": {"hole": "x < 0.2"}, "equations": "u_x + u = 1", "boundary": "free"}, "the boundary"),
+        (
+            LINE | {"without": {"hole": "0.4 < x < 0.6"}, "equations": "u_x = 1"}
+            | {"boundary": {"all": "free", "x_min": "u = 0"}},
+            "the boundary of the part between 0.6 and 1",
+        ),
+        (SQUARE | HOLE | {"equations": "u_x + u_y/2 = 1", "boundary": UPSTREAM}, "hole"),
+        (SQUARE | HOLE | {"equations": "0 = 1e9*(u_x + u_y - u)", "boundary": UPSTREAM | {"hole": "u = 0"}}, None),
+        (SQUARE | {"equations": "u_x = u", "boundary": {"all": "free", "x_min": "u = 1"}}, None),
+        (SQUARE | {"equations": "(y - 0.5)*u_x = 1", "boundary": {"all": "free", "x_min": "u = 1"}}, None),
+        (SQUARE | HOLE | {"equations": "(y - 0.5)*u_x - (x - 0.5)*u_y + u = 1"}
+         | {"boundary": {"all": "u = 1", "hole": "free"}}, None),
+        (SQUARE | HOLE | {"equations": "laplacian(u) = 1", "boundary": {"all": "u = 0", "hole": "free"}}, "hole"),
+        (SQUARE | {"without": {"hole": "x + y > 1.5"}, "equations": "u_x + u_y = 1", "boundary": UPSTREAM}, None),
+        (TIMED | SQUARE | HOLE | {"equations": "u_t + u_x + u_y = 0", "boundary": UPSTREAM}, "hole"),
+        (TIMED | CUBE | {"equations": "u_t + u_x3 = 0", "initial": "u = x1"}
+         | {"boundary": {"all": "free", "x3_min": "u = 0"}}, "hole"),
+        (piston(0.3, "u_t + 0.2*u_x = 0"), None),
+        (piston(0.3, "u_t + 0.3*u_x = 0"), None),
+        (piston(0.3, "u_t + 0.4*u_x = 0"), "hole"),
+        (piston(-0.3, "u_t = -u"), "hole"),
+    ],
+)  # fmt: skip
+def test_what_flows_in_through_a_region_needs_a_condition(keys, lacks):
+    lacking = [count.place for count in count_conditions(problem(keys).forward) if count.given < count.fewest]
+    assert lacking == ([lacks] if lacks else [])
+
+
 INFLOW = TIMED | {"equations": "u_t + u_x = 0", "boundary": {"x_min": "free", "x_max": "free"}}
 TOO_MANY = LINE | {"equations": "u_xx = -1", "boundary": ["u = 0", "u_x = 0"]}
 
@@ -99,6 +165,21 @@ def test_a_resonance_is_found_in_more_dimensions(dimension, squares, factor):
     keys = {"domain": {f"x1..x{dimension}": [0, 1]}, "equations": f"laplacian(u) + {factor * squares}*pi^2*u = 1"}
     anything = torch.nn.Linear(dimension, 1).double()
     assert is_resonant(problem(keys, boundary="u = 0"), anything, [1.0], ()) == (factor == 1)
+
+
+PLATE = {"domain": {"x": [-1, 1], "y": [-1, 1]}, "without": {"hole": "(x - 0.1)^2 + y^2 < 0.15^2"}}
+STRESSES = {"fields": ["a", "b", "s"], "equations": ["a_x + s_y = 0", "s_x + b_y = 0", "laplacian(a + b) = 0"]}
+STRESSES["boundary"] = {"x": ["a = 1", "s = 0"], "y": ["b = 0", "s = 0"]}
+STRESSES["boundary"]["hole"] = ["a*(x - 0.1) + s*y = 0", "s*(x - 0.1) + b*y = 0"]
+VELOCITIES = {"fields": ["u", "v"], "equations": ["u_x + v_y = 0", "u_y = v_x"]}
+VELOCITIES["boundary"] = {"x": "u = 1", "y": "v = 0", "hole": "u*(x - 0.1) + v*y = 0"}
+POTENTIAL = {"equations": "laplacian(u) = 0", "boundary": {"all": "u_n = 0", "x": "u = x"}}
+
+
+@pytest.mark.parametrize(("keys", "is_open"), [(STRESSES, True), (VELOCITIES, True), (POTENTIAL, False)])
+def test_a_dislocation_or_a_circulation_around_a_hole_is_found(keys, is_open):
+    fields = len((plate := problem(PLATE | keys)).fields)
+    assert is_resonant(plate, torch.nn.Linear(2, fields).double(), [1.0] * fields, ()) == is_open
 
 
 @pytest.mark.parametrize("how", [{"method": "grid"}, {"pilot": False}], ids=str)
