@@ -41,7 +41,7 @@ def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own
         own, spent = law(piece) / gain ** len(state.errors), spent + BLOCK * STEP_WORK[piece.level]
         latest = measurement(piece, own, [*made, (piece.start, own)], growth, **findings(piece, own))
         measured = [*(m for _, m in kept), latest]
-        estimate = Estimate.of(measured, [1.0]).error
+        estimate = Estimate.of(measured).error
         action, state = controller.decide(state, measured, spent)
         state = from_plain(State, to_plain(state))
         if action in (Action.ADVANCE, Action.FINISH):
@@ -201,17 +201,9 @@ def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause
         measurement(TimePiece((t, t + 0.25), 0), own, made[: k + 1], growth, **found) for k, t in enumerate(starts)
     ]
     formulation, run = formulate(heat, configure()), Circumstances({"schedule": schedule}, None, short_of_work)
-    entry = verdict(heat, formulation.guess.scales.scale, measured, run, formulation.checks(measured, run))
+    entry = verdict(heat, measured, run, formulation.checks(measured, run))
     assert entry["converged"] if cause is None else cause in entry["cause"] and entry["try"]
     assert entry["trusted_until"] == (1 if cause is None else 0.5 if growth else 0)
-
-
-@pytest.mark.parametrize(("relief", "error"), [(1e-3, 5e-4), (0.8, 1.0)])
-def test_a_peak_that_was_dropped_is_no_flat_field(relief, error):
-    """Both vary by no more than their error. Only the second started from a structure."""
-    faint = Slab((0.0, 1.0), [0.0], [4e-4**2], [5e-4])
-    measured = Measurement([faint], [5e-4], [0.0], [], {}, {}, 1.0, relief=[relief])
-    assert Estimate.of([measured], [1.0]).error == pytest.approx(error)
 
 
 @pytest.mark.parametrize(

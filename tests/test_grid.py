@@ -19,7 +19,6 @@ from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.grid import refinement
 from lightning_pmsm.grid.level import solved_level
 from lightning_pmsm.grid.line import Line
-from lightning_pmsm.grid.pulses import pulses_of
 from lightning_pmsm.grid.work import WorkAccount
 
 GRID = QUIET | {"method": "grid", "budget.test_points": 5000}
@@ -90,11 +89,6 @@ def test_the_error_is_within_the_tolerance_and_the_estimate(name):
 def test_grids_that_agree_by_chance_on_a_short_pulse_do_not_hide_its_error(at, width):
     summary = pmsm.solve(problem(pulse(at, width)), **GRID).summary
     assert summary["over_variation"] < 1.5 * summary["verdict"]["error_estimate"] < 1.5e-3
-
-
-@pytest.mark.parametrize(("width", "is_short"), [(1e-3, True), (0.1, False)])
-def test_a_pulse_is_found_and_told_from_a_slow_swell(width, is_short):
-    assert (pytest.approx(0.4), is_short) in pulses_of(problem(pulse(0.4, width)))
 
 
 def test_a_tight_tolerance_is_met():

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.scales import rms, smoothest_jets
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.seeds import constant_jets, start_values
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import FieldFunction, autograd_jets
@@ -157,7 +159,11 @@ def wall_pull(start: InitialState) -> Tensor:
     responses, pulls = [], []
     for wall, points in zip(start.problem.walls, start.on_walls(), strict=True):
         still = constant_jets(wall.conditions, points, start.offset)
-        pulls.append(wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0))
+        pull = wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0)
+        for feature in (feature for feature in features_of(start.problem).placed if feature.term == wall.name):
+            heights = wall.conditions(feature.cores, constant_jets(wall.conditions, feature.cores, start.offset))
+            pull = pull.maximum(heights.nan_to_num(0, 0, 0).abs().amax(0) * feature.volume)
+        pulls.append(pull)
         by_channel = start.response(wall.conditions, points, still)
         responses.append(torch.stack([by_channel[:, 0], by_channel.amax(1)]))
     if not pulls:
@@ -167,6 +173,26 @@ def wall_pull(start: InitialState) -> Tensor:
     response = torch.maximum(by_value, by_any / torch.where(held, 1.0, _fillings(start)))
     alone = (response > 0) & ((response > 0).sum(1, keepdim=True) == 1)
     return torch.where(alone, torch.cat(pulls)[:, None] / response, 0.0).amax(0)
+
+
+def _feature_pull(start: InitialState) -> Tensor:
+    """Tell how far (F,) the narrow features in the start and the sources move each field, since the pool misses them.
+
+    A source counts by its mean over space and time, which is its height times the share that it fills.
+    """
+    problem, equations, pull = start.problem, start.problem.equations, start.pool.new_zeros(len(start.offset))
+    governing = governing_equations(problem)
+    for feature in features_of(problem).placed:
+        if feature.term == INITIAL:
+            pull = pull.maximum(start_values(problem, 0, start.offset)(feature.cores).abs().amax(0))
+        elif feature.term == INTERIOR:
+            still = constant_jets(equations, feature.cores, start.offset)
+            means = equations(feature.cores, still).abs().amax(0) * feature.volume
+            resistances = start.response(equations, feature.cores, still).amax(1)
+            pull = pull.maximum(
+                torch.stack([means[k] / resistances[k, f] for f, k in enumerate(governing)]).nan_to_num(0, 0)
+            )
+    return pull.nan_to_num(0, 0)
 
 
 def _fillings(start: InitialState) -> Tensor:
@@ -185,6 +211,7 @@ def field_scales(start: InitialState, shapes: Sequence[FieldShape], least: Tenso
     A field that nothing drives gets its value, another's scale, or one.
     """
     scale = start.pool.new_tensor([shape.amplitude for shape in shapes]).maximum(wall_pull(start)).maximum(least)
+    scale = scale.maximum(_feature_pull(start))
     driven_alone = scale
     for _ in range(len(scale) - 1):
         passed = _passed_on(start, scale)

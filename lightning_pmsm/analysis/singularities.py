@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import InitialState
+from lightning_pmsm.analysis.features import features_of, passages_of
 from lightning_pmsm.analysis.scales import smoothest_jets
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.box import Face
@@ -30,6 +31,8 @@ _SIGNIFICANT = 2e-3
 _POINTS, _SCAN, _STEP = 200, 20_001, 1e-5
 _JUST_BEFORE = 1e-12
 """A piece ends so much of the time before a switch, so that no row of it sees the data that follow."""
+_SHORT = 0.1
+"""A pulse that is over within this share of the time gets a piece of its own."""
 _TIME = Symbol("t")
 
 
@@ -74,8 +77,9 @@ def switch_times(problem: Problem) -> list[float]:
         levels += [level for face in wall.faces for level in _levels_on(problem, wall, face, _SWITCHING)]
         levels += levels_in(wall.conditions.expressions, _SWITCHING) if wall.cut else []
     (start, end), times, margin = problem.span, set(), _margin(problem.span)
+    windows = [feature.cores[:, -1] for feature in features_of(problem).placed]
     for level in (level for level in set(levels) if level.free_symbols == {_TIME}):
-        times |= set(_roots(Operator([level], problem.scope), problem.span))
+        times |= set(_roots(Operator([level], problem.scope), problem.span, windows))
     gap, kept = 1e3 * margin, [start]
     for t in sorted(times):
         kept += [t - margin] if kept[-1] + gap < t < end - gap else []
@@ -86,11 +90,13 @@ def _margin(span: Span) -> float:
     return _JUST_BEFORE * max(duration_of(span), *(abs(t) / 100 for t in span))
 
 
-def _roots(level: Operator, span: Span) -> list[float]:
+def _roots(level: Operator, span: Span, windows: list[Tensor]) -> list[float]:
+    """Find where a level changes its sign between even times, and times that may lie within narrow `windows`."""
+
     def above(t: Tensor) -> Tensor:
         return level(at_time(t.new_zeros(len(t), level.scope.box.dimension), t))[:, 0] > 0
 
-    marks = torch.linspace(*span, _SCAN, dtype=torch.float64)
+    marks = torch.cat([torch.linspace(*span, _SCAN, dtype=torch.float64), *windows]).unique()
     changes = above(marks).diff().nonzero()[:, 0]
     low, high = marks[changes], marks[changes + 1]
     for _ in range(50):
@@ -138,8 +144,15 @@ class Survey:
 
     @property
     def stops(self) -> list[float]:
-        """The switches at which a piece of time ends."""
-        return self.switches if len(self.switches) <= MOST_SWITCHES and not self.problem.is_global else []
+        """The times at which a piece ends: the switches, and both ends of a short pulse that has none."""
+        if self.problem.span is None or self.problem.is_global:
+            return []
+        (first, last), stops = self.problem.span, list(self.switches)
+        for start, end, width in sorted(passages_of(self.problem)):
+            if end - start < _SHORT * (last - first) and not any(start + width <= t <= end - width for t in stops):
+                stops += [t for t in (start, end) if all(abs(t - other) > width for other in stops)]
+        stops = sorted(t for t in stops if first < t < last)
+        return stops if len(stops) <= MOST_SWITCHES else []
 
     @cached_property
     def layers(self) -> list[Surface]:

@@ -28,13 +28,13 @@ class AtOnceController(Controller):
         return State(TimePiece(self.span, level), spent, spent, spent)
 
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
-        return ErrorParts.of(measured, self.guessed_scale).solver
+        return ErrorParts.of(measured).solver
 
     def share_done(self, state: State, spent: float) -> float:
         return min(1 - self.work_left(state, spent) / self.work, 1)
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
-        parts, left = ErrorParts.of(measured, self.guessed_scale), self.work_left(state, state.work[-1])
+        parts, left = ErrorParts.of(measured), self.work_left(state, state.work[-1])
         state.record(error := parts.solver)
         if self.overdetermined and error > LOST and state.piece.level + len(state.errors) > 1:
             return Action.FINISH

@@ -64,7 +64,7 @@ class MarchingController(Controller):
         return (state.piece.start - self.span[0]) / duration_of(self.span)
 
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
-        budget, estimate = self._budget(measured), ErrorParts.of(measured, self.guessed_scale).solver
+        budget, estimate = self._budget(measured), ErrorParts.of(measured).solver
         pacing = Pacing(self.span, state.pass_began, state.began + self.work, state.work[-1])
         smoothing = worst_ratio(measured[-1].smoothing_error, self._sizes(state, budget))
         # No training removes the smoothing error, so the network need be no better.

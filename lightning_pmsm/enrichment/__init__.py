@@ -6,6 +6,7 @@ from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.centres import Centres
 from lightning_pmsm.enrichment.contacts import Contacts
+from lightning_pmsm.enrichment.cores import Cores
 from lightning_pmsm.enrichment.directions import Directions
 from lightning_pmsm.enrichment.edges import Edges
 from lightning_pmsm.enrichment.kinks import Kinks
@@ -18,7 +19,7 @@ from lightning_pmsm.enrichment.waves import Waves
 
 AnyEnrichment = (
     Directions | Waves | Kinks | Holes | Corners | WallLayers | Edges | Onsets | RangeInputs | Centres | Contacts
-    | PlacedShapes
+    | PlacedShapes | Cores
 )  # fmt: skip
 """These are looked for in this order, and so are their inputs."""
 

@@ -30,15 +30,22 @@ class Distance(NamedTuple):
 def distance_from(problem: Problem, surface: Surface, points: Tensor) -> Distance:
     """Scale a surface's level to a slope of one at these points on it, and make it periodic."""
     slope = float(f"{surface.at(points)[1].norm(dim=1).median().item():.3g}")
-    box, level, window = problem.box, surface.level / slope, sympy.S.One
+    box, level = problem.box, surface.level / slope
     axes = [axis for axis in range(box.dimension) if surface.gradient[axis] != 0]
-    for axis in (axis for axis in axes if box.periodic[axis]):
-        length = box.lengths[axis]
-        if len(axes) == 1 and surface.gradient[axis].is_Number:
-            angle = level * (math.pi / length)
-            sine = call("sin", 2 * angle) * (length / (2 * math.pi))
-            return Distance(sine, call("cos", angle) ** _SEAM_POWER, call("sin", angle) * (length / math.pi))
+    if len(axes) == 1 and box.periodic[axes[0]] and surface.gradient[axes[0]].is_Number:
+        length = box.lengths[axes[0]]
+        angle = level * (math.pi / length)
+        sine = call("sin", 2 * angle) * (length / (2 * math.pi))
+        return Distance(sine, call("cos", angle) ** _SEAM_POWER, call("sin", angle) * (length / math.pi))
+    return Distance(level, periodic_window(problem, surface), level)
+
+
+def periodic_window(problem: Problem, surface: Surface) -> Expr:
+    """Return a factor that vanishes on each seam across which the surface's level is not periodic."""
+    box, window = problem.box, sympy.S.One
+    for axis in (axis for axis in range(box.dimension) if box.periodic[axis] and surface.gradient[axis] != 0):
         lower, upper = (torch.column_stack(surface.at(z)) for z in opposite_points(box, axis, problem.span))
         if not torch.allclose(lower, upper, rtol=1e-9, atol=1e-9 * lower.abs().max().item()):
-            window *= call("sin", (Symbol(box.names[axis]) - box.lower[axis]) * (math.pi / length)) ** _SEAM_POWER
-    return Distance(level, window, level)
+            angle = (Symbol(box.names[axis]) - box.lower[axis]) * (math.pi / box.lengths[axis])
+            window *= call("sin", angle) ** _SEAM_POWER
+    return window

@@ -3,7 +3,7 @@
 A network's first layer is linear, so it cannot follow a peak whose path is a product of ranges and the time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -12,6 +12,7 @@ from sympy import Expr, Symbol
 
 from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.singularities import Survey
+from lightning_pmsm.analysis.steepness import known_parts
 from lightning_pmsm.enrichment.base import Enrichment, FixedInputs
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
@@ -36,7 +37,8 @@ class PlacedShapes(FixedInputs):
     @classmethod
     def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
         problem, box = survey.problem, survey.problem.box
-        parts = [part for e in problem.equations.expressions for part in _known_parts(e) if _is_placed(part, box)]
+        known = (part for e in problem.equations.expressions for part in known_parts(e, is_geometric))
+        parts = [part for part in known if _is_placed(part, box)]
         calls = {f for e in problem.expressions for f in calls_in(e, ("exp", "tanh", "cosh", "sigmoid", "erf", "erfc"))}
         arguments = sorted({f.args[0] for f in calls if _is_placed(f.args[0], box)}, key=sympy.default_sort_key)
         inputs = {distance: _PER_WIDTH for argument in arguments for distance in _distances(argument, box)}
@@ -55,14 +57,6 @@ def _is_placed(formula: Expr, box: Box) -> bool:
     names = {symbol.name for symbol in formula.free_symbols}
     smooth = is_geometric(formula) and not calls_in(formula, (*algebra.JUMPING, *KINKED))
     return smooth and not names.isdisjoint(box.space_names) and not names.isdisjoint(box.range_names)
-
-
-def _known_parts(formula: Expr) -> Iterator[Expr]:
-    """Yield the largest sums and products in a formula that hold nothing but coordinates."""
-    if formula.is_Add or formula.is_Mul:
-        yield formula.func(*filter(is_geometric, formula.args))
-    for argument in formula.args:
-        yield from () if is_geometric(argument) else _known_parts(argument)
 
 
 def _summed_along(medium: Expr, box: Box) -> Expr | None:

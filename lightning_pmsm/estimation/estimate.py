@@ -6,13 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, shares_of_time, variation
 
 MOST_ERROR = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
-_STRUCTURE = 0.1
-"""A relief of this share of a field's guessed scale is no noise."""
 
 
 @dataclass(frozen=True)
@@ -28,20 +25,10 @@ class Estimate:
         return max(self.by_field)
 
     @staticmethod
-    def of(
-        measured: Sequence[Measurement], guessed_scale: Sequence[float], smoothing: bool = True, noise: bool = True
-    ) -> "Estimate":
-        """Add up the solver's error, with that of any `smoothing` and any `noise` in the data unless left out.
-
-        A field whose variation is next to nothing, and within its error, is flat, and its guessed scale serves. That
-        does not hold for one that had a structure and has lost it.
-        """
+    def of(measured: Sequence[Measurement], smoothing: bool = True, noise: bool = True) -> "Estimate":
+        """Add up the solver's error, with that of any `smoothing` and any `noise` in the data unless left out."""
         slabs = [_with_errors(slab, smoothing, noise) for piece in measured for slab in piece.slabs]
-        sizes, errors = variation(slabs), root_mean_square(slabs)
-        for f, (error, scale) in enumerate(zip(errors, guessed_scale, strict=False)):
-            relief = max((piece.relief[f] for piece in measured if piece.relief), default=0.0)
-            if sizes[f] <= min(SMALLEST_SCALE * scale, 3 * error) and relief < _STRUCTURE * scale:
-                sizes[f] = scale
+        sizes, errors = sizes_of(measured), root_mean_square(slabs)
         return Estimate(_relative(errors, sizes), [(slab, max(_relative(slab.error, sizes))) for slab in slabs])
 
 
@@ -53,15 +40,22 @@ class ErrorParts(NamedTuple):
     whole: float
 
     @staticmethod
-    def of(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> "ErrorParts":
+    def of(measured: Sequence[Measurement]) -> "ErrorParts":
         """Estimate all three."""
         sources = ((False, False), (True, False), (True, True))
-        return ErrorParts(*(Estimate.of(measured, guessed_scale, *counted).error for counted in sources))
+        return ErrorParts(*(Estimate.of(measured, *counted).error for counted in sources))
 
     @property
     def mostly_added(self) -> bool:
         """Whether smoothing makes more of the error than the solver does."""
         return self.without_noise > 2 * self.solver
+
+
+def sizes_of(measured: Sequence[Measurement]) -> list[float]:
+    """Return what each field's error is divided by: its variation, or its size if it is flat in every piece."""
+    sizes = variation([slab for piece in measured for slab in piece.slabs])
+    flat = zip(*(piece.flat or [0.0] * len(sizes) for piece in measured), strict=True)
+    return [max(size, *own) if all(own) else size for size, own in zip(sizes, flat, strict=True)]
 
 
 def residuals_over_time(measured: Sequence[Measurement]) -> dict[str, float]:

@@ -69,8 +69,8 @@ class Measurement:
     smoothing: dict[str, float] = field(default_factory=dict)
     """The sizes of the smoothing with which it was measured."""
     inference: Inference | None = None
-    relief: list[float] = field(default_factory=list)
-    """The distance from each field's lowest value to its highest, the structure at the piece's start included."""
+    flat: list[float] = field(default_factory=list)
+    """The size of each field that its equations show to be flat, and zero for the others; see flatness.py."""
     quadrature_share: float = 0.0
     """The share of the piece's own error that the quadrature of any integrals has made."""
 

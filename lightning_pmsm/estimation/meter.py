@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.scales import median
 from lightning_pmsm.estimation.balance import imbalance
 from lightning_pmsm.estimation.defect_correction import DRAWS, DefectCorrection, ErrorField
+from lightning_pmsm.estimation.flatness import with_flat_fields
 from lightning_pmsm.estimation.measurement import ORIGINS, Inference, Measurement, Slab, origin_of, slab_spans
 from lightning_pmsm.estimation.residuals import held_out_residuals
-from lightning_pmsm.geometry.axes import Span, at_time, duration_of, start_of
+from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
@@ -88,6 +89,8 @@ class ErrorMeter:
     noise_study: NoiseStudy | None = None
     floating: Sequence[int] = ()
     """The fields whose means in space do not count."""
+    units: Sequence[float] = ()
+    """The scales in which the network gives the fields."""
     tolerance: float | None = None
     corrects: bool = False
     """Whether the network is to be kept, so that a meter may take off it any error that it finds."""
@@ -128,8 +131,6 @@ class ErrorMeter:
             else self._centred(points, replace(noise, fields=own.fields).values(points)).square().sum(2)
         )
         mean_squares = by_origin.mean(0) if norm.weights is None else norm(by_origin).square()
-        on_anchors = self._fields(network, at_time(source.anchors, start_of(span)))
-        lowest, highest = torch.cat([values, on_anchors]).aminmax(dim=0)
         measurement = Measurement(
             slabs=list(self._slabs(sample, by_origin.sum(2), smoothed, noisy)),
             own_error=torch.maximum(norm(own_squares), norm[late](own_squares[late])).tolist(),
@@ -140,12 +141,11 @@ class ErrorMeter:
             overfit=correction.overfit,
             burst=self._burst(network),
             inference=inference,
-            relief=(highest - lowest).tolist(),
             quadrature_share=_share_of(by_quadrature, own_squares, points, norm) if by_quadrature else 0.0,
         )
         if noise is not None:
             errors = replace(errors, changes=torch.cat([errors.changes, noise.changes], 1))
-        return measurement, errors
+        return with_flat_fields(measurement, self.problem, network, self.units), errors
 
     def _values_of_both(self, own: ErrorField, others: ErrorField, points: Tensor) -> tuple[Tensor, Tensor]:
         """Evaluate two sets of errors by one pass through the network, without the many parts that are zero."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
@@ -56,7 +57,10 @@ def searched_sources(
         followed = _followed(network, monitor, anchors, _times_in(span, guess.time_step, random), random)
         found = structure_points(network, monitor, span, chains, random)
         points = torch.cat([followed, random.pick(found, len(followed))])
-        yield network, PointCloud(Region(problem.box, problem.conditions, span), anchors, points)
+        yield (
+            network,
+            PointCloud(Region(problem.box, problem.conditions, span, features_of(problem).placed), anchors, points),
+        )
         anchors = problem.box.space(followed[-chains:])
 
 

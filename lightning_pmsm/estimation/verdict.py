@@ -65,7 +65,6 @@ class Circumstances:
 
 def verdict(
     problem: Problem,
-    guessed_scale: Sequence[float],
     measured: Sequence[Measurement],
     run: Circumstances,
     checks: Sequence[Check] = (),
@@ -75,13 +74,13 @@ def verdict(
     The problem is the one that was solved, and the verdict is in the user's time. What the noise in any data leaves
     open is part of the error, but is not held against the solver.
     """
-    estimate = Estimate.of(measured, guessed_scale)
+    estimate = Estimate.of(measured)
     flaw = next((check.flaw for check in checks if check.flaw), None)
-    own = Estimate.of(measured, guessed_scale, noise=False)
+    own = Estimate.of(measured, noise=False)
     shortfall = next((check.shortfall for check in checks if check.shortfall), None)
     met = own.error <= run.bar
     converged = met and not flaw and not shortfall
-    cause = flaw or (shortfall if met else _cause(run, checks, ErrorParts.of(measured, guessed_scale)))
+    cause = flaw or (shortfall if met else _cause(run, checks, ErrorParts.of(measured)))
     piece, term = worst_residual(measured)
     worst_point = dict(zip(problem.coordinates, piece.worst[term], strict=True))
     if problem.span:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.counting import count_conditions, count_with, excess_conditions, lacking_conditions
+from lightning_pmsm.analysis.features import describe_feature, features_of
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.analysis.scales import Scales, measured_scales
 from lightning_pmsm.config.settings import Settings
@@ -114,6 +115,7 @@ class Formulation(ABC):
         for name, sizes in self.guess.scales.residual_scales.items():
             lines.append(f"weight     {name}: {', '.join(f'{size**-2:.3g}' for size in sizes)}")
         lines += [f"jump       {words}" for words in self.guess.jumps]
+        lines += [f"narrow     {describe_feature(found, self.posed)}" for found in features_of(self.posed).placed]
         lines += [line for enrichment in self.guess.enrichments for line in enrichment.describe(self.posed.box)]
         lines += describe_horizon(self.posed)
         return [*lines, *(smoother.describe(size) for smoother, size in self.smoothing.in_use()), *self.remarks]
@@ -263,7 +265,7 @@ class Formulation(ABC):
 
     def row_source(self, window: Window) -> Window:
         """Return the source of the rows on some slices."""
-        return window
+        return replace(window, features=features_of(self.problem).placed)
 
     def fixed_rows(self, template: Tensor) -> Rows:
         """Return the rows that every batch holds, on the device of `template`."""
@@ -302,7 +304,8 @@ class Formulation(ABC):
     ) -> ErrorMeter:
         """Return the meter for a network's error."""
         meter = partial(WitnessedMeter, pilot=self.pilot) if self.pilot and self.pilot.grids else ErrorMeter
-        return meter(self.problem, correction, terms, source, random, self.marches, floating=self.guess.floating)
+        floating, units = self.guess.floating, self.guess.scales.scale
+        return meter(self.problem, correction, terms, source, random, self.marches, floating=floating, units=units)
 
     def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
         """Yield a copy of each finished network whose parameters can vary, with rows that find its structure."""
@@ -310,10 +313,10 @@ class Formulation(ABC):
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the measurements for the verdict. Of the checks' flaws, or else causes, the first one is named."""
-        errors = ErrorParts.of(measured, self.guess.scales.scale)
+        errors = ErrorParts.of(measured)
         flaw = self.pilot.report.flaw if self.pilot else None
         by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
-        by_quadrature = [quadrature_check(measured, self.guess.scales.scale)] if self.problem.integrals else []
+        by_quadrature = [quadrature_check(measured)] if self.problem.integrals else []
         return [by_grids, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
@@ -321,7 +324,7 @@ class Formulation(ABC):
         checks = [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
         checks += [horizon_check(self.unsmoothed, networks, measured, run)] if self.posed.horizon else []
         if self.pilot and not self.guess.floating:
-            checks.append(self.pilot.contradiction(networks, Estimate.of(measured, self.guess.scales.scale).error))
+            checks.append(self.pilot.contradiction(networks, Estimate.of(measured).error))
         return checks
 
     def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
@@ -329,7 +332,7 @@ class Formulation(ABC):
         counts = count_with(self.unsmoothed, networks)
         if lacking := lacking_conditions(counts):
             return Check(flaw=Cause(lacking, ["adding the conditions that are lacking"]), least_error=MOST_ERROR)
-        at_odds = not self.smoothing and Estimate.of(measured, self.guess.scales.scale).error > _AT_ODDS
+        at_odds = not self.smoothing and Estimate.of(measured).error > _AT_ODDS
         excess = excess_conditions(counts) if at_odds else ""
         return Check(cause=Cause(excess, ["removing a condition there, or writing free"]) if excess else None)
 
@@ -347,10 +350,10 @@ def free_walls(problem: Problem) -> Check:
     return Check(advice=[advice] if any(cut.name in problem.free_walls for cut in problem.cuts) else [])
 
 
-def quadrature_check(measured: Sequence[Measurement], guessed_scale: Sequence[float]) -> Check:
+def quadrature_check(measured: Sequence[Measurement]) -> Check:
     """Tell how much of the estimated error the quadrature of the equations' integrals has made."""
     share = max(piece.quadrature_share for piece in measured)
-    error = share * ErrorParts.of(measured, guessed_scale).solver
+    error = share * ErrorParts.of(measured).solver
     words = "the finest quadrature does not resolve the integrals"
     cause = Cause(words, ["smoothing a kernel that is singular or very narrow", "integrals over fewer axes"])
     return Check({"quadrature_error": error}, cause=cause if share > 0.5 else None)

@@ -241,7 +241,8 @@ class _FitMeter(ErrorMeter):
         slabs = [replace(slab, error=list(map(math.hypot, slab.error, other.error))) for slab, other in pairs]
         residuals = self._residuals(errors.network)
         measurement = replace(as_measurement(apart, residuals.sizes), slabs=slabs, worst=residuals.worst)
-        return replace(measurement, overfit=self.correction.overfit), self._as_changes(errors, apart.distance)
+        measurement = replace(measurement, overfit=self.correction.overfit, flat=self.fit.pilot.whole.flat)
+        return measurement, self._as_changes(errors, apart.distance)
 
     def _residuals(self, network: nn.Module) -> Residuals:
         """Measure how well the network meets the equations, which it was not trained on."""

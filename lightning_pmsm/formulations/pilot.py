@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.defect_correction import ErrorField
-from lightning_pmsm.estimation.estimate import MOST_ERROR
-from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation
+from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
+from lightning_pmsm.estimation.measurement import Measurement, root_mean_square
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check
 from lightning_pmsm.geometry.axes import Span
@@ -82,10 +82,9 @@ class Pilot:
         """The grid's error over the whole time."""
         return self.answer.measurement(self.box, self.box.span)
 
-    def sizes(self, guessed_scale: Sequence[float]) -> list[float]:
-        """Return the variation of each field, or its scale if it is flat."""
-        fields = zip(variation(self.whole.slabs), self.whole.own_error, guessed_scale, strict=True)
-        return [scale if size <= min(SMALLEST_SCALE * scale, 3 * error) else size for size, error, scale in fields]
+    def sizes(self, units: Sequence[float]) -> list[float]:
+        """Return what each field's misfit is divided by. A grid that has lost a field altogether leaves its unit."""
+        return [size or unit for size, unit in zip(sizes_of([self.whole]), units, strict=True)]
 
     def compare(self, network: nn.Module, span: Span | None, floating: Sequence[int]) -> list[Comparison]:
         """Return the grid's error in a span, and the distance from the grid of a network on any device."""
@@ -161,4 +160,4 @@ class WitnessedMeter(ErrorMeter):
         # What the piece has inherited is not its own doing.
         passed_on = np.array(root_mean_square(measurement.slabs))
         own_error = raised(measurement.own_error, (apart.distance - passed_on).tolist())
-        return replace(measurement, slabs=slabs, own_error=own_error), errors
+        return replace(measurement, slabs=slabs, own_error=own_error, flat=self.pilot.whole.flat), errors

@@ -11,7 +11,6 @@ from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
-from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.on_grid import GridAlone, GridFit
 from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
@@ -138,15 +137,15 @@ def guiding(formulation: Formulation, fits: Sequence[FittedPiece], settings: Set
         return None
     guide, networks = replace(pilot, role="guide", fits=tuple(fits), spent=spent), formulation.kind.networks(settings)
     work = _FIRST_BLOCK * sum(networks.step_work(fit.piece.level, networks.rows(fit.piece.level)) for fit in fits)
-    if not fit_suffices(guide, formulation.guess, settings):
+    if not fit_suffices(guide, settings):
         return guide if spent + work <= cast(float, settings.budget.work) else None
     cheap = spent + work <= min(CHEAP_GUIDED_WORK, cast(float, settings.budget.work))
     return guide if cheap and settings.tolerance is None and not formulation.kind.smoothing else None
 
 
-def fit_suffices(pilot: Pilot, guess: FirstGuess, settings: Settings) -> bool:
+def fit_suffices(pilot: Pilot, settings: Settings) -> bool:
     """Tell whether the network's fit to the grid meets the tolerance."""
-    error = Estimate.of([fit.measurement for fit in pilot.fits], guess.scales.scale).error
+    error = Estimate.of([fit.measurement for fit in pilot.fits]).error
     return error <= (settings.tolerance or DEFAULT_TOLERANCE)
 
 

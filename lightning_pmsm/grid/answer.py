@@ -32,6 +32,8 @@ class GridReport:
     """Why no finer grid was tried, if the tolerance was missed."""
     spots: Sequence[Sequence[float]] = ()
     """With ranges, uniform points on the grids of some settings, each followed by the fields there."""
+    flat: Sequence[float] = ()
+    """The sizes of the flat fields, as a `Measurement` has them."""
 
     def as_summary(self) -> dict[str, Any]:
         """Return its entry in summary.json."""
@@ -58,7 +60,8 @@ class GridAnswer:
 
     def measurement(self, box: Box, span: Span | None) -> Measurement:
         """Measure the grid's error in a span."""
-        return as_measurement(self.compare(box, span)[0], {GRID_DIFFERENCE: self.report.error})
+        measurement = as_measurement(self.compare(box, span)[0], {GRID_DIFFERENCE: self.report.error})
+        return replace(measurement, flat=list(self.report.flat))
 
 
 def as_measurement(errors: Comparison, residuals: dict[str, float]) -> Measurement:

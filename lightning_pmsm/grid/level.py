@@ -10,6 +10,7 @@ from lightning_pmsm.analysis.posedness import is_dispersive
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.geometry.axes import at_time, duration_of
 from lightning_pmsm.grid.adaptation import data_densities, solution_density
+from lightning_pmsm.grid.features import feature_densities
 from lightning_pmsm.grid.history import History
 from lightning_pmsm.grid.layout import layouts_of
 from lightning_pmsm.grid.meshing import line_for
@@ -59,6 +60,7 @@ def solved_level(problem: Problem, number: float, last: Level | None, guessed: S
         densities = data_densities(problem, layouts, guessed)
     else:
         densities = [[solution_density(last.system, last.history, axis)] for axis in range(len(layouts))]
+    densities = [[*found, *feature_densities(problem, axis)] for axis, found in enumerate(densities)]
     cells = round(_FIRST_CELLS[len(layouts)] * 2**number)
     lines = [line_for(layout, found, cells, len(layouts)) for layout, found in zip(layouts, densities, strict=True)]
     system = System(problem, layouts, lines)

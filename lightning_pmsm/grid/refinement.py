@@ -6,14 +6,15 @@ from typing import Any
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
+from lightning_pmsm.estimation.flatness import with_flat_fields
 from lightning_pmsm.estimation.verdict import RESONANCE, Cause
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import GridAnswer, GridReport, as_measurement
 from lightning_pmsm.grid.comparison import compared
+from lightning_pmsm.grid.features import error_of_coarse_cells, time_marks
 from lightning_pmsm.grid.layout import layouts_of
 from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
 from lightning_pmsm.grid.newton import ROUNDING, GridFailure
-from lightning_pmsm.grid.pulses import pulses_of
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
 from lightning_pmsm.problem.problem import Problem
 
@@ -96,21 +97,23 @@ class Refinement:
         """Estimate a grid's error from its difference to the one before, and from how fast that difference falls."""
         box, step = self.problem.box, min(fine.number - coarse.number, 1)
         (apart,) = compared(box, fine.function, box.span, [coarse.function])
-        difference = Estimate.of([as_measurement(apart, {})], self.guessed.scale).error
+        measurement = with_flat_fields(as_measurement(apart, {}), self.problem, fine.function, self.guessed.scale)
+        difference = Estimate.of([measurement]).error
         if step > 1 - 1e-9:
             if math.isfinite(self._difference):
                 self._gain = min(max(self._difference / max(difference, 1e-300), _LEAST_GAIN), _MOST_GAIN)
             self._difference = difference
-        factor = max(1 / (self._gain**step - 1), self._error_of_pulses(fine) / max(difference, ROUNDING))
+        least = max(self._error_of_pulses(fine), error_of_coarse_cells(self.problem, fine.system.lines))
+        factor = max(1 / (self._gain**step - 1), least / max(difference, ROUNDING))
         counts = box.span is None or fine.imbalance > _UNBALANCED
         error = min(max(factor * difference, fine.imbalance * counts), MOST_ERROR)
         cells = [len(line.cells) for line in fine.system.lines]
-        report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance)
+        report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance, flat=measurement.flat)
         return GridAnswer(fine.function, coarse.function, factor, report)
 
     def _error_of_pulses(self, level: Level) -> float:
         """Return what the steps through a short pulse may lose. They are so few that two grids can agree by chance."""
-        if self.problem.span is None or not any(pulse.is_short for pulse in pulses_of(self.problem)):
+        if not len(time_marks(self.problem)):
             return 0.0
         return _STEPS_IN_A_PULSE * time_tolerance(self.problem, level.number)
 

@@ -16,9 +16,9 @@ from scipy import sparse
 from lightning_pmsm.analysis.posedness import is_dispersive
 from lightning_pmsm.analysis.singularities import switch_times
 from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.grid.features import time_marks
 from lightning_pmsm.grid.history import History
 from lightning_pmsm.grid.newton import ROUNDING, GridFailure, newton, sizes_of
-from lightning_pmsm.grid.pulses import pulses_of
 from lightning_pmsm.grid.system import System
 from lightning_pmsm.grid.work import Counted, OutOfWork, WorkAccount
 from lightning_pmsm.problem.problem import Problem
@@ -85,10 +85,9 @@ class Stepper:
     def _steps(self, first: _State, end: float, allowed: Array) -> Iterator[_State]:
         solver, problem = self._solver(first, end, allowed), self.system.problem
         age, length = 0.0, end - first.t
-        peaks = (pulse.peak_time - first.t for pulse in pulses_of(problem))
-        marks = np.array([*(peak for peak in peaks if peak < (1 - 1e-6) * length), length])
+        marks = np.array([*(mark for mark in time_marks(problem) - first.t if mark < (1 - 1e-9) * length), length])
         while age < length:
-            mark = marks[min(int(marks.searchsorted(age * (1 + 1e-9), "right")), len(marks) - 1)]
+            mark = marks[min(int(marks.searchsorted(age * (1 + 1e-12), "right")), len(marks) - 1)]
             with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"), torch.inference_mode():
                 step = solver.step(length, method="onestep", tstop=mark)
             if not step.success:

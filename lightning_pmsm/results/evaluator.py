@@ -226,7 +226,7 @@ class Evaluator:
     @cached_property
     def _quadrature_tolerance(self) -> float:
         least, most = _QUADRATURE_TOLERANCES
-        error = ErrorParts.of(self.measured, self.formulation.guess.scales.scale).solver if self.measured else most
+        error = ErrorParts.of(self.measured).solver if self.measured else most
         return min(max(_QUADRATURE_SHARE * error, least), most)
 
     @cached_property

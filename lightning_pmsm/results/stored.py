@@ -86,7 +86,7 @@ def _measured(entry: dict[str, Any]) -> list[Measurement]:
 
 def estimated_error(entry: dict[str, Any]) -> float:
     """Return an entry's measured error with that of any smoothing. The noise in the data is the same for all."""
-    return ErrorParts.of(_measured(entry), entry["formulation"]["guess"]["scales"]["scale"]).without_noise
+    return ErrorParts.of(_measured(entry)).without_noise
 
 
 def is_better(later: dict[str, Any], earlier: dict[str, Any], margin: float = 1.0) -> bool:

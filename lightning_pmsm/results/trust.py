@@ -16,11 +16,11 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     Training measures on its own samples. Those that no velocity carries may miss the structure, so it is searched for.
     """
     formulation, measured, networks = solution.formulation, solution.measured, solution.network.in_forward_time()
-    scale, run = formulation.guess.scales.scale, Circumstances(solution.label, tolerance, short_of_work)
+    run = Circumstances(solution.label, tolerance, short_of_work)
     unmeasured = not (measured and solution.finished)
     if unmeasured or solution.label.get("samples") in ("still", "without_velocity"):
         found = review(formulation, networks)
-        if unmeasured or Estimate.of(found.measured, scale).error > Estimate.of(measured, scale).error:
+        if unmeasured or Estimate.of(found.measured).error > Estimate.of(measured).error:
             measured, solution.error_parts = found
     outputs = output_entries(solution)
     checks = [*formulation.network_checks(networks, measured, run), *formulation.checks(measured, run)]
@@ -30,7 +30,7 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
         | ({"outputs": outputs} if outputs else {})
         | {
             "held_out_residuals": residuals_over_time(measured),
-            "verdict": verdict(formulation.problem, scale, measured, run, checks),
+            "verdict": verdict(formulation.problem, measured, run, checks),
         }
     )
 
@@ -40,6 +40,6 @@ def judge_failure(solution: Solution, tolerance: float | None, failure: str) -> 
     formulation, measured, run = solution.formulation, solution.measured, Circumstances(solution.label, tolerance)
     problem, entry, complete = formulation.unsmoothed, None, False
     if measured:
-        entry = verdict(problem, formulation.guess.scales.scale, measured, run, formulation.checks(measured, run))
+        entry = verdict(problem, measured, run, formulation.checks(measured, run))
         complete = problem.span is None or cast(Span, measured[-1].span)[1] >= problem.span[1]
     return {"verdict": after_failure(entry, problem, run, failure, complete)}

@@ -1,8 +1,10 @@
 """Where each loss term holds, over a span of time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import Span, at_random_times, at_time, instant, start_of
@@ -10,10 +12,13 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.interfaces import Interface
+from lightning_pmsm.sampling.features import Feature
 
 INTERIOR, INITIAL = "equations", "initial"
 """These name the loss terms of the equations and of the initial condition."""
 _TIME_JITTER = 0.003
+_ON_FEATURES = 0.4
+"""Narrow features get this share of a term's points. In the rest, the solution far from them has to be found."""
 
 Condition = Wall | Interface
 
@@ -35,6 +40,7 @@ class Region:
     box: Box
     conditions: tuple[Condition, ...]
     span: Span | None
+    features: Sequence[Feature] = ()
 
     def span_of(self, name: str) -> Span | None:
         """Return the times at which a term holds."""
@@ -68,6 +74,20 @@ class Region:
             t = points[:, -1] + _TIME_JITTER * (end - start) * random.normal(len(points))
             t = (start + (t - start).abs()).clamp(start, end)  # mirrored, since the data may clash at the start itself
         return self.placed(name, at_time(self.box.jitter(self.box.space(points), random), t))
+
+    def onto_features(self, name: str, points: Tensor, random: Random) -> Tensor:
+        """Replace some of a term's points by ones around the narrow features that bear on it.
+
+        Those of the walls and the start shape the solution within, which hands that on to the next piece of time.
+        """
+        span = self.span_of(name)
+        features = [f for f in self.features if name in (f.term, INTERIOR, INITIAL) and len(f.during(span))]
+        if not features or not (n := int(_ON_FEATURES * len(points))):
+            return points
+        drawn = torch.cat([feature.around(-(-n // len(features)), span, random) for feature in features])
+        return points.index_copy(
+            0, random.permutation(len(points))[: len(drawn)], self.placed(name, drawn)[: len(points)]
+        )
 
     def toward_extreme_settings(self, name: str, points: Tensor) -> Tensor:
         """Turn the uniform settings of points into Chebyshev's, or a fit would be worst at the ends of the ranges.

@@ -5,7 +5,7 @@ adaptive sampling of Wu et al. (2023).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from lightning_pmsm.geometry.box import Measure
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.sampling.bisection import inside_jumps
+from lightning_pmsm.sampling.features import Feature
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Condition, Region
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import FieldFunction
@@ -63,7 +64,10 @@ class RowSource(ABC):
 
     def near_structure(self, name: str, n: int, random: Random) -> Tensor:
         """Draw n points of a term, scattered around the structure."""
-        return self.region.near(name, self.structure(name, n, random), random)
+        return self._near(name, self.structure(name, n, random), random)
+
+    def _near(self, name: str, points: Tensor, random: Random) -> Tensor:
+        return self.region.onto_features(name, self.region.near(name, points, random), random)
 
     def anywhere(self, name: str, n: int, random: Random) -> Tensor:
         """Draw n points of a term from the measure, or uniformly if it holds on a surface."""
@@ -102,7 +106,7 @@ class RowSource(ABC):
             starts = self.structure(name, on_structure + candidates, random)
             if wanted and earlier and name in earlier:
                 starts = torch.cat([starts, earlier[name]])
-            nearby = self._into_shocks(name, self.region.near(name, starts, random), random)
+            nearby = self._into_shocks(name, self._near(name, starts, random), random)
             scattered = self.region.toward_extreme_settings(name, self.anywhere(name, uniform + candidates, random))
             parts = [scattered[:uniform], nearby[:on_structure]]
             if wanted and score:
@@ -142,6 +146,7 @@ class Window(RowSource):
     shocked: FieldFunction | None = None
     network: nn.Module | None = None
     """The network in training, for a kind of problem whose rows depend on it."""
+    features: Sequence[Feature] = ()
 
     @property
     def times(self) -> Tensor:
@@ -150,7 +155,9 @@ class Window(RowSource):
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.trajectories.box, self.conditions, self.trajectories.span(self.first, self.last))
+        return Region(
+            self.trajectories.box, self.conditions, self.trajectories.span(self.first, self.last), self.features
+        )
 
     def _paths(self, n: int, random: Random) -> Tensor:
         if not self.moving or len(self._segments) == 0:

@@ -152,7 +152,7 @@ class GuidedPlanner(WarmPlanner):
 
     def _controller(self, step_work: list[float]) -> Controller:
         usual, pilot = super()._controller(step_work), cast(Pilot, self.formulation.pilot)
-        if not fit_suffices(pilot, self.formulation.guess, self.settings):
+        if not fit_suffices(pilot, self.settings):
             return replace(usual, work=usual.work - pilot.spent)
         return PolishingController(
             usual.span,

@@ -148,7 +148,7 @@ class Density(Evolution):
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         problem, objection = self.posed.forward, examination_of(self.posed).objection
         left_out = Cause(f"{objection}, which the network for densities leaves out", ["network.kind=general"])
-        estimate = Estimate.of(measured, self.guess.scales.scale).error
+        estimate = Estimate.of(measured).error
         away_from_particles = check_density(problem, networks).for_verdict(problem, estimate, run.bar)
         return [self._posedness(problem, networks), Check(flaw=left_out if objection else None), away_from_particles]
 

@@ -98,7 +98,7 @@ class Fit(AllAtOnce):
         return replace(meter, noise_study=partial(infer, self.problem))
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        errors, last = ErrorParts.of(measured, self.guess.scales.scale), measured[-1]
+        errors, last = ErrorParts.of(measured), measured[-1]
         deviations = last.inference.deviations if last.inference else {}
         undetermined = [name for name, deviation in deviations.items() if deviation == math.inf]
         advice = ["moving one under parameters, if only a combination matters", "measurements where it has an effect"]

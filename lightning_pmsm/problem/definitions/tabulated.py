@@ -132,6 +132,10 @@ class TableDefinition(TableOfValues):
         self._direction = direction
         self.axes = tuple(box.coordinates.index(name) for name in self.names)
         self._spline: Spline | None = None
+        self.nodes = torch.from_numpy(
+            np.stack([columns[name] * (direction if name == "t" else 1) for name in self.names], 1)
+        )
+        """The coordinates (n, a) of its rows."""
 
     def smooth_to(self, order: int) -> Spline:
         """Choose the spline for derivatives up to that order."""

@@ -93,7 +93,7 @@ def _held_out(module: SolverModule) -> dict[str, float]:
     estimate: float | None
     if data.phase.stage == "correction" and module.pieces.candidate:
         network, measured = module.pieces.candidate.network, module.pieces.measured
-        residuals, estimate = measured[-1].residuals, Estimate.of(measured, module.formulation.guess.scales.scale).error
+        residuals, estimate = measured[-1].residuals, Estimate.of(measured).error
     else:
         network, check = module.network, module.held_out(_POINTS)
         residuals, estimate = check.sizes, None if module.planner else check.total

@@ -25,7 +25,7 @@ class OutputsCallback(PhaseCallback):
         aimed = any(output.tolerance for output in module.posed.named_outputs.values())
         if not (aimed and module.planner and data.position.phase + 1 == data.schedule.end) or settings.extended_from:
             return
-        parts = ErrorParts.of(module.pieces.measured, module.formulation.guess.scales.scale)
+        parts = ErrorParts.of(module.pieces.measured)
         work = cast(float, module.run_settings.budget.work) - (data.position.work - data.position.began)
         passes = aim.passes if aim else 0
         limited = (

@@ -70,7 +70,7 @@ class GuidanceCallback(PhaseCallback):
             guide = guiding(formulation, _fits(module), module.settings, data.position.work)
             if guide is not None:
                 return _turn_to_equations(module, guide)
-        error = Estimate.of(module.pieces.measured, formulation.guess.scales.scale).error
+        error = Estimate.of(module.pieces.measured).error
         if grid_is_better(pilot, error, module.settings):
             module.use_formulation(in_role(formulation, replace(pilot, role="answer")))
             module.pieces = Pieces(candidate=Candidate(pilot.grids.fine, pilot.whole, module.template))
@@ -81,10 +81,7 @@ def _consider_grids(module: SolverModule, pilot: Pilot) -> None:
     assert module.planner is not None and module.control is not None
     data, controller = module.data, module.planner.controller
     ended, spent = data.position.phase + 1 == data.schedule.end, data.position.work
-    failed = (
-        ended
-        and Estimate.of(module.pieces.measured, module.formulation.guess.scales.scale).error > controller.tolerance
-    )
+    failed = ended and Estimate.of(module.pieces.measured).error > controller.tolerance
     if (ended and not failed) or not is_called_for(
         pilot, spent, controller.share_done(module.control, spent), failed, module.settings
     ):

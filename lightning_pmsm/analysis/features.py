@@ -1,0 +1,297 @@
+"""Finding the narrow features of sources, coefficients, data and tables, which even samples would miss.
+
+steepness.py gives the places at which a datum D may have one. Whether it has, and how wide that is, is then read from
+D itself. On a ladder of distances δ along each axis, the bump's height h(δ) is how far D leaves, within z ± δ, the
+interval between D(z - δ) and D(z + δ). It is zero for a step, grows as δ² at a smooth summit, and levels off beyond the
+width of a bump. That width is the least δ with h(δ) ≥ h(8δ)/2.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from lightning_pmsm.analysis.steepness import MOST_CHAINS, Chain, Steepness, descended, known_parts
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.features import NARROW, Feature
+from lightning_pmsm.sampling.region import INITIAL, INTERIOR
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.integrals import IntegralTerm
+
+_STARTS, _FEWEST_STARTS, _TRIED = 2048, 64, 64
+"""A search starts from so many points, in many dimensions from fewer. It goes on if some of the first are on a bump."""
+_MOST_BUMPS = _STARTS // 8
+"""Of more bumps along one axis, some may have had no start near them."""
+_RUNGS, _TOP_RUNG = 34, 0.47
+"""The ladder halves this share of an axis so many times. It is no simple fraction, as a period may be."""
+_NUDGE = 3e-12
+"""A core is moved by this share of the axes, so that some of those on the edge of a window lie within it."""
+_FAINT = 1e-3
+"""A bump does not count below this share of the datum's typical size, or of the highest bump of the same cause."""
+_STANDS_OUT = 10.0
+"""A spike in a table stands so many times further from its surroundings than most values do, noisy ones too."""
+_MOST, _MOST_NODES = 0.9, 200_000
+
+
+@dataclass
+class Features:
+    """What has been found, and in words what could not be placed."""
+
+    placed: list[Feature] = field(default_factory=list)
+    unplaced: list[str] = field(default_factory=list)
+
+
+def features_of(problem: Problem) -> Features:
+    """Find the narrow features of a problem, in forward time and with the first guesses of any unknowns."""
+    return _features_of(problem.forward)
+
+
+@cached_on_problem
+def _features_of(forward: Problem) -> Features:
+    problem, found = forward.guessed, Features()
+    if problem.scope.complete:
+        with torch.device("cpu"), torch.inference_mode(False):
+            _Search(problem, INTERIOR, problem.equations.expressions, found).run()
+            _Search(problem, INITIAL, list(problem.start.values()) if len(problem.initial) else [], found).run()
+            for wall in problem.walls:
+                _Search(problem, wall.name, wall.conditions.expressions, found, wall).run()
+    return found
+
+
+def features_in(problem: Problem, formulas: Sequence[Expr]) -> list[Feature]:
+    """Find the narrow features of any formulas of a problem's coordinates, in that problem's own time."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        _Search(problem, INTERIOR, formulas, found := Features()).run()
+    return found.placed
+
+
+class _Bumps(NamedTuple):
+    cores: Tensor
+    widths: Tensor
+    heights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The search in the formulas of one loss term. It adds to what has been `found`."""
+
+    problem: Problem
+    term: str
+    formulas: Sequence[Expr]
+    found: Features
+    wall: Wall | None = None
+
+    @cached_property
+    def _scope(self) -> Scope:
+        return self.wall.conditions.scope if self.wall else self.problem.scope
+
+    @cached_property
+    def _ends(self) -> Tensor:
+        whole = self.problem.box.space_time(self.problem.span)
+        return torch.tensor([whole.lower, whole.upper], dtype=torch.float64)
+
+    @cached_property
+    def _lengths(self) -> Tensor:
+        return self._ends[1] - self._ends[0]
+
+    @cached_property
+    def _nudge(self) -> Tensor:
+        return torch.maximum(_NUDGE * self._lengths, 4 * torch.finfo(torch.float64).eps * self._ends.abs().amax(0))
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        box, axes = self.problem.box, len(self._lengths)
+        count = max(min(_STARTS * 16 // axes**2, _STARTS), _FEWEST_STARTS)
+        points = self._ends[0] + self._lengths * SobolEngine(axes, True, seed=0).draw(count, dtype=torch.float64)
+        if self.term == INITIAL:
+            points[:, -1] = self._ends[0, -1]
+        return self.wall.placed(box, points, Random("features")) if self.wall else points
+
+    def _open_lengths(self, points: Tensor) -> Tensor:
+        """Return the lengths (n, axes) along which points may move: in no range, and not off a face or the start."""
+        box, lengths = self.problem.box, self._lengths.repeat(len(points), 1)
+        lengths[:, box.space_dimension : box.dimension] = 0
+        if self.term == INITIAL:
+            lengths[:, -1] = 0
+        if faces := self.wall and self.wall.faces:
+            on = torch.stack([points[:, axis] == self._ends[side, axis] for axis, side in faces], 1)
+            lengths[torch.arange(len(points)), torch.tensor(faces)[on.int().argmax(1), 0]] = 0
+        return lengths
+
+    def _placed(self, points: Tensor) -> Tensor:
+        points = points.clamp(*self._ends)
+        return self.wall.cut.projected(points) if self.wall and self.wall.cut else points
+
+    def _is_known(self, formula: Expr) -> bool:
+        integrals = any(isinstance(symbol, IntegralTerm) for symbol in algebra.symbols_in(formula))
+        return not integrals and not algebra.jets_in([formula], self._scope.fields)
+
+    def _axes_in(self, formula: Expr | None) -> list[int]:
+        """List the axes on which a formula may depend."""
+        names = self.problem.coordinates
+        axes = set(range(len(names))) if formula is None else set()
+        for symbol in algebra.symbols_in(formula) if formula is not None else ():
+            if found := algebra.split_jet(symbol):
+                axes |= set(getattr(self._scope.functions[found[0]], "axes", range(len(names))))
+            elif symbol.name in names:
+                axes.add(names.index(symbol.name))
+        return sorted(axes)
+
+    def run(self) -> None:
+        parts = {part for formula in self.formulas for part in known_parts(formula, self._is_known)}
+        if not (data := sorted(filter(self._axes_in, parts), key=lambda part: (len(text := str(part)), text))):
+            return
+        steepness, done, cores = Steepness(self._scope, self._starts), set[object](), dict[Chain, Tensor]()
+        for datum in data:
+            if len(chains := steepness.chains(datum)) > MOST_CHAINS:
+                self._give_up(f"it has more than {MOST_CHAINS} steep terms")
+                continue
+            for chain in (chain for chain in chains if frozenset(chain) not in done):
+                cores[chain] = cores[chain] if chain in cores else self._cores(chain)
+                if self._measure(datum, cores[chain], chain):
+                    done.add(frozenset(chain))
+            for name in {name for name, _ in algebra.jets_in([datum], list(self._scope.functions))} - done:
+                if isinstance(table := self._scope.functions[name], TableDefinition):
+                    done |= {name} if self._measure(datum, self._spikes(table), ()) else set()
+
+    def _give_up(self, reason: str) -> None:
+        self.found.unplaced.append(f"a narrow feature in {self.term.replace('_', ' ', 1)} cannot be placed: {reason}")
+
+    def _cores(self, chain: Chain) -> Tensor:
+        """Descend on one level after the other, and return the points after each.
+
+        A level of space and time is first followed in space alone, so that the points stay all along a moving crest.
+        """
+        points, time = self._starts, self.problem.box.dimension
+        lengths, stages = self._open_lengths(points), []
+        for level in sorted(chain, key=lambda level: (self._axes_in(level.formula) != [time], not level.switches)):
+            axes = self._axes_in(level.formula)
+            if moves := time in axes and len(axes) > 1:
+                points = descended(level, points, lengths * (torch.arange(time + 1) < time), self._placed)
+                stages.append(points)
+                values = level.function(points)
+                if (values.max() - values if level.peak else values.abs()).median() < 1e-3:
+                    continue  # The crest is as high at every time.
+            stages.append(last := descended(level, points, lengths, self._placed))
+            points = points if moves and level.formula is not None else last
+            if level.peak and self._is_finer_than_rounding(level.function, last, lengths):
+                self._give_up("it is too narrow for the digits of its coordinates")
+        return torch.cat(stages)
+
+    def _is_finer_than_rounding(self, level: Callable[[Tensor], Tensor], crests: Tensor, lengths: Tensor) -> bool:
+        here, beside = (level(self._placed(crests + k * self._nudge * (lengths > 0))) for k in (0, 30))
+        return bool((here - beside).median() > 1 and here.median() > -700)  # Below that, its exponential is zero.
+
+    def _spikes(self, table: TableDefinition) -> Tensor:
+        """Return the nodes of a table that stand out from the values at a short distance."""
+        nodes = table.nodes[:: len(table.nodes) // _MOST_NODES + 1]
+        points = torch.cat([self._starts, self._starts[torch.arange(len(nodes)) % len(self._starts)]])
+        lengths, axes = self._open_lengths(points), list(table.axes)
+        points[len(self._starts) :, axes] = torch.where(
+            lengths[len(self._starts) :, axes] > 0, nodes, points[len(self._starts) :, axes]
+        )
+        points, apart = points.clamp(*self._ends), torch.zeros(len(points), dtype=torch.float64)
+        for axis in axes:
+            step = NARROW * lengths * (torch.arange(len(self._lengths)) == axis)
+            before, here, after = (table((points + k * step).clamp(*self._ends))[:, 0] for k in (-1, 0, 1))
+            apart = apart.maximum((here - before.maximum(after)).maximum(before.minimum(after) - here))
+        highest = apart.topk(_STARTS if len(apart) > _STARTS else len(apart))
+        return points[highest.indices[highest.values > _STANDS_OUT * apart[: len(self._starts)].quantile(0.9)]]
+
+    def _measure(self, datum: Expr, points: Tensor, chain: Chain) -> bool:
+        """Add the feature that a datum has at some of these points, and tell whether it has one."""
+        axes, function, random = self._axes_in(datum), Operator([datum], self._scope), Random("nudges")
+        if not len(points := _distinct(points, (points / (30 * self._nudge))[:, axes].round())):
+            return False
+        points = points[torch.arange(max(len(points), _TRIED)) % len(points)][
+            random.permutation(max(len(points), _TRIED))
+        ]
+        lengths = self._open_lengths(points)
+        points = (points + self._nudge * (lengths > 0) * random.normal(*points.shape).sign()).clamp(*self._ends)
+        values = function(self._starts).nan_to_num(0, 0, 0)
+        least = _FAINT * (values - values.median()).abs().median().maximum(1e-9 * values.abs().median())
+        if not len(self._bumps(function, axes, points[:_TRIED], lengths[:_TRIED], least).cores):
+            return False
+        cores, widths, heights = self._bumps(function, axes, points[: 2 * _STARTS], lengths[: 2 * _STARTS], least)
+        kept = (heights >= _FAINT * heights.max()) & ~self.problem.box.removed(cores, slack=NARROW / 10)
+        if not kept.any():
+            return False
+        time, ranges = self.problem.box.dimension, self.problem.ranges
+        spans = [self._axes_in(level.formula) for level in chain] or [axes]
+        travels = any(time in own and own[0] < self.problem.box.space_dimension for own in spans)
+        levels = tuple(level.formula for level in chain if level.formula is not None)
+        feature = Feature(self.term, self.problem.box, cores[kept], widths[kept], levels, travels)
+        if chain and not ranges and any(len(own) == 1 and len(feature.along(own[0])[0]) > _MOST_BUMPS for own in spans):
+            self._give_up(f"it repeats more than {_MOST_BUMPS} times")
+        self.found.placed.append(feature)
+        return True
+
+    def _bumps(self, datum: Operator, axes: list[int], points: Tensor, lengths: Tensor, least: Tensor) -> _Bumps:
+        """Measure a datum on ladders through the points, and return those at which it has a narrow bump."""
+        rungs = _TOP_RUNG * 2.0 ** torch.arange(1 - _RUNGS, 1, dtype=torch.float64)
+        by_axis = {axis: self._heights(datum, points, axis, rungs * lengths[:, axis, None]) for axis in axes}
+        heights, singular = torch.zeros_like(points[:, 0]), torch.zeros(len(points), dtype=torch.bool)
+        for axis, found in by_axis.items():
+            plateau = found.unfold(1, 4, 1).amax(2)
+            narrow = (found[:, :-3] >= plateau / 2) & (plateau > least) & (rungs[:-3] <= NARROW)
+            has_one, rung = narrow.max(1)
+            singular |= has_one & (rungs[rung] * self._lengths[axis] < 30 * self._nudge[axis])
+            heights = heights.maximum(plateau.gather(1, rung[:, None])[:, 0] * has_one)
+        widths = torch.where(lengths > 0, math.inf, 0.0).double()
+        for axis, found in by_axis.items():
+            reached, rung = (found >= heights[:, None] / 2).max(1)
+            widths[:, axis] = torch.where(reached, rungs[rung] * lengths[:, axis], widths[:, axis])
+        kept = (heights > 0) & heights.isfinite() & ~singular
+        return _Bumps(points[kept], widths[kept], heights[kept])
+
+    def _heights(self, datum: Operator, points: Tensor, axis: int, distances: Tensor) -> Tensor:
+        """Return h(δ) (n, rungs). An end that most points lie against is a mirror, so that half a bump is one."""
+        lower, upper = self._ends[:, axis]
+        places = points[:, axis, None] + torch.stack([-distances, distances])
+        gaps = (points[:, axis] - lower).minimum(upper - points[:, axis])[distances[:, 0] > 0]
+        if (gaps < NARROW * (upper - lower)).double().mean() > _MOST:
+            places = upper - (upper - lower - (places - lower).abs()).abs()
+        ladder = points[None, :, None].repeat(2, 1, distances.shape[1], 1)
+        ladder[..., axis] = places.clamp(lower, upper)
+        values = datum(ladder.flatten(0, 2)).view(places.shape).nan_to_num(0)
+        lowest, highest = values.aminmax(dim=0)
+        here = datum(points).nan_to_num(0)
+        above, below = highest.maximum(here).cummax(1).values - highest, lowest - lowest.minimum(here).cummin(1).values
+        return above.maximum(below)
+
+
+def _distinct(points: Tensor, keys: Tensor) -> Tensor:
+    """Keep one point for each distinct row of the keys."""
+    groups = keys.unique(dim=0, return_inverse=True)[1] if len(keys) else keys.new_empty(0, dtype=torch.long)
+    return points[torch.zeros(len(groups.unique()), dtype=torch.long).scatter(0, groups, torch.arange(len(points)))]
+
+
+def passages_of(problem: Problem) -> Iterator[tuple[float, float, float]]:
+    """Yield the start, the end and the half width of each stretch of time in which a feature changes the data fast."""
+    return (passage for feature in features_of(problem).placed for passage in feature.passages)
+
+
+def describe_feature(feature: Feature, problem: Problem) -> str:
+    """Say where a feature lies, and how wide it is."""
+    parts = []
+    for axis, name in enumerate(problem.coordinates):
+        places, widths = feature.along(axis)
+        if len(places):
+            sign = problem.forward.direction if Symbol(name) == Symbol("t") else 1
+            first, last = sorted(sign * place + 0.0 for place in places[[0, -1]].tolist())
+            width = widths.median().item()
+            digits = max(3, math.ceil(math.log10(max(abs(first), abs(last), width) / width)) + 1)
+            where = f"{first:.{digits}g}" if last - first <= 2 * width else f"{first:.{digits}g} to {last:.{digits}g}"
+            parts.append(f"{name} = {where} ± {width:.0e}")
+    return f"{feature.term.replace('_', ' ', 1)}, at {', '.join(parts)}"

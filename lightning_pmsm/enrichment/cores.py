@@ -1,0 +1,114 @@
+"""Inputs for the narrow features of sources, coefficients and wall data.
+
+Let ρ be the distance from such a feature in its own widths, rounded off to one within it. Far from a source that is
+narrow across one, two or three axes, the solution varies as ρ, log ρ or 1/ρ, as the fundamental solution does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import sympy
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from lightning_pmsm.analysis.characteristics import Characteristics
+from lightning_pmsm.analysis.features import features_of
+from lightning_pmsm.analysis.singularities import Survey
+from lightning_pmsm.enrichment.base import Enrichment, FixedInputs
+from lightning_pmsm.enrichment.levels import periodic_window
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.portable import to_text
+from lightning_pmsm.geometry.surfaces import KINKED, Surface, face_level, is_geometric, levels_of
+from lightning_pmsm.networks.features import Formula, shared
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.features import Feature
+from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.algebra import call, number, power
+
+_THIN = 0.01
+"""A feature gets inputs if its half width is below this share of an axis. A network builds a wider one by itself."""
+_FAR = 8.0
+"""The power by which a level grows is read at so many widths from the core."""
+_MOST_INPUTS = 16
+
+
+@dataclass(frozen=True)
+class Cores(FixedInputs):
+    """Functions of ρ for each feature, and weights by which a residual counts for the volume of its row."""
+
+    volumes: tuple[str, ...] = ()
+    kind: Literal["cores"] = "cores"
+    on_fixed_schedules = False
+
+    @classmethod
+    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
+        problem, box, inputs, volumes = survey.problem, survey.problem.box, list[list[Formula]](), []
+        found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
+        for square, term in ((square, term) for square, term in found.items() if square is not None):
+            distances = Operator([square], problem.scope)(survey.start.pool)[:, 0].sqrt()
+            if not 1 < (far := float(f"{distances.median():.3g}")) < math.inf:
+                continue
+            is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
+            window, rho = periodic_window(problem, Surface(square, box)), power(square, number(0.5))
+            shapes = {call("log", square): 1 / math.log(1 + far), 1 / rho: 1.0} | ({rho: 1 / far} if is_sheet else {})
+            inputs.append([Formula(to_text(window * shape, box), size) for shape, size in shapes.items()])
+            if term == INTERIOR:
+                volume = rho / number(far) if is_sheet else square / number(far**2)
+                volumes.append(to_text(call("min", volume, number(1)), box))
+        formulas = shared([formula for own in inputs for formula in own], _MOST_INPUTS)
+        return cls(tuple(formulas), tuple(volumes)) if formulas else None
+
+    def weights(self, span: Span | None) -> list[str]:
+        return list(self.volumes)
+
+
+def _squared_distance(problem: Problem, feature: Feature) -> Expr | None:
+    """Return ρ² = 1 + Σ (the distance by each level)², or None unless the feature is thin in space and has levels."""
+    box, shares = problem.box, feature.shares[:, : problem.box.space_dimension].median(0).values
+    if not (thin := ((shares > 0) & (shares < _THIN)).nonzero()[:, 0].tolist()):
+        return None
+    steps = torch.diag(feature.widths.median(0).values.nan_to_num(0, 0, 0))[feature.narrow.any(0)]
+    levels = [part for level in feature.levels if is_geometric(level) for part in _smooth_branches(level)]
+    in_space = [level for level in levels if not set(box.space_names).isdisjoint(map(str, level.free_symbols))]
+    if not (squares := [found for level in in_space if (found := _in_widths(problem, level, feature.cores, steps))]):
+        return None
+    for wall in (wall for wall in problem.walls if wall.name == feature.term):
+        faces = [face for face in wall.faces if shares[face[0]] == 0 and _lies_on(feature, face)]
+        squares += [(face_level(box, face) / number(steps[:, thin].max().item())) ** 2 for face in faces]
+    return 1 + sympy.Add(*squares)
+
+
+def _lies_on(feature: Feature, face: tuple[int, int]) -> bool:
+    return bool(feature.cores[:, face[0]].median() == (feature.box.lower, feature.box.upper)[face[1]][face[0]])
+
+
+def _smooth_branches(level: Expr) -> list[Expr]:
+    """A kink in an input would let the network have one where no row can see it."""
+    return levels_of(level) if algebra.calls_in(level, (*KINKED, *algebra.JUMPING)) else [level]
+
+
+def _in_widths(problem: Problem, level: Expr, cores: Tensor, steps: Tensor) -> Expr | None:
+    """Return a function of a level that is zero on the cores, and grows as the square of the distance in widths.
+
+    A level that only passes by, as the edge of a wide window does, gives None.
+    """
+    function = Operator([level], problem.scope)
+    here = function(cores)[:, 0]
+    changes = torch.stack([function(cores + k * step)[:, 0] - here for k in (1, -1, _FAR, -_FAR) for step in steps])
+    changes = changes.nan_to_num(0, 0, 0).median(1).values.view(4, -1)
+    ahead, behind, *far = changes[:, changes[:2].abs().amax(0).argmax()].tolist()
+    if not (unit := max(abs(ahead), abs(behind))):
+        return None
+    if ahead * behind <= 0:  # It runs through zero.
+        return (level / number(unit)) ** 2 if here.abs().median() < _FAR * unit else None
+    unit, crest = math.copysign(unit, ahead), here.min() if ahead > 0 else here.max()
+    if (here.median() - crest) / unit > 1:
+        return None
+    order = max(round(math.log(max(*(change / unit for change in far), 1), _FAR)), 2)
+    rise = (level - number(crest.item())) / number(unit)
+    return rise if order == 2 else power(1 + rise, number(2 / order)) - 1
