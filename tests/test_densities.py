@@ -122,7 +122,7 @@ def error_of(solution, times):
     for t in times:
         density = multivariate_normal(*oscillators_at(t), seed=0)
         x = density.rvs(300)
-        found.append(solution.predict(np.c_[x, np.full(300, t)])[:, 0])
+        found.append(solution.predict(np.c_[x, np.full(300, t)], extrapolate=True)[:, 0])
         true.append(density.pdf(x) * (2 * np.pi * 0.15**2) ** 2)
     return np.sqrt(np.mean(np.subtract(found, true) ** 2)) / np.std(true)
 
@@ -139,7 +139,8 @@ def test_a_density_that_bends_follows_its_characteristics():
     solution = pmsm.solve(bent, tolerance=3e-3, network={"width": 6}, **QUIET)
     x, y, t = *np.random.default_rng(0).normal(0, 0.03**0.5, (2, 2000)), np.linspace(0, 1, 2000)
     true = np.exp(-(x**2 + y**2) / 0.06)
-    assert np.std(solution.predict(np.c_[x, y - 1 + 2 * x**2 * t, t])[:, 0] - true) < 3e-3 * true.std()
+    found = solution.predict(np.c_[x, y - 1 + 2 * x**2 * t, t], extrapolate=True)[:, 0]
+    assert np.std(found - true) < 3e-3 * true.std()
 
 
 def test_a_terminal_density_runs_backward():

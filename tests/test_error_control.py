@@ -293,7 +293,9 @@ def test_a_format_2_run_folder_loads_and_resumes(cli):
     """The fixture is a controlled run, stopped in its second piece after its network grew. Never regenerate it."""
     shutil.copytree(ROOT / "tests" / "fixtures" / "run_format_2", "old")
     recorded = np.loadtxt(Path("old", "expected.csv"), delimiter=",", skiprows=1)
-    np.testing.assert_allclose(pmsm.load("old").predict(recorded[:, :2]), recorded[:, 2:], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        pmsm.load("old").predict(recorded[:, :2], extrapolate=True), recorded[:, 2:], rtol=0, atol=1e-9
+    )
     assert cli("resume", "old")[0] == 0 and pmsm.load("old").summary["over_variation"] < 1e-3
 
 

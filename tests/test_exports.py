@@ -73,7 +73,7 @@ def test_a_shape_with_a_corner_is_exported(cli):
     assert cli("export", solution.run_dir, "-o", "u.onnx")[0] == 0
     z = np.r_[made.box.points(50, made.span, Random(0)), [[0, 0], [1, 0], [0, -1]]]
     (values,) = onnxruntime.InferenceSession("u.onnx").run(None, {"points": z})
-    np.testing.assert_allclose(values, solution.predict(z), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(values, solution.predict(z, extrapolate=True), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(

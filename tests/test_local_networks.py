@@ -88,4 +88,4 @@ def test_a_run_grows_onto_patches_and_is_resumed_and_exported(cli, monkeypatch):
     points = points_in(ring).numpy()
     assert cli("export", "r", "-o", "u.onnx")[0] == 0
     exported = onnxruntime.InferenceSession("u.onnx").run(["fields"], {"points": points})[0]
-    np.testing.assert_allclose(exported, solution.predict(points), atol=1e-6)
+    np.testing.assert_allclose(exported, solution.predict(points, extrapolate=True), atol=1e-6)

@@ -41,7 +41,7 @@ def test_an_unfinished_run_of_format_2_predicts_as_it_did_and_resumes(kind):
     )
     recorded = np.loadtxt(folder.path / "expected.csv", delimiter=",", skiprows=1)
     points, values = np.hsplit(recorded, [len(loaded.problem.coordinates)])
-    np.testing.assert_allclose(under_way.predict(points), values, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(under_way.predict(points, extrapolate=True), values, rtol=0, atol=1e-9)
 
     resumed = pmsm.resume("old", network=own_network(kind))
     assert resumed.finished and resumed.summary["over_variation_l1"] < most_error

@@ -53,6 +53,7 @@ def test_points_outside_are_counted(cli, run):
     Path("points.csv").write_text("x,y,t\n0,1,0.5\n3,1,0.5\n0,1,-1\n")
     code, out, error = cli("predict", run, "points.csv")
     assert code == 0 and len(table(out)) == 3 and "warning: 2 of 3 points lie outside" in error
+    assert np.isnan(table(out)["u"]).tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize(
@@ -144,7 +145,7 @@ def test_a_figure_shows_the_solution_on_the_chosen_slice_with_one_scale():
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("x", "z") and left.norm is right.norm
     pixels = right.get_array()
     half = 2.1 / len(pixels) / 2
-    assert pixels[0, -1] == pytest.approx(solution.predict([[2.1 - half, 0.4, half, 0.9]])[0, 0])
+    assert pixels[0, -1] == pytest.approx(solution.predict([[2.1 - half, 0.4, half, 0.9]], extrapolate=True)[0, 0])
 
 
 def test_plot_animates_and_compares(cli, run, waves):

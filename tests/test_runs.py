@@ -202,7 +202,7 @@ def test_a_format_1_run_folder_loads_and_resumes(cli):
     shutil.copytree(ROOT / "tests" / "fixtures" / "run_format_1", "old")
     recorded = np.loadtxt("old/expected.csv", delimiter=",", skiprows=1)
     solution, before = pmsm.load("old"), history("old")
-    np.testing.assert_allclose(solution.predict(recorded[:, :2]), recorded[:, 2:], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(solution.predict(recorded[:, :2], extrapolate=True), recorded[:, 2:], rtol=0, atol=1e-12)
     assert not solution.finished and cli("plot", "old", "--kind", "samples,history")[0] == 0
     assert cli("resume", "old")[0] == 0
     assert pmsm.load("old").summary["rel_l2"] < 1e-2

@@ -137,10 +137,10 @@ def solved_with_stops(kind, folder):
         solution = pmsm.solve(problem(keys), run_dir=folder, **settings | {"trainer.deterministic": True})
         while not solution.finished:
             solution = pmsm.resume(folder)
-    return devices, solution.predict(points_in(solution.problem))
+    return devices, solution.predict(points_in(solution.problem), extrapolate=True)
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the domain", "ignore:only derivatives")
+@pytest.mark.filterwarnings("ignore:only derivatives")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_device, kind, monkeypatch):
     folder = Path("on_device").resolve()
@@ -150,6 +150,6 @@ def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_devic
     on_cpu = pmsm.solve(problem(keys), **settings)
     points = points_in(on_cpu.problem)
     assert devices == {strict_device.NAME}
-    np.testing.assert_array_equal(pmsm.load(folder).predict(points), predicted)
-    np.testing.assert_allclose(predicted, on_cpu.predict(points), rtol=3e-3, atol=1e-3)
+    np.testing.assert_array_equal(pmsm.load(folder).predict(points, extrapolate=True), predicted)
+    np.testing.assert_allclose(predicted, on_cpu.predict(points, extrapolate=True), rtol=3e-3, atol=1e-3)
     assert json.loads((folder / "summary.json").read_text())["verdict"].keys() == on_cpu.summary["verdict"].keys()

@@ -38,6 +38,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         return sub.add_argument
 
     force = {"action": "store_true", "help": "replace an existing output"}
+    extrapolate = {"action": "store_true", "help": "give the network's values outside the solution, and not NaN"}
     table = {"type": Path, "help": ".csv, .tsv or .npz (default: CSV on standard output)"}
     several = {"nargs": "+", "action": "extend", "default": []}
     fields = several | {"metavar": "NAME"}
@@ -63,6 +64,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--derivatives", **several, metavar="NAME", help="more columns, such as u_x k*u")
     add("--at", **at)
     add("--residual", action="store_true", help="add each equation's residual")
+    add("--extrapolate", **extrapolate)
     add("-o", "--output", **table)
     add("--force", **force)
 
@@ -71,12 +73,14 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--reference", type=Path, metavar="FILE", help="a table, or gridded .npz or .mat")
     add("--names", **several, metavar="OURS=THEIRS", help="such as t=tt u=uu.real")
     add("--axes", metavar="A,B", help="the order of a gridded field's axes, such as t,x")
+    add("--extrapolate", action="store_true", help="compare the reference's points outside the solution too")
     add("--json", action="store_true", help="print JSON")
 
     add = command("output", "outputs", "an output with its error, or an overview of all of them")
     add("run", type=Path, metavar="RUN")
     add("name", nargs="?", metavar="NAME", help="an output, or a formula such as 'integral(u)'")
     add("values", nargs="*", metavar="SPEC", help="for its variables: COUNT for all, t=VALUE or t=FROM:TO:COUNT")
+    add("--extrapolate", **extrapolate)
     add("-o", "--output", **table)
     add("--force", **force)
 
@@ -154,6 +158,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--field", **fields, help=".pvd: fields, definitions or formulas (default: the fields)")
     add("--resolution", type=int, metavar="N", help=".pvd: points on each axis")
     add("--frames", type=int, default=21, metavar="N", help=".pvd: number of times (default: 21)")
+    add("--extrapolate", **extrapolate)
     add("--force", **force)
     return parser, dict(group.choices)
 

@@ -1,5 +1,6 @@
 """pmsm output, study and calibrate."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.estimation.wording import describe_outputs
 from lightning_pmsm.files import fresh_file, new_output
+from lightning_pmsm.outputs.extent import OutsideDomainWarning
 from lightning_pmsm.plain_yaml import read_yaml
 from lightning_pmsm.problem.definitions.tabulated import with_tables_in
 from lightning_pmsm.results.folder import RunFolder, as_json
@@ -36,8 +38,11 @@ def output(arguments: Namespace) -> None:
     points = grid_points(
         {name: spans[name] for name in variables}, listed(arguments.values), 2, parser_for(solution.problem)
     )
-    values = dict(zip(variables, points.T, strict=True))
-    found = [ask(arguments.name, **values).reshape(-1, 1) for ask in (solution.output, solution.output_error)]
+    values: dict[str, Any] = dict(zip(variables, points.T, strict=True))
+    values |= {"extrapolate": True} if arguments.extrapolate else {}
+    found = [solution.output(arguments.name, **values).reshape(-1, 1)]
+    with warnings.catch_warnings(action="ignore", category=OutsideDomainWarning):
+        found.append(solution.output_error(arguments.name, **values).reshape(-1, 1))
     labels = [arguments.name]
     if np.iscomplexobj(found[0]):
         labels, found[0] = [f"{part}({arguments.name})" for part in ("re", "im")], found[0].view(float)

@@ -1,7 +1,9 @@
 """pmsm predict, evaluate, plot and export."""
 
 import math
+import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.wording import describe_fit, describe_outputs, describe_verdict
 from lightning_pmsm.files import new_output
+from lightning_pmsm.outputs.extent import OutsideDomainWarning, in_words
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
@@ -38,7 +41,8 @@ def predict(arguments: Namespace) -> None:
     if (arguments.points is None) == (arguments.grid is None):
         raise InputError("give either a file of points or --grid, as in --grid 101")
     output = table_output(arguments)
-    solution = loaded(arguments.run, arguments.at)
+    with warnings.catch_warnings(action="ignore", category=OutsideDomainWarning):  # The points' warning says it.
+        solution = loaded(arguments.run, arguments.at)
     problem = solution.problem
     extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
     with located("--derivatives"):
@@ -53,7 +57,9 @@ def predict(arguments: Namespace) -> None:
             points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
     else:
         points = read_points(arguments.points, problem.coordinates, problem.real_outputs)
-    deliver(output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator)])
+    deliver(
+        output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator, arguments.extrapolate)]
+    )
 
 
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:
@@ -61,9 +67,15 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
     with located("--names"):
         names = assignments(arguments.names, list(problem.names), "name")
     reference = reference_for(problem, arguments.reference, names, arguments.axes and listed([arguments.axes]))
-    predicted = torch.from_numpy(solution.evaluate(reference.points, solution.operator(reference.fields)))
-    t = None if problem.span is None else torch.from_numpy(reference.points[:, -1])
-    true = torch.from_numpy(reference.values)
+    points, true = torch.from_numpy(reference.points), torch.from_numpy(reference.values)
+    if not arguments.extrapolate and (outside := solution.excludes(points, counts := Counter[str]())).any():
+        words = in_words(counts, len(points))
+        if outside.all():
+            raise InputError(f"{words}; --extrapolate compares the network's values there")
+        warnings.warn(f"{words}. They are left out, unless --extrapolate is given", OutsideDomainWarning, stacklevel=1)
+        points, true = points[~outside], true[~outside]
+    predicted = torch.from_numpy(solution.evaluate(points, solution.operator(reference.fields), extrapolate=True))
+    t = None if problem.span is None else points[:, -1]
     renamed = {name: source for name, source in reference.sources.items() if name != source}
     return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
 
@@ -150,7 +162,8 @@ def export(arguments: Namespace) -> None:
         fixed = _slice(arguments.slice, solution)
         names = checked_fields(listed(arguments.field), solution.problem) or solution.problem.outputs
         names = real_columns(names, solution.problem)
-        formats.export_vtk(solution, output, names, fixed, arguments.resolution, arguments.frames, arguments.force)
+        options = arguments.resolution, arguments.frames, arguments.force, arguments.extrapolate
+        formats.export_vtk(solution, output, names, fixed, *options)
     elif arguments.slice or arguments.resolution or arguments.field:
         raise InputError(
             "--field, --slice and --resolution apply to .pvd only; the other formats hold the whole fields"

@@ -11,7 +11,7 @@ from lightning_pmsm.cli.options import chosen_times, deliver, listed, loaded, ta
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.geometry.axes import at_time
-from lightning_pmsm.results.choices import NO_AXES, even_times
+from lightning_pmsm.results.choices import NO_AXES
 from lightning_pmsm.results.folder import as_json
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import grid_points
@@ -55,7 +55,7 @@ def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str
 def stats(arguments: Namespace) -> None:
     solution = loaded(arguments.run, arguments.at)
     problem = solution.problem
-    times: Sequence[float | None] = chosen_times(arguments.times, problem) or even_times(problem, _TIMES)
+    times: Sequence[float | None] = chosen_times(arguments.times, problem) or _reached_times(solution)
     found = [_answers(arguments, _at(arguments, solution, t)) for t in times]
     if arguments.json:
         series = {
@@ -99,4 +99,11 @@ def draw(arguments: Namespace) -> None:
 
 
 def _times_or_last(arguments: Namespace, solution: Solution) -> Sequence[float | None]:
-    return chosen_times(arguments.times, solution.problem) or [solution.problem.end_time]
+    return chosen_times(arguments.times, solution.problem) or [solution.reached]
+
+
+def _reached_times(solution: Solution) -> list[float | None]:
+    span, reached = solution.problem.span, solution.reached
+    if span is None or reached is None:
+        return [None]
+    return np.unique(np.linspace(span[solution.problem.backward], reached, _TIMES)).tolist()

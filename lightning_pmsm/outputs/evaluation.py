@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import Axis
-from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.box import ROUNDED, Box
 from lightning_pmsm.geometry.integration.values import Fields
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs import quadrature, search
+from lightning_pmsm.outputs.extent import Extent, beyond_ends
 from lightning_pmsm.problem.outputs.functionals import Extreme, FirstTime, Integral, Limits, Output, Place, WallIntegral
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.importance import Importance
@@ -73,6 +74,8 @@ class Nodes:
     tolerance: float
     of_definitions: Callable[[integrals.IntegralTerm, Tensor, Fields], Tensor]
     """It gives the values at points of an integral that a definition holds, for any fields."""
+    extent: Extent | None
+    """A functional that needs the solution outside this is NaN."""
     variant: int = 0
     """Another variant has other nodes, and so shows their error."""
     panels: dict[str, int] = field(default_factory=dict)
@@ -80,6 +83,8 @@ class Nodes:
     samplers: dict[tuple[object, ...], Importance | None] = field(default_factory=dict)
     evaluations: int = 0
     """At how many points the fields have been evaluated."""
+    lacking: set[str] = field(default_factory=set)
+    """Where the solution was needed but is not known, in words."""
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,7 @@ class Evaluation:
         functional = self.output.functionals[name]
         if isinstance(functional, Place):
             values = {key: self._formula(value, places) for key, value in functional.values}
-            return self._formula(functional.inner, places.setting(values))
+            return self._at_place(functional, places.setting(values))
         names = [key for key in places.values if key.partition("@")[0] in functional.variables]
         if len(names) == len(places.values) and (names or places.count < 2):
             return self._reduced(name, places)
@@ -136,7 +141,48 @@ class Evaluation:
         distinct, rows = (torch.from_numpy(a) for a in np.unique(table.numpy(), axis=0, return_inverse=True))
         return self._reduced(name, Places(len(distinct), dict(zip(names, distinct.T[1:], strict=True))))[rows.flatten()]
 
+    def _at_place(self, place: Place, there: Places) -> Tensor:
+        """The parser has seen to it that a place lies in the box, unless the solution says where it is."""
+        values, box = self._formula(place.inner, there), self.problem.box
+        if self.nodes.extent is None:
+            return values
+        outside, solved = (
+            torch.zeros_like(values, dtype=torch.bool),
+            [*self.problem.scope.fields, *self.output.functionals],
+        )
+        for name, formula in place.values:
+            axis = box.axes[box.coordinates.index(name)]
+            if algebra.jets_in([formula], solved) and not axis.periodic:
+                outside |= beyond_ends(axis, there.values[name])
+            if name == "t":
+                values = self._if_reached(values, there.values["t"])
+        if dict(place.values).keys() >= set(box.space_names) and there.values.keys() >= set(
+            box.coordinates
+        ):  # A region may move over it.
+            outside |= box.removed(there.points(box), ROUNDED)
+        return self._without(values, outside, "outside the domain or the time span")
+
+    def _if_reached(self, values: Tensor, t: Tensor) -> Tensor:
+        if (extent := self.nodes.extent) is None:
+            return values
+        return self._without(values, extent.unreached(t), "beyond the time that this unfinished run has reached")
+
+    def _without(self, values: Tensor, outside: Tensor, words: str) -> Tensor:
+        if outside.any():
+            self.nodes.lacking.add(words)
+        return values.masked_fill(outside, torch.nan)
+
     def _reduced(self, name: str, places: Places) -> Tensor:
+        values, functional = self._over_limits(name, places), self.output.functionals[name]
+        if isinstance(functional, FirstTime):  # It needs all earlier times, and one that never comes needs all.
+            lower, upper = self._ends(functional.times, places)
+            return self._if_reached(self._if_reached(values, lower), values.where(values.isfinite(), upper))
+        for limits in cast(Integral | WallIntegral | Extreme, functional).limits:
+            for end in self._ends(limits, places) if limits.name == "t" else ():
+                values = self._if_reached(values, end)
+        return values
+
+    def _over_limits(self, name: str, places: Places) -> Tensor:
         match functional := self.output.functionals[name]:
             case Integral():
                 return self._resolved(name, len(functional.limits), partial(self._integral, functional), places)

@@ -100,7 +100,7 @@ def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
     )
     for name, points in fresh_points(problem, scales, n).items():
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
-        predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields))
+        predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields, extrapolate=True))
         t = None if problem.span is None else points[:, -1]
         reports[name] = error_report(t, predicted, shifted + offset, problem.exact_fields)
         energies[name] = shifted.square().sum(1)

@@ -1,7 +1,7 @@
 """A trained network with its problem: values, derivatives and statistics at any points."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -18,15 +18,15 @@ from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import review
-from lightning_pmsm.geometry.axes import duration_of, mirrored, with_columns
-from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.geometry.axes import Axis, mirrored, with_columns
 from lightning_pmsm.geometry.integration.values import with_integrals
 from lightning_pmsm.geometry.operators import Operator
-from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.errors import Measurer, Shifted
 from lightning_pmsm.outputs.evaluation import Nodes
+from lightning_pmsm.outputs.extent import Extent, warn_of_outside
+from lightning_pmsm.outputs.extent import OutsideDomainWarning as OutsideDomainWarning
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.formulas import complex_among, parser_for
@@ -39,10 +39,6 @@ from lightning_pmsm.tables.arrays import Array
 _JET_VALUES_PER_CHUNK = 200_000
 _QUADRATURE_SHARE, _QUADRATURE_TOLERANCES = 0.1, (1e-9, 1e-4)
 """An output's quadrature aims at this share of the solution's error, within these bounds."""
-
-
-class OutsideDomainWarning(UserWarning):
-    """Some points lie where the network was not trained."""
 
 
 class Evaluator:
@@ -70,6 +66,8 @@ class Evaluator:
         self.family: Evaluator = self
         self.setting: dict[str, float] = {}
         """The solution over all ranges, and the values at which this one holds some of them."""
+        self.held: tuple[Axis, ...] = ()
+        """The ranges among those that must not be left."""
         self.run_dir: Path | None = None
         self.summary: dict[str, Any] = {}
         """The content of summary.json, if the solution came from a run folder."""
@@ -99,37 +97,36 @@ class Evaluator:
             shifted = []
         return [self.network.with_networks(others) for others in shifted]
 
-    def measurer_of(self, output: Output) -> Measurer:
+    @property
+    def extent(self) -> Extent:
+        """Where the solution is known."""
+        return Extent(self.problem, self.reached, self.held)
+
+    def measurer_of(self, output: Output, extrapolate: bool = False) -> Measurer:
         """Return what computes an output and its error."""
-        nodes = Nodes(self.network, self.formulation.guess.scales.offset, self._quadrature_tolerance, self.integrals)
+        offset, extent = self.formulation.guess.scales.offset, None if extrapolate else self.extent
+        nodes = Nodes(self.network, offset, self._quadrature_tolerance, self.integrals, extent)
         return Measurer(self.problem, output, nodes, lambda: self.neighbours)
 
-    def warn_of_settings(self, values: Mapping[str, Tensor]) -> None:
-        """Warn of each range that some of these values lie outside."""
-        for entry in (entry for entry in self.problem.ranges if entry.name in values):
-            given, slack = values[entry.name], ROUNDED * (entry.upper - entry.lower)
-            if len(outside := given[(given < entry.lower - slack) | (given > entry.upper + slack)]):
-                warnings.warn(
-                    f"{entry.name} = {outside[0].item():g} lies outside its range [{entry.lower:g}, {entry.upper:g}], "
-                    "so the solution is extrapolated; widen the range, and solve again",
-                    OutsideDomainWarning,
-                    stacklevel=4,
-                )
+    def predict(self, points: ArrayLike, *, extrapolate: bool = False) -> NDArray[Any]:
+        """Return the fields (n, F), followed by any unknown functions. The array is complex if any field is.
 
-    def predict(self, points: ArrayLike) -> NDArray[Any]:
-        """Return the fields (n, F), followed by any unknown functions. The array is complex if any field is."""
-        return self.derivatives(points, self.problem.outputs)
+        Points outside the domain, the focus, the ranges or the time that was reached get NaN, unless `extrapolate`.
+        """
+        return self._named(points, self.problem.outputs, extrapolate)
 
-    def derivatives(self, points: ArrayLike, names: Sequence[str] | str) -> NDArray[Any]:
+    def derivatives(self, points: ArrayLike, names: Sequence[str] | str, *, extrapolate: bool = False) -> NDArray[Any]:
         """Return a column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
-        names = [names] if isinstance(names, str) else names
-        if not self.problem.complex_fields or not any(complex_among(names, self.problem)):
-            return self.evaluate(points, self.operator(names))
-        return self.evaluate(points, self.operator(names, in_parts=True)).view(complex)
+        return self._named(points, [names] if isinstance(names, str) else names, extrapolate)
 
-    def residual(self, points: ArrayLike) -> Array:
+    def residual(self, points: ArrayLike, *, extrapolate: bool = False) -> Array:
         """Return each equation's left side minus its right side (n, equations). A complex one has two columns."""
-        return self.evaluate(points, self.problem.equations)
+        return self.evaluate(points, self.problem.equations, extrapolate, stacklevel=3)
+
+    def _named(self, points: ArrayLike, names: Sequence[str], extrapolate: bool) -> NDArray[Any]:
+        in_parts = bool(self.problem.complex_fields) and any(complex_among(names, self.problem))
+        values = self.evaluate(points, self.operator(names, in_parts=in_parts), extrapolate, stacklevel=4)
+        return values.view(complex) if in_parts else values
 
     def statistics(
         self, t: float | None = None, field: str | None = None, *, draws: int = DRAWS, seed: int = 0
@@ -141,6 +138,9 @@ class Evaluator:
             raise InputError(f"give every range a value first, as by at({name}={value:g}) or --at {name}={value:g}")
         if not box.dimension:
             raise InputError("an ODE system has no space to integrate over; predict gives its values")
+        held = {name: torch.tensor([value], dtype=torch.float64, device="cpu") for name, value in self.setting.items()}
+        for words in self.extent.outside(held, 1):
+            raise InputError(f"the solution is not known {words}; widen the range, and solve again")
         if box.span is None:
             if t is not None:
                 raise InputError("a steady problem has no time; leave it out")
@@ -148,7 +148,8 @@ class Evaluator:
         start, end = box.span
         if isinstance(t, bool) or not isinstance(t, Real) or not start <= float(t) <= end:
             raise InputError(f"t must be one time within [{start:g}, {end:g}], not {shorten(t)}")
-        self.predict(box.points(1, (float(t), float(t)), Random()))  # warns of a time that the run has not reached
+        if self.extent.unreached(torch.tensor(float(t), dtype=torch.float64)):
+            raise InputError(f"this unfinished run has only come as far as t = {self.reached:g}; resume it first")
         return Statistics(self, float(t), field, draws, seed)
 
     def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
@@ -166,49 +167,25 @@ class Evaluator:
             expressions.extend(self.problem.equations.expressions)
         return Operator(expressions, self.problem.scope)
 
-    def evaluate(self, points: ArrayLike, operator: Operator) -> Array:
-        """Evaluate an operator chunk by chunk, and warn of points outside the domain or the time span."""
-        rows = self._checked(points)
-        values, outside, unreached = np.empty((len(rows), len(operator))), 0, 0
-        sign = -1 if self.problem.backward else 1
-        margin = ROUNDED * duration_of(self.problem.span)
+    def evaluate(self, points: ArrayLike, operator: Operator, extrapolate: bool = False, stacklevel: int = 2) -> Array:
+        """Evaluate an operator chunk by chunk. Unless `extrapolate`, it is NaN outside the solution, with a warning."""
+        rows, counts = self._checked(points), Counter[str]()
+        values = np.full((len(rows), len(operator)), np.nan)
         size = max(_JET_VALUES_PER_CHUNK // (len(operator.basis) * len(self.problem.real_fields)), 256)
         for start in range(0, len(rows), size):
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            outside += int((~self._covers(part)).sum())
-            if self.reached is not None:
-                unreached += int((sign * (part[:, -1] - self.reached) > margin).sum())
-            values[start : start + size] = self.on_tensor(part, operator).numpy()
-        if self.problem.ranges and len(rows):
-            ends = torch.from_numpy(np.stack([rows.min(0), rows.max(0)]).astype(float))
-            self.warn_of_settings(dict(zip(self.problem.coordinates, ends.T, strict=True)))
-        if outside:
-            where = "the domain or the time span, and are extrapolated"
-            if self.problem.box.has_focus:
-                where = "the focus or its times, so the verdict says nothing of them"
-            warnings.warn(
-                f"{outside} of {len(rows)} points lie outside {where}",
-                OutsideDomainWarning,
-                stacklevel=3,
-            )
-        if unreached and self.reached != self.problem.end_time:
-            warnings.warn(
-                f"{unreached} of {len(rows)} points lie {'after' if sign > 0 else 'before'} t = {self.reached:g}, "
-                "which is as far as this unfinished run has come; their values mean nothing until it is resumed",
-                OutsideDomainWarning,
-                stacklevel=3,
-            )
+            if (wanted := finite if extrapolate else ~self.excludes(part, counts)).any():
+                values[start : start + size][wanted.numpy()] = self.on_tensor(part[wanted], operator).numpy()
+        warn_of_outside(counts, len(rows), stacklevel)
         return values
 
-    def _covers(self, points: Tensor) -> Tensor:
-        """Tell which points lie in the domain and any focus. A focal point is only vouched for at the last time."""
-        box, end = self.problem.box, self.problem.end_time
-        covered = box.reaches(self.within_ranges(points), ROUNDED) & box.in_focus(points)
-        if box.focal_point is None or end is None:
-            return covered
-        return covered & ((points[:, -1] - end).abs() <= ROUNDED * duration_of(box.span))
+    def excludes(self, points: Tensor, counts: Counter[str] | None = None) -> Tensor:
+        """Tell which points lie outside the solution, and add to the `counts` of each way of doing so."""
+        columns = dict(zip(self.problem.coordinates, points.T, strict=True))
+        held = {name: points.new_full((len(points),), value) for name, value in self.setting.items()}
+        return self.extent.excludes(columns | held, len(points), counts)
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values (n, E) in float64 at points, without any checks."""
@@ -254,13 +231,6 @@ class Evaluator:
             return piece((mirrored(z) if sign < 0 else z).to(self.network.handovers)).double()
 
         return self._with_integrals(operator, points, autograd_jets(fields, points, operator.basis))
-
-    def within_ranges(self, points: Tensor) -> Tensor:
-        """Move the settings of points to the nearest ones within the ranges."""
-        box = self.problem.box
-        columns, points = slice(box.space_dimension, box.dimension), points.clone() if box.ranges else points
-        points[:, columns].clamp_(points.new_tensor(box.lower[columns]), points.new_tensor(box.upper[columns]))
-        return points
 
     def _checked(self, points: ArrayLike) -> NDArray[Any]:
         names = self.problem.coordinates

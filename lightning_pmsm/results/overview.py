@@ -33,23 +33,29 @@ def output_entries(solution: Evaluator, only_with_tolerance: bool = False) -> di
     entries = {}
     for name, output in solution.problem.named_outputs.items():
         if output.tolerance or not only_with_tolerance:
-            entry = _entry(solution.measurer_of(output))
+            entry = _entry(solution, solution.measurer_of(output))
             entries[name] = entry | ({"tolerance": output.tolerance} if output.tolerance else {})
     return entries
 
 
-def _entry(measurer: Measurer) -> dict[str, Any]:
+def _entry(solution: Evaluator, measurer: Measurer) -> dict[str, Any]:
     variables, box = measurer.output.variables, measurer.problem.box
     if not variables:
         value = measurer.values(nowhere := Places(1, {}))
         return {"value": value.item(), "error": measurer.errors(nowhere, value).item()}
-    points = box.points_in_focus(_MOST_PLACES, box.span, Random("overview"))
+    problem, random, span = solution.problem, Random("overview"), box.span
+    if span is not None and solution.reached is not None:
+        span = (solution.reached, span[1]) if problem.backward else (span[0], solution.reached)
+    if box.focal_point is None:
+        points = box.points_in_focus(_MOST_PLACES, span, random)
+    else:
+        points = problem.focal_points(_MOST_PLACES, random)
     places = Places(len(points), {name: points[:, box.coordinates.index(name)] for name in variables})
     places = places[torch.arange(measurer.affordable(places, _EVALUATIONS, _FEWEST_PLACES))]
     values = measurer.values(places)
     errors, defined = measurer.errors(places, values), values[values.isfinite()].tolist()
-    span = {"least": min(defined, default=math.nan), "greatest": max(defined, default=math.nan)}
-    return {"variables": list(variables), **span, "error": max(errors[errors.isfinite()].tolist(), default=math.nan)}
+    ends = {"least": min(defined, default=math.nan), "greatest": max(defined, default=math.nan)}
+    return {"variables": list(variables), **ends, "error": max(errors[errors.isfinite()].tolist(), default=math.nan)}
 
 
 def excess(entries: Mapping[str, Mapping[str, Any]]) -> tuple[float, str]:

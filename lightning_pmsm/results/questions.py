@@ -2,25 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
-from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.outputs.extent import in_words, warn_of_outside
 from lightning_pmsm.outputs.study import Study
-from lightning_pmsm.problem.outputs.functionals import Output
+from lightning_pmsm.problem.outputs.functionals import Output, Place
 from lightning_pmsm.problem.outputs.parser import OutputParser
 from lightning_pmsm.problem.ranges import Range
 from lightning_pmsm.problem.sensors import sensors_in
-from lightning_pmsm.results.evaluator import Evaluator, OutsideDomainWarning
+from lightning_pmsm.results.evaluator import Evaluator
+from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.tables.arrays import Array
 
 if TYPE_CHECKING:
@@ -33,18 +35,41 @@ class Questions(Evaluator):
     """A solution that answers for outputs. A `name` is that of one of the problem's outputs, or a new formula."""
 
     def output(self, name: str, /, **values: ArrayLike) -> NDArray[Any]:
-        """Return an output, broadcast over the values of its variables. It is complex if its formula is."""
-        measurers = self.measurers(name)
-        places, shape = self._places(joined_output(measurers), values)
-        real, *imaginary = (measurer.values(places).numpy().reshape(shape) for measurer in measurers)
+        """Return an output, broadcast over the values of its variables. It is complex if its formula is.
+
+        It is NaN outside the solution, unless `extrapolate=True` is given too.
+        """
+        real, *imaginary = self._answers(name, values, Measurer.values)
         return np.asarray(real + 1j * imaginary[0]) if imaginary else real
 
     def output_error(self, name: str, /, **values: ArrayLike) -> Array:
-        """Return the estimated absolute error of what `output` gives."""
-        measurers = self.measurers(name)
+        """Return the estimated absolute error of what `output` gives. It is infinite where it is not known."""
+        parts = self._answers(name, values, lambda measurer, places: measurer.errors(places, measurer.values(places)))
+        return np.asarray(np.hypot(*parts)) if len(parts) > 1 else parts[0]
+
+    def _answers(
+        self, name: str, values: dict[str, ArrayLike], ask: Callable[[Measurer, Places], Tensor]
+    ) -> list[Array]:
+        """Ask each part of an output at the places that lie within the solution."""
+        extrapolate, counts = self._extrapolates(values), Counter[str]()
+        measurers = self.measurers(name, extrapolate)
         places, shape = self._places(joined_output(measurers), values)
-        errors = [measurer.errors(places, measurer.values(places)) for measurer in measurers]
-        return reduce(torch.hypot, errors).numpy().reshape(shape)
+        rows, answers = torch.arange(places.count), np.full((len(measurers), places.count), np.nan)
+        if not extrapolate:
+            named = name in (*self.family.problem.named_outputs, *self.family.problem.complex_outputs)
+            for fixed in [{}] if named else [{}, *_fixed_places(measurers[0].output)]:
+                columns = {key: torch.full((len(rows),), x, dtype=torch.float64) for key, x in fixed.items()}
+                rows = rows[~self.extent.excludes({**places[rows].values, **columns}, len(rows), counts)]
+        if len(rows):
+            answers[:, rows.numpy()] = [ask(measurer, places[rows]).numpy() for measurer in measurers]
+        for words in measurers[0].nodes.lacking:
+            counts[words] = int(np.isnan(answers[0, rows.numpy()]).sum())
+        warn_of_outside(+counts, places.count, stacklevel=3)
+        return [part.reshape(shape) for part in answers]
+
+    def _extrapolates(self, values: dict[str, Any]) -> bool:
+        """Take the option `extrapolate` from among the values of coordinates, unless one has that name."""
+        return "extrapolate" not in self.problem.coordinates and bool(values.pop("extrapolate", False))
 
     def study(self, name: str, settings: int | None = None, /, **values: ArrayLike) -> dict[str, Any]:
         """Return an output's statistics and Sobol's indices over the ranges that get no value.
@@ -70,6 +95,9 @@ class Questions(Evaluator):
             raise InputError("there are no measurements; give a table, or add data to the problem")
         wanted = {name for s in sensors.values() for name in s.output.variables if name not in s.places}
         known = {name for s in sensors.values() for name in s.places} - wanted
+        for sensor in sensors.values():
+            with located(shorten(sensor.name)):
+                self._require_known(Places(len(sensor.values), {n: v for n, v in sensor.places.items() if n == "t"}))
         measurers = [self.family.measurer_of(sensor.output) for sensor in sensors.values()]
         counts = whole_number("draws", draws, 40), whole_number("seed", seed, 0)
         return calibration_of(self._open_ranges(known), self.setting, list(sensors.values()), measurers, *counts)
@@ -81,17 +109,17 @@ class Questions(Evaluator):
             raise InputError(f"'{shorten(name)}' is complex; take re(...), im(...), abs(...) or arg(...) of it")
         return measurer
 
-    def measurers(self, name: str) -> list[Measurer]:
+    def measurers(self, name: str, extrapolate: bool = False) -> list[Measurer]:
         """Return what computes an output, or each of the two parts of a complex one."""
         problem = self.family.problem
         if not isinstance(name, str):
             raise InputError(f"give an output's name or a formula, not {shorten(name)}")
         if name in problem.named_outputs:
-            return [self.family.measurer_of(problem.named_outputs[name])]
+            return [self.family.measurer_of(problem.named_outputs[name], extrapolate)]
         if name.isidentifier() and "_" not in name and name not in (*problem.names, *problem.complex_outputs):
             raise unknown("output", name, [*problem.named_outputs, *problem.outputs])
         with located(shorten(name)):
-            return [self.family.measurer_of(part) for part in OutputParser(problem).parts_of(name)]
+            return [self.family.measurer_of(part, extrapolate) for part in OutputParser(problem).parts_of(name)]
 
     def studies(
         self, name: str, settings: int | None, values: Mapping[str, ArrayLike]
@@ -101,6 +129,7 @@ class Questions(Evaluator):
         places, shape = self._places(measurer.output, values, left_open=[entry.name for entry in ranges])
         if not 0 < places.count <= _MOST_STUDIES:
             raise InputError(f"give between 1 and {_MOST_STUDIES} values, since each is a study of its own")
+        self._require_known(places)
         count = None if settings is None else whole_number("settings", settings, 1)
         rows = ({key: column[k].item() for key, column in places.values.items()} for k in range(places.count))
         return [Study.of(self.measurer(name), ranges, held, count, 1 / places.count) for held in rows], shape
@@ -131,25 +160,25 @@ class Questions(Evaluator):
         columns = {
             name: torch.tensor(np.broadcast_to(a, shape)).flatten() for name, a in (arrays | self.setting).items()
         }
-        places = Places(math.prod(shape), {name: column.double() for name, column in columns.items()})
-        self._warn_of_extrapolation(places, set(values))
-        return places, shape
+        return Places(math.prod(shape), {name: column.double() for name, column in columns.items()}), shape
 
-    def _warn_of_extrapolation(self, places: Places, given: set[str]) -> None:
-        box = self.family.problem.box
-        self.warn_of_settings({name: places.values[name] for name in given})
-        points = self.family.within_ranges(places.points(box))
-        if outside := int(
-            (~(box if places.values.keys() >= set(box.coordinates) else box.bare).reaches(points, ROUNDED)).sum()
-        ):
-            words = f"{outside} of {places.count} values lie outside the domain or the time span, and are extrapolated"
-            warnings.warn(words, OutsideDomainWarning, stacklevel=4)
+    def _require_known(self, places: Places) -> None:
+        held = {name: torch.full((places.count,), value, dtype=torch.float64) for name, value in self.setting.items()}
+        if self.extent.excludes({**held, **places.values}, places.count, counts := Counter[str]()).any():
+            raise InputError(f"{in_words(counts, places.count)}. The solution is not known there; leave them out")
 
 
 def joined_output(measurers: Sequence[Measurer]) -> Output:
     """Return the first part of an output, with the variables of all its parts."""
     variables = dict.fromkeys(name for measurer in measurers for name in measurer.output.variables)
     return replace(measurers[0].output, variables=tuple(variables))
+
+
+def _fixed_places(output: Output) -> list[dict[str, float]]:
+    """Return the coordinates at which a formula reads the fields directly, as x = 1 in u(x=1)."""
+    found = (output.functionals[name] for name, _ in algebra.jets_in([output.expression], list(output.functionals)))
+    places = (f for f in found if isinstance(f, Place) and replace(output, expression=f.inner).is_local)
+    return [{name: float(value) for name, value in place.values if value.is_number} for place in places]
 
 
 def _finite(name: str, given: ArrayLike) -> Array:

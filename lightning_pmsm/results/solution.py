@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
@@ -14,9 +15,11 @@ from torch import Tensor
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.wording import in_words
+from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.networks.at_setting import AtSetting
+from lightning_pmsm.outputs.extent import OutsideDomainWarning, beyond_ends, range_words
 from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
 from lightning_pmsm.results.folder import RunFolder
@@ -49,15 +52,22 @@ class Solution(Questions):
         return f"Solution({self.problem.name!r}, {', '.join(f'{k}={v}' for k, v in self.label.items())})"
 
     def at(self, /, **setting: float) -> Solution:
-        """Return the solution with these ranges held at single values. Its points have no columns for them."""
+        """Return the solution with these ranges held at single values. Its points have no columns for them.
+
+        Outside a range its values are NaN, unless `extrapolate=True` is given too.
+        """
+        extrapolate = self._extrapolates(setting)
         for name, value in setting.items():
             if name not in self.problem.box.range_names:
                 raise unknown("range", name, self.problem.box.range_names)
             if choices.numbers(name, value).ndim:
                 raise InputError(f"{name} takes one value; output and on_grid take several")
         values = {name: float(value) for name, value in setting.items()}
-        self.warn_of_settings({name: torch.tensor([value], dtype=torch.float64) for name, value in values.items()})
-        return _AtSetting(cast(Solution, self.family), self.setting | values) if values else self
+        held = () if extrapolate else tuple(axis for axis in self.problem.box.ranges if axis.name in values)
+        if beyond := [a for a in held if beyond_ends(a, torch.tensor(values[a.name], dtype=torch.float64))]:
+            words = ", and ".join(range_words(axis, values[axis.name]) for axis in beyond)
+            warnings.warn(f"{words}, where the solution is not known", OutsideDomainWarning, stacklevel=2)
+        return _AtSetting(cast(Solution, self.family), self.setting | values, (*self.held, *held)) if values else self
 
     def view(
         self,
@@ -120,26 +130,26 @@ class Solution(Questions):
         return figure
 
     def on_grid(self, count: int = 101, names: str | Sequence[str] = (), /, **axes: ArrayLike) -> xarray.Dataset:
-        """Evaluate the fields, or the `names` of `derivatives`, on a grid. They are NaN in a region that is cut away.
+        """Evaluate the fields, or the `names` of `derivatives`, on a grid. They are NaN outside the solution.
 
         A coordinate takes the value or values that are given for it, or else `count` from end to end. One with a
-        single value is no dimension.
+        single value is no dimension. `extrapolate=True` gives the network's values everywhere.
         """
         try:
             import xarray
         except ImportError:
             raise InputError("on_grid needs xarray: pip install xarray h5netcdf h5py") from None
         problem, names = self.problem, [names] if isinstance(names, str) else names or self.problem.outputs
-        are_complex = complex_among(names, problem)
+        are_complex, extrapolate = complex_among(names, problem), self._extrapolates(axes)
         if taken := [name for name in names if name in problem.coordinates]:
             raise InputError(f"{taken[0]} is a coordinate, and is in the result already")
         grid = grid_axes(
             spans_of(problem), count, axes, _COPIES * len(names) * (1 + any(are_complex)) + len(problem.coordinates)
         )
         points = mesh_points(list(grid.values()))
-        kept = ~problem.box.removed(torch.from_numpy(points), ROUNDED).numpy()
+        kept = ~problem.box.removed(torch.from_numpy(points), ROUNDED).numpy() | extrapolate
         values = np.full((len(points), len(names)), np.nan, dtype=complex if any(are_complex) else float)
-        values[kept] = self.derivatives(points[kept], names)
+        values[kept] = self.derivatives(points[kept], names, extrapolate=extrapolate)
         columns = [column if stays else column.real for column, stays in zip(values.T, are_complex, strict=True)]
         sizes = {name: len(axis) for name, axis in grid.items() if axis.ndim}
         variables = {name: (list(sizes), columns[k].reshape(tuple(sizes.values()))) for k, name in enumerate(names)}
@@ -159,15 +169,15 @@ class Solution(Questions):
 class _AtSetting(Solution):
     """A solution over ranges, seen at a setting. Its formulas are the family's, so sensitivities stay."""
 
-    def __init__(self, family: Solution, setting: dict[str, float]) -> None:
+    def __init__(self, family: Solution, setting: dict[str, float], held: tuple[Axis, ...]) -> None:
         with located(in_words(setting)):
-            self.problem, held = at_setting(family.problem, setting), columns_of(family.problem, setting)
+            self.problem, columns = at_setting(family.problem, setting), columns_of(family.problem, setting)
         self.formulation, whole = replace(family.formulation.kind, posed=self.problem), family.network
-        networks = [AtSetting(network, held) for network in whole.networks]
-        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, held))
+        networks = [AtSetting(network, columns) for network in whole.networks]
+        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, columns))
         self.label, self.finished, self.reached = family.label, family.finished, family.reached
         self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary
-        self.family, self.setting = family, setting
+        self.family, self.setting, self.held = family, setting, held
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}.at({', '.join(f'{name}={value:g}' for name, value in self.setting.items())})"

@@ -56,14 +56,14 @@ def true_values(solution: pmsm.Solution, x: Array, t: float, random: np.random.G
     for late, early in zip([t, *handovers[::-1]], [*handovers[::-1], 0.0], strict=True):
         steps = np.linspace(late, early, int(np.ceil((late - early) / STEP)) + 1)
         for now, dt in zip((steps[1:] + steps[:-1]) / 2, -np.diff(steps), strict=True):
-            jets = solution.derivatives(at(y, now), names)
+            jets = solution.derivatives(at(y, now), names, extrapolate=True)
             (rate, laplacian), gradient, b = (jets[:, 1:3] / jets[:, :1]).T, jets[:, 3:] / jets[:, :1], drift(y)
             divergence = (1 - 3 * y * y - 2 * COUPLING).sum(1)
             logarithm += dt * (DIFFUSION * laplacian - rate - divergence - (b * gradient).sum(1))
             y = y + dt * (2 * DIFFUSION * gradient - b) + random.normal(0, np.sqrt(2 * DIFFUSION * dt), y.shape)
-        before = solution.predict(at(y, early - 1e-9))[:, 0] if early else start(y)
-        logarithm += np.log(before / solution.predict(at(y, early + 1e-9))[:, 0])
-    values = solution.predict(at(x, t)) * np.exp(logarithm).reshape(-1, _PATHS)
+        before = solution.predict(at(y, early - 1e-9), extrapolate=True)[:, 0] if early else start(y)
+        logarithm += np.log(before / solution.predict(at(y, early + 1e-9), extrapolate=True)[:, 0])
+    values = solution.predict(at(x, t), extrapolate=True) * np.exp(logarithm).reshape(-1, _PATHS)
     return values.mean(1), values.std(1, ddof=1) / _PATHS**0.5
 
 
@@ -114,7 +114,7 @@ def compare(solution: pmsm.Solution) -> Record:
     pairs = [true_values(solution, x, t, random) for x, t in zip(points, TIMES, strict=True)]
     truth, noise = map(np.stack, zip(*pairs, strict=True))
     variation = np.linalg.norm(truth - truth.mean())
-    ours = np.stack([solution.predict(at(x, t))[:, 0] for x, t in zip(points, TIMES, strict=True)])
+    ours = np.stack([solution.predict(at(x, t), extrapolate=True)[:, 0] for x, t in zip(points, TIMES, strict=True)])
     kernel = {}
     for n in KERNELS:
         estimates = np.stack([kernel_estimates(cloud[:n], x) for cloud, x in zip(clouds, points, strict=True)])

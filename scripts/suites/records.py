@@ -122,9 +122,8 @@ class Records:
         else:
             return {}
         fields = solution.problem.real_fields
-        report = error_report(
-            *map(torch.from_numpy, (points[:, -1], solution.derivatives(points, fields), values)), fields
-        )
+        predicted = solution.derivatives(points, fields, extrapolate=True)
+        report = error_report(*map(torch.from_numpy, (points[:, -1], predicted, values)), fields)
         return {key: report[key] for key in ("rel_l2", "linf", "over_variation", "over_variation_l1")}
 
     def _computed(self, problem: str) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,9 @@ def scored(folder: RunFolder) -> Record:
     solution = pmsm.load(folder.path)
     problem = solution.problem
     points, true = _reference(problem.name, problem.box.space_dimension)
-    error = np.sqrt(np.mean((solution.predict(points)[:, 0] - true) ** 2)) / (true.std() or abs(true[0]))
+    error = np.sqrt(np.mean((solution.predict(points, extrapolate=True)[:, 0] - true) ** 2)) / (
+        true.std() or abs(true[0])
+    )
     price, point = AT_THE_MONEY.get(problem.name, (None, []))
     if price is None or len(point) != len(problem.coordinates):
         return {"error": float(error)}
@@ -49,7 +51,7 @@ def scored(folder: RunFolder) -> Record:
     far_below, below, middle, above, far_above = (price(point + k * step) for k in range(-2, 3))
     delta = (8 * (above - below) - far_above + far_below) / (12 * step[0])
     gamma = (16 * (above + below) - far_above - far_below - 30 * middle) / (12 * step[0] ** 2)
-    found = solution.derivatives([point], ["V", f"diff(V, {axis})", f"diff(V, {axis}, 2)"])[0]
+    found = solution.derivatives([point], ["V", f"diff(V, {axis})", f"diff(V, {axis}, 2)"], extrapolate=True)[0]
     greeks = {"price": abs(found[0] / middle - 1), "delta": abs(found[1] - delta), "gamma": abs(found[2] / gamma - 1)}
     return {"error": float(error), "greeks": greeks}
 

@@ -3,6 +3,7 @@
 import importlib.util
 import secrets
 import shutil
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.files import write_bytes, write_text, written_whole
 from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.outputs.extent import warn_of_outside
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.export.graphs import onnx_graph, torch_graph
 from lightning_pmsm.results.shapes import TrueShape
@@ -50,11 +52,12 @@ def export_vtk(
     resolution: int | None,
     frames: int,
     overwrite: bool,
+    extrapolate: bool = False,
 ) -> None:
     """Write a ParaView collection, and beside it a folder with an image of the `names` for each time.
 
     The image spans the first three axes that are not `fixed`; any further ones are held at the middle of the box.
-    Curved axes are drawn in true space. Outside the domain, values are NaN and points are hidden.
+    Curved axes are drawn in true space. Outside the solution values are NaN, and outside the domain hidden.
     """
     if not solution.problem.box.dimension:
         raise InputError("an ODE system has no space to draw; write its values with pmsm predict, or export .onnx")
@@ -70,9 +73,11 @@ def export_vtk(
     if folder.exists() and not (overwrite and folder.is_dir() and all(f.suffix == ".vti" for f in folder.iterdir())):
         raise InputError(f"{folder} exists; choose another name, or pass --force if it holds only an earlier export")
 
-    middle = [fixed.get(name, (a + b) / 2) for name, a, b in zip(box.names, box.lower, box.upper, strict=True)]
+    middle = [
+        fixed.get(name, (a + b) / 2) for name, a, b in zip(box.names, box.shown.lower, box.shown.upper, strict=True)
+    ]
     shape = TrueShape.of(problem.system, box, free, np.array(middle))
-    lower, upper = shape.bounds if shape else (np.array(box.lower)[free], np.array(box.upper)[free])
+    lower, upper = shape.bounds if shape else (np.array(box.shown.lower)[free], np.array(box.shown.upper)[free])
     mesh = np.meshgrid(*np.linspace(lower, upper, count).T, indexing="ij")
     places = np.stack([values.ravel(order="F") for values in mesh], 1)
     x, outside = np.tile(middle, (len(places), 1)), np.zeros(len(places), dtype=bool)
@@ -92,17 +97,22 @@ def export_vtk(
     try:
         with written_whole(path) as scratch:
             staging.mkdir()
+            counts = Counter[str]()
             for k, t in enumerate(even_times(problem, frames)):
                 points = at_time(torch.from_numpy(x), t)
                 cut = torch.cat([box.removed(part) for part in points.split(_AT_ONCE)]).numpy() | outside
                 values = np.full((len(names), len(points)), np.nan)
-                values[:, ~cut] = solution.evaluate(points[~cut], operator).T
+                known = ~cut
+                if not extrapolate:
+                    known[~cut] = ~solution.excludes(points[~cut], counts).numpy()
+                values[:, known] = solution.evaluate(points[known], operator, extrapolate=True).T
                 arrays = dict(zip(names, values, strict=True))
                 if problem.cuts or shape:
                     arrays[vtkDataSetAttributes.GhostArrayName()] = cut * np.uint8(vtkDataSetAttributes.HIDDENPOINT)
                 write_text(staging / f"{k:04d}.vti", _image_text(image, arrays))
                 frame = f"{folder.name}/{k:04d}.vti"
                 ElementTree.SubElement(collection, "DataSet", timestep=repr(t or 0.0), file=frame)
+            warn_of_outside(counts, len(x) * len(collection), stacklevel=2)
             ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
         shutil.rmtree(folder, ignore_errors=True)
         staging.rename(folder)

@@ -102,8 +102,7 @@ def _checked_points(solution: Solution) -> Tensor:
 
 def _require_agreement(solution: Solution, points: Tensor, values: Tensor) -> None:
     """Refuse a graph unless it shares at least half of its dtype's digits with `predict`, in every field."""
-    with warnings.catch_warnings(action="ignore"):  # Both extrapolate alike where a run has not been trained.
-        expected = torch.from_numpy(solution.derivatives(points, solution.problem.real_outputs))
+    expected = torch.from_numpy(solution.derivatives(points, solution.problem.real_outputs, extrapolate=True))
     relative_tolerance = torch.finfo(points.dtype).eps ** 0.5
     for column, name in enumerate(solution.problem.real_outputs):
         exported, predicted = values[:, column].double(), expected[:, column]
