@@ -10,12 +10,18 @@ from torch import Tensor, nn
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.outputs.evaluation import PROBED_FROM, Evaluation, Nodes, Places
+from lightning_pmsm.outputs.evaluation import PROBED_FROM, Evaluation
+from lightning_pmsm.outputs.places import Places
+from lightning_pmsm.outputs.reductions import FINEST, Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic.basis import Basis
 
 _TRIED = 4
+_VARIANTS, _SAMPLED_VARIANTS = 2, 4
+"""So many other sets of nodes show the error of the first. One of random draws may agree with it by chance."""
+_ROUNDING = 1e-14
+"""A sum of thousands of terms is rounded by about this share."""
 _NUDGE = 1e-7
 """A first-order change is a difference over this much of the largest parameter's change."""
 
@@ -75,12 +81,18 @@ class Measurer:
         return min(max(int(evaluations / cost), fewest), places.count)
 
     def error_parts(self, places: Places, values: Tensor) -> Tensor:
-        """Return independent parts (n, K) of the error of these values. The last is that of the quadrature."""
-        evaluation = Evaluation(self.problem, self.output, self.nodes.guide, self.nodes)
-        if not (others := [replace(evaluation, network=neighbour) for neighbour in self.neighbours()]):
-            return torch.full_like(values[:, None], torch.inf)
-        others.append(replace(evaluation, nodes=replace(self.nodes, variant=1)))
-        return torch.stack([other(places) - values for other in others], 1)
+        """Return independent parts (n, K) of the error of these values: the solution's, the nodes' and rounding's."""
+        evaluation, parts = Evaluation(self.problem, self.output, self.nodes.guide, self.nodes), [_ROUNDING * values]
+        if self.output.depends_on(self.problem.scope.fields):
+            if not (neighbours := self.neighbours()):
+                return torch.full_like(values[:, None], torch.inf)
+            parts += [replace(evaluation, network=neighbour)(places) - values for neighbour in neighbours]
+        sampled = any(len(getattr(f, "limits", ())) > max(FINEST) for f in self.output.functionals.values())
+        count = 0 if self.output.is_local else _SAMPLED_VARIANTS if sampled else _VARIANTS
+        for variant in range(1, count + 1):
+            other = replace(evaluation, nodes=replace(self.nodes, variant=variant))
+            parts.append((other(places) - values) / count**0.5)
+        return torch.stack(parts, 1)
 
     def errors(self, places: Places, values: Tensor) -> Tensor:
         """Return the estimated error (n,) of these values. It is infinite where the error could make one undefined."""

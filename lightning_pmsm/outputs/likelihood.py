@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.outputs.study import drawn_settings
 from lightning_pmsm.problem.outputs.functionals import Sensor
 from lightning_pmsm.problem.ranges import Range

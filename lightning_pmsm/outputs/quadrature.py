@@ -31,28 +31,37 @@ def _rule() -> tuple[Tensor, Tensor]:
     return torch.from_numpy((nodes + 1) / 2).clamp(_INSET, 1 - _INSET), torch.from_numpy(weights)
 
 
-def integrals(function: Along, lower: Tensor, upper: Tensor, panels: int, tolerance: float) -> Tensor:
-    """Integrate from `lower` to `upper` (n,), to a tolerance that is relative to the mean integral of the size.
+def integrals(function: Along, rows: Tensor, edges: Tensor, count: int, tolerance: float, bias: float = 0.0) -> Tensor:
+    """Integrate so many functions over [0, 1], to a tolerance that is relative to the mean integral of their size.
 
-    The interval starts with so many panels, and each is halved until its two rules agree. The nodes include the ends
-    of a panel, so that no jump goes unnoticed.
+    The function with the number rows[k] has the edge of a first panel at edges[k]. Each panel is halved until its two
+    rules agree. The nodes include the ends of a panel, so that no jump goes unnoticed. The result has `bias` times
+    its own estimated error added to it, which is the sum over the panels of |fine rule - coarse rule|.
     """
-    (nodes, weights), total = _rule(), torch.zeros_like(lower)
-    rows = torch.arange(len(lower)).repeat_interleave(panels)
-    width = ((upper - lower) / panels)[rows]
-    start, allowed = lower[rows] + width * torch.arange(panels).repeat(len(lower)), 0.0
+    (nodes, weights), total, size = _rule(), edges.new_zeros(count), 0.0
+    rows, edges = in_order(rows, edges)
+    kept = (rows[1:] == rows[:-1]) & (edges[1:] > edges[:-1])
+    rows, start, width = rows[1:][kept], edges[:-1][kept], edges.diff()[kept]
+    most = max(_MOST_PANELS * count, len(rows))
     for depth in range(_DEEPEST + 1):
         places = start[:, None] + width[:, None] * nodes
         values = function(rows.repeat_interleave(len(nodes)), places.flatten()).view_as(places)
-        fine, coarse = (width[:, None] * (values @ weights)).T
-        if not depth:
-            allowed = tolerance * (width.abs() * (values.abs() @ weights[:, 0])).nansum().item() / len(lower)
-        halved = (fine - coarse).abs() > allowed
-        if depth == _DEEPEST or halved.sum() > max(_MOST_PANELS, panels) * len(lower):
+        (fine, coarse), sizes = (width[:, None] * (values @ weights)).T, width * (values.abs() @ weights[:, 0])
+        errors = (fine - coarse).abs()
+        halved = errors > tolerance * (size + sizes.nansum().item()) / count
+        if depth == _DEEPEST or halved.sum() > most:
             halved[:] = False
-        total.index_add_(0, rows[~halved], fine[~halved])
+        total.index_add_(0, rows[~halved], (fine + bias * errors if bias else fine)[~halved])
         if not halved.any():
             break
+        size += sizes[~halved].nansum().item()
         rows, width = rows[halved].repeat(2), width[halved].repeat(2) / 2
         start = torch.cat([start[halved], start[halved] + width.chunk(2)[0]])
     return total
+
+
+def in_order(rows: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort places by the number of their function, and those of one function by their value."""
+    order = x.argsort()
+    order = order[rows[order].argsort(stable=True)]
+    return rows[order], x[order]

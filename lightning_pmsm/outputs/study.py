@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import PROBED_FROM, Places
+from lightning_pmsm.outputs.evaluation import PROBED_FROM
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.problem.ranges import Range
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -24,9 +24,9 @@ from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.errors import Measurer, Shifted
-from lightning_pmsm.outputs.evaluation import Nodes
 from lightning_pmsm.outputs.extent import Extent, warn_of_outside
 from lightning_pmsm.outputs.extent import OutsideDomainWarning as OutsideDomainWarning
+from lightning_pmsm.outputs.reductions import Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.formulas import complex_among, parser_for

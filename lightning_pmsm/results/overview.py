@@ -18,7 +18,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.symbolic.basis import Basis
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import Places
 from lightning_pmsm.outputs.extent import in_words, warn_of_outside
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.outputs.study import Study
 from lightning_pmsm.problem.outputs.functionals import Output, Place
 from lightning_pmsm.problem.outputs.parser import OutputParser

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.errors import shorten
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import Places
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.problem.outputs.functionals import Sensor
 from lightning_pmsm.results.figures.view import View, panels
 

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.outputs.errors import Measurer
-from lightning_pmsm.outputs.evaluation import PROBED_FROM, Places
+from lightning_pmsm.outputs.evaluation import PROBED_FROM
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.outputs.study import Study, drawn_settings
 from lightning_pmsm.results.figures.view import View, panels
 
