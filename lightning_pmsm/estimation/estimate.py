@@ -24,6 +24,16 @@ class Estimate:
         """The error of the worst field."""
         return max(self.by_field)
 
+    def raised_to(self, least: float) -> "Estimate":
+        """Raise all errors in proportion, if something else shows that the worst is at least so large."""
+        if not (least := min(least, MOST_ERROR)) > self.error:
+            return self
+
+        def raised(error: float) -> float:
+            return min(least * (error / self.error), MOST_ERROR) if self.error and least < MOST_ERROR else least
+
+        return Estimate([*map(raised, self.by_field)], [(slab, raised(error)) for slab, error in self.by_slab])
+
     @staticmethod
     def of(measured: Sequence[Measurement], smoothing: bool = True, noise: bool = True) -> "Estimate":
         """Add up the solver's error, with that of any `smoothing` and any `noise` in the data unless left out."""
@@ -51,11 +61,17 @@ class ErrorParts(NamedTuple):
         return self.without_noise > 2 * self.solver
 
 
+def flat_fields(measured: Sequence[Measurement]) -> list[int]:
+    """List the fields that are flat in every piece."""
+    return [f for f in range(len(measured[0].flat)) if all(piece.flat and piece.flat[f] for piece in measured)]
+
+
 def sizes_of(measured: Sequence[Measurement]) -> list[float]:
-    """Return what each field's error is divided by: its variation, or its size if it is flat in every piece."""
+    """Return what each field's error is divided by: its variation, or its size if it is flat."""
     sizes = variation([slab for piece in measured for slab in piece.slabs])
-    flat = zip(*(piece.flat or [0.0] * len(sizes) for piece in measured), strict=True)
-    return [max(size, *own) if all(own) else size for size, own in zip(sizes, flat, strict=True)]
+    for f in flat_fields(measured):
+        sizes[f] = max(sizes[f], *(piece.flat[f] for piece in measured))
+    return sizes
 
 
 def residuals_over_time(measured: Sequence[Measurement]) -> dict[str, float]:

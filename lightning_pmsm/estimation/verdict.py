@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, Estimate
+from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, Estimate, flat_fields
 from lightning_pmsm.estimation.measurement import Measurement, Slab
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
 
 DEFAULT_TOLERANCE = 1e-3
+MARGIN = 1.0
+"""An estimate has to be below this share of the bar, since the true error can be larger; see docs/benchmarks.md."""
 ERROR_CONTROL = "budget=standard, with no step counts, in float64 and on the built-in network"
 """These settings turn error control on."""
 
@@ -57,6 +59,10 @@ class Circumstances:
         """The error up to which a run has converged."""
         return self.tolerance or DEFAULT_TOLERANCE
 
+    def allows(self, estimate: float) -> bool:
+        """Tell whether an estimate is far enough below the bar for the true error to be below it too."""
+        return estimate <= MARGIN * self.bar
+
     @property
     def more_work(self) -> str:
         """The setting that gives this run more work."""
@@ -78,17 +84,21 @@ def verdict(
     flaw = next((check.flaw for check in checks if check.flaw), None)
     own = Estimate.of(measured, noise=False)
     shortfall = next((check.shortfall for check in checks if check.shortfall), None)
-    met = own.error <= run.bar
-    converged = met and not flaw and not shortfall
+    witnessed = max((check.least_error for check in checks), default=0.0)
+    met = run.allows(own.error)
+    converged = met and run.allows(witnessed) and not flaw and not shortfall
     cause = flaw or (shortfall if met else _cause(run, checks, ErrorParts.of(measured)))
+    estimate = estimate.raised_to(witnessed)
+    if not converged and cause is None:
+        cause = Cause("the estimate is too near the bar to vouch for it", ["a larger tolerance"])
     piece, term = worst_residual(measured)
     worst_point = dict(zip(problem.coordinates, piece.worst[term], strict=True))
     if problem.span:
         worst_point["t"] *= problem.direction
-    untrusted = [slab for slab, error in own.by_slab if flaw or (error > run.bar and not met)]
+    untrusted = [slab for slab, error in own.by_slab if flaw or not (met or run.allows(error))]
     entry = {
         "converged": converged,
-        "error_estimate": min(max([estimate.error, *(check.least_error for check in checks)]), MOST_ERROR),
+        "error_estimate": estimate.error,
         "bar": run.bar,
         "norm": "L2",
     }
@@ -96,6 +106,7 @@ def verdict(
         entry.update(check.entries)
     return entry | {
         "by_field": dict(zip(problem.real_outputs, estimate.by_field, strict=True)),
+        "flat": [problem.real_outputs[f] for f in flat_fields(measured)],
         **_over_time(problem, estimate.by_slab, untrusted),
         "cause": cause and cause.words,
         "worst_term": term,

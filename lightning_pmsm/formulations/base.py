@@ -21,6 +21,7 @@ from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.review import searched_sources
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances
+from lightning_pmsm.estimation.witness.check import witness_check
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
 from lightning_pmsm.formulations.far_walls import describe_horizon, horizon_check
@@ -123,7 +124,8 @@ class Formulation(ABC):
     def objections(self) -> list[str]:
         """Return what is wrong with the problem, as far as that shows before any training."""
         forward = self.posed.forward
-        return [*[ILL_POSED] * is_ill_posed(forward), *filter(None, [lacking_conditions(count_conditions(forward))])]
+        found = [ILL_POSED if is_ill_posed(forward) else "", lacking_conditions(count_conditions(forward))]
+        return [words for words in (*found, *self._unplaced) if words]
 
     def notes(self) -> list[str]:
         """Return what may be wrong with it, for `pmsm check`."""
@@ -317,7 +319,10 @@ class Formulation(ABC):
         flaw = self.pilot.report.flaw if self.pilot else None
         by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
         by_quadrature = [quadrature_check(measured)] if self.problem.integrals else []
-        return [by_grids, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
+        unplaced = (
+            Check(flaw=Cause(words[0], ["widening it, with the same total"])) if (words := self._unplaced) else Check()
+        )
+        return [by_grids, unplaced, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
@@ -325,7 +330,21 @@ class Formulation(ABC):
         checks += [horizon_check(self.unsmoothed, networks, measured, run)] if self.posed.horizon else []
         if self.pilot and not self.guess.floating:
             checks.append(self.pilot.contradiction(networks, Estimate.of(measured).error))
-        return checks
+        return [*checks, self._witnessed(networks, measured, run)]
+
+    def _witnessed(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
+        """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features."""
+        problem = replace(self, smoothing=Smoothing(measured[-1].smoothing)).problem
+        features = [] if self.pilot and "answer" in self.pilot.label else features_of(problem).placed
+        return (
+            witness_check(problem, networks, measured, self.guess.floating, features, run)
+            if problem.scope.complete
+            else Check()
+        )
+
+    @property
+    def _unplaced(self) -> list[str]:
+        return features_of(self.posed).unplaced
 
     def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
         """Find faces with too few conditions, which no residual shows, or with too many, which leave a large error."""

@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 from lightning_pmsm.estimation.estimate import Estimate, residuals_over_time
+from lightning_pmsm.estimation.flatness import with_flat_fields
 from lightning_pmsm.estimation.verdict import Circumstances, after_failure, verdict
 from lightning_pmsm.formulations.review import review
 from lightning_pmsm.geometry.axes import Span
@@ -22,15 +23,19 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
         found = review(formulation, networks)
         if unmeasured or Estimate.of(found.measured).error > Estimate.of(measured).error:
             measured, solution.error_parts = found
-    outputs = output_entries(solution)
+    problem, units = formulation.problem, formulation.guess.scales.scale
+    measured = [piece if piece.flat else with_flat_fields(piece, problem, networks, units) for piece in measured]
     checks = [*formulation.network_checks(networks, measured, run), *formulation.checks(measured, run)]
+    # The outputs' error bars follow the verdict on the fields, and the whole verdict then follows the outputs.
+    solution.summary = solution.summary | {"verdict": verdict(problem, measured, run, checks)}
+    outputs = output_entries(solution)
     checks += [output_check(outputs, run), focal_check(solution, run), worst_setting(solution, measured)]
     return (
         formulation.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})
         | {
             "held_out_residuals": residuals_over_time(measured),
-            "verdict": verdict(formulation.problem, measured, run, checks),
+            "verdict": verdict(problem, measured, run, checks),
         }
     )
 
