@@ -107,7 +107,18 @@ class Equation:
 
     def plain_drift(self, points: Tensor) -> Tensor:
         """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
+        if self._steady_drift is not None:
+            return constant(self._steady_drift, points).expand_as(points)
         return self.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift
+
+    @cached_property
+    def _steady_drift(self) -> list[float] | None:
+        """The plain drift, if it is the same everywhere."""
+        held = {symbol.name for drift in self._drifts for symbol in algebra.symbols_in(drift)}
+        if not held.isdisjoint(self.problem.coordinates):
+            return None
+        point = self._tried[0][:1]
+        return self.linearised(point, torch.ones_like(point[:, 0]), torch.zeros_like(point)).drift[0].tolist()
 
     @cached_property
     def _variances(self) -> Operator:
@@ -141,7 +152,8 @@ class Equation:
 
     def diffusion(self, points: Tensor) -> Diffusion:
         """Return the factors a_ij at points."""
-        scales = self._variances(points).clamp_min(0).sqrt()
+        varies = not all(variance.is_Number for variance in self._variances.expressions)
+        scales = self._variances(points if varies else points[:1]).clamp_min(0).sqrt().expand_as(points)
         fixed = self._correlation
         return Diffusion(scales, self._correlations(points, scales) if fixed is None else fixed.to(points))
 

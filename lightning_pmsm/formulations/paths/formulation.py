@@ -10,17 +10,23 @@ from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import Scales, rms
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.at_once import AtOnceController
+from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.state import Action, State
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
-from lightning_pmsm.estimation.verdict import Check, Circumstances, stalled
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.families import NetworkFamily, Size, tanh_parameters
 from lightning_pmsm.formulations.paths.design import designed
 from lightning_pmsm.formulations.paths.equation import equation_of
+from lightning_pmsm.formulations.paths.features import Levels
 from lightning_pmsm.formulations.paths.meter import PathMeter
+from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.rare import RareEvents
 from lightning_pmsm.formulations.paths.residuals import PathTerm, state_at
 from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
@@ -44,11 +50,21 @@ _SLICES, _POINTS, _BORNE = 12, 1000, 0.03
 _FIRST_WIDTH, _WIDENING, _ROWS_PER_PARAMETER = 12, 1.35, 2.0
 _SMALLEST_DEPARTURE = 1e-6
 """A base that is all but exact is taken to be off by this share of its size."""
+_RARE = Cause(
+    "the value is not known: much of it comes from a place that paths seldom meet, which is the worst point",
+    ["a focus that holds that place, if it is far", "finite ends with conditions, in up to three dimensions"],
+)
 
 
 @cached_on_problem
 def _process_of(problem: Problem) -> Process:
     return Process(equation_of(problem))
+
+
+@cached_on_problem
+def _witnesses_of(problem: Problem) -> tuple[RareEvents, Policies]:
+    levels = Levels(_process_of(problem))
+    return RareEvents.of(levels), Policies(levels)
 
 
 @cached_on_problem
@@ -196,12 +212,18 @@ class Paths(AllAtOnce):
     def networks(self, settings: Settings) -> NetworkFamily:
         return _PathNetworks(self.problem, self.guess, settings)
 
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
+        return _PathController(**vars(super().controller(settings, step_work)))
+
     # What the verdict checks
 
     def error_meter(
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
-        return PathMeter(self.problem, correction, terms, source, random, process=self.process)
+        events, policies = _witnesses_of(self.posed.forward)
+        return PathMeter(
+            self.problem, correction, terms, source, random, process=self.process, events=events, policies=policies
+        )
 
     def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
         network, times = approximation(networks.networks[0]).varying(), networks.handovers.new_tensor(self.process.span)
@@ -212,7 +234,19 @@ class Paths(AllAtOnce):
         return []
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        return [stalled(run, measured, "more steps")]
+        return [Check(flaw=_RARE if measured[-1].slabs[0].noise_error else None), stalled(run, measured, "more steps")]
+
+
+@dataclass(frozen=True)
+class _PathController(AtOnceController):
+    """It ends a run whose error still comes from rare places after the second block, since no row lies there."""
+
+    def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
+        is_first = not state.errors and not state.piece.level
+        if measured[-1].slabs[0].noise_error and not is_first:
+            state.record(self.own_error(state, measured))
+            return Action.FINISH
+        return super()._act(state, measured, slipped)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,8 @@
 By the formula of Feynman and Kac, the error at a point is the mean of the discounted residual that the paths from that
 point gather. The sum varies little from path to path, since the residual is small. At a focal point its mean is a
 correction, and what is left is the sampling error and the bias of having linearised the equation.
+
+What too few of these paths meet is left to `RareEvents`, and a better control than the network's to `Policies`.
 """
 
 import itertools
@@ -14,14 +16,17 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.estimation.defect_correction import ErrorField
-from lightning_pmsm.estimation.measurement import Measurement, Slab
+from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, variation
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import held_out_residuals
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.rare import Rare, RareEvents
 from lightning_pmsm.formulations.paths.residuals import State, contact_rate, state_at
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.networks.paths.network import GAIN, PathNetwork
+from lightning_pmsm.sampling.region import INTERIOR
 
 _STEPS, _PATHS, _MOST_BATCHES = 16, 1024, 8
 """A batch has so many paths of so many steps. A focal point gets up to so many batches, if those will suffice."""
@@ -30,6 +35,9 @@ _AIM = 0.25
 _PER_START, _SLABS, _POINTS = 8, 4, 1000
 _SURE, _STEPS_BIAS = 1.5, 0.1
 """The error of a correction is so many standard errors, and that share of itself for the paths' coarse steps."""
+_BEYOND_TRAINING = 2.0
+"""An error from rare places that is so many times the ordinary one is no tail of that: in ordinary problems it is a
+tenth at most. Above the tolerance it is a slab's `noise_error`, since training does not lower it either."""
 
 
 class Sums(NamedTuple):
@@ -46,36 +54,76 @@ class PathMeter(ErrorMeter):
     """It measures the error in the focus, and corrects the value at a focal point."""
 
     process: Process
+    events: RareEvents
+    policies: Policies
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         errors, box, (start, end) = self.correction.own_errors(self.random), self.problem.box, self.process.span
-        network = cast(PathNetwork, errors.network)
+        network, correction = cast(PathNetwork, errors.network), 0.0
+        rare, times = self._rare(network), (start, end) if box.focal_point is None else (end, end)
         if box.focal_point is None:
             ends = [start + (end - start) * k / _SLABS for k in range(_SLABS)] + [end]
-            slabs, times = [self._in_focus(network, span, span) for span in itertools.pairwise(ends)], (start, end)
+            slabs = [self._in_focus(network, span, span) for span in itertools.pairwise(ends)]
         elif box.ranges:
-            slab, times = self._in_focus(network, (start, end), (end, end)), (end, end)
+            slab = self._in_focus(network, (start, end), times)
             slabs = [replace(slab, mean=[0.0], variance=[slab.variance[0] + slab.mean[0] ** 2])]
         else:
-            slabs, times = [self._at_the_point(network)], (end, end)
-        error = math.sqrt(sum(slab.error[0] ** 2 for slab in slabs) / len(slabs))
+            slab, correction = self._at_the_point(network, rare.mean)
+            slabs = [slab]
+        at_a_point = box.focal_point is not None and not box.ranges
+        unknown = rare.error if at_a_point else rare.concentration * (abs(rare.mean) + rare.error)
         residuals = held_out_residuals(network, self.terms, self.source, _POINTS // 2, self.random)
-        measurement = Measurement(slabs, [error], [0.0], [], residuals.sizes, residuals.worst, self.correction.overfit)
-        size = errors.values(self.process.in_focus(_POINTS, times, self.random)).square().sum(2).mean().sqrt()
-        return measurement, replace(errors, changes=errors.changes * (error / size).nan_to_num(1, 1, 1))
+        worst, ordinary = residuals.worst, root_mean_square(slabs)[0]
+        if unknown > max(_BEYOND_TRAINING * ordinary, (self.tolerance or DEFAULT_TOLERANCE) * variation(slabs)[0]):
+            slabs, worst = [replace(slab, noise_error=[unknown]) for slab in slabs], {INTERIOR: list(rare.place)}
+        else:
+            slabs = [replace(slab, error=[math.hypot(slab.error[0], unknown)]) for slab in slabs]
+        error = math.hypot(ordinary, unknown)
+        measurement = Measurement(slabs, [error], [0.0], [], residuals.sizes, worst, self.correction.overfit)
+        if at_a_point:
+            return measurement, self._around_the_point(errors, error, correction)
+        return measurement, _resized(errors, self.process.in_focus(_POINTS, times, self.random), error)
+
+    def _rare(self, network: PathNetwork) -> Rare:
+        """Ask the witnesses that share no paths with training, and look closer at what matters to the tolerance."""
+        rare = self.events.measure(network, self.random)
+        values = network(self.process.spread_over_focus(self.random.uniform(_POINTS, len(self.problem.coordinates))))
+        size = values.square().mean().sqrt() if self.problem.box.focal_point else values.std()
+        if rare.error > (self.tolerance or DEFAULT_TOLERANCE) * size.item():
+            rare = self.events.closer(network, rare, self.random)
+        missed, place = self.policies.missed(network, abs(rare.mean) + rare.error, self.random)
+        return Rare(error=missed, place=place) if missed else rare
+
+    def _around_the_point(self, errors: ErrorField, error: float, correction: float) -> ErrorField:
+        """Give the parts of the error the size that is left at the focal point, and all of it around that.
+
+        The correction is a constant, so the slopes at the point and the values beside it keep their errors.
+        """
+        around = self.process.starts(_POINTS, self.random)
+        size = errors.values(around).square().sum(2).mean().sqrt().item()
+        errors = _resized(errors, around, max(size, math.hypot(error, correction)))
+        point, units = self.process.in_focus(1, (self.process.span[1],) * 2, self.random), errors.changes[:, :1] * 0
+        units[-1] = 1  # The last parameter is the bias of the last layer.
+        constant = _resized(replace(errors, changes=units), point, 1.0)
+        elsewhere = errors.changes - constant.changes * (constant.values(point) * errors.values(point))[0]
+        return replace(errors, changes=torch.cat([elsewhere, (constant.changes * error).nan_to_num(0, 1, -1)], 1))
 
     def _in_focus(self, network: PathNetwork, span: Span, times: Span) -> Slab:
-        """Measure the mean square error at these times. Products of different paths from one start have no bias."""
+        """Measure the mean square error at these times. Products of different paths from one start have no bias.
+
+        They miss what no two paths from one start meet, which the mean over all starts does not.
+        """
         starts = self.process.in_focus(2 * _PATHS // _SLABS // _PER_START, times, self.random)
         sums = self._gathered(network, starts.repeat_interleave(_PER_START, 0))
         errors = sums.errors.view(-1, _PER_START)
         squares = errors.mean(1).square() - errors.var(1) / _PER_START
-        error = (squares.mean().clamp_min(0) + squares.std() / len(squares) ** 0.5).sqrt() + sums.bias.mean().abs()
+        error = (squares.mean().clamp_min(0) + squares.std() / len(squares) ** 0.5).sqrt()
+        error = error.maximum(errors.mean().abs() + errors.std() / errors.numel() ** 0.5) + sums.bias.mean().abs()
         values = network(self.process.in_focus(_POINTS, times, self.random)).detach()
         return Slab(span, [values.mean().item()], [values.var().item()], [error.nan_to_num(math.inf).item()])
 
-    def _at_the_point(self, network: PathNetwork) -> Slab:
-        """Correct the network by the paths from the focal point, and return the error that is left."""
+    def _at_the_point(self, network: PathNetwork, rare: float) -> tuple[Slab, float]:
+        """Correct the network by the paths from the focal point and by the `rare` part. Return what is left."""
         span = self.process.span
         starts = self.process.in_focus(_PATHS, (span[1], span[1]), self.random)
         value, batches = network(starts[:1]).item(), [self._gathered(network, starts)]
@@ -83,11 +131,13 @@ class PathMeter(ErrorMeter):
         needed = (_SURE * batches[0].errors.std().item() / max(aim, 1e-300)) ** 2 / _PATHS
         batches += [self._gathered(network, starts) for _ in range(int(needed) if needed < _MOST_BATCHES else 0)]
         errors, bias = (torch.cat(parts) for parts in zip(*batches, strict=True))
-        correction, sampling = errors.mean().nan_to_num(0, 0, 0), _SURE * errors.std() / len(errors) ** 0.5
+        ordinary, sampling = errors.mean().nan_to_num(0, 0, 0), _SURE * errors.std() / len(errors) ** 0.5
+        correction = ordinary + rare
         if self.corrects:
             network.shift += correction / network.shapes(starts[:1])[0, GAIN]
-        left = torch.hypot(sampling, (_STEPS_BIAS if self.corrects else 1) * correction) + bias.mean().abs()
-        return Slab(span, [0.0], [(value + correction.item()) ** 2], [left.nan_to_num(math.inf).item()])
+        left = torch.hypot(sampling, _STEPS_BIAS * ordinary if self.corrects else correction) + bias.mean().abs()
+        slab = Slab(span, [0.0], [(value + correction.item()) ** 2], [left.nan_to_num(math.inf).item()])
+        return slab, correction.item()
 
     def _gathered(self, network: PathNetwork, starts: Tensor) -> Sums:
         """Sum the residual along a path from each start, until it comes to rest on any obstacle."""
@@ -106,6 +156,7 @@ class PathMeter(ErrorMeter):
         discounts = (so_far @ (growth * -times.diff(dim=0))).exp()
         running = so_far.tril(-1) @ stopped.to(roots) == 0
         gains = -residuals * torch.where(stopped, 1 / contact_rate(equation), weights)
+        gains = gains.masked_fill(self.events.holds(points.flatten(0, 1)).view_as(gains), 0)
         errors = (discounts * running * gains).sum(0)
         on_contact = (discounts * running * stopped * gains.abs()).sum(0)  # Where to stop is uncertain by as much.
         if equation.is_linear:
@@ -129,3 +180,9 @@ class PathMeter(ErrorMeter):
             for sign in (1, -1)
         ]
         return ((sides[0] + sides[1]) / 2 - state.rest.values).abs()
+
+
+def _resized(errors: ErrorField, points: Tensor, error: float) -> ErrorField:
+    """Scale the parts of an error, so that their root mean square on the points is `error`."""
+    size = errors.values(points).square().sum(2).mean().sqrt()
+    return replace(errors, changes=errors.changes * (error / size).nan_to_num(1, 1, 1))

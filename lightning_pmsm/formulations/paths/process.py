@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.formulations.paths.equation import Equation
 from lightning_pmsm.formulations.paths.residuals import State, state_at
-from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.random import Random
 
@@ -22,6 +22,12 @@ _EARLIEST = 1e-3
 _LOUDER = 1.5
 """In one dimension the loudest path has so much more noise. In many, a little more on every axis goes as far."""
 _STEPS_FOR_ROWS, _POINTS, _CALMEST = 4, 8, 1e24
+
+
+def _root_of(correlation: Tensor) -> Tensor:
+    """Return R with RᵀR equal to a correlation. It is symmetric, so that it changes smoothly along a path."""
+    sizes, directions = torch.linalg.eigh(correlation)
+    return (directions * sizes.clamp_min(0).sqrt()[..., None, :]) @ directions.mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +65,27 @@ class Process:
             found.append(positive and bool((self.equation.diffusion(doubled).scales / scales)[:, k].min() > 1.7))
         return found
 
-    def _stepped(self, points: Tensor, drift: Tensor, durations: Tensor, normal: Tensor) -> Tensor:
+    def stepped(self, points: Tensor, drift: Tensor, durations: Tensor, normal: Tensor) -> Tensor:
         """Move points back in time by durations (n,), given standard normal numbers of their shape."""
         (scales, correlation), durations = self.equation.diffusion(points), durations[:, None]
-        sizes, directions = torch.linalg.eigh(correlation)
-        root = (directions * sizes.clamp_min(0).sqrt()[..., None, :]).mT
+        root = self._constant_root.to(points) if correlation.ndim == 2 else _root_of(correlation)
         noise = (normal[:, None] @ root)[:, 0]
         drift = torch.cat([drift[:, :-1], -torch.ones_like(durations)], 1)
         change = drift * durations + (2 * durations).sqrt() * scales * noise
-        grown = points * (change / points - durations * (scales / points).square()).exp()
         moved = points + change
         if any(self._ending):
             near_an_end = self._toward_an_end(points + drift * durations, scales, durations, noise)
             moved = torch.where(constant(self._ending, points, torch.bool), near_an_end, moved)
-        moved = torch.where(constant(self.geometric, points, torch.bool), grown, moved)
+        if any(self.geometric):
+            grown = points * (change / points - durations * (scales / points).square()).exp()
+            moved = torch.where(constant(self.geometric, points, torch.bool), grown, moved)
         return moved.clamp(*(constant(ends, points) for ends in self._ends))
+
+    @cached_property
+    def _constant_root(self) -> Tensor:
+        with torch.device("cpu"):
+            point = self.equation.problem.box.points(1, self.span, Random())
+            return _root_of(self.equation.diffusion(point).correlation)
 
     @cached_property
     def _ending(self) -> list[bool]:
@@ -109,7 +121,7 @@ class Process:
         for t in times:
             drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.equation.plain_drift(points)
             normal = loudness * random.normal(*points.shape)
-            points = self._stepped(points, drift, (points[:, -1] - t).clamp_min(0), normal)
+            points = self.stepped(points, drift, (points[:, -1] - t).clamp_min(0), normal)
             state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
             yield points, state
 
@@ -120,9 +132,16 @@ class Process:
 
     def in_focus(self, n: int, span: Span, random: Random) -> Tensor:
         """Draw uniform points of the focus in a span of time."""
-        box = self.equation.problem.box
-        points = box.shown.points(n, span, random)
-        for k, axis in enumerate(box.axes):
+        return self._onto_single_places(self.equation.problem.box.shown.points(n, span, random))
+
+    def spread_over_focus(self, unit: Tensor) -> Tensor:
+        """Map points of the unit cube to those at which the answer is wanted. A focal point has the last time."""
+        box, (start, end) = self.equation.problem.box, self.span
+        times = end if box.focal_point else start + (end - start) * unit[:, -1]
+        return self._onto_single_places(at_time(box.shown.spread(unit[:, :-1]), times))
+
+    def _onto_single_places(self, points: Tensor) -> Tensor:
+        for k, axis in enumerate(self.equation.problem.box.axes):
             if axis.focus and axis.focus[0] == axis.focus[1]:
                 points[:, k] = axis.focus[0]
         return points
@@ -132,17 +151,19 @@ class Process:
         box, (start, end) = self.equation.problem.box, self.span
         points = self.in_focus(n, (end, end), random)
         spread = points.new_full((n,), _SCATTER * duration_of(self.span))
-        scattered = self._stepped(points, torch.zeros_like(points), spread, random.normal(*points.shape))
+        scattered = self.stepped(points, torch.zeros_like(points), spread, random.normal(*points.shape))
         single = [bool(axis.focus and axis.focus[0] == axis.focus[1]) for axis in box.axes]
         points = torch.where(constant(single, points, torch.bool), scattered, points)
         if box.focal_point is None:
             points[::2, -1] = start + (end - start) * random.uniform(len(points[::2])).clamp_min(_EARLIEST**2)
         return points
 
-    def rows(self, n: int, random: Random, network: nn.Module | None = None) -> Tensor:
-        """Draw n points along paths. A few get more noise, or the network would be free where only rare paths go."""
+    def rows(self, n: int, random: Random, network: nn.Module | None = None, louder: bool = True) -> Tensor:
+        """Draw n points along paths. A few are `louder`, or the network would be free where only rare paths go."""
         starts = self.starts(-(-n // _STEPS_FOR_ROWS), random)
         times = self.span[0] + self.roots(starts, _STEPS_FOR_ROWS, random).square()
         loudness = 1 + _LOUDER * random.uniform(len(starts), 1) ** 4 / self.equation.problem.box.space_dimension**0.5
-        points = torch.cat([points for points, _ in self.walk(starts, times, random, network, loudness)])
+        points = torch.cat(
+            [points for points, _ in self.walk(starts, times, random, network, loudness if louder else 1)]
+        )
         return points[random.permutation(len(points))[:n]]

@@ -84,7 +84,7 @@ class Smoother:
         extreme = algebra.function_name(formula) if algebra.is_call(formula, *algebra.EXTREMA) else ""
         if not (extreme or formula.is_Add or formula.is_Mul):
             return None
-        parts = _flattened(formula, extreme) if extreme else formula.args
+        parts = flattened(formula, extreme) if extreme else formula.args
         local = [part for part in parts if 0 < len(self._draft.axes_in(part)) <= FEW_AXES]
         many = len(set().union(*map(self._draft.axes_in, local))) > FEW_AXES
         if not many or (formula.is_Mul and not self._positive(local)):
@@ -215,8 +215,8 @@ def _rebuilt(formula: Expr, parts: Sequence[Expr]) -> Expr:
     return sympy.Mul(*parts) if algebra.is_call(formula, algebra.GATE) else formula.func(*parts)
 
 
-def _flattened(formula: Expr, name: str) -> list[Expr]:
+def flattened(formula: Expr, name: str) -> list[Expr]:
     """List the arguments of a nested max or min."""
     if not algebra.is_call(formula, name):
         return [formula]
-    return [part for argument in formula.args for part in _flattened(argument, name)]
+    return [part for argument in formula.args for part in flattened(argument, name)]
