@@ -5,8 +5,11 @@ import onnxruntime
 import pytest
 import torch
 from helpers import QUIET, SMALL, points_in, problem, problem_file
+from scipy.integrate import solve_bvp
+from scipy.optimize import brentq
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.analysis.branches import other_solutions
 from lightning_pmsm.analysis.counting import count_conditions, count_with, excess_conditions, lacking_conditions
 from lightning_pmsm.analysis.resonance import is_resonant
 from lightning_pmsm.first_guess import first_guess
@@ -165,6 +168,44 @@ def test_a_resonance_is_found_in_more_dimensions(dimension, squares, factor):
     keys = {"domain": {f"x1..x{dimension}": [0, 1]}, "equations": f"laplacian(u) + {factor * squares}*pi^2*u = 1"}
     anything = torch.nn.Linear(dimension, 1).double()
     assert is_resonant(problem(keys, boundary="u = 0"), anything, [1.0], ()) == (factor == 1)
+
+
+@pytest.mark.parametrize("how", [{"pilot": True}, {"pilot": False}], ids=str)
+def test_an_unstable_state_is_not_converged_and_the_others_are_named(how):
+    keys = LINE | {"equations": "u_xx + 15*u - u^3 + 0.001 = 0", "boundary": "u = 0"}
+    verdict = pmsm.solve(problem(keys), **BRIEF | {"budget.work": 40} | how).summary["verdict"]
+    x = np.linspace(0, 1, 50)
+    guess = 3 * np.stack([np.sin(np.pi * x), np.pi * np.cos(np.pi * x)])
+    buckled = solve_bvp(lambda _, y: [y[1], y[0] ** 3 - 15 * y[0]], lambda a, b: [a[0], b[0]], x, guess).sol(0.5)[0]
+    assert not verdict["converged"] and "several solutions" in verdict["cause"] and verdict["error_estimate"] < 1e-3
+    assert sorted(sum(other["u"]) for other in verdict["other_solutions"]) == pytest.approx([-buckled, buckled], 0.02)
+
+
+@pytest.mark.parametrize(
+    ("keys", "unstable", "others"),
+    [
+        (LINE | {"equations": "u_xx + 9*u - u^3 = 0"}, False, 0),
+        (LINE | {"equations": "u_xx + 15*u + sin(u) = 0"}, True, 0),
+        (LINE | {"equations": "u_xx + exp(u) - 1 = 0"}, False, 1),
+        ({"domain": {"x": [1e3, 1e3 + 1e-3]}, "equations": "0 = 1e-6*u_xx + 10*u - 1e18*u^3"}, True, 2),
+        (LINE | {"equations": "u_xxxx = 600*u - u^3", "boundary": ["u = 0", "u_n = 0"]}, True, 2),
+        (SQUARE | {"equations": "laplacian(u) + 30*u - u^2 = 0"}, True, 1),
+    ],
+)
+def test_others_are_found_beside_the_state_of_rest(keys, unstable, others):
+    made = problem({"boundary": "u = 0"} | keys)
+    at_rest = torch.nn.Linear(made.box.dimension, 1).double()
+    assign(list(at_rest.parameters()), torch.zeros(made.box.dimension + 1))
+    branches = other_solutions(made, at_rest, [1e-12], ())
+    assert (branches.unstable, len(branches.others)) == (unstable, others)
+
+
+def test_the_lower_branch_of_bratu_is_converged():
+    bratu = problem(LINE, equations="u_xx + exp(u) = 0", boundary="u = 0")
+    verdict = pmsm.solve(bratu, **BRIEF | {"pilot": True, "budget.work": 40}).summary["verdict"]
+    theta = brentq(lambda theta: theta - 2**0.5 * np.cosh(theta / 4), 5, 20)
+    assert verdict["converged"]
+    assert verdict["other_solutions"][0]["u"][1] == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-2)
 
 
 PLATE = {"domain": {"x": [-1, 1], "y": [-1, 1]}, "without": {"hole": "(x - 0.1)^2 + y^2 < 0.15^2"}}

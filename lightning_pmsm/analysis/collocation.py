@@ -64,8 +64,8 @@ class Collocation:
         return rows.jets + rows.trial_jets @ c.T * self.scale
 
     def fields(self, c: Tensor) -> Tensor:
-        """Return the fields u + v (n, F) at the `points`."""
-        return self._changed(self.rows[0], c)[0]
+        """Return the fields u + v (n, F) at all points, those on the walls included."""
+        return torch.cat([self._changed(rows, c)[0] for rows in self.rows])
 
     def residuals(self, c: Tensor) -> Tensor:
         """Return R(u + v) - R(u), from which the error of u cancels."""

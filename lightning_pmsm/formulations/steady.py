@@ -1,18 +1,21 @@
 """The formulation for a steady problem, and its base for all problems that one network solves at once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import cast
 
+from lightning_pmsm.analysis.branches import Branches, other_solutions
 from lightning_pmsm.analysis.counting import count_conditions, excess_conditions
 from lightning_pmsm.analysis.resonance import is_resonant
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.at_once import AtOnceController
 from lightning_pmsm.control.controller import Controller
-from lightning_pmsm.estimation.estimate import MOST_ERROR
+from lightning_pmsm.control.state import LOST
+from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, RESONANCE, Check, Circumstances, stalled
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, RESONANCE, Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.base import Formulation, Offer, free_walls
+from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.methods import METHODS, Method, Phase, at_once, attempt_at_once, block_at_once, pmsm, wr_pmsm
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -70,11 +73,34 @@ class Steady(AllAtOnce):
         return Offer(problem.span is None)
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        """Look for a resonance too, unless the grids have done so."""
+        """Look for a resonance too, unless the grids have done so, and else for other solutions."""
         looked = self.pilot is not None and self.pilot.role != "none"
-        resonant = not looked and is_resonant(self.problem, networks, self.guess.scales.scale, self.guess.floating)
-        resonance = Check(flaw=RESONANCE, least_error=MOST_ERROR) if resonant else Check()
-        return [*super().network_checks(networks, measured, run), resonance]
+        near = self.problem, networks, self.guess.scales.scale, self.guess.floating
+        if not looked and is_resonant(*near):
+            uniqueness = Check(flaw=RESONANCE, least_error=MOST_ERROR)
+        else:
+            uniqueness = self._named(other_solutions(*near)) if Estimate.of(measured).error < LOST else Check()
+        return [*super().network_checks(networks, measured, run), uniqueness]
+
+    def _named(self, branches: Branches) -> Check:
+        """Name any other solutions. The found one is not the answer if it is unstable."""
+        if not branches.others:
+            return Check()
+        others = [dict(zip(self.problem.real_fields, ranges, strict=True)) for ranges in branches.others]
+        words = " and ".join(f"one with {', '.join(map(_extent, other, other.values()))}" for other in others)
+        in_time = "solving in time, from a start near the state that is wanted"
+        if not branches.unstable:
+            advice = f"{in_time}, if it is not this stable one: the problem has other solutions, such as {words}"
+            return Check({"other_solutions": others}, advice=[advice])
+        cause = Cause(f"the problem has several solutions, and this one is unstable. There is also {words}", [in_time])
+        return Check({"other_solutions": others}, shortfall=cause, cause=cause)
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        return [*super().checks(measured, run), stalled(run, measured, "more steps"), free_walls(self.problem)]
+        return [*super().checks(measured, run), stalled(run, measured, "more steps")]
+
+
+def _extent(field: str, extremes: Sequence[float]) -> str:
+    """Put a field's range into words, with two or three digits of its width."""
+    decimals = 2 - math.floor(math.log10(max(extremes[1] - extremes[0], 1e-6 * abs(extremes[1]), 1e-300)))
+    least, greatest = (round(value, decimals) + 0.0 for value in extremes)
+    return f"{field} from {least:.9g} to {greatest:.9g}"
