@@ -10,12 +10,15 @@ from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.estimation.error_budget import ErrorBudget
+from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.base import Formulation, Offer, free_walls
+from lightning_pmsm.formulations.base import Formulation, Offer
+from lightning_pmsm.formulations.blow_up import blow_up_check
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.methods import METHODS, Method, Phase
+from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.trajectories import slice_times
 from lightning_pmsm.smoothing.base import Smoother
@@ -79,9 +82,14 @@ class Evolution(Formulation):
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
         return self.method(settings)(first, last, settings)[:-1]
 
+    def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
+        """Look for a blow-up too, if there is an error to explain."""
+        checks = super().network_checks(networks, measured, run)
+        return [blow_up_check(self, networks, measured), *checks] if Estimate.of(measured).error > run.bar else checks
+
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         growth = max(ErrorBudget(measured, self.span, self.guess.scales.scale).amplification())
         words = f"the equation amplifies small errors, here up to {growth:,.0f} times"
         amplified = Check(cause=Cause(words, [run.more_work, "a shorter time"]) if growth > _GROWN else None)
-        last = [amplified, stalled(run, measured, "shorter pieces"), free_walls(self.problem)]
+        last = [amplified, stalled(run, measured, "shorter pieces")]
         return [*super().checks(measured, run), *last]

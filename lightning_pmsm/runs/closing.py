@@ -9,8 +9,10 @@ import torch
 
 from lightning_pmsm import __version__
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.estimation.estimate import residuals_over_time
 from lightning_pmsm.estimation.verdict import Cause
 from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_outputs, describe_verdict
+from lightning_pmsm.formulations.blow_up import blow_up_check
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.networks.approximation import approximation
@@ -76,11 +78,28 @@ def warn_of_tables(solution: Solution) -> None:
 
 def measure(solution: Solution, settings: Settings, short_of_work: bool) -> dict[str, Any]:
     """Return the finished solution's residuals and verdict, and its errors if there is an exact solution."""
+    if is_cut_short(solution):
+        return _until_a_blow_up(solution, settings)
+    warn_of_tables(solution)
     results = judge(solution, settings.tolerance, short_of_work)
     if solution.problem.exact is None:
         return results
     errors = exact_errors(solution, settings.budget.test_points)
     return {key: errors[key] for key in _ERRORS} | results
+
+
+def is_cut_short(solution: Solution) -> bool:
+    """Tell whether the measured pieces of a finished run end before its time does, as they do at a blow-up."""
+    whole, last = solution.formulation.problem.span, solution.measured[-1].span if solution.measured else None
+    return solution.formulation.marches and whole is not None and last is not None and last[1] < whole[1]
+
+
+def _until_a_blow_up(solution: Solution, settings: Settings) -> dict[str, Any]:
+    """Return the results of a run that a blow-up has ended. It has no outputs, and no errors over the whole time."""
+    check = blow_up_check(solution.formulation, solution.network.in_forward_time(), solution.measured)
+    cause = check.cause or Cause("the solution blows up")
+    verdict = verdict_so_far(solution, settings, cause)["verdict"] | dict(check.entries)
+    return {"held_out_residuals": residuals_over_time(solution.measured), "verdict": verdict}
 
 
 def verdict_so_far(solution: Solution, settings: Settings, cause: Cause) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import Definitions, restored_problem
+from lightning_pmsm.runs.closing import is_cut_short
 from lightning_pmsm.runs.grid import run_of
 from lightning_pmsm.runs.run import Earlier, Run
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
@@ -91,7 +92,7 @@ def continuation(
         with located("--until"):
             until = parser_for(problem).constant(until)
     settings = _changed(saved, overrides)
-    earlier, finished = Earlier(folder, in_place=True), False
+    earlier, finished, blew_up = Earlier(folder, in_place=True), False, False
     if folder.checkpoint.exists():
         checkpoint = stored.read_checkpoint(folder.checkpoint)
         with stored.damage_reported(folder.checkpoint):
@@ -100,13 +101,17 @@ def continuation(
             same_problem = _comparable(entry["problem"]) == _comparable(problem_data)
             if checkpoint["settings"] != saved.numerical() or not same_problem:
                 raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
-            formulation, finished = stored.solution_from(entry, problem, network).formulation, checkpoint["finished"]
+            solution, finished = stored.solution_from(entry, problem, network), checkpoint["finished"]
+            formulation, blew_up = solution.formulation, finished and is_cut_short(solution)
             earlier = Earlier(
                 folder, until is None, folder.checkpoint, formulation, position["logged_rows"], position["seconds"]
             )
     elif folder.read_summary().get("steps") and saved.method.name != "grid":
         raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
-    if refining := [key for key, _ in flattened(overrides) if key in _REFINING]:
+    refining = [key for key, _ in flattened(overrides) if key in _REFINING]
+    if blew_up and (refining or until is not None):
+        raise InputError(f"the solution in {folder.path} blows up; solve it anew, with a time that ends before that")
+    if refining:
         if until is not None:
             raise InputError(f"{refining[0]} and --until each make a new run; give one, and then the other")
         _require_refinable(saved, settings, finished, folder)

@@ -210,7 +210,6 @@ class Run:
 
     def _complete(self, solution: Solution, short_of_work: bool) -> Solution:
         """Write the summary and the figures of a finished solution."""
-        closing.warn_of_tables(solution)
         results, folder = closing.measure(solution, self.settings, short_of_work), self._folder
         if self.settings.figures:
             self._record("completed", results)  # the numbers do not wait for the pictures

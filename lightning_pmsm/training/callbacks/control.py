@@ -9,8 +9,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.control.controller import Outcome
 from lightning_pmsm.control.state import Action, TimePiece
+from lightning_pmsm.formulations.blow_up import ends_the_run
 from lightning_pmsm.geometry.axes import start_of
-from lightning_pmsm.networks.approximation import approximation
+from lightning_pmsm.networks.approximation import approximation, frozen
+from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.matrices import threads_for_matrices
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
@@ -129,6 +131,8 @@ class ControlCallback(PhaseCallback):
             data.follow(planner.block(data.schedule, state.piece, earlier_blocks, measured[-1].overfit, grows, latest))
         elif action is Action.FINISH:
             fallback.settle(module)
+        elif action is Action.ADVANCE and self._blows_up(module):
+            module.fallback = None  # Whatever has covered the whole time is no solution.
         else:
             if data.schedule.covers(module.problem.span):
                 fallback.offer(module)
@@ -137,6 +141,14 @@ class ControlCallback(PhaseCallback):
             # A sharpened network is too thin a start for the broad smoothing with which a pass begins.
             afresh = action is Action.RETRY_AFRESH or (action is Action.START_AGAIN and bool(measured[0].smoothing))
             _attempt(module, number, state.piece, number > 0 or not afresh, afresh)
+
+    def _blows_up(self, module: SolverModule) -> bool:
+        pieces = module.pieces
+        if module.problem.equations.is_linear or pieces.candidate is None:
+            return False
+        networks = Piecewise([*pieces.networks, frozen(pieces.candidate.network).cpu()], pieces.handovers)
+        found = ends_the_run(module.formulation, networks, pieces.measured)
+        return module.trainer.strategy.broadcast(found)
 
     def _reconsider_smoothing(self, module: SolverModule) -> None:
         data, candidate = module.data, module.pieces.candidate
