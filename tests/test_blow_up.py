@@ -46,7 +46,7 @@ FUEL |= {"initial": ["u = 0", "Y = 1"], "exact": ["u = -log(1 - t)", "Y = 1 + lo
 )
 def test_a_blow_up_is_found_with_its_time(keys, until, time):
     blow_up = found(keys, until)
-    assert abs(blow_up.time - time) < 0.05 * (time - until) < blow_up.error
+    assert abs(blow_up.instant - time) < 0.05 * (time - until) < blow_up.error
     assert blow_up.position == pytest.approx([0.3] if "domain" in keys else [], abs=0.02)
 
 

@@ -50,7 +50,7 @@ class BlowUp(NamedTuple):
     Lower terms still shift T by more than its estimates drift, so the error is twice the drift that is allowed.
     """
 
-    time: float
+    instant: float
     error: float
     field: str
     position: list[float]

@@ -40,7 +40,7 @@ class Collocation:
 
     def __init__(self, problem: Problem, network: nn.Module, scale: Sequence[float], trial: TrialFunctions) -> None:
         self.problem, self.trial, box, random = problem, trial, problem.box, Random("resonance")
-        inside = box.points(max(_POINTS_PER_FUNCTION * len(trial.powers), _FEWEST_POINTS), None, random)
+        inside = box.points(max(_POINTS_PER_FUNCTION * len(trial.polynomials.powers), _FEWEST_POINTS), None, random)
         near = torch.cat([inside[:0], *(hole.around(_POINTS_AROUND_A_HOLE, random) for hole in trial.holes)])
         self.points = torch.cat([inside, near[box.holds(near)]]) if len(near) else inside
         self.scale = inside.new_tensor(scale)

@@ -31,7 +31,7 @@ def is_resonant(problem: Problem, network: nn.Module, scale: Sequence[float], fl
     if (felt := least_felt(None)) < _SINGULAR:
         return True
     if felt < _SUSPECT_AT_A_HOLE and near.trial.holes:
-        without_poles = least_felt(torch.arange(len(fineness)) < len(near.trial.powers))
+        without_poles = least_felt(torch.arange(len(fineness)) < len(near.trial.polynomials.powers))
         if felt < without_poles / _MADE_BY_POLES:
             return felt < least_felt(fineness <= fineness.max() - 3) / _SLOW_FALL
     return felt < _SUSPECT and felt < least_felt(fineness <= fineness.max() - 3) / _FALL

@@ -1,6 +1,5 @@
 """Smooth functions on a steady problem's domain that owe nothing to a network: polynomials, and poles in holes."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_pmsm.analysis.boundary import BoundaryPart
+from lightning_pmsm.analysis.polynomials import Polynomials
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
@@ -58,40 +57,27 @@ class Hole(NamedTuple):
 
 @dataclass(frozen=True)
 class TrialFunctions:
-    """Products of Chebyshev's polynomials with these `powers` (K, d), or of waves on a periodic axis; then poles."""
+    """The polynomials, and then the poles of each hole."""
 
-    box: Box
-    powers: NDArray[np.int64]
+    polynomials: Polynomials
     holes: Sequence[Hole] = ()
 
     @staticmethod
     def on(box: Box, most: int, highest_degree: int) -> "TrialFunctions | None":
         """Take up to `most` polynomials, or none in so many dimensions that their degree would be too low."""
-        degrees, d = range(highest_degree, _LEAST_DEGREE - 1, -1), box.dimension
-        if (degree := next((k for k in degrees if math.comb(k + d, d) <= most), None)) is None:
-            return None
-        powers = [p for p in itertools.product(range(degree + 1), repeat=d) if sum(p) <= degree]
-        return TrialFunctions(box, np.array(powers), _holes(box))
+        polynomials = Polynomials.up_to(box, most, highest_degree)
+        return TrialFunctions(polynomials, _holes(box)) if polynomials.degree >= _LEAST_DEGREE else None
 
     @property
     def fineness(self) -> Tensor:
         """The degree (K,) of each. The poles' orders are spread over the same range."""
-        degrees = self.powers.sum(1)
-        orders = np.append(0, np.arange(_POLE_ORDER + 1).repeat(4)) * degrees.max() / _POLE_ORDER
-        return torch.from_numpy(np.concatenate([degrees, *[orders] * len(self.holes)]))
+        orders = np.append(0, np.arange(_POLE_ORDER + 1).repeat(4)) * self.polynomials.degree / _POLE_ORDER
+        return torch.cat([self.polynomials.powers.sum(1), *[torch.from_numpy(orders)] * len(self.holes)])
 
     def derivative(self, points: Tensor, index: Index) -> Tensor:
         """Return a derivative (n, K) of each."""
-        product, count = np.ones((len(points), len(self.powers))), self.powers.max() + 1
-        for axis, unit in enumerate(self.box.to_unit(points).T.numpy()):
-            order, length = index.count(axis), self.box.lengths[axis]
-            if self.box.periodic[axis]:
-                numbers, quarters = 2 * np.pi * ((np.arange(count) + 1) // 2), order + np.arange(count) % 2
-                factors = (numbers / length) ** order * np.cos(numbers * unit[:, None] + np.pi / 2 * quarters)
-            else:
-                factors = chebyshev.chebval(2 * unit - 1, chebyshev.chebder(np.eye(count), order, 2 / length)).T
-            product *= factors[:, self.powers[:, axis]]
-        return torch.from_numpy(np.hstack([product, *(hole.poles(points, index) for hole in self.holes)]))
+        poles = (torch.from_numpy(hole.poles(points, index)) for hole in self.holes)
+        return torch.cat([self.polynomials.derivative(points, index), *poles], 1)
 
 
 def _holes(box: Box) -> list[Hole]:

@@ -33,20 +33,20 @@ def blow_up_in(formulation: Formulation, networks: Piecewise, measured: Sequence
         until = [cast(Span, slab.span)[1] if is_known else t for t, is_known in zip(until, known, strict=False)]
     with torch.device("cpu"):
         found = blow_up_of(problem, networks, until)
-    return found if found and found.time - found.error <= end else None
+    return found if found and found.instant - found.error <= end else None
 
 
 def ends_the_run(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> bool:
     """Tell whether the pieces so far show that the solution does not exist up to the end."""
     found = blow_up_in(formulation, networks, measured)
-    return found is not None and found.time + _MARGIN * found.error < cast(Span, formulation.problem.span)[1]
+    return found is not None and found.instant + _MARGIN * found.error < cast(Span, formulation.problem.span)[1]
 
 
 def blow_up_check(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
     """Name a blow-up as the cause of a large error, with its time as the user counts it."""
     if (found := blow_up_in(formulation, networks, measured)) is None:
         return Check()
-    problem, time = formulation.problem, formulation.problem.direction * found.time + 0.0
+    problem, time = formulation.problem, formulation.problem.direction * found.instant + 0.0
     place = f", near {in_words(dict(zip(problem.box.names, found.position, strict=True)))}" if found.position else ""
     decimals = max(1 - math.floor(math.log10(found.error)), 0)
     when = f"t = {time:.{decimals}f} ± {found.error:.{decimals}f}"
