@@ -77,9 +77,8 @@ def study(arguments: Namespace) -> None:
         print(f"undefined  at {summary['undefined']:.1%} of them, which are left out")
     print(f"mean       {summary['mean']:.6g}\nstd        {summary['std']:.4g}")
     print("quantiles  " + ", ".join(f"{level:.0%} {value:.5g}" for level, value in summary["quantiles"].items()))
-    print(
-        f"error      {summary['error']:.1e} by the solver, and {summary['sampling_error']:.1e} in the mean by sampling"
-    )
+    by_solver = f"{summary['error']:.1e}" if np.isfinite(summary["error"]) else "not known"
+    print(f"error      {by_solver} by the solver, and {summary['sampling_error']:.1e} in the mean by sampling")
     rows = [
         {"range": key, **{kind: f"{summary[kind][key]:.3f}" for kind in ("first", "total")}} for key in summary["first"]
     ]

@@ -37,7 +37,7 @@ def _answers(arguments: Namespace, statistics: Statistics) -> dict[str, Sampled]
 
 
 def _with_error(value: Any, error: Any) -> str:
-    return f"{value:.6g} ± {error:.1g}"
+    return f"{value:.6g} ± {error:.1g}" if np.isfinite(error) else f"{value:.6g} ± ?"
 
 
 def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str]:
@@ -72,7 +72,7 @@ def stats(arguments: Namespace) -> None:
     }
     rows = next(iter(columns.values()))
     print(aligned([{"": row} | {head: cells[row] for head, cells in columns.items()} for row in rows]))
-    print("\n± is the standard error of sampling. The solution's own error is in the verdict.")
+    print("\n± is the error of the solution and of sampling together, and ? one that is not known.")
 
 
 def marginal(arguments: Namespace) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning_pmsm.errors import shorten
+from lightning_pmsm.estimation.bars import LINEAR, held_to_verdict, solver_error_in
 from lightning_pmsm.estimation.estimate import MOST_ERROR
 
 _MOST_NAMED = 12
@@ -24,13 +25,14 @@ def in_words(point: Mapping[str, float]) -> str:
 
 def describe_verdict(entry: dict[str, Any]) -> list[str]:
     """Put a verdict into words."""
+    entry = held_to_verdict({"verdict": entry})["verdict"]
     word, estimate = "converged" if entry["converged"] else "NOT converged", entry["error_estimate"]
     whose = "the error"
     if "noise_error" in entry and estimate < MOST_ERROR:
-        whose, estimate = "the solver's error", entry["solver_error"] + entry.get("smoothing_error", 0.0)
+        whose, estimate = "the solver's error", solver_error_in(entry)
     size = "as large as" if estimate >= MOST_ERROR else f"about {estimate:.1e} of"
     lines = [
-        f"focus      {name} = {_number(at['value']):.8g} ± {_number(at['error']):.1e}"
+        f"focus      {name} = {_number(at['value']):.8g}{bar_in_words(at['error'])}"
         for name, at in entry.get("at_focus", {}).items()
     ]
     unit = "the value at the focus" if "at_focus" in entry else "the variation"
@@ -70,9 +72,11 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
 def describe_fit(summary: Mapping[str, Any]) -> list[str]:
     """Put the unknowns and the noise of a summary into words."""
     lines = []
-    for name, entry in summary.get("unknowns", {}).items():
+    for name, entry in held_to_verdict(summary).get("unknowns", {}).items():
         if name in summary["verdict"]["undetermined"]:
             spread = ", which the data cannot determine"
+        elif solver_error_in(summary["verdict"]) > LINEAR:
+            spread = bar_in_words(None)
         else:
             spread = ", with too few data for a deviation" if entry["std"] is None else f" ± {entry['std']:.2g}"
         lines.append(f"unknown    {name} = {entry['value']:.6g}{spread}")
@@ -93,10 +97,16 @@ def describe_outputs(summary: Mapping[str, Any]) -> list[str]:
         if math.isnan(value) and math.isnan(least):
             lines.append(f"output     {name} is undefined, as a first time is that never comes")
         elif math.isnan(value):
-            lines.append(f"output     {name} was seen from {least:.4g} to {greatest:.4g}, ± up to {error:.1e}{aim}")
+            bar = f", ± up to {error:.1e}" if math.isfinite(error) else bar_in_words(None)
+            lines.append(f"output     {name} was seen from {least:.4g} to {greatest:.4g}{bar}{aim}")
         else:
-            lines.append(f"output     {name} = {value:.7g} ± {error:.1e}{aim}")
+            lines.append(f"output     {name} = {value:.7g}{bar_in_words(error)}{aim}")
     return lines
+
+
+def bar_in_words(error: float | None, style: str = ".1e") -> str:
+    """Return what follows a value: its error, or that this is not known."""
+    return f" ± {error:{style}}" if math.isfinite(_number(error)) else ", with an error that is not known"
 
 
 def _number(value: float | None) -> float:

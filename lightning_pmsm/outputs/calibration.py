@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.errors import InputError
+from lightning_pmsm.estimation.bars import refutes
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.outputs.emulation import emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
@@ -76,6 +77,8 @@ def calibrated(posterior: Posterior, draws: int, seed: int) -> Draws:
     errors = _solver_errors(posterior, optimum.z[:1])
     pairs = zip(posterior.channels, errors, strict=True)
     whole = replace(posterior, channels=[replace(c, solver_variance=e.square().sum(1).mean().item()) for c, e in pairs])
+    expected = {c.sensor.name: (c.sensor.noise**2 + c.solver_variance) ** 0.5 for c in whole.channels if c.sensor.noise}
+    whole = _without_refuted_noise(whole, expected, optimum.z[:1])
     optimum = _optimised(whole, optimum.z)
     quick = emulated(_thinned(whole, optimum, misfits, random), optimum.z[0], optimum.curvatures[0], random)
     chains, divergences = _chains(quick, optimum, draws, seed)
@@ -91,9 +94,19 @@ def calibrated(posterior: Posterior, draws: int, seed: int) -> Draws:
         dict(zip(names, effective_sample_size(by_chain).clamp(1, len(z)).tolist(), strict=True)),
         divergences,
         {c.sensor.name: m.square().mean().sqrt().item() for c, m in zip(whole.channels, best, strict=True)},
-        {c.sensor.name: (c.sensor.noise**2 + c.solver_variance) ** 0.5 for c in whole.channels if c.sensor.noise},
+        expected,
         _unreached(whole, optimum, chains[0]),
     )
+
+
+def _without_refuted_noise(posterior: Posterior, expected: Mapping[str, float], z: Tensor) -> Posterior:
+    """Infer a sensor's noise from its misfit, if that is clearly above what the given noise explains."""
+    channels = []
+    for channel, (misfit,) in zip(posterior.channels, posterior.misfits(z), strict=True):
+        size = misfit.square().mean().sqrt().item()
+        refuted = channel.sensor.noise and refutes(size, expected[channel.sensor.name], len(misfit))
+        channels.append(replace(channel, sensor=replace(channel.sensor, noise=None)) if refuted else channel)
+    return replace(posterior, channels=channels)
 
 
 def _curvatures(slopes: Tensor) -> Tensor:
@@ -123,8 +136,11 @@ def _solver_errors(posterior: Posterior, z: Tensor) -> list[Tensor]:
     errors = []
     for channel in posterior.channels:
         places = channel.places(posterior.settings(z))
-        errors.append(channel.measurer.error_parts(places, channel.measurer.values(places)).nan_to_num(0, 0, 0))
-    return errors
+        if channel.measurer.unknown(places, values := channel.measurer.values(places)).any():
+            raise InputError("the solution's error is too large to be known, so there is no posterior; refine the run")
+        errors.append(channel.measurer.error_parts(places, values).nan_to_num(0, 0, 0))
+    parts = max(part.shape[1] for part in errors)
+    return [torch.nn.functional.pad(part, (0, parts - part.shape[1])) for part in errors]
 
 
 def _scattered(posterior: Posterior, z: Tensor, errors: Tensor, random: Random) -> dict[str, Tensor]:

@@ -1,8 +1,10 @@
 """The error of an output: how far it moves when the solution does by each part of its estimated error."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,7 @@ from lightning_pmsm.networks.approximation import Approximation, approximation, 
 from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.evaluation import PROBED_FROM, Evaluation
+from lightning_pmsm.outputs.extent import Extent
 from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.outputs.reductions import FINEST, Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
@@ -50,6 +53,15 @@ class Shifted(Approximation):
         return own + self._factor * (other - own)
 
 
+class Doubt(NamedTuple):
+    """How far a solution may be off."""
+
+    neighbours: Sequence[Piecewise] = ()
+    """Solutions that each differ from it by an independent part of its error. Without any, that is not known."""
+    extent: Extent | None = None
+    """If the error is known only up to some time, this has reached that one."""
+
+
 @dataclass(frozen=True)
 class Measurer:
     """It computes one output of a solution, and its error."""
@@ -57,8 +69,7 @@ class Measurer:
     problem: Problem
     output: Output
     nodes: Nodes
-    neighbours: Callable[[], Sequence[Piecewise]] = field(repr=False)
-    """It gives solutions that each differ from this one by an independent part of its error."""
+    doubt: Callable[[], Doubt] = field(repr=False)
 
     def values(self, places: Places) -> Tensor:
         """Return the output (n,)."""
@@ -80,21 +91,43 @@ class Measurer:
         cost = self.cost(places[torch.linspace(0, places.count - 1, PROBED_FROM).long()])
         return min(max(int(evaluations / cost), fewest), places.count)
 
+    def unknown(self, places: Places, values: Tensor) -> Tensor:
+        """Tell which of these values need the solution where its error is not known."""
+        if not self.output.depends_on(self.problem.scope.fields):
+            return torch.zeros_like(values, dtype=torch.bool)
+        neighbours, extent = self.doubt()
+        if not neighbours or extent is None:
+            return torch.full_like(values, not neighbours, dtype=torch.bool)
+        within = replace(self, nodes=replace(self.nodes, extent=extent, lacking=set())).values(places)
+        later = extent.unreached(places.values["t"]) if "t" in self.output.variables else False
+        return (within.isnan() & ~values.isnan()) | later
+
     def error_parts(self, places: Places, values: Tensor) -> Tensor:
         """Return independent parts (n, K) of the error of these values: the solution's, the nodes' and rounding's."""
+        if (unknown := self.unknown(places, values)).all():
+            return torch.full_like(values[:, None], torch.inf)
         evaluation, parts = Evaluation(self.problem, self.output, self.nodes.guide, self.nodes), [_ROUNDING * values]
         if self.output.depends_on(self.problem.scope.fields):
-            if not (neighbours := self.neighbours()):
-                return torch.full_like(values[:, None], torch.inf)
-            parts += [replace(evaluation, network=neighbour)(places) - values for neighbour in neighbours]
+            parts += [replace(evaluation, network=other)(places) - values for other in self.doubt().neighbours]
         sampled = any(len(getattr(f, "limits", ())) > max(FINEST) for f in self.output.functionals.values())
         count = 0 if self.output.is_local else _SAMPLED_VARIANTS if sampled else _VARIANTS
         for variant in range(1, count + 1):
             other = replace(evaluation, nodes=replace(self.nodes, variant=variant))
             parts.append((other(places) - values) / count**0.5)
-        return torch.stack(parts, 1)
+        return torch.stack(parts, 1).masked_fill(unknown[:, None], torch.inf)
 
     def errors(self, places: Places, values: Tensor) -> Tensor:
-        """Return the estimated error (n,) of these values. It is infinite where the error could make one undefined."""
+        """Return the estimated error (n,) of these values. It is infinite where it is not known.
+
+        That is so too where the solution's error could make a value undefined.
+        """
         errors = self.error_parts(places, values).norm(dim=1)
-        return errors.masked_fill(errors.isnan() & ~values.isnan(), torch.inf)
+        return errors.masked_fill(errors.isnan(), torch.inf).masked_fill(values.isnan(), torch.nan)
+
+    def overall_error(self, places: Places, values: Tensor, order: float) -> float:
+        """Return the errors' power mean of this order, over the values that are sure to be defined."""
+        if self.unknown(places, values).any():
+            return math.inf
+        if not len(known := (errors := self.errors(places, values))[errors.isfinite()]):
+            return math.inf if errors.isinf().any() else math.nan
+        return float(known.norm(order) / len(known) ** (1 / order))

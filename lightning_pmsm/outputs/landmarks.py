@@ -4,8 +4,9 @@ Most are the zeros of a level function. That is smooth and wide even where the r
 be found from afar.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -23,6 +24,7 @@ _NEWTON_STEPS, _LONGEST_STEP = 60, 0.25
 _STEP, _LANDED = 1e-7, 1e-10
 """In the unit cube: the step of a difference, and the step of Newton's method at which a point has landed."""
 _BESIDE = 1e-8
+_REMEMBERED = 512
 _THIN, _SMALL = 1 / 8, 1 / 64
 """A side of a box is thin, and its volume is small, below these shares. The draws of the whole serve larger ones."""
 _MOST_BOXES, _MOST_AXES = 8, 10
@@ -36,6 +38,8 @@ class Landmarks:
     clues: Clues
     formula: Callable[[Expr, Places], Tensor]
     seed: int = 0
+    memory: dict[object, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    """The latest zeros of given levels, which a solution's neighbours ask for again."""
 
     def on_lines(self, lines: Cube, intervals: int, halvings: int) -> tuple[Tensor, Tensor]:
         """Return for each landmark on lines the line's number (k,), and the shares (k, 2) just before and after it.
@@ -46,7 +50,14 @@ class Landmarks:
         marks = torch.linspace(0, 1, intervals + 1, dtype=torch.float64).expand(count, -1)
         spots = torch.cat([marks[:, :0], *(points[:, ::2, 0] for points in self._spots(lines))], 1)
         found = [(torch.arange(count).repeat_interleave(spots.shape[1]), spots.reshape(-1, 1).expand(-1, 2))]
-        found += [search.crossings(partial(self._along, level, lines), marks, halvings) for level in self.clues.given]
+        columns = (lines.lower, lines.upper, *lines.places.values.values())
+        digest = hashlib.blake2b(b"".join(column.numpy().tobytes() for column in columns)).digest()
+        for level in self.clues.given:
+            if (key := (level, lines.names, *lines.places.values, digest, intervals, halvings)) not in self.memory:
+                if len(self.memory) >= _REMEMBERED:
+                    del self.memory[next(iter(self.memory))]
+                self.memory[key] = search.crossings(partial(self._along, level, lines), marks, halvings)
+            found.append(self.memory[key])
         if self.clues.solved:
             rows, shares = map(torch.cat, zip(*found, strict=True))
             known = _in_rows(*in_order(rows, shares[:, 1]), count)

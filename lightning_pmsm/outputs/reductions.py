@@ -66,6 +66,7 @@ class Nodes:
     """The panels that have been found to suffice for each functional."""
     samplers: dict[tuple[object, ...], Importance | None] = field(default_factory=dict)
     clues: dict[Expr, Clues] = field(default_factory=dict)
+    zeros: dict[object, tuple[Tensor, Tensor]] = field(default_factory=dict)
     evaluations: int = 0
     """At how many points the fields have been evaluated."""
     lacking: set[str] = field(default_factory=set)
@@ -103,7 +104,7 @@ class Reductions:
 
         given = [*levels_in(region.condition for region in self._regions(cube)), *self.clues.given]
         clues = replace(self.clues, given=[*filter(varies, given)], solved=self.clues.solved if of_solution else [])
-        return Landmarks(clues, self.formula, self.nodes.variant)
+        return Landmarks(clues, self.formula, self.nodes.variant, self.nodes.zeros)
 
     # Integrals
 
@@ -184,7 +185,7 @@ class Reductions:
         """
         region = next(region for region in self.problem.regions if region.name == wall.region)
         axes, total = range(len(cube.names)), torch.zeros(cube.places.count, dtype=torch.float64)
-        walls = Landmarks(Clues(levels_in([region.condition])), self.formula, self.nodes.variant)
+        walls = Landmarks(Clues(levels_in([region.condition])), self.formula, self.nodes.variant, self.nodes.zeros)
         around = self._landmarks(cube, of_solution=False).around(
             cube, _SEEDS if len(axes) > 2 else _SEEDS_PER_PANEL * self.panels
         )

@@ -37,7 +37,7 @@ class Study:
     """The settings (2 + ranges, draws, ranges), as shares of their distributions."""
     values: Tensor
     error: float
-    """The root mean square of the output's estimated error."""
+    """The root mean square of the output's estimated error, or infinity if that is not known."""
 
     @staticmethod
     def of(
@@ -59,8 +59,8 @@ class Study:
         mixed = [torch.where(row, second, first) for row in torch.eye(len(ranges), dtype=torch.bool)]
         shares = torch.stack([first, second, *mixed])
         values = measurer.values(places(shares.flatten(0, 1))).view(shares.shape[:2])
-        errors = measurer.errors(places(first[:_CHECKED_SETTINGS]), values[0, :_CHECKED_SETTINGS])
-        return Study(ranges, shares, values, errors[errors.isfinite()].square().mean().sqrt().item())
+        error = measurer.overall_error(places(first[:_CHECKED_SETTINGS]), values[0, :_CHECKED_SETTINGS], 2)
+        return Study(ranges, shares, values, error)
 
     def summary(self) -> dict[str, Any]:
         """Return the statistics. They leave out the settings at which the output is undefined."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lightning_pmsm.errors import InputError, shorten
+from lightning_pmsm.estimation.bars import refutes
 from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.outputs.calibration import Draws, calibrated
 from lightning_pmsm.outputs.errors import Measurer
@@ -77,10 +78,10 @@ def _of_the_chains(draws: Draws) -> Iterator[str]:
 
 def _of_the_fit(draws: Draws, counts: Mapping[str, int]) -> Iterator[str]:
     for name, expected in draws.expected_noise.items():
-        if (ratio := draws.noise[name] / expected) > 1.1 + 3 / counts[name] ** 0.5:
+        if refutes(draws.noise[name], expected, counts[name]):
             yield (
-                f"{shorten(name)} is off by {ratio:.2g} times its noise, so the deviations are too small; check the "
-                "equations, the ranges and that noise"
+                f"{shorten(name)} is off by {draws.noise[name] / expected:.2g} times its noise, so the misfit is taken "
+                "as its noise; check the equations, the ranges and that noise"
             )
 
 

@@ -1,11 +1,13 @@
 """A trained network with its problem: values, derivatives and statistics at any points."""
 
+import copy
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,21 +16,24 @@ from sympy import Expr
 from torch import Tensor, nn
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.estimation.estimate import ErrorParts
+from lightning_pmsm.estimation.bars import EXPLAINED, estimate_in, held_to_verdict
+from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.formulations.base import Formulation
-from lightning_pmsm.formulations.review import review
+from lightning_pmsm.formulations.review import Review, review
 from lightning_pmsm.geometry.axes import Axis, mirrored, with_columns
 from lightning_pmsm.geometry.integration.values import with_integrals
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.outputs.errors import Measurer, Shifted
+from lightning_pmsm.outputs.errors import Doubt, Measurer, Shifted
 from lightning_pmsm.outputs.extent import Extent, warn_of_outside
 from lightning_pmsm.outputs.extent import OutsideDomainWarning as OutsideDomainWarning
 from lightning_pmsm.outputs.reductions import Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
+from lightning_pmsm.results.doubt import judged_part, raised
 from lightning_pmsm.results.formulas import complex_among, parser_for
 from lightning_pmsm.results.integrals import SolvedIntegrals
 from lightning_pmsm.results.statistics import DRAWS, Statistics
@@ -37,6 +42,7 @@ from lightning_pmsm.symbolic.complex_numbers import parts as complex_parts
 from lightning_pmsm.tables.arrays import Array
 
 _JET_VALUES_PER_CHUNK = 200_000
+_FOCAL_SETTINGS = 1000
 _QUADRATURE_SHARE, _QUADRATURE_TOLERANCES = 0.1, (1e-9, 1e-4)
 """An output's quadrature aims at this share of the solution's error, within these bounds."""
 
@@ -76,7 +82,7 @@ class Evaluator:
     def unknowns(self) -> dict[str, dict[str, float | None]]:
         """The `value` and `std` of each unknown constant. The second is None where it is not known."""
         if self.summary.get("unknowns"):
-            return dict(self.summary["unknowns"])
+            return dict(held_to_verdict(self.summary)["unknowns"])
         if self.measured and self.measured[-1].inference:
             return self.measured[-1].inference.unknowns()
         names = self.problem.scope.fields[len(self.problem.real_outputs) :]
@@ -85,17 +91,59 @@ class Evaluator:
 
     @cached_property
     def neighbours(self) -> list[Piecewise]:
-        """Solutions that each differ from this one by an independent part of its estimated error."""
+        """Solutions that each differ from this one by an independent part of its measured error."""
         networks, pilot = list(self.network.networks), self.formulation.pilot
         if pilot and pilot.role == "answer":
             shifted = [[Shifted(networks[0], *self.coarser)]] if self.coarser else []
         elif self.error_parts or self.problem.scope.complete:
-            parts = self.error_parts or review(self.formulation, self.network.in_forward_time()).errors
+            parts = self.error_parts or self._review.errors
             present = [k for k in range(parts[0].shape[1]) if any(part[:, k].any() for part in parts)]
             shifted = [[Shifted.along(n, part[:, k]) for n, part in zip(networks, parts, strict=True)] for k in present]
         else:
             shifted = []
         return [self.network.with_networks(others) for others in shifted]
+
+    @cached_property
+    def _review(self) -> Review:
+        return review(self.formulation, self.network.in_forward_time())
+
+    def doubt(self) -> Doubt:
+        """Return how far the solution may be off, by its measured error and by the verdict."""
+        verdict, measured = self.summary.get("verdict", {}), self.measured
+        if not (measured or verdict):
+            return Doubt(self.neighbours if self.finished else ())
+        if not (measured := measured or (self._review.measured if self.problem.scope.complete else [])):
+            return Doubt()
+        if self.problem.box.focal_point and verdict and self.focal_errors()[2] >= EXPLAINED * estimate_in(verdict):
+            verdict = {}  # The value at the focus has raised the estimate, by being small beside the error.
+        if (part := judged_part(self.problem, measured, verdict, self.finished)) is None or not self.neighbours:
+            return Doubt()
+        neighbours = raised(self.network, self.neighbours, part, measured, self.problem)
+        return Doubt(
+            neighbours, None if part.until == self.problem.end_time else replace(self.extent, reached=part.until)
+        )
+
+    def focal_errors(self) -> tuple[Tensor, Tensor, float]:
+        """Return the fields (F,) at a focal point, their measured errors, and the largest of these over its value."""
+        points = self.problem.focal_points(_FOCAL_SETTINGS, Random("focal")).to(self.network.handovers)
+        own, *others = (evaluate_jets(n, points, Basis())[0].double() for n in (self.network, *self.neighbours))
+        errors = sum(((other - own).square() for other in others), torch.zeros_like(own)).mean(0).sqrt()
+        shares = (errors / own.square().mean(0).sqrt()).nan_to_num(MOST_ERROR, MOST_ERROR)
+        return own[0], errors, shares.max().item()
+
+    def others_at(self, t: float | None) -> list[Self]:
+        """Return the solutions that the verdict leaves possible at a time, or none if the error there is not known."""
+        neighbours, extent = self.family.doubt()
+        if extent and t is not None and extent.unreached(torch.tensor(t, dtype=torch.float64)):
+            return []
+        return [self.with_network(neighbour) for neighbour in neighbours]
+
+    def with_network(self, network: Piecewise) -> Self:
+        """Return a copy in which another network stands for that of the whole family."""
+        other = copy.copy(self)
+        other.network, other.family = network, other
+        vars(other).pop("integrals", None)
+        return other
 
     @property
     def extent(self) -> Extent:
@@ -106,7 +154,7 @@ class Evaluator:
         """Return what computes an output and its error."""
         offset, extent = self.formulation.guess.scales.offset, None if extrapolate else self.extent
         nodes = Nodes(self.network, offset, self._quadrature_tolerance, self.integrals, extent)
-        return Measurer(self.problem, output, nodes, lambda: self.neighbours)
+        return Measurer(self.problem, output, nodes, self.doubt)
 
     def predict(self, points: ArrayLike, *, extrapolate: bool = False) -> NDArray[Any]:
         """Return the fields (n, F), followed by any unknown functions. The array is complex if any field is.

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from lightning_pmsm.analysis.scales import SMALLEST_SCALE
-from lightning_pmsm.estimation.estimate import MOST_ERROR
-from lightning_pmsm.estimation.measurement import Measurement, variation
+from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
+from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
 from lightning_pmsm.geometry.axes import at_random_times
 from lightning_pmsm.geometry.box import Box
@@ -53,9 +52,9 @@ def _entry(solution: Evaluator, measurer: Measurer) -> dict[str, Any]:
     places = Places(len(points), {name: points[:, box.coordinates.index(name)] for name in variables})
     places = places[torch.arange(measurer.affordable(places, _EVALUATIONS, _FEWEST_PLACES))]
     values = measurer.values(places)
-    errors, defined = measurer.errors(places, values), values[values.isfinite()].tolist()
+    defined = values[values.isfinite()].tolist()
     ends = {"least": min(defined, default=math.nan), "greatest": max(defined, default=math.nan)}
-    return {"variables": list(variables), **ends, "error": max(errors[errors.isfinite()].tolist(), default=math.nan)}
+    return {"variables": list(variables), **ends, "error": measurer.overall_error(places, values, math.inf)}
 
 
 def excess(entries: Mapping[str, Mapping[str, Any]]) -> tuple[float, str]:
@@ -70,6 +69,8 @@ def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -
     if ratio <= 1:
         return Check()
     words = f"the output {name} has an error of about {entries[name]['error']:.1e}, above its tolerance"
+    if ratio == math.inf:
+        words = f"the error of the output {name}, which has a tolerance, is not known"
     return Check(shortfall=Cause(words, [run.more_work, f"a larger tolerance for {name}"]))
 
 
@@ -78,11 +79,8 @@ def focal_check(solution: Evaluator, run: Circumstances) -> Check:
     problem = solution.problem
     if problem.box.focal_point is None or not solution.neighbours:
         return Check()
-    points = problem.focal_points(_POINTS, Random("focal")).to(solution.network.handovers)
-    own, *others = (evaluate_jets(n, points, Basis())[0].double() for n in (solution.network, *solution.neighbours))
-    errors = (torch.stack(others) - own).square().sum(0).mean(0).sqrt()
-    error = (errors / own.square().mean(0).sqrt()).nan_to_num(MOST_ERROR, MOST_ERROR).max().item()
-    pairs = zip(problem.real_outputs, own[0].tolist(), errors.tolist(), strict=True)
+    own, errors, error = solution.focal_errors()
+    pairs = zip(problem.real_outputs, own.tolist(), errors.tolist(), strict=True)
     values = {} if problem.ranges else {name: {"value": value, "error": size} for name, value, size in pairs}
     words = "the error at the focus is too large a share of the value there"
     shortfall = Cause(words, ["a smaller tolerance", "an interval as the focus, if the value is near zero"])
@@ -94,10 +92,7 @@ def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check
     box = solution.problem.box
     if not box.ranges or not solution.neighbours:
         return Check()
-    slabs = [slab for piece in measured for slab in piece.slabs]
-    sizes, random = torch.tensor(variation(slabs), dtype=torch.float64), Random("worst setting")
-    flat = sizes < SMALLEST_SCALE * sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)])
-    sizes = torch.where(flat, sizes.new_tensor(solution.formulation.guess.scales.scale[: len(sizes)]), sizes)
+    sizes, random = torch.tensor(sizes_of(measured), dtype=torch.float64), Random("worst setting")
     points = at_random_times(box.shown.sample(_POINTS, random), box.span, random)
     points = (points if box.focal_point is None else solution.problem.focal_points(_POINTS, random)).repeat(
         _SETTINGS, 1

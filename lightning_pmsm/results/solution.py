@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.networks.at_setting import AtSetting
+from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.extent import OutsideDomainWarning, beyond_ends, range_words
 from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
@@ -166,21 +167,30 @@ class Solution(Questions):
         return attributes | self.label | ({} if self.finished else {"verdict": "unfinished"})
 
 
+def _held(whole: Piecewise, columns: Mapping[int, float]) -> Piecewise:
+    networks = [AtSetting(network, columns) for network in whole.networks]
+    return whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, columns))
+
+
 class _AtSetting(Solution):
     """A solution over ranges, seen at a setting. Its formulas are the family's, so sensitivities stay."""
 
     def __init__(self, family: Solution, setting: dict[str, float], held: tuple[Axis, ...]) -> None:
         with located(in_words(setting)):
             self.problem, columns = at_setting(family.problem, setting), columns_of(family.problem, setting)
-        self.formulation, whole = replace(family.formulation.kind, posed=self.problem), family.network
-        networks = [AtSetting(network, columns) for network in whole.networks]
-        self.network = whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, columns))
+        self.formulation = replace(family.formulation.kind, posed=self.problem)
+        self.network = _held(family.network, columns)
         self.label, self.finished, self.reached = family.label, family.finished, family.reached
         self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary
         self.family, self.setting, self.held = family, setting, held
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}.at({', '.join(f'{name}={value:g}' for name, value in self.setting.items())})"
+
+    def with_network(self, network: Piecewise) -> Self:
+        other = super().with_network(_held(network, columns_of(self.family.problem, self.setting)))
+        other.family = self.family.with_network(network)
+        return other
 
     def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
         return self.family.operator(formulas, residual, in_parts)

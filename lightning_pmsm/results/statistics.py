@@ -1,5 +1,6 @@
 """Integrals of a solution over the box at one time: mass, moments, marginals and draws."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
@@ -27,6 +28,8 @@ _DRAWS_PER_POINT = 1 / 128
 """Each point of a marginal gets this share of the draws."""
 _MOST_NEGATIVE = 0.01
 _PROBES = 1000
+_DRAWS_FOR_ERRORS = 1 / 32
+"""The solution and its neighbours are compared on this share of the draws, since an error needs only one digit."""
 
 
 class Solved(Protocol):
@@ -44,11 +47,14 @@ class Solved(Protocol):
     def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
         """Return them such that autograd can go back to the points."""
 
+    def others_at(self, t: float | None) -> Sequence["Solved"]:
+        """Return the solutions that differ from it by parts of its error, or none if that is not known."""
+
 
 class Statistics:
     """One field, definition or formula at one time.
 
-    Its `Sampled` results have a `value` and an `error`, which is that of sampling alone.
+    Its `Sampled` results have a `value` and an `error`, which is that of sampling and of the solution together.
     """
 
     def __init__(self, solution: Solved, t: float | None, field: str | None, draws: int, seed: int) -> None:
@@ -124,28 +130,53 @@ class Statistics:
 
         return centre, self._integrals(summed)
 
-    @property
-    def mass(self) -> Sampled:
-        """The integral of the field."""
+    @cached_property
+    def _rough(self) -> list["Statistics"]:
+        """The statistics of the solution and then of its neighbours, all on the same few draws."""
+        found, draws = [], max(round(_DRAWS_FOR_ERRORS * self._draws), 16 * BATCHES)
+        for solution in (self._solution, *self._solution.others_at(self._t)):
+            found.append(other := copy.copy(self))
+            other._solution, other._draws, other._fitted = solution, draws, self._fitted
+            vars(other).pop("_moments", None)
+        return found
+
+    def _with_error(self, ask: Callable[["Statistics"], Sampled]) -> Sampled:
+        """Add to the error of sampling how far an answer moves among the neighbours."""
+        value, error = ask(self)
+        own, *others = (ask(rough).value for rough in self._rough)
+        moved = np.sqrt(sum(np.square(other - own) for other in others)) if others else np.inf
+        return Sampled(value, np.hypot(error, moved))
+
+    def _mass(self) -> Sampled:
         return jackknifed(self._moments[1][:, -1, -1])
 
-    @property
-    def mean(self) -> Sampled:
-        """The mean position (d,) under the density."""
-        self._require_density()
+    def _mean(self) -> Sampled:
         centre, sums = self._moments
         return jackknifed(sums[:, -1], lambda row: centre + row[:-1] / row[-1])
 
-    @property
-    def covariance(self) -> Sampled:
-        """The covariance (d, d) of the position under the density."""
-        self._require_density()
-
+    def _covariance(self) -> Sampled:
         def central(sums: Tensor) -> Tensor:
             moments = (sums + sums.T) / (2 * sums[-1, -1])
             return moments[:-1, :-1] - moments[-1, :-1].outer(moments[-1, :-1])
 
         return jackknifed(self._moments[1], central)
+
+    @property
+    def mass(self) -> Sampled:
+        """The integral of the field."""
+        return _unless_missed(self._with_error(Statistics._mass))
+
+    @property
+    def mean(self) -> Sampled:
+        """The mean position (d,) under the density."""
+        self._require_density()
+        return self._with_error(Statistics._mean)
+
+    @property
+    def covariance(self) -> Sampled:
+        """The covariance (d, d) of the position under the density."""
+        self._require_density()
+        return self._with_error(Statistics._covariance)
 
     def integral(self, formula: str) -> Sampled:
         """Integrate a formula of the coordinates, the fields and their derivatives, such as "u*(x > 0)"."""
@@ -156,19 +187,26 @@ class Statistics:
                 raise InputError(f"'{shorten(formula)}' holds no field; multiply it by one, or ask for its expectation")
             # A source or a table need not be large where the field is, so it gets draws of its own.
             return Statistics(self._solution, self._t, formula, self._draws, self._seed).mass
-        integrand = self._integrand(operator)
-        return jackknifed(self._integrals(lambda x, volumes: _sum(formula, self._per_unit(x, integrand(x)), volumes)))
+
+        def ask(of: Statistics) -> Sampled:
+            integrand = of._integrand(operator)
+            return jackknifed(of._integrals(lambda x, volumes: _sum(formula, of._per_unit(x, integrand(x)), volumes)))
+
+        return _unless_missed(self._with_error(ask))
 
     def expectation(self, formula: str) -> Sampled:
         """Return a formula's mean under the density. That of a condition, such as "x > 0", is its probability."""
-        integrand = self._integrand(self._solution.operator([formula]))
+        operator = self._solution.operator([formula])
         self._require_density()
 
-        def summed(x: Tensor, volumes: Tensor) -> Tensor:
-            masses = self.values(x) * volumes
-            return torch.stack([_sum(formula, integrand(x), masses), masses.sum()])
+        def ask(of: Statistics) -> Sampled:
+            def summed(x: Tensor, volumes: Tensor) -> Tensor:
+                masses = of.values(x) * volumes
+                return torch.stack([_sum(formula, of._integrand(operator)(x), masses), masses.sum()])
 
-        return jackknifed(self._integrals(summed), lambda sums: sums[0] / sums[1])
+            return jackknifed(of._integrals(summed), lambda sums: sums[0] / sums[1])
+
+        return _unless_missed(self._with_error(ask))
 
     def marginal(self, axes: Sequence[str] | str, points: ArrayLike) -> Sampled:
         """Return the probability density (n,) of these axes alone, at points (n, axes), or (n,) for one axis."""
@@ -181,10 +219,14 @@ class Statistics:
         if held.ndim != 2 or held.shape[1] != len(numbers) or not len(held) or not held.isfinite().all():
             raise InputError(f"points must be finite numbers of shape (n, {len(numbers)})")
         self._require_density()
-        draws = max(round(_DRAWS_PER_POINT * self._draws), BATCHES)
-        with torch.no_grad():
-            sums = self.importance("marginal").across(self.values, numbers, held, draws)
-        return jackknifed(torch.cat([sums, self._moments[1][:, -1, -1:]], 1), lambda row: row[:-1] / row[-1])
+
+        def ask(of: Statistics) -> Sampled:
+            draws = max(round(_DRAWS_PER_POINT * of._draws), BATCHES)
+            with torch.no_grad():
+                sums = of.importance("marginal").across(of.values, numbers, held, draws)
+            return jackknifed(torch.cat([sums, of._moments[1][:, -1, -1:]], 1), lambda row: row[:-1] / row[-1])
+
+        return self._with_error(ask)
 
     def draw(self, n: int) -> NDArray[np.float64]:
         """Draw n independent positions (n, d) from the density."""
@@ -202,6 +244,11 @@ def axis_numbers(names: Sequence[str], known: Sequence[str]) -> list[int]:
     if not names or len(set(names)) < len(names):
         raise InputError("name at least one axis, and none twice")
     return [known.index(name) for name in names]
+
+
+def _unless_missed(found: Sampled) -> Sampled:
+    """If no draw has met anything, nothing tells how much lies between them."""
+    return found if found.value or found.error else Sampled(found.value, found.error + np.inf)
 
 
 def _sum(formula: str, values: Tensor, weights: Tensor) -> Tensor:

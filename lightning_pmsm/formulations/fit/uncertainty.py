@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import Scales, rms, smoothest_jets
+from lightning_pmsm.estimation.bars import refutes
 from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
 from lightning_pmsm.estimation.measurement import Inference
 from lightning_pmsm.estimation.residuals import held_out_residuals
@@ -122,7 +123,10 @@ def infer(
     for name, misfit in misfits(problem, network).items():
         left = len(misfit) - correction.freedom(data_term(name))
         noise[name] = (misfit.square().sum().item() / left) ** 0.5 if left > 0.5 else math.nan
-    assumed = {name: problem.sensors[name].noise or size for name, size in noise.items()}
+    assumed = {}
+    for name, size in noise.items():
+        given = problem.sensors[name].noise
+        assumed[name] = given if given and not refutes(size, given, len(problem.data[name])) else size
     known = {data_term(name): [0.0 if math.isnan(size) else size] for name, size in assumed.items()}
     balanced = CURVATURE not in terms
     if not balanced and math.isfinite(sum(terms[CURVATURE].scales)):

@@ -35,7 +35,7 @@ _POSITIONS_AT_ONCE = 2**15
 
 
 class Sampled(NamedTuple):
-    """A value, and the standard deviation that sampling leaves in it."""
+    """A value and its standard error, which is infinite if it is not known."""
 
     value: NDArray[np.float64]
     error: NDArray[np.float64]
