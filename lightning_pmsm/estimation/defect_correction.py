@@ -139,14 +139,15 @@ class DefectCorrection:
         gram = self._jacobian.gram(world)
         slope, diagonal = world.total(self._jacobian.transposed_times(self._residuals)), gram.diagonal
         self._inverse: Solver = torch.zeros_like
+        self._ridge = torch.zeros_like(diagonal)
         self._left, least = math.inf, math.inf
-        for ridge in _RIDGES:
-            if (inverse := gram.solver(ridge * (diagonal + diagonal.median()))) is None:
+        for ridge in [share * (diagonal + diagonal.median()) for share in _RIDGES]:
+            if (inverse := gram.solver(ridge)) is None:
                 continue
             left = other_residuals - other_jacobian.times(inverse(slope))
             if not (merit := self._merit(left)) < least:
                 break
-            self._inverse, self._left, least = inverse, self._norm(left[~self._other_data]), merit
+            self._inverse, self._ridge, self._left, least = inverse, ridge, self._norm(left[~self._other_data]), merit
         self._other_residuals = other_residuals
         self._present = self._norm(other_residuals[~self._other_data])
         """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""
@@ -192,12 +193,14 @@ class DefectCorrection:
     def correct(self) -> None:
         """Take the error off a CorrectedNetwork by Newton's chord method, while that helps on the other rows."""
         parameters = self._fitted.parameters
-        change = torch.cat([p.detach().flatten() for p in parameters])
+        change, least = torch.cat([p.detach().flatten() for p in parameters]), self._merit(self._other_residuals)
         for _ in range(_CHORD_STEPS):
             trial = change - self._solve(self._residuals)
             assign(parameters, trial)
-            if not self._merit(other := self._other.residuals()) < self._merit(self._other_residuals):
+            other = self._other.residuals()
+            if not (merit := self._merit(other)) < least:
                 break
+            least = merit
             self._other_residuals, self._present = other, self._norm(other[~self._other_data])
             change, self._residuals = trial, self._fitted.residuals().nan_to_num(0, 0, 0)
             if self.unresolved_share > _SETTLED:
@@ -209,13 +212,16 @@ class DefectCorrection:
 
         That remainder is fine-grained and acts like noise, so it is given random signs: a wild bootstrap (Wu, 1986).
         """
-        signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
         noise = (
-            self._fitted.arranged(signs)
+            self._random_signs(random)
             * self._unresolved().masked_fill(self._data, 0)[:, None]
             * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
         )
         return self._errors(torch.cat([self._residuals[:, None], noise], 1))
+
+    def _random_signs(self, random: Random) -> Tensor:
+        signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
+        return self._fitted.arranged(signs)
 
     def quadrature_errors(self) -> ErrorField | None:
         """Return the error that the quadrature of any integrals makes, as the response to a finer one's residuals."""
@@ -246,13 +252,20 @@ class DefectCorrection:
         rows = self._jacobian.dense()[self._fitted.rows_of([name])].T
         return self._world.total((rows * self._inverse(rows)).sum()).item()
 
-    def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
-        """Return the influence of the `measured` terms on the last so many parameters."""
+    def _units(self, count: int) -> Tensor:
         units = self._residuals.new_zeros(self._size, count)
         units[-count:].fill_diagonal_(1)
-        responses = self._inverse(units)
+        return units
+
+    def _responses(self, count: int) -> Tensor:
+        """Return how all parameters (P, count) move under a unit force on each of the last ones."""
+        return self._inverse(self._units(count))
+
+    def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
+        """Return the influence of the `measured` terms on the last so many parameters."""
+        responses = self._responses(count)
         in_rows, looseness, total = self._jacobian.times(responses), responses[-count:], self._world.total
-        noise = self._noise(deviations, lambda *shape: units.new_ones(*shape, 1)).square()
+        noise = self._noise(deviations, lambda *shape: responses.new_ones(*shape, 1)).square()
         observed = total((in_rows[self._data].T @ in_rows[self._data]).contiguous())
         # What the network cannot represent holds the parameters too. The variance is that without this hold.
         freed = in_rows @ torch.linalg.pinv(observed, hermitian=True) @ looseness

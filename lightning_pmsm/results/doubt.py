@@ -38,7 +38,7 @@ def judged_part(
     own = Estimate.of(measured)
     estimate = estimate_in(verdict) if "error_estimate" in verdict else own.error
     if problem.span is None:
-        return Judged(None, estimate, own.error) if max(estimate, own.error) <= LINEAR else None
+        return Judged(None, estimate, own.error) if estimate <= LINEAR else None
     sign = -1 if problem.backward else 1
     spans = [(slab.span[1], error) for slab, error in own.by_slab if slab.span]
     if by_time := verdict.get("by_time", [])[::sign]:
@@ -68,15 +68,17 @@ def raised(
         return list(neighbours)
     lacking, pieces = math.sqrt(part.stated**2 - part.carried**2), list(network.networks)
     factor = part.stated / part.carried if part.carried else 1.0
-    others = [[Shifted(*pair, factor) for pair in zip(pieces, n.networks, strict=True)] for n in neighbours]
+    others: list[list[nn.Module]] = [
+        [Shifted(*pair, factor) for pair in zip(pieces, n.networks, strict=True)] for n in neighbours
+    ]
     slabs, box = [slab for piece in measured for slab in piece.slabs], problem.forward.box
     means = [statistics.fmean(column) for column in zip(*(slab.mean for slab in slabs), strict=True)]
     changes = [(lacking, [-lacking * mean for mean in means]), (0.0, [lacking * size for size in sizes_of(measured)])]
     end = box.span and box.span[1]
     if Mixture.of(network.at(end).gaussians_at(end)) is not None:  # A density stays zero in most of the box.
         changes = [(lacking, [0.0] * len(means))]
-    moved = [[Moved(piece, gain, shifts, box) for piece in pieces] for gain, shifts in changes]
-    return [network.with_networks(networks) for networks in (*others, *moved)]
+    others += [[Moved(piece, gain, shifts, box) for piece in pieces] for gain, shifts in changes]
+    return [network.with_networks(networks) for networks in others]
 
 
 class Moved(Approximation):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from lightning_pmsm.estimation.bars import held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
@@ -84,7 +85,9 @@ def focal_check(solution: Evaluator, run: Circumstances) -> Check:
     values = {} if problem.ranges else {name: {"value": value, "error": size} for name, value, size in pairs}
     words = "the error at the focus is too large a share of the value there"
     shortfall = Cause(words, ["a smaller tolerance", "an interval as the focus, if the value is near zero"])
-    return Check({"at_focus": values}, shortfall=shortfall if error > run.bar else None, least_error=error)
+    return Check(
+        _held(solution, {"at_focus": values}), shortfall=shortfall if error > run.bar else None, least_error=error
+    )
 
 
 def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check:
@@ -108,7 +111,13 @@ def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check
     means = torch.where(inside, squares.view(_SETTINGS, _POINTS, -1), torch.nan).nanmean(1)
     error, k = (means.sqrt() / sizes).nan_to_num(0).amax(1).max(0)
     setting = dict(zip(box.range_names, settings[k].tolist(), strict=True))
-    return Check({"worst_setting": setting, "worst_setting_error": min(error.item(), MOST_ERROR)})
+    return Check(_held(solution, {"worst_setting": setting, "worst_setting_error": min(error.item(), MOST_ERROR)}))
+
+
+def _held(solution: Evaluator, entries: dict[str, Any]) -> dict[str, Any]:
+    """Hold further entries of the verdict to the estimate that it has so far."""
+    verdict = held_to_verdict({"verdict": solution.summary.get("verdict", {}) | entries})["verdict"]
+    return {key: verdict[key] for key in entries}
 
 
 def _tried_settings(solution: Evaluator) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.families import NetworkFamily
 from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
 from lightning_pmsm.formulations.fit.networks import FittedNetworks
+from lightning_pmsm.formulations.fit.reduction import FitMeter, is_determined
 from lightning_pmsm.formulations.fit.uncertainty import infer, sensor_terms, with_data_weighed
 from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
@@ -95,7 +96,9 @@ class Fit(AllAtOnce):
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
         meter = super().error_meter(correction, terms, source, random)
-        return replace(meter, noise_study=partial(infer, self.problem))
+        constants = [unknown.name for unknown in self.problem.unknowns] if is_determined(self.unsmoothed) else []
+        given = {field.name: getattr(meter, field.name) for field in fields(ErrorMeter)}
+        return FitMeter(**given | {"noise_study": partial(infer, self.problem)}, constants=constants)
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         errors, last = ErrorParts.of(measured), measured[-1]

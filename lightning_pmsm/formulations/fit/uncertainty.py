@@ -14,6 +14,7 @@ from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorF
 from lightning_pmsm.estimation.measurement import Inference
 from lightning_pmsm.estimation.residuals import held_out_residuals
 from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
+from lightning_pmsm.formulations.fit.reduction import ReducedCorrection
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
@@ -147,7 +148,9 @@ def infer(
     inflation = (influence.looseness.diagonal() * torch.linalg.pinv(influence.looseness, 0).diagonal()).sqrt()
     determined &= (inflation < _ENTANGLED) | (constants.scale * influence.slack.sqrt() < _MOST_SLACK * size)
     combination = _in_words(names, influence.looseness * torch.outer(constants.scale, constants.scale), ~determined)
-    settled = ((constants.weight.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
+    # Training itself does not head for the reduced problem's constants, so only what its correction has left counts.
+    unfound = own.changes[-count:, 0] if isinstance(correction, ReducedCorrection) else constants.weight
+    settled = ((unfound.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
     deviations = torch.where(
         determined, deviations * (math.nan if all(map(math.isnan, assumed.values())) else 1), math.inf
     )
