@@ -97,8 +97,8 @@ class Fit(AllAtOnce):
     ) -> ErrorMeter:
         meter = super().error_meter(correction, terms, source, random)
         constants = [unknown.name for unknown in self.problem.unknowns] if is_determined(self.unsmoothed) else []
-        given = {field.name: getattr(meter, field.name) for field in fields(ErrorMeter)}
-        return FitMeter(**given | {"noise_study": partial(infer, self.problem)}, constants=constants)
+        meter = replace(meter, noise_study=partial(infer, self.problem))
+        return FitMeter(**{field.name: getattr(meter, field.name) for field in fields(ErrorMeter)}, constants=constants)
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         errors, last = ErrorParts.of(measured), measured[-1]
