@@ -27,7 +27,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.features import NARROW, Feature
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.integrals import IntegralTerm
+from lightning_pmsm.symbolic.integrals import IntegralTerm, integrals_in
 
 _STARTS, _FEWEST_STARTS, _TRIED = 2048, 64, 64
 """A search starts from so many points, in many dimensions from fewer. It goes on if some of the first are on a bump."""
@@ -66,6 +66,11 @@ def _features_of(forward: Problem) -> Features:
             _Search(problem, INITIAL, list(problem.start.values()) if len(problem.initial) else [], found).run()
             for wall in problem.walls:
                 _Search(problem, wall.name, wall.conditions.expressions, found, wall).run()
+        under_integrals = {place.func.table.name for term in integrals_in(problem.expressions) for place in term.places}
+        for name in sorted(under_integrals & set(problem.scope.functions)):
+            narrow = (own.narrow[:, : problem.box.space_dimension] for own in features_in(problem, [algebra.jet(name)]))
+            if any(in_space.any() for in_space in narrow):
+                found.unplaced.append(f"{name} has a narrow feature, which an integral can place only in a formula")
     return found
 
 
@@ -195,19 +200,17 @@ class _Search:
 
     def _spikes(self, table: TableDefinition) -> Tensor:
         """Return the nodes of a table that stand out from the values at a short distance."""
-        nodes = table.nodes[:: len(table.nodes) // _MOST_NODES + 1]
-        points = torch.cat([self._starts, self._starts[torch.arange(len(nodes)) % len(self._starts)]])
-        lengths, axes = self._open_lengths(points), list(table.axes)
-        points[len(self._starts) :, axes] = torch.where(
-            lengths[len(self._starts) :, axes] > 0, nodes, points[len(self._starts) :, axes]
-        )
-        points, apart = points.clamp(*self._ends), torch.zeros(len(points), dtype=torch.float64)
-        for axis in axes:
-            step = NARROW * lengths * (torch.arange(len(self._lengths)) == axis)
-            before, here, after = (table((points + k * step).clamp(*self._ends))[:, 0] for k in (-1, 0, 1))
-            apart = apart.maximum((here - before.maximum(after)).maximum(before.minimum(after) - here))
-        highest = apart.topk(_STARTS if len(apart) > _STARTS else len(apart))
-        return points[highest.indices[highest.values > _STANDS_OUT * apart[: len(self._starts)].quantile(0.9)]]
+        nodes, axes, starts = table.nodes[:: len(table.nodes) // _MOST_NODES + 1], list(table.axes), self._starts
+        on_nodes = starts[torch.arange(len(nodes)) % len(starts)]
+        on_nodes[:, axes] = torch.where(self._open_lengths(on_nodes)[:, axes] > 0, nodes, on_nodes[:, axes])
+        points = torch.cat([starts, on_nodes]).clamp(*self._ends)
+        steps = NARROW * self._open_lengths(points) * torch.eye(points.shape[1])[axes, None]
+        beside = ((points + k * steps).clamp(*self._ends).flatten(0, 1) for k in (-1, 1))
+        before, after = (table(z).view(len(axes), -1) for z in beside)
+        here = table(points)[:, 0]
+        usual = (here - (before + after) / 2).abs().amax(0)[: len(starts)].quantile(_MOST)
+        apart = (here - before.maximum(after)).maximum(before.minimum(after) - here).amax(0).topk(len(starts))
+        return points[apart.indices[apart.values > _STANDS_OUT * usual]]
 
     def _measure(self, datum: Expr, points: Tensor, chain: Chain) -> bool:
         """Add the feature that a datum has at some of these points, and tell whether it has one."""
@@ -225,6 +228,8 @@ class _Search:
             return False
         cores, widths, heights = self._bumps(function, axes, points[: 2 * _STARTS], lengths[: 2 * _STARTS], least)
         kept = (heights >= _FAINT * heights.max()) & ~self.problem.box.removed(cores, slack=NARROW / 10)
+        if chain:  # The ladder of a point that is far from the bump may meet it by chance.
+            kept &= (widths <= 16 * widths.nan_to_num(0).median(0).values).all(1)
         if not kept.any():
             return False
         time, ranges = self.problem.box.dimension, self.problem.ranges

@@ -15,11 +15,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from lightning_pmsm.geometry.operators import Operator, Scope
-from lightning_pmsm.geometry.surfaces import KINKED, argument_of
+from lightning_pmsm.geometry.surfaces import KINKED, SIGMOIDAL, argument_of
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import FieldFunction, gradient
 
-_SIGMOIDAL = ("tanh", "sigmoid", "erf", "erfc", "atan", "cosh", "sinh")
 _SWITCHING = (*algebra.JUMPING, *KINKED)
 _COMPARISONS = ("gt", "ge", "lt", "le", "maximum", "minimum")
 _STEEP = 8.0
@@ -63,7 +62,7 @@ class Steepness:
             chains = [(self._level(formula.base),)]
         elif algebra.is_call(formula, *_SWITCHING):
             chains.insert(0, (self._level(argument_of(formula))._replace(switches=True),))
-        elif algebra.is_call(formula, "exp", *_SIGMOIDAL):
+        elif algebra.is_call(formula, "exp", *SIGMOIDAL):
             level = self._level(formula.args[0], algebra.is_call(formula, "exp") and not in_denominator)
             chains = [(level,), *chains] if self._is_steep(level) else chains
         return _distinct(chains)
@@ -103,7 +102,7 @@ class _Listener(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, argument = getattr(func, "__name__", "").strip("_"), None
-        if name in ("exp", "abs", *_SIGMOIDAL):
+        if name in ("exp", "abs", *SIGMOIDAL):
             argument = args[0]
         elif name in _COMPARISONS:
             argument = args[0] - args[1]

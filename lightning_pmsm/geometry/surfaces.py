@@ -20,6 +20,8 @@ from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.switches import leading_factor
 
 KINKED = ("abs", *algebra.EXTREMA)
+SIGMOIDAL = ("tanh", "sigmoid", "erf", "erfc", "atan", "cosh", "sinh")
+"""All that these functions do, or one over them does, happens where the argument is near zero."""
 MAX_BRANCHES = 200
 _DIGITS = 13
 """Levels that agree to so many digits are one."""

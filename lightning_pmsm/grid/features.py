@@ -9,40 +9,24 @@ from lightning_pmsm.analysis.features import features_of, passages_of
 from lightning_pmsm.grid.line import Line
 from lightning_pmsm.grid.meshing import CellDensity
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.features import cores_along, density_along
 from lightning_pmsm.tables.arrays import Array
 
-_LADDER = np.sinh(np.linspace(-20, 20, 161))
-"""A density is given at these distances from each core, in its widths."""
 _ERROR_AT_ONE_WIDTH = 0.01
 """The midpoint rule misses about this share of a bump in cells as wide as its half width, and all of it at ten."""
 
 
-def _along(problem: Problem, axis: int) -> tuple[Array, Array]:
-    """Return the places and the half widths of the features along an axis."""
-    found = [feature.along(axis) for feature in features_of(problem).placed]
-    places, widths = (np.concatenate([[], *(own[k].numpy() for own in found)]) for k in (0, 1))
-    return places, widths
-
-
 def feature_densities(problem: Problem, axis: int) -> list[CellDensity]:
-    """Return the density 1/(width + distance from the nearest core), if there are features along the axis."""
-    cores, widths = _along(problem, axis)
-    if not len(cores):
-        return []
-    places = np.unique(
-        (cores[:, None] + widths[:, None] * _LADDER).clip(problem.box.lower[axis], problem.box.upper[axis])
-    )
-    values = np.zeros_like(places)
-    for core, width in zip(cores, widths, strict=True):
-        values = np.maximum(values, 1 / (width + np.abs(places - core)))
-    return [CellDensity(places, values)]
+    """Return the density of cells that the features want along an axis, if there are any."""
+    found = density_along(features_of(problem).placed, axis)
+    return [CellDensity(found[0].numpy(), found[1].numpy())] if found else []
 
 
 def error_of_coarse_cells(problem: Problem, lines: Sequence[Line]) -> float:
     """Return the least error of a grid whose cells are wider than a feature. Two such grids may both miss it."""
     worst = 0.0
     for axis, line in enumerate(lines):
-        cores, widths = _along(problem, axis)
+        cores, widths = (found.numpy() for found in cores_along(features_of(problem).placed, axis))
         worst = max(worst, (np.interp(cores, line.nodes[line.cells], line.widths) / widths).max(initial=0))
     return _ERROR_AT_ONE_WIDTH * worst**2 if worst > 1 else 0.0
 

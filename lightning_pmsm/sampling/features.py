@@ -1,6 +1,7 @@
 """A narrow feature of a problem's data, such as a flash, a foil or a hot spot, and points around it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,8 @@ NARROW = 1 / 32
 """A feature is narrow along an axis if its half width is below this share. Even samples find a wider one."""
 REACH = 6.0
 """So many half widths from its core, a Gaussian has fallen to 1e-11 of its height."""
+_RUNGS, _FURTHEST = 161, 20.0
+"""A density is given at so many distances sinh(s) from each core, in its widths, for even s up to that size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,3 +108,25 @@ class Feature:
         # What lies in the initial data is followed for a delay that is log-uniform too.
         delayed = span[0] + duration_of(span) * least[:, 0] ** (2 * random.uniform(n))
         return at_time(x, torch.where(within, points[:, -1], torch.where(widths[:, -1] > 0, anywhere[:, -1], delayed)))
+
+
+def cores_along(features: Sequence[Feature], axis: int) -> tuple[Tensor, Tensor]:
+    """Return the places at which any of the features is narrow along an axis, and the half widths there."""
+    found = [feature.along(axis) for feature in features]
+    nothing = torch.empty(0, dtype=torch.float64, device="cpu")
+    return torch.cat([nothing, *(places for places, _ in found)]), torch.cat(
+        [nothing, *(widths for _, widths in found)]
+    )
+
+
+def density_along(features: Sequence[Feature], axis: int) -> tuple[Tensor, Tensor] | None:
+    """Return rising places on an axis, and 1/(width + distance from the nearest core) there, if there are any cores."""
+    cores, widths = cores_along(features, axis)
+    if not len(cores):
+        return None
+    ends, count = features[0].box.axes[axis], max(_RUNGS // max(len(cores) // 32, 1), 1)
+    ladder = torch.linspace(-_FURTHEST, _FURTHEST, count | 1, dtype=torch.float64, device="cpu").sinh()
+    places = torch.cat([(cores[:, None] + widths[:, None] * ladder).flatten(), cores.new_tensor(ends[1:3])])
+    places = places.clamp(ends.lower, ends.upper).unique()
+    distances = [(widths + (part[:, None] - cores).abs()).amin(1) for part in places.split(1000)]
+    return places, 1 / torch.cat(distances)

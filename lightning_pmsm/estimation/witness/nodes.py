@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -18,6 +19,7 @@ from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.surfaces import Surface
+from lightning_pmsm.sampling.features import Feature, density_along
 
 _FEW_AXES = 4
 """Up to so many axes, the nodes crowd toward the ends as polynomials vary there. In more, the weights would scatter."""
@@ -46,13 +48,23 @@ def _joined(parts: Sequence[Nodes]) -> Nodes:
     return Nodes(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def _mapped(x: Tensor, knots: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values and the slopes at x of a smooth and rising map that takes knots to their images."""
+    from scipy.interpolate import PchipInterpolator
+
+    distinct, first = np.unique(knots.numpy(), return_index=True)
+    curve = PchipInterpolator(distinct, images[first].numpy())
+    return torch.from_numpy(curve(x.numpy())), torch.from_numpy(curve(x.numpy(), 1))
+
+
 @dataclass(frozen=True)
 class Rule:
-    """The rule with about `count` nodes in the domain, which is a power of two."""
+    """The rule with `count` nodes in the box, which is a power of two. Half of them crowd at any `features`."""
 
     box: Box
     count: int
     seed: int
+    features: Sequence[Feature] = ()
 
     def _in_box(self, count: int, held: int | None = None) -> Nodes:
         """Fill the box, or with an axis that is `held`, a cross-section on which that coordinate is yet to be set."""
@@ -62,9 +74,17 @@ class Rule:
         unit, weights = torch.zeros(count, whole.dimension).double(), torch.full((count,), 1 / count).double()
         if free:
             unit[:, free] = SobolEngine(len(free), scramble=True, seed=self.seed).draw(count, dtype=torch.float64)
-        for axis in (axis for axis in free if len(free) <= _FEW_AXES and not whole.periodic[axis]):
-            weights = weights * math.pi / 2 * (math.pi * unit[:, axis]).sin()
-            unit[:, axis] = (math.pi / 2 * unit[:, axis]).sin().square()
+        for axis in free:
+            at_ends = len(free) <= _FEW_AXES and not whole.periodic[axis]
+            if density := density_along(self.features, axis):
+                knots = (density[0] - whole.lower[axis]) / whole.lengths[axis]
+                before = knots.sqrt().asin() * 2 / math.pi if at_ends else knots
+                mass = torch.nn.functional.pad(torch.cumulative_trapezoid(density[1], knots), (1, 0))
+                unit[:, axis], slopes = _mapped(unit[:, axis], (before + mass / mass[-1]) / 2, before)
+                weights = weights * slopes
+            if at_ends:
+                weights = weights * math.pi / 2 * (math.pi * unit[:, axis]).sin()
+                unit[:, axis] = (math.pi / 2 * unit[:, axis]).sin().square()
         signs = reduce(torch.kron, [unit.new_tensor([[1, 1], [1, -1]])] * int(math.log2(GROUPS)))
         signs = signs.repeat_interleave(count // GROUPS, 0) if free else torch.eye(1, GROUPS).double()
         return Nodes(whole.spread(unit), weights[:, None] * signs, torch.zeros_like(unit))

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.polynomials import Polynomials
 from lightning_pmsm.analysis.scales import rms, smoothest_jets
 from lightning_pmsm.estimation.witness.nodes import Rule
@@ -35,7 +36,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
 
-_MOST_UNKNOWNS, _HIGHEST_DEGREE = 400, 14
+_MOST_UNKNOWNS, _HIGHEST_DEGREE = 400, 12
 _COARSER = 0.66
 """The second degree is this share of the first. One less would give the same answer to a symmetric problem."""
 _NODES, _MOST_VALUES = 2**13, 2**23
@@ -59,7 +60,9 @@ def smooth_error(problem: Problem, networks: Piecewise, sizes: Sequence[float], 
         points, found = box.points_in_focus(_POINTS, problem.span, Random("witness")), []
         for seed, basis in enumerate((finer, coarser)):
             system = _Galerkin(problem, networks, basis, points.new_tensor(sizes[:fields]))
-            errors = (system.solved(Rule(box, count, seed)) @ basis.jets(points, Basis())[0].T).nan_to_num(0, 0, 0)
+            errors = (
+                system.solved(Rule(box, count, seed, features_of(problem).placed)) @ basis.jets(points, Basis())[0].T
+            ).nan_to_num(0, 0, 0)
             errors[:, list(floating)] -= errors[:, list(floating)].mean(2, keepdim=True)
             error, noise = rms(errors[0]), rms(rms(errors[1:]).T)
             found.append((errors[0] / error[:, None], error * (error > _SURE * noise)))

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
@@ -158,6 +159,8 @@ def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Ex
         raise NoDensityError("it needs a whole box and a time, and no data")
     if guess.jumps:
         raise NoDensityError("the problem has jumps")
+    if any(feature.term == INTERIOR for feature in features_of(problem).placed):
+        raise NoDensityError("its equation has a narrow feature, which the particles would miss")
     if choosing:
         require_promise(problem.forward)
     return examination_of(problem)

@@ -1,30 +1,27 @@
 """Where an equation's integrals look at the fields: Gauss's nodes on panels that follow the samples."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from sympy import Expr, Symbol
+from sympy import Symbol
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.portable import to_expression
-from lightning_pmsm.geometry.surfaces import KINKED, argument_of, levels_of
+from lightning_pmsm.geometry.integration.breaks import breaks_of, evaluated
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import IntegralTerm, Limits
-from lightning_pmsm.symbolic.program import Program
 
 NODES = 8
 """A panel has so many of Gauss's nodes."""
 MOST_NESTED_AXES, _DRAWS_PER_PANEL = 3, 256
 """Over more axes, Sobol's points take the place of the nodes: so many for each panel that is asked for."""
 _FIRST_PANELS, _FIRST_LEVELS = {1: 8, 2: 5, 3: 2}, 12
-_MOST_BREAKS = 8
 
 Values = dict[Symbol, Tensor]
 """The coordinates and the variables of integration, as arrays (rows, nodes)."""
@@ -73,13 +70,13 @@ class Quadrature:
         panels = self.resolution(integral).panels
         if len(integral.limits) > MOST_NESTED_AXES:
             return _DRAWS_PER_PANEL * panels
-        return math.prod(NODES * (panels + len(some)) for some in _breaks(integral, self.fronts, box.bare))
+        return math.prod(NODES * (panels + len(some)) for some in breaks_of(integral, self.fronts, box.bare))
 
     def sharing(self, integral: IntegralTerm, box: Box) -> frozenset[Symbol]:
         """Return the variables along which an integral has the same nodes, as it has along x for K(x - s)*u(s)."""
         own = {limits.variable for limits in integral.limits}
         places = [place for place in integral.places if own & place.free_symbols]
-        breaks = [found.level for some in _breaks(integral, self.fronts, box.bare) for found in some]
+        breaks = [found.level for some in breaks_of(integral, self.fronts, box.bare) for found in some]
         placing = [Symbol("t"), *places, *breaks, *(end for limits in integral.limits for end in limits[1:])]
         return integral.variables.difference(*map(algebra.symbols_in, placing)) if own else frozenset()
 
@@ -89,11 +86,11 @@ class Quadrature:
         if len(integral.limits) > MOST_NESTED_AXES:
             return self._draws(integral, box, values)
         weights, (shares, sizes) = points.new_ones(len(points), 1), map(points.new_tensor, _gauss())
-        for limits, breaks in zip(integral.limits, _breaks(integral, self.fronts, box.bare), strict=True):
+        for limits, breaks in zip(integral.limits, breaks_of(integral, self.fronts, box.bare), strict=True):
             edges = self._edges(integral, limits, box, values, self.resolution(integral).panels)
             if breaks:
                 lower, upper = edges[..., :1], edges[..., -1:]
-                cuts = [_share_at_zero(level, limits.variable, values, lower, upper) for level in breaks]
+                cuts = [level.share(limits.variable, values, lower, upper) for level in breaks]
                 inner = ((edges - lower) / (upper - lower)).nan_to_num(0, 0, 0)
                 edges = lower + (upper - lower) * torch.cat([inner, *cuts], -1).sort(-1).values
             widths = edges.diff(dim=-1)[..., None]
@@ -137,22 +134,6 @@ class Quadrature:
         return self._at_times(by_time, values)[:, None].expand(*lower.shape[:2], -1)
 
 
-def evaluated(
-    formulas: Sequence[Expr], values: Mapping[Symbol, Tensor], template: Tensor | None = None
-) -> list[Tensor]:
-    """Evaluate formulas of the coordinates and the variables of integration.
-
-    A constant gets the shape of the template, or else of the first value.
-    """
-    program, first = _program(tuple(formulas)), next(iter(values.values())) if template is None else template
-    return program.finish(program.prepare({s: values[s] for s in program.symbols}), {}, first)
-
-
-@lru_cache(maxsize=256)
-def _program(formulas: tuple[Expr, ...]) -> Program:
-    return Program(formulas)
-
-
 def _repeated(column: Tensor, times: int) -> Tensor:
     return column[:, :, None].expand(-1, -1, times).flatten(1)
 
@@ -181,37 +162,3 @@ def _whole_axis(integral: IntegralTerm, limits: Limits, box: Box) -> int | None:
     axes = (axis for place in integral.places for axis, value in enumerate(place.args) if value == limits.variable)
     ends = [float(end) if end.is_Number else None for end in limits[1:]]
     return next((a for a in axes if a < box.space_dimension and ends == [box.lower[a], box.upper[a]]), None)
-
-
-class _Break(NamedTuple):
-    """One of the two zeros of a level along a variable. A level that is linear in it has only the first."""
-
-    level: Expr
-    second: bool
-
-
-@lru_cache(maxsize=256)
-def _breaks(integral: IntegralTerm, fronts: tuple[str, ...], box: Box) -> list[list[_Break]]:
-    """Return for each variable where the integrand jumps or kinks along it, whatever the inner variables are."""
-    switches = algebra.calls_in(integral.integrand, (*algebra.JUMPING, *KINKED))
-    levels = {level for switch in switches for level in levels_of(argument_of(switch))}
-    for place in integral.places:
-        there = dict(zip(map(Symbol, box.coordinates), place.args, strict=True))
-        levels |= {algebra.substituted(to_expression(text, box), there) for text in fronts}
-    left = sorted((level for level in levels if not algebra.table_calls_in(level)), key=str)
-    found: list[list[_Break]] = []
-    for s, _, _ in reversed(integral.limits):
-        own, left = [level for level in left if level.has(s)], [level for level in left if not level.has(s)]
-        breaks = [_Break(level, k > 0) for level in own for k in range(1 + algebra.partial(level, s).has(s))]
-        found.insert(0, breaks[:_MOST_BREAKS])
-    return found
-
-
-def _share_at_zero(where: _Break, variable: Symbol, values: Values, lower: Tensor, upper: Tensor) -> Tensor:
-    """Return the share (n, M, 1) of the way at which a level is zero. It is exact for a line or a parabola."""
-    first, middle, last = (
-        evaluated([where.level], values | {variable: lower.lerp(upper, share)[..., 0]})[0] for share in (0.0, 0.5, 1.0)
-    )
-    bend, slope = 2 * (first + last) - 4 * middle, 4 * middle - 3 * first - last
-    pivot = -(slope + (slope**2 - 4 * bend * first).clamp_min(0).sqrt().copysign(slope)) / 2
-    return (pivot / bend if where.second else first / pivot).nan_to_num(0, 0, 0).clamp(0, 1).detach()[..., None]

@@ -8,8 +8,9 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
+from lightning_pmsm.geometry.integration.breaks import evaluated
 from lightning_pmsm.geometry.integration.levels import SHARED_TERMS_PER_NODE, levels_for
-from lightning_pmsm.geometry.integration.quadrature import Quadrature, evaluated
+from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
