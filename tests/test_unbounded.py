@@ -246,6 +246,8 @@ def test_a_call_on_correlated_shares_with_its_delta_and_a_right_verdict():
     assert error / 3 < verdict["error_estimate"] < 3 * error < 3e-3
     above, below = geometric_call(np.array([[1 + h, 1, 1, 1, 1, 0] for h in (1e-4, -1e-4)]))
     assert solution.summary["outputs"]["delta"]["value"] == pytest.approx((above - below) / 2e-4, abs=2e-4)
+    with pytest.raises(pmsm.InputError, match="runs to infinity at S1_max"):
+        solution.output("integral(V(t=0), S1)")
     bars = solution.plot("focus").axes[1].patches
     assert [bar.get_height() for bar in bars] == pytest.approx([(above - below) / 2e-4] * 5, abs=1e-3)
 
@@ -279,3 +281,66 @@ def test_a_killed_run_resumes_and_is_refined_and_exported(base, cli):
     aim = whole.summary["verdict"]["error_estimate"] / 2
     assert pmsm.resume("whole", tolerance=aim, run_dir="finer").summary["verdict"]["converged"]
     assert cli("export", "finer", "-o", "finer.onnx")[0] == cli("plot", "finer", "--kind", "solution")[0] == 0
+
+
+HALF_LINE = {"domain": {"x": [0, "inf"]}, "focus": {"x": [0, 1]}, "boundary": {"x_min": "u = 1"}}
+RADIAL = {"domain": {"r": [1, "inf"]}, "focus": {"r": [1, 2]}, "boundary": {"r_min": "u = 1"}}
+DUCT = HALF_LINE | {"domain": {"x": [0, "inf"], "y": [0, 1]}, "boundary": {"x_min": "u = sin(pi*y)", "y": "u = 0"}}
+HELMHOLTZ = {"equations": "laplacian(u) + 25*u = 0", "complex": ["u"]}
+
+
+@pytest.mark.parametrize(
+    ("base", "changes", "words"),
+    [
+        (HALF_LINE, {}, r"x_max: u_n = \(i\*5\)\*u"),
+        (HALF_LINE, {"complex": None}, r"add complex: \[u\]"),
+        (HALF_LINE, {"boundary": {"x_min": "u = 1", "x_max": "u = 0"}}, "radiation condition"),
+        (HALF_LINE, {"equations": "u_xx + (25 + i/10)*u = 0"}, "radiation condition"),
+        (HALF_LINE, {"focus": {"x": [0, 1e-9]}, "equations": "u_xx + 1e16*u = 0"}, r"i\*1e\+08"),
+        (RADIAL, {"coordinates": "spherical"}, r"\(i\*5 - 1/r\)\*u"),
+        (RADIAL, {"coordinates": "polar", "domain": {"r": [1, "inf"], "phi": [0, "2*pi"]}}, r"i\*5 - 1/\(2\*r\)"),
+        (DUCT, {}, r"i\*3\.8897"),
+        (DUCT, {"domain": {"x": [0, "inf"], "y": [0, "inf"]}, "focus": {"x": [0, 1], "y": [0, 1]}}, r"i\*5\)"),
+    ],
+)
+def test_a_steady_wave_at_an_infinite_end_is_refused_with_its_condition(base, changes, words):
+    with pytest.raises(pmsm.InputError, match=words):
+        formulated(base | HELMHOLTZ, **changes)
+
+
+@pytest.mark.parametrize(
+    ("base", "changes"),
+    [
+        (DUCT, {"equations": "laplacian(u) + 4*u = 0"}),
+        (HALF_LINE, {"equations": "u_xx + (25 + 20*i)*u = 0"}),
+        (HALF_LINE, {"equations": "u_xx + (30*exp(-x^2) - 4)*u = 0"}),
+        (RADIAL, {"coordinates": "spherical", "equations": "laplacian(u) = 0"}),
+    ],
+    ids=["below the cut-off", "damped", "trapped", "no wave"],
+)
+def test_what_fades_toward_an_infinite_end_gets_a_wall(base, changes):
+    assert horizon_of(problem(base | HELMHOLTZ, **changes), 1e-3)
+
+
+SPREADING = LINE | {"equations": "u_t + u_xx/2 = 0", "initial": None, "terminal": "u = exp(-x^2)"}
+
+
+@pytest.mark.parametrize(
+    ("base", "changes", "words"),
+    [
+        (PUT, {"outputs": {"top": "maximum(V)"}}, "outputs.top: this runs to infinity at S_max.* along paths"),
+        (STEERED, {"outputs": {"all": "integral(u, x3)"}}, "x3_min.* limits within the focus"),
+        (SPREADING, {"terminal": "u = x^2", "outputs": {"all": "integral(u)"}}, "do not settle"),
+        (SPREADING, {"terminal": "u = exp(-(x - 200)^2)", "outputs": {"all": "integral(u)"}}, "do not settle"),
+    ],
+)
+def test_an_output_over_all_space_that_no_solver_covers_is_refused(base, changes, words):
+    with pytest.raises(pmsm.InputError, match=words):
+        formulated(base, **changes)
+
+
+def test_an_output_covers_all_space_or_is_no_number():
+    solution = pmsm.solve(problem(SPREADING, outputs={"mass": "integral(u(t=0))"}), tolerance=1e-3, **QUIET)
+    assert solution.summary["outputs"]["mass"]["value"] == pytest.approx(np.pi**0.5, rel=1e-4)
+    assert solution.output("maximum(x*u)", t=0) == pytest.approx((2 * np.e) ** -0.5, rel=1e-3)
+    assert np.isnan([solution.output(text, t=0) for text in ("integral(u + 1e-4)", "minimum(u - x)")]).all()

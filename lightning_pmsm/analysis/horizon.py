@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.counting import roots_at
+from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
@@ -31,6 +32,9 @@ _LEAST, _GROWTH, _FURTHEST = 0.05, 1.3, 200.0
 _SETTLED_WITHIN, _STEADY_WITHIN = 20.0, 8.0
 """Data that still change so many focuses away change everywhere. A steady problem's wall is within the second."""
 _STRIP, _NEUTRAL = 0.2, 1e-6
+_FAR, _REFLECTED = 1e4, 3.5
+"""Waves are looked for so many times further out than any wall. One that fades by less than exp(-3.5) on the way to
+the wall comes back with over a thousandth of its size."""
 
 
 def horizon_of(problem: Problem, tolerance: float) -> tuple[FarWall, ...]:
@@ -59,6 +63,8 @@ class _Ray:
     def wall(self) -> FarWall:
         """Put the wall beyond what spreads from all that happens, or else beyond what could reach the focus."""
         calm = self._calm_from()
+        if self._problem.span is None:
+            self._require_no_wave(calm or 0.0)
         start = 0.0 if calm is None else calm
         place = self._reach(start, outward=calm is not None)
         if self._problem.span is None:
@@ -66,11 +72,35 @@ class _Ray:
         margin = 0.0 if calm is None and self._problem.span else place - start
         return FarWall(self._face, self._edge + (2 * self._face[1] - 1) * place, margin, self._held(place))
 
+    def _require_no_wave(self, start: float) -> None:
+        """Refuse a steady problem whose modes oscillate toward the end, and would not have faded at its furthest wall.
+
+        The equation then allows a wave in either direction, and a wall would send it back. Which of exp(±ikx) leaves
+        depends on a convention that only the user knows.
+        """
+        problem, (points, jets), reach = self._problem, self._states(), _STEADY_WITHIN * self._length
+        slopes = problem.equations.at(self._at(points, start + _FAR * reach)).linearised(jets)[1].nan_to_num(0, 0, 0)
+        for own in slopes.unbind(2):
+            roots = roots_at(problem, self._face, own, 1.0, self._fewest_cycles())
+            for k in [] if roots is None else roots * _STEADY_WITHIN:
+                if abs(k.real) < _REFLECTED and abs(k.imag) > max(2 * abs(k.real), _LEAST):
+                    raise InputError(_radiation_condition(problem, self._face, abs(k.imag) / reach))
+
+    def _fewest_cycles(self) -> float:
+        """Return the `along` of the lowest mode across a duct, which has a quarter of a cycle for each held wall."""
+        problem, box = self._problem, self._problem.box
+        across = [face for face in box.walls if face[0] != self._face[0]]
+        if problem.system.is_curved or not across or any(face in problem.infinite for face in across):
+            return 0.0
+        held = {face for wall in problem.walls if len(wall.conditions.basis) == 1 for face in wall.faces}
+        return box.space_dimension / 4 * sum(face in held for face in across) / (len(across) / 2)
+
     def _calm_from(self) -> float | None:
         """Return the distance from which neither the data nor what drives them change any more, if there is one."""
         equations, points = self._problem.equations, self._points
         shares = torch.linspace(0, 1, len(points), dtype=points.dtype)
-        distances = self._length * ((2 * _SETTLED_WITHIN + 1) * shares.square() - 1)
+        near, far = (2 * _SETTLED_WITHIN + 1) * shares.square() - 1, 2 * _SETTLED_WITHIN * _FURTHEST**shares
+        distances, points = self._length * torch.cat([near, far]), points.repeat(2, 1)
         here, beyond = self._at(points, distances), self._at(points, 2 * distances[-1])
         values = [torch.cat([(jets := self._data(z))[0], equations(z, jets)], 1) for z in (here, beyond)]
         changes = (values[0] - values[1]).abs().nan_to_num(0, 0, 0)
@@ -118,6 +148,19 @@ class _Ray:
         slopes = problem.equations.at(points).linearised(self._data(points))[1]
         fading = max((int((k < 0).sum()) for k in self._modes(slopes, _RATES[-1] if problem.span else 1.0)), default=0)
         return tuple((f, k) for *_, f, k in ranked[: max(fading, sum(order // 2 for order in orders.values()))])
+
+
+def _radiation_condition(problem: Problem, face: Face, k: float) -> str:
+    """Say what to write for an outgoing wave of this wavenumber. It falls off like r^(-(d - 1)/2) in d dimensions."""
+    axis, name, u = problem.box.names[face[0]], problem.box.face_name(face), problem.fields[0]
+    spreading = {"polar": " - 1/(2*r)", "cylindrical": " - 1/(2*r)", "spherical": " - 1/r"} if axis == "r" else {}
+    condition = f"{name}: {u}_n = (i*{k:.6g}{spreading.get(problem.system.name, '')})*{u}"
+    declared = "" if u in problem.complex_fields else f"add complex: [{u}], "
+    return (
+        f"domain.{axis}: a wave runs to infinity at {name}, and only a radiation condition says that none comes back. "
+        f"To let it leave, {declared}give {axis} a finite end a few wavelengths out, and write '{condition}' under "
+        "boundary. That is for a time factor exp(-i*omega*t); for exp(i*omega*t), write -i"
+    )
 
 
 def arrival(problem: Problem, network: nn.Module) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning_pmsm.analysis.horizon import horizon_of
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.errors import InputError
+from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.first_guess import FirstGuess, first_guess
 from lightning_pmsm.formulations.base import Formulation
@@ -22,6 +22,8 @@ from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.formulations.steady import Steady
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.problem.focus import FarWall
+from lightning_pmsm.problem.outputs.functionals import Output
+from lightning_pmsm.problem.outputs.infinity import require_covered
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
@@ -44,21 +46,34 @@ class _Saved:
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
     """Choose the formulation for a new run."""
-    return (
-        _without_walls(problem, settings) if problem.infinite and not problem.horizon else _in_a_box(problem, settings)
-    )
+    if not problem.infinite or problem.horizon:
+        return _in_a_box(problem, settings)
+    formulation = _without_walls(problem, settings)
+    for key, output in _questions(problem).items():
+        with located(key):
+            require_covered(output, problem.box, formulation.posed.horizon)
+    return formulation
+
+
+def _questions(problem: Problem) -> dict[str, Output]:
+    """Return the outputs and the sensors' formulas, by the keys to name in an error."""
+    outputs = {f"outputs.{name}": output for name, output in problem.named_outputs.items()}
+    return outputs | {f"data: column {name}": sensor.output for name, sensor in problem.sensors.items()}
 
 
 def _without_walls(problem: Problem, settings: Settings) -> Formulation:
     """Take paths for a backward equation or an obstacle, and in many dimensions unless it is a density.
 
-    Any other problem gets walls far from its focus.
+    Any other problem gets walls far from its focus. So does one in few dimensions with an output over all space.
     """
     axes, reason = problem.box.space_dimension, ""
     try:
         if not (settings.controlled and settings.sampler.moving and settings.network.kind == "auto"):
             raise NoPathsError("the settings ask for another method")
         equation = equation_of(problem)
+        covers_all = any(output.infinite_ends for output in _questions(problem).values())
+        if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacle:
+            raise NoPathsError("an output covers all space")
         if problem.backward or equation.obstacle or (axes > _FEW_AXES and not may_be_a_density(problem)):
             return Paths.of(problem)
     except NoPathsError as error:

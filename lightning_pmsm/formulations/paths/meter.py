@@ -19,7 +19,7 @@ from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, variation
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import held_out_residuals
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, MARGIN
 from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.rare import Rare, RareEvents
@@ -74,7 +74,7 @@ class PathMeter(ErrorMeter):
         unknown = rare.error if at_a_point else rare.concentration * (abs(rare.mean) + rare.error)
         residuals = held_out_residuals(network, self.terms, self.source, _POINTS // 2, self.random)
         worst, ordinary = residuals.worst, root_mean_square(slabs)[0]
-        if unknown > max(_BEYOND_TRAINING * ordinary, (self.tolerance or DEFAULT_TOLERANCE) * variation(slabs)[0]):
+        if unknown > max(_BEYOND_TRAINING * ordinary, self._allowed * variation(slabs)[0]):
             slabs, worst = [replace(slab, noise_error=[unknown]) for slab in slabs], {INTERIOR: list(rare.place)}
         else:
             slabs = [replace(slab, error=[math.hypot(slab.error[0], unknown)]) for slab in slabs]
@@ -84,12 +84,17 @@ class PathMeter(ErrorMeter):
             return measurement, self._around_the_point(errors, error, correction)
         return measurement, _resized(errors, self.process.in_focus(_POINTS, times, self.random), error)
 
+    @property
+    def _allowed(self) -> float:
+        """The largest relative error of a run that has converged."""
+        return MARGIN * (self.tolerance or DEFAULT_TOLERANCE)
+
     def _rare(self, network: PathNetwork) -> Rare:
         """Ask the witnesses that share no paths with training, and look closer at what matters to the tolerance."""
         rare = self.events.measure(network, self.random)
         values = network(self.process.spread_over_focus(self.random.uniform(_POINTS, len(self.problem.coordinates))))
         size = values.square().mean().sqrt() if self.problem.box.focal_point else values.std()
-        if rare.error > (self.tolerance or DEFAULT_TOLERANCE) * size.item():
+        if rare.error > self._allowed * size.item():
             rare = self.events.closer(network, rare, self.random)
         missed, place = self.policies.missed(network, abs(rare.mean) + rare.error, self.random)
         return Rare(error=missed, place=place) if missed else rare

@@ -1,13 +1,13 @@
 """An output is a formula in which symbols stand for functionals of the solution. Each of those holds a formula too."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sympy import Expr
 from torch import Tensor
 
-from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import holds_any
 
@@ -26,6 +26,8 @@ class Functional:
 
     inner: Expr
     variables: frozenset[str]
+    infinite_ends: tuple[Face, ...] = field(default=(), kw_only=True)
+    """The infinite ends that it runs to, or lies on."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,16 @@ class Output:
             return holds_any(formula, fields) or any(map(holds, within))
 
         return holds(self.expression)
+
+    @property
+    def infinite_ends(self) -> list[Face]:
+        """The infinite ends that any of its functionals runs to, however deep."""
+
+        def ends_in(formula: Expr) -> set[Face]:
+            within = (self.functionals[name] for name, _ in algebra.jets_in([formula], list(self.functionals)))
+            return {face for found in within for face in (*found.infinite_ends, *ends_in(found.inner))}
+
+        return sorted(ends_in(self.expression))
 
     @property
     def is_local(self) -> bool:

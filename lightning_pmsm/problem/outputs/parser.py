@@ -12,6 +12,7 @@ from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.geometry.box import ROUNDED, Face
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.outputs.functionals import (
     Extreme,
     FirstTime,
@@ -22,6 +23,7 @@ from lightning_pmsm.problem.outputs.functionals import (
     Place,
     WallIntegral,
 )
+from lightning_pmsm.problem.outputs.infinity import FarField, require_covered
 from lightning_pmsm.problem.places import Build, Domain, PlaceParser
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra, integrals
@@ -47,6 +49,7 @@ class OutputParser(PlaceParser):
         super().__init__(problem.box.space_names, Calculus(problem.calculus.coordinates, problem.direction))
         self.learn_from(problem.parser)
         self._problem, self._box = problem, problem.box
+        self._horizon: Sequence[FarWall] = getattr(problem, "horizon", ())
         self.domain = Domain(problem.box, problem.ends, problem.centres, problem.real_fields)
         self.names |= {name: output.expression for name, output in problem.named_outputs.items()}
         self.names |= {name: joined(*map(self.names.get, part_names(name))) for name in problem.complex_outputs}
@@ -59,8 +62,14 @@ class OutputParser(PlaceParser):
         """Read the formula of a real output."""
         return self._output(self.formula(text, on_boundary=True), str(text), tolerance)
 
-    def parts_of(self, text: object, tolerance: float | None = None) -> list[Output]:
-        """Read the formula of an output. A complex one is two, its real and its imaginary part."""
+    def parts_of(self, text: object) -> list[Output]:
+        """Read the formula of an output that is asked of a solution, which has to cover it."""
+        for output in (found := self.declared(text, None)):
+            require_covered(output, self._box, self._horizon)
+        return found
+
+    def declared(self, text: object, tolerance: float | None) -> list[Output]:
+        """Read an entry of `outputs`. A complex one is two, its real and its imaginary part."""
         re, im = parts(self.complex_formula(text, on_boundary=True))
         if im == 0:
             return [self._output(re, str(text), tolerance)]
@@ -183,13 +192,13 @@ class OutputParser(PlaceParser):
             return self._between(name, over, nodes, build)
         inner = scalar(build(nodes[0]))
         if over in self._box.coordinates:
-            return self._reduced(name, inner, [self._limits(over)])
+            return self._to_the_ends(name, inner, [over])
         if not self._space:
             raise InputError(f"an ODE system has no space; write {name}(f, t) for the one over time")
         if over:
             return self._on_walls(name, inner, over)
         volume = self.system.volume if name == "integral" else 1
-        return self._reduced(name, inner * volume, [self._limits(axis) for axis in self._box.space_names])
+        return self._to_the_ends(name, inner * volume, self._box.space_names)
 
     def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Expr:
         """The variable is a coordinate, or else a new name that hides any other within the formula."""
@@ -206,13 +215,26 @@ class OutputParser(PlaceParser):
         finally:
             self.names = outer
 
-    def _reduced(self, name: str, inner: Expr, limits: Sequence[Limits]) -> Expr:
+    def _to_the_ends(self, name: str, inner: Expr, axes: Sequence[str]) -> Expr:
+        """Let whole axes run. A fit needs bare integrals for its sensors, and so does not test the far walls."""
+        problem, limits = self._problem, [self._limits(axis) for axis in axes]
+        ends = tuple(face for face in problem.infinite if self._box.names[face[0]] in axes)
+        value, walls = self._reduced(name, inner, limits, ends), [w for w in self._horizon if w.face in ends]
+        if not ends or problem.has_data:
+            return value
+        far = FarField(problem, walls, limits, self._functionals, self._reduced, self._at)
+        return far.guarded(name, inner, value, in_time="t" in self._variables(value))
+
+    def _reduced(self, name: str, inner: Expr, limits: Sequence[Limits], ends: tuple[Face, ...] = ()) -> Expr:
         if not limits:
             return inner
         if name == "integral":
-            return on_parts(lambda part: self._register(Integral(part, self._left(part, limits), tuple(limits))), inner)
+            integral = partial(Integral, limits=tuple(limits), infinite_ends=ends)
+            return on_parts(lambda part: self._register(integral(part, self._left(part, limits))), inner)
         inner = real(inner, f"the formula of a {name}")
-        return self._register(Extreme(inner, self._left(inner, limits), tuple(limits), _SIGNS[name]))
+        return self._register(
+            Extreme(inner, self._left(inner, limits), tuple(limits), _SIGNS[name], infinite_ends=ends)
+        )
 
     def _on_walls(self, name: str, inner: Expr, wall: str) -> Expr:
         box, regions = self._box, [region.name for region in self._problem.regions]
@@ -223,9 +245,11 @@ class OutputParser(PlaceParser):
         for face in box.walls if wall == "all" else [faces[wall]] if wall in faces else []:
             end, is_wall = self._problem.ends[face], name != "integral" or face not in self._problem.centres
             if is_wall and (not end.is_Number or box.has_face(face)):
-                others = [limits for axis, limits in enumerate(space) if axis != face[0]]
+                others = [axis for k, axis in enumerate(box.space_names) if k != face[0]]
                 area = self._area(face) if name == "integral" else 1
-                on_face = self._reduced(name, self._with_normal(inner, face) * area, others)
+                on_face = self._to_the_ends(name, self._with_normal(inner, face) * area, others)
+                if face in self._problem.infinite:
+                    on_face = on_parts(partial(self._at_infinity, face), on_face)
                 found.append(scalar(self._placed(on_face, {box.names[face[0]]: end})))
         for region in (region for region in regions if wall in ("all", region)):
             if name != "integral":
@@ -238,6 +262,9 @@ class OutputParser(PlaceParser):
             return sympy.Add(*found)
         return reduce(lambda a, b: algebra.call(name[:3], a, b), found)
 
+    def _at_infinity(self, face: Face, inner: Expr) -> Expr:
+        return self._register(Place(inner, self._variables(inner), (), infinite_ends=(face,)))
+
     def _on_region(self, region: str, space: Sequence[Limits], inner: Expr) -> Expr:
         return self._register(WallIntegral(inner, self._left(inner, space) - {"normal"}, region, tuple(space)))
 
@@ -249,7 +276,7 @@ def read_outputs(problem: Statement, entries: Mapping[str, object]) -> dict[str,
     parser, outputs = OutputParser(problem), {}
     for name, entry in entries.items():
         with located(f"outputs.{shorten(name)}"):
-            found = parser.parts_of(*_formula_and_tolerance(entry, parser))
+            found = parser.declared(*_formula_and_tolerance(entry, parser))
             for part, output in zip(part_names(name) if len(found) > 1 else [name], found, strict=True):
                 outputs[part] = output
                 parser.declare(part, output.expression)
