@@ -95,3 +95,12 @@ def test_the_commands_give_nan_and_say_so_once(cli):
     code, out, error = cli("evaluate", run, "--reference", "true.npz")
     assert code == 0 and "2 points" in out and "left out" in error
     assert "t = 0.25" in cli("stats", run, "--draws", "1024")[1]
+
+
+def test_a_table_that_no_equation_uses_is_not_extrapolated_either():
+    x = np.linspace(0, 0.5, 9)
+    solution = exactly_solved(problem(definitions={"k": {"table": {"x": x, "k": x * x}}}))
+    found = warned_once(lambda: solution.derivatives([[0.4, 0], [0.9, 0]], ["k", "k*(x < 0.5)"]), "table k has no rows")
+    np.testing.assert_allclose(found, [[0.16, 0.16], [np.nan, 0]])
+    assert np.isnan(warned_once(lambda: solution.output("integral(k)"), "table k has no rows"))
+    assert solution.output("integral(k*(x < 0.5))") == pytest.approx(1 / 24)

@@ -59,7 +59,14 @@ class Evaluation:
             inputs[algebra.jet(name, index)] = self._derivative(name, index, places)
         for symbol in (symbol for symbol in program.symbols if symbol not in inputs):
             inputs[symbol] = places.values[symbol.name] if symbol.name in places.values else scope.value(symbol, points)
-        return program.finish(program.prepare(inputs), {}, points[:, 0])[0]
+        values = program.finish(program.prepare(inputs), {}, points[:, 0])[0]
+        extent = self.nodes.extent
+        for symbol, beyond, words in extent.off_tables([expression], points) if extent else ():
+            others = program.finish(program.prepare(inputs | {symbol: 2 * inputs[symbol].abs() + 1}), {}, points[:, 0])[
+                0
+            ]
+            values = self._without(values, beyond & (others != values) & ~self.problem.box.removed(points), words)
+        return values
 
     def _jets(self, points: Tensor, basis: Basis) -> Tensor:
         self.nodes.evaluations += len(basis) * len(points)

@@ -2,15 +2,18 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import Axis, Role, duration_of, moved_to
 from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic import algebra
 
 _DOMAIN, _FOCUS = "outside the domain or the time span", "outside the focus or its times"
 
@@ -71,6 +74,20 @@ class Extent:
         if self.reached is None or self.reached == self.problem.end_time:
             return torch.zeros_like(t, dtype=torch.bool)
         return (-1 if self.problem.backward else 1) * (t - self.reached) > ROUNDED * duration_of(self.problem.span)
+
+    def off_tables(self, formulas: Sequence[Expr], points: Tensor) -> Iterator[tuple[Symbol, Tensor, str]]:
+        """Yield each table's symbol in the formulas with the points that lie beyond its rows, and words for that.
+
+        The tables of the equations and conditions have been checked when those were read.
+        """
+        functions = self.problem.scope.functions
+        for name, index in algebra.jets_in(formulas, list(functions)) if functions else ():
+            table = functions[name]
+            if isinstance(table, TableDefinition) and not algebra.jets_in(self.problem.expressions, [name]):
+                nodes, x = table.nodes.sort(0).values, points[:, list(table.axes)]
+                slack = nodes.diff(dim=0).amax(0) / 2
+                if (beyond := ((x < nodes[0] - slack) | (x > nodes[-1] + slack)).any(1)).any():
+                    yield algebra.jet(name, index), beyond, f"where the table {name} has no rows"
 
     def _off_axis(self, axis: Axis, x: Tensor) -> Tensor:
         lower, upper = axis.shown

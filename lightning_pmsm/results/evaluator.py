@@ -37,6 +37,7 @@ from lightning_pmsm.results.doubt import judged_part, raised
 from lightning_pmsm.results.formulas import complex_among, parser_for
 from lightning_pmsm.results.integrals import SolvedIntegrals
 from lightning_pmsm.results.statistics import DRAWS, Statistics
+from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 from lightning_pmsm.symbolic.complex_numbers import parts as complex_parts
 from lightning_pmsm.tables.arrays import Array
@@ -186,6 +187,11 @@ class Evaluator:
             raise InputError(f"give every range a value first, as by at({name}={value:g}) or --at {name}={value:g}")
         if not box.dimension:
             raise InputError("an ODE system has no space to integrate over; predict gives its values")
+        if self.family.problem.infinite and not self.family.problem.horizon:
+            raise InputError(
+                "this run was solved along paths from its focus, and statistics need all of space; "
+                "add an integral to the problem's outputs, and solve again"
+            )
         held = {name: torch.tensor([value], dtype=torch.float64, device="cpu") for name, value in self.setting.items()}
         for words in self.extent.outside(held, 1):
             raise InputError(f"the solution is not known {words}; widen the range, and solve again")
@@ -225,9 +231,20 @@ class Evaluator:
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
             if (wanted := finite if extrapolate else ~self.excludes(part, counts)).any():
-                values[start : start + size][wanted.numpy()] = self.on_tensor(part[wanted], operator).numpy()
+                values[start : start + size][wanted.numpy()] = self._tabled(part[wanted], operator, extrapolate, counts)
         warn_of_outside(counts, len(rows), stacklevel)
         return values
+
+    def _tabled(self, points: Tensor, operator: Operator, extrapolate: bool, counts: Counter[str]) -> Array:
+        """Return an operator's values, with NaN for those that need a table beyond its rows."""
+        values = self.on_tensor(points, operator)
+        for symbol, beyond, words in (
+            () if extrapolate else self.family.extent.off_tables(operator.expressions, self.in_family(points))
+        ):
+            slopes = Operator([algebra.partial(e, symbol) for e in operator.expressions], operator.scope)
+            if (needed := beyond[:, None] & (self.on_tensor(points, slopes) != 0)).any():
+                values, counts[words] = values.masked_fill(needed, torch.nan), counts[words] + int(needed.any(1).sum())
+        return values.numpy()
 
     def excludes(self, points: Tensor, counts: Counter[str] | None = None) -> Tensor:
         """Tell which points lie outside the solution, and add to the `counts` of each way of doing so."""
