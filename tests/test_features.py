@@ -74,6 +74,10 @@ def test_coefficients_and_data_have_features_too(term, changes):
     assert {feature.term for feature in features_of(made).placed} == {term}
 
 
+def test_a_flash_is_found_in_one_exponent_with_a_wide_shape():
+    assert_found(with_source("exp(-((t - 0.31)/1e-6)^2 - 9*x^2)"), 1, 0.31, 1e-6)
+
+
 def test_half_a_bump_against_a_wall_is_one():
     assert_found(with_source("exp(-x/w)"), 0, 0, 1e-5)
 

@@ -157,7 +157,7 @@ class _Search:
         parts = {part for formula in self.formulas for part in known_parts(formula, self._is_known)}
         if not (data := sorted(filter(self._axes_in, parts), key=lambda part: (len(text := str(part)), text))):
             return
-        steepness, done, cores = Steepness(self._scope, self._starts), set[object](), dict[Chain, Tensor]()
+        steepness, done, cores = Steepness(self._scope, self._starts), set[object](), dict[Chain, list[Tensor]]()
         for datum in data:
             if len(chains := steepness.chains(datum)) > MOST_CHAINS:
                 self._give_up(f"it has more than {MOST_CHAINS} steep terms")
@@ -168,12 +168,12 @@ class _Search:
                     done.add(frozenset(chain))
             for name in {name for name, _ in algebra.jets_in([datum], list(self._scope.functions))} - done:
                 if isinstance(table := self._scope.functions[name], TableDefinition):
-                    done |= {name} if self._measure(datum, self._spikes(table), ()) else set()
+                    done |= {name} if self._measure(datum, [self._spikes(table)], ()) else set()
 
     def _give_up(self, reason: str) -> None:
         self.found.unplaced.append(f"a narrow feature in {self.term.replace('_', ' ', 1)} cannot be placed: {reason}")
 
-    def _cores(self, chain: Chain) -> Tensor:
+    def _cores(self, chain: Chain) -> list[Tensor]:
         """Descend on one level after the other, and return the points after each.
 
         A level of space and time is first followed in space alone, so that the points stay all along a moving crest.
@@ -192,7 +192,7 @@ class _Search:
             points = points if moves and level.formula is not None else last
             if level.peak and self._is_finer_than_rounding(level.function, last, lengths):
                 self._give_up("it is too narrow for the digits of its coordinates")
-        return torch.cat(stages)
+        return stages
 
     def _is_finer_than_rounding(self, level: Callable[[Tensor], Tensor], crests: Tensor, lengths: Tensor) -> bool:
         here, beside = (level(self._placed(crests + k * self._nudge * (lengths > 0))) for k in (0, 30))
@@ -212,21 +212,16 @@ class _Search:
         apart = (here - before.maximum(after)).maximum(before.minimum(after) - here).amax(0).topk(len(starts))
         return points[apart.indices[apart.values > _STANDS_OUT * usual]]
 
-    def _measure(self, datum: Expr, points: Tensor, chain: Chain) -> bool:
+    def _measure(self, datum: Expr, candidates: list[Tensor], chain: Chain) -> bool:
         """Add the feature that a datum has at some of these points, and tell whether it has one."""
-        axes, function, random = self._axes_in(datum), Operator([datum], self._scope), Random("nudges")
-        if not len(points := _distinct(points, (points / (30 * self._nudge))[:, axes].round())):
+        axes, function = self._axes_in(datum), Operator([datum], self._scope)
+        if not (groups := [self._spread(points, axes) for points in candidates if len(points)]):
             return False
-        points = points[torch.arange(max(len(points), _TRIED)) % len(points)][
-            random.permutation(max(len(points), _TRIED))
-        ]
-        lengths = self._open_lengths(points)
-        points = (points + self._nudge * (lengths > 0) * random.normal(*points.shape).sign()).clamp(*self._ends)
         values = function(self._starts).nan_to_num(0, 0, 0)
         least = _FAINT * (values - values.median()).abs().median().maximum(1e-9 * values.abs().median())
-        if not len(self._bumps(function, axes, points[:_TRIED], lengths[:_TRIED], least).cores):
+        if not len(self._bumps(function, axes, torch.cat([points[:_TRIED] for points in groups]), least).cores):
             return False
-        cores, widths, heights = self._bumps(function, axes, points[: 2 * _STARTS], lengths[: 2 * _STARTS], least)
+        cores, widths, heights = self._bumps(function, axes, torch.cat(groups), least)
         kept = (heights >= _FAINT * heights.max()) & ~self.problem.box.removed(cores, slack=NARROW / 10)
         if chain:  # The ladder of a point that is far from the bump may meet it by chance.
             kept &= (widths <= 16 * widths.nan_to_num(0).median(0).values).all(1)
@@ -242,8 +237,20 @@ class _Search:
         self.found.placed.append(feature)
         return True
 
-    def _bumps(self, datum: Operator, axes: list[int], points: Tensor, lengths: Tensor, least: Tensor) -> _Bumps:
+    def _spread(self, points: Tensor, axes: list[int]) -> Tensor:
+        """Keep the points that differ along these axes, repeat them if they are few, and nudge and shuffle them."""
+        random, places = Random("nudges"), (points / (30 * self._nudge))[:, axes].round()
+        groups = places.unique(dim=0, return_inverse=True)[1]
+        distinct = torch.zeros(int(groups.max()) + 1, dtype=torch.long).scatter_reduce(
+            0, groups, torch.arange(len(points)), "amax"
+        )
+        points = points[distinct[random.permutation(max(len(distinct), _TRIED)) % len(distinct)]]
+        nudges = self._nudge * (self._open_lengths(points) > 0) * random.normal(*points.shape).sign()
+        return (points + nudges).clamp(*self._ends)
+
+    def _bumps(self, datum: Operator, axes: list[int], points: Tensor, least: Tensor) -> _Bumps:
         """Measure a datum on ladders through the points, and return those at which it has a narrow bump."""
+        lengths = self._open_lengths(points)
         rungs = _TOP_RUNG * 2.0 ** torch.arange(1 - _RUNGS, 1, dtype=torch.float64)
         by_axis = {axis: self._heights(datum, points, axis, rungs * lengths[:, axis, None]) for axis in axes}
         heights, singular = torch.zeros_like(points[:, 0]), torch.zeros(len(points), dtype=torch.bool)
@@ -274,12 +281,6 @@ class _Search:
         here = datum(points).nan_to_num(0)
         above, below = highest.maximum(here).cummax(1).values - highest, lowest - lowest.minimum(here).cummin(1).values
         return above.maximum(below)
-
-
-def _distinct(points: Tensor, keys: Tensor) -> Tensor:
-    """Keep one point for each distinct row of the keys."""
-    groups = keys.unique(dim=0, return_inverse=True)[1] if len(keys) else keys.new_empty(0, dtype=torch.long)
-    return points[torch.zeros(len(groups.unique()), dtype=torch.long).scatter(0, groups, torch.arange(len(points)))]
 
 
 def passages_of(problem: Problem) -> Iterator[tuple[float, float, float]]:

@@ -11,7 +11,7 @@ from typing import Literal, Self
 
 import sympy
 import torch
-from sympy import Expr
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.analysis.characteristics import Characteristics
@@ -26,7 +26,7 @@ from lightning_pmsm.geometry.surfaces import KINKED, Surface, face_level, is_geo
 from lightning_pmsm.networks.features import Formula, shared
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.features import Feature
-from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.sampling.region import INITIAL
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import call, number, power
 
@@ -47,20 +47,24 @@ class Cores(FixedInputs):
 
     @classmethod
     def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
-        problem, box, inputs, volumes = survey.problem, survey.problem.box, list[list[Formula]](), []
+        problem, box, pool = survey.problem, survey.problem.box, survey.start.pool
+        inputs, volumes = list[Formula](), []
         found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
         for square, term in ((square, term) for square, term in found.items() if square is not None):
-            distances = Operator([square], problem.scope)(survey.start.pool)[:, 0].sqrt()
+            distances = Operator([square], problem.scope)(pool)[:, 0].sqrt()
             if not 1 < (far := float(f"{distances.median():.3g}")) < math.inf:
                 continue
             is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
             window, rho = periodic_window(problem, Surface(square, box)), power(square, number(0.5))
             shapes = {call("log", square): 1 / math.log(1 + far), 1 / rho: 1.0} | ({rho: 1 / far} if is_sheet else {})
-            inputs.append([Formula(to_text(window * shape, box), size) for shape, size in shapes.items()])
-            if term == INTERIOR:
+            for name in (name for name in box.space_names if square.has(Symbol(name))):
+                slope = algebra.partial(rho, Symbol(name))  # It tells the sides of the feature apart.
+                shapes[slope] = 1 / float(f"{Operator([slope], problem.scope)(pool).abs().quantile(0.9):.3g}")
+            inputs += [Formula(to_text(window * shape, box), size) for shape, size in shapes.items()]
+            if term != INITIAL:
                 volume = rho / number(far) if is_sheet else square / number(far**2)
                 volumes.append(to_text(call("min", volume, number(1)), box))
-        formulas = shared([formula for own in inputs for formula in own], _MOST_INPUTS)
+        formulas = shared(inputs, _MOST_INPUTS)
         return cls(tuple(formulas), tuple(volumes)) if formulas else None
 
     def weights(self, span: Span | None) -> list[str]:

@@ -320,7 +320,9 @@ class Formulation(ABC):
         by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
         by_quadrature = [quadrature_check(measured)] if self.problem.integrals else []
         unplaced = (
-            Check(flaw=Cause(words[0], ["widening it, with the same total"])) if (words := self._unplaced) else Check()
+            Check(flaw=Cause(words[0], ["widening it, with the same total"]), least_error=MOST_ERROR)
+            if (words := self._unplaced)
+            else Check()
         )
         return [by_grids, unplaced, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
 
@@ -361,12 +363,6 @@ class Formulation(ABC):
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         """Return what summary.json holds for this kind of problem, besides the verdict."""
         return {"grid": self.pilot.report.as_summary()} if self.pilot else {}
-
-
-def free_walls(problem: Problem) -> Check:
-    """Advise on the regions whose walls have no condition, since only those of the box's faces are counted."""
-    advice = "checking that nothing flows in through a free wall, which no residual would show"
-    return Check(advice=[advice] if any(cut.name in problem.free_walls for cut in problem.cuts) else [])
 
 
 def quadrature_check(measured: Sequence[Measurement]) -> Check:

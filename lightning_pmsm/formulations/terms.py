@@ -43,7 +43,7 @@ def loss_terms(
         return term(name, condition.conditions, sizes[name], weight, applies=applies, **options)
 
     for wall in problem.walls:
-        on_wall = partial(weights.on_wall, wall) if weights and any(wall.high_order) else None
+        on_wall = partial(weights.on_wall, wall) if weights and any(weights.powers_on(wall)) else None
         terms.append(on_surface(wall, weights=on_wall))
     for interface in problem.interfaces:
         terms.append(on_surface(interface, across=interface.surface, weights=weights and weights.on_fluxes))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.fourier import uniform_jets
 from lightning_pmsm.analysis.scales import Scales, smoothest_jets
 from lightning_pmsm.geometry.axes import Span
@@ -13,6 +14,7 @@ from lightning_pmsm.geometry.portable import from_text
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.conditions import Wall
+from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.smoothing import Smoothing
@@ -53,8 +55,17 @@ class ResidualWeights:
         return factor
 
     def on_wall(self, wall: Wall, network: nn.Module, points: Tensor) -> Tensor:
-        """Return the factors (n, E) for a wall, where only derivatives of high order grow too fast."""
-        return self._near_singularities(points)[:, None] ** constant(wall.high_order, points)
+        """Return the factors (n, E) for a wall."""
+        return self._near_singularities(points)[:, None] ** constant(self.powers_on(wall), points)
+
+    def powers_on(self, wall: Wall) -> tuple[float, ...]:
+        """Tell by which power of the equations' weight each condition counts.
+
+        Only derivatives of high order grow too fast, and a narrow flux, whose rows stand for lengths and not areas.
+        """
+        narrow = any(feature.term == wall.name for feature in features_of(self.problem).placed)
+        orders = (space_order(condition, wall.conditions.scope) for condition in wall.conditions.expressions)
+        return tuple(1.0 if order > 1 else 0.5 * order * narrow for order in orders)
 
     def _near_singularities(self, points: Tensor) -> Tensor:
         if not self.formulas:

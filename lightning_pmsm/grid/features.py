@@ -13,7 +13,7 @@ from lightning_pmsm.sampling.features import cores_along, density_along
 from lightning_pmsm.tables.arrays import Array
 
 _ERROR_AT_ONE_WIDTH = 0.01
-"""The midpoint rule misses about this share of a bump in cells as wide as its half width, and all of it at ten."""
+"""The midpoint rule misses about this share of a bump in cells of its own width, and all of it at ten times that."""
 
 
 def feature_densities(problem: Problem, axis: int) -> list[CellDensity]:
@@ -27,7 +27,7 @@ def error_of_coarse_cells(problem: Problem, lines: Sequence[Line]) -> float:
     worst = 0.0
     for axis, line in enumerate(lines):
         cores, widths = (found.numpy() for found in cores_along(features_of(problem).placed, axis))
-        worst = max(worst, (np.interp(cores, line.nodes[line.cells], line.widths) / widths).max(initial=0))
+        worst = max(worst, float((np.interp(cores, line.nodes[line.cells], line.widths) / (2 * widths)).max(initial=0)))
     return _ERROR_AT_ONE_WIDTH * worst**2 if worst > 1 else 0.0
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+from lightning_pmsm.estimation.bars import held_to_verdict
 from lightning_pmsm.estimation.estimate import Estimate, residuals_over_time
 from lightning_pmsm.estimation.flatness import with_flat_fields
 from lightning_pmsm.estimation.verdict import Circumstances, after_failure, verdict
@@ -30,7 +31,7 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     solution.summary = solution.summary | {"verdict": verdict(problem, measured, run, checks)}
     outputs = output_entries(solution)
     checks += [output_check(outputs, run), focal_check(solution, run), worst_setting(solution, measured)]
-    return (
+    return held_to_verdict(
         formulation.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})
         | {
