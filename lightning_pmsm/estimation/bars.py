@@ -11,8 +11,9 @@ EXPLAINED = 0.95
 
 
 def estimate_in(verdict: Mapping[str, Any]) -> float:
-    """Return a verdict's estimate. One that was not finite has been stored as null."""
-    return math.inf if verdict["error_estimate"] is None else float(verdict["error_estimate"])
+    """Return a verdict's estimate, or infinity if a flaw voids it. One that was not finite has been stored as null."""
+    holds = verdict.get("estimate_holds", True) and verdict["error_estimate"] is not None
+    return float(verdict["error_estimate"]) if holds else math.inf
 
 
 def held_to_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:

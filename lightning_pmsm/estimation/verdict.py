@@ -36,7 +36,7 @@ class Check:
     entries: Mapping[str, Any] = field(default_factory=dict)
     """These are added to the verdict."""
     flaw: Cause | None = None
-    """A flaw denies convergence, however small the estimate is."""
+    """A flaw denies convergence, however small the estimate is. Without a `least_error`, no error is known."""
     shortfall: Cause | None = None
     """A shortfall denies it too, but leaves the estimate to be trusted."""
     cause: Cause | None = None
@@ -99,6 +99,7 @@ def verdict(
     entry = {
         "converged": converged,
         "error_estimate": estimate.error,
+        "estimate_holds": not any(check.flaw and not check.least_error for check in checks),
         "bar": run.bar,
         "norm": "L2",
     }

@@ -17,9 +17,9 @@ _USES = {
 _SMOOTHERS = {"viscosity": "a viscosity of {:.2g}", "rounding": "cusps rounded over {:.2g} of the scale"}
 
 
-def in_words(point: Mapping[str, float]) -> str:
+def in_words(point: Mapping[str, float], digits: int = 3) -> str:
     """Name a point by its coordinates, or by the first few and the last."""
-    parts = [f"{name} = {value:.3g}" for name, value in point.items()]
+    parts = [f"{name} = {value:.{digits if name == 't' else 3}g}" for name, value in point.items()]
     return ", ".join(parts if len(parts) <= _MOST_NAMED else [*parts[: _MOST_NAMED - 2], "...", parts[-1]])
 
 
@@ -36,7 +36,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         for name, at in entry.get("at_focus", {}).items()
     ]
     unit = "the value at the focus" if "at_focus" in entry else "the variation"
-    lines.append(f"verdict    {word}: {whose} is {size} {unit} (bar {entry['bar']:.0e})")
+    said = f"is {size} {unit}" if entry.get("estimate_holds", True) else "is not known"
+    lines.append(f"verdict    {word}: {whose} {said} (bar {entry['bar']:.0e})")
     if "horizon_error" in entry:
         lines.append(f"horizon    up to {entry['horizon_error']:.0e} comes from the walls that stand for infinity")
     if "smoothing_error" in entry:
@@ -51,17 +52,27 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
-    if (slabs := entry["by_time"]) and not (len(slabs) == 1 and "at_focus" in entry):
+    if entry.get("flat"):
+        lines.append(
+            f"flat       {', '.join(entry['flat'])}, by the equations; the error is set against what else they hold"
+        )
+    slabs, digits = entry["by_time"], 3
+    if slabs:  # A clock that is far from zero needs more digits.
+        first, last = slabs[0]["from"], slabs[-1]["to"]
+        digits += max(math.floor(math.log10(max(abs(first), abs(last)) / (last - first))), 0)
+    if slabs and not (len(slabs) == 1 and "at_focus" in entry):
         shown = [slabs[k] for k in sorted({round(quarter * (len(slabs) - 1) / 4) for quarter in range(5)})]
-        lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.3g}" for slab in shown))
+        lines.append("over time  " + ", ".join(f"{slab['error']:.0e} at t = {slab['to']:.{digits}g}" for slab in shown))
     if slabs and not entry["converged"] and "solver_error" not in entry:
         until = entry["trusted_until"]
         way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
-        lines.append(f"trusted    {way} to t = {until:.4g}" if until != start else "trusted    not from the start")
+        lines.append(
+            f"trusted    {way} to t = {until:.{digits + 1}g}" if until != start else "trusted    not from the start"
+        )
     if not entry["converged"]:
         lines.append(f"cause      {entry['cause']}")
     if entry["worst_term"]:
-        lines.append(f"worst      {entry['worst_term']}, at {in_words(entry['worst_point'])}")
+        lines.append(f"worst      {entry['worst_term']}, at {in_words(entry['worst_point'], digits)}")
     if "worst_setting" in entry:
         lines.append(
             f"setting    the worst has about {entry['worst_setting_error']:.1e}: {in_words(entry['worst_setting'])}"

@@ -319,12 +319,8 @@ class Formulation(ABC):
         flaw = self.pilot.report.flaw if self.pilot else None
         by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
         by_quadrature = [quadrature_check(measured)] if self.problem.integrals else []
-        unplaced = (
-            Check(flaw=Cause(words[0], ["widening it, with the same total"]), least_error=MOST_ERROR)
-            if (words := self._unplaced)
-            else Check()
-        )
-        return [by_grids, unplaced, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
+        unplaced = [Check(flaw=Cause(words, ["widening it, with the same total"])) for words in self._unplaced]
+        return [by_grids, *unplaced, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""

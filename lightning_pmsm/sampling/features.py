@@ -78,6 +78,14 @@ class Feature:
             found.append((start, end, width))
         return found
 
+    def beside(self, points: Tensor) -> Tensor:
+        """Move points on it well past its reach along its narrowest axis, toward the middle of the box."""
+        shares, whole, moved = self.shares.median(0).values, self.box.space_time(self.box.span), points.clone()
+        axis = int(torch.where(shares > 0, shares, math.inf).argmin())
+        inward = (0.5 - whole.to_unit(points)[:, axis]).sign()
+        moved[:, axis] += inward * whole.lengths[axis] * 2 * REACH * shares[axis].clamp_max(NARROW)
+        return moved
+
     def during(self, span: Span | None) -> Tensor:
         """Return the numbers of the cores that matter in a span of time."""
         if span is None:

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from lightning_pmsm.analysis.features import describe_feature
 from lightning_pmsm.analysis.scales import median, rms, smoothest_jets
-from lightning_pmsm.geometry.axes import moved_to
 from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
@@ -22,7 +21,7 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.features import REACH, Feature
+from lightning_pmsm.sampling.features import Feature
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR, Region
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -76,13 +75,9 @@ class Neglects:
 
     def _of_feature(self, feature: Feature) -> Neglect:
         """A source acts by its mean over the domain, and a given value by its root mean square."""
-        operator, box = self._operators[feature.term], self._problem.box
+        operator = self._operators[feature.term]
         points = feature.around(_POINTS, self._region.span_of(feature.term), self._random, tails=False)
-        points, shares = self._region.placed(feature.term, points), feature.shares.median(0).values
-        axis, beside = int(torch.where(shares > 0, shares, torch.inf).argmin()), points.clone()
-        outward = 0.5 - box.space_time(box.span).to_unit(points)[:, axis]
-        beside[:, axis] += 2 * REACH * feature.widths[:, axis].median().nan_to_num(0, 0) * outward.sign()
-        beside = moved_to(beside, box.fold(box.space(beside)))
+        beside = feature.beside(points := self._region.placed(feature.term, points))
         jets = self._jets(beside, operator.basis)
         drives = (operator(points, jets) - operator(beside, jets)).nan_to_num(0, 0, 0)
         residuals = operator_values(operator, points, self._jets, Quadrature())

@@ -35,6 +35,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.ensemble import Ensemble, NoDensityError
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import Rows, RowSource, Score, Window
+from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -44,6 +45,8 @@ _TAIL = 2.0
 """Residuals count half where log u is so many times further below the height than at a typical draw."""
 _BLUR = 0.1
 """Rows are scattered by this share of a peak's deviation, or without noise all would lie on the same few paths."""
+_FADED = 1e-6
+"""Twelve widths from a peak, anything like a Gaussian is far below this share of it."""
 _REVIEW_ANCHORS = 200
 
 
@@ -151,7 +154,11 @@ class Density(Evolution):
         left_out = Cause(f"{objection}, which the network for densities leaves out", ["network.kind=general"])
         estimate = Estimate.of(measured).error
         away_from_particles = check_density(problem, networks).for_verdict(problem, estimate, run.bar)
-        return [self._posedness(problem, networks), Check(flaw=left_out if objection else None), away_from_particles]
+        return [
+            self._posedness(problem, networks),
+            Check(flaw=left_out if objection else None),
+            away_from_particles,
+        ]
 
 
 def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Examination:
@@ -159,8 +166,16 @@ def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Ex
         raise NoDensityError("it needs a whole box and a time, and no data")
     if guess.jumps:
         raise NoDensityError("the problem has jumps")
-    if any(feature.term == INTERIOR for feature in features_of(problem).placed):
-        raise NoDensityError("its equation has a narrow feature, which the particles would miss")
+    start = start_values(problem.forward, 0)
+    for feature in features_of(problem).placed:
+        if feature.term == INTERIOR:
+            raise NoDensityError("its equation has a narrow feature, which the particles would miss")
+        if (
+            choosing
+            and feature.term == INITIAL
+            and (start(feature.beside(feature.cores)) / start(feature.cores)).median() > _FADED
+        ):
+            raise NoDensityError("a narrow peak at its start stands on a background, or has heavy tails")
     if choosing:
         require_promise(problem.forward)
     return examination_of(problem)

@@ -109,7 +109,8 @@ class Fit(AllAtOnce):
         flaw = Cause(f"the data cannot determine {', '.join(undetermined)}{how}", advice) if undetermined else None
         noise_error = max(errors.whole**2 - errors.without_noise**2, 0.0) ** 0.5
         parts = Check({"solver_error": errors.solver, "noise_error": noise_error, "undetermined": undetermined})
-        return [parts, *super().checks(measured, run), Check(flaw=flaw), stalled(run, measured, "more steps")]
+        left_open = Check(flaw=flaw, least_error=errors.whole) if flaw else Check()
+        return [parts, *super().checks(measured, run), left_open, stalled(run, measured, "more steps")]
 
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         inference = measured[-1].inference
