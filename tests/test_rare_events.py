@@ -86,6 +86,12 @@ def test_a_prize_beyond_all_noise_counts_only_if_steering_there_pays(distance, p
     assert missed > cole_hopf(lambda x: 20 * special.expit(8 * (x - 5)), 0.01) if pays else missed == 0
 
 
+def test_a_running_prize_is_worth_hurrying_to_and_resting_at():
+    levels, network = levels_and_base({"equations": "u_t + u_xx/200 + u_x^2/2 + 100*(x > 5) = 0"})
+    with torch.no_grad():
+        assert Policies(levels).missed(network, 0.0, Random())[0] > 100 - 5 * 200**0.5
+
+
 @pytest.mark.slow
 def test_a_run_with_a_far_prize_ends_early_with_its_value_and_says_why():
     summary = pmsm.solve(problem(POINT, **PRIZE), **QUIET).summary

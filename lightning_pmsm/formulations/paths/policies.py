@@ -17,19 +17,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.formulations.paths.draft import FEW_AXES
 from lightning_pmsm.formulations.paths.equation import Linearised
 from lightning_pmsm.formulations.paths.features import DOWN, NEAR, Levels
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import gradient
 
-_STARTS, _STEPS, _PATHS = 4, 16, 128
+_STARTS, _STEPS, _PATHS, _POINTS = 4, 16, 24, 128
 _WIDE, _NARROW = (12.0, 49), (0.5, 21)
 """The multiples are first tried over so many decades either way in so many steps, and then around the best."""
+_FACTORS = (0.95, 1.0, 1.03, 1.07, 1.15, 1.3)
+"""The best multiples without noise are tried with it at these factors, since it may then pay to aim further."""
+_SHARES = (1.0, 0.5, 0.25)
+"""A reward in a running term may be worth hurrying to, and resting at. So controls also stop after these shares."""
 _SURE = 4.0
-"""So many standard errors, and times the difference that half as many steps make, are taken off what a control earns,
-and also what it pays in a step."""
+"""So many standard errors are taken off what a control earns, and twice what half as many steps would change."""
+
+
+class _Controls(NamedTuple):
+    """For each path, the level function to follow, the size of the slope q, and the share of the time that it acts."""
+
+    functions: Tensor
+    multiples: Tensor
+    shares: Tensor
+
+    def at(self, rows: Tensor) -> "_Controls":
+        return _Controls(*(part[rows] for part in self))
 
 
 class _Outcome(NamedTuple):
@@ -72,8 +88,8 @@ class Policies:
         """This is 1 if f is convex in the gradient, -1 if it is concave, and else zero, as in a game."""
         process, random = self.levels.process, Random("convexity")
         with torch.device("cpu"), torch.no_grad():
-            points = process.rows(_PATHS, random)
-            sizes = _decades(_WIDE[0], _PATHS)[:, None]
+            points = process.rows(_POINTS, random)
+            sizes = _decades(_WIDE[0], _POINTS)[:, None]
             slopes, u = sizes * random.normal(*points.shape), self._data(points)[:, 0]
             ahead, behind = (process.equation.linearised(points, u, sign * slopes).drift for sign in (1, -1))
             bends = ((ahead - behind) * slopes).sum(1)
@@ -81,48 +97,55 @@ class Policies:
 
     @cached_property
     def _best(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The starts, the least and the most that the best control from each earns, and where it leads.
+        """For each of the best controls, its start, the least and the most that it earns, and where it leads.
 
         A still better control saves at most all that this one pays.
         """
         process, random = self.levels.process, Random("policies")
-        single = process.equation.problem.box.focal_point is not None and not process.equation.problem.ranges
-        starts = process.in_focus(1 if single else _STARTS, (process.span[1],) * 2, random)
-        functions, multiples, coarse = self._search(starts)
-        own = torch.arange(len(starts), device="cpu").repeat_interleave(1 + _PATHS)
-        noise = random.normal(2 * _STEPS, len(starts), 1 + _PATHS, starts.shape[1])
-        noise[:, :, 0] = 0
-        outcome = self._follow(starts[own], functions[own], multiples[own], noise.flatten(1, 2))
-        earned, paid, ends = (part.unflatten(0, (len(starts), -1)) for part in outcome)
-        doubt = _SURE * (earned[:, 1:].std(1) / _PATHS**0.5 + (earned[:, 0] - coarse).abs()) + paid[:, 0] / _STEPS
-        mean = earned[:, 1:].mean(1)
-        return starts, mean - doubt, earned.amax(1) + doubt + paid[:, 0], ends[:, 0]
+        box = process.equation.problem.box
+        count = _STARTS if box.space_dimension <= FEW_AXES and (box.focal_point is None or box.ranges) else 1
+        starts = process.in_focus(count, (process.span[1],) * 2, random)
+        found, factors = self._search(starts), starts.new_tensor(_FACTORS).repeat_interleave(_PATHS)
+        controls = found.at(torch.arange(2 * count, device="cpu").repeat_interleave(len(factors)))
+        controls = controls._replace(multiples=controls.multiples * factors.repeat(2 * count))
+        starts = starts.repeat_interleave(2 * len(factors), 0)
+        noise = random.normal(_STEPS, 2, _PATHS, starts.shape[1])
+        fine, coarse = (self._follow(starts, controls, own) for own in (noise.flatten(0, 1), noise.sum(1) / 2**0.5))
+        earned, bias = fine.earned.view(-1, _PATHS), (fine.earned - coarse.earned).view(-1, _PATHS).mean(1).abs()
+        doubt = _SURE * earned.std(1) / _PATHS**0.5 + _SURE / 2 * bias
+        most = earned.amax(1) + doubt + fine.paid.view(-1, _PATHS).mean(1)
+        return starts[::_PATHS], earned.mean(1) - doubt, most, fine.ends[::_PATHS]
 
-    def _search(self, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the level function and the multiple that earn the most from each start without noise, and how much.
+    def _search(self, starts: Tensor) -> _Controls:
+        """Return two controls for each start, which earn the most without noise around two of the wide steps.
 
-        A reward may lie between two of the wide steps. So the narrow ones also go around the path that ends nearest.
+        One of those earns the most itself. The other ends nearest to a feature, since a reward may lie between steps.
         """
-        functions = torch.arange(len(self.levels), device="cpu")
-        functions = functions[functions % 3 <= DOWN].view(1, -1, 1)
+        equation, functions = self.levels.process.equation, torch.arange(len(self.levels), device="cpu")
+        held = {symbol.name for symbol in algebra.symbols_in(equation.rest)}
+        shares = starts.new_tensor(_SHARES[:1] if held.isdisjoint(equation.problem.coordinates) else _SHARES)
 
-        def tried(multiples: Tensor) -> tuple[Tensor, Tensor]:
-            shape = multiples.shape
-            each = starts.repeat_interleave(shape[1] * shape[2], 0), functions.expand(shape).flatten()
-            earned, _, ends = self._follow(*each, multiples.flatten(), starts.new_zeros(_STEPS, 1, starts.shape[1]))
-            nearness = self.levels(ends).gather(1, (each[1] // 3 * 3 + NEAR)[:, None])
-            return earned.nan_to_num(-torch.inf, -torch.inf).view(shape), nearness.view(shape)
+        def tried(multiples: Tensor, shares: Tensor) -> tuple[_Controls, Tensor, Tensor]:
+            """Follow the multiples (starts, functions, n) for these shares (n,) of the time."""
+            each = torch.broadcast_tensors(functions[functions % 3 <= DOWN, None], multiples, shares)
+            controls, still = (
+                _Controls(*(part.flatten() for part in each)),
+                starts.new_zeros(_STEPS, 1, starts.shape[1]),
+            )
+            earned, _, ends = self._follow(starts.repeat_interleave(each[0][0].numel(), 0), controls, still)
+            nearness = self.levels(ends).gather(1, (controls.functions // 3 * 3 + NEAR)[:, None])
+            return controls, earned.nan_to_num(-torch.inf, -torch.inf).view_as(each[0]), nearness.view_as(each[0])
 
-        wide, narrow = (_decades(reach, n) for reach, n in (_WIDE, _NARROW))
-        wide = wide * self._unit(starts)
-        found = tried(wide.expand(len(starts), functions.numel(), -1))
+        wide, narrow = _decades(*_WIDE) * self._unit(starts), _decades(*_NARROW)
+        _, *found = tried(wide.expand(len(starts), 1, -1), shares[:1])
         multiples = torch.cat([wide[part.argmax(2)][..., None] * narrow for part in found], 2)
-        most, best = tried(multiples)[0].flatten(1).max(1)
-        return (
-            functions.flatten()[best // multiples.shape[2]],
-            multiples.flatten(1).gather(1, best[:, None])[:, 0],
-            most,
+        shares = shares.repeat_interleave(count := multiples.shape[2])
+        controls, earned, _ = tried(multiples.repeat(1, 1, len(shares) // count) / shares, shares)
+        rows = torch.arange(earned.numel(), device="cpu")
+        earned, rows = (
+            part.view(len(starts), -1, 2, len(narrow)).transpose(1, 2).flatten(2) for part in (earned, rows)
         )
+        return controls.at(rows.gather(2, earned.argmax(2, keepdim=True)).flatten())
 
     def _unit(self, starts: Tensor) -> float:
         """Return about the least slope whose control crosses the focus in the whole time, to centre the search on."""
@@ -133,17 +156,26 @@ class Policies:
         speed = max(equation.problem.box.lengths) / duration_of(self.levels.process.span)
         return sizes[(pushes >= min(speed, pushes.max().item() / 2)).long().argmax()].item()
 
-    def _follow(self, points: Tensor, functions: Tensor, multiples: Tensor, noise: Tensor) -> _Outcome:
-        """Follow each control with normal numbers (steps, n, columns). More is better in `earned`."""
+    def _source(self, points: Tensor) -> Tensor:
+        """Return f - u f_u without any control, with the data for u."""
+        u = self._data(points)[:, 0]
+        idle = self.levels.process.equation.linearised(points, u, torch.zeros_like(points))
+        return idle.values - idle.growth * u
+
+    def _follow(self, points: Tensor, controls: _Controls, noise: Tensor) -> _Outcome:
+        """Follow each control with normal numbers (steps, m, columns) in turn. More is better in `earned`."""
         process, equation = self.levels.process, self.levels.process.equation
+        functions, multiples, shares = controls
         durations = torch.full_like(multiples, duration_of(process.span) / len(noise))
         running, paid, discount = torch.zeros_like(multiples), torch.zeros_like(multiples), torch.ones_like(multiples)
-        for normal in noise:
+        running -= durations / 2 * self._source(points)  # This and its like at the end make the trapezoidal rule.
+        for step, normal in enumerate(noise):
             with torch.enable_grad():
                 here = points.clone().requires_grad_()
                 rises = gradient(self.levels(here).gather(1, functions[:, None])[:, 0], here, differentiable=False)
             rises[:, equation.problem.box.space_dimension :] = 0
-            slopes = self._side * multiples[:, None] * (rises / rises.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
+            sizes = self._side * multiples * (step < shares * len(noise))
+            slopes = sizes[:, None] * (rises / rises.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
             u = self._data(points)[:, 0]
             both = equation.linearised(points.repeat(2, 1), u.repeat(2), torch.cat([slopes, 0 * slopes]))
             steered, idle = map(Linearised._make, zip(*(part.chunk(2) for part in both), strict=True))
@@ -151,5 +183,6 @@ class Policies:
             running += discount * durations * (rate - steered.growth * u)
             paid += discount * durations * (rate - idle.values).abs()
             discount = discount * (durations * steered.growth).exp()
-            points = process.stepped(points, steered.drift, durations, normal.expand_as(points))
+            points = process.stepped(points, steered.drift, durations, normal.repeat(len(points) // len(normal), 1))
+        running += discount * durations / 2 * self._source(points)
         return _Outcome(self._side * (running + discount * self._data(points)[:, 0]), paid, points)

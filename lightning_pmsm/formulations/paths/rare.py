@@ -32,7 +32,7 @@ _CLOSER, _MATTERS = 8, 0.05
 _ORDINARY, _MET = 512, 0.01
 """So many points stand for ordinary paths. A stratum that holds this share of the steered ones is not rare."""
 _GUESSED = 3.0
-"""Where c differs between the points, the sum may be off by so many times itself."""
+"""Where c differs between the points, or a control would stay at them, the sum may be off by so many times itself."""
 _LARGEST_EXPONENT = 300.0
 
 
@@ -63,6 +63,8 @@ class _Nodes(NamedTuple):
     """The factor by which a control makes each likelier. The gains hold it."""
     curvatures: Tensor
     """The c of each."""
+    stays: Tensor
+    """The part of c Δu that a control could earn by staying, from a running term that the network has not learnt."""
     rates: Tensor
     """How much larger f_u is than at the start, times the whole time from there."""
 
@@ -134,7 +136,7 @@ class RareEvents:
         error = math.hypot(doubts.norm().item(), _SURE * parts.norm().item(), _COARSE * mean)
         error += _SURE * abs((parts @ exposures.abs().clamp_max(1)).item())
         shares = (parts.abs() / parts.abs().sum()).nan_to_num(0)
-        mean, error = _under_control(mean, error, nodes.curvatures, shares)
+        mean, error = _under_control(mean, error, nodes, shares)
         matter = sizes >= _MATTERS * sizes.max()
         outside = ~within.view(len(parts), -1, count)[:, :, matter].flatten(1).any(1)
         stopping, place = self._beyond_the_obstacle(network, random)
@@ -163,17 +165,23 @@ class RareEvents:
         whole = starts[:, -1] - process.span[0]
         home = torch.cat([starts[:, :-1], points[:, -1:]], 1)
         at_home = equation.linearised(home, network(home)[:, 0].detach(), torch.zeros_like(home))
-        curvatures, exponents = torch.zeros_like(passed), torch.zeros_like(passed)
+        curvatures, stays, exponents = (torch.zeros_like(passed) for _ in range(3))
         if equation.is_steered:
             running = equation.linearised(points, state.u, torch.zeros_like(points)).values - at_home.values
             dwelt = passed * (self._strata.probabilities / self._strata.touched).to(points)[strata]
             gained = (state.u - network(home)[:, 0].detach() + running * dwelt).nan_to_num(0, 0, 0)
-            curvatures = self._curvatures(points, state.u, points - home, gained)
-            exponents = curvatures * gained - self._usual_exponents(network, points[:, -1], curvatures, random)
+            left = points[:, -1] - process.span[0]
+            curvatures = self._curvatures(points, state.u, points - home, gained + running * left)
+            stays = (
+                (torch.minimum(curvatures * running, -curvatures * state.residual) * left).nan_to_num(0, 0, 0).relu()
+            )
+            exponents = curvatures * gained + stays - self._usual_exponents(network, points[:, -1], curvatures, random)
         tilts = exponents.clamp_max(_LARGEST_EXPONENT).exp()
         gains = -state.residual * whole * (at_home.growth * passed).exp() * tilts
         rates = (state.rest.growth - at_home.growth) * whole
-        return _Nodes(strata, starts, points, gains.nan_to_num(0, 0, 0), tilts, curvatures, rates.nan_to_num(0, 0, 0))
+        return _Nodes(
+            strata, starts, points, gains.nan_to_num(0, 0, 0), tilts, curvatures, stays, rates.nan_to_num(0, 0, 0)
+        )
 
     def _curvatures(self, points: Tensor, u: Tensor, ways: Tensor, gained: Tensor) -> Tensor:
         """Return c = p · (b(p) - b(0)) / 2 a_ij p_i p_j, for the even slope p that gains so much along these ways."""
@@ -228,14 +236,15 @@ def _exposures(rates: Tensor, weights: Tensor, touched: Tensor) -> Tensor:
     return rates.clamp(lowest, highest.clamp_max(_LARGEST_EXPONENT))
 
 
-def _under_control(mean: float, error: float, curvatures: Tensor, shares: Tensor) -> tuple[float, float]:
+def _under_control(mean: float, error: float, nodes: _Nodes, shares: Tensor) -> tuple[float, float]:
     """Turn a mean E with its error into log(1 + cE) / c with its error. The size of c is taken for either sign of E."""
-    if not (c := (shares @ curvatures.abs()).item()):
+    if not (c := (shares @ nodes.curvatures.abs()).item()):
         return mean, error
 
     def transformed(value: float) -> float:
         return math.copysign(math.log1p(c * abs(value)) / c, value)
 
-    if (shares @ (curvatures.abs() - c).abs()).item() > _COARSE * c:
-        return 0.0, transformed((1 + _GUESSED) * abs(mean) + error)
+    stays = (shares @ nodes.stays).item()  # Arriving early pays so much more, and few particles do.
+    if (shares @ (nodes.curvatures.abs() / c - 1).abs()).item() + stays > _COARSE:
+        return 0.0, (1 + stays) * transformed((1 + _GUESSED) * abs(mean) + error)
     return transformed(mean), max(abs(transformed(mean + sign * error) - transformed(mean)) for sign in (1, -1))
