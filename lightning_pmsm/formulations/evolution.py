@@ -10,8 +10,9 @@ from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.estimation.error_budget import ErrorBudget
-from lightning_pmsm.estimation.estimate import Estimate
-from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
+from lightning_pmsm.estimation.lag import lag_errors
+from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
@@ -83,9 +84,19 @@ class Evolution(Formulation):
         return self.method(settings)(first, last, settings)[:-1]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        """Look for a blow-up too, if there is an error to explain."""
+        """Look for a blow-up too if there is an error to explain, and else for a front that lags."""
         checks = super().network_checks(networks, measured, run)
-        return [blow_up_check(self, networks, measured), *checks] if Estimate.of(measured).error > run.bar else checks
+        if not run.allows(Estimate.of(measured).error):
+            return [blow_up_check(self, networks, measured), *checks]
+        has_grids = self.pilot is not None and "answer" in self.pilot.label
+        return checks if has_grids or self.smoothing else [*checks, self._lag_check(networks, measured, run)]
+
+    def _lag_check(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
+        errors = lag_errors(self.problem, networks)
+        error = min(worst_ratio(errors, sizes_of(measured)[: len(errors)]), MOST_ERROR)
+        words = "errors grow where the state is unstable, as ahead of a front that its tail pulls, and shift it in time"
+        cause = Cause(words, ["a smaller tolerance", "a shorter time"])
+        return Check(flaw=None if run.allows(error) else cause, least_error=error)
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         growth = max(ErrorBudget(measured, self.span, self.guess.scales.scale).amplification())
