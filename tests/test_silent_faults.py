@@ -5,12 +5,13 @@ import os
 import shutil
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import HEAT, ROOT, TINY, in_new_process, problem, problem_file, weights
+from helpers import HEAT, ROOT, SMALL, TINY, in_new_process, problem, problem_file, weights
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.analysis.posedness import is_ill_posed
@@ -205,3 +206,36 @@ def test_wandb_is_asked_for_its_mode_and_login(tmp_path):
     environment |= {"WANDB_BASE_URL": "http://127.0.0.1:9", "WANDB_ERROR_REPORTING": "false", "HOME": str(tmp_path)}
     done = in_new_process([sys.executable, "-c", ASK_WANDB], env=environment)
     assert json.loads(done.stdout) == ["online", "offline"], done.stderr
+
+
+PLANE = {"domain": {"x": [0, 10], "y": [0, 1]}, "definitions": {"q": "(x - 3)^2 + (y - 0.4)^2"}, "boundary": "u = 0"}
+
+
+@pytest.mark.parametrize(
+    ("source", "refused"),
+    [
+        ("1e-9/q", True),
+        ("1/(x^2 - 6*x + 9)", True),
+        ("1/(1 + cos(x))", True),
+        ("1/sqrt(q)", False),
+        ("1/(q + 1e-12)", False),
+        ("sin(q)/q", False),
+        ("(1 - u)/q", False),
+    ],
+)
+def test_a_source_without_an_integral_is_refused_even_if_no_sign_changes(source, refused):
+    with pytest.raises(pmsm.InputError, match="not finite at x = ") if refused else nullcontext():
+        problem(PLANE, equations=f"laplacian(u) = {source}")
+
+
+@pytest.mark.parametrize(("lowest", "interfaces"), [(-1, 1), (0.5, 0)])
+def test_the_flux_is_continuous_across_the_jump_of_an_angle(lowest, interfaces):
+    keys = {"domain": {"x": [lowest, 1], "y": [-1, 1]}, "without": {"hub": "x^2 + y^2 < 0.4"}, "boundary": "u = x"}
+    assert len(problem(keys, equations="div((4 + atan2(y, x))*grad(u)) = 0").interfaces) == interfaces
+
+
+def test_an_answer_on_which_the_equation_is_undefined_is_not_converged():
+    """The solution reaches zero near t = 1, and does not go on."""
+    draining = pmsm.Problem(time=[0, 1.2], equations="u_t = -1 + sqrt(u)/1000", initial="u = 1")
+    verdict = pmsm.solve(draining, **SMALL | {"tolerance": 3e-2, "budget.work": 20}).summary["verdict"]
+    assert not verdict["converged"] and "undefined" in verdict["cause"]

@@ -13,6 +13,7 @@ from lightning_pmsm.estimation.error_budget import ErrorBudget
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
 from lightning_pmsm.estimation.lag import lag_errors
 from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
+from lightning_pmsm.estimation.undefined import undefined_check
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
@@ -86,6 +87,7 @@ class Evolution(Formulation):
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Look for a blow-up too if there is an error to explain, and else for a front that lags."""
         checks = super().network_checks(networks, measured, run)
+        checks.append(undefined_check(self.problem, networks, measured, run))
         if not run.allows(Estimate.of(measured).error):
             return [blow_up_check(self, networks, measured), *checks]
         has_grids = self.pilot is not None and "answer" in self.pilot.label

@@ -13,6 +13,7 @@ from lightning_pmsm.control.controller import Controller
 from lightning_pmsm.control.state import LOST
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
 from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.undefined import undefined_check
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, RESONANCE, Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
@@ -73,14 +74,16 @@ class Steady(AllAtOnce):
         return Offer(problem.span is None)
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        """Look for a resonance too, unless the grids have done so, and else for other solutions."""
+        own = [self.uniqueness_check(networks, measured), undefined_check(self.problem, networks, measured, run)]
+        return [*super().network_checks(networks, measured, run), *own]
+
+    def uniqueness_check(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
+        """Look for a resonance, unless the grids have done so, and then for other solutions."""
         looked = self.pilot is not None and self.pilot.role != "none"
         near = self.problem, networks, self.guess.scales.scale, self.guess.floating
         if not looked and is_resonant(*near):
-            uniqueness = Check(flaw=RESONANCE, least_error=MOST_ERROR)
-        else:
-            uniqueness = self._named(other_solutions(*near)) if Estimate.of(measured).error < LOST else Check()
-        return [*super().network_checks(networks, measured, run), uniqueness]
+            return Check(flaw=RESONANCE, least_error=MOST_ERROR)
+        return self._named(other_solutions(*near)) if Estimate.of(measured).error < LOST else Check()
 
     def _named(self, branches: Branches) -> Check:
         """Name any other solutions. The found one is not the answer if it is unstable."""

@@ -20,6 +20,7 @@ from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.geometry.surfaces import KINKED, argument_of
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.integrals import require_places_inside
+from lightning_pmsm.problem.poles import pole_without_integral
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.algebra import calls_in
@@ -109,6 +110,8 @@ def require_finite(problem: Statement) -> None:
                 _require_finite_parts(problem, parts, points)
                 if key in (problem.start_key, "equations"):
                     _require_bounded_source(problem, expression, points[-1:])
+                if key == "equations" and (pole := pole_without_integral(problem, expression, points)) is not None:
+                    _refuse_any(problem, pole)
 
 
 def _require_cover(problem: Statement, regions: list[tuple[str, Operator, Tensor]]) -> None:

@@ -11,6 +11,18 @@ from lightning_pmsm.symbolic.algebra import call, number, power
 from lightning_pmsm.symbolic.bessel import bessel
 from lightning_pmsm.symbolic.complex_numbers import joined, modulus, parts, real
 
+
+def _atan2(y: Expr, x: Expr) -> Expr:
+    """Return the angle of a place as a choice between the half planes, so that its jump at ±π is found as others are.
+
+    The angle of fields is left alone, since a phase's derivative is meant without that jump.
+    """
+    angle = call("atan2", y, x)
+    if y.is_Number or (x.is_Number and x > 0) or any(map(algebra.split_jet, angle.free_symbols)):
+        return angle
+    return switches.choice(switches.not_negative(y), angle, angle)
+
+
 _OF_COMPLEX: dict[str, Callable[[Expr], Expr]] = {
     **{name: partial(call, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "sqrt": lambda a: power(a, number(0.5)),
@@ -29,7 +41,7 @@ _OF_REAL: dict[str, Callable[[Expr], Expr]] = {
     "heaviside": switches.not_negative,
 }
 _OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "atan2": partial(call, "atan2"),
+    "atan2": _atan2,
     **{f"bessel{kind}": partial(bessel, kind) for kind in "jyik"},
     "hankel1": lambda n, x: joined(bessel("j", n, x), bessel("y", n, x)),
     "hankel2": lambda n, x: joined(bessel("j", n, x), -bessel("y", n, x)),
