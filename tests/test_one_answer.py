@@ -200,6 +200,19 @@ def test_others_are_found_beside_the_state_of_rest(keys, unstable, others):
     assert (branches.unstable, len(branches.others)) == (unstable, others)
 
 
+@pytest.mark.parametrize(("rayleigh", "unstable"), [(600, False), (720, True)])
+def test_a_layer_that_is_heated_from_below_has_rolls_above_the_critical_rayleigh_number(rayleigh, unstable):
+    """Between walls that slip, that is 27π⁴/4 = 657.5 (Rayleigh, 1916)."""
+    keys = {"domain": {"x": [0, "sqrt(2)"], "y": [0, 1]}, "fields": ["u", "v", "p", "T"]}
+    keys["equations"] = ["u_x + v_y = 0", "p_x = laplacian(u)", f"p_y = laplacian(v) + {rayleigh}*T"]
+    keys["equations"].append("u*T_x + v*T_y - v = laplacian(T)")
+    keys["boundary"] = {"x": ["u = 0", "v_x = 0", "T_x = 0"], "y": ["u_y = 0", "v = 0", "T = 0"]}
+    at_rest = torch.nn.Linear(2, 4).double()
+    assign(list(at_rest.parameters()), torch.zeros(12))
+    branches = other_solutions(problem(keys), at_rest, [3, 3, 50, 0.1], [2])
+    assert (branches.unstable, len(branches.others)) == (unstable, 2 * unstable)
+
+
 def test_the_lower_branch_of_bratu_is_converged():
     bratu = problem(LINE, equations="u_xx + exp(u) = 0", boundary="u = 0")
     verdict = pmsm.solve(bratu, **BRIEF | {"pilot": True, "budget.work": 40}).summary["verdict"]

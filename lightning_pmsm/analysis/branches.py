@@ -21,7 +21,9 @@ _AMPLITUDES = [2.0**k for k in range(-6, 50)]
 """The s that are tried, in units of the fields' scales. Those may be of a solution that is all but zero."""
 _FINER = 32
 """The root is then found to within this part of it."""
-_STEPS, _HALVINGS, _SETTLED = 15, 5, 1e-3
+_ACROSS = 0.2
+"""The cosine of the angle between R and Aφ at which that search ends."""
+_RELAXATIONS, _STEPS, _HALVINGS, _SETTLED = 3, 10, 5, 1e-3
 _RESOLVED = 0.1
 """The trial functions hold a mode or a solution if they leave this share of its linear residual Av."""
 _APART = 0.02
@@ -43,12 +45,15 @@ def other_solutions(problem: Problem, network: nn.Module, scale: Sequence[float]
         return Branches()
     space = _Space(near, near.orthonormal(floating))
     linear = near.jacobian().flatten(1) @ space.basis
-    unstable = _unstable_modes(linear, _capacities(near).flatten(1) @ space.basis)
-    modes = unstable or [torch.linalg.svd(linear, full_matrices=False).Vh[-1]]
+    unstable = _unstable_modes(linear, capacities := _capacities(near).flatten(1) @ space.basis)
+    modes = unstable or [(0.0, torch.linalg.svd(linear, full_matrices=False).Vh[-1])]
     found: list[Tensor] = []
-    for mode in modes:
-        starts = (_next_root(space, sign * mode, sign * linear @ mode) for sign in (1, -1))
-        for other in (_gauss_newton(space, start) for start in starts if start is not None):
+    for k, (rate, mode) in enumerate(modes):
+        roots = (_next_root(space, sign * mode, sign * linear @ mode) for sign in (1, -1))
+        starts = [root for root in roots if root is not None]
+        if rate > 0 and k == 0:
+            starts = [_relaxed(space, start, rate * capacities) for start in starts]
+        for other in (_gauss_newton(space, start) for start in starts):
             is_new = other.norm() > _APART and all((other - v).norm() > _APART * v.norm() for v in found)
             if is_new and space.residuals(other).norm() < _RESOLVED * (linear @ other).norm():
                 found.append(other)
@@ -95,8 +100,8 @@ def _capacities(near: Collocation) -> Tensor:
     return torch.cat([inside, inside.new_zeros(sum(wall.weights.numel() for wall in near.rows[1:]), *inside.shape[1:])])
 
 
-def _unstable_modes(linear: Tensor, capacities: Tensor) -> list[Tensor]:
-    """Solve Aφ = λMφ by least squares, and return the modes of the largest and of the least real λ above zero."""
+def _unstable_modes(linear: Tensor, capacities: Tensor) -> list[tuple[float, Tensor]]:
+    """Solve Aφ = λMφ by least squares, and return the largest and the least real λ above zero, with their modes."""
     if not (response := torch.linalg.lstsq(linear, capacities, driver="gels").solution).isfinite().all():
         return []
     inverses, modes = torch.linalg.eig(response)
@@ -104,19 +109,41 @@ def _unstable_modes(linear: Tensor, capacities: Tensor) -> list[Tensor]:
     inverses, modes = inverses[growing].real, modes[:, growing].real
     modes = modes / modes.norm(dim=0)
     held = (linear @ modes * inverses - capacities @ modes).norm(dim=0) < _RESOLVED * (capacities @ modes).norm(dim=0)
-    in_order = list(modes[:, held][:, inverses[held].argsort()].T)
+    # A constraint has eigenvalues at infinity, which least squares brings to either side by breaking it.
+    constraints, relaxed = ~capacities.any(1), capacities.any(0)
+    held &= (linear[constraints] @ modes).norm(dim=0) < _RESOLVED * modes[relaxed].norm(dim=0)
+    in_order = [(1 / inverses[k].item(), modes[:, k]) for k in inverses.argsort().tolist() if held[k]]
     return in_order[:1] + in_order[1:][-1:]
 
 
 def _next_root(space: _Space, mode: Tensor, felt: Tensor) -> Tensor | None:
-    """Return sφ at the first s > 0 where Aφ·R(u + sφ) changes its sign."""
+    """Return sφ at the first s > 0 where Aφ·R(u + sφ) changes its sign.
+
+    A mode may be held back only through others that it excites, as a roll is by the heat that it carries. So the search
+    also ends where the part of R across Aφ has become the largest by far.
+    """
 
     def is_past(s: float) -> bool:
-        return bool(felt @ space.residuals(s * mode) < 0)
+        residuals = space.residuals(s * mode)
+        return bool(felt @ residuals < _ACROSS * felt.norm() * residuals.norm())
 
     if (past := next(filter(is_past, _AMPLITUDES), None)) is None:
         return None
     return mode * next(filter(is_past, (past * k / _FINER for k in range(_FINER // 2 + 1, _FINER + 1))))
+
+
+def _relaxed(space: _Space, v: Tensor, capacities: Tensor) -> Tensor:
+    """Take a few linearly implicit Euler steps of M u_t = R(u), each of 1/2λ, given the `capacities` λM.
+
+    They lead toward a stable state, where Newton's method alone would be lost among many unstable ones.
+    """
+    for _ in range(_RELAXATIONS):
+        matrix = space.jacobian(v) - 2 * capacities
+        later = v - torch.linalg.lstsq(matrix, space.residuals(v)[:, None], driver="gels").solution[:, 0]
+        if not (later - v).norm() < v.norm():
+            break
+        v = later
+    return v
 
 
 def _gauss_newton(space: _Space, v: Tensor) -> Tensor:

@@ -41,13 +41,16 @@ class Collocation:
     def __init__(self, problem: Problem, network: nn.Module, scale: Sequence[float], trial: TrialFunctions) -> None:
         self.problem, self.trial, box, random = problem, trial, problem.box, Random("resonance")
         inside = box.points(max(_POINTS_PER_FUNCTION * len(trial.polynomials.powers), _FEWEST_POINTS), None, random)
-        near = torch.cat([inside[:0], *(hole.around(_POINTS_AROUND_A_HOLE, random) for hole in trial.holes)])
-        self.points = torch.cat([inside, near[box.holds(near)]]) if len(near) else inside
-        self.scale = inside.new_tensor(scale)
-        places = [(problem.equations, self.points)]
+        on_walls = []
         for wall in problem.walls:
             points = wall.placed(box, inside[: max(len(inside) * wall.weight // (4 * box.dimension), 2)], random)
-            places.append((wall.conditions, points[wall.applies(box, points)]))
+            on_walls.append((wall.conditions, points[wall.applies(box, points)]))
+        # Between even points, a polynomial could hide a layer at a wall, and a pole most of its weight.
+        near = [box.jitter(points, random) for _, points in on_walls]
+        near += [hole.around(_POINTS_AROUND_A_HOLE, random) for hole in trial.holes]
+        self.points = torch.cat([inside, *(points[box.holds(points)] for points in near if len(points))])
+        self.scale = inside.new_tensor(scale)
+        places = [(problem.equations, self.points), *on_walls]
         self.rows = [self._rows(operator, points, network) for operator, points in places if len(points)]
         """The equations' rows come first."""
 
