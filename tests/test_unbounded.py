@@ -341,6 +341,7 @@ def test_an_output_over_all_space_that_no_solver_covers_is_refused(base, changes
 
 def test_an_output_covers_all_space_or_is_no_number():
     solution = pmsm.solve(problem(SPREADING, outputs={"mass": "integral(u(t=0))"}), tolerance=1e-3, **QUIET)
-    assert solution.summary["outputs"]["mass"]["value"] == pytest.approx(np.pi**0.5, rel=1e-4)
+    mass = solution.summary["outputs"]["mass"]
+    assert abs(mass["value"] - np.pi**0.5) < min(4 * mass["error"], 2e-4)
     assert solution.output("maximum(x*u)", t=0) == pytest.approx((2 * np.e) ** -0.5, rel=1e-3)
     assert np.isnan([solution.output(text, t=0) for text in ("integral(u + 1e-4)", "minimum(u - x)")]).all()

@@ -17,7 +17,16 @@ from lightning_pmsm.outputs.clues import clues_of
 from lightning_pmsm.outputs.extent import beyond_ends
 from lightning_pmsm.outputs.places import Cube, Places, in_blocks
 from lightning_pmsm.outputs.reductions import FINEST, POINTS_AT_ONCE, Nodes, Reductions
-from lightning_pmsm.problem.outputs.functionals import Extreme, FirstTime, Integral, Limits, Output, Place, WallIntegral
+from lightning_pmsm.problem.outputs.functionals import (
+    BIAS,
+    Extreme,
+    FirstTime,
+    Integral,
+    Limits,
+    Output,
+    Place,
+    WallIntegral,
+)
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra, integrals
 from lightning_pmsm.symbolic.algebra import Index
@@ -57,6 +66,8 @@ class Evaluation:
                 inputs[found] = self.nodes.of_definitions(found, points, self._jets)
         for name, index in algebra.jets_in([expression], list(self.output.functionals)):
             inputs[algebra.jet(name, index)] = self._derivative(name, index, places)
+        if BIAS in program.symbols:
+            inputs[BIAS] = torch.full_like(points[:, 0], self.nodes.bias)
         for symbol in (symbol for symbol in program.symbols if symbol not in inputs):
             inputs[symbol] = places.values[symbol.name] if symbol.name in places.values else scope.value(symbol, points)
         values = program.finish(program.prepare(inputs), {}, points[:, 0])[0]

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sympy import Expr
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import holds_any
+
+BIAS = Symbol("@bias")
+"""This is 0 for an output's value, and ±1 on the other nodes that show its error."""
 
 
 class Limits(NamedTuple):

@@ -13,7 +13,7 @@ from sympy import Expr, Symbol
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.problem.focus import FarWall
-from lightning_pmsm.problem.outputs.functionals import Functional, Limits, Output, Place
+from lightning_pmsm.problem.outputs.functionals import BIAS, Functional, Limits, Output, Place
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import call, number, power
@@ -76,7 +76,8 @@ class FarField:
         if in_time:  # A field that starts from nothing is at first no larger than its errors.
             last = {"t": number((self.problem.end_time or 0.0) * self.problem.direction)}
             size = self.at(size, last) + _magnitude(value - on_parts(lambda part: self.at(part, last), value))
-        return _unless_positive(beyond - size, value)
+        unknown = BIAS * beyond * (_FADED_SOLUTION if name == "integral" else _SETTLED / _STRIP)
+        return _unless_positive(beyond - size, on_parts(lambda part: part + unknown, value))
 
     def _strip(self, wall: FarWall) -> float:
         """Return the width of the strip before a wall, with the sign of the way inward."""

@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.outputs.functionals import (
+    BIAS,
     Extreme,
     FirstTime,
     Functional,
@@ -102,7 +103,7 @@ class OutputParser(PlaceParser):
             if isinstance(symbol, integrals.IntegralTerm):
                 found |= self._variables(*symbol.variables)
             elif (jet := algebra.split_jet(symbol)) is None:
-                found |= set() if symbol == UNIT else {symbol.name.partition("@")[0]}
+                found |= set() if symbol in (UNIT, BIAS) else {symbol.name.partition("@")[0]}
             elif jet[0] in self._functionals:
                 found |= self._functionals[jet[0]].variables
             else:
