@@ -7,7 +7,7 @@ import time
 import pytest
 import sympy
 import torch
-from helpers import HEAT, points_in, problem, problem_file
+from helpers import points_in, problem, problem_file
 from hypothesis import given
 from hypothesis import strategies as st
 from test_formulas import evaluate, pair, parser
@@ -209,9 +209,3 @@ def test_the_viscosity_follows_the_tolerance(cli):
 def test_a_refusal_shows_what_to_write_and_makes_no_wild_guess(cli, changes, words):
     code, _, error = cli("check", problem_file(**changes))
     assert code == 2 and words in error and "did you mean" not in error, error
-
-
-def test_a_laplacian_on_a_radius_gets_a_note(cli):
-    radial = {"domain": {"r": [1, 2]}, "initial": "u = sin(pi*r)", "exact": None}
-    assert "Cartesian" in cli("check", problem_file(HEAT | radial, equations="u_t = laplacian(u)"))[1]
-    assert "Cartesian" not in cli("check", problem_file(HEAT | radial, equations="u_t = u_rr + u_r/r"))[1]

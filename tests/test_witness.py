@@ -126,6 +126,7 @@ def test_a_beam_that_bends_too_little_is_seen_though_its_residuals_are_tiny():
         "boundary": {"x_min": ["u = 0", "v = 0"], "x_max": ["u_x = -y", "sxy = 0"], "y": ["v_y = 0", "sxy = 0"]},
         "exact": ["u = -a*x*y", "v = a*x^2/2"],
     }
+    assert verdict_on(beam)["converged"]
     assert verdict_on(beam, a=0.8)["witness_error"] == pytest.approx(0.25 * 1.5, rel=0.05)
 
 

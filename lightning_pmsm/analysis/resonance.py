@@ -14,6 +14,7 @@ from lightning_pmsm.problem.problem import Problem
 _UNKNOWNS, _HIGHEST_DEGREE = 600, 30
 _SINGULAR, _SUSPECT, _FALL = 1e-7, 1e-4, 10.0
 """A shape's residuals, over their largest terms, are below the first; or below the second, and still fall that much."""
+_ROUNDING = 1e-13
 _SUSPECT_AT_A_HOLE, _MADE_BY_POLES, _SLOW_FALL = 1e-2, 30.0, 1.5
 """A dislocation or a circulation around a hole is singular in the box's corners, so its residual falls only as a power
 of the degree. It is known by the poles, without which no shape comes near."""
@@ -28,7 +29,8 @@ def is_resonant(problem: Problem, network: nn.Module, scale: Sequence[float], fl
     def least_felt(used: Tensor | None) -> float:
         return float(torch.linalg.svdvals(jacobian @ near.orthonormal(floating, used))[-1])
 
-    if (felt := least_felt(None)) < _SINGULAR:
+    slenderness = min(problem.box.lengths) / max(problem.box.lengths)  # A beam yields as the fourth power of it.
+    if (felt := least_felt(None)) < max(_SINGULAR * slenderness**4, _ROUNDING):
         return True
     if felt < _SUSPECT_AT_A_HOLE and near.trial.holes:
         without_poles = least_felt(torch.arange(len(fineness)) < len(near.trial.polynomials.powers))

@@ -13,7 +13,7 @@ from lightning_pmsm.estimation.estimate import MOST_ERROR
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.geometry.axes import Span
 
-SAFETY = 0.35
+SAFETY = 0.45
 """A controller aims at this share of the tolerance."""
 NEAR_MISS = 2.0
 """An answer that misses its aim by less is kept."""
@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Controller(ABC):
-    """It brings a solution to a `tolerance`, with no more than `work`."""
+    """It brings the estimated error below a `tolerance`, with no more than `work`."""
 
     span: Span | None
     """The time that it has to cover."""

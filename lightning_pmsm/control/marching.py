@@ -188,7 +188,10 @@ class MarchingController(Controller):
         ):
             missed, work = missed - yields.size, work * growth
         factor = _clamped(max(math.exp(-missed), _BALANCE * excess) ** (1 / power), _NEXT_LENGTH)
-        wanted = min(factor * piece.length, self.longest, state.ceiling)
+        wanted = factor * piece.length
+        if piece.end in self.stops and factor > 1:  # A pulse has cut it short, and says nothing of what follows.
+            wanted = max(wanted, *(end - start for start, end in budget.spans))
+        wanted = min(wanted, self.longest, state.ceiling)
         length = pacing.affordable(piece.end, wanted, work)
         if pacing.available(piece.end, piece.end + wanted, urgent=True) >= 2 * work:
             length = min(length, state.ceiling)

@@ -5,7 +5,7 @@ Steps move a shock by about its width. So they do not find a thin one, but they 
 
 from lightning_pmsm.control.state import Action, State
 
-_AIM = 0.7
+_AIM = 0.9
 """Halving stops at this share of the tolerance."""
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""

@@ -10,10 +10,15 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
 
 DEFAULT_TOLERANCE = 1e-3
-MARGIN = 1.0
-"""An estimate has to be below this share of the bar, since the true error can be larger; see docs/benchmarks.md."""
+MARGIN = 0.5
+"""An estimate has to be below this share of the bar, since true errors are up to twice their estimates."""
 ERROR_CONTROL = "budget=standard, with no step counts, in float64 and on the built-in network"
 """These settings turn error control on."""
+
+
+def allowed_error(tolerance: float | None) -> float:
+    """Return the largest estimate of a run that has converged, which is what the solvers have to reach."""
+    return MARGIN * (tolerance or DEFAULT_TOLERANCE)
 
 
 class Cause(NamedTuple):
@@ -61,7 +66,7 @@ class Circumstances:
 
     def allows(self, estimate: float) -> bool:
         """Tell whether an estimate is far enough below the bar for the true error to be below it too."""
-        return estimate <= MARGIN * self.bar
+        return estimate <= allowed_error(self.tolerance)
 
     @property
     def more_work(self) -> str:

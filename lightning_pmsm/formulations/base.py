@@ -333,7 +333,7 @@ class Formulation(ABC):
     def _witnessed(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
         """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features."""
         problem = replace(self, smoothing=Smoothing(measured[-1].smoothing)).problem
-        features = [] if self.pilot and "answer" in self.pilot.label else features_of(problem).placed
+        features = [] if self.pilot and self.pilot.bears_witness else features_of(problem).placed
         return (
             witness_check(problem, networks, measured, self.guess.floating, features, run)
             if problem.scope.complete
@@ -343,6 +343,10 @@ class Formulation(ABC):
     @property
     def _unplaced(self) -> list[str]:
         return features_of(self.posed).unplaced
+
+    def uniqueness_check(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
+        """Look for other solutions than the one that was found, if this kind of problem may have any."""
+        return Check()
 
     def _counted_conditions(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
         """Find faces with too few conditions, which no residual shows, or with too many, which leave a large error."""

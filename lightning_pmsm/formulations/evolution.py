@@ -14,7 +14,7 @@ from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
 from lightning_pmsm.estimation.lag import lag_errors
 from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
 from lightning_pmsm.estimation.undefined import undefined_check
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.formulations.blow_up import blow_up_check
@@ -68,7 +68,7 @@ class Evolution(Formulation):
         span = (max([self.span[0], *settings.extended_from]), self.span[1])
         return MarchingController(
             span=span,
-            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
+            tolerance=allowed_error(settings.tolerance),
             work=cast(float, settings.budget.work),
             step_work=step_work,
             guessed_scale=self.guess.scales.scale,
@@ -90,7 +90,7 @@ class Evolution(Formulation):
         checks.append(undefined_check(self.problem, networks, measured, run))
         if not run.allows(Estimate.of(measured).error):
             return [blow_up_check(self, networks, measured), *checks]
-        has_grids = self.pilot is not None and "answer" in self.pilot.label
+        has_grids = self.pilot is not None and self.pilot.bears_witness
         return checks if has_grids or self.smoothing else [*checks, self._lag_check(networks, measured, run)]
 
     def _lag_check(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:

@@ -24,4 +24,4 @@ def horizon_check(problem: Problem, networks: nn.Module, measured: Sequence[Meas
     error = share**2 if problem.span else share
     words = "the solution reaches the walls that stand for the infinite ends"
     flaw = Cause(words, ["a wider focus, which moves them out", "finite ends, with conditions of your own"])
-    return Check({"horizon_error": error}, shortfall=flaw if error > run.bar else None, least_error=error)
+    return Check({"horizon_error": error}, shortfall=None if run.allows(error) else flaw, least_error=error)

@@ -17,7 +17,7 @@ from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorF
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check, Circumstances, stalled
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.formulations.families import NetworkFamily, Size, TanhNetworks
@@ -144,7 +144,7 @@ class GridFit(AllAtOnce):
         return _FitNetworks(self.problem, self.guess, settings)
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
-        span, tolerance = self.problem.span, settings.tolerance or DEFAULT_TOLERANCE
+        span, tolerance = self.problem.span, allowed_error(settings.tolerance)
         with torch.device("cpu"):
             clock = Clock.of(self.problem.box, self.pilot.answer.fine, self._sizes) if span else None
 
@@ -202,7 +202,8 @@ class GridAlone(GridFit):
         return "its answer is a grid's; solve it anew with a longer time"
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        return [self._counted_conditions(networks, measured)]
+        uniqueness = replace(self.equations, pilot=self.pilot).uniqueness_check(networks, measured)
+        return [self._counted_conditions(networks, measured), uniqueness]
 
 
 class _FitNetworks(TanhNetworks):

@@ -72,6 +72,11 @@ class Pilot:
         return _LABELS[self.role]
 
     @property
+    def bears_witness(self) -> bool:
+        """Whether the answer is the grid's, or has been compared with it everywhere."""
+        return self.role in ("fitted", "guide", "answer")
+
+    @property
     def answer(self) -> GridAnswer:
         """The grids, which a pilot that is at work has."""
         assert self.grids is not None

@@ -10,7 +10,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.estimation.verdict import allowed_error
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.on_grid import GridAlone, GridFit
 from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
@@ -45,7 +45,7 @@ def flown(formulation: Formulation, settings: Settings) -> Pilot | None:
         return scouted(formulation, settings)
     if len(formulation.posed.box.axes) < 3:
         return flown_in_full(formulation, settings)
-    glance = _flight(formulation, settings, _GLANCE, _GLANCE, settings.tolerance or DEFAULT_TOLERANCE, failures=1)
+    glance = _flight(formulation, settings, _GLANCE, _GLANCE, allowed_error(settings.tolerance), failures=1)
     if glance is None or glance.role == "fitted":
         return glance
     pairs = zip(
@@ -84,7 +84,7 @@ def _flight(
 ) -> Pilot | None:
     from lightning_pmsm.grid import newton, refinement, work  # They load much of SciPy.
 
-    problem, tolerance = formulation.unsmoothed, settings.tolerance or DEFAULT_TOLERANCE
+    problem, tolerance = formulation.unsmoothed, allowed_error(settings.tolerance)
     budget = cast(float, settings.budget.work)
     account, patience = work.WorkAccount(whole_share * budget), first_share * budget
     refining = refinement.Refinement(
@@ -146,12 +146,12 @@ def guiding(formulation: Formulation, fits: Sequence[FittedPiece], settings: Set
 def fit_suffices(pilot: Pilot, settings: Settings) -> bool:
     """Tell whether the network's fit to the grid meets the tolerance."""
     error = Estimate.of([fit.measurement for fit in pilot.fits]).error
-    return error <= (settings.tolerance or DEFAULT_TOLERANCE)
+    return error <= allowed_error(settings.tolerance)
 
 
 def grid_is_better(pilot: Pilot, error: float, settings: Settings) -> bool:
     """Tell whether a network with this error has missed the tolerance, and is clearly worse than the grid."""
-    return error > max(settings.tolerance or DEFAULT_TOLERANCE, _CLEARLY * pilot.report.error)
+    return error > max(allowed_error(settings.tolerance), _CLEARLY * pilot.report.error)
 
 
 def why_no_grid(formulation: Formulation) -> str:

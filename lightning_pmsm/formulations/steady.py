@@ -14,7 +14,7 @@ from lightning_pmsm.control.state import LOST
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.undefined import undefined_check
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, RESONANCE, Cause, Check, Circumstances, stalled
+from lightning_pmsm.estimation.verdict import RESONANCE, Cause, Check, Circumstances, allowed_error, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.geometry.axes import Span
@@ -42,7 +42,7 @@ class AllAtOnce(Formulation):
     def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
         return AtOnceController(
             span=self.problem.span,
-            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
+            tolerance=allowed_error(settings.tolerance),
             work=cast(float, settings.budget.work),
             step_work=step_work,
             guessed_scale=self.guess.scales.scale,

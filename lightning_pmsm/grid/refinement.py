@@ -18,7 +18,7 @@ from lightning_pmsm.grid.newton import ROUNDING, GridFailure
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
 from lightning_pmsm.problem.problem import Problem
 
-_AIM = 0.8
+_AIM = 0.9
 """Refinement stops at this share of the tolerance."""
 _LEAST_GAIN, _FIRST_GAIN, _MOST_GAIN = 1.25, 2.0, 3.0
 """A grid is taken to be so many times better than the one before. In the limit it is four times."""

@@ -156,7 +156,11 @@ def _data_parts(expression: sympy.Expr, fields: tuple[str, ...]) -> list[sympy.E
         condition, value = expression.args
         behind = [] if algebra.jets_in([condition], fields) else _data_parts(value, fields)
         return [*_data_parts(condition, fields), *(algebra.gated(condition, part) for part in behind)]
-    return [part for argument in expression.args for part in _data_parts(argument, fields)]
+    arguments = list(expression.args)
+    if expression.is_Mul:  # A factor may overflow where the product does not, as in the slope of a narrow sech.
+        holding = [argument for argument in arguments if algebra.jets_in([argument], fields)]
+        arguments = [sympy.Mul(*(argument for argument in arguments if argument not in holding)), *holding]
+    return [part for argument in arguments for part in _data_parts(argument, fields)]
 
 
 def _refuse_any(problem: Statement, points: Tensor) -> None:

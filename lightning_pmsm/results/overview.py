@@ -12,7 +12,7 @@ from torch.quasirandom import SobolEngine
 from lightning_pmsm.estimation.bars import held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.geometry.axes import at_random_times
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
@@ -60,7 +60,11 @@ def _entry(solution: Evaluator, measurer: Measurer) -> dict[str, Any]:
 
 def excess(entries: Mapping[str, Mapping[str, Any]]) -> tuple[float, str]:
     """Return the largest of the outputs' errors over their tolerances, and that output's name."""
-    ratios = [(e["error"] / e["tolerance"], name) for name, e in entries.items() if "tolerance" in e and e["error"] > 0]
+    ratios = [
+        (e["error"] / allowed_error(e["tolerance"]), name)
+        for name, e in entries.items()
+        if "tolerance" in e and e["error"] > 0
+    ]
     return max(ratios, default=(0.0, ""))
 
 
@@ -69,7 +73,9 @@ def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -
     ratio, name = excess(entries)
     if ratio <= 1:
         return Check()
-    words = f"the output {name} has an error of about {entries[name]['error']:.1e}, above its tolerance"
+    words = (
+        f"the output {name} has an error of about {entries[name]['error']:.1e}, which is not safely below its tolerance"
+    )
     if ratio == math.inf:
         words = f"the error of the output {name}, which has a tolerance, is not known"
     return Check(shortfall=Cause(words, [run.more_work, f"a larger tolerance for {name}"]))
@@ -86,7 +92,7 @@ def focal_check(solution: Evaluator, run: Circumstances) -> Check:
     words = "the error at the focus is too large a share of the value there"
     shortfall = Cause(words, ["a smaller tolerance", "an interval as the focus, if the value is near zero"])
     return Check(
-        _held(solution, {"at_focus": values}), shortfall=shortfall if error > run.bar else None, least_error=error
+        _held(solution, {"at_focus": values}), shortfall=None if run.allows(error) else shortfall, least_error=error
     )
 
 

@@ -10,7 +10,8 @@ from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.problem import SavedProblem
 from lightning_pmsm.sampling.trajectories import slice_times
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""Format 4 only adds to format 3: inputs for narrow features, and the sizes of flat fields."""
 
 Plain = dict[str, Any]
 _POTENTIAL_BY_AXIS = ("potential.centre", "potential.rate", "potential.hidden.weight")

@@ -70,7 +70,8 @@ def warn_of_tables(solution: Solution) -> None:
     """Warn if the solution leaves the range of a table against a field."""
     problem = solution.problem
     if problem.properties:
-        values = torch.from_numpy(solution.predict(problem.box.points(_POINTS, problem.span, Random("tables"))))
+        points = problem.box.points(_POINTS, problem.span, Random("tables"))
+        values = torch.from_numpy(solution.predict(points, extrapolate=True))
         for name, column in zip(problem.real_fields, values.T, strict=False):
             for words in beyond_tables(problem, name, column, "the solution"):
                 warnings.warn(words, stacklevel=1)

@@ -9,7 +9,7 @@ from torch import nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.estimation.verdict import allowed_error
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.pilot import Pilot
@@ -41,7 +41,7 @@ class GridRun(Run):
             with ExitStack() as stack, stops_handled(self._cancel), torch.device("cpu"):
                 self._warn(formulation)
                 self._open_folder(stack)
-                tolerance = settings.tolerance or DEFAULT_TOLERANCE
+                tolerance = allowed_error(settings.tolerance)
                 grids = refinement.Refinement(
                     formulation.unsmoothed, formulation.guess.scales, tolerance, self._account
                 )

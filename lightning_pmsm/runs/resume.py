@@ -8,7 +8,7 @@ from torch import nn
 from lightning_pmsm.config.compose import flattened
 from lightning_pmsm.config.settings import KEYS, Settings, validated
 from lightning_pmsm.errors import InputError, located, unknown
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL, allowed_error
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
@@ -64,7 +64,8 @@ def _require_refinable(saved: Settings, settings: Settings, finished: bool, fold
     if not finished:
         raise InputError(f"{folder.path} has not finished; resume it first, then refine it")
     verdict = folder.read_summary().get("verdict") or {}
-    if verdict.get("converged") and verdict["error_estimate"] <= (tolerance := settings.tolerance or DEFAULT_TOLERANCE):
+    tolerance = settings.tolerance or DEFAULT_TOLERANCE
+    if verdict.get("converged") and verdict["error_estimate"] <= allowed_error(tolerance):
         raise InputError(
             f"{folder.path} already meets a tolerance of {tolerance:g}, with an error of about "
             f"{verdict['error_estimate']:.1e}; ask for a smaller one"

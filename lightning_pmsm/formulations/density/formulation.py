@@ -15,7 +15,7 @@ from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Offer
 from lightning_pmsm.formulations.density.checks import check_density
@@ -153,7 +153,9 @@ class Density(Evolution):
         problem, objection = self.posed.forward, examination_of(self.posed).objection
         left_out = Cause(f"{objection}, which the network for densities leaves out", ["network.kind=general"])
         estimate = Estimate.of(measured).error
-        away_from_particles = check_density(problem, networks).for_verdict(problem, estimate, run.bar)
+        away_from_particles = check_density(problem, networks).for_verdict(
+            problem, estimate, allowed_error(run.tolerance)
+        )
         return [
             self._posedness(problem, networks),
             Check(flaw=left_out if objection else None),

@@ -19,7 +19,7 @@ from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, variation
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import held_out_residuals
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, MARGIN
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, allowed_error
 from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.rare import Rare, RareEvents
@@ -87,7 +87,7 @@ class PathMeter(ErrorMeter):
     @property
     def _allowed(self) -> float:
         """The largest relative error of a run that has converged."""
-        return MARGIN * (self.tolerance or DEFAULT_TOLERANCE)
+        return allowed_error(self.tolerance)
 
     def _rare(self, network: PathNetwork) -> Rare:
         """Ask the witnesses that share no paths with training, and look closer at what matters to the tolerance."""

@@ -3,7 +3,7 @@
 from typing import cast
 
 from lightning_pmsm.estimation.estimate import ErrorParts
-from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
+from lightning_pmsm.estimation.verdict import MARGIN, allowed_error
 from lightning_pmsm.results.overview import excess, output_entries
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback
@@ -13,7 +13,7 @@ from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.position import Aim
 
 _MOST_PASSES = 3
-_MARGIN, _LONGEST_STEP = 0.7, 100.0
+_SPARE, _LONGEST_STEP = 0.7, 100.0
 """A pass aims at this share of the error that would just do, but at no less than the present one over the second."""
 
 
@@ -28,14 +28,13 @@ class OutputsCallback(PhaseCallback):
         parts = ErrorParts.of(module.pieces.measured)
         work = cast(float, module.run_settings.budget.work) - (data.position.work - data.position.began)
         passes = aim.passes if aim else 0
-        limited = (
-            parts.without_noise > (settings.tolerance or DEFAULT_TOLERANCE) or parts.whole > 3 * parts.without_noise
-        )
+        limited = parts.without_noise > allowed_error(settings.tolerance) or parts.whole > 3 * parts.without_noise
         if limited or work <= 0 or passes == _MOST_PASSES:
             return
         ratio = excess(output_entries(module.solution(), True))[0] if module.trainer.is_global_zero else 0.0
         if (ratio := module.trainer.strategy.broadcast(ratio)) > 1:
             fallback.offer(module)
-            module.aim_at(Aim(parts.without_noise * max(_MARGIN / ratio, 1 / _LONGEST_STEP), work, passes + 1))
+            wanted = parts.without_noise * max(_SPARE / ratio, 1 / _LONGEST_STEP)
+            module.aim_at(Aim(wanted / MARGIN, work, passes + 1))
             fly_again(module)
             begin_refinement(module)
