@@ -193,7 +193,8 @@ def test_what_still_samples_measured_is_checked_by_a_search():
     solution.label["samples"] = "without_velocity"
     assert not judge(solution)["verdict"]["converged"]
     del solution.label["samples"]
-    assert judge(solution)["verdict"]["converged"]
+    verdict = judge(solution)["verdict"]  # No search is made now, and only the witnesses are left to object.
+    assert verdict["error_estimate"] == pytest.approx(verdict["witness_error"]) and not verdict["converged"]
 
 
 @pytest.mark.parametrize(("settings", "width"), [({}, 7), ({"network.width": 20}, 20)])

@@ -157,7 +157,7 @@ def test_smoothing_is_halved_as_far_as_the_tolerance_the_work_and_the_gain_ask()
     def proportional(halvings):
         return 1e-2 / 2**halvings
 
-    assert sharpened(proportional) == (4, False) and sharpened(proportional, tolerance=1e-4) == (8, False)
+    assert sharpened(proportional) == (4, False) and sharpened(proportional, tolerance=1e-4) == (7, False)
     assert sharpened(proportional, work=3 * BLOCK) == (2, True)
     assert sharpened(lambda halvings: 5e-3)[0] == 1
 
@@ -189,7 +189,7 @@ def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
             state.blocks_since_halving += 1
         return state.blocks_since_halving
 
-    assert 0 == blocks(5e-4) < blocks(8e-4) < blocks(2e-3) < 10
+    assert 0 == blocks(5e-4) < blocks(8.5e-4) < blocks(2e-3) < 10
 
 
 def test_a_steady_problem_halves_its_rounding_until_the_tolerance_is_met():

@@ -1,22 +1,19 @@
 """Finding the narrow features of sources, coefficients, data and tables, which even samples would miss.
 
-steepness.py gives the places at which a datum D may have one. Whether it has, and how wide that is, is then read from
-D itself. On a ladder of distances δ along each axis, the bump's height h(δ) is how far D leaves, within z ± δ, the
-interval between D(z - δ) and D(z + δ). It is zero for a step, grows as δ² at a smooth summit, and levels off beyond the
-width of a bump. That width is the least δ with h(δ) ≥ h(8δ)/2.
+steepness.py gives the places at which a datum may have one, and bumps.py reads from the datum itself whether it has.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
-from sympy import Expr, Symbol
+from sympy import Expr
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from lightning_pmsm.analysis.bumps import Ladders
 from lightning_pmsm.analysis.steepness import MOST_CHAINS, Chain, Steepness, descended, known_parts
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.random import Random
@@ -33,15 +30,17 @@ _STARTS, _FEWEST_STARTS, _TRIED = 2048, 64, 64
 """A search starts from so many points, in many dimensions from fewer. It goes on if some of the first are on a bump."""
 _MOST_BUMPS = _STARTS // 8
 """Of more bumps along one axis, some may have had no start near them."""
-_RUNGS, _TOP_RUNG = 34, 0.47
-"""The ladder halves this share of an axis so many times. It is no simple fraction, as a period may be."""
 _NUDGE = 3e-12
 """A core is moved by this share of the axes, so that some of those on the edge of a window lie within it."""
+_FINEST = 30
+"""Places within so many nudges are one."""
+_LEVEL_CREST = 1e-3
+"""A crest whose level differs by less from time to time is as high at all of them."""
 _FAINT = 1e-3
 """A bump does not count below this share of the datum's typical size, or of the highest bump of the same cause."""
 _STANDS_OUT = 10.0
 """A spike in a table stands so many times further from its surroundings than most values do, noisy ones too."""
-_MOST, _MOST_NODES = 0.9, 200_000
+_MOST_NODES = 200_000
 
 
 @dataclass
@@ -79,12 +78,6 @@ def features_in(problem: Problem, formulas: Sequence[Expr]) -> list[Feature]:
     with torch.device("cpu"), torch.inference_mode(False):
         _Search(problem, INTERIOR, formulas, found := Features()).run()
     return found.placed
-
-
-class _Bumps(NamedTuple):
-    cores: Tensor
-    widths: Tensor
-    heights: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,21 +174,21 @@ class _Search:
         points, time = self._starts, self.problem.box.dimension
         lengths, stages = self._open_lengths(points), []
         for level in sorted(chain, key=lambda level: (self._axes_in(level.formula) != [time], not level.switches)):
-            axes = self._axes_in(level.formula)
-            if moves := time in axes and len(axes) > 1:
-                points = descended(level, points, lengths * (torch.arange(time + 1) < time), self._placed)
-                stages.append(points)
-                values = level.function(points)
-                if (values.max() - values if level.peak else values.abs()).median() < 1e-3:
-                    continue  # The crest is as high at every time.
-            stages.append(last := descended(level, points, lengths, self._placed))
-            points = points if moves and level.formula is not None else last
-            if level.peak and self._is_finer_than_rounding(level.function, last, lengths):
+            axes, in_space = self._axes_in(level.formula), lengths * (torch.arange(lengths.shape[1]) < time)
+            moves = time in axes and len(axes) > 1
+            found = [descended(level, points, in_space if moves else lengths, self._placed)]
+            values = level.function(found[0])
+            if moves and not (values.max() - values if level.peak else values.abs()).median() < _LEVEL_CREST:
+                found.append(descended(level, found[0], lengths, self._placed))
+            if level.peak and self._is_finer_than_rounding(level.function, found[-1], lengths):
                 self._give_up("it is too narrow for the digits of its coordinates")
+            stages += (marked := [own[level.marks(own, self._starts)] for own in found])
+            if any(map(len, marked)):
+                points = found[-1 if level.formula is None else 0]
         return stages
 
     def _is_finer_than_rounding(self, level: Callable[[Tensor], Tensor], crests: Tensor, lengths: Tensor) -> bool:
-        here, beside = (level(self._placed(crests + k * self._nudge * (lengths > 0))) for k in (0, 30))
+        here, beside = (level(self._placed(crests + k * self._nudge * (lengths > 0))) for k in (0, _FINEST))
         return bool((here - beside).median() > 1 and here.median() > -700)  # Below that, its exponential is zero.
 
     def _spikes(self, table: TableDefinition) -> Tensor:
@@ -208,28 +201,29 @@ class _Search:
         beside = ((points + k * steps).clamp(*self._ends).flatten(0, 1) for k in (-1, 1))
         before, after = (table(z).view(len(axes), -1) for z in beside)
         here = table(points)[:, 0]
-        usual = (here - (before + after) / 2).abs().amax(0)[: len(starts)].quantile(_MOST)
+        usual = (here - (before + after) / 2).abs().amax(0)[: len(starts)].quantile(0.9)
         apart = (here - before.maximum(after)).maximum(before.minimum(after) - here).amax(0).topk(len(starts))
         return points[apart.indices[apart.values > _STANDS_OUT * usual]]
 
     def _measure(self, datum: Expr, candidates: list[Tensor], chain: Chain) -> bool:
         """Add the feature that a datum has at some of these points, and tell whether it has one."""
-        axes, function = self._axes_in(datum), Operator([datum], self._scope)
-        if not (groups := [self._spread(points, axes) for points in candidates if len(points)]):
+        if not (groups := [self._spread(points, self._axes_in(datum)) for points in candidates if len(points)]):
             return False
-        values = function(self._starts).nan_to_num(0, 0, 0)
-        least = _FAINT * (values - values.median()).abs().median().maximum(1e-9 * values.abs().median())
-        if not len(self._bumps(function, axes, torch.cat([points[:_TRIED] for points in groups]), least).cores):
+        time, ranges = self.problem.box.dimension, self.problem.ranges
+        spans = [self._axes_in(level.formula) for level in chain] or [self._axes_in(datum)]
+        travels = any(time in own and own[0] < self.problem.box.space_dimension for own in spans)
+        ladders = self._ladders(datum, travels)
+        tried, points = torch.cat([points[:_TRIED] for points in groups]), torch.cat(groups)
+        if not len(ladders.bumps(tried, self._open_lengths(tried)).cores):
             return False
-        cores, widths, heights = self._bumps(function, axes, torch.cat(groups), least)
+        cores, widths, heights = ladders.bumps(points, self._open_lengths(points))
+        if not len(cores):
+            return False
         kept = (heights >= _FAINT * heights.max()) & ~self.problem.box.removed(cores, slack=NARROW / 10)
         if chain:  # The ladder of a point that is far from the bump may meet it by chance.
             kept &= (widths <= 16 * widths.nan_to_num(0).median(0).values).all(1)
         if not kept.any():
             return False
-        time, ranges = self.problem.box.dimension, self.problem.ranges
-        spans = [self._axes_in(level.formula) for level in chain] or [axes]
-        travels = any(time in own and own[0] < self.problem.box.space_dimension for own in spans)
         levels = tuple(level.formula for level in chain if level.formula is not None)
         feature = Feature(self.term, self.problem.box, cores[kept], widths[kept], levels, travels)
         if chain and not ranges and any(len(own) == 1 and len(feature.along(own[0])[0]) > _MOST_BUMPS for own in spans):
@@ -237,9 +231,17 @@ class _Search:
         self.found.placed.append(feature)
         return True
 
+    def _ladders(self, datum: Expr, travels: bool) -> Ladders:
+        """A front that travels out of the domain at the first or the last time is no half of a pulse."""
+        function, axes = Operator([datum], self._scope), self._axes_in(datum)
+        values = function(self._starts).nan_to_num(0, 0, 0)
+        typical = (values - values.median()).abs().median().maximum(1e-9 * values.abs().median()).item()
+        mirrors = [axis for axis in axes if not (travels and axis == self.problem.box.dimension)]
+        return Ladders(function, axes, self._ends, _FINEST * self._nudge, _FAINT * typical, mirrors)
+
     def _spread(self, points: Tensor, axes: list[int]) -> Tensor:
         """Keep the points that differ along these axes, repeat them if they are few, and nudge and shuffle them."""
-        random, places = Random("nudges"), (points / (30 * self._nudge))[:, axes].round()
+        random, places = Random("nudges"), (points / (_FINEST * self._nudge))[:, axes].round()
         groups = places.unique(dim=0, return_inverse=True)[1]
         distinct = torch.zeros(int(groups.max()) + 1, dtype=torch.long).scatter_reduce(
             0, groups, torch.arange(len(points)), "amax"
@@ -247,40 +249,6 @@ class _Search:
         points = points[distinct[random.permutation(max(len(distinct), _TRIED)) % len(distinct)]]
         nudges = self._nudge * (self._open_lengths(points) > 0) * random.normal(*points.shape).sign()
         return (points + nudges).clamp(*self._ends)
-
-    def _bumps(self, datum: Operator, axes: list[int], points: Tensor, least: Tensor) -> _Bumps:
-        """Measure a datum on ladders through the points, and return those at which it has a narrow bump."""
-        lengths = self._open_lengths(points)
-        rungs = _TOP_RUNG * 2.0 ** torch.arange(1 - _RUNGS, 1, dtype=torch.float64)
-        by_axis = {axis: self._heights(datum, points, axis, rungs * lengths[:, axis, None]) for axis in axes}
-        heights, singular = torch.zeros_like(points[:, 0]), torch.zeros(len(points), dtype=torch.bool)
-        for axis, found in by_axis.items():
-            plateau = found.unfold(1, 4, 1).amax(2)
-            narrow = (found[:, :-3] >= plateau / 2) & (plateau > least) & (rungs[:-3] <= NARROW)
-            has_one, rung = narrow.max(1)
-            singular |= has_one & (rungs[rung] * self._lengths[axis] < 30 * self._nudge[axis])
-            heights = heights.maximum(plateau.gather(1, rung[:, None])[:, 0] * has_one)
-        widths = torch.where(lengths > 0, math.inf, 0.0).double()
-        for axis, found in by_axis.items():
-            reached, rung = (found >= heights[:, None] / 2).max(1)
-            widths[:, axis] = torch.where(reached, rungs[rung] * lengths[:, axis], widths[:, axis])
-        kept = (heights > 0) & heights.isfinite() & ~singular
-        return _Bumps(points[kept], widths[kept], heights[kept])
-
-    def _heights(self, datum: Operator, points: Tensor, axis: int, distances: Tensor) -> Tensor:
-        """Return h(δ) (n, rungs). An end that most points lie against is a mirror, so that half a bump is one."""
-        lower, upper = self._ends[:, axis]
-        places = points[:, axis, None] + torch.stack([-distances, distances])
-        gaps = (points[:, axis] - lower).minimum(upper - points[:, axis])[distances[:, 0] > 0]
-        if (gaps < NARROW * (upper - lower)).double().mean() > _MOST:
-            places = upper - (upper - lower - (places - lower).abs()).abs()
-        ladder = points[None, :, None].repeat(2, 1, distances.shape[1], 1)
-        ladder[..., axis] = places.clamp(lower, upper)
-        values = datum(ladder.flatten(0, 2)).view(places.shape).nan_to_num(0)
-        lowest, highest = values.aminmax(dim=0)
-        here = datum(points).nan_to_num(0)
-        above, below = highest.maximum(here).cummax(1).values - highest, lowest - lowest.minimum(here).cummin(1).values
-        return above.maximum(below)
 
 
 def passages_of(problem: Problem) -> Iterator[tuple[float, float, float]]:
@@ -294,7 +262,7 @@ def describe_feature(feature: Feature, problem: Problem) -> str:
     for axis, name in enumerate(problem.coordinates):
         places, widths = feature.along(axis)
         if len(places):
-            sign = problem.forward.direction if Symbol(name) == Symbol("t") else 1
+            sign = problem.forward.direction if name == "t" else 1
             first, last = sorted(sign * place + 0.0 for place in places[[0, -1]].tolist())
             width = widths.median().item()
             digits = max(3, math.ceil(math.log10(max(abs(first), abs(last), width) / width)) + 1)

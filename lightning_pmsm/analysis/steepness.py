@@ -36,6 +36,12 @@ class Level(NamedTuple):
     switches: bool = False
     """Whether it is the argument of a jump or a kink."""
 
+    def marks(self, points: Tensor, anywhere: Tensor) -> Tensor:
+        """Tell at which points a descent has arrived. One on |g| has not unless that is far below its usual size."""
+        if self.peak:
+            return torch.ones_like(points[:, 0], dtype=torch.bool)
+        return _STEEP * self.function(points)[:, 0].abs() <= self.function(anywhere).abs().nanmedian()
+
 
 Chain = tuple[Level, ...]
 """These are the levels of factors that have to be met together, as those of exp(-x²/w²) and (a < t < b)."""

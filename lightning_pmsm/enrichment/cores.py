@@ -34,6 +34,8 @@ _THIN = 0.01
 """A feature gets inputs if its half width is below this share of an axis. A network builds a wider one by itself."""
 _FAR = 8.0
 """The power by which a level grows is read at so many widths from the core."""
+_LEAST = 0.2
+"""ρ² stays above this beside the wall of a region, off which a level may rise above its crest."""
 _MOST_INPUTS = 16
 
 
@@ -52,7 +54,7 @@ class Cores(FixedInputs):
         found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
         for square, term in ((square, term) for square, term in found.items() if square is not None):
             distances = Operator([square], problem.scope)(pool)[:, 0].sqrt()
-            if not 1 < (far := float(f"{distances.median():.3g}")) < math.inf:
+            if not (distances.isfinite().all() and (far := float(f"{distances.median():.3g}")) > 1):
                 continue
             is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
             window, rho = periodic_window(problem, Surface(square, box)), power(square, number(0.5))
@@ -78,13 +80,18 @@ def _squared_distance(problem: Problem, feature: Feature) -> Expr | None:
         return None
     steps = torch.diag(feature.widths.median(0).values.nan_to_num(0, 0, 0))[feature.narrow.any(0)]
     levels = [part for level in feature.levels if is_geometric(level) for part in _smooth_branches(level)]
+    wall = next((wall for wall in problem.walls if wall.name == feature.term), None)
+    faces = [face for face in wall.faces if shares[face[0]] == 0 and _lies_on(feature, face)] if wall else []
+    # Off its face, a level may rise above the crest that it has there.
+    on_face = {Symbol(box.names[axis]): number((box.lower, box.upper)[side][axis]) for axis, side in faces}
+    levels = [algebra.substituted(level, on_face) for level in levels]
     in_space = [level for level in levels if not set(box.space_names).isdisjoint(map(str, level.free_symbols))]
-    if not (squares := [found for level in in_space if (found := _in_widths(problem, level, feature.cores, steps))]):
+    squares = [found for level in in_space if (found := _in_widths(problem, level, feature.cores, steps))]
+    if not squares or (wall and wall.faces and not faces):
         return None
-    for wall in (wall for wall in problem.walls if wall.name == feature.term):
-        faces = [face for face in wall.faces if shares[face[0]] == 0 and _lies_on(feature, face)]
-        squares += [(face_level(box, face) / number(steps[:, thin].max().item())) ** 2 for face in faces]
-    return 1 + sympy.Add(*squares)
+    squares += [(face_level(box, face) / number(steps[:, thin].max().item())) ** 2 for face in faces]
+    square = 1 + sympy.Add(*squares)
+    return power(square**2 + number(_LEAST**2), number(0.5)) if wall and wall.cut else square
 
 
 def _lies_on(feature: Feature, face: tuple[int, int]) -> bool:

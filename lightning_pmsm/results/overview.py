@@ -73,9 +73,7 @@ def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -
     ratio, name = excess(entries)
     if ratio <= 1:
         return Check()
-    words = (
-        f"the output {name} has an error of about {entries[name]['error']:.1e}, which is not safely below its tolerance"
-    )
+    words = f"the output {name} has an error of about {entries[name]['error']:.1e}, not well below its tolerance"
     if ratio == math.inf:
         words = f"the error of the output {name}, which has a tolerance, is not known"
     return Check(shortfall=Cause(words, [run.more_work, f"a larger tolerance for {name}"]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from lightning_pmsm.estimation.bars import LINEAR
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
@@ -24,6 +25,8 @@ def witness_check(
 
     An integral ties each point to all others, which the weak form does not know, so it is not asked of such equations.
     """
+    if (estimate := Estimate.of(measured).error) > LINEAR:  # It is known to be wrong, and has no error bars.
+        return Check()
     sizes, fields = sizes_of(measured), len(problem.real_fields)
     smooth = [0.0] * fields if problem.integrals else smooth_error(problem, networks, sizes, floating)
     by_field = [min(worst_ratio([error], [size]), MOST_ERROR) for error, size in zip(smooth, sizes, strict=False)]
@@ -34,5 +37,5 @@ def witness_check(
     else:
         field = problem.real_fields[by_field.index(error)]
         words = f"its balances and weak residuals show an error of {error:.0e} in {field}, which training does not see"
-    overrules = not run.allows(error) and error > 2 * Estimate.of(measured).error
+    overrules = not run.allows(error) and error > 2 * estimate
     return Check({"witness_error": error}, flaw=Cause(words, advice) if overrules else None, least_error=error)

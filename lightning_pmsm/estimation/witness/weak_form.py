@@ -39,8 +39,8 @@ from lightning_pmsm.symbolic.basis import Basis
 _MOST_UNKNOWNS, _HIGHEST_DEGREE = 400, 12
 _COARSER = 0.66
 """The second degree is this share of the first. One less would give the same answer to a symmetric problem."""
-_NODES, _MOST_VALUES = 2**13, 2**23
-"""A rule has so many nodes, or fewer if the polynomials' jets on them would be more numbers than that."""
+_NODES, _MOST_VALUES = (2**11, 2**12, 2**13), 2**23
+"""A rule has so many nodes on one, two and more axes, as long as their jets are no more numbers than that."""
 _SURE, _AGREED = 4.0, 0.8
 """An error must be so many times its noise from the rule, and the cosine of its angle to the other this large."""
 _POINTS = 2000
@@ -54,7 +54,7 @@ def smooth_error(problem: Problem, networks: Piecewise, sizes: Sequence[float], 
     box, fields = problem.box, len(problem.real_fields)
     with torch.device("cpu"):
         finer = Polynomials.up_to(box.space_time(problem.span), _MOST_UNKNOWNS // fields, _HIGHEST_DEGREE)
-        coarser, count = Polynomials(finer.box, math.ceil(_COARSER * finer.degree)), _NODES
+        coarser, count = Polynomials(finer.box, math.ceil(_COARSER * finer.degree)), _NODES[min(len(box.axes), 3) - 1]
         while count * len(finer.powers) * max(len(problem.equations.basis), fields**2) > _MOST_VALUES:
             count //= 2
         points, found = box.points_in_focus(_POINTS, problem.span, Random("witness")), []

@@ -168,19 +168,16 @@ def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Ex
         raise NoDensityError("it needs a whole box and a time, and no data")
     if guess.jumps:
         raise NoDensityError("the problem has jumps")
-    start = start_values(problem.forward, 0)
-    for feature in features_of(problem).placed:
-        if feature.term == INTERIOR:
-            raise NoDensityError("its equation has a narrow feature, which the particles would miss")
-        if (
-            choosing
-            and feature.term == INITIAL
-            and (start(feature.beside(feature.cores)) / start(feature.cores)).median() > _FADED
-        ):
-            raise NoDensityError("a narrow peak at its start stands on a background, or has heavy tails")
+    features = features_of(problem).placed
+    if any(feature.term == INTERIOR for feature in features):
+        raise NoDensityError("its equation has a narrow feature, which the particles would miss")
     if choosing:
         require_promise(problem.forward)
-    return examination_of(problem)
+    examination, start = examination_of(problem), start_values(problem.forward, 0)
+    for peak in (feature for feature in features if choosing and feature.term == INITIAL):
+        if (start(peak.beside(peak.cores)) / start(peak.cores)).median() > _FADED:
+            raise NoDensityError("a narrow peak at its start stands on a background, or has heavy tails")
+    return examination
 
 
 def _cannot_serve(error: NoDensityError) -> InputError:
