@@ -13,6 +13,8 @@ from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.features import Feature
+from lightning_pmsm.sampling.monitor import SEEN_BY_UNIFORM
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.seeds import constant_jets, start_values
 from lightning_pmsm.symbolic import algebra
@@ -49,6 +51,12 @@ class InitialState:
     def duration(self) -> float:
         """The length of the whole time."""
         return duration_of(self.problem.span)
+
+    @property
+    def missed(self) -> list[Feature]:
+        """The narrow features on which too few points of the pool lie."""
+        features = features_of(self.problem).placed
+        return [feature for feature in features if feature.volume * len(self.pool) < SEEN_BY_UNIFORM]
 
     def departure(self, operator: Operator, points: Tensor) -> Tensor:
         """Return the jets of the initial fields less their offsets."""
@@ -160,7 +168,7 @@ def wall_pull(start: InitialState) -> Tensor:
     for wall, points in zip(start.problem.walls, start.on_walls(), strict=True):
         still = constant_jets(wall.conditions, points, start.offset)
         pull = wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0)
-        for feature in (feature for feature in features_of(start.problem).placed if feature.term == wall.name):
+        for feature in (feature for feature in start.missed if feature.term == wall.name):
             heights = wall.conditions(feature.cores, constant_jets(wall.conditions, feature.cores, start.offset))
             pull = pull.maximum(heights.nan_to_num(0, 0, 0).abs().amax(0) * feature.volume)
         pulls.append(pull)
@@ -176,13 +184,13 @@ def wall_pull(start: InitialState) -> Tensor:
 
 
 def _feature_pull(start: InitialState) -> Tensor:
-    """Tell how far (F,) the narrow features in the start and the sources move each field, since the pool misses them.
+    """Tell how far (F,) the features in the start and the sources that the pool misses move each field.
 
     A source counts by its mean over space and time, which is its height times the share that it fills.
     """
     problem, equations, pull = start.problem, start.problem.equations, start.pool.new_zeros(len(start.offset))
     governing = governing_equations(problem)
-    for feature in features_of(problem).placed:
+    for feature in start.missed:
         if feature.term == INITIAL:
             pull = pull.maximum(start_values(problem, 0, start.offset)(feature.cores).abs().amax(0))
         elif feature.term == INTERIOR:
