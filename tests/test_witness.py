@@ -96,7 +96,7 @@ def verdict_on(keys, **parameters):
     made = problem(keys, parameters={"a": 1, "source": 1, "shift": 0} | parameters)
     solution = pmsm.Solution(formulate(made, pmsm.configure()), [Exact(made)], [], {"schedule": "controlled"})
     values = solution.network(made.box.points(4000, made.span, Random(0))).detach()
-    tiny, worst = [1e-9] * len(made.fields), {"equations": [0.0] * len(made.coordinates)}
+    tiny, worst = [1e-9 * values.std(0).max().item()] * len(made.fields), {"equations": [0.0] * len(made.coordinates)}
     slab = Slab(made.span, values.mean(0).tolist(), values.var(0).tolist(), tiny)
     solution.measured = [Measurement([slab], tiny, tiny, [tiny] * ORIGINS, {"equations": 1e-9}, worst, 1.0)]
     solution.error_parts = [torch.tensor([[1e-9]], dtype=torch.float64)]

@@ -13,7 +13,7 @@ given values by Nitsche's method in its unsymmetric form, with the penalty γ = 
 order m.
 
 Polynomials cannot resolve every operator, nor a rule every residual. So this is done twice, with other degrees and
-other nodes. Only an error that stands out from the noise of both, and on which they agree, is believed.
+other nodes. If both errors stand out from their noise, min(|e₁|, |e₂|) - |e₁ - e₂| is believed.
 """
 
 import math
@@ -41,8 +41,8 @@ _COARSER = 0.66
 """The second degree is this share of the first. One less would give the same answer to a symmetric problem."""
 _NODES, _MOST_VALUES = (2**11, 2**12, 2**13), 2**23
 """A rule has so many nodes on one, two and more axes, as long as their jets are no more numbers than that."""
-_SURE, _AGREED = 4.0, 0.8
-"""An error must be so many times its noise from the rule, and the cosine of its angle to the other this large."""
+_SURE = 4.0
+"""An error must be so many times its noise from the rule."""
 _POINTS = 2000
 
 
@@ -65,11 +65,11 @@ def smooth_error(problem: Problem, networks: Piecewise, sizes: Sequence[float], 
             ).nan_to_num(0, 0, 0)
             errors[:, list(floating)] -= errors[:, list(floating)].mean(2, keepdim=True)
             error, noise = rms(errors[0]), rms(rms(errors[1:]).T)
-            found.append((errors[0] / error[:, None], error * (error > _SURE * noise)))
+            found.append((errors[0], error * (error > _SURE * noise)))
             if not found[0][1].any():
                 return [0.0] * fields
-        (first_shape, first), (second_shape, second) = found
-        return torch.where((first_shape * second_shape).mean(1) > _AGREED, first.minimum(second), 0.0).tolist()
+        (first, first_size), (second, second_size) = found
+        return (first_size.minimum(second_size) - rms(first - second)).clamp_min(0).tolist()
 
 
 class _Conditions(NamedTuple):
