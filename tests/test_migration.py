@@ -1,6 +1,8 @@
-"""Run folders of every kind of problem in format 2, which commit 9fb6022 left unfinished. Never regenerate them.
+"""Run folders of earlier releases. Never regenerate them.
 
-The steady one had set an answer aside for a larger network, and the shock is in its second piece of time.
+Commit 9fb6022 left one of every kind of problem unfinished, in format 2. The steady one had set an answer aside for a
+larger network, and the shock is in its second piece of time. Those of format 3 are commit b1483c8's, and have a flat
+field. The unfinished one is fitting its pilot.
 """
 
 import shutil
@@ -14,6 +16,7 @@ from helpers import ROOT
 import lightning_pmsm as pmsm
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
+from lightning_pmsm.results.trust import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished")
 FORMULATION_AND_ERROR = {
@@ -56,3 +59,12 @@ def test_the_answer_that_a_run_of_format_2_had_set_aside_is_given():
     np.testing.assert_allclose(
         old.predict(np.c_[x, y])[:, 0], np.log(x**2 + y**2) + np.exp(x) * np.sin(3 * y), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["finished", "unfinished"])
+def test_a_run_of_format_3_predicts_as_it_did_and_keeps_its_flat_field(name):
+    loaded = pmsm.load(shutil.copytree(ROOT / "tests" / "fixtures" / "kinds_format_3" / name, "old"))
+    points, values = np.hsplit(np.loadtxt("old/expected.csv", delimiter=",", skiprows=1), 2)
+    np.testing.assert_allclose(loaded.predict(points, extrapolate=True), values, rtol=0, atol=1e-9)
+    verdict = judge(loaded, 1e-3)["verdict"] if loaded.finished else pmsm.resume("old").summary["verdict"]
+    assert verdict["converged"] and verdict["flat"] == ["v"]
