@@ -37,6 +37,10 @@ KINDS = {
         | {"equations": "u_t = (k*u_x)_x", "initial": "u = 0", "boundary": "u = wall"},
         BRIEF,
     ),
+    "narrow features": (
+        LINE | {"equations": "u_t = u_xx + 300*exp(-((x - 0.3 - t)/1e-3)^2)", "initial": "u = 0", "boundary": "u = 0"},
+        BRIEF,
+    ),
     "steady shape": (
         {
             "domain": {"x": [-1, 1], "y": [-1, 1]},
