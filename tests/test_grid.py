@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import HEAT, QUIET, points_in, problem, problem_file
+from helpers import HEAT, QUIET, ROOT, points_in, problem, problem_file
 from hypothesis import given, strategies
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -93,6 +93,13 @@ def test_grids_that_agree_by_chance_on_a_short_pulse_do_not_hide_its_error(at, w
 
 def test_a_tight_tolerance_is_met():
     assert pmsm.solve(problem(HEAT), tolerance=1e-7, **GRID).summary["over_variation"] < 1e-7
+
+
+@pytest.mark.parametrize("tolerance", [2e-4, 1e-5])
+def test_rounding_in_the_thin_cells_of_a_beam_neither_spoils_it_nor_goes_unseen(tolerance):
+    beam = pmsm.Problem.from_file(ROOT / "scripts/problems/traps/wheel_on_beam.yaml")
+    summary = pmsm.solve(beam, tolerance=tolerance, **GRID).summary
+    assert summary["verdict"]["converged"] and summary["over_variation"] < 2 * summary["verdict"]["error_estimate"]
 
 
 def test_stiff_kinetics_match_another_integrator():

@@ -82,6 +82,7 @@ class Stack:
         self._blocks, self._inner = blocks, inner
         both = [sparse.hstack([block.on_values, block.on_rates]) for block in blocks]
         self._on_state = Matrix(sparse.vstack(both))
+        self._on_differences, self._differences = in_differences(self._on_state)
         self._ends = np.cumsum([0, *(matrix.shape[0] for matrix in both)])
         starts = np.cumsum([0, *(block.size for block in blocks)])
         rows = np.concatenate([start + block.rows for start, block in zip(starts, blocks, strict=False)])
@@ -92,7 +93,7 @@ class Stack:
             inner[0].resize((self._ends[-1], inner[0].shape[1]))
 
     def _jets(self, t: float | None, state: Array) -> Iterator[tuple[Block, Array]]:
-        jets = self._on_state @ state
+        jets = self._on_differences @ (self._differences @ state)
         if self._inner:
             jets += self._inner[0] @ self._inner[1].values(t, state)
         return ((block, jets[self._ends[k] : self._ends[k + 1]]) for k, block in enumerate(self._blocks))
@@ -112,6 +113,21 @@ class Stack:
         """Return a matrix that is positive wherever the Jacobian may not be zero."""
         self._slopes.data, jets = np.ones(len(self._order)), abs(self._on_state)
         return self._slopes @ (jets + abs(self._inner[0]) @ self._inner[1].pattern() if self._inner else jets)
+
+
+def in_differences(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Factorise a matrix so that each row of a derivative is applied as Σ w_j (y_j - y_first).
+
+    Summed directly, a fourth derivative loses ε y / h⁴ to rounding, which in thin cells is as large as any source.
+    """
+    entries, counts = np.arange(matrix.nnz), np.diff(matrix.indptr)
+    is_derivative = (abs(matrix.sum(1)) < 1e-10 * abs(matrix).sum(1)).repeat(counts)
+    firsts = matrix.indices[matrix.indptr[:-1].repeat(counts)]
+    own, first = (
+        Matrix((ones, (entries, columns)), shape=(matrix.nnz, matrix.shape[1]))
+        for ones, columns in ((np.ones(matrix.nnz), matrix.indices), (1.0 * is_derivative, firsts))
+    )
+    return Matrix((matrix.data, entries, matrix.indptr), shape=(matrix.shape[0], matrix.nnz)), own - first
 
 
 def tensor_product(factors: Sequence[Matrix]) -> Matrix:

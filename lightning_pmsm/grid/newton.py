@@ -56,7 +56,7 @@ def newton(
             < (1 - damping / 4) * length
         ):
             if length <= _STAGNATION:
-                return y, solve
+                return y - step, solve  # The start may be a coarser grid's answer, with which it would agree.
             if (damping := damping / 2) < _LEAST_DAMPING:
                 raise GridFailure("Newton's method finds no way to a solution")
         y = y - damping * step
