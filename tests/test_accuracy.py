@@ -88,6 +88,7 @@ def test_a_tolerance_stops_early_and_is_met():
     assert summary["steps"] < 60 and summary["rel_l2"] < 2e-3 and summary["verdict"]["converged"]
 
 
+@pytest.mark.slow
 def test_a_harder_round_gets_more_steps_and_rows():
     sudden = closed_form("sin(pi*x)*(1 + sigmoid(60*(t - 0.44))*cos(9*x))", "u_t = f_t", time_step=0.0625)
     rows = RunFolder(pmsm.solve(sudden, **SMALL).run_dir).read_metrics()

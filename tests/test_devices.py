@@ -146,6 +146,7 @@ def test_gpus_match_the_cpu(devices):
     )
 
 
+@pytest.mark.slow
 def test_a_compiled_run_is_the_same_run():
     """Inductor itself takes too long for a test; the benchmark `compiled` runs it."""
     graphs = []

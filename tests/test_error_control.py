@@ -64,6 +64,7 @@ def test_pieces_are_retried_and_networks_grow_until_the_tolerance_is_met(retried
     assert [slab["from"] for slab in verdict["by_time"]] == [0, *(slab["to"] for slab in verdict["by_time"][:-1])]
 
 
+@pytest.mark.slow
 def test_the_tolerance_works_in_both_directions():
     made = problem(STEEPENING, time=[0, 0.75])
     loose, tight = (pmsm.solve(made, **CONTROLLED | {"tolerance": tolerance}).summary for tolerance in (3e-2, 1e-5))
@@ -252,6 +253,7 @@ def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):
     assert report["over_variation"] == pytest.approx(report["rel_l2"], rel=0.1)  # a sine has no mean
 
 
+@pytest.mark.slow
 def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypatch):
     """The controller is made to give up a good answer, and to leave the retry no steps."""
     waves = problem(initial="u = sin(3*pi*x)", exact="u = exp(-0.9*pi^2*t)*sin(3*pi*x)")

@@ -66,6 +66,7 @@ def test_onnxruntime_runs_every_function_of_the_language_in_float64():
     np.testing.assert_allclose(values, network(z), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_shape_with_a_corner_is_exported(cli):
     made = pmsm.Problem(**NOTCHED)
     solution = pmsm.solve(made, trainer={"max_steps": 2}, **CONTROLLED)

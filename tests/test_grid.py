@@ -114,6 +114,7 @@ def test_stiff_kinetics_match_another_integrator():
     assert (errors.max(0) < 1e-3 * np.ptp(true, axis=0)).all()
 
 
+@pytest.mark.slow
 def test_a_latent_heat_is_conserved():
     """The front of Neumann's solution is at 2 λ √t. Expanding (k T_x)_x, or stepping over the peak, would move it."""
     definitions = {"c": "1 + 2*sech(T/0.02)^2/0.04", "k": "1.5 + 0.5*tanh(T/0.02)"}
@@ -181,6 +182,7 @@ def test_too_little_work_is_named():
     assert not verdict["converged"] and "too much of the budget" in verdict["cause"]
 
 
+@pytest.mark.slow
 def test_the_commands_take_its_run_folder(cli):
     code, printed, _ = cli("train", problem_file(), "method=grid", "run_dir=r", "figures=false")
     assert code == 0 and "method=grid" in printed and "cells" in printed and "networks" not in printed

@@ -50,6 +50,7 @@ def test_the_steady_temperature_between_conductors_a_thousand_times_apart():
     np.testing.assert_allclose(slopes, [-flux / 1000, -flux], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_round_inclusion_in_a_uniform_gradient():
     """Maxwell's solution, for a disc that conducts ten times as well, growing with time."""
 
@@ -112,7 +113,8 @@ def riemann(left, right, flux="u^2/2", **settings):
     return pmsm.solve(made, **SMALL | {"tolerance": 1e-2} | settings)
 
 
-@pytest.mark.parametrize(("flux", "speed"), [("u^3/3", 1.75), pytest.param("u^2/2", 1.25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("flux", "speed"), [("u^3/3", 1.75), ("u^2/2", 1.25)])
+@pytest.mark.slow
 def test_a_shock_has_rankine_and_hugoniots_speed_and_the_samples_ride_it(flux, speed):
     solution, x = riemann(2, 0.5, flux), np.linspace(-1, 1, 2001)
     front = x[np.abs(solution.predict(np.column_stack([x, 0.5 + 0 * x]))[:, 0] - 1.25).argmin()]
@@ -123,6 +125,7 @@ def test_a_shock_has_rankine_and_hugoniots_speed_and_the_samples_ride_it(flux, s
     assert 1 / 3 < verdict["error_estimate"] / true < 3
 
 
+@pytest.mark.slow
 def test_a_step_opens_into_a_fan_and_does_not_stand():
     solution = riemann(-1, 1)
     assert error(solution, lambda x, t: np.clip((x + 0.2) / t, -1, 1), 1) < 1e-2
@@ -195,6 +198,7 @@ def test_a_terminal_problem_is_predicted_and_judged_in_the_users_time(cli, termi
     assert (verdict["by_time"][0]["from"], verdict["by_time"][-1]["to"]) == (t[0], t[-1]) == (1, 2)
 
 
+@pytest.mark.slow
 def test_a_terminal_problem_is_plotted_and_exported(cli, terminal):
     assert cli("plot", terminal.run_dir, "--times", "1", "2", "-o", "pictures")[0] == 0
     assert {"solution.png", "samples.png"} <= {path.name for path in Path("pictures").iterdir()}

@@ -158,6 +158,7 @@ def resonant(source, factor=1):
 
 @pytest.mark.parametrize("source", ["1", "sin(2*pi*x)"], ids=["none", "many"])
 @pytest.mark.parametrize("how", [{"method": "grid"}, {"pilot": True}, {"pilot": False}], ids=str)
+@pytest.mark.slow
 def test_a_resonance_is_named(source, how):
     assert "resonance" in cause_of(resonant(source), **BRIEF | {"budget.work": 60} | how)
 
@@ -261,6 +262,7 @@ def test_the_combination_that_the_data_fix_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:only derivatives")
+@pytest.mark.slow
 def test_a_pressure_has_mean_zero_at_each_time_also_when_exported(cli):
     keys = TIMED | {"fields": ["u", "p"], "equations": ["u_t = -u", "p_xx = u"], "initial": "u = cos(pi*x)"}
     solution = pmsm.solve(problem(keys, boundary="p_x = 0"), run_dir="r", **BRIEF | {"budget.work": 60})

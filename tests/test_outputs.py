@@ -195,6 +195,7 @@ def logged(count=150, seed=0, noise=(0.02, 0.05)):
 SENSORS = {"TC 1": "u(x=0.5)", "q": "(-D*u_x)(x=0)"}
 
 
+@pytest.mark.slow
 def test_a_calibration_agrees_with_the_posterior_on_a_grid(cooling):
     table = logged()
     Path("lab.csv").write_text(

@@ -114,6 +114,7 @@ def test_the_grid_catches_a_spoiled_network_that_the_error_equation_misses(monke
     assert solution.summary["over_variation"] < 2 * solution.summary["grid"]["error_estimate"] + 1e-4
 
 
+@pytest.mark.slow
 def test_the_grid_is_the_answer_if_no_network_comes_near_it(monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_PARAMETERS", 1)
     ripple = LINE | {"equations": "u_xx + 1000*u = 0", "boundary": {"x_min": "u = 0", "x_max": "u = sin(sqrt(1000))"}}

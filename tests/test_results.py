@@ -148,6 +148,7 @@ def test_a_figure_shows_the_solution_on_the_chosen_slice_with_one_scale():
     assert pixels[0, -1] == pytest.approx(solution.predict([[2.1 - half, 0.4, half, 0.9]], extrapolate=True)[0, 0])
 
 
+@pytest.mark.slow
 def test_plot_animates_and_compares(cli, run, waves):
     assert cli("plot", run, "--kind", "animation")[0] == 0
     assert Image.open(run / "figures" / "animation.gif").n_frames == 6

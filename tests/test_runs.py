@@ -41,12 +41,11 @@ from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 @pytest.mark.parametrize(
     ("settings", "spots"),
     [
-        pytest.param(
-            {"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.2"], marks=pytest.mark.slow
-        ),
+        ({"method": "wr_pmsm", "checkpoint_seconds": 1e-9}, ["0.3", "5.1", "6.2", "10.2"]),
         ({"method": "msm", "sampler": "paper", "optimizer": "adam", "refinement": "lbfgs"}, ["3.2", "11.3"]),
     ],
 )
+@pytest.mark.slow
 def test_a_run_killed_in_each_kind_of_phase_resumes_to_the_same_end(cli, settings, spots):
     settings = TINY | {"budget.round_steps": 4, "trainer.log_every_n_steps": 1} | settings
     words = ["train", problem_file(FRONT), "run_dir=killed", *settings_words(settings)]

@@ -192,6 +192,7 @@ def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
     assert 0 == blocks(5e-4) < blocks(8.5e-4) < blocks(2e-3) < 10
 
 
+@pytest.mark.slow
 def test_a_steady_problem_halves_its_rounding_until_the_tolerance_is_met():
     """A reactant is used up half way into a catalyst. The first rounding alone makes an error of 2e-3."""
     dead_core = pmsm.Problem(

@@ -236,6 +236,7 @@ def geometric_call(points):
     return np.exp(-0.05 * tau) * (forward * special.ndtr(above) - special.ndtr(above - width))
 
 
+@pytest.mark.slow
 def test_a_call_on_correlated_shares_with_its_delta_and_a_right_verdict():
     priced = problem(SHARES, outputs={"delta": "V_S1(1, 1, 1, 1, 1, 0)"})
     solution = pmsm.load(pmsm.solve(priced, tolerance=1e-3, **QUIET).run_dir)

@@ -118,6 +118,7 @@ def test_bad_unknowns_and_data_are_refused_before_training(cli, changes, rows, w
 @pytest.mark.parametrize(
     ("optimizer", "settings"), [("gauss_newton", {}), ("adam", {"optimizer.lr": 0.03, "budget.final_steps": 300})]
 )
+@pytest.mark.slow
 def test_a_fixed_schedule_fits_too(optimizer, settings):
     x, t = np.random.default_rng(0).uniform(0, (1, 0.5), (30, 2)).T
     data = {"x": x, "t": t, "u": np.exp(-0.1 * np.pi**2 * t) * np.sin(np.pi * x)}
@@ -146,6 +147,7 @@ def test_a_probes_rows_have_the_jacobian_of_differences():
     torch.testing.assert_close(jacobian.times(change), (objective.residuals() - residuals) / 1e-7, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_loggers_columns_are_fitted_as_plain_least_squares_would():
     fit = logger_fit(noise=0.01)
     solution = pmsm.load(pmsm.solve(fit, **SMALL | {"figures": True}).run_dir)
