@@ -189,7 +189,7 @@ def test_a_sharpened_piece_gets_more_blocks_while_it_misses_the_tolerance():
             state.blocks_since_halving += 1
         return state.blocks_since_halving
 
-    assert 0 == blocks(5e-4) < blocks(8.5e-4) < blocks(2e-3) < 10
+    assert 0 == blocks(5e-4) < blocks(8.5e-4) < blocks(2e-3) == 16
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ _AIM = 0.9
 """Halving stops at this share of the tolerance."""
 _LEAST_GAIN = 1.15
 """If a halving gains less, the smoothing error is mostly inherited."""
-_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 16
 """The network gets so many blocks to follow a halving, and more while the tolerance is missed."""
 
 
