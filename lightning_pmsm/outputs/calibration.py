@@ -188,7 +188,7 @@ def _chains(posterior: Posterior, optimum: Optimum, draws: int, seed: int) -> tu
     """Run the chains (chains, draws, k), each in the coordinates of the optimum at which it starts."""
     chains, divergences = [], 0
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)  # Pyro draws from it. `torch.manual_seed` would seed the GPUs too.
         for start in [0, *optimum.rivals().tolist(), *[0] * CHAINS][:CHAINS]:
             whitening = Whitening.around(optimum.z[start], optimum.curvatures[start])
             potential = partial(_potential, posterior, whitening)
