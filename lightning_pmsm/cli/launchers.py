@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.plugins.launcher import Launcher as Plugin
 from hydra.types import HydraContext, RunMode
 from omegaconf.errors import OmegaConfBaseException
@@ -39,7 +38,7 @@ class Launcher:
         if len(names) != 1:
             raise InputError(f"name one launcher, as in {_GROUP}=joblib")
         with own_hydra():
-            installed = _hydra().config_loader.get_group_options(_GROUP)
+            installed = GlobalHydra.instance().config_loader().get_group_options(_GROUP)
             if (name := names[0]) in _EXTRAS and name not in installed:
                 raise InputError(f"{_GROUP}={name} needs its plugin: pip install hydra-{_EXTRAS[name]}-launcher")
             if name not in installed:
@@ -57,13 +56,10 @@ class Launcher:
 
     def _plugin(self, task: Callable[[int], int], folder: Path) -> Plugin:
         place = QuotedString(str(folder.resolve()).replace("${", r"\${"), Quote.double).with_quotes()
+        loader, words = GlobalHydra.instance().config_loader(), [*self.words, *_QUIET, f"hydra.sweep.dir={place}"]
         try:
-            config = _hydra().compose_config(None, [*self.words, *_QUIET, f"hydra.sweep.dir={place}"], RunMode.MULTIRUN)
-            context = HydraContext(_hydra().config_loader, Callbacks(config))
+            config = loader.load_configuration(None, words, RunMode.MULTIRUN)
+            context = HydraContext(loader, Callback())  # type: ignore[arg-type]
             return Plugins.instance().instantiate_launcher(context, lambda job: task(job.job), config)
         except (HydraException, OmegaConfBaseException, ImportError) as error:
             raise InputError(f"launcher: {shorten(str(error).splitlines()[0], 200)}") from None
-
-
-def _hydra() -> Any:
-    return GlobalHydra.instance().hydra

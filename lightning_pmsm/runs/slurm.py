@@ -6,6 +6,7 @@ process for each of its devices.
 
 import os
 import re
+import signal
 from dataclasses import dataclass
 
 from lightning.pytorch.plugins.environments import (
@@ -25,11 +26,7 @@ class _TaskForEachDevice(SLURMEnvironment):
     """An environment with all ranks from SLURM. `Launch` checks the layout, as Lightning's checks refuse `srun -n`."""
 
     def __init__(self) -> None:
-        super().__init__(auto_requeue=False)
-
-    @staticmethod
-    def _validate_srun_variables() -> None:
-        pass
+        self.auto_requeue, self.requeue_signal = False, signal.SIGTERM  # The signal is unused, but may not be None.
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         pass
