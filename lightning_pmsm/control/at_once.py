@@ -30,9 +30,6 @@ class AtOnceController(Controller):
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         return ErrorParts.of(measured).solver
 
-    def share_done(self, state: State, spent: float) -> float:
-        return min(1 - self.work_left(state, spent) / self.work, 1)
-
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
         parts, left = ErrorParts.of(measured), self.work_left(state, state.work[-1])
         state.record(error := parts.solver)

@@ -79,6 +79,10 @@ class Controller(ABC):
         """Return the work that may still be spent."""
         return state.began + self.work - spent
 
+    def share_done(self, state: State, spent: float) -> float:
+        """Tell about how far the run has come, by default in its work."""
+        return min(1 - self.work_left(state, spent) / self.work, 1)
+
     def enough(self, piece: TimePiece, latest: Outcome | None = None) -> float:
         """Return the residual at which a block is expected to end the run, or zero if other pieces have to follow.
 
@@ -144,10 +148,6 @@ class Controller(ABC):
     @abstractmethod
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         """Return the relative error that the present piece itself has made, in its worst field."""
-
-    @abstractmethod
-    def share_done(self, state: State, spent: float) -> float:
-        """Tell about how far the run has come."""
 
     @abstractmethod
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:

@@ -112,9 +112,6 @@ class PolishingController(Controller):
     def own_error(self, state: State, measured: Sequence[Measurement]) -> float:
         return self._relative(measured[-1])
 
-    def share_done(self, state: State, spent: float) -> float:
-        return min(1 - self.work_left(state, spent) / self.work, 1)
-
     def _relative(self, piece: Measurement) -> float:
         return worst_ratio(root_mean_square(piece.slabs), variation([s for _, fit in self.fits for s in fit.slabs]))
 
