@@ -168,3 +168,9 @@ def test_compiling_without_a_compiler_fails_before_the_run(cli, monkeypatch):
     monkeypatch.setattr("lightning_pmsm.runs.trainer.Fused", missing)
     code, _, error = cli("train", problem_file(), "compile=true", "run_dir=run")
     assert code == 2 and "compile=true needs a C++ compiler" in error and not Path("run").exists()
+
+
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork", "ddp_notebook"])
+def test_ranks_that_are_spawned_or_forked_are_refused(cli, strategy):
+    code, _, error = cli("train", problem_file(), "run_dir=run", "trainer.devices=2", f"trainer.strategy={strategy}")
+    assert code == 2 and "need trainer.strategy=ddp" in error and not Path("run").exists()

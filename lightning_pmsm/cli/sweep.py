@@ -30,10 +30,10 @@ class _Commands:
     root: Path
 
     def __call__(self, number: int) -> int:
-        """Run one job. One that a queue starts for the second time goes on from its checkpoint."""
+        """Run one job. One that a queue starts for the second time resumes its folder."""
         print(f"\njob {number}, {number + 1} of {len(self.words)}: {self.titles[number]}", flush=True)
         folder = self.root / str(number)
-        begun = (folder / "checkpoints" / "last.ckpt").exists()
+        begun = (folder / "config.yaml").exists()
         return _run(["resume", str(folder)] if begun else ["train", *self.words[number], f"run_dir={folder}"])
 
 

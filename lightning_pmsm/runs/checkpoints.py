@@ -1,21 +1,18 @@
 """Saving often and whole, and stopping cleanly on a signal."""
 
 import io
-import signal
 import time
-from contextlib import AbstractContextManager
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from lightning_pmsm.files import write_bytes
 from lightning_pmsm.results.stored import read_checkpoint
-from lightning_pmsm.signals import STOP_SIGNALS, handle_stops, stops_handled
+from lightning_pmsm.signals import STOP_SIGNALS, handle_stops, hold_stops, stop
 from lightning_pmsm.training.callbacks.base import solver
 
 _FEWEST_SECONDS = 2.0
@@ -40,6 +37,22 @@ class WholeFileIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
+class Opener(Callback):
+    """A callback that is first as training starts, and so comes before a pilot.
+
+    It replaces Lightning's handler of SIGTERM, which exits with 0, saves nothing and garbles the ranks' exchanges.
+    """
+
+    def __init__(self, saver: "Saver", inherits: bool) -> None:
+        self._saver, self._inherits = saver, inherits
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        handle_stops(stop.note)
+        hold_stops(False)
+        if self._inherits:  # The run comes from another folder, and its own has nothing to resume from yet.
+            trainer.save_checkpoint(self._saver.path, weights_only=False)
+
+
 class Saver(Checkpoint):
     """A callback that saves after an epoch, unless it just has, and ends one early for a due save or a signal.
 
@@ -48,33 +61,19 @@ class Saver(Checkpoint):
 
     def __init__(self, seconds: float) -> None:
         self.path = Path()
-        self.signal_number = 0
         self.started = False
         self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
         self._worth_saving, self._unsaved, self._pause = False, False, 0.0
 
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        if self.signal_number == number == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait
-        self.signal_number = number
-
-    def listening(self) -> AbstractContextManager[None]:
-        """Note SIGINT and SIGTERM instead of dying of them."""
-        return stops_handled(self._note)
-
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        handle_stops(self._note)  # again: Lightning has put in its own handler, which exits with 0 and saves nothing
         self.started = True
         self._save(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         module = solver(pl_module)
         age = time.monotonic() - self._saved
-        flags = [
-            age > max(_FEWEST_SECONDS, self._pause),
-            age > self._seconds,
-            *(self.signal_number == n for n in STOP_SIGNALS),
-        ]
+        signalled = [stop.number == number for number in STOP_SIGNALS]
+        flags = [age > max(_FEWEST_SECONDS, self._pause), age > self._seconds, *signalled]
         if trainer.world_size > 1:
             flags = module.world.total(module.template.new_tensor(flags)).tolist()
         self._worth_saving, self._unsaved = any(flags), True
@@ -82,7 +81,7 @@ class Saver(Checkpoint):
             module.data.pause()
         for number, raised in zip(STOP_SIGNALS, flags[2:], strict=True):
             if raised:
-                self.signal_number, self._stopping = number, True
+                stop.number, self._stopping = number, True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._worth_saving:

@@ -1,7 +1,6 @@
 """A run of method=grid, which trains nothing, and leaves a run folder like any other."""
 
 from contextlib import ExitStack
-from types import FrameType
 from typing import Any
 
 import torch
@@ -22,7 +21,7 @@ from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.runs.checkpoints import WholeFileIO
 from lightning_pmsm.runs.run import Earlier, Run, cause_of
-from lightning_pmsm.signals import stops_handled
+from lightning_pmsm.signals import Stopped, abandoned_on_stop, stop, stops_noted
 
 _WORK = 3000.0
 """This is the limit under a budget that sets none."""
@@ -34,11 +33,11 @@ class GridRun(Run):
     def execute(self) -> Solution:
         from lightning_pmsm.grid import layout, newton, refinement, work  # They load much of SciPy.
 
-        settings, self._signal = self.settings, 0
+        settings = self.settings
         self._account = work.WorkAccount(settings.budget.work or _WORK)
         try:
             formulation = grid_formulation(self.problem, settings, self.network)
-            with ExitStack() as stack, stops_handled(self._cancel), torch.device("cpu"):
+            with stops_noted(), ExitStack() as stack, torch.device("cpu"):
                 self._warn(formulation)
                 self._open_folder(stack)
                 tolerance = allowed_error(settings.tolerance)
@@ -46,23 +45,16 @@ class GridRun(Run):
                     formulation.unsmoothed, formulation.guess.scales, tolerance, self._account
                 )
                 try:
-                    answer = grids.answer()
+                    with abandoned_on_stop():
+                        return self._complete(self._saved(formulation, grids.answer()), short_of_work=False)
                 except (newton.GridFailure, layout.NoGridError) as failure:
-                    self._require_no_signal()
                     self._record("failed", {"message": (cause := f"no grid could be solved: {failure}")})
                     raise TrainingError(f"{cause}. The default method may still solve it") from None
-                self._require_no_signal()
-                return self._complete(self._saved(formulation, answer), short_of_work=False)
+                except Stopped:
+                    self._record("interrupted", {})
+                    raise Interrupted(stop.number, f"interrupted; {self._how_to_resume()}") from None
         except OSError as error:
             raise TrainingError(cause_of(error)) from None
-
-    def _cancel(self, number: int, frame: FrameType | None) -> None:
-        self._signal, self._account.cancelled = number, True
-
-    def _require_no_signal(self) -> None:
-        if self._signal:
-            self._record("interrupted", {})
-            raise Interrupted(self._signal, f"interrupted; {self._how_to_resume()}")
 
     def _saved(self, formulation: Formulation, answer: GridAnswer) -> Solution:
         """Write the checkpoint, and return the solution in it."""

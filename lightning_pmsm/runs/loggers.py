@@ -126,7 +126,7 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
             reinit="create_new",
             mode=mode,  # type: ignore[arg-type]
             resume="allow",  # An offline part records this, and `wandb sync` then appends it to the earlier ones.
-            config={"problem": described} | settings.model_dump(),
+            config={"problem": described} | settings.model_dump(exclude={"logger": {"id", "project", "entity"}}),
             settings=wandb.Settings(console="off", quiet=True),
         )
     except wandb.Error as error:

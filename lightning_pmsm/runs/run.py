@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
@@ -31,8 +31,9 @@ from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.runs import closing, loggers
-from lightning_pmsm.runs.checkpoints import Saver
-from lightning_pmsm.runs.trainer import build_trainer, require_compiler, require_room
+from lightning_pmsm.runs.checkpoints import Opener, Saver
+from lightning_pmsm.runs.trainer import build_trainer, deterministic, require_compiler, require_room
+from lightning_pmsm.signals import Stopped, abandoned_on_stop, hold_stops, stop, stops_noted
 from lightning_pmsm.training.assembly import PMSMModule
 from lightning_pmsm.training.callbacks.metrics import columns
 from lightning_pmsm.training.callbacks.progress import ProgressCallback
@@ -69,13 +70,14 @@ class Run:
         """Train, and return the solution."""
         if self.network is not None:
             self.settings = self.settings.fixed()
-        with _quiet_lightning(), ExitStack() as stack:
+        with _quiet_lightning(), deterministic(), ExitStack() as stack:
             self._saver = Saver(self.settings.checkpoint_seconds)
             shown = self.settings.progress and self.settings.trainer.get("enable_progress_bar", True)
-            callbacks: list[Callback] = [self._saver, ProgressCallback()] if shown else [self._saver]
-            self._trainer = build_trainer(self.settings, callbacks)
+            progress = [ProgressCallback()] if shown else []
+            opener = Opener(self._saver, inherits=bool(self.earlier and not self.earlier.in_place))
+            self._trainer = build_trainer(self.settings, [opener, self._saver, *progress])
             self._module = self._build_module(self._trainer)
-            stack.enter_context(self._saver.listening())
+            stack.enter_context(stops_noted())
             if not self._trainer.is_global_zero:
                 return self._follow()
             self._warn(self._module.formulation)
@@ -83,6 +85,9 @@ class Run:
             try:
                 self._fit()
                 return self._close()
+            except Stopped:
+                self._record_unfinished("interrupted", Cause("the run was interrupted before its end"))
+                raise Interrupted(stop.number, f"interrupted, and saved; {self._how_to_resume()}") from None
             except _FAILURES as error:
                 self._record_failure(cause := cause_of(error))
                 raise TrainingError(f"{cause}. The last good state is kept; {self._how_to_resume()}") from None
@@ -110,13 +115,11 @@ class Run:
 
         Otherwise Lightning would kill the first rank before that could say what went wrong.
         """
-        try:
+        with suppress(TrainingError, Stopped):
             self._fit()
-        except TrainingError:
-            sys.exit(0)
-        if not self._module.data.finished:
-            sys.exit(0)
-        return self._module.solution()
+            if self._module.data.finished and not stop.number:
+                return self._module.solution()
+        sys.exit(0)
 
     def _open_folder(self, stack: ExitStack) -> list[Logger]:
         """Take the folder and write its settings. Return the logger of W&B, if that is used."""
@@ -132,19 +135,24 @@ class Run:
             path = Path(settings.run_dir).expanduser() if settings.run_dir else fresh_folder(Path("logs", name))
             self._folder = RunFolder(path)
             stack.enter_context(self._folder.created())
-        new_id = settings.logger.name == "wandb" and settings.logger.id is None
-        if new_id:
-            logger = settings.logger.model_copy(update={"id": secrets.token_hex(4)})
-            settings = settings.model_copy(update={"logger": logger})
-        if new_id or not (earlier and earlier.in_place):
-            self._folder.write_config(self.problem, settings.model_dump(mode="json", exclude={"run_dir"}))
+        if settings.logger.name == "wandb" and settings.logger.id is None:
+            settings = self._write_config(id=secrets.token_hex(4))
+        elif not (earlier and earlier.in_place):
+            self._write_config()
         self._folder.write_summary({"status": "running", "problem": self.problem.name, **settings.label()})
         if settings.logger.name != "wandb":
             return []
-        stack.callback(
-            loggers.finish_wandb, tracker := loggers.start_wandb(self.problem, settings, self._folder), self._folder
-        )
+        tracker = loggers.start_wandb(self.problem, settings, self._folder)
+        stack.callback(loggers.finish_wandb, tracker, self._folder)
+        if (run := tracker.experiment).id != settings.logger.id:  # Under a sweep agent, W&B ignores all three.
+            self._write_config(id=run.id, project=run.project, entity=run.entity or None)
         return [tracker]
+
+    def _write_config(self, **of_logger: str | None) -> Settings:
+        """Write config.yaml with these changes to the logger's keys, and return the settings in it."""
+        settings = self.settings.model_copy(update={"logger": self.settings.logger.model_copy(update=of_logger)})
+        self._folder.write_config(self.problem, settings.model_dump(mode="json", exclude={"run_dir"}))
+        return settings
 
     def _attach(self, trackers: list[Logger]) -> None:
         earlier, self._saver.path = self.earlier, self._folder.checkpoint
@@ -157,14 +165,18 @@ class Run:
     def _fit(self) -> None:
         checkpoint = self.earlier.checkpoint if self.earlier else None
         try:
+            hold_stops(self._trainer.world_size > 1)  # A rank that Lightning starts would die of them as it loads.
             self._trainer.fit(self._module, datamodule=CollocationDataModule(self.problem), ckpt_path=checkpoint)
         except SystemExit:  # Lightning's answer to a signal that comes before our handlers, or to a second Ctrl-C
-            self._saver.signal_number = self._saver.signal_number or signal.SIGINT
+            stop.number = stop.number or signal.SIGINT
+            raise Stopped from None
         except (KeyError, RuntimeError, TypeError, ValueError) as error:
             if checkpoint is None or self._saver.started or isinstance(error, InputError | TrainingError):
                 raise
             with stored.damage_reported(checkpoint):
                 raise
+        finally:
+            hold_stops(False)
 
     def _how_to_resume(self) -> str:
         return f"continue with: pmsm resume {shlex.quote(str(self._folder.path))}"
@@ -193,20 +205,18 @@ class Run:
             self._record_unfinished("failed", Cause(f"training failed: {cause}"), message=cause)
 
     def _close(self) -> Solution:
-        module, folder = self._module, self._folder
+        module = self._module
         finished = self._saver.started and module.data.finished
         if self._saver.started:
-            closing.write_samples(module, folder)
-        if not finished and self._saver.signal_number:
-            self._record_unfinished("interrupted", Cause("the run was interrupted before its end"))
-            raise Interrupted(self._saver.signal_number, f"interrupted, and saved; {self._how_to_resume()}")
-        solution = module.solution()
-        solution.run_dir, solution.finished = folder.path, finished
-        if not finished:
-            solution.summary = self._record_unfinished("stopped", Cause("the run was stopped before its end"))
-            print(f"stopped early by a trainer flag; {self._how_to_resume()}")
-            return solution
-        return self._complete(solution, bool(module.control and module.control.short_of_work))
+            closing.write_samples(module, self._folder)
+        with abandoned_on_stop():
+            solution = module.solution()
+            solution.run_dir, solution.finished = self._folder.path, finished
+            if finished:
+                return self._complete(solution, bool(module.control and module.control.short_of_work))
+        solution.summary = self._record_unfinished("stopped", Cause("the run was stopped before its end"))
+        print(f"stopped early by a trainer flag; {self._how_to_resume()}")
+        return solution
 
     def _complete(self, solution: Solution, short_of_work: bool) -> Solution:
         """Write the summary and the figures of a finished solution."""

@@ -3,13 +3,14 @@
 import inspect
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
-from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_pmsm.config.settings import Settings
@@ -29,7 +30,6 @@ _OURS = {
     "logger": "use logger=csv or logger=wandb",
     "default_root_dir": "use run_dir",
     "fast_dev_run": "use budget=smoke",
-    "enable_progress_bar": "use progress=false",
     **dict.fromkeys(("callbacks", "plugins", "enable_checkpointing", "barebones"), "build your own Trainer in Python"),
     **dict.fromkeys(("gradient_clip_val", "accumulate_grad_batches"), "it does not apply to manual optimization"),
 }
@@ -86,12 +86,30 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
         if launch:
             launch.require_match(trainer.num_devices, trainer.num_nodes)
         strategy = trainer.strategy
-        spawns = isinstance(strategy.launcher, _MultiProcessingLauncher)
-        if spawns or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
+        forks = strategy.launcher and strategy.launcher.is_interactive_compatible
+        spawns = "spawn" in flags.get("strategy", "")
+        if forks or spawns or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
             raise InputError("several devices need trainer.strategy=ddp, from the command line or a script")
         if strategy.root_device.type == "mps" and str(flags.get("precision")).startswith("64"):
             raise InputError("Apple's MPS has no float64; add trainer.precision=32-true")
     return trainer
+
+
+@contextmanager
+def deterministic() -> Iterator[None]:
+    """Use torch's deterministic kernels for a while, and then undo that and whatever a Trainer's flags have set.
+
+    An operation that has none, as a user's network may hold, only warns. New tensors are not filled, which costs time.
+    """
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    filling: Any = torch.utils.deterministic
+    filled, filling.fill_uninitialized_memory = filling.fill_uninitialized_memory, False
+    torch.use_deterministic_algorithms(True, warn_only=mode < 2)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(mode > 0, warn_only=mode == 1)
+        torch.backends.cudnn.benchmark, filling.fill_uninitialized_memory = benchmark, filled
 
 
 def require_compiler(device: torch.device) -> None:

@@ -192,6 +192,11 @@ class CollocationDataModule(LightningDataModule):
         return self.position.phase >= self.schedule.end
 
     @property
+    def start_due(self) -> bool:
+        """Whether the first piece of a new run, or of the time by which a run is extended, has yet to be planned."""
+        return not self.schedule.pieces or any(self.schedule.times[-1] <= end for end in self.settings.extended_from)
+
+    @property
     def refinement_due(self) -> bool:
         """Whether a finished run is to go over its whole time again, for a new tolerance or with more work."""
         return self.position.refinements < self.settings.refinements

@@ -142,13 +142,20 @@ class SolverModule(LightningModule):
         return data
 
     @property
+    def _attached(self) -> bool:
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
+
+    @property
     def schedule(self) -> Schedule:
         """The time axis and phases, as far as they are planned."""
-        return self.first_schedule if self._trainer is None else self.data.schedule
+        return self.data.schedule if self._attached else self.first_schedule
 
     @property
     def _in_a_piece(self) -> bool:
-        return self._trainer is not None and bool(self.schedule.pieces)
+        return self._attached and bool(self.schedule.pieces)
 
     @property
     def span(self) -> Span | None:
@@ -174,13 +181,13 @@ class SolverModule(LightningModule):
         """Return a copy of the best solution so far, on the CPU."""
         entry = stored.best_entry(self.present_entry(), self.fallback and self.fallback["solution"])
         solution = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
-        solution.finished = self._trainer is not None and self.data.finished
+        solution.finished = self._attached and self.data.finished
         return solution
 
     def present_entry(self) -> dict[str, Any]:
         """Return the pieces of the present pass as a checkpoint holds them."""
         label = self.label | {"seed": str(self.settings.seed)}
-        reached = start_of(self.problem.span) if self._trainer is None else self.data.position.reached
+        reached = self.data.position.reached if self._attached else start_of(self.problem.span)
         networks = self.pieces.whole(self.network)
         return stored.solution_entry(
             self.formulation, networks, label, reached, self.pieces.measured, self.pieces.error_parts
@@ -191,7 +198,7 @@ class SolverModule(LightningModule):
     @property
     def _in_this_step(self) -> Formulation:
         """The formulation with this step's smoothing: broader while a jump is eased in, and thinner once sharpened."""
-        if self.control is None or self._trainer is None:
+        if self.control is None or not self._attached:
             return self.formulation
         return self.formulation.halved(self.control.halvings - self.data.position.halvings)
 
@@ -374,7 +381,7 @@ class SolverModule(LightningModule):
             "format_version": FORMAT_VERSION,
             "settings": self.run_settings.numerical(),
             "solution": self.present_entry(),
-            "finished": self.data.finished,
+            "finished": self.data.finished and not (self.data.start_due or self.data.refinement_due),
             "control": None,
         }
         if self.control:

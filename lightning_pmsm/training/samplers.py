@@ -133,9 +133,6 @@ class TrackedSampler(Sampler):
         return loss.fit_output_layer()
 
 
-SAMPLERS: dict[str, type[Sampler]] = {"paper": PaperSampler, "tracked": TrackedSampler}
-
-
 def sampler_for(problem: Problem, settings: Settings) -> Sampler:
     """Make the sampler that the settings name."""
-    return SAMPLERS[settings.sampler.name](problem, settings)
+    return {"paper": PaperSampler, "tracked": TrackedSampler}[settings.sampler.name](problem, settings)

@@ -4,7 +4,7 @@ from lightning.pytorch import Callback
 
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 from lightning_pmsm.training.callbacks.annealing import AnnealingCallback
-from lightning_pmsm.training.callbacks.compiling import CompilingCallback
+from lightning_pmsm.training.callbacks.computing import ComputingCallback
 from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
@@ -24,8 +24,8 @@ def required_callbacks() -> list[Callback]:
         AnnealingCallback(),
         MetricsCallback(),
         PilotCallback(),
+        ComputingCallback(),
         ControlCallback(),
         GuidanceCallback(),
         OutputsCallback(),
-        CompilingCallback(),
     ]

@@ -1,6 +1,5 @@
 """Error control: scales that follow the solution, and the controller's decision after each block."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import cast
 
@@ -13,7 +12,6 @@ from lightning_pmsm.formulations.blow_up import ends_the_run
 from lightning_pmsm.geometry.axes import start_of
 from lightning_pmsm.networks.approximation import approximation, frozen
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.optim.matrices import threads_for_matrices
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
@@ -47,27 +45,17 @@ def _attempt(module: SolverModule, number: int, piece: TimePiece, warm: bool, af
 class ControlCallback(PhaseCallback):
     """It writes the schedule as the run goes, and does nothing where the schedule is fixed."""
 
-    def __init__(self) -> None:
-        self._threads = ExitStack()
-
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Plan the first piece of a new run, of a refinement, or of the time by which a finished run is extended."""
         module = solver(pl_module)
         data, planner = module.data, module.planner
         if planner is None:
             return
-        self._threads.enter_context(threads_for_matrices())
         if data.refinement_due:
             data.position.refinements, data.position.began = module.settings.refinements, data.position.work
             begin_refinement(module)
-        elif data.finished and not data.schedule.covers(module.problem.span):
+        elif data.start_due:
             begin(module, len(data.schedule.pieces), module.control.piece.level if module.control else 0)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._threads.close()
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._threads.close()
 
     def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase

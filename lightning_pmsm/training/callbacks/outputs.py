@@ -6,7 +6,7 @@ from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.verdict import MARGIN, allowed_error
 from lightning_pmsm.results.overview import excess, output_entries
 from lightning_pmsm.training import fallback
-from lightning_pmsm.training.callbacks.base import PhaseCallback
+from lightning_pmsm.training.callbacks.base import PhaseCallback, on_first_rank
 from lightning_pmsm.training.callbacks.control import begin_refinement
 from lightning_pmsm.training.callbacks.pilot import fly_again
 from lightning_pmsm.training.module import SolverModule
@@ -31,8 +31,7 @@ class OutputsCallback(PhaseCallback):
         limited = parts.without_noise > allowed_error(settings.tolerance) or parts.whole > 3 * parts.without_noise
         if limited or work <= 0 or passes == _MOST_PASSES:
             return
-        ratio = excess(output_entries(module.solution(), True))[0] if module.trainer.is_global_zero else 0.0
-        if (ratio := module.trainer.strategy.broadcast(ratio)) > 1:
+        if (ratio := on_first_rank(module, lambda: excess(output_entries(module.solution(), True))[0])) > 1:
             fallback.offer(module)
             wanted = parts.without_noise * max(_SPARE / ratio, 1 / _LONGEST_STEP)
             module.aim_at(Aim(wanted / MARGIN, work, passes + 1))

@@ -19,7 +19,7 @@ from lightning_pmsm.formulations.piloting import (
     with_measured_scales,
 )
 from lightning_pmsm.training import fallback
-from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
+from lightning_pmsm.training.callbacks.base import PhaseCallback, on_first_rank, solver
 from lightning_pmsm.training.callbacks.control import begin
 from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.pieces import Candidate, Pieces
@@ -34,11 +34,8 @@ class PilotCallback(PhaseCallback):
         data, earlier = module.data, module.formulation.pilot
         if data.refinement_due:
             return fly_again(module)
-        if module.planner is None or not data.finished or data.schedule.covers(module.problem.span):
-            return
-        if data.schedule.pieces and not (earlier and earlier.role == "fitted"):
-            return
-        _fly(module, flown)
+        if module.planner and data.start_due and (not data.schedule.pieces or (earlier and earlier.role == "fitted")):
+            _fly(module, flown)
 
 
 def fly_again(module: SolverModule) -> None:
@@ -49,8 +46,8 @@ def fly_again(module: SolverModule) -> None:
 
 def _fly(module: SolverModule, flight: Callable[[Formulation, Settings], Pilot | None]) -> None:
     """Let the first rank solve on grids for all, and give the pilot its role."""
-    trainer, formulation = module.trainer, module.formulation
-    pilot = trainer.strategy.broadcast(flight(formulation, module.settings) if trainer.is_global_zero else None)
+    formulation = module.formulation
+    pilot = on_first_rank(module, lambda: flight(formulation, module.settings))
     if pilot is not None:
         module.data.position.work += pilot.report.work
         formulation = with_measured_scales(formulation, pilot)

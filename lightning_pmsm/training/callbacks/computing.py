@@ -1,20 +1,23 @@
-"""The setting `compile`."""
+"""How the process computes while it trains."""
 
 from contextlib import ExitStack
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_pmsm.networks.jets.activations import compiled_activations
+from lightning_pmsm.optim.matrices import threads_for_matrices
 from lightning_pmsm.training.callbacks.base import solver
 
 
-class CompilingCallback(Callback):
-    """It uses compiled activations for as long as the training lasts, if the settings ask for them."""
+class ComputingCallback(Callback):
+    """While training lasts, it gives error control its threads, and uses compiled activations if they are asked for."""
 
     def __init__(self) -> None:
         self._stack = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if solver(pl_module).planner:
+            self._stack.enter_context(threads_for_matrices())
         if solver(pl_module).settings.compile:
             self._stack.enter_context(compiled_activations())
 
