@@ -1,6 +1,6 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
-import codecs
+import io
 import itertools
 import os
 import secrets
@@ -13,13 +13,8 @@ from lightning_pmsm.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""Among more, a lone ° or µ in a table of numbers would be taken for a letter of some other script."""
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0)
 """A rename that is refused is tried again after each of these pauses, in seconds."""
 
@@ -34,35 +29,14 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def encoding_of(path: Path) -> str:
-    """Guess the encoding: by the byte-order mark, else UTF-16 by its zero bytes, UTF-8 if valid, or Windows-1252."""
-    with path.open("rb") as stream:
-        block = stream.read(1 << 20)
-        for mark, encoding in _MARKS:
-            if block.startswith(mark):
-                return encoding
-        if 0 in block[:200]:
-            return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = stream.read(1 << 20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8"
+def read_text(path: PathLike, advice: str = "save it as plain text") -> str:
+    """Return the text of a user's file, with its lines ended by newlines. DOS ends a file with Ctrl-Z."""
+    import chardet
 
-
-def text_lines(path: PathLike) -> Iterator[str]:
-    """Yield the decoded lines of a file, whatever its encoding and line ends."""
-    file = existing_file(path)
-    try:
-        with file.open(encoding=encoding_of(file)) as stream:
-            for line in stream:
-                yield line.replace("\ufeff", "").replace("\x1a", "")
-    except UnicodeError:
-        raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+    content = existing_file(path).read_bytes().removesuffix(b"\x1a")
+    if not (encoding := chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]):
+        raise InputError(f"this is no text file; {advice}")
+    return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace").read().replace("\ufeff", "")
 
 
 def _replace(scratch: Path, target: Path) -> None:

@@ -1,14 +1,12 @@
 """YAML as plain data: no tags, no duplicate keys, no interpolation, bounded size."""
 
 import re
-import warnings
-from pathlib import Path
 from typing import Any
 
 import yaml
 
 from lightning_pmsm.errors import InputError, shorten
-from lightning_pmsm.files import PathLike, encoding_of, existing_file, text_lines
+from lightning_pmsm.files import PathLike, existing_file, read_text
 
 MAX_BYTES = 512 * 1024
 MAX_DEPTH = 12
@@ -23,10 +21,7 @@ def read_yaml(path: PathLike) -> Any:
     """Return the data in a YAML file."""
     if existing_file(path).stat().st_size > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES // 1024} KiB")
-    text = "".join(text_lines(path))
-    if encoding_of(Path(path)) == "cp1252":
-        warnings.warn(f"{path} is not UTF-8, and was read as Windows-1252", stacklevel=2)
-    return parse_yaml(text)
+    return parse_yaml(read_text(path))
 
 
 def parse_yaml(text: str) -> Any:

@@ -80,7 +80,7 @@ def test_only_networks_test_the_class_of_a_network():
 
 def test_only_the_migration_reads_the_time_that_a_steady_problem_makes_up():
     """Every `.time` counts as a problem's, unless it is known to belong to something else."""
-    others = {"time", "datetime", "onset", "o", "singularity", "schedule", "_wanted"}
+    others = {"time", "datetime", "onset", "o", "singularity", "schedule", "wanted", "_wanted", "instant"}
     modules = package_modules()
     in_onset = {
         id(node)

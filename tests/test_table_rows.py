@@ -7,9 +7,8 @@ import pytest
 from helpers import problem
 
 from lightning_pmsm import InputError
-from lightning_pmsm.tables import text as text_table
-from lightning_pmsm.tables.columns import read_function, read_measurements
 from lightning_pmsm.tables.points import read_points
+from lightning_pmsm.tables.reading import read_function, read_measurements
 
 ROWS = [[0.2, 0.1, 5.0], [0.4, 0.3, 6.0], [0.6, 0.2, 8.0]]
 FIRST = "probe,x,t,u\nA,0.2,0.1,5\nA,0.4,0.3,6\n"
@@ -39,16 +38,15 @@ def measured(text, fields=("u",)):
         "kind,x,t,u\nmean,0.2,0.1,5\nmean,0.4,0.3,6\nmean,0.6,0.2,8\n",
         "Operator,Ada\nStarted,2024-03-15 06:00\n" + FIRST + "total pressure,0.6,0.2,8\n",
         "x,t,u\n-,-,-\n0.2,0.1,5\n0.4,0.3,6\n0.6,0.2,8\n",
+        "x,t,u\n-,,-\n0.2,0.1,5\n0.4,0.3,6\n0.6,0.2,8\n",
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_every_row_is_read(text):
     assert measured(text).tolist() == ROWS
 
 
-@pytest.mark.parametrize("block", [50_000, 7])
-def test_a_header_may_come_again_anywhere(monkeypatch, block):
-    monkeypatch.setattr(text_table, "_BLOCK", block)
+def test_a_header_may_come_again_anywhere():
     rows = measured("x,t,u\n" + "1,2,3\n" * 251 + "u,x,t\nK,m,s\n" + "3,1,2\n" * 30)
     assert rows.tolist() == [[1, 2, 3]] * 281
 
@@ -110,6 +108,22 @@ def test_a_field_is_not_taken_for_the_time():
     with pytest.raises(InputError, match="the column 't' is missing"):
         read_points(saved("x,T\n0.5,300\n"), ("x", "t"), ("T",))
     assert read_points(saved("x,T,t\n0.5,300,2\n"), ("x", "t"), ("T",)).tolist() == [[0.5, 2]]
+    assert read_points(saved("X,T\n0.5,2\n"), ("x", "t"), ("T",)).tolist() == [[0.5, 2]]
+    assert list(read_function(saved("X,T\n0,5\n1,6\n"), ("x", "t"), ("T",), "start")) == ["x", "start"]
+    with pytest.raises(InputError, match="T could be the time or the field"):
+        read_function(saved("X,T,Q\n0,5,1\n1,6,2\n"), ("x", "t"), ("T",), "q")
+
+
+def test_a_small_t_is_refused_where_it_may_be_the_temperature():
+    def posed(header, equation):
+        keys = {"fields": ["T"], "initial": "T = 0", "boundary": "T = 0", "exact": None, "equations": equation}
+        return problem(definitions={"k": {"table": saved(f"{header}\n0,5\n1,4\n")}}, **keys)
+
+    for equation in ("T_t = (k*T_x)_x", "k*T_t = T_xx"):
+        with pytest.raises(InputError, match="the column t could be the time or the field T"):
+            posed("t,k", equation)
+        assert not posed("time,k", equation).properties and posed("T,k", equation).properties
+    assert not posed("t,k", "T_t + k*T_x = T_xx + k").properties
 
 
 def test_the_user_is_told_when_a_capital_t_is_read_as_the_time():

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_pmsm import InputError
+from lightning_pmsm.files import read_text
 from lightning_pmsm.results.reference import read_reference
-from lightning_pmsm.tables import text as text_table
 from lightning_pmsm.tables.points import read_points
 from lightning_pmsm.tables.writing import write_text_table
 
@@ -47,14 +47,56 @@ def test_encodings(encoding):
         "\n\nx, y, t\n\n-0.5, 1.25, 0\n,,\n0.001, 2, 0.75\n\n",
         'note,x (m),y [m],Time (s),u\n"a, b",\u22120.5,1.25,0,\nc,0.001,2,0.75,nan\n',
         "-0.5 1.25 0\n0.001 2 0.75\n",
+        'x,y,t,note\n-0.5,1.25,0,"checked at\n9,9,9,see log"\n0.001,2,0.75,ok\n',
+        'note;"x\n(m)";y;t\n"two\n\n# lines";-0,5;1,25;0\n;0,001;2;0,75\n',
+        'x,y,t,note\n-0.5,1.25,0,"\n0.001,2,0.75,"\n',
+        'x,y,t,note\n-0.5,1.25,0,"about\n0.001,2,0.75,"about\n',
         "-0,5;1,25;0\n0,001;2;0,75\n",
         "x,y,t\nm,[mm],s\n-0.5,1.25,0\n1e-3,2,0.75\n",
         "n;x;y;t;q\n;-;µm;(s);W/m²\n1;-0,5;1,25;0;5\n2;0,001;2;0,75;5\n",
     ],
-    ids=range(18),
+    ids=range(22),
 )
 def test_tables_as_people_save_them(text):
     np.testing.assert_array_equal(read(text), POINTS)
+
+
+def test_few_letters_beyond_ascii_are_decoded_rightly():
+    for text, encoding in [
+        ("ν", "utf-8"),
+        ("θ,φ\n∂²", "utf-8"),
+        ("x (µm),T (°C)", "cp1252"),
+        ("1,2\n" * 99_999 + "é\n", "cp1252"),
+    ]:
+        Path("file").write_bytes(text.encode(encoding) + b"\x1a")
+        assert read_text("file") == text
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('x,t\n800,1\n"1,200",2\n', [800, 1200]),
+        ("x;t\n800;1\n1.200;2\n", [800, 1200]),
+        ("x;t\n8;0,5\n1.234;2\n", [8, 1234]),
+        ("x;t;p\n8;0;0,5\n1.234;2;1\n", [8, 1234]),
+        ('x,t\n"1,234.5",1\n"2,000,000",2\n', [1234.5, 2e6]),
+        ("x;t\n1\xa0234,5;1\n1'200;2\n", [1234.5, 1200]),
+        ("x,t\n800,1\n1.200,2\n", [800, 1.2]),
+        ("x;t\n8;1\n1,125;2\n", [8, 1.125]),
+        ("x\tt\n8\t1\n1.125\t2\n", [8, 1.125]),
+        ("x;t\n800;0.5\n1.200;2\n", [800, 1.2]),
+        ('x,t\n800,1\n"1,234",2\n', None),
+        ("x;t\n1.200;1\n2.400;2\n", None),
+        ("x\tt\n800\t1\n1.200\t2\n", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*was read as")
+def test_thousands_are_told_from_decimals_or_refused(text, expected):
+    if expected is None:
+        with pytest.raises(InputError, match="a decimal sign or a thousands separator"):
+            read(text, names=("x", "t"))
+    else:
+        assert read(text, names=("x", "t"))[:, 0].tolist() == expected
 
 
 def test_letter_case_tells_time_from_temperature():
@@ -78,7 +120,7 @@ def test_letter_case_tells_time_from_temperature():
         (CLEAN + "1_0,2,3\n", "row 4, column 'x'"),
         (CLEAN + "0,5,1,2\n", "row 4 has 4 cells"),
         ("x y t\n1 2\n", "row 2 has 2 cells"),
-        ("x;y;t\n0,5;1.234;1\n", "row 2, column 'y'.*decimal sign"),
+        ("x;y;t\n0,5;1.23;1\n", "row 2, column 'y'.*decimal sign"),
         ("x,y,t,x\n1,2,3,4\n", "'x' is there 2 times"),
         ("1 2\n3 4\n", "exactly 3 columns"),
         ("x,y,t\n", "no rows"),
@@ -90,8 +132,7 @@ def test_bad_tables_are_refused_by_row_and_name(text, message):
         read(text)
 
 
-def test_rows_keep_their_numbers_across_blocks(monkeypatch):
-    monkeypatch.setattr(text_table, "_BLOCK", 7)
+def test_rows_of_a_long_table_keep_their_numbers():
     assert read("x;y;t\n" + "0,5;1;2\n" * 300).sum() == 1050
     with pytest.raises(InputError, match="row 302, column 'y'"):
         read("x;y;t\n" + "0,5;1;2\n" * 300 + "1;?;2\n")

@@ -65,8 +65,51 @@ def test_one_of_several_sheets_that_fit_must_be_named():
 def test_date_cells_are_seconds_since_the_first():
     start = datetime.datetime(2024, 1, 2)
     save(Log=[["x", "t"], [0, start], [1, start + datetime.timedelta(days=1, seconds=7)]])
-    with pytest.warns(UserWarning, match="seconds since 2024-01-02 00:00:00"):
+    with pytest.warns(UserWarning, match="count from 2024-01-02 00:00:00"):
         assert points() == [[0, 0], [1, 86407]]
+
+
+def edited(change):
+    book = openpyxl.load_workbook("book.xlsx")
+    change(book)
+    book.save("book.xlsx")
+
+
+@pytest.mark.parametrize("form", ["[h]:mm:ss", "mm:ss.000"])
+def test_durations_keep_their_start_and_their_microseconds(form):
+    save(Log=[["x", "t"], [1.125, 7200.000125 / 86400], [200, 90000 / 86400]])
+    edited(lambda book: [setattr(book["Log"][cell], "number_format", form) for cell in ("B2", "B3")])
+    assert points() == [[1.125, 7200.000125], [200, 90000]]
+
+
+def test_dates_keep_what_is_less_than_a_millisecond():
+    save(Log=[["x", "t"], [0, 45366.25], [1, 45366.25 + 0.00025 / 86400]])
+    edited(lambda book: [setattr(book["Log"][cell], "number_format", "yyyy-mm-dd hh:mm:ss") for cell in ("B2", "B3")])
+    with pytest.warns(UserWarning, match="count from 2024-03-15 06:00:00,"):
+        assert points() == [[0, 0], [1, 0.00025]]
+
+
+def test_a_merged_cell_holds_in_all_its_rows():
+    save(Log=[[datetime.date(2024, 1, 2)], ["x", "t", "u"], [0.5, 0, 1], [None, 0.25], [0.75, 0.25, 3]])
+    edited(lambda book: [book["Log"].merge_cells(area) for area in ("A1:C1", "A3:A4", "C3:C4")])
+    assert problem(data="book.xlsx").data["u"].tolist() == [[0.5, 0, 1], [0.5, 0.25, 1], [0.75, 0.25, 3]]
+    edit_first_sheet("A3:A4", "E1:XFD1048576")
+    with pytest.raises(InputError, match="cells are merged"):
+        points()
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_what_is_hidden_is_not_read_without_a_word(state):
+    save(Shown=TABLE, Old=[["x", "t"], [9, 9]])
+    edited(lambda book: setattr(book["Old"], "sheet_state", state))
+    edited(lambda book: setattr(book["Shown"].row_dimensions[1], "hidden", True))
+    assert points() == POINTS and points("book.xlsx#Old") == [[9, 9]]
+    edited(lambda book: setattr(book["Shown"].row_dimensions[5], "hidden", True))
+    with pytest.raises(InputError, match="row 5 is hidden or filtered out"):
+        points()
+    edited(lambda book: book["Shown"].delete_rows(3))
+    with pytest.raises(InputError, match="only a hidden sheet fits, 'Old'"):
+        points()
 
 
 @pytest.mark.parametrize("placeholder", ["", "0"])

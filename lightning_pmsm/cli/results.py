@@ -56,7 +56,7 @@ def predict(arguments: Namespace) -> None:
         with located("--grid"):
             points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
     else:
-        points = read_points(arguments.points, problem.coordinates, problem.real_outputs)
+        points = read_points(arguments.points, problem.coordinates, problem.real_outputs, problem.conventions)
     deliver(
         output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator, arguments.extrapolate)]
     )

@@ -1,6 +1,7 @@
 """Numerical checks of a problem's formulas, before any training."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +27,8 @@ from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.algebra import calls_in
 from lightning_pmsm.symbolic.basis import autograd_jets
 from lightning_pmsm.symbolic.integrals import holds_any, integrals_in
-from lightning_pmsm.tables.labels import place_of
+from lightning_pmsm.tables.columns import Columns
+from lightning_pmsm.tables.labels import TIME, place_of
 
 _POINTS = 2000
 
@@ -80,6 +82,25 @@ def _regions(problem: Statement, inside: Tensor, random: Random) -> list[tuple[s
         points = wall.placed(box, inside, random)
         regions.append((f"boundary.{wall.key}", wall.conditions, points[wall.applies(box, points)]))
     return [(key, operator, points) for key, operator, points in regions if len(operator) and len(points)]
+
+
+def require_a_clear_time(problem: Statement, tables: Mapping[str, Columns]) -> None:
+    """Refuse a file's column t if it may be the field T: in a table that multiplies T's rate or its curvature.
+
+    Such a coefficient is a property of the material, whereas data, sources and velocities do change with time.
+    """
+    for name, table in tables.items():
+        if "T" not in problem.fields or table.labels.get(TIME) != TIME or TIME in table.units or "T" in table:
+            continue
+        for equation in problem.equations.expressions:
+            jets = (
+                jet for jet in algebra.jets_in([equation], ["T"]) if len(jet[1]) > 1 or problem.box.dimension in jet[1]
+            )
+            if any(algebra.jets_in([algebra.partial(equation, algebra.jet(*jet))], [name]) for jet in jets):
+                raise InputError(
+                    f"definitions.{name}: {table.label}: the column t could be the time or the field T, as {name} is a "
+                    "coefficient; call it time or T"
+                )
 
 
 def require_finite(problem: Statement) -> None:

@@ -17,7 +17,7 @@ from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
 from lightning_pmsm.problem import unknowns
 from lightning_pmsm.problem.conditions import Boundary
 from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_system
-from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant, remarks_on
+from lightning_pmsm.problem.definitions.named_tables import read_conventions, remarks_on
 from lightning_pmsm.problem.definitions.reading import MAX_TABLES, Definitions
 from lightning_pmsm.problem.definitions.tabulated import sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
@@ -92,8 +92,9 @@ class Declarations:
         parser.domain = Domain(self.box, self.ends, self.centres, self.real_fields)
         parser.infinite, parser.regions = self.infinite, regions
         definitions = Definitions(entries_of(source, "definitions"), parser, from_files)
-        self._tables, self.recordings = definitions.tables, self._read_recordings()
-        count_from_one_instant([*self._tables.values(), *(recording.table for recording in self.recordings)])
+        self.tables, self.recordings = definitions.tables, self._read_recordings()
+        tables = [*self.tables.values(), *(recording.table for recording in self.recordings)]
+        self.conventions = read_conventions(source, self.box.span).imposed_on(tables)
         self.functions, self.properties = definitions.declare(known or {}), definitions.properties
         self.cuts = self._cuts(regions)
 
@@ -242,8 +243,8 @@ class Declarations:
 
     def remarks(self) -> list[str]:
         """Return what the user should know about how the tables were read."""
-        found = [words for key, table in self._tables.items() for words in remarks_on(f"definitions.{key}", table)]
-        return found + [words for recording in self.recordings for words in recording.remarks()]
+        found = [words for key, table in self.tables.items() for words in remarks_on(f"definitions.{key}", table)]
+        return found + [words for r in self.recordings for words in (*remarks_on("data", r.table), *r.remarks())]
 
     def _cuts(self, regions: dict[str, Any]) -> tuple[Cut, ...]:
         if len(regions) > MAX_CUTS:

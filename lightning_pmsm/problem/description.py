@@ -54,6 +54,8 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     complex_parts = {name: f"{name} = {name}_re + i*{name}_im" for name in problem.complex_fields}
     yield "fields", ", ".join(complex_parts.get(name, name) for name in problem.fields)
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
+    if units := problem.conventions.units:
+        yield "units", ", ".join(f"{shorten(name)} in {unit}" for name, unit in units.items())
     yield from (("range", entry.describe()) for entry in problem.ranges)
     for unknown in problem.unknowns:
         arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" if unknown.axes else ""

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -63,13 +64,15 @@ class Problem(Reader):
         focus: Mapping[str, Sequence[float | str] | float | str] | None = None,
         complex: Sequence[str] | None = None,
         coordinates: str | None = None,
+        units: Mapping[str, str] | None = None,
+        time_origin: str | datetime | None = None,
     ) -> None:
         given = {
             "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
             "time": time, "fields": fields, "complex": complex, "parameters": parameters, "ranges": ranges,
             "unknowns": unknowns, "definitions": definitions, "equations": equations, "initial": initial,
             "terminal": terminal, "boundary": boundary, "outputs": outputs, "data": data, "exact": exact,
-            "time_step": time_step, "monitor": monitor,
+            "time_step": time_step, "monitor": monitor, "units": units, "time_origin": time_origin,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
 
@@ -120,6 +123,10 @@ class Problem(Reader):
         for key, value in data.get("definitions", {}).items():
             if callable(value):
                 data["definitions"][key] = {PLACEHOLDER: getattr(value, "__name__", type(value).__name__)}
+        if self.conventions.units:
+            data["units"] = dict(self.conventions.units)
+        if self.conventions.origin:
+            data["time_origin"] = str(self.conventions.origin)
         return dict(data)
 
     def as_written(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem import checks
 from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equations, read_explicit
 from lightning_pmsm.problem.declarations import Declarations
+from lightning_pmsm.problem.definitions.named_tables import require_known_units
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
 from lightning_pmsm.problem.integrals import IntegralsAtStart
@@ -29,7 +30,9 @@ from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import Calculus, Derivative
 from lightning_pmsm.symbolic.integrals import holds_any
 from lightning_pmsm.symbolic.parser import Parser
+from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.symbolic.values import Value
+from lightning_pmsm.tables.labels import bare
 
 MAX_SLICES = 5000
 MAX_DERIVATIVES, _MOST_WITHOUT_WALLS = 250, 5200
@@ -56,6 +59,7 @@ class Reader(Statement):
         self.parser, self.calculus, self.names = declared.parser, declared.parser.calculus, declared.parser.names
         self.scope = Scope(self.box, declared.real_outputs, declared.functions, integrals=IntegralsAtStart(self))
         self.properties, self._remarks = declared.properties, declared.remarks()
+        self.conventions = declared.conventions
         self.has_data = is_fit(self._source)
         checks.require_a_shape(self.box)
         self._read_equations(declared.parser)
@@ -64,6 +68,12 @@ class Reader(Statement):
         self._read_options(declared.parser)
         self._read_questions(declared)
         self._follow_names()
+        if self._from_files:
+            labels = (
+                normalised(bare(column.name)) for recording in declared.recordings for column in recording.columns
+            )
+            require_known_units(self._source, [*self.names, *entries_of(self._source, "outputs"), *labels])
+            checks.require_a_clear_time(self, declared.tables)
         if self.direction > 0:
             checks.require_finite(self)
         self._follow_derivatives()

@@ -1,5 +1,6 @@
 """The tables under `data`, with what each of their columns has measured."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,13 +10,13 @@ import numpy as np
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.problem.definitions.named_tables import read_source, remarks_on
+from lightning_pmsm.problem.definitions.named_tables import read_source
 from lightning_pmsm.problem.definitions.tabulated import FILE, is_recording
-from lightning_pmsm.problem.source import ReadTable
 from lightning_pmsm.symbolic.tokens import normalised
-from lightning_pmsm.tables.columns import Columns, Source, read_labelled, read_measurements
+from lightning_pmsm.tables.columns import Columns
 from lightning_pmsm.tables.header import NoSuchColumnsError
 from lightning_pmsm.tables.labels import TIME, bare
+from lightning_pmsm.tables.reading import Source, read_labelled, read_measurements
 
 MAX_SENSORS = 100
 _KEYS = (FILE, "columns", "noise")
@@ -36,16 +37,15 @@ class Column:
 class Recording:
     """A table that has been read. Its other columns are named after coordinates."""
 
-    table: ReadTable
+    table: Columns
     columns: Sequence[Column]
     entry: Any
     """What stands for it in the problem from now on."""
 
     def remarks(self) -> list[str]:
-        """Return what the user should know about how it was read."""
+        """Tell of the columns that hold no measurement."""
         empty = [column.name for column in self.columns if not np.isfinite(self.table[column.key]).any()]
-        unused = [f"data: the column {shorten(name)} is empty, and is left out" for name in empty]
-        return [*remarks_on("data", self.table), *unused]
+        return [f"data: the column {shorten(name)} is empty, and is left out" for name in empty]
 
 
 def read_recording(
@@ -68,6 +68,9 @@ def read_recording(
         formulas, axes = _meanings(parts["columns"], box)
         keys = {label: f"column_{k}" for k, label in enumerate(formulas, 1)}
         table = read_source(parts[FILE], partial(_by_labels, box, keys, axes), from_files)
+        for label, key in keys.items():  # A field at a place has that field's unit.
+            found = re.fullmatch(r"(\w+) *(\([^()]*=[^()]*\))?", normalised(str(formulas[label])))
+            table.quantities[key] = [normalised(bare(label)), *(found.groups()[:1] if found else ())]
     noise = _noise(parts.get("noise"), list(keys))
     columns = [Column(label, key, formulas.get(label, label), noise.get(label)) for label, key in keys.items()]
     return Recording(table, columns, parts | {FILE: table} if is_recording(entry) else table)
@@ -130,8 +133,6 @@ def _by_labels(box: Box, keys: Mapping[str, str], axes: Mapping[str, str], sourc
     found = read_labelled(source, ordinary, ranges, list(sensors), bare(axes.get(TIME, TIME)), all_needed=True)
     if missing := [label for label in map(bare, axes.values()) if label not in found]:
         raise InputError(f"the column '{shorten(missing[0])}' is missing")
-    columns = Columns((name, found[label]) for label, name in (coordinates | sensors).items() if label in found)
-    if not columns.keys() & set(box.coordinates):  # A table that is kept begins with a column that has no gaps.
-        columns = Columns({"row": np.arange(len(next(iter(columns.values()))), dtype=float), **columns})
-    columns.time_origin = found.time_origin
-    return columns
+    if not found.keys() & coordinates.keys():  # A table that is kept begins with a column that has no gaps.
+        found[""], coordinates = np.arange(len(found.stacked()), dtype=float), {"": "row"}
+    return found.renamed(coordinates | sensors)

@@ -8,7 +8,6 @@ import torch
 
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.geometry.box import ROUNDED
-from lightning_pmsm.problem.definitions.named_tables import count_from_one_instant
 from lightning_pmsm.problem.definitions.tabulated import sources_in
 from lightning_pmsm.problem.outputs.functionals import Sensor
 from lightning_pmsm.problem.outputs.parser import OutputParser
@@ -27,7 +26,7 @@ def sensors_in(problem: Statement, data: object) -> dict[str, Sensor]:
     recordings = [
         read_recording(entry, problem.box, problem.real_outputs, list(problem.named_outputs), True) for entry in entries
     ]
-    count_from_one_instant([recording.table for recording in recordings])
+    problem.conventions.adopt([recording.table for recording in recordings])
     for remark in (remark for recording in recordings for remark in recording.remarks()):
         warnings.warn(remark, stacklevel=3)
     return sensors_of(problem, recordings, fitted=False)

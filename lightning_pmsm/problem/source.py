@@ -21,25 +21,9 @@ MAX_FIELDS = 16
 KEYS = (
     "name", "coordinates", "domain", "focus", "without", "time", "fields", "complex", "parameters", "ranges",
     "unknowns", "definitions", "equations", "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step",
-    "monitor", "format_version",
+    "monitor", "units", "time_origin", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
-
-
-class ReadTable(Columns):
-    """A table's columns. They take the place of its path, so that the file is read once."""
-
-    origin = ""
-    """The path from which the table was read."""
-
-    @property
-    def label(self) -> str:
-        """The table's name in messages."""
-        return shorten(self.origin, 300) or "table"
-
-    def as_lists(self) -> dict[str, list[float | None]]:
-        """Return the columns as lists, with None where there is no measurement."""
-        return {name: np.where(np.isnan(column), None, column).tolist() for name, column in self.items()}  # type: ignore[call-overload]
 
 
 def is_fit(source: Mapping[str, Any]) -> bool:
@@ -87,10 +71,12 @@ def plain(value: Any, depth: int = 0) -> Any:
     """Copy a value into the types of a YAML file. Functions and tables that have been read pass through."""
     if depth > MAX_DEPTH:
         raise InputError(f"the problem is nested deeper than the limit of {MAX_DEPTH} levels")
-    if isinstance(value, float | ReadTable) and not isinstance(value, np.generic):
+    if isinstance(value, float | Columns) and not isinstance(value, np.generic):
         return value
     if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "items")):  # also a data frame
         return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if depth and isinstance(value, np.ndarray) and value.dtype.kind == "m":
+        return value  # a table's durations, which are converted to the problem's unit
     if isinstance(value, np.ndarray | np.generic):
         return _plain_array(value)
     if isinstance(value, os.PathLike):

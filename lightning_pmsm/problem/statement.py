@@ -22,6 +22,7 @@ from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.integrals import IntegralTerm
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value
+from lightning_pmsm.tables.conventions import Conventions
 
 
 class Statement:
@@ -46,6 +47,8 @@ class Statement:
     unknowns: tuple[Unknown, ...]
     properties: dict[str, Property]
     """The definitions that are tables against a field."""
+    conventions: Conventions
+    """The units and the origin of time, as they were given or as its tables gave them."""
     names: dict[str, Value]
     """What each declared name stands for in a formula."""
     parser: Parser

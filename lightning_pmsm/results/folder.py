@@ -13,14 +13,14 @@ import filelock
 import numpy as np
 
 from lightning_pmsm.errors import InputError, located
-from lightning_pmsm.files import PathLike, text_lines, write_text, written_whole
+from lightning_pmsm.files import PathLike, read_text, write_text, written_whole
 from lightning_pmsm.plain_yaml import dump_yaml, read_yaml
 from lightning_pmsm.problem.definitions.tabulated import with_tables_changed
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.problem.source import ReadTable
-from lightning_pmsm.results.versions import FORMAT_VERSION, require_known_version
+from lightning_pmsm.results.versions import FORMAT_VERSION, require_known_version, with_origin_lost
 from lightning_pmsm.tables.arrays import Array, read_arrays
-from lightning_pmsm.tables.text import read_text_table
+from lightning_pmsm.tables.columns import Wanted
+from lightning_pmsm.tables.rows import Sheet
 from lightning_pmsm.tables.writing import write_table
 
 
@@ -114,17 +114,17 @@ class RunFolder:
         if source != f"tables/{name}.csv" or not path.resolve().is_relative_to(self.path.resolve()):
             raise InputError(f"a run folder reads only its own tables; this one must be the file tables/{name}.csv")
         with located(path):
-            names = next(text_lines(path), "").strip().split(",")
-            names, values = read_text_table(path, names[:1], names[1:], gaps=True)
-        return ReadTable(zip(names, values.T, strict=True)).as_lists()
+            lines = read_text(path).split("\n")
+            first, *others = lines[0].split(",")
+            return Sheet(lines).read(Wanted([first], others, gaps=True)).as_lists()
 
     def read_config(self) -> tuple[Any, dict[str, Any]]:
         """Return the plain data of the problem and of the settings."""
         with located(self.config):
             data = read_yaml(self.config)
             require_known_version(data)
-            del data["format_version"]
-            return with_tables_changed(data.pop("problem", None), self._read_table), data
+            problem = with_tables_changed(data.pop("problem", None), self._read_table)
+            return with_origin_lost(problem) if data.pop("format_version") < 4 else problem, data
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_text(self.path / "summary.json", as_json({"format_version": FORMAT_VERSION} | summary))
@@ -161,7 +161,8 @@ class RunFolder:
         if not self.metrics.is_file():
             return []
         with located(self.metrics):
-            return [{k: v for k, v in row.items() if k and v} for row in csv.DictReader(text_lines(self.metrics))]
+            rows = csv.DictReader(read_text(self.metrics).split("\n"))
+            return [{k: v for k, v in row.items() if k and v} for row in rows]
 
 
 def require_unused(path: Path) -> None:

@@ -12,11 +12,20 @@ from numpy.typing import NDArray
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import defined_names
-from lightning_pmsm.tables.arrays import SUFFIXES, UNNAMED, Array, as_numbers, part_names, read_arrays, with_parts
-from lightning_pmsm.tables.header import Wanted
+from lightning_pmsm.tables.arrays import (
+    SUFFIXES,
+    UNNAMED,
+    Array,
+    as_numbers,
+    flattened,
+    part_names,
+    read_arrays,
+    require_table,
+    with_parts,
+)
+from lightning_pmsm.tables.columns import Columns, Wanted
 from lightning_pmsm.tables.labels import TIME, match_names
-from lightning_pmsm.tables.points import as_columns, require_table, tell_of_timestamps
-from lightning_pmsm.tables.sheets import read_table
+from lightning_pmsm.tables.sheets import opened_sheet
 
 _Arrays = dict[str, NDArray[Any]]
 
@@ -36,14 +45,14 @@ def read_reference(
     path: Path, problem: Problem, names: Mapping[str, str] | None = None, axes: Sequence[str] | None = None
 ) -> Reference:
     """Read a reference. `names` maps the problem's names to the file's; `axes` orders the axes of gridded fields."""
-    return _read(path, problem.coordinates, problem.real_outputs, dict(names or {}), axes)
+    return _read(path, problem, problem.real_outputs, dict(names or {}), axes)
 
 
 def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: Sequence[str] | None) -> Reference:
     """Read the fields, and any definitions in `names`. A file without a field is searched for definitions instead."""
 
     def read(compared: Sequence[str]) -> Reference:
-        return _read(path, problem.coordinates, compared, dict(names), axes)
+        return _read(path, problem, compared, dict(names), axes)
 
     def definitions_by_name() -> Reference | None:
         # Columns are matched in any letter case, so a parameter T could take the column of the time.
@@ -75,30 +84,35 @@ def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: 
 
 
 def _read(
-    path: Path, coordinates: tuple[str, ...], fields: Sequence[str], given: dict[str, str], axes: Sequence[str] | None
+    path: Path, problem: Problem, fields: Sequence[str], given: dict[str, str], axes: Sequence[str] | None
 ) -> Reference:
-    origin = None
+    coordinates = problem.coordinates
     with located(path):
         if path.suffix.lower() in SUFFIXES:
             arrays = with_parts(read_arrays(path), [*fields, *given.values()])
             if UNNAMED in arrays:
-                sources, table = {name: name for name in (*coordinates, *fields)}, arrays[UNNAMED]
+                sources = {name: name for name in (*coordinates, *fields)}
+                columns = Columns(
+                    zip(sources, require_table(arrays[UNNAMED], list(sources)).T.astype(float), strict=True)
+                )
             else:
                 sources = _sources(arrays, coordinates, fields, given)
-                numbers, origin = as_numbers({name: _array(arrays, source) for name, source in sources.items()})
-                table = _tabled(numbers, coordinates, axes)
+                named = {name: _array(arrays, source) for name, source in sources.items()}
+                columns = as_numbers(_tabled(named, coordinates, axes), sources)
         else:
             labels = {given.get(name, name): name for name in (*coordinates, *fields)}
             if len(labels) < len(coordinates) + len(fields):
                 raise InputError("--names gives the same column to two names")
             required, optional = list(labels)[: len(coordinates)], list(labels)[len(coordinates) :]
-            rows = read_table(path, Wanted(required, optional, time=given.get(TIME, TIME)))
-            sources, table, origin = {labels[label]: label for label in rows.names}, rows.values, rows.origin
+            with opened_sheet(path, wanted := Wanted(required, optional, time=given.get(TIME, TIME))) as sheet:
+                columns = sheet.read(wanted).renamed(labels)
+            sources = {name: label for label, name in labels.items() if name in columns}
         if len(sources) == len(coordinates):
             raise InputError(f"the column '{fields[0]}' is missing; add it, or name it with --names {fields[0]}=COLUMN")
-        require_table(table, list(sources))
-    tell_of_timestamps(path, origin)
-    table, count = np.array(table, dtype=np.float64), len(coordinates)
+        require_table(columns.stacked(), list(sources))
+    columns.path = str(path)
+    problem.conventions.adopt([columns])
+    table, count = columns.stacked(), len(coordinates)
     return Reference(table[:, :count], table[:, count:], tuple(sources)[count:], sources)
 
 
@@ -144,10 +158,10 @@ def _sources(
     return {name: sources[name] for name in wanted if name in sources}
 
 
-def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] | None) -> NDArray[Any]:
+def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] | None) -> _Arrays:
     """Make a table from arrays of one shape, or from a vector for each coordinate and fields on their grid."""
     if any(arrays[c].squeeze().ndim > 1 for c in coordinates) or len({a.squeeze().shape for a in arrays.values()}) == 1:
-        return as_columns(arrays)
+        return flattened(arrays)
     sizes = {c: arrays[c].size for c in coordinates if arrays[c].size > 1}
     if axes is not None and sorted(a for a in axes if a in sizes or a not in coordinates) != sorted(sizes):
         raise InputError(f"--axes must name each of {', '.join(sizes)} once, in the order of the fields' axes")
@@ -169,4 +183,4 @@ def _tabled(arrays: _Arrays, coordinates: tuple[str, ...], axes: Sequence[str] |
                 f"'{name}' has shape {values.shape}, which does not fit --axes {','.join(order)}: {grid} values"
             )
         columns[name] = values.transpose([order.index(c) for c in sizes])
-    return as_columns(columns)
+    return flattened(columns)

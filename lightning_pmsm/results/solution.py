@@ -126,7 +126,7 @@ class Solution(Questions):
             fixed = choices.checked_slice(slice or {}, problem.box)
         with located("marginal"):
             axes = choices.checked_marginal(marginal, fixed, problem.box)
-        if (figure := figures.KINDS[kind](self.view(fixed, instants, fields, axes))) is None:
+        if (figure := figures.figure_of(kind, self.view(fixed, instants, fields, axes))) is None:
             raise InputError(f"the figure '{kind}' needs {_NEEDS[kind]}")
         return figure
 

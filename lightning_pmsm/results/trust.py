@@ -34,6 +34,7 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     return held_to_verdict(
         formulation.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})
+        | ({"units": dict(problem.conventions.units)} if problem.conventions.units else {})
         | {
             "held_out_residuals": residuals_over_time(measured),
             "verdict": verdict(problem, measured, run, checks),

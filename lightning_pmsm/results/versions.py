@@ -7,11 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError
+from lightning_pmsm.problem.definitions.named_tables import LOST
+from lightning_pmsm.problem.definitions.tabulated import tables_in
 from lightning_pmsm.problem.problem import SavedProblem
 from lightning_pmsm.sampling.trajectories import slice_times
 
 FORMAT_VERSION = 4
-"""Format 4 only adds to format 3: inputs for narrow features, and the sizes of flat fields."""
+"""Format 4 adds to format 3: inputs for narrow features, the sizes of flat fields, units and the time's origin."""
 
 Plain = dict[str, Any]
 _POTENTIAL_BY_AXIS = ("potential.centre", "potential.rate", "potential.hidden.weight")
@@ -31,7 +33,7 @@ def require_known_version(data: object) -> None:
 
 def migrated(checkpoint: Plain) -> Plain:
     """Bring a checkpoint of any released format into the present one, in place."""
-    for migrate in (_from_format_1, _from_format_2)[checkpoint["format_version"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[checkpoint["format_version"] - 1 :]:
         migrate(checkpoint)
     checkpoint["format_version"] = FORMAT_VERSION
     return checkpoint
@@ -71,6 +73,18 @@ def _from_format_2(checkpoint: Plain) -> None:
         paths = fallback["paths"]
         paths |= {name: old.particles(name, paths[name]) for name in ("x", "shift")}
         paths["schedule"] = old.schedule(paths["schedule"])
+
+
+def _from_format_3(checkpoint: Plain) -> None:
+    fallback = checkpoint["control"] and checkpoint["control"]["fallback"]
+    for entry in filter(None, [checkpoint["solution"], fallback and fallback["solution"]]):
+        entry["problem"] = with_origin_lost(entry["problem"])
+
+
+def with_origin_lost(problem: Any) -> Any:
+    """Mark a problem from before format 4 if it has a table over time, whose timestamps, if any, were not kept."""
+    over_time = any("t" in table for table in tables_in(problem).values())
+    return problem | {"time_origin": LOST} if over_time else problem
 
 
 def _scales(defaults: Plain) -> Plain:

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.files import existing_file
-from lightning_pmsm.tables.labels import TIME
-from lightning_pmsm.tables.timestamps import Origin, elapsed_in_array, holds_timestamps
-
-Array = NDArray[np.float64]
+from lightning_pmsm.tables.columns import Array as Array
+from lightning_pmsm.tables.columns import Columns
+from lightning_pmsm.tables.labels import TIME, unit_of
+from lightning_pmsm.tables.timestamps import elapsed_in_array, holds_timestamps
 
 SUFFIXES = (".npy", ".npz", ".mat")
 UNNAMED = ""
@@ -82,19 +82,44 @@ def with_parts(arrays: dict[str, NDArray[Any]], wanted: Sequence[str]) -> dict[s
     return split
 
 
-def as_numbers(arrays: dict[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], Origin | None]:
-    """Convert arrays, named as in the problem, to numbers. If the time has timestamps, also return which is t = 0."""
-    numbers, origin = {}, None
+def as_numbers(arrays: Mapping[str, NDArray[Any]], labels: Mapping[str, str], time: str = TIME) -> Columns:
+    """Convert arrays, named as in the problem, to real numbers. Their `labels` in the file may give units."""
+    numbers = Columns()
+    numbers.units = {name: unit for name, label in labels.items() if (unit := unit_of(label))}
     for name, array in arrays.items():
-        if name == TIME:
-            array, origin = elapsed_in_array(array, name)
-        elif array.dtype.kind == "m" or holds_timestamps(array):
+        if holds_timestamps(array) and name != time:
             raise InputError(f"'{shorten(name)}' must be an array of numbers; only the time may be given by timestamps")
+        if holds_timestamps(array):
+            (array, numbers.time_origin), numbers.units[name] = elapsed_in_array(array, name), "s"
+        if array.dtype.kind == "c":
+            raise InputError("the numbers are complex; list the field under complex, or give a real part")
         try:
-            numbers[name] = array if array.dtype.kind in "fiuc" else array.astype(float)
+            numbers[name] = array.astype(float)
         except (TypeError, ValueError):
             raise InputError(f"'{shorten(name)}' must be an array of numbers") from None
-    return numbers, origin
+    return numbers
+
+
+def flattened(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Return arrays of one shape as the columns of a table."""
+    (first, model), *_ = arrays.items()
+    for name, array in arrays.items():
+        if array.squeeze().shape != model.squeeze().shape:
+            raise InputError(
+                f"'{name}' has shape {array.shape} but '{first}' has {model.shape}; each needs a value per point"
+            )
+    return {name: array.ravel() for name, array in arrays.items()}
+
+
+def require_table(values: NDArray[Any], names: Sequence[str]) -> NDArray[Any]:
+    """Return finite real numbers with one column for each name, and refuse anything else."""
+    if values.ndim != 2 or values.shape[1] != len(names) or len(values) == 0 or values.dtype.kind not in "fiu":
+        raise InputError(
+            f"expected real numbers of shape (n, {len(names)}), with the columns {', '.join(names)}; "
+            f"got {values.dtype} of shape {values.shape}"
+        )
+    require_finite(values, names)
+    return values
 
 
 def require_finite(values: NDArray[Any], names: Sequence[str]) -> None:

@@ -3,39 +3,48 @@
 import csv
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.tables.labels import TIME, bare, match_names, unit_of
+from lightning_pmsm.tables.columns import Wanted
+from lightning_pmsm.tables.labels import bare, match_names, unit_of
+from lightning_pmsm.tables.numbers import NUMBER
 from lightning_pmsm.tables.timestamps import is_timestamp
 
-Delimiter = str | None
-"""A delimiter of None stands for any run of spaces."""
-
-DELIMITERS: tuple[Delimiter, ...] = ("\t", ";", ",", "|", None)
-NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+SPACES = " "
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0-9]+[!?])")
 HEADER_WITHIN = 200
 """The first header must lie within this many lines."""
 _UNIT = re.compile(r"(?!(nan?|n/a|null|none|inf|infinity)$)([^\W\d]|[\[(°%]|1/\D)", re.IGNORECASE)
 
 
-def split_cells(line: str, delimiter: Delimiter) -> list[str]:
-    """Return a line's cells, without the empty ones at its end."""
-    line = line.replace("\u2212", "-")
-    if delimiter is None:
-        return [cell.strip('"') for cell in line.split()]
-    row = line.split(delimiter)
-    if '"' in line:
-        try:
-            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            row = [line]
-    cells = [cell.strip() for cell in row]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def record_at(lines: Sequence[str], k: int, delimiter: str) -> tuple[list[str], int]:
+    """Return the cells that start on the k-th line, without the empty ones at their end, and the next line's index.
+
+    A quoted cell may go on over several lines, if it is closed as it should be and is no ditto mark.
+    """
+
+    def texts(last: int) -> Iterator[str]:
+        for line in map(lines.__getitem__, range(k, last)):
+            yield (" ".join(line.split()) if delimiter == SPACES else line).replace("\u2212", "-") + "\n"
+
+    for last in (k + 1 if is_comment(lines[k]) else len(lines), k + 1):
+        reader = csv.reader(texts(last), delimiter=delimiter, skipinitialspace=True, strict=last > k + 1)
+        with suppress(csv.Error):
+            row = next(reader)
+            if reader.line_num == 1 or not any(cell.startswith("\n") and cell.endswith(delimiter) for cell in row):
+                cells = [cell.replace("\n", " ").strip() for cell in row]
+                while cells and not cells[-1]:
+                    cells.pop()
+                return cells, k + reader.line_num
+    return [lines[k]], k + 1
+
+
+def split_cells(line: str, delimiter: str) -> list[str]:
+    return record_at([line], 0, delimiter)[0]
 
 
 def is_comment(line: str) -> bool:
@@ -59,29 +68,11 @@ class NoSuchColumnsError(InputError):
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """The columns that are asked of a table."""
-
-    required: Sequence[str]
-    optional: Sequence[str] = ()
-    gaps: bool = False
-    """Whether a cell of an optional column may be empty. It is then read as NaN."""
-    time: str = TIME
-    """The one column that may hold timestamps."""
-    bare_order: Sequence[str] = ()
-    """The columns of a table without a header, if they are not all the required and optional ones."""
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.required, *self.optional]
-
-
-@dataclass(frozen=True)
 class Header:
-    """The columns of the rows below a line. `row` counts lines from 1, and is 0 for a table that has no header."""
+    """The columns of the rows below a line. `row` is its last line, counted from 1, or 0 if there is no header."""
 
     row: int
-    delimiter: Delimiter
+    delimiter: str
     labels: Sequence[str]
     places: dict[str, int]
     commented: bool = False
@@ -110,30 +101,31 @@ class Header:
     def fits_marked_row(self, cells: Sequence[str]) -> bool:
         """Tell whether a line that starts with a comment sign is a full row, in which the sign begins a label."""
         sign_at = next(k for k, cell in enumerate(cells) if cell)
-        fits = len(cells) == self.width or (self.delimiter is not None and len(cells) < self.width)
+        fits = len(cells) == self.width or (self.delimiter != SPACES and len(cells) < self.width)
         return fits and sign_at not in self.places.values() and self.has_values(cells)
 
     def is_units_row(self, cells: Sequence[str], wanted: Wanted) -> bool:
         """Tell whether a line gives units: m, [s], W/m2, - or 1. A row of missing values does not, nor one of ones."""
         words = [cell for cell in cells if cell not in ("", "-", "1")]
         if not words:
-            return all(place < len(cells) and cells[place] == "-" for place in self.places.values())
+            return "1" not in cells
         if len(cells) > self.width + 1 or not all(_UNIT.match(word) for word in words):
             return False
         required = [cells[place] for name in wanted.required if (place := self.places[name]) < len(cells)]
         return not (required and all(map(is_value, required))) or words[0].casefold().startswith("unit")
 
 
-def header_in(line: str, row: int, wanted: Wanted, delimiters: Sequence[Delimiter]) -> Header | None:
-    """Read a line as a header, by the delimiter that finds the most wanted names; None if it has none of them."""
-    commented, best = is_comment(line), None
+def header_in(lines: Sequence[str], k: int, wanted: Wanted, delimiters: Sequence[str]) -> Header | None:
+    """Read the k-th line as a header, by the delimiter that finds the most wanted names; None if it has none."""
+    commented, best = is_comment(lines[k]), None
     for delimiter in delimiters:
-        labels = split_cells(line.lstrip("#% ") if commented else line, delimiter)
+        labels, row = record_at(lines, k, delimiter)
+        labels = split_cells(lines[k].lstrip("#% "), delimiter) if commented else labels
         try:
             with located(f"row {row}"):
                 places = match_names(wanted.names, labels)
         except InputError:
-            if commented or (delimiter is None and not _holds_only_names(labels, wanted)):
+            if commented or (delimiter == SPACES and not _holds_only_names(labels, wanted)):
                 continue  # a sentence may well repeat a name
             raise
         if places and (best is None or len(places) > len(best.places)):
@@ -155,17 +147,19 @@ def require_columns(header: Header, wanted: Wanted) -> None:
         )
 
 
-def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[Delimiter] = DELIMITERS) -> Header:
+def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[str] = DELIMITERS) -> Header:
     """Find the header in the first lines of a table: the last line above its rows that names the most columns."""
     best, first_row = None, len(lines)
     for k, line in enumerate(lines):
+        if best is not None and k < best.row:
+            continue
         numbers = not is_comment(line) and any(
             len(cells := split_cells(line, delimiter)) > 1 and _are_numbers(cells) for delimiter in delimiters
         )
-        if numbers or (best is not None and _is_row_under(best, line, wanted)):
+        if numbers or (best is not None and _is_row_under(best, lines, k, wanted)):
             first_row = k
             break
-        header = header_in(line, k + 1, wanted, delimiters)
+        header = header_in(lines, k, wanted, delimiters)
         if header is not None and (best is None or len(header.places) >= len(best.places)):
             best = header
     if best is None or (best.commented and len(best.places) < best.width / 2):
@@ -176,18 +170,18 @@ def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[Deli
     return best
 
 
-def _is_row_under(header: Header, line: str, wanted: Wanted) -> bool:
+def _is_row_under(header: Header, lines: Sequence[str], k: int, wanted: Wanted) -> bool:
     """Tell whether a line is a row of the table that this header begins. A title or a setting begins none."""
     if any(name not in header.places for name in wanted.required) or any(map(is_value, header.labels)):
         return False
-    if not (cells := split_cells(line, header.delimiter)) or (header.commented and is_comment(line)):
+    if not (cells := record_at(lines, k, header.delimiter)[0]) or (header.commented and is_comment(lines[k])):
         return False
-    if is_comment(line):
+    if is_comment(lines[k]):
         return header.fits_marked_row(cells)
     return all(place < len(cells) and is_value(cells[place]) for place in header.places.values())
 
 
-def fitted_to_rows(header: Header, below: Sequence[str], wanted: Wanted, delimiters: Sequence[Delimiter]) -> Header:
+def fitted_to_rows(header: Header, below: Sequence[str], wanted: Wanted, delimiters: Sequence[str]) -> Header:
     """Adapt a header to the lines below it, which may have another delimiter, or an index that it has no cell for."""
     body = [line for line in below if line.strip() and not is_comment(line)]
     if body and header.is_units_row(split_cells(body[0], header.delimiter), wanted):
@@ -225,7 +219,7 @@ def _require_no_rows_above(header: Header, lines: Sequence[str]) -> None:
             )
 
 
-def _without_header(lines: Sequence[str], first: int, wanted: Wanted, delimiters: Sequence[Delimiter]) -> Header:
+def _without_header(lines: Sequence[str], first: int, wanted: Wanted, delimiters: Sequence[str]) -> Header:
     """Take bare numbers in the problem's order, if they have exactly its columns and no other names above."""
     order = list(wanted.bare_order or wanted.names)
     names = ", ".join(wanted.names)
@@ -240,7 +234,7 @@ def _without_header(lines: Sequence[str], first: int, wanted: Wanted, delimiters
         raise NoSuchColumnsError(
             f"the file holds no rows{f' in its first {first} lines' if first == HEADER_WITHIN else ''}"
         )
-    for delimiter in (d for d in ("\t", ";", None, ",", "|") if d in delimiters):
+    for delimiter in (d for d in ("\t", ";", SPACES, ",", "|") if d in delimiters):
         if _are_numbers(cells := split_cells(lines[first], delimiter)) and len(cells) == len(order):
             return Header(0, delimiter, order, {name: k for k, name in enumerate(order)})
     raise NoSuchColumnsError(

@@ -9,6 +9,7 @@ from lightning_pmsm.errors import InputError, shorten
 TIME = "t"
 DATE_LABELS = ("timestamp", "time stamp", "datetime", "date time", "date_time", "date/time", "date")
 """These stand for the time if no column is called t or time."""
+_DURATION_LABEL = re.compile(r"elapsed|duration|stopwatch|timer|run ?time", re.IGNORECASE)
 _TEMPERATURE_UNIT = re.compile(r"(°|o|deg\.? ?)?[CFK]|[kK]elvin|[cC]elsius")
 _UNIT_IN_BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]$")
 
@@ -33,10 +34,21 @@ def is_date_label(label: str) -> bool:
     return bare(label).casefold() in DATE_LABELS
 
 
+def is_duration_label(label: str) -> bool:
+    """Tell whether a label is one such as `elapsed time`."""
+    return _DURATION_LABEL.search(label) is not None
+
+
+def in_capitals(labels: Sequence[str], coordinates: Sequence[str]) -> bool:
+    """Tell whether a header spells some space axis in capitals, so that its T may well be the time."""
+    return any(name != TIME and name.upper() in {*map(bare, labels)} - {*coordinates} for name in coordinates)
+
+
 _SPELLINGS: tuple[Callable[[str, str], bool], ...] = (
     lambda name, label: label == name,
     lambda name, label: name == TIME and label.casefold() == "time",
     lambda name, label: name == TIME and label.casefold() in DATE_LABELS[:-1],
+    lambda name, label: name == TIME and label.casefold() in ("elapsed", "elapsed time", "elapsed_time"),
     lambda name, label: name == TIME and label.casefold() == "date",
     lambda name, label: label.casefold() == name.casefold(),
 )

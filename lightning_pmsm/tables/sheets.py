@@ -1,20 +1,19 @@
 """Opening the table that a path names: a text file, or one sheet of a workbook, as in book.xlsx#Sheet2."""
 
 import re
+import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.files import existing_file, text_lines
-from lightning_pmsm.tables.header import NoSuchColumnsError, Wanted
-from lightning_pmsm.tables.text import Rows, Sheet
+from lightning_pmsm.files import existing_file, read_text
+from lightning_pmsm.tables.columns import Wanted
+from lightning_pmsm.tables.header import NoSuchColumnsError
+from lightning_pmsm.tables.rows import Sheet
 from lightning_pmsm.tables.workbook import Workbook
 
-_WORKBOOKS = (".xlsx", ".xlsm")
-_OTHER_SPREADSHEETS = (".xls", ".xlsb", ".ods", ".fods", ".numbers")
-_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_OTHER_SPREADSHEETS = (".xlsb", ".ods", ".fods", ".numbers")
 _WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE)
 
 
@@ -28,52 +27,36 @@ def split_sheet_name(path: Path) -> tuple[Path, str | None]:
 def opened_sheet(path: Path, wanted: Wanted) -> Iterator[Sheet]:
     """Open a text file, or the sheet of a workbook that is named or that alone has the wanted columns."""
     file, name = split_sheet_name(path)
-    suffix = existing_file(file).suffix.lower()
-    with file.open("rb") as stream:
-        start = stream.read(4)
-    is_packed = start in (_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE)
-    if suffix in _OTHER_SPREADSHEETS and (is_packed or suffix != ".xls"):  # instruments write text as .xls
+    if (suffix := existing_file(file).suffix.lower()) in _OTHER_SPREADSHEETS:
         raise InputError(f"{suffix} files are not read; save the table as .xlsx or .csv")
-    if suffix not in _WORKBOOKS and not is_packed:
-        yield Sheet(partial(text_lines, file))
+    if suffix not in (".xlsx", ".xlsm") and not zipfile.is_zipfile(file):  # Instruments write text as .xls.
+        yield Sheet(read_text(file, "save the table as .xlsx or .csv").split("\n"))
         return
-    if start == _OLD_OFFICE_SIGNATURE:
-        raise InputError("the workbook has a password, or is an old .xls file; save it as a plain .xlsx")
-    with ExitStack() as stack:
-        book = Workbook(file, stack)
-        sheets = {title: Sheet(partial(book.lines, title), ("\t",)) for title in book.sheets}
-        if name is not None and name not in sheets:
-            raise unknown("sheet", name, sheets)
-        name = name or _only_fitting(sheets, wanted, file)
-        with located(f"sheet '{shorten(name)}'"):
-            yield sheets[name]
+    book = Workbook(file)
+    if name is not None and name not in book.visible:
+        raise unknown("sheet", name, book.visible)
+    name, sheet = (name, book.sheet(name)) if name else _only_fitting(book, wanted, file)
+    with located(f"sheet '{shorten(name)}'"):
+        yield sheet
 
 
-def _only_fitting(sheets: dict[str, Sheet], wanted: Wanted, file: Path) -> str:
-    """Return the name of the one sheet that has the wanted columns."""
-    if len(sheets) == 1:
-        return next(iter(sheets))
-    fitting, faults = [], []
-    for name, sheet in sheets.items():
+def _only_fitting(book: Workbook, wanted: Wanted, file: Path) -> tuple[str, Sheet]:
+    """Return the one visible sheet that has the wanted columns, with its name."""
+    fitting, faults = {name: book.sheet(name) for name in book.visible}, []
+    for name, sheet in list(fitting.items()) if len(fitting) > 1 else ():
         try:
             sheet.header(wanted)
         except NoSuchColumnsError as error:
             faults.append(f"in '{shorten(name)}', {error}")
-            continue
+            del fitting[name]
         except InputError:
             pass  # it has the columns and some fault, which reading it will name
-        fitting.append(name)
     if not fitting:
         raise InputError(f"no sheet has the columns that are needed: {'; '.join(faults[:4]) or 'there is none'}")
-    if len(fitting) > 1:
-        raise InputError(
-            f"the sheets {shorten(', '.join(map(repr, fitting)), 200)} all fit; name the one that is meant after "
-            f"the file, as in {file.name}#{shorten(fitting[0])}"
-        )
-    return fitting[0]
-
-
-def read_table(path: Path, wanted: Wanted) -> Rows:
-    """Read the wanted columns of a text file or a workbook."""
-    with opened_sheet(path, wanted) as sheet:
-        return sheet.read(wanted)
+    if len(shown := [name for name in fitting if book.visible[name]]) == 1:
+        return shown[0], fitting[shown[0]]
+    names = shorten(", ".join(map(repr, shown or fitting)), 200)
+    cause = f"the sheets {names} all fit" if shown else f"only a hidden sheet fits, {names}"
+    raise InputError(
+        f"{cause}; name the one that is meant after the file, as in {file.name}#{shorten(next(iter(shown or fitting)))}"
+    )

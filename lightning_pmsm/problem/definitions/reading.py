@@ -9,12 +9,12 @@ from lightning_pmsm.problem.definitions.callables import PythonDefinition, is_pl
 from lightning_pmsm.problem.definitions.named_tables import read_source
 from lightning_pmsm.problem.definitions.tabulated import TABLE, Property, TableDefinition, is_table
 from lightning_pmsm.problem.integrals import EquationParser
-from lightning_pmsm.problem.source import ReadTable
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.complex_numbers import joined
 from lightning_pmsm.symbolic.values import Value
 from lightning_pmsm.tables.arrays import part_names
-from lightning_pmsm.tables.columns import Columns, read_complex_function, read_function
+from lightning_pmsm.tables.columns import Columns
+from lightning_pmsm.tables.reading import read_complex_function, read_function
 
 MAX_TABLES = 16
 
@@ -29,7 +29,7 @@ class Definitions:
         self.properties: dict[str, Property] = {}
         """The definitions that are tables against a field."""
 
-    def _read_tables(self, from_files: bool) -> dict[str, ReadTable]:
+    def _read_tables(self, from_files: bool) -> dict[str, Columns]:
         entries = {key: value for key, value in self._entries.items() if is_table(value)}
         if len(entries) > MAX_TABLES:
             raise InputError(f"definitions: there are more than the limit of {MAX_TABLES} tables")
@@ -43,18 +43,17 @@ class Definitions:
                 value[TABLE] = read_source(value[TABLE], read, from_files)
         return {key: value[TABLE] for key, value in entries.items()}
 
-    def _declare_table(self, key: str, columns: ReadTable) -> dict[str, TableDefinition]:
+    def _declare_table(self, key: str, columns: Columns) -> dict[str, TableDefinition]:
         """Declare a table, or both parts of a complex one. Return those that are functions of the coordinates alone."""
         names, functions = (key,) if key in columns else part_names(key), {}
         for name in names:
-            own = Columns((label, values) for label, values in columns.items() if label == name or label not in names)
-            own.time_origin = columns.time_origin
+            own = columns.renamed({label: label for label in columns if label == name or label not in names})
             with located(columns.label):
                 if any(label in self._fields for label in list(own)[:-1]):
-                    self.properties[name] = table = Property(own, columns.label)
+                    self.properties[name] = table = Property(own)
                     meaning = algebra.table_call(table, [self._parser.names[argument] for argument in table.names])
                 else:
-                    functions[name] = TableDefinition(own, columns.label, self._box, self._direction)
+                    functions[name] = TableDefinition(own, self._box, self._direction)
                     self._parser.calculus.axes_of[name], meaning = functions[name].axes, algebra.jet(name)
             self._parser.declare(name, meaning)
         if key not in columns:

@@ -93,12 +93,12 @@ class SplineDerivative(torch.autograd.Function):
 
 
 class TableOfValues:
-    """A function of the first `columns`, whose values the last one has. `source` is their file."""
+    """A function of the first `columns`, whose values the last one has."""
 
-    def __init__(self, columns: Columns, source: str) -> None:
+    def __init__(self, columns: Columns) -> None:
         *self.names, _ = columns
         *arguments, values = columns.values()
-        self.source, self._count = source, len(values)
+        self.source, self._count = columns.label, len(values)
         self._time_origin = columns.time_origin
         self._table = Table(self.names, np.stack(arguments, 1), values)
 
@@ -127,8 +127,8 @@ class TableDefinition(TableOfValues):
 
     lost = False
 
-    def __init__(self, columns: Columns, source: str, box: Box, direction: int) -> None:
-        super().__init__(columns, source)
+    def __init__(self, columns: Columns, box: Box, direction: int) -> None:
+        super().__init__(columns)
         self._direction = direction
         self.axes = tuple(box.coordinates.index(name) for name in self.names)
         self._spline: Spline | None = None
@@ -168,11 +168,11 @@ class Property(TableOfValues):
     is_known: ClassVar[bool] = True
     has_poles: ClassVar[bool] = False
 
-    def __init__(self, columns: Columns, source: str) -> None:
-        super().__init__(columns, source)
+    def __init__(self, columns: Columns) -> None:
+        super().__init__(columns)
         *_, self.name = columns
         self._spline = self._table.property_spline()
-        digest = hashlib.sha256(np.stack(list(columns.values())).tobytes()).digest()
+        digest = hashlib.sha256(columns.stacked().tobytes()).digest()
         self._identity = (*columns, digest)
 
     def __eq__(self, other: object) -> bool:

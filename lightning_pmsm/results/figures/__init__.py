@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.evaluator import Evaluator
 from lightning_pmsm.results.figures import fields, fit, focus, history, marginals, motion, ranges
-from lightning_pmsm.results.figures.view import DPI, View
+from lightning_pmsm.results.figures.view import DPI, View, with_units
 from lightning_pmsm.results.folder import RunFolder
 
 KINDS: dict[str, Callable[[View], Figure | None]] = {
@@ -38,6 +38,12 @@ def view_of(
     return View(solution, folder, fixed or {}, times, fields)
 
 
+def figure_of(kind: str, view: View) -> Figure | None:
+    """Draw one of KINDS, with the problem's units."""
+    figure = KINDS[kind](view)
+    return figure and with_units(figure, view.problem.conventions.units)
+
+
 def save(figure: Figure, path: Path) -> Path:
     """Write a figure, whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -62,12 +68,13 @@ def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
     for kind, name in zip(kinds, file_names(kinds), strict=True):
         if kind not in KINDS and view.moves:
             written.append(motion.save_animation(view, folder / name))
-        elif kind in KINDS and (figure := KINDS[kind](view)) is not None:
+        elif kind in KINDS and (figure := figure_of(kind, view)) is not None:
             written.append(save(figure, folder / name))
     return written
 
 
 def compare(views: Sequence[View], folder: Path) -> list[Path]:
     """Draw several runs side by side."""
-    drawn = zip((fields.comparison_figure(views), history.history_figure(views)), file_names((), True), strict=True)
+    comparison = with_units(fields.comparison_figure(views), views[0].problem.conventions.units)
+    drawn = zip((comparison, history.history_figure(views)), file_names((), True), strict=True)
     return [save(figure, folder / name) for figure, name in drawn if figure is not None]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
-from lightning_pmsm.results.figures.view import View, centres, draw_row, panels, shared_scale
+from lightning_pmsm.results.figures.view import View, centres, draw_row, panels, shared_scale, with_units
 from lightning_pmsm.tables.arrays import Array
 
 
@@ -22,7 +22,7 @@ def line(view: View, t: float | None) -> Array:
 def _profiles(axes: Axes, view: View, name: str) -> None:
     for t in view.times:
         points = line(view, t)
-        axes.plot(points[:, view.free[0]], view.values(points, name), label=f"t = {t:.3g}")
+        axes.plot(points[:, view.free[0]], view.values(points, name), label=view.when(t))
     axes.set(xlabel=view.problem.box.names[view.free[0]], ylabel=name)
     axes.legend(fontsize=8)
 
@@ -53,7 +53,7 @@ def instant_figure(view: View) -> Figure:
         else:
             plane = view.plane(view.times[0])
             draw_row(figure, [axes], [plane], [view.values(plane.points, name)], name)
-    return figure
+    return with_units(figure, view.problem.conventions.units)
 
 
 def error_figure(view: View) -> Figure:

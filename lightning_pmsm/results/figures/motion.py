@@ -70,7 +70,9 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
     x = middle + offset - offset @ directions.T @ directions + grid @ directions
     x[((x < box.lower) | (x > box.upper)).any(-1)] = np.nan
     points = at(x, t)
-    plane = Plane(points, ("along the motion", "across it"), (-reach, reach, -reach, reach), f"t = {t:.3g}, projected")
+    plane = Plane(
+        points, ("along the motion", "across it"), (-reach, reach, -reach, reach), f"{view.when(t)}, projected"
+    )
     return plane, (cloud - middle) @ directions.T
 
 
@@ -124,7 +126,7 @@ def save_animation(view: View, path: Path) -> Path:
             axes.plot(x, values[k])
             _dots(axes, np.c_[cloud, np.interp(cloud, x, values[k])], 8)
             axes.update_datalim([(x[0], scale.vmin), (x[-1], scale.vmax)])
-            axes.set(xlabel=problem.box.names[view.free[0]], ylabel=name, title=f"t = {t:.3g}")
+            axes.set(xlabel=problem.box.names[view.free[0]], ylabel=name, title=view.when(t))
         canvas.draw()
         figure.set_layout_engine("none")
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))

@@ -119,7 +119,7 @@ class View:
 
     def when(self, t: float | None) -> str:
         """Format a time for a caption."""
-        return "" if t is None else f"t = {t:.3g}"
+        return "" if t is None else f"t = {t:.3g} {self.problem.conventions.units.get('t', '')}".strip()
 
     @property
     def free(self) -> list[int]:
@@ -262,6 +262,14 @@ def panels(rows: int, columns: int, title: str, width: float = 2.1, height: floa
     lines = textwrap.fill(title, int(_LETTERS_PER_INCH * figure.get_figwidth()))  # Matplotlib's wrapping reads TeX.
     figure.suptitle(lines, parse_math=False, fontsize=11)
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def with_units(figure: Figure, units: Mapping[str, str]) -> Figure:
+    """Add its unit to each axis and colour bar that is labelled with a name."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if unit := units.get(name := axis.get_label_text()):
+            axis.label.set(text=f"{name} ({unit})", rotation=90 * (axis is axis.axes.yaxis), parse_math=False)
+    return figure
 
 
 def shared_scale(images: Sequence[Array], logarithmic: bool = False) -> Normalize:
