@@ -1,13 +1,21 @@
 """method=grid against closed forms, what it refuses, and what the commands make of its run folder."""
 
+import gc
+import itertools
 import json
+import multiprocessing
+import os
 import signal
+import sys
+import weakref
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import HEAT, QUIET, ROOT, points_in, problem, problem_file
+from helpers import HEAT, QUIET, ROOT, in_new_process, points_in, problem, problem_file
 from hypothesis import given, strategies
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -16,10 +24,12 @@ from scipy.special import erf, erfc
 import lightning_pmsm as pmsm
 from lightning_pmsm.errors import InputError, Interrupted
 from lightning_pmsm.first_guess import first_guess
-from lightning_pmsm.grid import refinement
+from lightning_pmsm.formulations import formulate
+from lightning_pmsm.formulations.piloting import flown
+from lightning_pmsm.grid import refinement, stepping
 from lightning_pmsm.grid.level import solved_level
 from lightning_pmsm.grid.line import Line
-from lightning_pmsm.grid.work import WorkAccount
+from lightning_pmsm.grid.work import Counted, WorkAccount
 
 GRID = QUIET | {"method": "grid", "budget.test_points": 5000}
 LINE, SQUARE = {"domain": {"x": [0, 1]}}, {"domain": {"x": [0, 1], "y": [0, 1]}}
@@ -212,3 +222,55 @@ def test_a_run_that_a_signal_stops_can_be_resumed(monkeypatch):
         patch.setattr(refinement, "solved_level", signalled)
         pmsm.solve(problem(), run_dir="r", **GRID)
     assert pmsm.resume("r").summary["over_variation"] < 1e-3
+
+
+def interrupt_first_steps():
+    """Raise in each function that runs between building IDA and the end of its first step, and let it be freed."""
+    made, build, solvers = problem().forward, stepping.Stepper._solver, weakref.WeakSet()
+    solve = partial(solved_level, made, 0, None, first_guess(made).scales, WorkAccount(1e4))
+
+    def built(*arguments):
+        solvers.add(solver := build(*arguments))
+        for owner, name, error in faults:
+            patch.setattr(owner, name, mock.Mock(side_effect=error))
+        return solver
+
+    stepping.Stepper._solver, faults = built, []
+    solve()
+    gc.collect()
+    assert not solvers, "one that has made a step is freed"
+    places = [(stepping, "time_marks"), (Counted, "residual"), (Counted, "jacobian")]
+    for place, error in itertools.product(places, [KeyboardInterrupt, MemoryError]):
+        faults = [(*place, error)]
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(error):
+            solve()
+    gc.collect()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="a fork, which saves the imports, is safe only there")
+def test_an_exception_before_the_first_time_step_does_not_crash_the_process():
+    child = multiprocessing.get_context("fork").Process(target=interrupt_first_steps, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def test_without_sundials_only_time_steps_on_grids_are_lacking(cli, monkeypatch):
+    """This is how the package is installed on Linux on Arm."""
+    for name in ("sksundae", "sksundae.ida"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert "pilot      none: a grid's time steps need scikit-sundae" in cli("check", problem_file())[1]
+    code, _, error = cli("train", problem_file(), "method=grid")
+    assert code == 2 and "pip install scikit-sundae" in error
+    assert pmsm.solve(problem(EXACT["interface"]), **GRID).summary["verdict"]["converged"]
+    settings = pmsm.configure()
+    assert settings.piloted and flown(formulate(problem(), settings), settings) is None
+
+
+@pytest.mark.slow
+def test_a_second_openmp_is_allowed_before_sundials_loads():
+    """On macOS, torch and scikit-sundae each bring a libomp, and the second aborts unless this variable is set."""
+    code = "import os, sys, lightning_pmsm.formulations as f; print(os.environ[sys.argv[1]], 'sksundae' in sys.modules)"
+    name = "KMP_DUPLICATE_LIB_OK"
+    environment = {key: value for key, value in os.environ.items() if key != name}
+    assert in_new_process([sys.executable, "-c", code, name], env=environment).stdout == "True False\n"

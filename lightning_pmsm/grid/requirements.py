@@ -1,5 +1,7 @@
 """Whether grids apply to a problem. Nothing here loads SciPy, so that `pmsm check` starts quickly."""
 
+from importlib.util import find_spec
+
 from lightning_pmsm.analysis.counting import count_conditions, lacking_conditions
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.first_guess import FirstGuess
@@ -16,3 +18,8 @@ def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
         raise NoGridError(ILL_POSED)
     if lacking := lacking_conditions(count_conditions(problem)):
         raise NoGridError(lacking)
+    if problem.span and not find_spec("sksundae"):
+        raise NoGridError(
+            "a grid's time steps need scikit-sundae, which has no wheel for Linux on Arm; "
+            "install SUNDIALS, and then pip install scikit-sundae"
+        )

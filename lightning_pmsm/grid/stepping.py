@@ -1,6 +1,7 @@
 """Marching a grid through time by SUNDIALS' IDA (Hindmarsh et al., 2005), a BDF method for F(t, y, y') = 0."""
 
 import contextlib
+import ctypes
 import io
 import itertools
 import warnings
@@ -84,6 +85,9 @@ class Stepper:
 
     def _steps(self, first: _State, end: float, allowed: Array) -> Iterator[_State]:
         solver, problem = self._solver(first, end, allowed), self.system.problem
+        # Freeing a solver that has never factorised crashes, even at exit. So it is pinned until it has made a step.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(solver))
+        solver.init_step(0.0, np.zeros(self.system.size), first.rates)
         age, length = 0.0, end - first.t
         marks = np.array([*(mark for mark in time_marks(problem) - first.t if mark < (1 - 1e-9) * length), length])
         while age < length:
@@ -92,6 +96,8 @@ class Stepper:
                 step = solver.step(length, method="onestep", tstop=mark)
             if not step.success:
                 raise GridFailure(f"the time steps fail at t = {problem.direction * (first.t + age) + 0.0:.4g}")
+            if age == 0 < step.t:
+                ctypes.pythonapi.Py_DecRef(ctypes.py_object(solver))
             age, self.account.steps = float(step.t), self.account.steps + 1
             self.account.require_more()
             if self.account.steps % _STEPS_PER_LOOK == 0 and self._zigzags(first.y + step.y):
@@ -110,7 +116,7 @@ class Stepper:
 
     def _solver(self, first: _State, end: float, allowed: Array) -> Any:
         """Set IDA up. It sees the change since the first state, so that an offset does not loosen its tolerance."""
-        from sksundae.ida import IDA
+        from sksundae.ida import IDA  # On macOS its own OpenMP may load, as threadpoolctl has allowed a second.
 
         system, counted = self.system, Counted(self.system, self.account)
         pattern = sparse.csc_array(system.pattern())
@@ -135,9 +141,7 @@ class Stepper:
             warnings.filterwarnings("ignore", "Custom sparse Jacobian")
             linear = {"jacfn": jacobian, "linsolver": "sparse", "sparsity": pattern}
             order = _STABLE_ORDER if is_dispersive(system.problem) else _HIGHEST_ORDER
-            solver = IDA(residual, rtol=self.tolerance, atol=allowed, max_order=order, **linear, **steps)
-        solver.init_step(0.0, np.zeros(system.size), first.rates)
-        return solver
+            return IDA(residual, rtol=self.tolerance, atol=allowed, max_order=order, **linear, **steps)
 
     def _thinned(self, first: _State, steps: Iterator[_State], allowed: Array) -> Iterator[_State]:
         """Yield only those later states that cubics through the others do not give within the tolerance."""

@@ -29,9 +29,9 @@ class WorkAccount:
     steps: int = 0
     cancelled: bool = False
 
-    def require_more(self, work: float = 0.0) -> None:
-        """Raise OutOfWork unless so much more is allowed."""
-        if self.cancelled or self.spent + work > self.limit:
+    def require_more(self) -> None:
+        """Raise OutOfWork unless more is allowed."""
+        if self.cancelled or self.spent > self.limit:
             raise OutOfWork
 
 
