@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, TINY, points_in, problem, problem_file
+from helpers import QUIET, SMALL, TINY, fit, points_in, problem, problem_file
 from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.special import erf
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.formulations import formulate
@@ -166,6 +168,25 @@ def test_a_population_with_births_and_crowding_is_solved_and_saved(cli):
     np.testing.assert_allclose(solution.derivatives(points, "total")[:, 0], total, rtol=1e-4)
     np.testing.assert_allclose(solution.output("total", t=points[:, 1]), total, rtol=1e-4)
     assert np.abs(solution.residual(points)).max() < 1e-3
+
+
+def test_equations_with_an_integral_can_wait_for_the_conditions():
+    """An equation that divides by a field gets no rows in the first steps."""
+    waiting = problem(LINE, equations="u_t = u_xx + (integral(u) + integral(u_n, x_max))/(1 + u)")
+    assert formulate(waiting, pmsm.configure(**TINY)).starts_on_conditions
+    assert fit(waiting, **{"budget.final_steps": 0}).data.finished
+
+
+@pytest.mark.slow
+def test_a_front_that_follows_the_flux_through_a_wall_is_solved():
+    """Stefan's problem for melting, on an axis that is scaled by the depth s of the melt."""
+    rate = brentq(lambda k: k * np.exp(k**2) * erf(k) - np.pi**-0.5, 0.1, 2)
+    melting = {"domain": {"x": [0, 1]}, "time": [1, 4], "fields": ["u", "s"], "parameters": {"k": rate}}
+    equations = ["u_t = u_xx/s^2 + x*u_x*s_t/s", "s*s_t = -integral(u_x, x_max)"]
+    start, walls = ["u = 1 - erf(k*x)/erf(k)", "s = 2*k"], {"x_min": "u = 1", "x_max": "u = 0"}
+    solution = pmsm.solve(problem(melting, equations=equations, initial=start, boundary=walls), **QUIET)
+    assert solution.summary["verdict"]["converged"]
+    assert solution.output("s(x=1, t=4)") == pytest.approx(4 * rate, rel=1e-4)
 
 
 def test_a_quadrature_that_is_too_coarse_shows_in_the_verdict(monkeypatch):

@@ -12,10 +12,7 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.integration.levels import (
-    chebyshev_points,
-    chebyshev_transform,
-)
+from lightning_pmsm.geometry.chebyshev import chebyshev_points, chebyshev_transform
 from lightning_pmsm.geometry.integration.quadrature import Quadrature, Resolution
 from lightning_pmsm.geometry.integration.values import BoundIntegral, Fields
 from lightning_pmsm.geometry.operators import Scope

@@ -5,42 +5,18 @@ points in those, which are called levels, and interpolated from there to the row
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
 from sympy import Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.chebyshev import chebyshev, chebyshev_points, chebyshev_transform
 from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.symbolic.integrals import IntegralTerm
 
 SHARED_TERMS_PER_NODE = 16
 """So many terms of an integral that share their nodes cost as much as the fields at one node."""
-
-
-def chebyshev_points(count: int) -> list[float]:
-    """Return the zeros of Chebyshev's polynomial of that degree, as shares of an interval."""
-    return [(1 - math.cos(math.pi * (k + 0.5) / count)) / 2 for k in range(count)]
-
-
-def chebyshev_polynomials(shares: Tensor, count: int) -> Tensor:
-    """Evaluate so many of Chebyshev's polynomials (n, count) at shares of their interval."""
-
-    def by_recurrence(x: Tensor) -> Iterator[Tensor]:
-        before, present = x, torch.ones_like(x)
-        for _ in range(count):
-            yield present
-            before, present = present, 2 * x * present - before
-
-    return torch.stack([*by_recurrence(2 * shares - 1)], 1)
-
-
-def chebyshev_transform(count: int, template: Tensor) -> Tensor:
-    """Return the matrix that turns values at `chebyshev_points` into the coefficients of the polynomials."""
-    factors = template.new_tensor([1.0] + [2.0] * (count - 1)) / count
-    return (chebyshev_polynomials(template.new_tensor(chebyshev_points(count)), count) * factors).T
 
 
 class Levels(NamedTuple):
@@ -54,6 +30,8 @@ class Levels(NamedTuple):
 
 def levels_for(integral: IntegralTerm, quadrature: Quadrature, box: Box, points: Tensor) -> Levels:
     """Return the levels for some rows. Where they would save nothing, those are the rows."""
+    if not len(points):
+        return Levels(points[:, None], None)
     resolution, sharing = quadrature.resolution(integral), quadrature.sharing(integral, box)
     shared = [k for k, name in enumerate(box.coordinates) if Symbol(name) in sharing]
     columns = [k for k, name in enumerate(box.coordinates) if Symbol(name) in integral.variables - sharing] + shared
@@ -69,6 +47,6 @@ def levels_for(integral: IntegralTerm, quadrature: Quadrature, box: Box, points:
         levels = levels[:, None].repeat(1, count, 1)
         levels[:, :, k] = places
         shares = (points[:, k] - lowest[k]) / (highest[k] - lowest[k])
-        along = chebyshev_polynomials(shares, count) @ chebyshev_transform(count, points)
+        along = chebyshev(2 * shares - 1, count) @ chebyshev_transform(count, points)
         levels, matrix = levels.flatten(0, 1), (matrix[:, :, None] * along[:, None]).flatten(1)
     return Levels(levels.unflatten(0, (-1, in_a_group)), matrix)
