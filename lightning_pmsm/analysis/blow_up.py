@@ -18,7 +18,7 @@ from lightning_pmsm.analysis.boundary import boundary_parts
 from lightning_pmsm.geometry.axes import Span, at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
@@ -66,7 +66,7 @@ def blow_up_of(problem: Problem, network: nn.Module, until: Sequence[float]) -> 
         x = _with_peaks(problem, network, terms.basis, last)
 
         def jets_at(t: float, x: Tensor = x) -> Tensor:
-            return _jets(network, at_time(x, t), terms.basis)
+            return jets_on_cpu(network, at_time(x, t), terms.basis).nan_to_num(0, 0, 0)
 
         now, halfway = (jets_at(t)[1:].abs().amax(1) for t in (last, (start + last) / 2))
         growing = (now > _FACTOR * halfway) & (now.new_tensor(until) == last)
@@ -84,17 +84,12 @@ def blow_up_of(problem: Problem, network: nn.Module, until: Sequence[float]) -> 
     return None
 
 
-def _jets(network: nn.Module, points: Tensor, basis: Basis) -> Tensor:
-    jets = evaluate_jets(network, points.to(next(network.parameters())), basis)
-    return jets.detach().double().cpu().nan_to_num(0, 0, 0)
-
-
 def _with_peaks(problem: Problem, network: nn.Module, basis: Basis, t: float) -> Tensor:
     """Return uniform positions, and more around the largest value of each derivative at that time."""
     box, random = problem.box, Random("blow-up")
     x = box.positions(_POINTS if box.dimension else 1, t, random)
     for _ in range(_CLIMBS if box.dimension else 0):
-        peaks = x[_jets(network, at_time(x, t), basis)[1:].abs().argmax(1).unique()]
+        peaks = x[jets_on_cpu(network, at_time(x, t), basis).nan_to_num(0, 0, 0)[1:].abs().argmax(1).unique()]
         near = box.jitter(random.pick(peaks, _POINTS), random)
         x = torch.cat([x, near[box.holds(at_time(near, t))]])
     return x

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import governing_equations
-from lightning_pmsm.analysis.fourier import fourier_modes, uniform_jets
+from lightning_pmsm.analysis.fourier import FourierModes, fourier_modes
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.seeds import start_values
+from lightning_pmsm.sampling.seeds import constant_jets, start_values
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 
@@ -44,8 +44,8 @@ def slope_basis(problem: Problem) -> Basis:
     return Basis.of([(axis,) for axis in range(problem.box.space_dimension)])
 
 
-def _speeds(problem: Problem, points: Tensor, values: Tensor, directions: Tensor) -> Tensor:
-    return fourier_modes(problem, points, uniform_jets(problem, values), directions).speeds()
+def _modes(problem: Problem, points: Tensor, values: Tensor, directions: Tensor) -> FourierModes:
+    return fourier_modes(problem, points, constant_jets(problem.equations, points, values), directions)
 
 
 def characteristics_of(survey: Survey) -> Characteristics:
@@ -64,10 +64,10 @@ def characteristics_of(survey: Survey) -> Characteristics:
         lowest, highest = lowest - survey.scale / 2, highest + survey.scale / 2
     first, second = (torch.lerp(lowest, highest, random.uniform(*initial[0].shape)) for _ in range(2))
     directions = random.normal(len(points), problem.box.dimension)
-    mode_orders = fourier_modes(problem, points, uniform_jets(problem, first), directions).powers()[0]
+    mode_orders = _modes(problem, points, first, directions).powers()[0]
     if (mode_orders > 1).all(1).double().mean() > 0.5:
         return Characteristics()  # These first-order equations together make a diffusion.
-    speeds = [_speeds(problem, points, values, directions) for values in (first, second)]
+    speeds = [_modes(problem, points, values, directions).speeds() for values in (first, second)]
     spread = (speeds[0] - speeds[1]).abs().max().item()
     if spread <= _NEGLIGIBLE * speeds[0].abs().max().item():
         return Characteristics(inviscid)
@@ -89,7 +89,7 @@ def will_cross(problem: Problem, points: Tensor, jets: Tensor, scale: Tensor) ->
     change = (slopes * directions.T[:, :, None]).sum(0)
     directions = torch.nn.functional.pad(directions, (0, len(problem.box.ranges)))
     distance = (1e-4 / (change / scale).abs().amax(1, keepdim=True)).clamp_max(max(problem.box.space_lengths))
-    behind, ahead = (_speeds(problem, points, values + s * distance * change, directions) for s in (-1, 1))
+    behind, ahead = (_modes(problem, points, values + s * distance * change, directions).speeds() for s in (-1, 1))
     compression = ((behind - ahead) / (2 * distance)).amax(1)
     left = problem.span[1] - points[:, -1]
     meeting = x + directions * (ahead.gather(1, (behind - ahead).argmax(1, keepdim=True)) / compression[:, None])

@@ -11,7 +11,7 @@ from lightning_pmsm.analysis.scales import smoothest_jets
 from lightning_pmsm.analysis.trial_functions import TrialFunctions
 from lightning_pmsm.geometry.operators import BoundOperator, Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.problem.problem import Problem
 
 _POINTS_PER_FUNCTION, _FEWEST_POINTS = 3, 300
@@ -55,7 +55,7 @@ class Collocation:
         """The equations' rows come first."""
 
     def _rows(self, operator: Operator, points: Tensor, network: nn.Module) -> PointSet:
-        jets = evaluate_jets(network, points.to(next(network.parameters())), operator.basis).detach().double().cpu()
+        jets = jets_on_cpu(network, points, operator.basis)
         values, slopes = (bound := operator.at(points)).linearised(jets)
         slopes, smoothest = slopes.nan_to_num(0, 0, 0), smoothest_jets(operator.basis, self.problem.box, None)
         sizes = (slopes.abs() * self.scale * points.new_tensor(smoothest)[:, None, None]).amax((1, 3))

@@ -17,17 +17,15 @@ from torch import Tensor, nn
 
 from lightning_pmsm.analysis.boundary import BoundaryPart, boundary_parts
 from lightning_pmsm.analysis.fourier import uniform_rates
+from lightning_pmsm.analysis.posedness import frozen_jets
 from lightning_pmsm.analysis.streamlines import open_inlets
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.basis import autograd_jets
 
 _POINTS, _POINTS_ON_A_REGION = 10, 32
 """A region's wall gets more points than a face, since something may flow in through only a part of it."""
@@ -102,7 +100,7 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     fields = len(problem.real_fields)
     if problem.has_data or len(problem.equations) != fields or fields > _MOST_FIELDS or not problem.scope.complete:
         return []
-    parts, jets_at = boundary_parts(problem), partial(_jets, problem, network)
+    parts, jets_at = boundary_parts(problem), partial(frozen_jets, problem, network)
     if problem.span is None and problem.box.space_dimension == 1:
         return _count_on_intervals(problem, parts, jets_at)
     inlets = open_inlets(problem, parts, jets_at) if problem.span is None else []
@@ -117,12 +115,6 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
                 fewest = max(fewest, given + inlets.count(part.name))
             counts.append(Count(part.name, given, fewest, max(fewest, *(found.most for found in modes))))
     return counts
-
-
-def _jets(problem: Problem, network: nn.Module | None, points: Tensor) -> Tensor:
-    if network is None:
-        return autograd_jets(start_values(problem, 0), points, problem.equations.basis)
-    return evaluate_jets(network, points.to(next(network.parameters())), problem.equations.basis).double().cpu()
 
 
 def _count_on_intervals(

@@ -11,12 +11,11 @@ from functools import cached_property
 import torch
 from sympy import Expr
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.analysis.bumps import Ladders
 from lightning_pmsm.analysis.steepness import MOST_CHAINS, Chain, Steepness, descended, known_parts
 from lightning_pmsm.geometry.operators import Operator, Scope
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
@@ -111,7 +110,7 @@ class _Search:
     def _starts(self) -> Tensor:
         box, axes = self.problem.box, len(self._lengths)
         count = max(min(_STARTS * 16 // axes**2, _STARTS), _FEWEST_STARTS)
-        points = self._ends[0] + self._lengths * SobolEngine(axes, True, seed=0).draw(count, dtype=torch.float64)
+        points = self._ends[0] + self._lengths * sobol(count, axes)
         if self.term == INITIAL:
             points[:, -1] = self._ends[0, -1]
         return self.wall.placed(box, points, Random("features")) if self.wall else points

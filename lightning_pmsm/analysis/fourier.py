@@ -88,10 +88,3 @@ def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
         else:
             matrix[:, row, row + 1] = 1
     return torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0)
-
-
-def uniform_jets(problem: Problem, values: Tensor) -> Tensor:
-    """Return the equations' jets for fields (n, F) without any slope."""
-    jets = values.new_zeros(len(problem.equations.basis), *values.shape)
-    jets[0] = values
-    return jets

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.analysis.fourier import fourier_modes
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
@@ -24,17 +24,21 @@ ILL_POSED = (
 )
 
 
+def frozen_jets(problem: Problem, network: nn.Module | None, points: Tensor) -> Tensor:
+    """Return the jets on which the equations' coefficients are frozen: a network's, or else the initial fields'."""
+    if network is None:
+        return autograd_jets(start_values(problem, 0), points, problem.equations.basis)
+    return jets_on_cpu(network, points, problem.equations.basis)
+
+
 def is_ill_posed(problem: Problem, network: nn.Module | None = None) -> bool:
     """Freeze the coefficients on a network, or else on the initial fields, and try modes exp(i k·x + λt)."""
     if problem.span is None or not problem.box.space_dimension:
         return False
     problem = problem.guessed if network is None else problem
-    random, equations = Random("ripples"), problem.equations
+    random = Random("ripples")
     points = problem.box.points(_POINTS, problem.span, random)
-    if network is None:
-        jets = autograd_jets(start_values(problem, 0), points, equations.basis)
-    else:
-        jets = evaluate_jets(network, points.to(next(network.parameters())), equations.basis).double()
+    jets = frozen_jets(problem, network, points)
     directions = random.normal(_POINTS, problem.box.dimension) / points.new_tensor(problem.box.lengths)
     values = jets[0].nan_to_num(0, 0, 0)
     shift = jets.new_zeros(len(jets), 1, jets.shape[2])
@@ -57,7 +61,7 @@ def is_dispersive(problem: Problem) -> bool:
         return False
     random = Random("ripples")
     points = problem.box.points(_POINTS, problem.span, random)
-    jets = autograd_jets(start_values(problem, 0), points, problem.equations.basis)
+    jets = frozen_jets(problem, None, points)
     orders, factors = fourier_modes(problem, points, jets, random.normal(_POINTS, problem.box.dimension)).powers()
     return bool(((orders > 1) & (factors.real.abs() < factors.imag.abs() / 2)).any())
 

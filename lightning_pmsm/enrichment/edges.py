@@ -74,7 +74,7 @@ class Edges(Enrichment):
 
 def _edge(problem: Problem, jump: WallJump) -> Edge:
     box, size = problem.box, min(problem.box.space_lengths)
-    anywhere = at_time(box.from_unit(torch.full((1, box.dimension), 0.37).double()), problem.start_time)
+    anywhere = at_time(box.from_unit(torch.full((1, box.dimension), 0.37, dtype=torch.float64)), problem.start_time)
     along = distance_from(problem, jump.surface, jump.surface.projected(anywhere))
     parts = (along.distance / size, face_level(box, jump.face) / size, along.level / size, along.window)
     along_text, inward, level, window = (to_text(part, box) for part in parts)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.analysis.characteristics import Characteristics
-from lightning_pmsm.analysis.fourier import fourier_modes, uniform_jets
+from lightning_pmsm.analysis.fourier import fourier_modes
 from lightning_pmsm.analysis.jumps import is_lasting
 from lightning_pmsm.analysis.singularities import Singularity, Survey
 from lightning_pmsm.enrichment.base import Enrichment, too_many
@@ -21,6 +21,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.portable import to_text
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.networks.features import Formula, Inputs
+from lightning_pmsm.sampling.seeds import constant_jets
 
 _KEPT_TIMES = 2
 """A network has inputs for the onsets at so many of the latest times. Older ones have spread out."""
@@ -140,7 +141,8 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
     mixed = torch.lerp(first, second, survey.start.random.uniform(len(points), 1))
     above, below = surface.sides(points, 10)
     points = torch.cat([above, torch.where(problem.box.contains(problem.box.space(below))[:, None], below, above)])
-    modes = fourier_modes(problem, points, uniform_jets(problem, mixed.repeat(2, 1)), surface.at(points)[1])
+    jets = constant_jets(problem.equations, points, mixed.repeat(2, 1))
+    modes = fourier_modes(problem, points, jets, surface.at(points)[1])
     orders, coefficients = modes.powers()
     creep = _CREEP * min(problem.box.space_lengths) / survey.start.duration
     laws = [(1, max(modes.speeds().abs().max().item(), creep), "", "")] if lasting else []

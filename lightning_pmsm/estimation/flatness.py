@@ -64,7 +64,7 @@ def _sizes_if_flat(
     problem: Problem, sets: Sequence[tuple[Operator, Tensor, Tensor]], suspects: list[int], spreads: Tensor
 ) -> dict[int, float]:
     """Return the size of each suspect that is flat. If one is not, the others are tried again beside it."""
-    levels, sizes, driven = [_level(f, sets) for f in suspects], torch.full((len(suspects),), torch.inf), set[int]()
+    levels, sizes, driven = [_level(f, sets) for f in suspects], spreads.new_tensor(torch.inf), set[int]()
     for operator, points, jets in sets:
         jets = jets.clone()
         jets[:, :, suspects] = 0

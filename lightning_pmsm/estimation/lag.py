@@ -16,18 +16,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import governing_equations
 from lightning_pmsm.analysis.boundary import boundary_parts
-from lightning_pmsm.analysis.fourier import uniform_jets
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.seeds import start_values
+from lightning_pmsm.sampling.seeds import constant_jets, start_values
 from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.integrals import holds_any
 
@@ -75,9 +74,9 @@ class _Field:
         if not rate * duration_of(span) > _LEAST_GROWTH:
             return 0.0
         candidates = problem.box.points_in_focus(_CANDIDATES, span, random)
-        changes = self._jets(self.networks, candidates, Basis.of([(problem.box.dimension,)]))[1, :, self.f]
+        changes = jets_on_cpu(self.networks, candidates, Basis.of([(problem.box.dimension,)]))[1, :, self.f]
         shares = changes.abs().cumsum(0) / changes.abs().sum()
-        chosen = torch.searchsorted(shares, (torch.arange(_PATHS) + 0.5) / _PATHS).clamp_max(len(shares) - 1)
+        chosen = torch.searchsorted(shares, (torch.arange(_PATHS).to(shares) + 0.5) / _PATHS).clamp_max(len(shares) - 1)
         step = max(1 / (_STEPS_PER_FOLDING * rate), duration_of(span) / _MOST_STEPS)
         errors, weights = self._errors(candidates[chosen], step, random)
         if not weights.sum().square() / weights.square().sum() >= _FEWEST_PATHS:
@@ -88,8 +87,8 @@ class _Field:
 
     def _reaction_rate(self, points: Tensor) -> float:
         """Return the largest σ that the field's values have without its slopes, which only steepen it."""
-        values = self._jets(self.networks, points, Basis())[0]
-        return self._coefficients(points, uniform_jets(self.problem, values)).growth.max().item()
+        values = jets_on_cpu(self.networks, points, Basis())[0]
+        return self._coefficients(points, constant_jets(self.problem.equations, points, values)).growth.max().item()
 
     def _diffuses(self) -> bool:
         """Tell whether the field's equation has no derivatives but its own u_t, u_x and u_xx along each axis."""
@@ -98,9 +97,6 @@ class _Field:
         terms = [(f, i) for k, c, f in equations.dependencies if k == own and c for _, i in equations.basis.channels[c]]
         plain = all(f == self.f and len(i) <= 2 and len(set(i)) == 1 and i != (time, time) for f, i in terms)
         return plain and (self.f, (time,)) in terms and any(len(index) == 2 for _, index in terms)
-
-    def _jets(self, network: nn.Module, points: Tensor, basis: Basis) -> Tensor:
-        return evaluate_jets(network, points.to(next(network.parameters())), basis).detach().double()
 
     def _coefficients(self, points: Tensor, jets: Tensor) -> _Coefficients:
         """Other fields may hold the growth back, so σ is at most that of the fastest mode of all the reactions."""
@@ -138,7 +134,7 @@ class _Field:
                 step = t[moving] - mark
                 ago = step * random.uniform(len(step))
                 points = torch.column_stack([x[moving], t[moving] - ago])
-                found = self._coefficients(points, self._jets(network, points, self.problem.equations.basis))
+                found = self._coefficients(points, jets_on_cpu(network, points, self.problem.equations.basis))
                 errors[moving] += weights[moving] * (found.growth * ago).exp() * found.residual * step
                 noise = (2 * found.diffusion * step[:, None]).sqrt() * random.normal(*found.diffusion.shape)
                 moved = at_time(x[moving] - found.velocity * step[:, None] + noise, mark)
@@ -147,7 +143,7 @@ class _Field:
                     weights[moving] *= part.depth(moved) < 0
                 x[moving], t[moving] = box.space(box.kept_inside(at_time(box.fold(box.space(moved)), mark))), mark
             points = at_time(x, begin)
-            before = self._jets(pieces[k - 1][0], points, Basis())[0] if k else start_values(self.problem, 0)(points)
-            jumps = (self._jets(network, points, Basis())[0] - before)[:, self.f]
+            before = jets_on_cpu(pieces[k - 1][0], points, Basis())[0] if k else start_values(self.problem, 0)(points)
+            jumps = (jets_on_cpu(network, points, Basis())[0] - before)[:, self.f]
             errors += torch.where(starts[:, -1] > begin, weights * jumps, 0)
         return errors, weights

@@ -14,7 +14,7 @@ from lightning_pmsm.estimation.estimate import sizes_of
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 
@@ -38,7 +38,7 @@ def undefined_check(
         return Check()
     with torch.device("cpu"):
         points = problem.box.points_in_focus(_POINTS, problem.span, Random("undefined"))
-        jets = evaluate_jets(networks, points.to(next(networks.parameters())), equations.basis).detach().double()
+        jets = jets_on_cpu(networks, points, equations.basis)
         sizes = _ROUGHER * jets.std(1)
         sizes[0] = jets.new_tensor(sizes_of(measured))
         undefined, error = equations(points, jets).isnan().any(1), 0.0

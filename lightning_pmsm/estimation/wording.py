@@ -115,9 +115,9 @@ def describe_outputs(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def bar_in_words(error: float | None, style: str = ".1e") -> str:
+def bar_in_words(error: float | None) -> str:
     """Return what follows a value: its error, or that this is not known."""
-    return f" ± {error:{style}}" if math.isfinite(_number(error)) else ", with an error that is not known"
+    return f" ± {error:.1e}" if math.isfinite(_number(error)) else ", with an error that is not known"
 
 
 def _number(value: float | None) -> float:

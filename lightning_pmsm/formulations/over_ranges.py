@@ -14,9 +14,9 @@ from lightning_pmsm.control.over_ranges import ControllerOverRanges
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Offer
 from lightning_pmsm.formulations.evolution import Evolution
+from lightning_pmsm.formulations.steady import WithoutRounds
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.methods import Phase, attempt_at_once, block_at_once
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
@@ -67,7 +67,7 @@ class EvolutionOverRanges(Evolution):
         return replace(scales, residual_scales=sizes)
 
 
-class LinearOverRanges(EvolutionOverRanges):
+class LinearOverRanges(WithoutRounds, EvolutionOverRanges):
     """A linear equation has no false solution to fall into. In few dimensions, its pieces therefore need no rounds."""
 
     name = "linear_over_ranges"
@@ -78,16 +78,6 @@ class LinearOverRanges(EvolutionOverRanges):
         few = 0 < problem.box.space_dimension <= _MOST_AXES_AT_ONCE
         marched = super().offer(problem, guess, settings).takes and settings.method.name == "pmsm"
         return Offer(marched and settings.controlled and few and problem.equations.is_linear)
-
-    @property
-    def label(self) -> Mapping[str, str]:
-        return {"span": "at_once"}
-
-    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
-        return attempt_at_once(first, last, settings)
-
-    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
-        return block_at_once(refinement, settings)
 
 
 def _is_set_flux(condition: Expr, scope: Scope) -> bool:

@@ -23,14 +23,24 @@ from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 
 
-class AllAtOnce(Formulation):
-    """One network covers the whole problem. Before each block, the samples gather on its present structure."""
-
-    marches = False
+class WithoutRounds(Formulation):
+    """Each network is trained on its whole span from the start."""
 
     @property
     def label(self) -> Mapping[str, str]:
         return {"span": "at_once"}
+
+    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
+        return attempt_at_once(first, last, settings)
+
+    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
+        return block_at_once(refinement, settings)
+
+
+class AllAtOnce(WithoutRounds):
+    """One network covers the whole problem. Before each block, the samples gather on its present structure."""
+
+    marches = False
 
     def method(self, settings: Settings) -> Method:
         named = METHODS[settings.method.name]
@@ -54,12 +64,6 @@ class AllAtOnce(Formulation):
     def overdetermined(self) -> bool:
         """Whether a face has more conditions than the equations take."""
         return bool(excess_conditions(count_conditions(self.unsmoothed)))
-
-    def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:
-        return attempt_at_once(first, last, settings)
-
-    def block_phases(self, refinement: Phase, settings: Settings) -> list[Phase]:
-        return block_at_once(refinement, settings)
 
 
 class Steady(AllAtOnce):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.features import features_of
-from lightning_pmsm.analysis.fourier import uniform_jets
 from lightning_pmsm.analysis.scales import Scales, smoothest_jets
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.constants import constant
@@ -17,6 +16,7 @@ from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
+from lightning_pmsm.sampling.seeds import constant_jets
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.smoothing.viscosity import by_steepness
 
@@ -90,7 +90,7 @@ def _stiffness(
     problem: Problem, offset: tuple[float, ...], scale: tuple[float, ...], span: Span | None, points: Tensor
 ) -> Tensor:
     """Return the largest term (E, n) of each equation, for the smoothest fields."""
-    equations, level = problem.equations, uniform_jets(problem, constant(offset, points).expand(len(points), -1))
+    equations, level = problem.equations, constant_jets(problem.equations, points, constant(offset, points))
     slopes = equations.at(points).linearised(level)[1].nan_to_num(0, 0, 0)
     smoothest = points.new_tensor(smoothest_jets(equations.basis, problem.box, span))
     return (slopes.abs() * smoothest[:, None, None] * constant(scale, points)).amax((1, 3))
@@ -103,4 +103,4 @@ def _stiffest(problem: Problem, offset: tuple[float, ...], scale: tuple[float, .
         surfaces = (interface.surface for interface in problem.interfaces)
         sides = (side for surface in surfaces for side in surface.sides(surface.sample(problem.span)) if len(side))
         medians = [_stiffness(problem, offset, scale, span, side).median(1).values for side in sides]
-        return torch.stack([torch.zeros(len(problem.equations)), *medians]).amax(0)
+        return torch.stack([torch.zeros(len(problem.equations), dtype=torch.float64), *medians]).amax(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Protocol
 
 import sympy
@@ -16,7 +16,7 @@ from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis, Channel, autograd_jets
 from lightning_pmsm.symbolic.calculus import linear_slopes, may_change_in_time
 from lightning_pmsm.symbolic.integrals import IntegralTerm, fields_under, integrals_in
-from lightning_pmsm.symbolic.program import Program
+from lightning_pmsm.symbolic.program import Program, program_of
 
 
 class CoordinateFunction(Protocol):
@@ -108,11 +108,11 @@ class Operator:
 
     @cached_property
     def _values(self) -> Program:
-        return _program(tuple(self._collapsed[0]), frozenset(self._places))
+        return program_of(tuple(self._collapsed[0]), frozenset(self._places))
 
     @cached_property
     def _values_and_slopes(self) -> Program:
-        return _program((*self._collapsed[0], *(slope for *_, slope in self._slopes)), frozenset(self._places))
+        return program_of((*self._collapsed[0], *(slope for *_, slope in self._slopes)), frozenset(self._places))
 
     def __len__(self) -> int:
         return len(self.expressions)
@@ -242,12 +242,6 @@ class SideBySide:
         """Return the values (n, E), and their derivatives (E, C, n, F) in the jets."""
         parts = [op.linearised(own) for op, own in zip(self._operators, jets.split(self._counts, 1), strict=True)]
         return torch.cat([values for values, _ in parts]), torch.cat([slopes for _, slopes in parts], 2)
-
-
-@lru_cache(maxsize=64)
-def _program(expressions: tuple[Expr, ...], late: frozenset[Symbol]) -> Program:
-    """Return the program of these expressions. The same are asked for many times, and a long one is slow to make."""
-    return Program(expressions, late)
 
 
 def _summed(field: str) -> Symbol:

@@ -4,6 +4,13 @@ import hashlib
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+
+def sobol(n: int, axes: int, seed: int = 0) -> Tensor:
+    """Return the first points (n, axes) of a scrambled Sobol sequence in the unit cube, on the CPU in float64."""
+    with torch.device("cpu"):
+        return SobolEngine(axes, scramble=True, seed=seed).draw(n, dtype=torch.float64)
 
 
 class Random:

@@ -39,7 +39,8 @@ def extent(box: Box, grid: GridFunction, span: Span | None) -> tuple[Tensor, Ten
 def _places(box: Box, grid: GridFunction) -> list[Tensor]:
     """Return some of the grid's knots along each axis, which are as dense as its cells."""
     knots = grid.knots(box)
-    return [k[torch.linspace(0, len(k) - 1, min(len(k), _KNOTS[len(knots)])).round().long()] for k in knots]
+    most = _KNOTS[len(knots)]
+    return [k[torch.linspace(0, len(k) - 1, min(len(k), most), dtype=k.dtype).round().long()] for k in knots]
 
 
 def _on_places(grid: GridFunction, places: Sequence[Tensor], t: float | None) -> Tensor:

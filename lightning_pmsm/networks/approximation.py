@@ -140,6 +140,11 @@ def evaluate_jets(network: nn.Module, points: Tensor, basis: Basis) -> Tensor:
     return approximation(network).jets(points, basis)
 
 
+def jets_on_cpu(network: nn.Module, points: Tensor, basis: Basis) -> Tensor:
+    """Compute them for analysis, in float64 on the CPU, whatever the network's device and precision are."""
+    return evaluate_jets(network, points.to(next(network.parameters())), basis).detach().cpu().double()
+
+
 def frozen(network: nn.Module) -> nn.Module:
     """Return a copy that is not trained."""
     return copy.deepcopy(network).requires_grad_(False).eval()

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.chebyshev import chebyshev
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, Gaussians, StateDict, part_of
 from lightning_pmsm.networks.features import Inputs
 from lightning_pmsm.networks.jets.interface import Jets
 from lightning_pmsm.networks.jets.second_order import Rules, is_second_order
-from lightning_pmsm.networks.peak import Frame, PeakNetwork, chebyshev
+from lightning_pmsm.networks.peak import Frame, PeakNetwork
 from lightning_pmsm.symbolic.basis import Basis
 
 

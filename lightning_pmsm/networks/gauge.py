@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.geometry.chebyshev import chebyshev
+from lightning_pmsm.geometry.random import sobol
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.polynomials import chebyshev_products
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -38,30 +40,23 @@ class Gauge(nn.Module):
             return self.series[0].expand(points.shape[0], -1)
         piece = (points[:, -1:] > self.ends[:-1, 1]).sum(1)
         start, end = self.ends[piece].unbind(1)
-        tau, series = (
-            ((2 * points[:, -1] - start - end) / (end - start)).clamp(-1.01, 1.01)[:, None],
-            self.series[piece],
-        )
-        later, latest = torch.zeros_like(series[:, 0]), torch.zeros_like(series[:, 0])
-        for k in range(_DEGREE, 0, -1):  # This is Clenshaw's recurrence.
-            later, latest = series[:, k] + 2 * tau * later - latest, later
-        return series[:, 0] + tau * later - latest
+        tau = ((2 * points[:, -1] - start - end) / (end - start)).clamp(-1.01, 1.01)
+        return (chebyshev(tau, _DEGREE + 1)[:, :, None] * self.series[piece]).sum(1)
+
+
+def _mean(box: Box, network: nn.Module, points: Tensor) -> Tensor:
+    """Average the fields (F,) over those of the points that lie in the domain."""
+    return jets_on_cpu(network, points[box.holds(points)], Basis())[0].mean(0).nan_to_num(0, 0, 0)
 
 
 def _means(box: Box, network: nn.Module, span: Span | None) -> Tensor:
     """Average over Sobol's points, and return the coefficients (degree + 1, F) in time."""
-    count = _POINTS_AT_EACH_TIME if span else _POINTS
-    x = box.from_unit(torch.quasirandom.SobolEngine(box.dimension, True, seed=0).draw(count, dtype=torch.float64))
-
-    def mean_at(t: float | None) -> Tensor:
-        points = at_time(x, t)
-        inside = points[box.holds(points)].to(next(network.parameters()))
-        return evaluate_jets(network, inside, Basis())[0].double().mean(0).nan_to_num(0, 0, 0).cpu()
-
+    x = box.from_unit(sobol(_POINTS_AT_EACH_TIME if span else _POINTS, box.dimension))
     if span is None:
-        return mean_at(None)[None]
+        return _mean(box, network, x)[None]
     nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
-    means = torch.stack([mean_at(span[0] + (node + 1) / 2 * duration_of(span)) for node in nodes.tolist()])
+    times = span[0] + (nodes + 1) / 2 * duration_of(span)
+    means = torch.stack([_mean(box, network, at_time(x, t)) for t in times.tolist()])
     return torch.from_numpy(np.polynomial.chebyshev.chebfit(nodes, means.numpy(), _DEGREE))
 
 
@@ -88,14 +83,11 @@ class GaugeOverRanges(nn.Module):
 
     def _fitted(self, network: nn.Module, span: Span | None) -> Tensor:
         box, whole, means = self._box, self._box.space_time(span), []
-        draws = (_POINTS_AT_EACH_SETTING, _SETTINGS_PER_TERM * _MOST_TERMS)
-        engines = (torch.quasirandom.SobolEngine(whole.dimension, True, seed=0) for _ in draws)
-        inner, outer = (engine.draw(n, dtype=torch.float64) for engine, n in zip(engines, draws, strict=True))
+        inner, outer = (sobol(n, whole.dimension) for n in (_POINTS_AT_EACH_SETTING, _SETTINGS_PER_TERM * _MOST_TERMS))
         points, settings = whole.from_unit(inner), whole.from_unit((1 - (torch.pi * outer).cos()) / 2)
         for setting in settings:
             points[:, box.space_dimension :] = setting[box.space_dimension :]
-            inside = points[box.holds(points)].to(next(network.parameters()))
-            means.append(evaluate_jets(network, inside, Basis())[0].double().mean(0).nan_to_num(0, 0, 0).cpu())
+            means.append(_mean(box, network, points))
         return torch.linalg.pinv(setting_polynomials(box, span, settings)) @ torch.stack(means)
 
     def forward(self, points: Tensor) -> Tensor:

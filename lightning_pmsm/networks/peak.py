@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Axis, Role
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.chebyshev import chebyshev
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import StateDict, part_of
 from lightning_pmsm.networks.features import Features, Inputs
@@ -51,14 +52,6 @@ def entries(d: int, full: bool) -> Tensor:
 def y_box(d: int) -> Box:
     """Return the box in which the tanh network works."""
     return Box((*(Axis(f"y{k}", -_REACH, _REACH) for k in range(d)), Axis("t", 0.0, 1.0, role=Role.TIME)))
-
-
-def chebyshev(tau: Tensor, count: int) -> Tensor:
-    """Evaluate the first Chebyshev polynomials (n, count) at τ (n,)."""
-    values = [torch.ones_like(tau), tau]
-    while len(values) < count:
-        values.append(2 * tau * values[-1] - values[-2])
-    return torch.stack(values[:count], 1)
 
 
 class Frame(nn.Module):

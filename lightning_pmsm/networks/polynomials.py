@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from lightning_pmsm.geometry.chebyshev import chebyshev
 from lightning_pmsm.geometry.constants import constant
 
 _HIGHEST_DEGREE = 16
@@ -22,10 +23,7 @@ def _powers(variables: int, most: int) -> tuple[tuple[int, ...], ...]:
 def chebyshev_products(x: Tensor, most: int) -> Tensor:
     """Evaluate (n, m) all products of Chebyshev's polynomials in x (n, k) up to the degree at which m <= `most`."""
     powers = _powers(x.shape[1], most)
-    single = [torch.ones_like(x), x]
-    for _ in range(max(map(max, powers)) - 1):
-        single.append(2 * x * single[-1] - single[-2])
-    by_degree, degrees = torch.stack(single, 2), constant(powers, x, torch.long)
+    by_degree, degrees = chebyshev(x, max(map(max, powers)) + 1), constant(powers, x, torch.long)
     product = by_degree[:, 0, degrees[:, 0]]
     for k in range(1, x.shape[1]):
         product = product * by_degree[:, k, degrees[:, k]]

@@ -88,7 +88,7 @@ class Measurer:
         self.values(places[torch.arange(1)])
         if self.nodes.evaluations - before > evaluations:
             return min(fewest, places.count)
-        cost = self.cost(places[torch.linspace(0, places.count - 1, PROBED_FROM).long()])
+        cost = self.cost(places[torch.linspace(0, places.count - 1, PROBED_FROM, dtype=torch.float64).long()])
         return min(max(int(evaluations / cost), fewest), places.count)
 
     def unknown(self, places: Places, values: Tensor) -> Tensor:

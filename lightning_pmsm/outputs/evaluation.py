@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -31,7 +31,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra, integrals
 from lightning_pmsm.symbolic.algebra import Index
 from lightning_pmsm.symbolic.basis import Basis
-from lightning_pmsm.symbolic.program import Program
+from lightning_pmsm.symbolic.program import program_of
 
 PROBED_FROM, _PROBED_ROWS = 16, 8
 """From so many places on, the fewest panels that suffice are looked for on some of them."""
@@ -56,7 +56,7 @@ class Evaluation:
             return in_blocks(partial(self._formula, self.output.expression), places, POINTS_AT_ONCE)
 
     def _formula(self, expression: Expr, places: Places) -> Tensor:
-        program, scope = _program(expression), self.problem.scope
+        program, scope = program_of((expression,)), self.problem.scope
         points, inputs = places.points(self.problem.box), {}
         if wanted := algebra.jets_in([expression], scope.fields):
             jets = self._jets(points, basis := Basis.of(index for _, index in wanted))
@@ -155,7 +155,7 @@ class Evaluation:
             return in_blocks(partial(self._with_panels, functional, panels), where, max(rows, 1))
 
         if name not in nodes.panels and places.count >= PROBED_FROM and finest > 1:
-            probed = places[torch.linspace(0, places.count - 1, _PROBED_ROWS).long()]
+            probed = places[torch.linspace(0, places.count - 1, _PROBED_ROWS, dtype=torch.float64).long()]
             wanted, panels = with_panels(finest, probed), 1
             allowed = 10 * nodes.tolerance * wanted.nan_to_num(0, 0, 0).abs().max().item()
             while 2 * panels < finest and not with_panels(panels, probed).allclose(wanted, 0, allowed, True):
@@ -185,8 +185,3 @@ class Evaluation:
 
 def _limits_of(functional: Reduced) -> Sequence[Limits]:
     return [functional.times] if isinstance(functional, FirstTime) else functional.limits
-
-
-@lru_cache(maxsize=256)
-def _program(expression: Expr) -> Program:
-    return Program([expression])

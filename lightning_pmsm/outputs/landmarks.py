@@ -12,8 +12,8 @@ from functools import partial
 import torch
 from sympy import Expr
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
+from lightning_pmsm.geometry.random import sobol
 from lightning_pmsm.outputs import search
 from lightning_pmsm.outputs.clues import Clues
 from lightning_pmsm.outputs.places import Cube, Places
@@ -73,14 +73,15 @@ class Landmarks:
         """Return for each clue points (places, 2 m, variables), in pairs on the sides of a landmark. Some are NaN."""
         if not (levels := [*self.clues.given, *self.clues.solved]) or len(cube.names) > _MOST_AXES:
             return self._spots(cube)
-        starts = SobolEngine(len(cube.names), True, self.seed).draw(seeds, dtype=torch.float64)
+        starts = sobol(seeds, len(cube.names), self.seed)
         return [*self._spots(cube), *(self._projected(level, cube, starts) for level in levels)]
 
     def _spots(self, cube: Cube) -> list[Tensor]:
         groups = []
         for spot in self.clues.spots:
             if count := max(len(spot.get(name, ())) for name in cube.names):
-                unit = torch.linspace(0, 1, count).to(cube.lower)[:, None].repeat(cube.places.count, 1, len(cube.names))
+                even = torch.linspace(0, 1, count, dtype=cube.lower.dtype)
+                unit = even[:, None].repeat(cube.places.count, 1, len(cube.names))
                 for axis, name in ((axis, name) for axis, name in enumerate(cube.names) if name in spot):
                     lower, upper = cube.lower[:, axis, None], cube.upper[:, axis, None]
                     unit[:, :, axis] = (spot[name][torch.arange(count) % len(spot[name])] - lower) / (upper - lower)

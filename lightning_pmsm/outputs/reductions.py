@@ -7,13 +7,12 @@ from functools import lru_cache, partial
 import torch
 from sympy import Expr
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import Box, negligible
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.integration.values import Fields
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs import quadrature, search
@@ -147,7 +146,7 @@ class Reductions:
 
     def _draws(self, one: Cube, about: Sequence[float], landmarks: Landmarks) -> tuple[Tensor, Tensor]:
         """Return Sobol's points in the unit cube with their shares of it. They crowd at a peak that they would miss."""
-        nodes, box, even = self.nodes, self.problem.box, _sobol(len(one.names), self.nodes.variant)
+        nodes, box, even = self.nodes, self.problem.box, _sobol(_DRAWS, len(one.names), self.nodes.variant)
         ends = (tuple(end[0].tolist()) for end in (one.lower, one.upper))
         key = (one.names, *ends, tuple(about), *((name, value.item()) for name, value in one.places.values.items()))
 
@@ -194,7 +193,8 @@ class Reductions:
             if len(others) < 2:
                 total += self._across(on_lines, cube, others[0], around) if others else on_lines(cube)
                 continue
-            even, boxes = _sobol(len(others), self.nodes.variant), small_boxes([p[0][:, others] for p in around])
+            even = _sobol(_DRAWS, len(others), self.nodes.variant)
+            boxes = small_boxes([p[0][:, others] for p in around])
             unit, shares = stratified(even, torch.full_like(even[:, 0], 1 / len(even)), even, boxes)
             parts = (cube.fixing(others, torch.zeros(len(u), dtype=torch.long), u) for u in unit.split(_DRAWS))
             total += cube.only(others).volumes * self._summed(torch.cat([*map(on_lines, parts)]), shares, jumps=True)
@@ -273,6 +273,4 @@ def _in_any(regions: Sequence[Cut], points: Tensor) -> Tensor:
     return torch.stack([region.depth(points).distance > 0 for region in regions]).any(0)
 
 
-@lru_cache(maxsize=16)
-def _sobol(axes: int, seed: int) -> Tensor:
-    return SobolEngine(axes, scramble=True, seed=seed).draw(_DRAWS, dtype=torch.float64)
+_sobol = lru_cache(maxsize=16)(sobol)

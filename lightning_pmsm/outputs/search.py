@@ -78,7 +78,7 @@ def _across_zero(function: Along, rows: Tensor, left: Tensor, right: Tensor, pos
     for _ in range(_ZOOMS):
         if not len(active):
             break
-        x = torch.lerp(left[:, None], right[:, None], torch.linspace(0, 1, _ZOOM_INTERVALS + 1).to(left))
+        x = torch.lerp(left[:, None], right[:, None], torch.linspace(0, 1, _ZOOM_INTERVALS + 1, dtype=left.dtype))
         values = function(rows[active].repeat_interleave(x.shape[1]), x.flatten()).view_as(x)
         heights, each = torch.where(positive[active, None], values, -values), torch.arange(len(active))
         least, k = heights.min(1)

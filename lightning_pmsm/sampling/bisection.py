@@ -56,7 +56,7 @@ def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, ra
     def values_at(shares: Tensor) -> Tensor:
         return fields(points_at(shares)).nan_to_num(0, 0, 0).unflatten(0, shares.shape)
 
-    nodes = torch.linspace(0, 1, _CELLS + 1).to(times).expand(lines, -1)
+    nodes = torch.linspace(0, 1, _CELLS + 1, dtype=times.dtype, device=times.device).expand(lines, -1)
     values = values_at(nodes)
     for _ in range(_ROUNDS):
         cells = values.diff(dim=1).norm(dim=2).topk(_SPLITS).indices

@@ -28,10 +28,11 @@ def start_values(problem: Problem, order: int, offset: tuple[float, ...] | None 
     return lambda points: operator(at_time(problem.box.space(points), start_of(problem.span)))
 
 
-def constant_jets(operator: Operator, points: Tensor, values: tuple[float, ...]) -> Tensor:
-    """Return the jets (C, n, F) of constant fields."""
-    jets = points.new_zeros(len(operator.basis), len(points), len(values))
-    jets[0] = points.new_tensor(values)
+def constant_jets(operator: Operator, points: Tensor, values: tuple[float, ...] | Tensor) -> Tensor:
+    """Return the jets (C, n, F) of fields without any slope, whose values are (F,) or (n, F)."""
+    values = torch.as_tensor(values, dtype=points.dtype, device=points.device)
+    jets = points.new_zeros(len(operator.basis), len(points), values.shape[-1])
+    jets[0] = values
     return jets
 
 
@@ -57,7 +58,8 @@ def seed_density(
 ) -> Callable[[Tensor], Tensor]:
     """Return the paper's log π₀ of positions (n, d), for a shape with its offset removed."""
     t = start_of(problem.span)
-    columns = shape(at_time(problem.box.from_unit(torch.full((1, 1), 0.5, device="cpu").double()), t)).shape[1]
+    middle = problem.box.from_unit(torch.full((1, 1), 0.5, dtype=torch.float64, device="cpu"))
+    columns = shape(at_time(middle, t)).shape[1]
     monitor = Monitor(kind, problem.box, (0.0,), scale if len(scale) == columns else (1.0,))
     return lambda x: monitor.log(shape, at_time(x, t))
 

@@ -8,7 +8,7 @@ so gradients of every order stay finite too.
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import sympy
@@ -183,3 +183,9 @@ class Program:
         values = self._run(prepared, inputs, late=True)
         results = (_plain(values[slot]) for slot in self._outputs)
         return [r if isinstance(r, Tensor) else torch.full_like(template, r) for r in results]
+
+
+@lru_cache(maxsize=256)
+def program_of(expressions: tuple[Expr, ...], late: frozenset[Symbol] = frozenset()) -> Program:
+    """Return the program of these expressions. The same are asked for many times, and a long one is slow to make."""
+    return Program(expressions, late)

@@ -18,7 +18,7 @@ from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.features import Feature
@@ -54,7 +54,7 @@ class Neglects:
         return max(found)
 
     def _jets(self, points: Tensor, basis: Basis) -> Tensor:
-        return evaluate_jets(self._networks, points.to(self._networks.handovers), basis).detach().double().cpu()
+        return jets_on_cpu(self._networks, points, basis)
 
     def _of_terms(self) -> Iterator[Neglect]:
         levels = median(self._jets(self._region.uniform(INTERIOR, _POINTS, self._random), Basis())[0], 0)

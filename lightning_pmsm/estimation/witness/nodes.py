@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.random import sobol
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.sampling.features import Feature, density_along
 
@@ -71,9 +71,10 @@ class Rule:
         whole = self.box.space_time(self.box.span)
         free = [axis for axis in range(whole.dimension) if axis != held]
         count = 2 ** int(math.log2(max(count, _FEWEST))) if free else 1
-        unit, weights = torch.zeros(count, whole.dimension).double(), torch.full((count,), 1 / count).double()
+        unit = torch.zeros(count, whole.dimension, dtype=torch.float64)
+        weights = unit.new_full((count,), 1 / count)
         if free:
-            unit[:, free] = SobolEngine(len(free), scramble=True, seed=self.seed).draw(count, dtype=torch.float64)
+            unit[:, free] = sobol(count, len(free), self.seed)
         for axis in free:
             at_ends = len(free) <= _FEW_AXES and not whole.periodic[axis]
             if density := density_along(self.features, axis):

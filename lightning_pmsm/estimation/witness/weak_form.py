@@ -30,7 +30,7 @@ from lightning_pmsm.estimation.witness.nodes import Rule
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
@@ -113,10 +113,7 @@ class _Galerkin:
 
     def _linearised(self, operator: Operator, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the residuals (n, E) and the slopes (E, C, n, F). Where either is undefined, a node does not count."""
-        jets = (
-            evaluate_jets(self._networks, points.to(self._networks.handovers), operator.basis).detach().double().cpu()
-        )
-        residuals, slopes = operator.at(points).linearised(jets)
+        residuals, slopes = operator.at(points).linearised(jets_on_cpu(self._networks, points, operator.basis))
         defined = residuals.isfinite().all(1) & slopes.isfinite().all(3).all(1).all(0)
         slopes = slopes[..., : len(self._sizes)] * self._sizes
         return torch.where(defined[:, None], residuals, 0), torch.where(defined[:, None], slopes, 0)
@@ -174,7 +171,7 @@ class _Galerkin:
             pairing = torch.where(essential, -leading, leading) @ torch.linalg.pinv(factors, rtol=1e-9)
             tests += torch.einsum("nec,nk->cnek", pairing, test)
             left = left * ~(factors * ~essential).any(2)
-        penalties = leading * (self._basis.degree ** (2.0 * orders - 2))[:, None]
+        penalties = leading * (self._basis.degree ** (2 * orders.to(leading) - 2))[:, None]
         tests -= torch.einsum("nc,nef,cnfk->cnek", left, penalties, rows.unflatten(2, (len(self._sizes), -1)) / units)
         return _Conditions(tests / units, rows, residuals)
 

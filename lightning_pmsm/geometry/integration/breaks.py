@@ -15,7 +15,7 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.surfaces import KINKED, SIGMOIDAL, argument_of, is_geometric, levels_of
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import IntegralTerm
-from lightning_pmsm.symbolic.program import Program
+from lightning_pmsm.symbolic.program import program_of
 
 _MOST_BREAKS, _MOST_CONTOURS = 8, 32
 _STEEP = 32.0
@@ -106,10 +106,5 @@ def evaluated(
 
     A constant gets the shape of the template, or else of the first value.
     """
-    program, first = _program(tuple(formulas)), next(iter(values.values())) if template is None else template
+    program, first = program_of(tuple(formulas)), next(iter(values.values())) if template is None else template
     return program.finish(program.prepare({s: values[s] for s in program.symbols}), {}, first)
-
-
-@lru_cache(maxsize=256)
-def _program(formulas: tuple[Expr, ...]) -> Program:
-    return Program(formulas)

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from sympy import Symbol
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.integration.breaks import breaks_of, evaluated
+from lightning_pmsm.geometry.random import sobol
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import IntegralTerm, Limits
 
@@ -102,7 +102,7 @@ class Quadrature:
     def _draws(self, integral: IntegralTerm, box: Box, values: Values) -> tuple[Values, Tensor]:
         """Map Sobol's points to a logistic distribution around the samples. A smooth map keeps their fast rate."""
         count, template = self.node_count(integral, box), next(iter(values.values()))
-        weights, unit = template.new_full((len(template), count), 1 / count), _sobol(len(integral.limits), count)
+        weights, unit = template.new_full((len(template), count), 1 / count), _sobol(count, len(integral.limits), count)
         values = {symbol: column.expand(-1, count) for symbol, column in values.items()}
         for limits, shares in zip(integral.limits, unit.to(template).T, strict=True):
             lower, upper = evaluated(limits[1:], values)
@@ -151,10 +151,7 @@ def _gauss() -> tuple[list[float], list[float]]:
     return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
-@lru_cache(maxsize=8)
-def _sobol(axes: int, count: int) -> Tensor:
-    with torch.device("cpu"):
-        return SobolEngine(axes, scramble=True, seed=count).draw(count, dtype=torch.float64)
+_sobol = lru_cache(maxsize=8)(sobol)
 
 
 def _whole_axis(integral: IntegralTerm, limits: Limits, box: Box) -> int | None:

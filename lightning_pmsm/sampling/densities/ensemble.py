@@ -105,7 +105,7 @@ class Ensemble:
         """Return the positions (T, n, d) of the same n draws at each of the times."""
         particles = (2 * torch.arange(-(-n // self.peaks)) % (self.snapshots.shape[2] // 2 * 2)).expand(len(times), -1)
         at = times.cpu().double()
-        parts = [self._placed(at, torch.full((len(at),), peak), particles) for peak in range(self.peaks)]
+        parts = [self._placed(at, torch.full_like(at, peak, dtype=torch.long), particles) for peak in range(self.peaks)]
         return torch.stack(parts, 2).flatten(1, 2)[:, :n].to(times)
 
 
@@ -225,7 +225,7 @@ def simulate(form: Diffusion, box: Box, time: tuple[float, float]) -> Ensemble:
         touched |= ~box.contains(swarm.x)
         drifted = max(drifted, swarm.log_weights.abs().max().item())
         if len(frames) % stride == 0 or swarm.t == end:
-            snapshots.append((swarm.t, swarm.y.float()))
+            snapshots.append((swarm.t, swarm.y.to(torch.float32)))  # They only place rows, so this saves memory.
             gaussian = gaussian and swarm.is_linear()
         if len(snapshots) > _SNAPSHOTS and swarm.t < end:
             snapshots, stride = snapshots[::2], 2 * stride

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.sampling.hmc import draw_seeds
 from lightning_pmsm.sampling.monitor import effective_size
@@ -114,8 +113,7 @@ class Importance:
 
     def _sobol(self, n: int, axes: int) -> Iterator[Tensor]:
         for seed in self._random.integers(2**31, BATCHES).tolist():
-            engine = SobolEngine(1 + axes, scramble=True, seed=seed)
-            yield engine.draw(max(n // BATCHES, 1), dtype=torch.float64)
+            yield sobol(max(n // BATCHES, 1), 1 + axes, seed)
 
     def nodes(self, n: int) -> tuple[Tensor, Tensor]:
         """Return n positions (n, d) with their volumes (n,), as one rule of quadrature."""

@@ -65,7 +65,7 @@ def climbed(log_density: LogDensity, x: Tensor, box: Box) -> Tensor:
 def _distinct(log_density: LogDensity, x: Tensor) -> list[Tensor]:
     """Return the highest point of each group that no valley divides, stopping at one more than MOST_PEAKS."""
     summits: list[Tensor] = []
-    shares = torch.linspace(0, 1, _WAYPOINTS).to(x)[:, None, None]
+    shares = torch.linspace(0, 1, _WAYPOINTS, dtype=x.dtype, device=x.device)[:, None, None]
     while len(x) and len(summits) <= MOST_PEAKS:
         summits.append(x[log_density(x).nan_to_num(-torch.inf).argmax()])
         heights = log_density(torch.lerp(x, summits[-1], shares).flatten(0, 1)).view(_WAYPOINTS, -1)
