@@ -9,9 +9,11 @@ from helpers import COOLING, HEAT, exactly_solved, problem
 from scipy import stats
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.outputs.emulation import _within_the_ranges, emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
+from lightning_pmsm.outputs.study import Study
 from lightning_pmsm.outputs.whitening import Whitening
 from lightning_pmsm.problem.sensors import sensors_in
 
@@ -180,6 +182,40 @@ def test_a_study_leaves_out_what_never_happens(cooling):
     with pytest.warns(UserWarning, match="undefined at"):
         study = cooling.study("ready", 1000, D=0.1)
     assert study["undefined"] == pytest.approx(2 - 0.9 * np.exp(0.05 * PI**2), abs=0.01)
+
+
+def test_the_indices_are_those_of_the_settings_at_which_an_output_is_defined():
+    shares = torch.rand(4, 64, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    shares[2:] = torch.where(torch.eye(2, dtype=torch.bool)[:, None], shares[1], shares[0])
+    values, ranges = 1e3 + shares[..., 0] + 2 * shares[..., 1], problem(COOLING).ranges
+    half = Study(ranges, shares[:, :32], values[:, :32].clone(), 0.0).summary()
+    values[2, 32:] = torch.nan
+    whole = Study(ranges, shares, values, 0.0).summary()
+    assert [whole[kind] for kind in ("first", "total")] == [pytest.approx(half[kind]) for kind in ("first", "total")]
+    assert np.isnan(Study(ranges, shares, values * torch.nan, 0.0).summary()["first"]["D"])
+    assert Study(ranges, shares, torch.ones_like(values), 0.0).summary()["total"] == {"D": 0, "a": 0}
+
+
+def test_a_single_range_causes_all_of_the_spread(cooling):
+    study = cooling.study("middle", 1000, D=0.1)
+    assert (study["first"]["a"], study["total"]["a"]) == pytest.approx((1, 1), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda s: s.study("middle", 10**10), "settings must be at most 100,000,000, not 10000000000"),
+        (lambda s: s.study("stored", 10**8, t=np.linspace(0, 0.5, 1000)), "study of .* does not fit in memory"),
+        (lambda s: s.calibrate(draws=10**10), "draws must be at most"),
+        (lambda s: s.calibrate(seed=2**64), "seed must be at most"),
+        (lambda s: s.output("middle", D=np.full((10**6, 1), 0.2), a=np.ones(10**6)), "array of .* does not fit"),
+        (lambda s: s.at(D=0.2, a=1).statistics(0.5, draws=10**30), "draws must be at most"),
+        (lambda s: s.on_grid(np.int64(10**10)), "grid of .* does not fit in memory"),
+    ],
+)
+def test_a_count_that_is_too_large_is_refused(cooling, ask, message):
+    with pytest.raises(InputError, match=message):
+        ask(cooling)
 
 
 def logged(count=150, seed=0, noise=(0.02, 0.05)):

@@ -107,7 +107,10 @@ def test_the_commands(cli, oscillators, late):
         (["marginal", "q1", "q1"], "none twice"),
         (["marginal", "q1", "q2", "p1"], "one axis or two"),
         (["draw", "0"], "at least 1"),
-        (["draw", str(10**13)], "do not fit in memory"),
+        (["draw", str(10**13)], "does not fit in memory"),
+        (["stats", "--draws", str(10**10)], "draws must be at most"),
+        (["marginal", "q1", "--draws", str(10**30)], "draws must be at most"),
+        (["marginal", "q1", "--grid", str(10**13)], "does not fit in memory"),
         (["plot", "--marginal", "q1"], "name two axes"),
     ],
 )

@@ -17,7 +17,8 @@ from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.grid import grid_points
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.statistics import Statistics, axis_numbers
-from lightning_pmsm.sampling.densities.importance import Sampled
+from lightning_pmsm.sampling.counts import require_room
+from lightning_pmsm.sampling.densities.importance import BATCHES, Sampled
 
 _TIMES = 5
 _GRID = {1: "101", 2: "41"}
@@ -83,9 +84,11 @@ def marginal(arguments: Namespace) -> None:
     spans = {box.names[k]: (box.lower[k], box.upper[k]) for k in axis_numbers(axes, box.names)}
     if len(axes) not in _GRID:
         raise InputError("name one axis or two")
+    times = _times_or_last(arguments, solution)
+    values = 2 * len(times) * (len(axes) + 3) + BATCHES
     with located("--grid"):
-        points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), 3, parser_for(problem))
-    x, times = torch.from_numpy(points), _times_or_last(arguments, solution)
+        points = grid_points(spans, listed(arguments.grid or [_GRID[len(axes)]]), values, parser_for(problem))
+    x = torch.from_numpy(points)
     rows = [np.c_[at_time(x, t), *_at(arguments, solution, t).marginal(axes, points)] for t in times]
     names = [f"{name}_" if name in axes else name for name in ("density", "error")]
     deliver(output, [*axes, *problem.coordinates[box.dimension :], *names], [np.concatenate(rows)])
@@ -94,6 +97,8 @@ def marginal(arguments: Namespace) -> None:
 def draw(arguments: Namespace) -> None:
     output, solution = table_output(arguments), loaded(arguments.run, arguments.at)
     times = _times_or_last(arguments, solution)
+    total = len(times) * arguments.count
+    require_room(f"a sample of {total:,} draws", 2 * total * len(solution.problem.coordinates))
     points = [at_time(torch.from_numpy(_at(arguments, solution, t).draw(arguments.count)), t) for t in times]
     deliver(output, solution.problem.coordinates, [torch.cat(points).numpy()])
 

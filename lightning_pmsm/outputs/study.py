@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
+from lightning_pmsm.geometry.random import sobol
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.evaluation import PROBED_FROM
 from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.problem.ranges import Range
+from lightning_pmsm.tables.arrays import Array
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _EVALUATIONS = 8e6
@@ -49,13 +50,11 @@ class Study:
             fixed = {name: torch.full_like(shares[:, 0], value) for name, value in held.items()}
             return Places(len(shares), fixed | drawn_settings(ranges, shares))
 
-        def sobol(count: int) -> Tensor:
-            return SobolEngine(2 * len(ranges), scramble=True, seed=0).draw(count, dtype=torch.float64)
-
-        cost = measurer.cost(places(sobol(PROBED_FROM)[:, : len(ranges)]))
+        cost = measurer.cost(places(sobol(PROBED_FROM, 2 * len(ranges))[:, : len(ranges)]))
         wanted = (settings or min(share * _EVALUATIONS / cost, _MOST_SETTINGS)) / (2 + len(ranges))
         rounded = math.ceil if settings else math.floor
-        first, second = sobol(max(2 ** rounded(math.log2(max(wanted, 1))), _FEWEST_DRAWS)).chunk(2, 1)
+        draws = max(2 ** rounded(math.log2(max(wanted, 1))), _FEWEST_DRAWS)
+        first, second = sobol(draws, 2 * len(ranges)).chunk(2, 1)
         mixed = [torch.where(row, second, first) for row in torch.eye(len(ranges), dtype=torch.bool)]
         shares = torch.stack([first, second, *mixed])
         values = measurer.values(places(shares.flatten(0, 1))).view(shares.shape[:2])
@@ -80,12 +79,15 @@ class Study:
             "sampling_error": means.std().item() / _BATCHES**0.5,
         }
 
-    def _indices(self) -> Tensor:
-        """Return Sobol's indices (2, ranges): the first by Saltelli's estimator, and the total by Jansen's (1999)."""
-        values = self.values[:, self.values.isfinite().all(0)]
-        if values.shape[1] < 2:
-            return torch.full((2, len(self.ranges)), torch.nan)
-        first, second, *mixed = values - values.mean()
-        changes, variance = torch.stack(mixed) - first, values.var()
-        indices = torch.stack([(second * changes).mean(1), changes.square().mean(1) / 2]) / variance
-        return indices.nan_to_num(0).clamp(0, 1)
+    def _indices(self) -> Array:
+        """Return Sobol's first and total indices (2, ranges), from the draws at which every value is defined."""
+        from scipy.stats import sobol_indices
+
+        defined = self.values.isfinite().all(0)
+        if defined.sum() < 2:
+            return np.full((2, len(self.ranges)), np.nan)
+        # SciPy needs all 2^k draws. One that has the mean throughout adds nothing to the sums whose ratios it takes.
+        values = self.values.where(defined, self.values[:2, defined].mean()).numpy()[:, None]
+        # It fails on a single range, so the two plain sets stand in for two more.
+        found = sobol_indices(func={"f_A": values[0], "f_B": values[1], "f_AB": values}, n=len(defined))
+        return np.clip([found.first_order[2:], found.total_order[2:]], 0, 1)

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.memory import available_memory
+from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import numbers
+from lightning_pmsm.sampling.counts import require_room
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.arrays import Array
@@ -67,13 +66,12 @@ def grid_axes(
     spans: Mapping[str, tuple[float, float]], count: int, given: Mapping[str, ArrayLike], values: int
 ) -> dict[str, Array]:
     """Return each coordinate's one value or row of values: those given, or `count` from end to end."""
-    if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
-        raise InputError(f"the points on each axis must be a whole number of at least 2, not {shorten(count)}")
+    count = whole_number("the points on each axis", count, 2)
     for name in given:
         if name not in spans:
             raise unknown("coordinate", name, list(spans))
     chosen = {name: numbers(name, row) for name, row in given.items()}
-    _require_room(list(spans), [chosen[name].size if name in chosen else int(count) for name in spans], values)
+    _require_room(list(spans), [chosen[name].size if name in chosen else count for name in spans], values)
     return {name: chosen[name] if name in chosen else np.linspace(*span, count) for name, span in spans.items()}
 
 
@@ -87,5 +85,5 @@ def mesh_points(axes: Sequence[Array]) -> Array:
 
 
 def _require_room(names: Sequence[str], counts: Sequence[int], values: int) -> None:
-    if 8 * (total := math.prod(counts)) * (len(names) + values) > available_memory():
-        raise InputError(f"a grid of {total:,} points does not fit in memory; fix some axes, as in {names[0]}=0")
+    total = math.prod(counts)
+    require_room(f"a grid of {total:,} points", total * (len(names) + values), "ask for fewer, or fix some axes")

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from lightning_pmsm.errors import InputError, located, shorten, unknown, whole_number
+from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.extent import in_words, warn_of_outside
 from lightning_pmsm.outputs.places import Places
@@ -22,13 +22,14 @@ from lightning_pmsm.problem.outputs.parser import OutputParser
 from lightning_pmsm.problem.ranges import Range
 from lightning_pmsm.problem.sensors import sensors_in
 from lightning_pmsm.results.evaluator import Evaluator
+from lightning_pmsm.sampling.counts import checked_count, require_room
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.tables.arrays import Array
 
 if TYPE_CHECKING:
     from lightning_pmsm.results.calibration import Calibration
 
-_MOST_STUDIES = 1000
+_MOST_STUDIES, _MOST_SETTINGS, _MOST_DRAWS, _LAST_SEED = 1000, 10**8, 10**6, 2**63 - 1
 
 
 class Questions(Evaluator):
@@ -88,6 +89,7 @@ class Questions(Evaluator):
         """Return the posterior of the ranges, given `data` as a problem takes them, or else the problem's own."""
         from lightning_pmsm.results.calibration import calibration_of  # It loads Pyro.
 
+        counts = checked_count("draws", draws, 40, _MOST_DRAWS), checked_count("seed", seed, 0, _LAST_SEED)
         problem = self.family.problem
         with located("data"):
             sensors = problem.sensors if data is None else sensors_in(problem, data)
@@ -99,7 +101,6 @@ class Questions(Evaluator):
             with located(shorten(sensor.name)):
                 self._require_known(Places(len(sensor.values), {n: v for n, v in sensor.places.items() if n == "t"}))
         measurers = [self.family.measurer_of(sensor.output) for sensor in sensors.values()]
-        counts = whole_number("draws", draws, 40), whole_number("seed", seed, 0)
         return calibration_of(self._open_ranges(known), self.setting, list(sensors.values()), measurers, *counts)
 
     def measurer(self, name: str) -> Measurer:
@@ -130,7 +131,9 @@ class Questions(Evaluator):
         if not 0 < places.count <= _MOST_STUDIES:
             raise InputError(f"give between 1 and {_MOST_STUDIES} values, since each is a study of its own")
         self._require_known(places)
-        count = None if settings is None else whole_number("settings", settings, 1)
+        count = None if settings is None else checked_count("settings", settings, 1, _MOST_SETTINGS)
+        total = places.count * (count or 0)  # They may be rounded up to twice as many, and are held in three forms.
+        require_room(f"a study of {total:,} settings", 6 * total * len(self.problem.coordinates))
         rows = ({key: column[k].item() for key, column in places.values.items()} for k in range(places.count))
         return [Study.of(self.measurer(name), ranges, held, count, 1 / places.count) for held in rows], shape
 
@@ -157,10 +160,10 @@ class Questions(Evaluator):
         except ValueError:
             shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
             raise InputError(f"the values cannot be broadcast together: {shapes}") from None
-        columns = {
-            name: torch.tensor(np.broadcast_to(a, shape)).flatten() for name, a in (arrays | self.setting).items()
-        }
-        return Places(math.prod(shape), {name: column.double() for name, column in columns.items()}), shape
+        count = math.prod(shape)
+        require_room(f"an array of {count:,} values", 2 * count * (len(self.problem.coordinates) + 1))
+        columns = {name: np.broadcast_to(a, shape).flatten() for name, a in (arrays | self.setting).items()}
+        return Places(count, {name: torch.from_numpy(column).double() for name, column in columns.items()}), shape
 
     def _require_known(self, places: Places) -> None:
         held = {name: torch.full((places.count,), value, dtype=torch.float64) for name, value in self.setting.items()}

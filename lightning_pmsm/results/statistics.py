@@ -14,16 +14,16 @@ from lightning_pmsm.errors import InputError, shorten, unknown, whole_number
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.memory import available_memory
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import defined_names, require_field
+from lightning_pmsm.sampling.counts import checked_count, require_room
 from lightning_pmsm.sampling.densities.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
 from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
 
-DRAWS = 2**17
+DRAWS, _MOST_DRAWS = 2**17, 10**9
 _DRAWS_PER_POINT = 1 / 128
 """Each point of a marginal gets this share of the draws."""
 _MOST_NEGATIVE = 0.01
@@ -66,7 +66,9 @@ class Statistics:
         self._forward_time = None if t is None else -t if problem.backward else t
         require_field(self._field, problem)
         self._formula = None if self._field in problem.real_fields else solution.operator([self._field])
-        self._draws, self._seed = whole_number("draws", draws, 16 * BATCHES), whole_number("seed", seed, 0)
+        self._draws = checked_count("draws", draws, 16 * BATCHES, _MOST_DRAWS)
+        self._seed = whole_number("seed", seed, 0)
+        require_room(f"a sample of {draws:,} draws", 4 * self._draws // BATCHES * (1 + self._box.dimension))
 
     def values(self, x: Tensor) -> Tensor:
         """Evaluate the field (n,) at positions, for each unit of the axes if those are curved."""
@@ -101,7 +103,7 @@ class Statistics:
     def _fitted(self) -> Importance:
         if self._formula is not None:
             anywhere = self._box.positions(_PROBES, self._t, Random(self._seed, "probes"))
-            _sum(self._field, self.values(anywhere), torch.ones(_PROBES))  # This refuses one that is not finite.
+            _sum(self._field, self.values(anywhere), anywhere.new_ones(_PROBES))  # This refuses one that is not finite.
         guess = Mixture.of(self._solution.network.at(self._forward_time).gaussians_at(self._forward_time))
         return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t), self._t)
 
@@ -230,8 +232,8 @@ class Statistics:
 
     def draw(self, n: int) -> NDArray[np.float64]:
         """Draw n independent positions (n, d) from the density."""
-        if 16 * whole_number("the number of draws", n, 1) * self._box.dimension > available_memory():
-            raise InputError(f"{n:,} draws do not fit in memory")
+        n = whole_number("the number of draws", n, 1)
+        require_room(f"a sample of {n:,} draws", 2 * n * self._box.dimension)
         self._require_density()
         return self.importance("draw").accepted(n).numpy()
 
