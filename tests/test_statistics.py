@@ -111,6 +111,7 @@ def test_the_commands(cli, oscillators, late):
         (["stats", "--draws", str(10**10)], "draws must be at most"),
         (["marginal", "q1", "--draws", str(10**30)], "draws must be at most"),
         (["marginal", "q1", "--grid", str(10**13)], "does not fit in memory"),
+        (["marginal", "q1", "--grid", "9" * 5000], "from 1 to 1e15"),
         (["plot", "--marginal", "q1"], "name two axes"),
     ],
 )

@@ -52,11 +52,11 @@ def grid_points(spans: Mapping[str, tuple[float, float]], words: Sequence[str], 
             if name in given:
                 parts = [parser.constant(part) for part in given[name].split(":")]
             else:
-                parts = [*span, int(counts.pop(0))]
+                parts = [*span, float(counts.pop(0))]
             if len(parts) == 1:
                 parts = [parts[0], parts[0], 1]
-            if len(parts) != 3 or parts[2] < 1 or parts[2] != int(parts[2]):
-                raise InputError("write VALUE or FROM:TO:COUNT, with a whole count of at least 1")
+            if len(parts) != 3 or not 1 <= parts[2] <= 1e15 or parts[2] != int(parts[2]):
+                raise InputError("write VALUE or FROM:TO:COUNT, with a whole count from 1 to 1e15")
             axes.append((parts[0], parts[1], int(parts[2])))
     _require_room(list(spans), [count for *_, count in axes], values)
     return mesh_points([np.linspace(*axis) for axis in axes])
