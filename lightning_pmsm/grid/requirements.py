@@ -21,5 +21,5 @@ def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
     if problem.span and not find_spec("sksundae"):
         raise NoGridError(
             "a grid's time steps need scikit-sundae, which has no wheel for Linux on Arm; "
-            "install SUNDIALS, and then pip install scikit-sundae"
+            "install SUNDIALS with SuperLU_MT, and then pip install scikit-sundae; see docs/grids.md"
         )
