@@ -147,6 +147,8 @@ def test_a_disc_is_drawn_round(disc):
 
 @pytest.mark.slow
 def test_a_disc_is_exported_round(disc, cli, tmp_path):
+    for option in (["--frames", 10**10], ["--resolution", 0]):
+        assert cli("export", disc.run_dir, "-o", "disc.pvd", *option)[0] == 2
     assert cli("export", disc.run_dir, "-o", "disc.pvd", "--resolution", 5)[0] == 0
     text = (tmp_path / "disc_frames" / "0000.vti").read_text()
     assert 'Origin="-2 -2 0"' in text and "vtkGhostType" in text

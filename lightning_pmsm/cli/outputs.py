@@ -68,7 +68,8 @@ def study(arguments: Namespace) -> None:
     held = values_in(arguments.values, solution.problem, solution.problem.coordinates)
     (found,), _ = solution.studies(name, arguments.settings, held)
     summary, title = found.summary(), ", ".join([shorten(name), *(f"{key} = {value:g}" for key, value in held.items())])
-    figures.save(study_figure(found, shorten(name, 30), f"{solution.problem.name}: {title}"), path)
+    figure = study_figure(found, shorten(name, 30), f"{solution.problem.name}: {title}")
+    figures.save(figures.with_units(figure, solution.problem.conventions.units), path)
     if arguments.json:
         print(as_json(_head(solution) | {"output": name, "at": held, "figure": str(path)} | summary), end="")
         return
@@ -113,7 +114,7 @@ def calibrate(arguments: Namespace) -> None:
     if table and table.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{table}: {unknown('file type', table.suffix, OUTPUT_SUFFIXES)}")
     found = solution.calibrate(_data_in(arguments.data), draws=arguments.draws, seed=arguments.seed)
-    figures.save(found.plot(), path)
+    figures.save(figures.with_units(found.plot(), solution.problem.conventions.units), path)
     if table:
         deliver(table, list(found), [np.stack([entry["draws"] for entry in found.values()], 1)])
     ranges = {name: {key: value for key, value in entry.items() if key != "draws"} for name, entry in found.items()}

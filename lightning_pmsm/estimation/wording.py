@@ -103,8 +103,10 @@ def describe_outputs(summary: Mapping[str, Any]) -> list[str]:
     for name, entry in summary.get("outputs", {}).items():
         value, least, greatest, error = (_number(entry.get(key)) for key in ("value", "least", "greatest", "error"))
         aim = f" (tolerance {entry['tolerance']:g})" if "tolerance" in entry else ""
+        unit = summary.get("units", {}).get(name)
         if "variables" in entry:
             name = f"{name}({shorten(', '.join(entry['variables']))})"
+        name += f" [{shorten(unit)}]" if unit else ""
         if math.isnan(value) and math.isnan(least):
             lines.append(f"output     {name} is undefined, as a first time is that never comes")
         elif math.isnan(value):

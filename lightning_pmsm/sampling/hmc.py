@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 
 import torch
-from pyro.ops.dual_averaging import DualAveraging
-from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
@@ -58,6 +56,8 @@ def _run_chains(
     log_density: LogDensity, beta: float, unit: Tensor, box: Box, step: float, transitions: int, random: Random
 ) -> tuple[Tensor, Tensor, float]:
     """Run HMC on density^β in the unit cube. Return the states, their log densities and the adapted step size."""
+    from pyro.ops.dual_averaging import DualAveraging
+    from pyro.ops.integrator import velocity_verlet
 
     def potential(state: dict[str, Tensor]) -> Tensor:
         return -beta * log_density(state["x"]).sum() + 0 * state["x"].sum()

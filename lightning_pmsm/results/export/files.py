@@ -22,9 +22,10 @@ from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.export.graphs import onnx_graph, torch_graph
 from lightning_pmsm.results.shapes import TrueShape
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.sampling.counts import checked_count
 
 SUFFIXES = (".onnx", ".pt2", ".pvd")
-_MAX_CELLS = 10**8
+_MAX_CELLS, _MAX_FRAMES = 10**8, 10_000
 _AT_ONCE = 50_000
 
 
@@ -66,9 +67,9 @@ def export_vtk(
 
     problem, box = solution.problem, solution.problem.box
     free = [axis for axis, name in enumerate(box.names) if name not in fixed][:3]
-    count = resolution or (1024, 256, 64)[len(free) - 1]
-    if count < 2 or frames < 1 or count ** len(free) > _MAX_CELLS:
-        raise InputError(f"give at least 1 frame and a resolution from 2 to {int(_MAX_CELLS ** (1 / len(free)))}")
+    count = (1024, 256, 64)[len(free) - 1] if resolution is None else resolution
+    checked_count("--resolution", count, 2, int(_MAX_CELLS ** (1 / len(free))))
+    checked_count("--frames", frames, 1, _MAX_FRAMES)
     folder = path.with_name(f"{path.stem}_frames")
     if folder.exists() and not (overwrite and folder.is_dir() and all(f.suffix == ".vti" for f in folder.iterdir())):
         raise InputError(f"{folder} exists; choose another name, or pass --force if it holds only an earlier export")

@@ -87,7 +87,7 @@ def study_figure(study: Study, name: str, title: str) -> Figure:
     for axes, entry, column in zip(grid, study.ranges, shares.T, strict=True):
         axes.scatter(entry.quantiles(column[:_DOTS]), values[:_DOTS], s=4, color="0.7", linewidths=0)
         means = [values[(column * _BINS).long() == k].nanmean().item() for k in range(_BINS)]
-        axes.plot(entry.quantiles((torch.arange(_BINS) + 0.5) / _BINS), means, color="C0")
+        axes.plot(entry.quantiles((torch.arange(_BINS, dtype=torch.float64) + 0.5) / _BINS), means, color="C0")
         axes.set(xlabel=entry.name, xscale="log" if entry.logarithmic else "linear")
         axes.set_title(
             f"alone {summary['first'][entry.name]:.0%}, in all {summary['total'][entry.name]:.0%}", fontsize=9
