@@ -12,8 +12,8 @@ from lightning_pmsm.files import PathLike
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.loading import Definitions, load
 from lightning_pmsm.results.solution import Solution
-from lightning_pmsm.runs.grid import run_of
 from lightning_pmsm.runs.resume import continuation
+from lightning_pmsm.runs.run import Run
 
 
 def solve(
@@ -29,7 +29,7 @@ def solve(
         problem = find_problem(problem)
     elif not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, a path or a name, not {type(problem).__name__}")
-    return run_of(problem, configured, own).execute()
+    return Run(problem, configured, own).execute()
 
 
 def resume(

@@ -21,9 +21,9 @@ def train(arguments: Namespace) -> int:
     if for_launcher:
         raise InputError("a launcher runs the jobs of a sweep; add -m")
     problem = jobs[0].problem
-    from lightning_pmsm.runs.grid import run_of
+    from lightning_pmsm.runs.run import Run
 
-    run = run_of(problem, jobs[0].settings)
+    run = Run(problem, jobs[0].settings)
     run.started = arguments.started
     run.execute()
     return 0
@@ -33,15 +33,16 @@ def check(arguments: Namespace) -> int:
     (job,), _ = jobs_from(arguments.words)
     problem = job.problem
     from lightning_pmsm.formulations import formulate
-    from lightning_pmsm.formulations.piloting import describe_pilot
     from lightning_pmsm.problem.checks import exact_defects
     from lightning_pmsm.results.errors import fresh_points
+    from lightning_pmsm.solvers import BEFORE_TRAINING
+    from lightning_pmsm.solvers.base import Task
     from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
     with located(job.source):
         formulation = formulate(problem, job.settings)
-        on_grid = describe_pilot(formulation, job.settings)
+        on_grid = [line for solver in BEFORE_TRAINING for line in solver.describe(Task(formulation, job.settings))]
     guess = formulation.guess
     print("\nchosen from the problem:", *formulation.describe(), sep="\n")
     if problem.box.space_dimension:

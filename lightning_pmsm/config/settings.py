@@ -1,5 +1,6 @@
 """Every setting of a run, with its type and range. The values live in conf/."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -170,7 +171,15 @@ class Settings(_Section):
 
     def fixed(self) -> "Settings":
         """Return the same settings without error control."""
-        return self.model_copy(update={"budget": self.budget.model_copy(update={"work": None})})
+        return self.with_work(None)
+
+    def with_work(self, work: float | None) -> "Settings":
+        return self.model_copy(update={"budget": self.budget.model_copy(update={"work": work})})
+
+    def continuing(self, saved: Mapping[str, Any]) -> "Settings":
+        """Return the same settings, with the extensions and refinements of some saved `numerical` ones."""
+        kept = {"extended_from": tuple(saved.get("extended_from", ())), "refinements": saved.get("refinements", 0)}
+        return self.model_copy(update=kept)
 
     def label(self) -> dict[str, str]:
         """Describe what was run, for summaries, tables and figures."""

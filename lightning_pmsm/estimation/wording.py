@@ -10,9 +10,8 @@ from lightning_pmsm.estimation.estimate import MOST_ERROR
 
 _MOST_NAMED = 12
 _USES = {
-    "network_fitted_to_grid": "the network is a fit to it",
-    "network_on_equations": "the network started from it, and was trained on the equations",
-    "grid": "it is the answer, since the network stayed clearly worse",
+    "network_on_equations": "it gave the scales and checked the network, which is the better answer",
+    "grid": "it is the answer, since the network was no better",
 }
 _SMOOTHERS = {"viscosity": "a viscosity of {:.2g}", "rounding": "cusps rounded over {:.2g} of the scale"}
 
@@ -136,4 +135,8 @@ def describe_grid(summary: Mapping[str, Any]) -> list[str]:
     found = f"{cells}, with an error of about {grid['error_estimate']:.1e}"
     if summary.get("pilot") == "grids_at_settings":
         return [f"pilot      at some settings, {found}; they gave the scales, and checked the answer"]
-    return [f"pilot      {found}; {_USES[summary['answer']]}" if "pilot" in summary else f"grid       {found}"]
+    return [
+        f"pilot      {found}; {_USES.get(summary['answer'], 'another solver gave the answer')}"
+        if "pilot" in summary
+        else f"grid       {found}"
+    ]

@@ -17,8 +17,7 @@ from lightning_pmsm.formulations.fit.formulation import Fit
 from lightning_pmsm.formulations.over_ranges import EvolutionOverRanges, LinearOverRanges
 from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
 from lightning_pmsm.formulations.paths.formulation import Paths
-from lightning_pmsm.formulations.pilot import Pilot, Role
-from lightning_pmsm.formulations.piloting import in_role
+from lightning_pmsm.formulations.pilot import PILOTS, Pilot
 from lightning_pmsm.formulations.steady import Steady
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.problem.focus import FarWall
@@ -40,7 +39,7 @@ class _Saved:
     name: str
     guess: FirstGuess
     smoothing: dict[str, float]
-    pilot: tuple[Role, GridReport] | None = None
+    pilot: tuple[str, GridReport] | None = None
     horizon: tuple[FarWall, ...] = ()
 
 
@@ -102,13 +101,14 @@ def _in_a_box(problem: Problem, settings: Settings) -> Formulation:
 
 def saved_form(formulation: Formulation) -> dict[str, Any]:
     """Convert a formulation to plain data."""
-    kind, pilot = formulation.kind, (formulation.pilot.role, formulation.pilot.report) if formulation.pilot else None
-    return to_plain(_Saved(kind.name, kind.guess, dict(kind.smoothing.sizes), pilot, kind.posed.horizon))
+    report, sizes = formulation.pilot.report, formulation.smoothing.sizes
+    pilot = (formulation.pilot.name, report) if report else None
+    return to_plain(_Saved(formulation.name, formulation.guess, dict(sizes), pilot, formulation.posed.horizon))
 
 
 def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
     kinds, problem = {kind.name: kind for kind in FORMULATIONS} | {Paths.name: Paths}, problem.closed(saved.horizon)
-    pilot = saved.pilot and Pilot(*saved.pilot, problem.forward.box.bare)
-    return in_role(kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing)), pilot)
+    pilot = PILOTS[saved.pilot[0]](saved.pilot[1], problem.forward.box.bare) if saved.pilot else Pilot()
+    return kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing), pilot=pilot)

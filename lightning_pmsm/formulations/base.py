@@ -25,7 +25,7 @@ from lightning_pmsm.estimation.witness.check import witness_check
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
 from lightning_pmsm.formulations.far_walls import describe_horizon, horizon_check
-from lightning_pmsm.formulations.pilot import Pilot, WitnessedMeter
+from lightning_pmsm.formulations.pilot import Pilot
 from lightning_pmsm.formulations.terms import loss_terms
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
@@ -69,7 +69,7 @@ class Formulation(ABC):
     guess: FirstGuess
     smoothing: Smoothing = field(default_factory=Smoothing)
     remarks: tuple[str, ...] = ()
-    pilot: Pilot | None = None
+    pilot: Pilot = field(default_factory=Pilot)
 
     name: ClassVar[str]
     """This is its key in checkpoints."""
@@ -91,10 +91,9 @@ class Formulation(ABC):
     def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
         """Tell whether this formulation takes a problem."""
 
-    @property
-    def kind(self) -> "Formulation":
-        """The formulation that the problem was given. Another may stand in front of it for a while."""
-        return self
+    def piloted_by(self, pilot: Pilot) -> "Formulation":
+        """Return the same with a pilot, and with the scales that this has found."""
+        return replace(self, pilot=pilot, guess=pilot.scaled(self.guess))
 
     @property
     def label(self) -> Mapping[str, str]:
@@ -262,8 +261,7 @@ class Formulation(ABC):
 
     def fill_paths(self, trajectories: Trajectories) -> None:
         """Put the particles on all slices of a new time axis, if their paths are known in advance."""
-        if self.pilot and self.pilot.grids:
-            self.pilot.fill_paths(trajectories, self.guess.scales.scale)
+        return
 
     def row_source(self, window: Window) -> Window:
         """Return the source of the rows on some slices."""
@@ -305,8 +303,7 @@ class Formulation(ABC):
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
         """Return the meter for a network's error."""
-        meter = partial(WitnessedMeter, pilot=self.pilot) if self.pilot and self.pilot.grids else ErrorMeter
-        floating, units = self.guess.floating, self.guess.scales.scale
+        meter, floating, units = self.pilot.meter, self.guess.floating, self.guess.scales.scale
         return meter(self.problem, correction, terms, source, random, self.marches, floating=floating, units=units)
 
     def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
@@ -316,8 +313,7 @@ class Formulation(ABC):
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         """Examine the measurements for the verdict. Of the checks' flaws, or else causes, the first one is named."""
         errors = ErrorParts.of(measured)
-        flaw = self.pilot.report.flaw if self.pilot else None
-        by_grids = Check(flaw=flaw, least_error=MOST_ERROR if flaw else 0.0)
+        by_grids = self.pilot.check()
         by_quadrature = [quadrature_check(measured)] if self.problem.integrals else []
         unplaced = [Check(flaw=Cause(words, ["widening it, with the same total"])) for words in self._unplaced]
         return [by_grids, *unplaced, self.smoothing.check(self.guess, measured, errors, run.more_work), *by_quadrature]
@@ -326,14 +322,14 @@ class Formulation(ABC):
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
         checks = [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
         checks += [horizon_check(self.unsmoothed, networks, measured, run)] if self.posed.horizon else []
-        if self.pilot and not self.guess.floating:
+        if not self.guess.floating:
             checks.append(self.pilot.contradiction(networks, Estimate.of(measured).error))
         return [*checks, self._witnessed(networks, measured, run)]
 
     def _witnessed(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
         """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features."""
         problem = replace(self, smoothing=Smoothing(measured[-1].smoothing)).problem
-        features = [] if self.pilot and self.pilot.bears_witness else features_of(problem).placed
+        features = [] if self.pilot.sees_all else features_of(problem).placed
         return (
             witness_check(problem, networks, measured, self.guess.floating, features, run)
             if problem.scope.complete
@@ -362,7 +358,7 @@ class Formulation(ABC):
 
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         """Return what summary.json holds for this kind of problem, besides the verdict."""
-        return {"grid": self.pilot.report.as_summary()} if self.pilot else {}
+        return {"grid": self.pilot.report.as_summary()} if self.pilot.report else {}
 
 
 def quadrature_check(measured: Sequence[Measurement]) -> Check:

@@ -22,8 +22,8 @@ _MARGIN = 2.0
 
 def blow_up_in(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> BlowUp | None:
     """Look for one that may come within the time. There is none if grids or a viscosity have got past it."""
-    pilot, problem = formulation.pilot, formulation.problem
-    if not formulation.marches or formulation.smoothing.shock_width or (pilot and pilot.role in ("guide", "fitted")):
+    problem = formulation.problem
+    if not formulation.marches or formulation.smoothing.shock_width or formulation.pilot.sees_all:
         return None
     start, end = cast(Span, problem.span)
     slabs, until = [slab for piece in measured for slab in piece.slabs], [start] * len(problem.real_fields)

@@ -90,8 +90,7 @@ class Evolution(Formulation):
         checks.append(undefined_check(self.problem, networks, measured, run))
         if not run.allows(Estimate.of(measured).error):
             return [blow_up_check(self, networks, measured), *checks]
-        has_grids = self.pilot is not None and self.pilot.bears_witness
-        return checks if has_grids or self.smoothing else [*checks, self._lag_check(networks, measured, run)]
+        return checks if self.pilot.sees_all or self.smoothing else [*checks, self._lag_check(networks, measured, run)]
 
     def _lag_check(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
         errors = lag_errors(self.problem, networks)

@@ -15,7 +15,6 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.pilot import FittedPiece
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, approximation, frozen
@@ -54,6 +53,13 @@ class Size(NamedTuple):
     patches: int = 1
 
 
+class FinishedPiece(NamedTuple):
+    """A network that holds the solution on a piece of time."""
+
+    piece: TimePiece
+    network: nn.Module
+
+
 @dataclass(frozen=True)
 class NetworkFamily(ABC):
     """Networks of growing size for the problem as it is solved, from level 0 up. All are made on the CPU."""
@@ -88,13 +94,13 @@ class NetworkFamily(ABC):
         """Return the equations' rows for a step. They grow with the parameters."""
         return round(max(_ROWS_PER_PARAMETER * self.sizes[level].parameters, _FEWEST_ROWS * self.settings.budget.rows))
 
-    def pieces_of(self, networks: Sequence[nn.Module], measured: Sequence[Measurement]) -> list[FittedPiece]:
+    def pieces_of(self, networks: Sequence[nn.Module], measured: Sequence[Measurement]) -> list[FinishedPiece]:
         """Give each finished network its span, and the first level that is as large."""
         found, largest = [], len(self.sizes) - 1
         for network, measurement in zip(networks, measured, strict=True):
             count = parameter_count(approximation(network).varying())
             level = next((level for level, size in enumerate(self.sizes) if size.parameters >= count), largest)
-            found.append(FittedPiece(TimePiece(measurement.span, level), frozen(network).cpu(), measurement))
+            found.append(FinishedPiece(TimePiece(measurement.span, level), frozen(network).cpu()))
         return found
 
     def successor(

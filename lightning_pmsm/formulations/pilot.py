@@ -1,107 +1,114 @@
-"""The pilot of a run: the grids that were solved before any training, and the part that they play now."""
+"""The pilot of a network: what grids have found before it trains. They give its scales, and bear witness on it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from functools import cached_property, partial
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
-from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.defect_correction import ErrorField
-from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
+from lightning_pmsm.estimation.estimate import MOST_ERROR
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check
-from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import GridAnswer, GridReport
-from lightning_pmsm.grid.comparison import Comparison
-from lightning_pmsm.grid.guidance import samples_at
+from lightning_pmsm.grid.comparison import weighted_points
 from lightning_pmsm.networks.approximation import evaluate_jets
-from lightning_pmsm.records import from_plain, to_plain
-from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import Basis
 
-Role = Literal["none", "waiting", "fitted", "guide", "answer", "scouts"]
-"""The grids are of no use, wait for the network to fail, are fitted, guide the training, or are the answer.
-
-Scouts are grids at some settings of the ranges.
-"""
-
-_LABELS: dict[Role, dict[str, str]] = {
-    "none": {"pilot": "gave_up"},
-    "waiting": {"pilot": "gave_up"},
-    "fitted": {"pilot": "grid", "answer": "network_fitted_to_grid"},
-    "guide": {"pilot": "grid", "answer": "network_on_equations"},
-    "answer": {"pilot": "grid", "answer": "grid"},
-    "scouts": {"pilot": "grids_at_settings"},
-}
 _CONTRADICTED = 3.0
 """A network that is so many times as far from the grid as the grid's error allows is wrong by that distance."""
-
-
-class FittedPiece(NamedTuple):
-    """A network that was fitted to the grid, with its piece of time and its measurement."""
-
-    piece: TimePiece
-    network: nn.Module
-    measurement: Measurement
+_POINTS = 4000
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """A solution keeps only the role and the report. The rest serves while the run trains."""
+    """No pilot: grids were not tried, or were given up with this `report`."""
 
-    role: Role
-    report: GridReport
-    box: Box
+    report: GridReport | None = None
+    box: Box | None = None
     grids: GridAnswer | None = None
-    fits: tuple[FittedPiece, ...] = ()
-    """The network's fit to the grids, once that is complete."""
-    spent: float = 0.0
-    """The work that the grids and the fit have taken."""
+    """A saved solution does not keep these."""
+
+    name: ClassVar[str] = "gave_up"
+    """Results say `pilot=` this."""
+    has_solved: ClassVar[bool] = False
+    """Whether grids have solved the problem, and so have looked for a resonance."""
+    sees_all: ClassVar[bool] = False
+    """Whether the answer is a grid's, or has been compared with one everywhere."""
 
     @property
     def label(self) -> dict[str, str]:
-        """The entries by which results say what was used."""
-        return _LABELS[self.role]
+        return {"pilot": self.name} if self.report else {}
+
+    def scaled(self, guess: FirstGuess) -> FirstGuess:
+        """Put the offsets and scales that were found in place of the guessed ones, except for a field that is flat."""
+        return guess
 
     @property
-    def bears_witness(self) -> bool:
-        """Whether the answer is the grid's, or has been compared with it everywhere."""
-        return self.role in ("fitted", "guide", "answer")
+    def meter(self) -> Any:
+        """What makes a network's `ErrorMeter`."""
+        return ErrorMeter
 
-    @property
-    def answer(self) -> GridAnswer:
-        """The grids, which a pilot that is at work has."""
-        assert self.grids is not None
-        return self.grids
+    def check(self) -> Check:
+        """Pass on any flaw that the grids have found in the problem itself."""
+        flaw = self.report and self.report.flaw
+        return Check(flaw=flaw, least_error=MOST_ERROR) if flaw else Check()
+
+    def contradiction(self, network: nn.Module, error: float) -> Check:
+        """Hold against a finished network, whose estimated error this is, what its meter has not seen."""
+        return Check()
+
+
+class GridPilot(Pilot):
+    """Grids over the whole domain and time."""
+
+    name, has_solved, sees_all = "grid", True, True
+    box: Box
 
     @cached_property
     def whole(self) -> Measurement:
         """The grid's error over the whole time."""
-        return self.answer.measurement(self.box, self.box.span)
+        return cast(GridAnswer, self.grids).measurement(self.box, self.box.span)
 
-    def sizes(self, units: Sequence[float]) -> list[float]:
-        """Return what each field's misfit is divided by. A grid that has lost a field altogether leaves its unit."""
-        return [size or unit for size, unit in zip(sizes_of([self.whole]), units, strict=True)]
-
-    def compare(self, network: nn.Module, span: Span | None, floating: Sequence[int]) -> list[Comparison]:
-        """Return the grid's error in a span, and the distance from the grid of a network on any device."""
-        template = next(network.parameters())
+    def scaled(self, guess: FirstGuess) -> FirstGuess:
         with torch.device("cpu"):
-            return self.answer.compare(
-                self.box, span, lambda z: evaluate_jets(network, z.to(template), Basis())[0].cpu(), floating=floating
-            )
+            fine, random = cast(GridAnswer, self.grids).fine, Random("extent")
+            points, weights = weighted_points(self.box, fine, self.box.span, _POINTS, random)
+            values = fine(points)
+            offset = values[random.weighted(weights, _POINTS)].median(0).values
+            return _rescaled(guess, values, offset, 3 * offset.new_tensor(self.whole.own_error) + 1e-12 * offset.abs())
+
+    @property
+    def meter(self) -> Any:
+        return partial(_WitnessedMeter, pilot=self) if self.grids else ErrorMeter
+
+
+class Scouts(Pilot):
+    """Coarse grids at some settings of the ranges, of which the report has `spots`."""
+
+    name, has_solved = "grids_at_settings", True
+    report: GridReport
+    box: Box
+
+    def scaled(self, guess: FirstGuess) -> FirstGuess:
+        if self.report.flaw:
+            return guess
+        values = torch.tensor(self.report.spots, dtype=torch.float64, device="cpu")[:, len(self.box.axes) :]
+        guess = _rescaled(
+            guess, values, values.median(0).values, SMALLEST_SCALE * values.new_tensor(guess.scales.scale)
+        )
+        return replace(guess, variation=tuple(values.std(0).tolist()))
 
     def contradiction(self, network: nn.Module, error: float) -> Check:
-        """Tell whether a network is much further from the scouts than their error and its own estimated one allow."""
-        if not self.report.spots or self.report.flaw:
+        if self.report.flaw:
             return Check()
         spots, columns = next(network.parameters()).new_tensor(self.report.spots), len(self.box.axes)
         values = spots[:, columns:]
@@ -115,47 +122,38 @@ class Pilot:
             flaw=Cause(words, ["narrower ranges", "a run for each setting, with parameters"]), least_error=distance
         )
 
-    def fill_paths(self, trajectories: Trajectories, sizes: Sequence[float]) -> None:
-        """Put the particles where the grid's solution is steep, on the empty slices and on the one before them."""
-        if not self.box.dimension:
-            return
-        x, times = trajectories.x, trajectories.times.tolist() or [None]
-        first = max(int(x[:, 0, 0].isnan().int().argmax()) - 1, 0)
-        with torch.device("cpu"):
-            shares = Random("pilot").uniform(x.shape[1], self.box.dimension)
-            paths = torch.stack([samples_at(self.box, self.answer.fine, sizes, t, shares) for t in times[first:]])
-        x[first:], trajectories.shift[first:-1] = paths.to(x), paths.diff(dim=0).to(x)
 
-    def state(self) -> dict[str, Any]:
-        """Return what a checkpoint needs besides the role and the report."""
-        last = self.grids
-        grids = last and (dict(last.fine.state_dict()), dict(last.coarse.state_dict()), last.factor)
-        fits = [(tuple(fit.piece), dict(fit.network.state_dict()), to_plain(fit.measurement)) for fit in self.fits]
-        return {"grids": grids, "fits": fits, "spent": self.spent}
+PILOTS = {kind.name: kind for kind in (Pilot, GridPilot, Scouts)}
 
-    def with_state(self, state: Mapping[str, Any], rebuilt: Callable[[dict[str, Tensor]], Any]) -> "Pilot":
-        """Add what `state` returned."""
-        if state["grids"] is None:
-            return self
-        fine, coarse, factor = state["grids"]
-        fits = (FittedPiece(TimePiece(*piece), rebuilt(n), from_plain(Measurement, m)) for piece, n, m in state["fits"])
-        grids = GridAnswer(rebuilt(fine), rebuilt(coarse), factor, self.report)
-        return replace(self, grids=grids, fits=tuple(fits), spent=state["spent"])
+
+def _rescaled(guess: FirstGuess, values: Tensor, offset: Tensor, flat: Tensor) -> FirstGuess:
+    """Take each field's largest departure from its offset as its scale, unless that is no more than `flat`."""
+    scale = (values - offset).abs().amax(0)
+    scale = torch.where(scale <= flat, scale.new_tensor(guess.scales.scale), scale)
+    return replace(guess, scales=replace(guess.scales, offset=tuple(offset.tolist()), scale=tuple(scale.tolist())))
 
 
 @dataclass(frozen=True, kw_only=True)
-class WitnessedMeter(ErrorMeter):
+class _WitnessedMeter(ErrorMeter):
     """It asks the grid too, since the error equation of a stiff problem can miss nearly all of the error."""
 
-    pilot: Pilot
+    pilot: GridPilot
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         measurement, errors = super().measure(inherited)
-        own, apart = self.pilot.compare(errors.network, self.source.region.span, self.floating)
-        allowed = np.maximum(own.distance, self.pilot.whole.own_error)
+        template, span = next(errors.network.parameters()), self.source.region.span
+
+        def on_cpu(points: Tensor) -> Tensor:
+            return evaluate_jets(errors.network, points.to(template), Basis())[0].cpu()
+
+        with torch.device("cpu"):
+            own, apart = cast(GridAnswer, self.pilot.grids).compare(
+                self.pilot.box, span, on_cpu, floating=self.floating
+            )
+            allowed = np.maximum(own.distance, self.pilot.whole.own_error)
         seen = [f for f, distance in enumerate(apart.distance) if not distance <= _CONTRADICTED * allowed[f]]
 
-        def raised(errors: list[float], distances: list[float]) -> list[float]:
+        def raised(errors: Sequence[float], distances: Sequence[float]) -> list[float]:
             return [max(error, distances[f]) if f in seen else error for f, error in enumerate(errors)]
 
         pairs = zip(measurement.slabs, apart.slabs, strict=True)

@@ -83,9 +83,8 @@ class Steady(AllAtOnce):
 
     def uniqueness_check(self, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
         """Look for a resonance, unless the grids have done so, and then for other solutions."""
-        looked = self.pilot is not None and self.pilot.role != "none"
         near = self.problem, networks, self.guess.scales.scale, self.guess.floating
-        if not looked and is_resonant(*near):
+        if not self.pilot.has_solved and is_resonant(*near):
             return Check(flaw=RESONANCE, least_error=MOST_ERROR)
         return self._named(other_solutions(*near)) if Estimate.of(measured).error < LOST else Check()
 

@@ -50,11 +50,15 @@ class Refinement:
     useful: float = math.inf
     patience: float = math.inf
     """This much work must be seen to suffice for the `useful` error. More is spent only to meet the tolerance."""
-    most_failures: int | None = None
+    thrift: float | None = None
+    cheap: float = 0.0
+    """With a thrift, a useful grid is refined only if that times the work so far, or the cheap work, will do."""
+    most_failures: float | None = None
     """So many grids may fail, in place of the usual number."""
     _gain: float = field(default=_FIRST_GAIN, init=False)
     """How many times better a grid is with twice the cells, as far as that has been seen."""
     _difference: float = field(default=math.inf, init=False)
+    _thrifty: float = field(default=math.inf, init=False)
     _failures: int = field(default=0, init=False)
 
     def answer(self) -> GridAnswer:
@@ -139,6 +143,9 @@ class Refinement:
         patience = min(self.patience, self.account.limit)
         if error is not None and error > self.useful:
             worthwhile = work_after(max(steps_to(self.useful), step)) <= patience
+        elif error is not None and self.thrift:
+            self._thrifty = min(self._thrifty, max(self.thrift * self.account.spent, self.cheap), self.account.limit)
+            worthwhile = work_after(max(steps_to(aim), step)) <= max(self._thrifty, self.cheap)
         else:
             worthwhile = work_after(step) <= patience or work_after(max(steps_to(aim), step)) <= self.account.limit
         if not worthwhile:

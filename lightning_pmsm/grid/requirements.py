@@ -9,17 +9,17 @@ from lightning_pmsm.grid.layout import NoGridError, layouts_of
 from lightning_pmsm.problem.problem import Problem
 
 
-def require_a_grid(problem: Problem, guess: FirstGuess) -> None:
-    """Raise NoGridError, with the reason, unless grids apply to a forward problem."""
-    layouts_of(problem)
+def why_no_grid(problem: Problem, guess: FirstGuess) -> str:
+    """Return the reason why grids do not apply to a forward problem, if its formulas show one."""
+    try:
+        layouts_of(problem)
+    except NoGridError as reason:
+        return str(reason)
     if guess.characteristics.sharp or guess.fronts:
-        raise NoGridError("a grid takes no shock, nor any jump that nothing smooths")
-    if is_ill_posed(problem):
-        raise NoGridError(ILL_POSED)
-    if lacking := lacking_conditions(count_conditions(problem)):
-        raise NoGridError(lacking)
+        return "a grid takes no shock, nor any jump that nothing smooths"
     if problem.span and not find_spec("sksundae"):
-        raise NoGridError(
+        return (
             "a grid's time steps need scikit-sundae, which has no wheel for Linux on Arm; "
             "install SUNDIALS with SuperLU_MT, and then pip install scikit-sundae; see docs/grids.md"
         )
+    return ILL_POSED if is_ill_posed(problem) else lacking_conditions(count_conditions(problem))

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
-from lightning_pmsm.symbolic.basis import Basis
 
 
 class GridAxis(nn.Module):
@@ -101,17 +100,3 @@ class GridFunction(Approximation):
             return None
         axes = [GridAxis(**part_of(state, f"axes.{k}")) for k in range(box.dimension)]
         return GridFunction(axes, state["times"], state["values"], state["rates"])
-
-
-class OnAnyDevice(Approximation):
-    """A grid's solution for points on any device. It stays on the CPU itself."""
-
-    def __init__(self, grid: GridFunction) -> None:
-        super().__init__()
-        self._evaluate = grid.forward
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self._evaluate(points.cpu()).to(points)
-
-    def chunks(self, points: Tensor, basis: Basis) -> tuple[Tensor, ...]:
-        return (points,)

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -19,6 +19,7 @@ from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.estimation.bars import EXPLAINED, estimate_in, held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.verdict import Check
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import Review, review
 from lightning_pmsm.geometry.axes import Axis, mirrored, with_columns
@@ -26,6 +27,7 @@ from lightning_pmsm.geometry.integration.values import with_integrals
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
+from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.errors import Doubt, Measurer, Shifted
 from lightning_pmsm.outputs.extent import Extent, warn_of_outside
@@ -68,16 +70,24 @@ class Evaluator:
         """The error of each network, as far as it was measured in training."""
         self.error_parts: list[Tensor] = []
         """The independent parts of each network's error, as changes of its parameters, if they were kept."""
-        self.coarser: tuple[nn.Module, float] | None = None
-        """For a grid's solution, that of the grid before, and the share of their difference that is its error."""
+        self.coarser: dict[int, tuple[nn.Module, float]] = {}
+        """For each piece that is a grid's: the grid before, and the share of their difference that is its error."""
+        self.checks: list[Check] = []
+        """What its solver has to tell the verdict."""
         self.family: Evaluator = self
         self.setting: dict[str, float] = {}
         """The solution over all ranges, and the values at which this one holds some of them."""
         self.held: tuple[Axis, ...] = ()
         """The ranges among those that must not be left."""
         self.run_dir: Path | None = None
-        self.summary: dict[str, Any] = {}
-        """The content of summary.json, if the solution came from a run folder."""
+        self.summarise: Callable[[], dict[str, Any]] = dict
+        """What gives the `summary` on first use, unless that is set."""
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json, or without a run folder the verdict and the errors."""
+        summarise, self.summarise = self.summarise, dict
+        return summarise()
 
     @property
     def unknowns(self) -> dict[str, dict[str, float | None]]:
@@ -93,15 +103,22 @@ class Evaluator:
     @cached_property
     def neighbours(self) -> list[Piecewise]:
         """Solutions that each differ from this one by an independent part of its measured error."""
-        networks, pilot = list(self.network.networks), self.formulation.pilot
-        if pilot and pilot.role == "answer":
-            shifted = [[Shifted(networks[0], *self.coarser)]] if self.coarser else []
-        elif self.error_parts or self.problem.scope.complete:
-            parts = self.error_parts or self._review.errors
-            present = [k for k in range(parts[0].shape[1]) if any(part[:, k].any() for part in parts)]
-            shifted = [[Shifted.along(n, part[:, k]) for n, part in zip(networks, parts, strict=True)] for k in present]
-        else:
-            shifted = []
+        networks, parts = list(self.network.networks), self.error_parts
+        if (
+            not (parts or self.coarser)
+            and self.problem.scope.complete
+            and trainable(approximation(networks[-1]).varying())
+        ):
+            parts = self._review.errors
+        if len({*range(len(parts)), *self.coarser}) < len(networks):
+            return []
+        shifted = [
+            [Shifted.along(n, part[:, k]) for n, part in zip(networks, parts, strict=False)] + networks[len(parts) :]
+            for k in range(parts[0].shape[1] if parts else 0)
+            if any(part[:, k].any() for part in parts)
+        ]
+        if self.coarser:
+            shifted.append([Shifted(n, *self.coarser[k]) if k in self.coarser else n for k, n in enumerate(networks)])
         return [self.network.with_networks(others) for others in shifted]
 
     @cached_property

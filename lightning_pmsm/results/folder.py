@@ -67,6 +67,20 @@ class RunFolder:
         return self.path / "checkpoints" / "last.ckpt"
 
     @property
+    def earlier(self) -> Path:
+        """The checkpoint of the run that this one extends or refines, until this one is complete."""
+        return self.path / "checkpoints" / "earlier.ckpt"
+
+    def turn(self, number: int) -> Path:
+        """Return the file that holds a solver's result until the run is complete."""
+        return self.path / "checkpoints" / f"turn_{number}.ckpt"
+
+    def tidy(self) -> None:
+        """Remove what only an unfinished run needs."""
+        for path in (self.earlier, *self.checkpoint.parent.glob("turn_*.ckpt")):
+            path.unlink(missing_ok=True)
+
+    @property
     def metrics(self) -> Path:
         return self.path / "metrics.csv"
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.estimation.bars import held_to_verdict
-from lightning_pmsm.estimation.estimate import MOST_ERROR, sizes_of
+from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
+from lightning_pmsm.estimation.verdict import MARGIN, Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.geometry.axes import at_random_times
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
@@ -26,6 +26,8 @@ _EVALUATIONS = 1e5
 """An output with variables is looked at on as many places as take so many evaluations of the fields."""
 _FEWEST_PLACES, _MOST_PLACES = 4, 256
 _SETTINGS, _POINTS = 48, 1000
+OUTPUT_PASSES, _SPARE, _LONGEST_STEP = 3, 0.7, 100.0
+"""Up to so many further passes each aim at this share of the error that would just do, and gain at most so much."""
 
 
 def output_entries(solution: Evaluator, only_with_tolerance: bool = False) -> dict[str, dict[str, Any]]:
@@ -66,6 +68,19 @@ def excess(entries: Mapping[str, Mapping[str, Any]]) -> tuple[float, str]:
         if "tolerance" in e and e["error"] > 0
     ]
     return max(ratios, default=(0.0, ""))
+
+
+def tolerance_for_outputs(solution: Evaluator, tolerance: float | None) -> float | None:
+    """Return the tolerance at which the outputs should meet theirs, if they miss them and a smaller one can help.
+
+    An output's error is taken to fall in proportion to that of the fields.
+    """
+    parts = ErrorParts.of(solution.measured)
+    if parts.without_noise > allowed_error(tolerance) or parts.whole > 3 * parts.without_noise:
+        return None
+    if (ratio := excess(output_entries(solution, only_with_tolerance=True))[0]) <= 1:
+        return None
+    return parts.without_noise * max(_SPARE / ratio, 1 / _LONGEST_STEP) / MARGIN
 
 
 def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -> Check:

@@ -178,7 +178,7 @@ class _AtSetting(Solution):
     def __init__(self, family: Solution, setting: dict[str, float], held: tuple[Axis, ...]) -> None:
         with located(in_words(setting)):
             self.problem, columns = at_setting(family.problem, setting), columns_of(family.problem, setting)
-        self.formulation = replace(family.formulation.kind, posed=self.problem)
+        self.formulation = replace(family.formulation, posed=self.problem)
         self.network = _held(family.network, columns)
         self.label, self.finished, self.reached = family.label, family.finished, family.reached
         self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary

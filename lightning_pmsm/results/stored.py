@@ -1,6 +1,7 @@
 """The part of a checkpoint that holds the solution, and reading it without running any code."""
 
 import copy
+import io
 import pickle
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +15,8 @@ from torch import Tensor, nn
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.files import existing_file
+from lightning_pmsm.estimation.verdict import Check
+from lightning_pmsm.files import existing_file, write_bytes
 from lightning_pmsm.formulations import restored_formulation, saved_form
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.geometry.axes import Span
@@ -26,7 +28,7 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.versions import migrated, require_known_version
 
-_CLEARLY = 1.25
+CLEARLY = 1.25
 """Estimates that differ by a smaller factor do not say which answer is better."""
 
 
@@ -39,19 +41,26 @@ def solution_entry(
     error_parts: Sequence[Tensor] = (),
 ) -> dict[str, Any]:
     """Return the plain data and tensors from which `solution_from` rebuilds a solution. `reached` is a forward time."""
-    pilot = formulation.pilot
-    grids = pilot.grids if pilot and pilot.role == "answer" else None
     return {
         "problem": formulation.posed.to_dict(),
         "formulation": saved_form(formulation),
-        "architecture": approximation(networks.networks[-1]).architecture(),
+        "architecture": approximation(networks.networks[0]).architecture(),
         "networks": [dict(network.state_dict()) for network in networks.networks],
         "handovers": networks.handovers.tolist(),
         "label": dict(label),
         "reached": None if reached is None else formulation.posed.forward.direction * reached + 0.0,
         "measured": [to_plain(measurement) for measurement in measured],
         "error_parts": list(error_parts) if len(error_parts) == len(networks.networks) else [],
-        "coarser": grids and (dict(grids.coarse.state_dict()), grids.factor),
+    }
+
+
+def entry_of(solution: Solution) -> dict[str, Any]:
+    """Return the entry of a solution from any solver."""
+    return solution_entry(solution.formulation, solution.network, solution.label, None, solution.measured) | {
+        "reached": solution.reached,
+        "error_parts": solution.error_parts,
+        "coarser": {k: (dict(grid.state_dict()), factor) for k, (grid, factor) in solution.coarser.items()},
+        "checks": [to_plain(check) for check in solution.checks],
     }
 
 
@@ -75,8 +84,9 @@ def solution_from(entry: dict[str, Any], problem: Problem, own_network: nn.Modul
     solution = Solution(formulation, networks, entry["handovers"], label)
     solution.reached = None if problem.span is None else float(entry["reached"])
     solution.measured, solution.error_parts = _measured(entry), list(entry.get("error_parts", ()))
-    if coarser := entry.get("coarser"):
-        solution.coarser = restored(problem.box, False, coarser[0]), float(coarser[1])
+    for k, (state, factor) in entry.get("coarser", {}).items():
+        solution.coarser[k] = restored(problem.box, False, state), float(factor)
+    solution.checks = [from_plain(Check, check) for check in entry.get("checks", ())]
     return solution
 
 
@@ -92,11 +102,9 @@ def estimated_error(entry: dict[str, Any]) -> float:
 def is_better(later: dict[str, Any], earlier: dict[str, Any], margin: float = 1.0) -> bool:
     """Tell whether a later entry is to be preferred to an earlier one, both of which cover the whole time.
 
-    An entry from before a smoothing was seen to be needed is the worse, because its estimate cannot be trusted. That of
-    a fit to a grid can.
+    An entry from before a smoothing was seen to be needed is the worse, because its estimate cannot be trusted.
     """
-    is_fit = (earlier["formulation"].get("pilot") or [None])[0] == "fitted"
-    if later["formulation"]["smoothing"].keys() - earlier["formulation"]["smoothing"].keys() and not is_fit:
+    if later["formulation"]["smoothing"].keys() - earlier["formulation"]["smoothing"].keys():
         return True
     return estimated_error(later) <= margin * estimated_error(earlier)
 
@@ -107,7 +115,7 @@ def best_entry(present: dict[str, Any], kept: dict[str, Any] | None) -> dict[str
         return present
     measured, whole = _measured(present), _measured(kept)[-1].span
     complete = bool(measured) and (whole is None or cast(Span, measured[-1].span)[1] == whole[1])
-    return present if complete and is_better(present, kept, _CLEARLY) else kept
+    return present if complete and is_better(present, kept, CLEARLY) else kept
 
 
 def answer_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -133,6 +141,13 @@ def damage_reported(path: Path) -> Iterator[None]:
                 f"the checkpoint is damaged or does not fit this run ({type(error).__name__}: {shorten(error)}); "
                 "restore it from a copy, or train again"
             ) from None
+
+
+def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
+    """Write tensors and plain data, whole or not at all."""
+    torch.save(checkpoint, buffer := io.BytesIO())
+    path.parent.mkdir(exist_ok=True)
+    write_bytes(path, buffer.getbuffer())
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

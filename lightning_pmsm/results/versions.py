@@ -13,9 +13,11 @@ from lightning_pmsm.problem.problem import SavedProblem
 from lightning_pmsm.sampling.trajectories import slice_times
 
 FORMAT_VERSION = 4
-"""Format 4 adds to format 3: inputs for narrow features, the sizes of flat fields, units and the time's origin."""
 
 Plain = dict[str, Any]
+_PILOTS = {"none": "gave_up", "waiting": "gave_up", "scouts": "grids_at_settings"}
+_PILOTS |= dict.fromkeys(("fitted", "guide", "answer"), "grid")
+"""The pilots that the roles of format 3 have become."""
 _POTENTIAL_BY_AXIS = ("potential.centre", "potential.rate", "potential.hidden.weight")
 
 
@@ -76,9 +78,17 @@ def _from_format_2(checkpoint: Plain) -> None:
 
 
 def _from_format_3(checkpoint: Plain) -> None:
+    """Format 3 fitted networks to its grids. A finished fit stays a network, and an unfinished one starts anew."""
     fallback = checkpoint["control"] and checkpoint["control"]["fallback"]
-    for entry in filter(None, [checkpoint["solution"], fallback and fallback["solution"]]):
+    for entry in (entries := list(filter(None, [checkpoint["solution"], fallback and fallback["solution"]]))):
         entry["problem"] = with_origin_lost(entry["problem"])
+        entry["coarser"] = {0: entry["coarser"]} if entry.get("coarser") else {}
+    role = (checkpoint["solution"]["formulation"].get("pilot") or [None])[0]
+    if role == "answer" or (role in ("fitted", "guide") and not checkpoint["finished"]):
+        for key in checkpoint.keys() & {"state_dict", "optimizer_states", "CollocationDataModule"}:
+            del checkpoint[key]
+    for saved in (entry["formulation"] for entry in entries if entry["formulation"].get("pilot")):
+        saved["pilot"] = (_PILOTS[saved["pilot"][0]], saved["pilot"][1])
 
 
 def with_origin_lost(problem: Any) -> Any:

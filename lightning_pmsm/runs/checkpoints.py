@@ -1,17 +1,14 @@
 """Saving often and whole, and stopping cleanly on a signal."""
 
-import io
 import time
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from lightning_pmsm.files import write_bytes
-from lightning_pmsm.results.stored import read_checkpoint
+from lightning_pmsm.results.stored import read_checkpoint, write_checkpoint
 from lightning_pmsm.signals import STOP_SIGNALS, handle_stops, hold_stops, stop
 from lightning_pmsm.training.callbacks.base import solver
 
@@ -25,10 +22,7 @@ class WholeFileIO(CheckpointIO):
     """Checkpoint I/O by writing and renaming. Lightning's own goes through the temp folder and can swallow errors."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        Path(path).parent.mkdir(exist_ok=True)
-        write_bytes(path, buffer.getbuffer())
+        write_checkpoint(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return read_checkpoint(Path(path))
@@ -38,19 +32,11 @@ class WholeFileIO(CheckpointIO):
 
 
 class Opener(Callback):
-    """A callback that is first as training starts, and so comes before a pilot.
-
-    It replaces Lightning's handler of SIGTERM, which exits with 0, saves nothing and garbles the ranks' exchanges.
-    """
-
-    def __init__(self, saver: "Saver", inherits: bool) -> None:
-        self._saver, self._inherits = saver, inherits
+    """It replaces Lightning's handler of SIGTERM, which exits with 0, saves nothing and garbles ranks' exchanges."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         handle_stops(stop.note)
         hold_stops(False)
-        if self._inherits:  # The run comes from another folder, and its own has nothing to resume from yet.
-            trainer.save_checkpoint(self._saver.path, weights_only=False)
 
 
 class Saver(Checkpoint):
@@ -59,8 +45,8 @@ class Saver(Checkpoint):
     Being a `Checkpoint` makes Lightning call it last, after the module has moved on to the next phase.
     """
 
-    def __init__(self, seconds: float) -> None:
-        self.path = Path()
+    def __init__(self, path: Path, seconds: float) -> None:
+        self.path = path
         self.started = False
         self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
         self._worth_saving, self._unsaved, self._pause = False, False, 0.0

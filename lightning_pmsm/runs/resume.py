@@ -1,8 +1,10 @@
 """Continuing a run from its folder, or taking a finished one to a later time or to a smaller error."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+from lightning.pytorch import Callback
 from torch import nn
 
 from lightning_pmsm.config.compose import flattened
@@ -10,20 +12,21 @@ from lightning_pmsm.config.settings import KEYS, Settings, validated
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL, allowed_error
 from lightning_pmsm.files import PathLike
+from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.pilot import Pilot
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.plain_yaml import dump_yaml, parse_yaml
 from lightning_pmsm.problem.definitions.callables import PythonDefinition
 from lightning_pmsm.problem.definitions.tabulated import tables_in, with_tables_changed
-from lightning_pmsm.records import to_plain
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import parser_for
 from lightning_pmsm.results.loading import Definitions, restored_problem
-from lightning_pmsm.runs.closing import is_cut_short
-from lightning_pmsm.runs.grid import run_of
+from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.trust import is_cut_short
 from lightning_pmsm.runs.run import Earlier, Run
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
-from lightning_pmsm.training.position import Position
 
 _CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
 
@@ -79,6 +82,7 @@ def continuation(
     definitions: Definitions | None,
     network: nn.Module | None,
     overrides: dict[str, Any],
+    callbacks: Sequence[Callback] = (),
 ) -> Run | None:
     """Return the run that continues the one in a folder; None if that is complete and is to stay as it is."""
     folder = RunFolder.existing(run)
@@ -93,20 +97,26 @@ def continuation(
         with located("--until"):
             until = parser_for(problem).constant(until)
     settings = _changed(saved, overrides)
-    earlier, finished, blew_up = Earlier(folder, in_place=True), False, False
+    earlier, finished, blew_up, answer = Earlier(folder, in_place=True), False, False, None
+    if folder.earlier.exists():  # This run extends or refines that answer, and has not finished.
+        checkpoint = stored.read_checkpoint(folder.earlier)
+        with stored.damage_reported(folder.earlier):
+            entry = stored.answer_in(checkpoint)
+            before = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
+        earlier = replace(earlier, formulation=_continued(before, problem, settings), answer=before)
     if folder.checkpoint.exists():
         checkpoint = stored.read_checkpoint(folder.checkpoint)
         with stored.damage_reported(folder.checkpoint):
-            entry, trained = checkpoint["solution"], saved.method.name != "grid"
-            position = checkpoint["CollocationDataModule"]["position"] if trained else to_plain(Position())
+            entry, numerical = checkpoint["solution"], checkpoint["settings"]
             same_problem = _comparable(entry["problem"]) == _comparable(problem_data)
-            if checkpoint["settings"] != saved.numerical() or not same_problem:
+            if numerical != saved.continuing(numerical).numerical() or not same_problem:
                 raise InputError("config.yaml has been changed since this was saved; restore it, or start a new run")
-            solution, finished = stored.solution_from(entry, problem, network), checkpoint["finished"]
-            formulation, blew_up = solution.formulation, finished and is_cut_short(solution)
-            earlier = Earlier(
-                folder, until is None, folder.checkpoint, formulation, position["logged_rows"], position["seconds"]
+            answer, finished = stored.solution_from(entry, problem, network), checkpoint["finished"]
+            position = checkpoint.get("CollocationDataModule", {}).get("position", {})
+            earlier = replace(
+                earlier, formulation=_continued(answer, problem, settings), seconds=position.get("seconds", 0.0)
             )
+            blew_up = finished and is_cut_short(answer)
     elif folder.read_summary().get("steps") and saved.method.name != "grid":
         raise InputError(f"{folder.checkpoint}: no such file, so there is nothing to resume from")
     refining = [key for key, _ in flattened(overrides) if key in _REFINING]
@@ -116,23 +126,35 @@ def continuation(
         if until is not None:
             raise InputError(f"{refining[0]} and --until each make a new run; give one, and then the other")
         _require_refinable(saved, settings, finished, folder)
+        assert answer is not None
         refined = _in_new_folder(settings, run_dir, refinements=settings.refinements + 1, extended_from=())
-        return run_of(problem, refined, network, replace(earlier, in_place=False))
+        return Run(
+            problem,
+            refined,
+            network,
+            callbacks,
+            replace(earlier, in_place=False, formulation=_continued(answer, problem, settings), answer=answer),
+        )
     if until is None:
         if run_dir is not None:
             raise InputError("run_dir names the folder of an extended or refined run; add --until or tolerance")
         complete = finished and folder.read_summary().get("status") == "completed"
-        return None if complete else run_of(problem, settings, network, earlier)
+        return None if complete else Run(problem, settings, network, callbacks, earlier)
     if earlier.formulation and earlier.formulation.not_extensible:
         raise InputError(f"--until cannot extend this run: {earlier.formulation.not_extensible}")
-    if not (finished and earlier.formulation):
+    if not (finished and answer):
         raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
     sign, (start, end) = problem.forward.direction, cast(Span, problem.forward.span)
     if not sign * until > end:
         way = "earlier" if problem.backward else "later"
         raise InputError(f"--until must be {way} than the run's end, t = {sign * end + 0.0:g}")
-    longer = problem.replace(time=sorted([sign * start, until]), time_step=earlier.formulation.guess.time_step)
-    earlier = replace(earlier, formulation=earlier.formulation.extended(longer, settings))
-    return Run(
-        longer, _in_new_folder(settings, run_dir, extended_from=(*settings.extended_from, end)), network, earlier
-    )
+    longer = problem.replace(time=sorted([sign * start, until]), time_step=answer.formulation.guess.time_step)
+    earlier = replace(earlier, in_place=False, formulation=_continued(answer, longer, settings), answer=answer)
+    settings = _in_new_folder(settings, run_dir, extended_from=(*settings.extended_from, end))
+    return Run(longer, settings, network, callbacks, earlier)
+
+
+def _continued(answer: Solution, problem: Problem, settings: Settings) -> Formulation:
+    """Return an answer's formulation for the same problem, or for a longer time. Its pilot is solved anew."""
+    formulation = replace(answer.formulation, pilot=Pilot())
+    return formulation if problem.span == answer.problem.span else formulation.extended(problem, settings)

@@ -1,21 +1,21 @@
-"""One run from start to end: its folder, one Trainer.fit, and its results."""
+"""One run from start to end: its folder, its solvers' turns, and its results."""
 
 import logging
 import re
 import secrets
 import shlex
-import signal
+import shutil
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
@@ -23,22 +23,20 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
 from lightning_pmsm.estimation.verdict import Cause
 from lightning_pmsm.estimation.wording import describe_verdict
-from lightning_pmsm.files import fresh_folder
+from lightning_pmsm.files import fresh_folder, written_whole
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.results import stored
+from lightning_pmsm.results import stored, trust
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.runs import closing, loggers
-from lightning_pmsm.runs.checkpoints import Opener, Saver
-from lightning_pmsm.runs.trainer import build_trainer, deterministic, require_compiler, require_room
-from lightning_pmsm.signals import Stopped, abandoned_on_stop, hold_stops, stop, stops_noted
-from lightning_pmsm.training.assembly import PMSMModule
-from lightning_pmsm.training.callbacks.metrics import columns
-from lightning_pmsm.training.callbacks.progress import ProgressCallback
-from lightning_pmsm.training.data import CollocationDataModule
-from lightning_pmsm.training.schedule import Schedule
+from lightning_pmsm.runs.neural import Network, PausedError, Workshop
+from lightning_pmsm.runs.solvers import Journal, solvers_in
+from lightning_pmsm.runs.trainer import build_trainer, deterministic, require_trainable, start_ranks
+from lightning_pmsm.signals import Stopped, abandoned_on_stop, stop, stops_noted
+from lightning_pmsm.solvers.base import Result, Task, in_turn
 
 _FAILURES = (TrainingError, OSError, MemoryError, torch.OutOfMemoryError, ArithmeticError, torch.linalg.LinAlgError)
 """These come from the problem or the machine, and are reported without a traceback."""
@@ -50,75 +48,82 @@ class Earlier:
 
     folder: RunFolder
     in_place: bool
-    checkpoint: Path | None = None
     formulation: Formulation | None = None
-    logged_rows: int = 0
+    answer: Solution | None = None
+    """The finished answer that is being extended or refined."""
     seconds: float = 0.0
 
 
 @dataclass
 class Run:
-    """One training run. Every rank executes it, but only the first touches the folder."""
+    """One run. Every rank executes it, but only the first touches the folder."""
 
     problem: Problem
     settings: Settings
     network: nn.Module | None = None
+    callbacks: Sequence[Callback] = ()
     earlier: Earlier | None = None
     started: float = field(default_factory=time.time)
 
     def execute(self) -> Solution:
-        """Train, and return the solution."""
+        """Let the solvers take their turns, and return the best answer."""
         if self.network is not None:
             self.settings = self.settings.fixed()
         with _quiet_lightning(), deterministic(), ExitStack() as stack:
-            self._saver = Saver(self.settings.checkpoint_seconds)
-            shown = self.settings.progress and self.settings.trainer.get("enable_progress_bar", True)
-            progress = [ProgressCallback()] if shown else []
-            opener = Opener(self._saver, inherits=bool(self.earlier and not self.earlier.in_place))
-            self._trainer = build_trainer(self.settings, [opener, self._saver, *progress])
-            self._module = self._build_module(self._trainer)
+            self._workshop = Workshop(build_trainer(self.settings, []), self.network, self.callbacks)
+            task = self._checked_task()
             stack.enter_context(stops_noted())
-            if not self._trainer.is_global_zero:
-                return self._follow()
-            self._warn(self._module.formulation)
-            self._attach(self._open_folder(stack))
+            if not self._workshop.trainer.is_global_zero:
+                return self._follow(task)
+            for words in [*task.formulation.objections(), *self.problem.notes()]:
+                warnings.warn(words, stacklevel=1)
+            self._workshop.trackers = self._open_folder(stack)
             try:
-                self._fit()
-                return self._close()
+                return self._close(self._solved(task))
+            except PausedError as paused:
+                paused.solution.run_dir, paused.solution.finished = self._folder.path, False
+                paused.solution.summary = self._record_unfinished(
+                    "stopped", Cause("the run was stopped before its end")
+                )
+                print(f"stopped early by a trainer flag; {self._how_to_resume()}")
+                return paused.solution
             except Stopped:
                 self._record_unfinished("interrupted", Cause("the run was interrupted before its end"))
                 raise Interrupted(stop.number, f"interrupted, and saved; {self._how_to_resume()}") from None
             except _FAILURES as error:
                 self._record_failure(cause := cause_of(error))
-                raise TrainingError(f"{cause}. The last good state is kept; {self._how_to_resume()}") from None
+                kept = f". The last good state is kept; {self._how_to_resume()}" * self._folder.checkpoint.exists()
+                raise TrainingError(cause + kept) from None
+            except InputError:
+                raise
             except Exception as error:
-                if self._saver.started:
-                    self._record_failure(f"{type(error).__name__}: {shorten(error, 200)}")
+                self._record_failure(f"{type(error).__name__}: {shorten(error, 200)}")
                 raise
 
-    def _warn(self, formulation: Formulation) -> None:
-        for words in [*formulation.objections(), *self.problem.notes()]:
-            warnings.warn(words, stacklevel=1)
+    def _checked_task(self) -> Task:
+        """Formulate the problem, and refuse what no solver could do, before any folder is made."""
+        earlier, answer = self.earlier, self.earlier.answer if self.earlier else None
+        task = Task((earlier and earlier.formulation) or formulate(self.problem, self.settings), self.settings)
+        require_trainable(task.formulation, self.settings, self.network, self._workshop.trainer)
+        for solver in solvers_in(self._workshop):
+            solver.describe(task)
+        if answer is not None and answer.problem.span == self.problem.span:
+            return task.after(Result("earlier", answer))
+        return Task(task.formulation, self.settings, answer)
 
-    def _build_module(self, trainer: Trainer) -> PMSMModule:
-        formulation = (self.earlier and self.earlier.formulation) or formulate(self.problem, self.settings)
-        schedule = Schedule.of(formulation, self.settings)
-        own = self.network and sum(p.numel() for p in self.network.parameters())
-        if formulation.sized_by_settings:
-            require_room(self.problem, self.settings, schedule, own or None, trainer)
-        if self.settings.compile:
-            require_compiler(trainer.strategy.root_device)
-        return PMSMModule(self.problem, self.settings, self.network, formulation=formulation)
+    def _solved(self, task: Task) -> Task:
+        workshop = self._workshop
+        start_ranks(workshop.trainer)
+        workshop.folder = workshop.on_first_rank(lambda: self._folder)
+        return in_turn(solvers_in(workshop), task, Journal(workshop).turn)
 
-    def _follow(self) -> Solution:
-        """Train on a rank other than the first. It exits with 0 even if training fails.
+    def _follow(self, task: Task) -> Solution:
+        """Work on a rank other than the first. It exits with 0 even if the run fails.
 
         Otherwise Lightning would kill the first rank before that could say what went wrong.
         """
-        with suppress(TrainingError, Stopped):
-            self._fit()
-            if self._module.data.finished and not stop.number:
-                return self._module.solution()
+        with suppress(TrainingError, InputError, OSError, Stopped, PausedError):
+            return cast(Solution, self._solved(task).best.solution)
         sys.exit(0)
 
     def _open_folder(self, stack: ExitStack) -> list[Logger]:
@@ -135,6 +140,8 @@ class Run:
             path = Path(settings.run_dir).expanduser() if settings.run_dir else fresh_folder(Path("logs", name))
             self._folder = RunFolder(path)
             stack.enter_context(self._folder.created())
+            if earlier:
+                self._inherit(earlier.folder)
         if settings.logger.name == "wandb" and settings.logger.id is None:
             settings = self._write_config(id=secrets.token_hex(4))
         elif not (earlier and earlier.in_place):
@@ -154,48 +161,31 @@ class Run:
         self._folder.write_config(self.problem, settings.model_dump(mode="json", exclude={"run_dir"}))
         return settings
 
-    def _attach(self, trackers: list[Logger]) -> None:
-        earlier, self._saver.path = self.earlier, self._folder.checkpoint
-        history = earlier.folder.read_metrics()[: earlier.logged_rows] if earlier else []
-        metrics = loggers.MetricsFile(
-            self._folder.metrics, columns(self._module), lambda: self._module.data.phase, history
-        )
-        self._trainer.loggers = [metrics, *trackers]
-
-    def _fit(self) -> None:
-        checkpoint = self.earlier.checkpoint if self.earlier else None
-        try:
-            hold_stops(self._trainer.world_size > 1)  # A rank that Lightning starts would die of them as it loads.
-            self._trainer.fit(self._module, datamodule=CollocationDataModule(self.problem), ckpt_path=checkpoint)
-        except SystemExit:  # Lightning's answer to a signal that comes before our handlers, or to a second Ctrl-C
-            stop.number = stop.number or signal.SIGINT
-            raise Stopped from None
-        except (KeyError, RuntimeError, TypeError, ValueError) as error:
-            if checkpoint is None or self._saver.started or isinstance(error, InputError | TrainingError):
-                raise
-            with stored.damage_reported(checkpoint):
-                raise
-        finally:
-            hold_stops(False)
+    def _inherit(self, earlier: RunFolder) -> None:
+        """Copy what a run in a new folder needs of the earlier one, so that it can be resumed by itself."""
+        self._folder.earlier.parent.mkdir()
+        for source, target in ((earlier.checkpoint, self._folder.earlier), (earlier.metrics, self._folder.metrics)):
+            if source.is_file():
+                with written_whole(target) as scratch:
+                    shutil.copyfile(source, scratch)
 
     def _how_to_resume(self) -> str:
         return f"continue with: pmsm resume {shlex.quote(str(self._folder.path))}"
 
-    def _state(self) -> dict[str, Any]:
-        return closing.state_of(self._module)
-
     def _record(self, status: str, results: dict[str, Any]) -> dict[str, Any]:
         wall = time.time() - self.started + (self.earlier.seconds if self.earlier else 0.0)
-        summary = {"status": status, **self._state(), **closing.resources(wall)} | results
+        what = {"status": status, "problem": self.problem.name, **self.settings.label()}
+        effort = {"steps": 0, "networks": 0, "parameters": 0, "ranks": self._workshop.trainer.world_size}
+        summary = what | effort | closing.resources(wall) | results | {"seed": self.settings.seed}
         self._folder.write_summary(summary)
         return summary
 
     def _record_unfinished(self, status: str, cause: Cause, **results: Any) -> dict[str, Any]:
         """Write the summary of a run that has not reached its end, and print a verdict on what its checkpoint holds."""
         with suppress(InputError):  # there may be no checkpoint yet
-            entry = stored.answer_in(stored.read_checkpoint(self._folder.checkpoint))
-            saved = stored.solution_from(entry, self.problem, self.network)
-            results |= closing.verdict_so_far(saved, self.settings, cause)
+            checkpoint = stored.read_checkpoint(self._folder.checkpoint)
+            saved = stored.solution_from(stored.answer_in(checkpoint), self.problem, self.network)
+            results |= saved.label | checkpoint.get("effort", {}) | trust.verdict_so_far(saved, self.settings, cause)
         if "verdict" in results and self.settings.progress:
             print("\n".join(describe_verdict(results["verdict"])))
         return self._record(status, results)
@@ -204,29 +194,28 @@ class Run:
         with suppress(OSError):
             self._record_unfinished("failed", Cause(f"training failed: {cause}"), message=cause)
 
-    def _close(self) -> Solution:
-        module = self._module
-        finished = self._saver.started and module.data.finished
-        if self._saver.started:
-            closing.write_samples(module, self._folder)
+    def _close(self, task: Task) -> Solution:
+        """Make the best answer that of the folder, and write its summary and figures."""
+        best, folder, effort = task.best, self._folder, dict[str, Any]()
+        solution = cast(Solution, best.solution)
+        for result in task.results:
+            effort |= result.effort
+        effort["work"] = task.work_of_all()
+        if best.solver != Network.name:
+            effort |= {"networks": 0, "parameters": 0}
+            state = {"settings": self.settings.numerical(), "finished": True, "control": None, "effort": effort}
+            entry = {"format_version": FORMAT_VERSION, "solution": stored.entry_of(solution)}
+            stored.write_checkpoint(folder.checkpoint, entry | state)
+        solution.run_dir = folder.path
         with abandoned_on_stop():
-            solution = module.solution()
-            solution.run_dir, solution.finished = self._folder.path, finished
-            if finished:
-                return self._complete(solution, bool(module.control and module.control.short_of_work))
-        solution.summary = self._record_unfinished("stopped", Cause("the run was stopped before its end"))
-        print(f"stopped early by a trainer flag; {self._how_to_resume()}")
-        return solution
+            results = solution.label | effort | trust.measure(solution, self.settings, best.short_of_work)
+            if self.settings.figures:
+                self._record("completed", results)  # the numbers do not wait for the pictures
+                from lightning_pmsm.results import figures
 
-    def _complete(self, solution: Solution, short_of_work: bool) -> Solution:
-        """Write the summary and the figures of a finished solution."""
-        results, folder = closing.measure(solution, self.settings, short_of_work), self._folder
-        if self.settings.figures:
-            self._record("completed", results)  # the numbers do not wait for the pictures
-            from lightning_pmsm.results import figures
-
-            figures.draw(solution.view(), list(figures.KINDS), folder.figures)
+                figures.draw(solution.view(), list(figures.KINDS), folder.figures)
         summary = self._record("completed", results)
+        folder.tidy()
         solution.summary = folder.read_summary()
         if self.settings.progress:
             print(closing.describe(summary, solution.label, folder))

@@ -12,16 +12,20 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
+from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.memory import available_memory
 from lightning_pmsm.networks.jets.activations import Fused
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.runs.checkpoints import WholeFileIO
 from lightning_pmsm.runs.slurm import slurm_launch
+from lightning_pmsm.signals import hold_stops
 from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.training.own_network import require_usable
 from lightning_pmsm.training.samplers import sampler_for
 from lightning_pmsm.training.schedule import Schedule
 
@@ -112,7 +116,36 @@ def deterministic() -> Iterator[None]:
         torch.backends.cudnn.benchmark, filling.fill_uninitialized_memory = benchmark, filled
 
 
-def require_compiler(device: torch.device) -> None:
+def start_ranks(trainer: Trainer) -> None:
+    """Start any further processes and join them, so that the first can share what it finds before the training."""
+    if launcher := trainer.strategy.launcher:
+        try:
+            hold_stops(True)  # A rank would die of them as it loads.
+            launcher.launch(trainer.strategy.setup_environment, trainer=trainer)
+        finally:
+            hold_stops(False)
+
+
+def require_trainable(
+    formulation: Formulation, settings: Settings, network: nn.Module | None, trainer: Trainer
+) -> None:
+    """Refuse a network, a size or a compiler that would fail once the run has begun."""
+    if settings.method.name == "grid":
+        if network is not None:
+            raise InputError("method=grid trains no network; leave out one or the other")
+        if trainer.world_size > 1:
+            raise InputError("method=grid runs in one process; leave out trainer.devices and trainer.num_nodes")
+        return
+    if formulation.sized_by_settings:
+        own = network and sum(p.numel() for p in network.parameters())
+        _require_room(formulation.posed, settings, Schedule.of(formulation, settings), own or None, trainer)
+    if network is not None:
+        require_usable(network.cpu().double(), formulation.posed)
+    if settings.compile:
+        _require_compiler(trainer.strategy.root_device)
+
+
+def _require_compiler(device: torch.device) -> None:
     """Compile a small loop, so that a machine without the tools for that fails before a run begins."""
     try:
         Fused(torch.zeros(2, 2, 2, device=device), Basis.of([(0,)]))
@@ -121,7 +154,7 @@ def require_compiler(device: torch.device) -> None:
         raise InputError(f"compile=true needs a C++ compiler, or Triton on a GPU, and failed: {cause}") from None
 
 
-def require_room(
+def _require_room(
     problem: Problem, settings: Settings, schedule: Schedule, own_parameters: int | None, trainer: Trainer
 ) -> None:
     """Estimate the largest arrays before any is made, and refuse a run that cannot hold them."""

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from lightning_pmsm.formulations.pilot import Pilot
-from lightning_pmsm.formulations.piloting import in_role
 from lightning_pmsm.results import stored
 from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.pieces import Pieces
@@ -28,12 +26,7 @@ def settle(module: SolverModule) -> None:
         return
     if stored.best_entry(present, kept["solution"]) is not present:
         saved = stored.solution_from(kept["solution"], module.posed)
-        module.use_formulation(in_role(saved.formulation, _with_grids(saved.formulation.pilot, module)))
+        module.use_formulation(replace(module.formulation, smoothing=saved.formulation.smoothing))
         module.pieces = Pieces.restored(saved, kept["errors"], module.rebuilt)
         module.data.return_to(kept["paths"])
         module.data.position.reached = module.schedule.time(-1)
-
-
-def _with_grids(saved: Pilot | None, module: SolverModule) -> Pilot | None:
-    """Return the run's pilot in the role that it had for an answer that was kept."""
-    return saved and module.formulation.pilot and replace(module.formulation.pilot, role=saved.role)

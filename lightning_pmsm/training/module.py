@@ -10,16 +10,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import Scales
-from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.state import State
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
-from lightning_pmsm.formulations import formulate
 from lightning_pmsm.formulations.base import Formulation
-from lightning_pmsm.formulations.pilot import FittedPiece
-from lightning_pmsm.formulations.piloting import in_role
+from lightning_pmsm.formulations.families import FinishedPiece
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of, mirrored, start_of
 from lightning_pmsm.geometry.constants import constant
@@ -33,7 +30,6 @@ from lightning_pmsm.networks.saving import restored
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
-from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.solution import Solution
@@ -52,6 +48,8 @@ from lightning_pmsm.training.position import Aim
 from lightning_pmsm.training.schedule import Schedule
 from lightning_pmsm.training.velocity import VelocityLoss
 
+NETWORK = "network_on_equations"
+"""The name of this solver in results."""
 _MAIN, _POTENTIAL, _REFINEMENT = range(3)
 
 
@@ -63,21 +61,22 @@ class SolverModule(LightningModule):
 
     def __init__(
         self,
-        problem: Problem,
-        settings: Settings | None = None,
+        formulation: Formulation,
+        settings: Settings,
         network: nn.Module | None = None,
-        *,
-        formulation: Formulation | None = None,
+        work: float | None = None,
     ) -> None:
+        """`work` takes the place of budget.work, of which other solvers may have had a part."""
         super().__init__()
         self.automatic_optimization = False
-        self.posed, self.given_settings = problem, settings or configure()
-        self.settings = self.run_settings = self.given_settings if network is None else self.given_settings.fixed()
+        self.posed, self.given_settings = formulation.posed, settings
+        self._recorded = settings if network is None else settings.fixed()
+        self.settings = self.run_settings = self._recorded.with_work(work) if work else self._recorded
         self.aim: Aim | None = None
         """What the outputs ask for. `settings` then have it in place of the tolerance and the work of the run."""
         self.fallback: dict[str, Any] | None = None
         """The best answer for the whole time that has been set aside; see fallback.py."""
-        self.use_formulation(formulation or formulate(problem, self.settings))
+        self.use_formulation(formulation)
         self.scales = self.formulation.guess.scales
         self.first_schedule = Schedule.of(self.formulation, self.settings)
         span = self.problem.span if self.planner else self.first_schedule.span(0)
@@ -85,7 +84,7 @@ class SolverModule(LightningModule):
         if network is None:
             self.network: nn.Module = self.networks.new(span, 0, Random(self.settings.seed, "network", 0))
         else:
-            self.network = require_usable(network.cpu().double(), problem)
+            self.network = require_usable(network.cpu().double(), self.posed)
         self.potential = self._new_potential(span, 0)
         self.reference = frozen(self.network)
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
@@ -111,13 +110,11 @@ class SolverModule(LightningModule):
         self.aim, self.settings = aim, aim.applied_to(self.run_settings) if aim else self.run_settings
         self.use_formulation(self.formulation)
 
-    def refined_pieces(self) -> list[FittedPiece]:
+    def refined_pieces(self) -> list[FinishedPiece]:
         """Return the networks of the answer that this run refines, if it refines one that has any."""
         if not (self.settings.refinements and self.fallback):
             return []
         kept = stored.solution_from(self.fallback["solution"], self.posed)
-        if kept.formulation.pilot and kept.formulation.pilot.role == "answer":
-            return []
         return self.networks.pieces_of(list(kept.network.networks), kept.measured)
 
     def _new_potential(self, span: Span | None, key: int) -> PotentialNetwork:
@@ -171,14 +168,29 @@ class SolverModule(LightningModule):
     def label(self) -> dict[str, str]:
         """What is run."""
         pilot = self.formulation.pilot
-        return self.settings.label() | dict(self.formulation.label) | (pilot.label if pilot else {})
+        label = self.settings.label() | dict(self.formulation.label) | pilot.label
+        return label | {"answer": NETWORK} if pilot.sees_all else label
+
+    def effort(self) -> dict[str, Any]:
+        """Return what summary.json says of the training so far."""
+        position, control, last = self.data.position, self.control, self.network
+        if self.pieces.candidate:  # The network in training may have grown since it gave the answer.
+            last = approximation(self.pieces.candidate.network).varying()
+        return {
+            "steps": position.solution_steps,
+            "networks": len(self.schedule.pieces),
+            "parameters": sum(p.numel() for p in last.parameters() if p.requires_grad or last is self.network),
+            "work": position.work,
+            **({"retries": control.retries, "passes": control.passes} if control else {}),
+            "training_seconds": position.seconds,
+        }
 
     def forward(self, points: Tensor) -> Tensor:
         """Compute the fields (n, F) at points, from the network now in training."""
         return self.network(mirrored(points) if self.posed.backward else points)[:, : len(self.problem.real_outputs)]
 
-    def solution(self) -> Solution:
-        """Return a copy of the best solution so far, on the CPU."""
+    def answer(self) -> Solution:
+        """Return a copy of the networks' best solution so far, on the CPU."""
         entry = stored.best_entry(self.present_entry(), self.fallback and self.fallback["solution"])
         solution = stored.solution_from(entry, self.posed, self.network if self._own_network else None)
         solution.finished = self._attached and self.data.finished
@@ -379,16 +391,16 @@ class SolverModule(LightningModule):
         checkpoint.pop("loops", None)
         checkpoint |= {
             "format_version": FORMAT_VERSION,
-            "settings": self.run_settings.numerical(),
+            "settings": self._recorded.numerical(),
+            "effort": self.effort(),
             "solution": self.present_entry(),
             "finished": self.data.finished and not (self.data.start_due or self.data.refinement_due),
             "control": None,
         }
         if self.control:
             control = {"state": to_plain(self.control), "scales": to_plain(self.scales), "fallback": self.fallback}
-            pilot = self.formulation.pilot and not self.data.finished and self.formulation.pilot.state()
             aim = None if self.data.finished else self.aim and tuple(self.aim)
-            checkpoint["control"] = control | self.pieces.errors() | {"pilot": pilot or None, "aim": aim}
+            checkpoint["control"] = control | self.pieces.errors() | {"aim": aim}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Networks may have grown, so they are made anew in their saved shapes before Lightning fills them."""
@@ -402,10 +414,7 @@ class SolverModule(LightningModule):
         self.scales = from_plain(Scales, control["scales"])
         if control.get("aim"):
             self.aim_at(Aim(*control["aim"]))
-        kind, pilot = self.formulation.kind, saved.formulation.pilot
-        if pilot and control.get("pilot"):
-            kind, pilot = saved.formulation.kind, pilot.with_state(control["pilot"], self.rebuilt)
-        sizes = {**saved.formulation.kind.smoothing.sizes, **kind.smoothing.sizes}
-        self.use_formulation(in_role(replace(kind, smoothing=Smoothing(sizes)), pilot))
+        sizes = {**saved.formulation.smoothing.sizes, **self.formulation.smoothing.sizes}
+        self.use_formulation(replace(self.formulation, smoothing=Smoothing(sizes)))
         self.network = self.rebuilt(part_of(checkpoint["state_dict"], "network"))
         self.reference = self.rebuilt(part_of(checkpoint["state_dict"], "reference")).requires_grad_(False)

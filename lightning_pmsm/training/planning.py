@@ -4,19 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 from torch import nn
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.controller import Controller, Outcome
-from lightning_pmsm.control.fitting import CHEAP_GUIDED_WORK, PolishingController
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
 from lightning_pmsm.formulations.base import Formulation
-from lightning_pmsm.formulations.families import NetworkFamily
-from lightning_pmsm.formulations.pilot import FittedPiece, Pilot
-from lightning_pmsm.formulations.piloting import fit_suffices
+from lightning_pmsm.formulations.families import FinishedPiece, NetworkFamily
 from lightning_pmsm.geometry.axes import Span, duration_of, start_of
 from lightning_pmsm.methods import Phase, gathering
 from lightning_pmsm.sampling.trajectories import slice_times
@@ -133,7 +129,7 @@ class Planner:
 class WarmPlanner(Planner):
     """Every attempt starts from a network that already holds the solution there, and so needs no rounds."""
 
-    starts: Sequence[FittedPiece]
+    starts: Sequence[FinishedPiece]
 
     def _controller(self, step_work: list[float]) -> Controller:
         return super()._controller(step_work).within([start.piece for start in self.starts])
@@ -147,26 +143,8 @@ class WarmPlanner(Planner):
         return next(start.network for start in self.starts if span is None or span[0] < start.piece.end)
 
 
-class GuidedPlanner(WarmPlanner):
-    """It starts from the networks that were fitted to the pilot, with the work that the pilot has left."""
-
-    def _controller(self, step_work: list[float]) -> Controller:
-        usual, pilot = super()._controller(step_work), cast(Pilot, self.formulation.pilot)
-        if not fit_suffices(pilot, self.settings):
-            return replace(usual, work=usual.work - pilot.spent)
-        return PolishingController(
-            usual.span,
-            usual.tolerance,
-            min(CHEAP_GUIDED_WORK, usual.work) - pilot.spent,
-            step_work,
-            usual.guessed_scale,
-            polish=True,
-            fits=[(fit.piece, fit.measurement) for fit in pilot.fits],
-        )
-
-
 def planner_for(
-    formulation: Formulation, networks: NetworkFamily, settings: Settings, refined: Sequence[FittedPiece] = ()
+    formulation: Formulation, networks: NetworkFamily, settings: Settings, refined: Sequence[FinishedPiece] = ()
 ) -> Planner | None:
     """Return the planner of a run, which it has only under error control. It may have pieces that are to be `refined`.
 
@@ -174,8 +152,6 @@ def planner_for(
     """
     if not settings.controlled:
         return None
-    if formulation.pilot and formulation.pilot.fits and not formulation.smoothing:
-        return GuidedPlanner(formulation, networks, settings, formulation.pilot.fits)
     if refined and not formulation.smoothing:
         return WarmPlanner(formulation, networks, settings, refined)
     return Planner(formulation, networks, settings)

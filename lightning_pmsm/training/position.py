@@ -51,6 +51,5 @@ class Aim(NamedTuple):
 
     def applied_to(self, settings: Settings) -> Settings:
         """Return the settings of a refinement toward it."""
-        budget = settings.budget.model_copy(update={"work": self.work})
-        changes = {"tolerance": self.tolerance, "budget": budget, "refinements": settings.refinements + self.passes}
-        return settings.model_copy(update=changes)
+        changes = {"tolerance": self.tolerance, "refinements": settings.refinements + self.passes}
+        return settings.with_work(self.work).model_copy(update=changes)

@@ -92,10 +92,6 @@ class Schedule:
             phases[kept + 1] = replace(phases[kept + 1], first=phases[kept].last - stride, stride=stride)
         return replace(self, phases=(*phases[: rounds[0]], *phases[kept:]))
 
-    def until(self, number: int) -> "Schedule":
-        """Drop the phases after that number."""
-        return replace(self, phases=self.phases[: number + 1 - self.first_phase])
-
     def since(self, number: int) -> "Schedule":
         """Drop the phases before that number."""
         return replace(self, phases=self.phases[number - self.first_phase :], first_phase=number)

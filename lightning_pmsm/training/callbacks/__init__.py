@@ -9,7 +9,6 @@ from lightning_pmsm.training.callbacks.control import ControlCallback
 from lightning_pmsm.training.callbacks.effort import EffortCallback
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
 from lightning_pmsm.training.callbacks.outputs import OutputsCallback
-from lightning_pmsm.training.callbacks.pilot import GuidanceCallback, PilotCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
 from lightning_pmsm.training.callbacks.reset import ResetCallback
 
@@ -23,9 +22,7 @@ def required_callbacks() -> list[Callback]:
         EffortCallback(),
         AnnealingCallback(),
         MetricsCallback(),
-        PilotCallback(),
         ComputingCallback(),
         ControlCallback(),
-        GuidanceCallback(),
         OutputsCallback(),
     ]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch.distributed
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.signals import Stopped, abandoned_on_stop
 from lightning_pmsm.training.module import SolverModule
 
@@ -19,23 +20,23 @@ def solver(module: LightningModule) -> SolverModule:
     return cast(SolverModule, module)
 
 
-def on_first_rank(module: SolverModule, work: Callable[[], _Result]) -> _Result:
-    """Let the first rank do some work for all. It may take any time, and a signal ends it at once on all ranks.
+def on_first_rank(trainer: Trainer, work: Callable[[], _Result]) -> _Result:
+    """Let the first rank do some work for all. It may take any time, and a signal or an error ends it on all ranks.
 
     The others wait in a gloo group of their own, which notices if the first dies. The usual group keeps its timeout.
     """
-    group = torch.distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT) if module.world.size > 1 else None
+    group = torch.distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT) if trainer.world_size > 1 else None
     outcome: list[Any] = [None]
-    if module.trainer.is_global_zero:
+    if trainer.is_global_zero:
         try:
             with abandoned_on_stop():
                 outcome = [work()]
-        except Stopped as stopped:
-            outcome = [stopped]
+        except (Stopped, InputError, TrainingError, OSError) as error:
+            outcome = [error]
     if group is not None:
         torch.distributed.broadcast_object_list(outcome, 0, group)
         torch.distributed.destroy_process_group(group)
-    if isinstance(outcome[0], Stopped):
+    if isinstance(outcome[0], BaseException):
         raise outcome[0]
     return outcome[0]
 

@@ -69,9 +69,8 @@ class ControlCallback(PhaseCallback):
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY if overgrown else 0.0), True
         if phase.stage != "initial":
             self._measure_scales(module, informed=True)
-        elif warm or (module.formulation.pilot and module.formulation.pilot.grids):
-            if warm:
-                group["damping"] = min(group["damping"], module.formulation.warm_damping)
+        elif warm:
+            group["damping"] = min(group["damping"], module.formulation.warm_damping)
             self._measure_scales(module, informed=start_of(module.span) not in module.formulation.guess.stops)
         elif module.problem.integrals:
             source = module.data.window(), module.data.random("scales", module.data.position.phase)

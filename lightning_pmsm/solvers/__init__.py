@@ -1,0 +1,8 @@
+"""Solvers: each takes a problem and returns a result. The network's is in runs/neural.py, since it needs Lightning."""
+
+from lightning_pmsm.solvers.base import Solver
+from lightning_pmsm.solvers.grids import FirstGrids, GridsAlone
+from lightning_pmsm.solvers.scouts import ScoutingGrids
+
+BEFORE_TRAINING: list[Solver] = [GridsAlone(), ScoutingGrids(), FirstGrids()]
+"""These have their turns before the network's, also under a user's own Trainer. A new solver is added here."""
