@@ -1,12 +1,15 @@
 """Solving from Python."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lightning.pytorch import Callback
 from torch import nn
 
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.config.problems import find_problem
+from lightning_pmsm.config.settings import TARGET
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.problem.problem import Problem
@@ -17,19 +20,27 @@ from lightning_pmsm.runs.run import Run
 
 
 def solve(
-    problem: Problem | PathLike, *, network: nn.Module | str | dict[str, Any] | None = None, **settings: Any
+    problem: Problem | PathLike,
+    *,
+    network: nn.Module | str | dict[str, Any] | None = None,
+    callbacks: Sequence[Callback] | Mapping[str, Any] = (),
+    **settings: Any,
 ) -> Solution:
     """Train on a problem, a problem file or a shipped problem's name, and leave a run folder.
 
-    The keywords are those of `configure`. `network` is your own module, or else a setting like the others.
+    The keywords are those of `configure`. `network` and `callbacks` are your own objects, or else settings like the
+    others.
     """
     own = network if isinstance(network, nn.Module) else None
-    configured = configure(**settings, **({} if network is None or own is not None else {"network": network}))
+    if network is not None and own is None:
+        settings["network"] = network
+    objects = _objects_among(callbacks, settings)
+    configured = configure(**settings)
     if isinstance(problem, str | os.PathLike):
         problem = find_problem(problem)
     elif not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, a path or a name, not {type(problem).__name__}")
-    return Run(problem, configured, own).execute()
+    return Run(problem, configured, own, objects).execute()
 
 
 def resume(
@@ -38,12 +49,28 @@ def resume(
     until: float | None = None,
     run_dir: PathLike | None = None,
     definitions: Definitions | None = None,
-    network: nn.Module | None = None,
+    network: nn.Module | str | None = None,
+    callbacks: Sequence[Callback] | Mapping[str, Any] = (),
     **settings: Any,
 ) -> Solution:
     """Continue a run from its checkpoint, or take a finished one further, into a new folder.
 
     `until` extends it in time, and a `tolerance` refines it. `definitions` and `network` are as for `load`.
     """
-    continued = continuation(run, until, run_dir, definitions, network, settings)
+    objects, network = _objects_among(callbacks, settings), network or settings.get(f"network.{TARGET}")
+    if isinstance(network, str):
+        settings[f"network.{TARGET}"] = network
+    own = network if isinstance(network, nn.Module) else None
+    continued = continuation(run, until, run_dir, definitions, own, settings, objects)
     return load(run, definitions=definitions, network=network) if continued is None else continued.execute()
+
+
+def _objects_among(callbacks: Sequence[Callback] | Mapping[str, Any], settings: dict[str, Any]) -> list[Callback]:
+    """Return callbacks that are objects. Those that are described for Hydra go to the settings."""
+    if isinstance(callbacks, Mapping):
+        settings["callbacks"] = callbacks
+        return []
+    objects: list[Callback] = [callbacks] if isinstance(callbacks, Callback) else list(callbacks)
+    if not all(isinstance(callback, Callback) for callback in objects):
+        raise InputError("callbacks: give a list of lightning.pytorch.Callback objects")
+    return objects

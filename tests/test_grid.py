@@ -17,6 +17,7 @@ import pytest
 import torch
 from helpers import HEAT, QUIET, ROOT, in_new_process, points_in, problem, problem_file
 from hypothesis import given, strategies
+from lightning_pmsm.formulations.piloting import flown
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erf, erfc
@@ -25,7 +26,6 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.errors import InputError, Interrupted
 from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.formulations import formulate
-from lightning_pmsm.formulations.piloting import flown
 from lightning_pmsm.grid import refinement, stepping
 from lightning_pmsm.grid.level import solved_level
 from lightning_pmsm.grid.line import Line

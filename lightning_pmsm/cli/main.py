@@ -5,6 +5,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import sys
 import time
 import warnings
@@ -171,12 +172,14 @@ def _run(words: list[str], started: float) -> int:
         return 2
     if words[0] not in commands:
         raise unknown("command", words[0], commands)
-    arguments, extra = commands[words[0]].parse_known_intermixed_args(words[1:])
+    takes_settings = commands[words[0]].get_default("module") == "training"
+    targets = [word for word in words if re.match(r"network\.[\w.]*_target_=", word) and not takes_settings]
+    arguments, extra = commands[words[0]].parse_known_intermixed_args([w for w in words[1:] if w not in targets])
     if options := [word for word in extra if word.startswith("-")]:
-        raise unknown("option", options[0], commands[words[0]]._option_string_actions)
+        raise unknown("option", options[0], re.findall(r"(?<![\w-])--?[a-z][\w-]*", commands[words[0]].format_help()))
     if extra:
         raise InputError(f"pmsm {words[0]} does not take '{extra[0]}'; see pmsm {words[0]} --help")
-    arguments.started = started
+    arguments.started, arguments.targets = started, [word.partition("=")[2] for word in targets]
     return getattr(importlib.import_module(f"lightning_pmsm.cli.{arguments.module}"), words[0])(arguments) or 0
 
 

@@ -22,13 +22,15 @@ from lightning_pmsm.symbolic.tokens import normalised
 from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_text_table
 
 
-def loaded(run: Path, at: Sequence[str] = ()) -> Solution:
+def loaded(arguments: Namespace, run: Path | None = None) -> Solution:
     """Load a run's solution, with the ranges that --at gives values to. Warn if it is unfinished."""
-    solution = load(run)
+    solution = load(run := run or arguments.run, network=arguments.targets)
     if not solution.finished:
         warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
     with located("--at"):
-        return solution.at(**values_in(at, solution.problem, solution.problem.box.range_names, "range"))
+        return solution.at(
+            **values_in(vars(arguments).get("at", ()), solution.problem, solution.problem.box.range_names, "range")
+        )
 
 
 def values_in(

@@ -26,7 +26,7 @@ from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES
 
 
 def output(arguments: Namespace) -> None:
-    path, solution = table_output(arguments), loaded(arguments.run)
+    path, solution = table_output(arguments), loaded(arguments)
     if arguments.name is None:
         if not solution.problem.named_outputs or path:
             raise InputError("name an output or write a formula, as in pmsm output RUN 'maximum(u)' t=1")
@@ -63,7 +63,7 @@ def study(arguments: Namespace) -> None:
     from lightning_pmsm.results import figures
     from lightning_pmsm.results.figures.ranges import study_figure
 
-    solution, name = loaded(arguments.run), arguments.name
+    solution, name = loaded(arguments), arguments.name
     path = _figure_path(arguments, f"study_{name}" if name.isidentifier() else "study")
     held = values_in(arguments.values, solution.problem, solution.problem.coordinates)
     (found,), _ = solution.studies(name, arguments.settings, held)
@@ -109,7 +109,7 @@ def _data_in(paths: Sequence[Path]) -> list[Any] | None:
 def calibrate(arguments: Namespace) -> None:
     from lightning_pmsm.results import figures
 
-    solution, path = loaded(arguments.run, arguments.at), _figure_path(arguments, "calibration")
+    solution, path = loaded(arguments), _figure_path(arguments, "calibration")
     table = arguments.save_draws and new_output(arguments.save_draws, arguments.force)
     if table and table.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{table}: {unknown('file type', table.suffix, OUTPUT_SUFFIXES)}")

@@ -42,7 +42,7 @@ def predict(arguments: Namespace) -> None:
         raise InputError("give either a file of points or --grid, as in --grid 101")
     output = table_output(arguments)
     with warnings.catch_warnings(action="ignore", category=OutsideDomainWarning):  # The points' warning says it.
-        solution = loaded(arguments.run, arguments.at)
+        solution = loaded(arguments)
     problem = solution.problem
     extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
     with located("--derivatives"):
@@ -90,7 +90,7 @@ def _own_verdict(solution: Solution) -> dict[str, Any]:
 
 
 def evaluate(arguments: Namespace) -> None:
-    solution = loaded(arguments.run)
+    solution = loaded(arguments)
     if arguments.reference:
         report = _against_reference(arguments, solution)
     elif arguments.names or arguments.axes:
@@ -144,7 +144,7 @@ def plot(arguments: Namespace) -> None:
 
 
 def _view(arguments: Namespace, run: Path) -> Any:
-    solution = loaded(run, arguments.at)
+    solution = loaded(arguments, run)
     problem, fields = solution.problem, checked_fields(listed(arguments.field), solution.problem)
     times, fixed = chosen_times(arguments.times, problem, MOST_TIMES_DRAWN), _slice(arguments.slice, solution)
     with located("--marginal"):
@@ -156,7 +156,7 @@ def export(arguments: Namespace) -> None:
     from lightning_pmsm.results.export import files as formats
 
     output = checked_output(arguments, formats.SUFFIXES)
-    solution, suffix = loaded(arguments.run, arguments.at), output.suffix.lower()
+    solution, suffix = loaded(arguments), output.suffix.lower()
     if suffix == ".pvd":
         solution = solution.at(**{entry.name: entry.median for entry in solution.problem.ranges})
         fixed = _slice(arguments.slice, solution)

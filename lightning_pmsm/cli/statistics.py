@@ -54,7 +54,7 @@ def _column(answers: dict[str, Sampled], axes: tuple[str, ...]) -> dict[str, str
 
 
 def stats(arguments: Namespace) -> None:
-    solution = loaded(arguments.run, arguments.at)
+    solution = loaded(arguments)
     problem = solution.problem
     times: Sequence[float | None] = chosen_times(arguments.times, problem) or _reached_times(solution)
     found = [_answers(arguments, _at(arguments, solution, t)) for t in times]
@@ -77,7 +77,7 @@ def stats(arguments: Namespace) -> None:
 
 
 def marginal(arguments: Namespace) -> None:
-    output, solution, axes = table_output(arguments), loaded(arguments.run, arguments.at), listed(arguments.axes)
+    output, solution, axes = table_output(arguments), loaded(arguments), listed(arguments.axes)
     problem, box = solution.problem, solution.problem.box
     if not box.dimension:
         raise InputError(NO_AXES)
@@ -95,7 +95,7 @@ def marginal(arguments: Namespace) -> None:
 
 
 def draw(arguments: Namespace) -> None:
-    output, solution = table_output(arguments), loaded(arguments.run, arguments.at)
+    output, solution = table_output(arguments), loaded(arguments)
     times = _times_or_last(arguments, solution)
     total = len(times) * arguments.count
     require_room(f"a sample of {total:,} draws", 2 * total * len(solution.problem.coordinates))

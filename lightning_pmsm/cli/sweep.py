@@ -12,12 +12,14 @@ from typing import Any
 from lightning_pmsm.cli.jobs import Job
 from lightning_pmsm.cli.launchers import Launcher
 from lightning_pmsm.cli.text import aligned
+from lightning_pmsm.config.settings import TARGET
 from lightning_pmsm.errors import Interrupted
 from lightning_pmsm.files import fresh_folder, write_text
 from lightning_pmsm.signals import STOP_SIGNALS, stops_handled
 from lightning_pmsm.tables.writing import as_text
 
 _LABELS = ("problem", "method", "sampler", "optimizer", "budget", "schedule", "seed")
+_METHODS, _SAME_WORK = ("method", "sampler", "optimizer", "refinement"), 1.1
 _STOPPED = tuple(128 + number for number in STOP_SIGNALS)
 
 
@@ -34,7 +36,8 @@ class _Commands:
         print(f"\njob {number}, {number + 1} of {len(self.words)}: {self.titles[number]}", flush=True)
         folder = self.root / str(number)
         begun = (folder / "config.yaml").exists()
-        return _run(["resume", str(folder)] if begun else ["train", *self.words[number], f"run_dir={folder}"])
+        own = [word for word in self.words[number] if word.partition("=")[0].endswith(TARGET)]
+        return _run(["resume", str(folder), *own] if begun else ["train", *self.words[number], f"run_dir={folder}"])
 
 
 def sweep(jobs: list[Job], varied: list[str], launcher_words: Sequence[str] = ()) -> int:
@@ -54,19 +57,23 @@ def sweep(jobs: list[Job], varied: list[str], launcher_words: Sequence[str] = ()
             _write_table(jobs, varied, root, codes)
     finally:
         if rows := _write_table(jobs, varied, root, codes):
-            print(f"\n{aligned(rows)}\nrun folders in {root}")
+            print(f"\n{aligned(rows)}", *_on_unequal_work(rows, varied), f"run folders in {root}", sep="\n")
     return codes[-1] if codes[-1] in _STOPPED else int(any(codes))
 
 
 def _checked_root(jobs: list[Job], launcher: Launcher | None) -> Path:
     """Check the jobs and make their folder. Devices are not checked for a launcher, which may run elsewhere."""
+    from lightning_pmsm.config.own_parts import own_network
     from lightning_pmsm.results.folder import require_unused
     from lightning_pmsm.runs.trainer import build_trainer, checked_flags
 
     if launcher:
         launcher.check()
     for job in jobs:
-        _ = job.problem, checked_flags(job.settings) if launcher else build_trainer(job.settings, [])
+        _ = (
+            own_network(job.settings, job.problem),
+            checked_flags(job.settings) if launcher else build_trainer(job.settings, []),
+        )
     if not (given := jobs[0].settings.run_dir):
         return fresh_folder(Path("logs", "sweep"))
     require_unused(root := Path(given).expanduser())
@@ -123,6 +130,17 @@ def _write_table(jobs: list[Job], varied: list[str], root: Path, codes: list[int
     return rows
 
 
+def _on_unequal_work(rows: list[dict[str, Any]], varied: list[str]) -> list[str]:
+    """Say so if jobs that differ only in their method have spent unequal work, since their errors then say little."""
+    works: dict[str, list[float]] = {}
+    for row in (row for row in rows if row["work"]):
+        works.setdefault(str([row.get(key) for key in varied if key not in _METHODS]), []).append(row["work"])
+    ratio = max((max(spent) / min(spent) for spent in works.values()), default=1.0)
+    if ratio <= _SAME_WORK:
+        return []
+    return [f"note: the methods did not get the same work, but up to {ratio:.2g} times; budget.spend=WORK evens it"]
+
+
 def _row(number: int, job: Job, varied: list[str], summary: dict[str, Any], failed: bool) -> dict[str, Any]:
     labels = {"problem": job.problem.name, **job.settings.label(), "seed": job.settings.seed}
     status, verdict = summary.get("status", "failed"), summary.get("verdict", {})
@@ -133,5 +151,6 @@ def _row(number: int, job: Job, varied: list[str], summary: dict[str, Any], fail
         "status": "failed" if failed and status == "running" else status,
         **{key: summary.get(key) for key in ("rel_l2", "linf")},
         **{key: verdict.get(key) for key in ("error_estimate", "converged")},
+        "work": round(summary["work"], 1) if "work" in summary else None,
         "seconds": round(summary["wall_seconds"]) if "wall_seconds" in summary else None,
     }

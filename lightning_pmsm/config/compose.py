@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.config.settings import KEYS, TARGET, Settings, validated
 from lightning_pmsm.errors import InputError, shorten, unknown
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -24,6 +24,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 GROUPS = ("method", "sampler", "optimizer", "refinement", "network", "budget", "logger", "experiment")
 _STEP_COUNTS = ("budget.initial_steps", "budget.round_steps", "budget.final_steps")
 """Whoever sets one of these asks for a fixed schedule, unless they set budget.work too."""
+_BESIDE_A_NETWORK = ("network.potential_width", "network.pieces", "network.max_time_steps")
+"""These stay ours if a user's own network is named. All other keys of the group are its arguments."""
 
 
 def options(group: str) -> list[str]:
@@ -62,15 +64,17 @@ def configure(**overrides: Any) -> Settings:
 
     A name for a group picks its file, and a dict for a group sets keys in it: trainer={"devices": 2}.
     """
-    choices, values = [], {}
-    for key, value in flattened(overrides):
-        if key in GROUPS:
+    choices, values, given = [], {}, dict(flattened(overrides))
+    for key, value in given.items():
+        if f"network.{TARGET}" in given and key.startswith("network.") and key not in _BESIDE_A_NETWORK:
+            values[key.replace("network.", "network.own.", 1)] = value
+        elif key in GROUPS:
             if value is None and key in ("experiment", "refinement"):
                 continue
             if value not in options(key):
                 raise unknown(key, value, options(key))
             choices.append(f"{'optimizer@refinement' if key == 'refinement' else key}={value}")
-        elif key in KEYS or key.startswith("trainer."):
+        elif key in KEYS or key.startswith(("trainer.", "callbacks.")):
             values[key] = value
         else:
             raise unknown("setting", key, [*KEYS, "problem", "trainer.accelerator", "trainer.devices"])

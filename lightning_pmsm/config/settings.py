@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from lightning_pmsm.errors import InputError, shorten, unknown
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Steps = Annotated[int, Field(ge=0, le=10**9)]
 Positive = Annotated[float, Field(gt=0)]
+TARGET = "_target_"
+"""Under this key Hydra finds the class or function that builds a part."""
 
 
 class _Section(BaseModel):
@@ -71,6 +73,8 @@ class Network(_Section):
     max_time_steps: Annotated[int, Field(ge=1)] | None
     pieces: Annotated[int, Field(ge=1, le=1000)] = 1
     kind: Literal["auto", "general", "density"] = "general"
+    own: dict[str, JsonValue] | None = None
+    """The target that builds the user's own network, with its arguments."""
 
 
 class Budget(_Section):
@@ -78,6 +82,7 @@ class Budget(_Section):
 
     name: str
     work: Positive | None = None
+    spend: Positive | None = None
     particles: Count
     initial_points: Count
     initial_uniform_points: Steps | None = None
@@ -122,6 +127,7 @@ class Settings(_Section):
     budget: Budget
     logger: Logger
     trainer: dict[str, bool | int | float | str | list[int] | None]
+    callbacks: dict[str, dict[str, JsonValue]] = {}
     experiment: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     run_dir: str | None = None
@@ -136,7 +142,7 @@ class Settings(_Section):
 
     def numerical(self) -> dict[str, Any]:
         """Return the settings that decide what is computed, less defaults, so that a later release may add keys."""
-        how = {"logger", "trainer", "run_dir", "compile", "figures", "progress", "checkpoint_seconds"}
+        how = {"logger", "trainer", "callbacks", "run_dir", "compile", "figures", "progress", "checkpoint_seconds"}
         return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
 
     @property
@@ -144,6 +150,8 @@ class Settings(_Section):
         """Whether the pieces of time, the network and the steps follow the measured error."""
         return (
             self.budget.work is not None
+            and self.budget.spend is None
+            and self.network.own is None
             and self.method.name in ("pmsm", "wr_pmsm")
             and self.sampler.name == "tracked"
             and self.optimizer.name == (self.refinement or self.optimizer).name == "gauss_newton"
@@ -208,7 +216,7 @@ def _keys(model: type[BaseModel], prefix: str = "") -> dict[str, Any]:
     return keys
 
 
-KEYS = _keys(Settings)
+KEYS = {key: kind for key, kind in _keys(Settings).items() if key != "network.own"} | {f"network.{TARGET}": str}
 
 
 def validated(data: object) -> Settings:

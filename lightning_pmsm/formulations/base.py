@@ -332,7 +332,7 @@ class Formulation(ABC):
         features = [] if self.pilot.sees_all else features_of(problem).placed
         return (
             witness_check(problem, networks, measured, self.guess.floating, features, run)
-            if problem.scope.complete
+            if problem.scope.complete and networks.is_smooth
             else Check()
         )
 

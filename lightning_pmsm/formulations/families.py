@@ -17,6 +17,7 @@ from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.methods import Phase
 from lightning_pmsm.networks.approximation import Approximation, approximation, frozen
 from lightning_pmsm.networks.features import Features, Inputs
 from lightning_pmsm.networks.jets.interface import parameter_count
@@ -41,6 +42,10 @@ _PER_JACOBIAN_ENTRY = 150.0
 _OVERHEAD = 3e8
 _ON_PATCHES = 2.0
 """On patches a row costs so many times as much, since windows overlap and the solve iterates."""
+_GRADIENT = 0.3
+"""A gradient takes this share of the jets' work in a Gauss-Newton step, which has a Jacobian and trial residuals."""
+_MEASURING_WORK, _POTENTIAL_WORK = 1.5, 0.5
+"""A measurement takes so much work besides its step; and a linear fit of the velocity, with advection and corrector."""
 _UNIT = 2.5e9
 """This is about one step of a network with 900 parameters, on a scalar equation in two dimensions."""
 
@@ -86,7 +91,19 @@ class NetworkFamily(ABC):
         matrices = rows * own * (_PER_JACOBIAN_ENTRY + own) + size.patches * own**3 / 3
         return (_OVERHEAD + _PER_JET_VALUE * self._jet_values(size, rows) + matrices) / _UNIT
 
-    def node_work(self, level: int, nodes: float) -> float:
+    def work(self, phase: Phase, rows: int, nodes: float) -> float:
+        """Return the work of one step of a phase on so many rows, whose integrals have so many nodes."""
+        settings = self.settings
+        if phase.network == "potential":
+            values = rows * len(self.problem.coordinates) * settings.network.potential_width
+            return _POTENTIAL_WORK if settings.sampler.name == "tracked" else _gradient_work(values)
+        optimizer, on_nodes = settings.optimizer_in(phase.stage), self._node_work(phase.level, nodes)
+        if optimizer.name == "gauss_newton":
+            return self.step_work(phase.level, rows) + on_nodes + _MEASURING_WORK * (phase.stage == "correction")
+        gradients = optimizer.iterations if optimizer.name == "lbfgs" else 1
+        return gradients * (_gradient_work(self._jet_values(self.sizes[phase.level], rows)) + _GRADIENT * on_nodes)
+
+    def _node_work(self, level: int, nodes: float) -> float:
         """Return the work that integrals with so many nodes add to a step."""
         return _PER_NODE_VALUE * nodes * self.sizes[level].width * self.settings.network.depth / _UNIT
 
@@ -192,6 +209,10 @@ class TanhNetworks(NetworkFamily):
     def _jet_values(self, size: Size, rows: int) -> float:
         equations = self.problem.equations.lean
         return rows / len(equations) * len(equations.basis) * size.width * self.settings.network.depth
+
+
+def _gradient_work(jet_values: float) -> float:
+    return _GRADIENT * (_OVERHEAD / 4 + _PER_JET_VALUE * jet_values) / _UNIT
 
 
 def tanh_parameters(inputs: int, width: int, depth: int, outputs: int) -> int:

@@ -10,10 +10,11 @@ from lightning_pmsm.analysis.posedness import is_dispersive
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.geometry.axes import at_time, duration_of
 from lightning_pmsm.grid.adaptation import data_densities, solution_density
+from lightning_pmsm.grid.constraints import multipliers
 from lightning_pmsm.grid.features import feature_densities
 from lightning_pmsm.grid.history import History
 from lightning_pmsm.grid.layout import layouts_of
-from lightning_pmsm.grid.meshing import line_for
+from lightning_pmsm.grid.meshing import CellDensity, line_for
 from lightning_pmsm.grid.newton import GridFailure
 from lightning_pmsm.grid.steady import steady_state
 from lightning_pmsm.grid.stepping import Stepper, imbalance
@@ -26,6 +27,10 @@ from lightning_pmsm.sampling.seeds import start_values
 _FIRST_CELLS = {0: 0, 1: 48, 2: 20}
 """The first grid has so many cells along each axis, by the number of axes."""
 _FIRST_TIME_TOLERANCE = 2e-4
+_MAGNIFIED = 100.0
+"""The time steps are so many times more accurate if a multiplier takes differences of their errors."""
+_FIRST_RELAXATION = 10.0
+"""A constraint relaxes so many times in the whole time. That doubles with the cells, so grids differ if it matters."""
 
 
 @dataclass(frozen=True)
@@ -50,20 +55,23 @@ class Level:
 def time_tolerance(problem: Problem, number: float) -> float:
     """Return the error that a level allows each time step. It falls at least as fast as that of the cells."""
     fall = 30 if not problem.box.dimension else 8 if is_dispersive(problem) or all(problem.box.periodic) else 4
-    return float(_FIRST_TIME_TOLERANCE / fall**number)
+    magnified = _MAGNIFIED if problem.box.dimension and multipliers(problem) else 1.0
+    return float(_FIRST_TIME_TOLERANCE / magnified / fall**number)
 
 
 def solved_level(problem: Problem, number: float, last: Level | None, guessed: Scales, account: WorkAccount) -> Level:
     """Solve a forward problem on one grid. The `guessed` scales serve until a grid has shown the true ones."""
     layouts, began = layouts_of(problem), account.spent
-    if last is None:
+    if multipliers(problem):  # Their truncation errors cancel only between even cells.
+        densities: list[list[CellDensity]] = [[] for _ in layouts]
+    elif last is None:
         densities = data_densities(problem, layouts, guessed)
     else:
         densities = [[solution_density(last.system, last.history, axis)] for axis in range(len(layouts))]
     densities = [[*found, *feature_densities(problem, axis)] for axis, found in enumerate(densities)]
     cells = round(_FIRST_CELLS[len(layouts)] * 2**number)
     lines = [line_for(layout, found, cells, len(layouts)) for layout, found in zip(layouts, densities, strict=True)]
-    system = System(problem, layouts, lines)
+    system = System(problem, layouts, lines, _FIRST_RELAXATION * 2**number / duration_of(problem.span))
     points = at_time(system.positions([line.nodes for line in lines]), problem.start_time)
     scales = np.array([*guessed.scale, *(guessed.scale[f] / duration_of(problem.span) for f in system.second_order)])
     scales = last.history.variations(last.system, scales) if last else scales

@@ -17,6 +17,7 @@ from scipy import sparse
 from lightning_pmsm.analysis.posedness import is_dispersive
 from lightning_pmsm.analysis.singularities import switch_times
 from lightning_pmsm.geometry.axes import Span, duration_of
+from lightning_pmsm.grid.constraints import multipliers
 from lightning_pmsm.grid.features import time_marks
 from lightning_pmsm.grid.history import History
 from lightning_pmsm.grid.newton import ROUNDING, GridFailure, newton, sizes_of
@@ -36,6 +37,8 @@ _HIGHEST_ORDER, _STABLE_ORDER = 5, 2
 """Above the second order, BDF methods amplify undamped waves unless their steps resolve the fastest one."""
 _ZIGZAG, _STEPS_PER_LOOK = 0.25, 10
 """A grid does not resolve a variable that zigzags from node to node by this share of its range."""
+_LAYER = 1e-3
+"""It may do so for this share of the time, as a pressure does until a layer at a wall is a cell thick."""
 
 
 class _State(NamedTuple):
@@ -100,7 +103,7 @@ class Stepper:
                 ctypes.pythonapi.Py_DecRef(ctypes.py_object(solver))
             age, self.account.steps = float(step.t), self.account.steps + 1
             self.account.require_more()
-            if self.account.steps % _STEPS_PER_LOOK == 0 and self._zigzags(first.y + step.y):
+            if self.account.steps % _STEPS_PER_LOOK == 0 and age > _LAYER * length and self._zigzags(first.y + step.y):
                 raise GridFailure("the grids do not resolve the solution")
             yield _State(end if age >= length else first.t + age, first.y + step.y, step.yp)
 
@@ -141,7 +144,15 @@ class Stepper:
             warnings.filterwarnings("ignore", "Custom sparse Jacobian")
             linear = {"jacfn": jacobian, "linsolver": "sparse", "sparsity": pattern}
             order = _STABLE_ORDER if is_dispersive(system.problem) else _HIGHEST_ORDER
-            return IDA(residual, rtol=self.tolerance, atol=allowed, max_order=order, **linear, **steps)
+            watched = ~np.isin(np.arange(system.size) % system.variables, multipliers(system.problem))
+            return IDA(
+                residual,
+                rtol=self.tolerance,
+                atol=np.where(watched, allowed, allowed / self.tolerance**2),
+                max_order=order,
+                **linear,
+                **steps,
+            )
 
     def _thinned(self, first: _State, steps: Iterator[_State], allowed: Array) -> Iterator[_State]:
         """Yield only those later states that cubics through the others do not give within the tolerance."""

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.grid.blocks import AffineBlock, Block, Stack, is_affine, outer_product, tensor_product, unit
+from lightning_pmsm.grid.constraints import relaxed_constraints
 from lightning_pmsm.grid.flux_form import flux_form
 from lightning_pmsm.grid.layout import AxisLayout, NoGridError
 from lightning_pmsm.grid.line import End, Line, Matrix
@@ -38,7 +39,11 @@ class Site(NamedTuple):
 class System:
     """A forward problem on the tensor product of `lines`."""
 
-    def __init__(self, problem: Problem, layouts: Sequence[AxisLayout], lines: Sequence[Line]) -> None:
+    def __init__(
+        self, problem: Problem, layouts: Sequence[AxisLayout], lines: Sequence[Line], relaxation: float = 0.0
+    ) -> None:
+        """A drift off any constraint decays at the rate of the `relaxation`."""
+        self._constraints = relaxed_constraints(problem, relaxation)
         self.problem, self.lines, self._layouts = problem, lines, layouts
         self.second_order = [f for f, order in enumerate(problem.time_orders) if order == 2]
         self.variables = len(problem.real_fields) + len(self.second_order)
@@ -117,6 +122,10 @@ class System:
     def _equations(self) -> tuple[Block, tuple[Matrix, Stack] | None]:
         """Return the equations in the cells, and any fluxes on the faces with the matrix of their divergences."""
         (equations, fluxes), inner, first = flux_form(self.problem), [], len(self.problem.real_fields)
+        if self._constraints:
+            equations = Operator(
+                [self._constraints.get(k, e) for k, e in enumerate(equations.expressions)], equations.scope
+            )
         for axis, (line, flux) in enumerate(zip(self.lines, fluxes, strict=True)):
             if len(flux):
                 places = line.faces.copy()

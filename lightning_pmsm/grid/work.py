@@ -27,11 +27,10 @@ class WorkAccount:
     limit: float
     spent: float = 0.0
     steps: int = 0
-    cancelled: bool = False
 
     def require_more(self) -> None:
         """Raise OutOfWork unless more is allowed."""
-        if self.cancelled or self.spent > self.limit:
+        if self.spent > self.limit:
             raise OutOfWork
 
 

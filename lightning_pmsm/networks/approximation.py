@@ -57,6 +57,11 @@ class Approximation(nn.Module):
         """The sizes of the groups of parameters, if each acts on few points. The jets are then `LocalJets`."""
         return None
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its slopes are continuous, so that its residual at points adds up to its weak residuals."""
+        return True
+
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Compute the jets (C, n, F) at any number of points."""
         return torch.cat([self.jets_at(part, basis).evaluate() for part in self.chunks(points, basis)], 1)

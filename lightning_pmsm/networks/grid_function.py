@@ -84,6 +84,10 @@ class GridFunction(Approximation):
         )
         return first + s * (before + s * (3 * change - 2 * before - after + s * (before + after - 2 * change)))
 
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
     def knots(self, box: Box) -> list[Tensor]:
         """Return the places of the nodes within the box, along each axis."""
         found = []

@@ -35,6 +35,10 @@ class Piecewise(Approximation):
         self.register_buffer("handovers", next(networks[0].parameters()).new_tensor(handovers))
         self.gauge: nn.Module | None = None
 
+    @property
+    def is_smooth(self) -> bool:
+        return all(approximation(network).is_smooth for network in self.networks)
+
     def centre(self, box: Box, fields: Sequence[int]) -> None:
         """Take the means in space off these fields from now on. The box is that of the forward problem."""
         kind = GaugeOverRanges if box.ranges else Gauge
@@ -51,7 +55,10 @@ class Piecewise(Approximation):
         return other
 
     def forward(self, points: Tensor) -> Tensor:
-        """Compute the fields without a branch on the data, so that they can be exported."""
+        """Compute the fields (..., F) at points (..., coordinates), with no branch on the data, as an export needs."""
+        if points.ndim != 2:
+            values = self(points.reshape(-1, points.shape[-1]))
+            return values.reshape(*points.shape[:-1], values.shape[-1])
         points = mirrored(points) if self._backward else points
         values = self.networks[0](points)
         for k in range(1, len(self.networks)):

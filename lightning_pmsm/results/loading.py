@@ -1,11 +1,13 @@
 """Loading a run folder's problem and solution."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
+from lightning_pmsm.config.own_parts import own_network, require_vouched
+from lightning_pmsm.config.settings import validated
 from lightning_pmsm.errors import unknown
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.problem.problem import Problem, SavedProblem
@@ -26,17 +28,25 @@ def restored_problem(data: Any, definitions: Definitions | None) -> Problem:
     return problem.replace(definitions=data["definitions"] | dict(definitions)) if definitions else problem
 
 
-def load(run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | None = None) -> Solution:
+def load(
+    run: PathLike, *, definitions: Definitions | None = None, network: nn.Module | str | Sequence[str] | None = None
+) -> Solution:
     """Load the solution in a run folder. No code in the folder is run.
 
     If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
-    but has no residual. If the run trained your own module, `network` is a new instance of it.
+    but has no residual. If the run trained your own module, `network` is a new instance of it, or the
+    `_target_` that built it, or a list of all targets if they were nested.
     """
     folder = RunFolder.existing(run)
     checkpoint = stored.read_checkpoint(folder.checkpoint)
     with stored.damage_reported(folder.checkpoint):
         entry = stored.answer_in(checkpoint)
-        solution = stored.solution_from(entry, restored_problem(entry["problem"], definitions), network)
+        problem = restored_problem(entry["problem"], definitions)
+        if not isinstance(network, nn.Module) and (network or checkpoint["settings"]["network"].get("own")):
+            settings = validated(folder.read_config()[1])
+            require_vouched(settings, [network] if isinstance(network, str) else network or ())
+            network = own_network(settings, problem)
+        solution = stored.solution_from(entry, problem, network if isinstance(network, nn.Module) else None)
         solution.finished = bool(checkpoint["finished"])
     if solution.problem.interfaces and not solution.formulation.guess.knows_jumps:
         warnings.warn(

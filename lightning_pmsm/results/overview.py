@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.estimation.bars import held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, sizes_of
@@ -15,7 +14,7 @@ from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import MARGIN, Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.geometry.axes import at_random_times
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.places import Places
@@ -141,7 +140,7 @@ def _held(solution: Evaluator, entries: dict[str, Any]) -> dict[str, Any]:
 
 def _tried_settings(solution: Evaluator) -> Tensor:
     ranges = Box(solution.problem.box.ranges)
-    unit = SobolEngine(ranges.dimension, scramble=True, seed=0).draw(_SETTINGS, dtype=torch.float64)
+    unit = sobol(_SETTINGS, ranges.dimension)
     if 2**ranges.dimension <= _SETTINGS // 2:
         corners = unit.new_tensor(list(itertools.product((0, 1), repeat=ranges.dimension)))
     else:

@@ -7,8 +7,9 @@ from typing import Any, cast
 from lightning.pytorch import Callback
 from torch import nn
 
-from lightning_pmsm.config.compose import flattened
-from lightning_pmsm.config.settings import KEYS, Settings, validated
+from lightning_pmsm.config.compose import configure, flattened
+from lightning_pmsm.config.own_parts import own_network, require_vouched, vouched_callbacks
+from lightning_pmsm.config.settings import KEYS, TARGET, Settings, validated
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL, allowed_error
 from lightning_pmsm.files import PathLike
@@ -34,11 +35,19 @@ _CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
 _REFINING = ("tolerance", "budget.work")
 
 
-def _changed(saved: Settings, overrides: dict[str, Any]) -> Settings:
+def _changed(saved: Settings, overrides: dict[str, Any], network_given: bool) -> Settings:
     """Return a run's settings, with those overrides that refine it or do not change what it computes."""
-    data = saved.model_dump()
+    targets = [value for key, value in flattened(overrides) if key.endswith(TARGET)]
+    if not network_given:
+        require_vouched(saved, targets)
+    data = saved.model_dump() | {"callbacks": vouched_callbacks(saved, targets)}
+    given = {key: value for key, value in flattened(overrides) if key.startswith("callbacks.")}
+    for name, config in (configure(**given).callbacks if given else {}).items():
+        data["callbacks"][name] = data["callbacks"].get(name, {}) | config
     data["trainer"] = {name: value for name, value in data["trainer"].items() if name not in STOPPING_FLAGS}
     for key, value in flattened(overrides):
+        if key in given or key.endswith(TARGET):
+            continue
         section, _, name = ("logger.name" if key == "logger" else key).partition(".")
         if key not in KEYS and section not in ("trainer", "problem"):
             raise unknown("setting", key, KEYS)
@@ -96,7 +105,8 @@ def continuation(
     if isinstance(until, str):
         with located("--until"):
             until = parser_for(problem).constant(until)
-    settings = _changed(saved, overrides)
+    settings = _changed(saved, overrides, network is not None)
+    network = own_network(settings, problem) if network is None else network
     earlier, finished, blew_up, answer = Earlier(folder, in_place=True), False, False, None
     if folder.earlier.exists():  # This run extends or refines that answer, and has not finished.
         checkpoint = stored.read_checkpoint(folder.earlier)

@@ -19,6 +19,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
+from lightning_pmsm.config.own_parts import own_callbacks, own_network
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
 from lightning_pmsm.estimation.verdict import Cause
@@ -67,8 +68,11 @@ class Run:
 
     def execute(self) -> Solution:
         """Let the solvers take their turns, and return the best answer."""
+        if self.network is None:
+            self.network = own_network(self.settings, self.problem)
         if self.network is not None:
             self.settings = self.settings.fixed()
+        self.callbacks = [*self.callbacks, *own_callbacks(self.settings)]
         with _quiet_lightning(), deterministic(), ExitStack() as stack:
             self._workshop = Workshop(build_trainer(self.settings, []), self.network, self.callbacks)
             task = self._checked_task()

@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import cast
 
 import torch
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.formulations.pilot import Scouts
 from lightning_pmsm.geometry.axes import with_columns
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.grid.comparison import weighted_points
 from lightning_pmsm.grid.layout import NoGridError
@@ -27,7 +26,7 @@ _SPOTS = 400
 
 def _settings(problem: Problem) -> list[dict[str, float]]:
     """Spread the settings so that each range has one in every quarter of its distribution."""
-    shares = SobolEngine(len(problem.ranges), scramble=True, seed=0).draw(SETTINGS, dtype=torch.float64)
+    shares = sobol(SETTINGS, len(problem.ranges))
     return [{r.name: r.quantiles(share).item() for r, share in zip(problem.ranges, row, strict=True)} for row in shares]
 
 

@@ -4,6 +4,7 @@ from lightning.pytorch import Callback
 from torch import nn
 
 from lightning_pmsm.config.compose import configure
+from lightning_pmsm.config.own_parts import own_callbacks, own_network
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.verdict import Cause
@@ -37,10 +38,16 @@ class PMSMModule(MethodModule):
         settings = settings or configure()
         if settings.method.name == "grid":
             raise InputError("method=grid trains no network; call solve")
+        network = own_network(settings, problem) if network is None else network
         solved = settings if network is None else settings.fixed()
         task = in_turn(BEFORE_TRAINING, Task(formulate(problem, solved), solved))
         super().__init__(task.formulation, settings, network)
         self._task, self.posed = task, problem
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Add those that the settings name, too."""
+        named = own_callbacks(self.settings)
+        return [*named, *(c for c in super().configure_callbacks() if not any(isinstance(n, type(c)) for n in named))]
 
     def solution(self) -> Solution:
         """Return the best solution so far, on the CPU. Its `summary` has the verdict, which is found on first use."""

@@ -239,7 +239,7 @@ class CollocationDataModule(LightningDataModule):
     def count_step(self, work: float) -> None:
         """Note that the present phase has taken a step."""
         self.position.step += 1
-        self.position.work += work
+        self.position.work, self.position.last_work = self.position.work + work, work
         if self.phase.network == "solution":
             self.position.solution_steps += 1
             self.position.reached = self.schedule.time(self.phase.last)

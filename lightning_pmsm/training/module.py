@@ -332,7 +332,7 @@ class SolverModule(LightningModule):
         sets = [(terms[name], points) for name, points in batch.rows.items() if name in terms]
         rows = sum(len(points) * len(term.operator) for term, points in sets)
         nodes = sum(term.node_count(points) for term, points in sets if phase.network == "solution")
-        self.data.count_step(self.planner.work(phase, rows, nodes) if self.planner else 0.0)
+        self.data.count_step(self.networks.work(phase, rows or self.rows, nodes))
 
     def _descend(self, batch: Batch, phase: Phase) -> None:
         objective, optimizer = self._objective_on(batch, phase), self.optimizer_for(phase)

@@ -25,16 +25,14 @@ _WARM_STEPS = 4
 _FIRST_BLOCK, _LONGEST_BLOCK = 12, 60
 _LEAST_BLOCK_WORK = 5.0
 """Cheap steps come in blocks of this much work, or measuring would cost more than training."""
-_MEASURING_WORK, _BESIDE_A_STEP = 1.5, 0.2
-"""Whatever the network's size, a measurement takes this much work, and so does a step's share of the rest."""
+_BESIDE_A_STEP = 0.2
+"""Whatever the network's size, this much work of measuring and of moving the samples falls to each step."""
 _GATHERINGS = 4
 """The corrector acts on so many slices of a piece whose samples are in place."""
 _OVERFIT = 2.0
 """From this ratio of held-out to fitted residual, the next defect correction gets twice the rows."""
 _MOST_JACOBIAN_ENTRIES = 4e7
 """The equations get at most so many. With the conditions and the held-out rows, that takes 0.6 GiB."""
-_POTENTIAL_WORK = 0.5
-"""This includes the advection and the corrector."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +53,6 @@ class Planner:
 
     def _controller(self, step_work: list[float]) -> Controller:
         return self.formulation.controller(self.settings, step_work)
-
-    def work(self, phase: Phase, rows: int, nodes: float = 0.0) -> float:
-        """Return the work of one step of a phase on so many rows, whose integrals have so many nodes."""
-        if phase.network == "potential":
-            return _POTENTIAL_WORK
-        step = self.networks.step_work(phase.level, rows) + self.networks.node_work(phase.level, nodes)
-        return step + _MEASURING_WORK * (phase.stage == "correction")
 
     def attempt(self, schedule: Schedule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> Schedule:
         """Plan an attempt on piece `number`, in place of that and any later ones.

@@ -17,7 +17,8 @@ class Position:
     row_factor: float = 1.0
     solution_steps: int = 0
     work: float = 0.0
-    """The work so far under error control, in the units of budget.work."""
+    last_work: float = 0.0
+    """The work so far and that of the last step, in the units of budget.work."""
     reached: float | None = None
     """The latest time that the solution has been trained on."""
     saved_steps: int = 0

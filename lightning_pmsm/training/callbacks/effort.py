@@ -28,7 +28,8 @@ class EffortCallback(PhaseCallback):
     The initial stage goes on until the initial condition fits.
     A round runs in blocks of half its nominal steps, until the residual on its newest slab is near that of the rounds
     before. The further off it is, the more rows the next block has. What the rounds save or overspend goes to or comes
-    from the refinement, so the total stays that of the other methods.
+    from the refinement, so the total stays that of the other methods. Under budget.spend, the refinement takes all
+    the work that is left.
     """
 
     def before_phase(self, module: SolverModule) -> None:
@@ -52,6 +53,9 @@ class EffortCallback(PhaseCallback):
         if phase.network != "solution" or _given_up(module):
             position.halvings = 0
             return
+        if (spend := module.settings.budget.spend) and phase.stage == "refinement":
+            left = spend * (phase.piece + 1) / len(module.schedule.pieces) - position.work
+            position.steps = position.step + max(round(left / position.last_work), 0)
         adaptive = module.settings.sampler.adaptive_effort and phase.stage in ("initial", "extension")
         due = position.step % max(phase.steps // _TOLERANCE_CHECKS, _block(module.settings.budget.round_steps)) == 0
         if module.planner and phase.stage != "correction":
