@@ -16,7 +16,7 @@ from typing import Any
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, unknown
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS, _OBJECTS_OF_IMPORTS = 100_000, 2_000_000
 _TRAIN_EXAMPLES = """examples:
   pmsm train my_equation.yaml seed=1
   pmsm train problem=parabolic2d method=wr_pmsm budget=thorough
@@ -188,7 +188,8 @@ def program() -> int:
 
     Most objects then come from imports and live until the end. Collecting them again and again would take a second.
     """
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 10, 1000)
+    is_brief = sys.argv[1:2] in (["check"], ["predict"])
+    gc.set_threshold(_OBJECTS_OF_IMPORTS if is_brief else _OBJECTS_BETWEEN_COLLECTIONS, 10, 1000)
     try:
         return main()
     finally:
