@@ -21,8 +21,9 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.cli.main import main
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.evolution import Evolution
-from lightning_pmsm.formulations.steady import Steady
+from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.evolution import EVOLUTION
+from lightning_pmsm.formulations.steady import STEADY
 from lightning_pmsm.geometry.axes import Axis, at_random_times
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
@@ -288,8 +289,8 @@ class Exact(torch.nn.Module):
 
 def exactly_solved(problem, error=1e-9):
     """A solution that was never trained, and says that it may be off by this share."""
-    formulation = Evolution if problem.span else Steady
+    kind = EVOLUTION if problem.span else STEADY
     scales = Scales((0.0,) * len(problem.fields), (1.0,) * len(problem.fields), {}, "value")
-    solution = pmsm.Solution(formulation(problem, FirstGuess(scales, None)), [Exact(problem)], [], {})
+    solution = pmsm.Solution(Formulation(kind, problem, FirstGuess(scales, None)), [Exact(problem)], [], {})
     solution.error_parts = [torch.tensor([[error]], dtype=torch.float64)]
     return solution

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 
 import pytest
 from helpers import CONTROLLED, TINY, fit, package_modules, problem
@@ -11,7 +12,9 @@ from test_steady import LAYER, PREY
 from lightning_pmsm.control.at_once import AtOnceController
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.state import Action
-from lightning_pmsm.formulations import FORMULATIONS
+from lightning_pmsm.formulations import KINDS
+from lightning_pmsm.formulations.pilot import PILOTS
+from lightning_pmsm.runs.solvers import solvers_in
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 
 
@@ -39,27 +42,48 @@ def places(offends, outside=None):
     ]
 
 
-def test_only_formulations_name_a_kind_of_formulation():
-    kinds = subclasses("Formulation") | {"FORMULATIONS"}
-    assert kinds > {kind.__name__ for kind in FORMULATIONS}
+def test_only_formulations_name_a_kind_or_one_of_its_parts():
+    named = (subclasses("Loss", "Placement", "Course", "Examiner") | {kind.name.upper() for kind in KINDS}) | {"KINDS"}
+    assert named > {"Marching", "SteadyExaminer", "DENSITY"}
 
-    def names_a_kind(node):
-        if isinstance(node, ast.ImportFrom):
-            return any(alias.name in kinds for alias in node.names)
-        return isinstance(node, ast.Attribute) and node.attr in kinds
+    def names_one(node):
+        return isinstance(node, ast.ImportFrom) and any(alias.name in named for alias in node.names)
 
-    assert places(names_a_kind) and not places(names_a_kind, outside="formulations")
+    assert places(names_one) and not places(names_one, outside="formulations")
 
 
-def test_only_formulations_compare_the_name_of_one():
-    def compares_the_name(node):
-        if not isinstance(node, ast.Compare | ast.Match):
-            return False
-        compared = node.subject if isinstance(node, ast.Match) else node
-        return any(ast.unparse(a).endswith("formulation.name") for a in ast.walk(compared) if hasattr(a, "attr"))
+LABELS = {kind.name for kind in KINDS} | set(PILOTS) | {solver.name for solver in solvers_in(None)}
 
-    assert compares_the_name(ast.parse("module.formulation.name in ('fit', 'steady')", mode="eval").body)
-    assert not places(compares_the_name, outside="formulations")
+
+def branches_on_a_label(node):
+    """Tell whether code compares something with the name of a kind, a pilot or a solver. A setting may be compared."""
+    if not isinstance(node, ast.Compare | ast.MatchValue) or re.search(
+        r"method\.name|network\.kind|kind ==", ast.unparse(node)
+    ):
+        return False
+    compared = [node.value] if isinstance(node, ast.MatchValue) else [node.left, *node.comparators]
+    members = [member for part in compared for member in getattr(part, "elts", [part])]
+    by_text = any(isinstance(member, ast.Constant) and member.value in LABELS for member in members)
+    return by_text or any(re.search(r"(kind|pilot)\.(name|role)$", ast.unparse(member)) for member in members)
+
+
+@pytest.mark.parametrize(
+    "code", ['pilot.role == "answer"', 'label["answer"] != "grid"', 'name in ("fit", "steady")', "kind.name == other"]
+)
+def test_a_branch_on_a_label_is_seen(code):
+    assert branches_on_a_label(ast.parse(code, mode="eval").body)
+
+
+def test_nothing_branches_on_which_kind_pilot_or_solver_it_is_but_to_put_that_into_words():
+    assert {place.partition(":")[0] for place in places(branches_on_a_label)} == {"lightning_pmsm.estimation.wording"}
+
+
+def test_no_solver_and_no_grid_is_known_to_the_training():
+    def imports_one(node):
+        return isinstance(node, ast.ImportFrom) and node.module.split(".")[1:2] in (["solvers"], ["grid"])
+
+    modules = {place.partition(":")[0] for place in places(imports_one)}
+    assert {name for name in modules if ".training." in name} == {"lightning_pmsm.training.assembly"}
 
 
 def test_only_networks_test_the_class_of_a_network():

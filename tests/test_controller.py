@@ -201,7 +201,7 @@ def test_the_verdict_names_the_cause(own, growth, schedule, short_of_work, cause
         measurement(TimePiece((t, t + 0.25), 0), own, made[: k + 1], growth, **found) for k, t in enumerate(starts)
     ]
     formulation, run = formulate(heat, configure()), Circumstances({"schedule": schedule}, None, short_of_work)
-    entry = verdict(heat, measured, run, formulation.checks(measured, run))
+    entry = verdict(heat, measured, run, formulation.examiner.checks(measured, run))
     assert entry["converged"] if cause is None else cause in entry["cause"] and entry["try"]
     assert entry["trusted_until"] == (1 if cause is None else 0.5 if growth else 0)
 

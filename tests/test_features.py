@@ -119,8 +119,8 @@ def test_each_pulse_of_a_train_gets_a_piece_of_time_also_backward():
 def test_a_feature_that_cannot_be_placed_denies_convergence(source, words):
     formulation, found = formulate(with_source(source), pmsm.configure()), {"equations": 1e-9}
     perfect = [measurement(TimePiece((0, 0.5), 0), 1e-9, [], 0, residuals=found, worst={"equations": [0, 0]})]
-    entry = verdict(formulation.problem, perfect, run := Circumstances({}), formulation.checks(perfect, run))
-    assert not entry["converged"] and words in entry["cause"] and words in formulation.objections()[0]
+    entry = verdict(formulation.problem, perfect, run := Circumstances({}), formulation.examiner.checks(perfect, run))
+    assert not entry["converged"] and words in entry["cause"] and words in formulation.examiner.objections()[0]
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,6 @@ import pytest
 import torch
 from helpers import HEAT, QUIET, ROOT, in_new_process, points_in, problem, problem_file
 from hypothesis import given, strategies
-from lightning_pmsm.formulations.piloting import flown
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erf, erfc
@@ -30,6 +29,8 @@ from lightning_pmsm.grid import refinement, stepping
 from lightning_pmsm.grid.level import solved_level
 from lightning_pmsm.grid.line import Line
 from lightning_pmsm.grid.work import Counted, WorkAccount
+from lightning_pmsm.solvers.base import Task
+from lightning_pmsm.solvers.grids import FirstGrids
 
 GRID = QUIET | {"method": "grid", "budget.test_points": 5000}
 LINE, SQUARE = {"domain": {"x": [0, 1]}}, {"domain": {"x": [0, 1], "y": [0, 1]}}
@@ -70,6 +71,25 @@ EXACT = {
     "mixed derivative": made_for(SQUARE, "sin(3*x*y)", "U_xx + U_xy + U_yy - U^3", "U", y=["U_n"]),
     "channel": made_for(SQUARE | {"time": [0, 1]}, "sin(2*pi*x - t)*cos(y)", "U_t + U_x - 0.1*laplacian(U)", "U")
     | {"boundary": {"x": "periodic", "y": "u = w"}},
+    "consolidation, with a rate of a slope": TIMED
+    | {"fields": ["w", "p"], "equations": ["w_xx = p_x", "w_xt = p_xx"], "initial": ["w = 0", "p = 1"]}
+    | {"boundary": {"x_min": ["w = 0", "p_x = 0"], "x_max": ["w_x - p = -1", "p = 0"]}}
+    | {"definitions": {"k(n)": "(n + 1/2)*pi"}, "exact": "p = sum(2*(-1)^n/k(n)*cos(k(n)*x)*exp(-k(n)^2*t), n, 0, 99)"},
+    "a string that a force holds to a sum": TIMED
+    | {"fields": ["a", "b", "f"], "equations": ["a_tt = a_xx + f", "b_tt = b_xx + f", "a + b = 2*cos(x)*exp(-t)"]}
+    | {"definitions": {"mean": "cos(x)*exp(-t)", "wave": "sin(2*x)*cos(2*t)"}}
+    | {"initial": ["a = mean + wave", "b = mean - wave", "a_t = -mean", "b_t = -mean"]}
+    | {
+        "boundary": ["a = mean + wave", "b = mean - wave"],
+        "exact": ["a = mean + wave", "b = mean - wave", "f = 2*mean"],
+    },
+    "a bead on a circle": {
+        "time": [0, 2],
+        "fields": ["a", "b", "f"],
+        "initial": ["a = 1", "b = 0", "a_t = 0", "b_t = 1"],
+    }
+    | {"equations": ["a_tt = -f*a - b", "b_tt = -f*b + a", "a^2 + b^2 = 1"]}
+    | {"exact": ["a = cos(t + t^2/2)", "b = sin(t + t^2/2)", "f = (1 + t)^2"]},
     "terminal": TIMED
     | {"equations": "u_t + u_xx = 0", "terminal": "u = sin(x)", "definitions": {"w": "exp(t - 1)*sin(x)"}}
     | {"boundary": "u = w", "exact": "u = w"},
@@ -264,7 +284,9 @@ def test_without_sundials_only_time_steps_on_grids_are_lacking(cli, monkeypatch)
     assert code == 2 and "pip install scikit-sundae" in error
     assert pmsm.solve(problem(EXACT["interface"]), **GRID).summary["verdict"]["converged"]
     settings = pmsm.configure()
-    assert settings.piloted and flown(formulate(problem(), settings), settings) is None
+    assert settings.piloted and "scikit-sundae" in FirstGrids().objection(
+        Task(formulate(problem(), settings), settings)
+    )
 
 
 @pytest.mark.slow

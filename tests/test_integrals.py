@@ -13,7 +13,7 @@ from scipy.special import erf
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.formulations import formulate
-from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.parts.loss import Loss
 from lightning_pmsm.geometry.integration.choice import PROBES, chosen, following
 from lightning_pmsm.geometry.integration.quadrature import Quadrature, Resolution
 from lightning_pmsm.geometry.integration.values import operator_values
@@ -193,7 +193,7 @@ def test_a_quadrature_that_is_too_coarse_shows_in_the_verdict(monkeypatch):
     def coarse(self, scales, *_):
         return replace(scales, quadrature=Quadrature({self.problem.integrals[0].name: Resolution(1, {})}))
 
-    monkeypatch.setattr(Formulation, "with_quadrature", coarse)
+    monkeypatch.setattr(Loss, "with_quadrature", coarse)
     steady = {"domain": {"x": [0, 1]}, "equations": "u_xx = integral(u*(1 + cos(8*pi*x)))", "boundary": "u = x"}
     solution = pmsm.solve(problem(steady), **SMALL | {"budget.work": 15})
     curvature = 0.5 / (1 + 1 / 12 - 1 / (8 * np.pi) ** 2)

@@ -37,7 +37,7 @@ def own_network(kind):
 def test_an_unfinished_run_of_format_2_predicts_as_it_did_and_resumes(kind):
     folder = RunFolder(Path(shutil.copytree(ROOT / "tests" / "fixtures" / "kinds_format_2" / kind, "old")))
     (name, most_error), loaded = FORMULATION_AND_ERROR[kind], pmsm.load("old", network=own_network(kind))
-    assert loaded.formulation.name == name and not loaded.finished
+    assert loaded.formulation.kind.name == name and not loaded.finished
     # That release answered with the pass under way, even where it had set a better one aside.
     under_way = stored.solution_from(
         stored.read_checkpoint(folder.checkpoint)["solution"], loaded.problem, own_network(kind)

@@ -173,7 +173,7 @@ def test_the_residual_and_its_slopes_agree_with_autograd_and_differences(kind):
     running = ~state.stopped & (state.residual < state.u - (100 - points[:, 0]).relu() if kind == "obstacle" else True)
     torch.testing.assert_close(state.residual[running], -operator(points, jets)[running, 0], rtol=1e-6, atol=1e-7)
 
-    objective = Objective(network, [(formulation.terms(None, None)["equations"], points)])
+    objective = Objective(network, [(formulation.loss.terms(None, None)["equations"], points)])
     theta = torch.cat([p.detach().flatten() for p in objective.parameters])
     step, (_, jacobian), sides = 1e-6 * Random().normal(len(theta)), objective.linearise(), []
     for sign in (1, -1):
@@ -267,7 +267,7 @@ def test_an_american_put_and_its_figures():
     solution = pmsm.solve(problem(PUT), figures=True, progress=False)
     assert solution.predict([[100, 0]]).item() == pytest.approx(9.5310, abs=1e-3)  # as by QuantLib
     assert (Path(solution.run_dir) / "figures" / "focus.png").exists()
-    resting = solution.formulation.on_obstacle(solution.network, torch.tensor([[80, -0.99], [85, -0.01]]).double())
+    resting = solution.formulation.loss.on_obstacle(solution.network, torch.tensor([[80, -0.99], [85, -0.01]]).double())
     assert resting.tolist() == [True, False]
 
 

@@ -139,7 +139,7 @@ def logger_fit(**data):
 
 def test_a_probes_rows_have_the_jacobian_of_differences():
     module = pmsm.PMSMModule(logger_fit(), pmsm.configure(**SMALL))
-    rows, terms = module.formulation.fixed_rows(module.template), module.terms()
+    rows, terms = module.formulation.loss.fixed_rows(module.template), module.terms()
     objective = Objective(module.network, [(terms[name], points) for name, points in rows.items()])
     residuals, jacobian = objective.linearise()
     theta = torch.cat([p.detach().flatten() for p in objective.parameters])

@@ -44,7 +44,7 @@ def check(arguments: Namespace) -> int:
         formulation = formulate(problem, job.settings)
         on_grid = [line for solver in BEFORE_TRAINING for line in solver.describe(Task(formulation, job.settings))]
     guess = formulation.guess
-    print("\nchosen from the problem:", *formulation.describe(), sep="\n")
+    print("\nchosen from the problem:", *formulation.examiner.describe(), *formulation.remarks, sep="\n")
     if problem.box.space_dimension:
         print(f"monitor    {guess.scales.monitor}")
     if guess.time_step:
@@ -52,7 +52,7 @@ def check(arguments: Namespace) -> int:
     print(*on_grid, sep="\n", end="\n" * bool(on_grid))
     if job.settings.method.name == "grid":
         print("schedule   grids are refined until two agree")
-    elif not formulation.marches:
+    elif not formulation.course.marches:
         growing = ", which grows with the measured error" if job.settings.controlled else ""
         print(f"schedule   one network for all of it{growing}")
     elif job.settings.controlled:
@@ -60,9 +60,9 @@ def check(arguments: Namespace) -> int:
     else:
         schedule = Schedule.of(formulation, job.settings)
         print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
-    for words in formulation.notes():
+    for words in formulation.examiner.notes():
         print(f"note       {words}")
-    for words in formulation.objections():
+    for words in formulation.examiner.objections():
         warnings.warn(words, stacklevel=1)
     if problem.exact is None:
         return 0

@@ -1,4 +1,4 @@
-"""One class for each kind of problem. A new kind is a subclass of `Formulation` that is added to `FORMULATIONS`."""
+"""The kinds of problem. A new one is a `Kind` that is put together from parts, and added to `KINDS`."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,16 +9,16 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.first_guess import FirstGuess, first_guess
-from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.base import Formulation, Kind
 from lightning_pmsm.formulations.density.examination import may_be_a_density
-from lightning_pmsm.formulations.density.formulation import Density
-from lightning_pmsm.formulations.evolution import Evolution
-from lightning_pmsm.formulations.fit.formulation import Fit
-from lightning_pmsm.formulations.over_ranges import EvolutionOverRanges, LinearOverRanges
+from lightning_pmsm.formulations.density.formulation import DENSITY
+from lightning_pmsm.formulations.evolution import EVOLUTION
+from lightning_pmsm.formulations.fit.formulation import FIT
+from lightning_pmsm.formulations.over_ranges import EVOLUTION_OVER_RANGES, LINEAR_OVER_RANGES
 from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
-from lightning_pmsm.formulations.paths.formulation import Paths
+from lightning_pmsm.formulations.paths.formulation import PATHS, along_paths
 from lightning_pmsm.formulations.pilot import PILOTS, Pilot
-from lightning_pmsm.formulations.steady import Steady
+from lightning_pmsm.formulations.steady import STEADY
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.outputs.functionals import Output
@@ -27,7 +27,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 
-FORMULATIONS: tuple[type[Formulation], ...] = (Density, Fit, Steady, LinearOverRanges, EvolutionOverRanges, Evolution)
+KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, LINEAR_OVER_RANGES, EVOLUTION_OVER_RANGES, EVOLUTION, PATHS)
 """A problem in a box gets the first of these that takes it."""
 _FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 
@@ -74,7 +74,7 @@ def _without_walls(problem: Problem, settings: Settings) -> Formulation:
         if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacle:
             raise NoPathsError("an output covers all space")
         if problem.backward or equation.obstacle or (axes > _FEW_AXES and not may_be_a_density(problem)):
-            return Paths.of(problem)
+            return along_paths(problem)
     except NoPathsError as error:
         reason = str(error)
     if reason and axes > _MOST_AXES_IN_A_BOX:
@@ -83,19 +83,19 @@ def _without_walls(problem: Problem, settings: Settings) -> Formulation:
             f"equation with a process of its own, but {reason}. Give finite ends and conditions to try the general one"
         )
     boxed = _in_a_box(problem.closed(horizon_of(problem, settings.tolerance or DEFAULT_TOLERANCE)), settings)
-    if not (reason or axes <= _FEW_AXES or isinstance(boxed, Density)):
+    if not (reason or axes <= _FEW_AXES or boxed.kind is DENSITY):
         with suppress(NoPathsError):
-            return Paths.of(problem)
+            return along_paths(problem)
     return boxed
 
 
 def _in_a_box(problem: Problem, settings: Settings) -> Formulation:
     guess, remarks = first_guess(problem), []
-    for kind in FORMULATIONS:
+    for kind in KINDS:
         takes, remark = kind.offer(problem, guess, settings)
         remarks += [remark] if remark else []
         if takes:
-            return kind(problem, guess, remarks=tuple(remarks)).with_first_smoothing(settings)
+            return Formulation(kind, problem, guess, remarks=tuple(remarks)).with_first_smoothing(settings)
     raise AssertionError("every problem is steady or an evolution")
 
 
@@ -103,12 +103,12 @@ def saved_form(formulation: Formulation) -> dict[str, Any]:
     """Convert a formulation to plain data."""
     report, sizes = formulation.pilot.report, formulation.smoothing.sizes
     pilot = (formulation.pilot.name, report) if report else None
-    return to_plain(_Saved(formulation.name, formulation.guess, dict(sizes), pilot, formulation.posed.horizon))
+    return to_plain(_Saved(formulation.kind.name, formulation.guess, dict(sizes), pilot, formulation.posed.horizon))
 
 
 def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
-    kinds, problem = {kind.name: kind for kind in FORMULATIONS} | {Paths.name: Paths}, problem.closed(saved.horizon)
+    kinds, problem = {kind.name: kind for kind in KINDS}, problem.closed(saved.horizon)
     pilot = PILOTS[saved.pilot[0]](saved.pilot[1], problem.forward.box.bare) if saved.pilot else Pilot()
-    return kinds[saved.name](problem, saved.guess, Smoothing(saved.smoothing), pilot=pilot)
+    return Formulation(kinds[saved.name], problem, saved.guess, Smoothing(saved.smoothing), pilot=pilot)

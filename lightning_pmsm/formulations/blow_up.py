@@ -10,7 +10,7 @@ from lightning_pmsm.analysis.blow_up import BlowUp, blow_up_of
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square, variation
 from lightning_pmsm.estimation.verdict import Cause, Check
 from lightning_pmsm.estimation.wording import in_words
-from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.parts.base import Part
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.networks.piecewise import Piecewise
 
@@ -20,10 +20,10 @@ _MARGIN = 2.0
 """A blow-up is sure to come within the time if it is so many of its errors before the end."""
 
 
-def blow_up_in(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> BlowUp | None:
+def blow_up_in(part: Part, networks: Piecewise, measured: Sequence[Measurement]) -> BlowUp | None:
     """Look for one that may come within the time. There is none if grids or a viscosity have got past it."""
-    problem = formulation.problem
-    if not formulation.marches or formulation.smoothing.shock_width or formulation.pilot.sees_all:
+    problem = part.problem
+    if part.smoothing.shock_width or part.pilot.sees_all:
         return None
     start, end = cast(Span, problem.span)
     slabs, until = [slab for piece in measured for slab in piece.slabs], [start] * len(problem.real_fields)
@@ -36,17 +36,17 @@ def blow_up_in(formulation: Formulation, networks: Piecewise, measured: Sequence
     return found if found and found.instant - found.error <= end else None
 
 
-def ends_the_run(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> bool:
+def ends_the_run(part: Part, networks: Piecewise, measured: Sequence[Measurement]) -> bool:
     """Tell whether the pieces so far show that the solution does not exist up to the end."""
-    found = blow_up_in(formulation, networks, measured)
-    return found is not None and found.instant + _MARGIN * found.error < cast(Span, formulation.problem.span)[1]
+    found = blow_up_in(part, networks, measured)
+    return found is not None and found.instant + _MARGIN * found.error < cast(Span, part.problem.span)[1]
 
 
-def blow_up_check(formulation: Formulation, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
+def blow_up_check(part: Part, networks: Piecewise, measured: Sequence[Measurement]) -> Check:
     """Name a blow-up as the cause of a large error, with its time as the user counts it."""
-    if (found := blow_up_in(formulation, networks, measured)) is None:
+    if (found := blow_up_in(part, networks, measured)) is None:
         return Check()
-    problem, time = formulation.problem, formulation.problem.direction * found.instant + 0.0
+    problem, time = part.problem, part.problem.direction * found.instant + 0.0
     place = f", near {in_words(dict(zip(problem.box.names, found.position, strict=True)))}" if found.position else ""
     decimals = max(1 - math.floor(math.log10(found.error)), 0)
     when = f"t = {time:.{decimals}f} ± {found.error:.{decimals}f}"

@@ -13,8 +13,9 @@ from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.over_ranges import ControllerOverRanges
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Offer
-from lightning_pmsm.formulations.evolution import Evolution
-from lightning_pmsm.formulations.steady import WithoutRounds
+from lightning_pmsm.formulations.evolution import EVOLUTION
+from lightning_pmsm.formulations.parts.course import Marching, WithoutRounds
+from lightning_pmsm.formulations.parts.loss import Loss
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.terms import Term
@@ -28,19 +29,9 @@ _MOST_AXES_AT_ONCE = 2
 """In more dimensions, only samples that move with the structure find it."""
 
 
-class EvolutionOverRanges(Evolution):
-    """Every handover is a fit across all settings, which is dear. So it makes few, and asks less of each."""
-
-    name = "evolution_over_ranges"
+class _FamilyLoss(Loss):
     most_relief: ClassVar[float] = 10.0
     """The start weighs up to so many times less than usual."""
-
-    @classmethod
-    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
-        return Offer(problem.span is not None and bool(problem.ranges))
-
-    def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
-        return ControllerOverRanges(**vars(super().controller(settings, step_work)))
 
     def balanced(
         self,
@@ -67,20 +58,44 @@ class EvolutionOverRanges(Evolution):
         return replace(scales, residual_scales=sizes)
 
 
-class LinearOverRanges(WithoutRounds, EvolutionOverRanges):
-    """A linear equation has no false solution to fall into. In few dimensions, its pieces therefore need no rounds."""
+class _FewHandovers(Marching):
+    """A new network has to be fitted to the last one at all settings, so pieces of time are few and long."""
 
-    name = "linear_over_ranges"
+    def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
+        return ControllerOverRanges(**vars(super().controller(settings, step_work)))
+
+
+class _LinearFamilyLoss(_FamilyLoss):
     most_relief = 1.0
 
-    @classmethod
-    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
-        few = 0 < problem.box.space_dimension <= _MOST_AXES_AT_ONCE
-        marched = super().offer(problem, guess, settings).takes and settings.method.name == "pmsm"
-        return Offer(marched and settings.controlled and few and problem.equations.is_linear)
+
+class _FewHandoversWithoutRounds(WithoutRounds, _FewHandovers):
+    """A linear equation has no false solution to fall into. In few dimensions, its pieces therefore need no rounds."""
+
+
+def _offer_to_linear(problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+    few = 0 < problem.box.space_dimension <= _MOST_AXES_AT_ONCE
+    marched = EVOLUTION_OVER_RANGES.offer(problem, guess, settings).takes and settings.method.name == "pmsm"
+    return Offer(marched and settings.controlled and few and problem.equations.is_linear)
 
 
 def _is_set_flux(condition: Expr, scope: Scope) -> bool:
     """Tell whether a wall's condition is on a flux, and differs between the settings."""
     names = {symbol.name for symbol in condition.free_symbols}
     return space_order(condition, scope) == 1 and not names.isdisjoint(scope.box.range_names)
+
+
+EVOLUTION_OVER_RANGES = replace(
+    EVOLUTION,
+    name="evolution_over_ranges",
+    offer=lambda problem, *_: Offer(problem.span is not None and bool(problem.ranges)),
+    loss=_FamilyLoss,
+    course=_FewHandovers,
+)
+LINEAR_OVER_RANGES = replace(
+    EVOLUTION,
+    name="linear_over_ranges",
+    offer=_offer_to_linear,
+    loss=_LinearFamilyLoss,
+    course=_FewHandoversWithoutRounds,
+)

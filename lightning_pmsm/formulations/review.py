@@ -23,14 +23,16 @@ def review(formulation: Formulation, networks: Piecewise) -> Review:
     """Measure the networks one after the other."""
     random, found = Random("verdict"), Review([], [])
     inherited: ErrorField | None = None
-    for network, source in formulation.sources_for_review(networks, random):
-        span, fixed = source.region.span, formulation.fixed_rows(random.template)
-        scales = formulation.measured_scales(network, source, span, random)
-        scales = formulation.with_quadrature(scales, network, source, random)
-        scales = formulation.balanced(scales, formulation.terms(scales, span), network, source, random, shaped=True)
-        terms = formulation.terms(scales, span, inherited.network if inherited else None)
+    for network, source in formulation.placement.sources_for_review(networks, random):
+        span, fixed = source.region.span, formulation.loss.fixed_rows(random.template)
+        scales = formulation.loss.measured_scales(network, source, span, random)
+        scales = formulation.loss.with_quadrature(scales, network, source, random)
+        scales = formulation.loss.balanced(
+            scales, formulation.loss.terms(scales, span), network, source, random, shaped=True
+        )
+        terms = formulation.loss.terms(scales, span, inherited.network if inherited else None)
         correction = correction_for_review(formulation.problem, network, terms, source, fixed, random)
-        measurement, inherited = formulation.error_meter(correction, terms, source, random).measure(inherited)
+        measurement, inherited = formulation.examiner.error_meter(correction, terms, source, random).measure(inherited)
         found.measured.append(measurement)
         found.errors.append(folded(inherited.of_all_parameters()))
     return found

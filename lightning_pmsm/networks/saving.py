@@ -9,18 +9,18 @@ from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.paths.network import PathNetwork
 
-_CLASSES: tuple[type[Approximation], ...] = (
+CLASSES: list[type[Approximation]] = [
     GridFunction,
     PathNetwork,
     LocalNetworks,
     FittedNetwork,
     DensityNetwork,
     SolutionNetwork,
-)
+]
 """Each is asked in turn whether a state is its own. The last one takes any."""
 
 
 def restored(box: Box, quadratic: bool, state: StateDict) -> Approximation:
     """Rebuild the network that has this state_dict, on the CPU."""
     on_cpu = {key: value.cpu() for key, value in state.items()}
-    return next(network for kind in _CLASSES if (network := kind.restored(box, quadratic, on_cpu)) is not None)
+    return next(network for kind in CLASSES if (network := kind.restored(box, quadratic, on_cpu)) is not None)

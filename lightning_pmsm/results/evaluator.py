@@ -301,7 +301,9 @@ class Evaluator:
     def residual_sizes(self, points: Tensor) -> Tensor:
         """Return the size (n,) of the equations' residuals at points, without any checks."""
         family, whole = self.family, self.in_family(points)
-        sizes = family.formulation.residual_sizes(family.network, mirrored(whole) if family.problem.backward else whole)
+        sizes = family.formulation.loss.residual_sizes(
+            family.network, mirrored(whole) if family.problem.backward else whole
+        )
         return self.on_tensor(points, self.problem.equations).norm(dim=1) if sizes is None else sizes
 
     def with_graph(self, points: Tensor, operator: Operator) -> Tensor:

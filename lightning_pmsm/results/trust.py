@@ -38,16 +38,16 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     problem, units = formulation.problem, formulation.guess.scales.scale
     measured = [piece if piece.flat else with_flat_fields(piece, problem, networks, units) for piece in measured]
     checks = [
-        *formulation.network_checks(networks, measured, run),
+        *formulation.examiner.network_checks(networks, measured, run),
         *solution.checks,
-        *formulation.checks(measured, run),
+        *formulation.examiner.checks(measured, run),
     ]
     # The outputs' error bars follow the verdict on the fields, and the whole verdict then follows the outputs.
     solution.summary = solution.summary | {"verdict": verdict(problem, measured, run, checks)}
     outputs = output_entries(solution)
     checks += [output_check(outputs, run), focal_check(solution, run), worst_setting(solution, measured)]
     return held_to_verdict(
-        formulation.summary_entries(measured)
+        formulation.examiner.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})
         | ({"units": dict(problem.conventions.units)} if problem.conventions.units else {})
         | {
@@ -62,7 +62,7 @@ def judge_failure(solution: Solution, tolerance: float | None, failure: str) -> 
     formulation, measured, run = solution.formulation, solution.measured, Circumstances(solution.label, tolerance)
     problem, entry, complete = formulation.unsmoothed, None, False
     if measured:
-        entry = verdict(problem, measured, run, formulation.checks(measured, run))
+        entry = verdict(problem, measured, run, formulation.examiner.checks(measured, run))
         complete = problem.span is None or cast(Span, measured[-1].span)[1] >= problem.span[1]
     return {"verdict": after_failure(entry, problem, run, failure, complete)}
 
@@ -93,12 +93,12 @@ def measure(solution: Solution, settings: Settings, short_of_work: bool) -> dict
 def is_cut_short(solution: Solution) -> bool:
     """Tell whether the measured pieces of a finished run end before its time does, as they do at a blow-up."""
     whole, last = solution.formulation.problem.span, solution.measured[-1].span if solution.measured else None
-    return solution.formulation.marches and whole is not None and last is not None and last[1] < whole[1]
+    return solution.formulation.course.marches and whole is not None and last is not None and last[1] < whole[1]
 
 
 def _until_a_blow_up(solution: Solution, settings: Settings) -> dict[str, Any]:
     """Return the results of a run that a blow-up has ended. It has no outputs, and no errors over the whole time."""
-    check = blow_up_check(solution.formulation, solution.network.in_forward_time(), solution.measured)
+    check = blow_up_check(solution.formulation.examiner, solution.network.in_forward_time(), solution.measured)
     cause = check.cause or Cause("the solution blows up")
     verdict = verdict_so_far(solution, settings, cause)["verdict"] | dict(check.entries)
     return {"held_out_residuals": residuals_over_time(solution.measured), "verdict": verdict}

@@ -32,7 +32,7 @@ def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolde
         f"took       {summary['wall_seconds']:.0f} s, {summary['steps']:,} steps, {summary['peak_memory_gib']:.2f} GiB",
         *describe_grid(summary),
     ]
-    if "grid" not in (label["method"], label.get("answer")):
+    if summary["networks"]:
         lines += [
             f"networks   {summary['networks']}, the last with {summary['parameters']:,} parameters",
             f"residuals  {', '.join(f'{name} {value:.1e}' for name, value in summary['held_out_residuals'].items())}",

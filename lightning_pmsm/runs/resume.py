@@ -150,8 +150,8 @@ def continuation(
             raise InputError("run_dir names the folder of an extended or refined run; add --until or tolerance")
         complete = finished and folder.read_summary().get("status") == "completed"
         return None if complete else Run(problem, settings, network, callbacks, earlier)
-    if earlier.formulation and earlier.formulation.not_extensible:
-        raise InputError(f"--until cannot extend this run: {earlier.formulation.not_extensible}")
+    if earlier.formulation and earlier.formulation.kind.not_extensible:
+        raise InputError(f"--until cannot extend this run: {earlier.formulation.kind.not_extensible}")
     if not (finished and answer):
         raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
     sign, (start, end) = problem.forward.direction, cast(Span, problem.forward.span)

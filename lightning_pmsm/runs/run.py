@@ -79,7 +79,7 @@ class Run:
             stack.enter_context(stops_noted())
             if not self._workshop.trainer.is_global_zero:
                 return self._follow(task)
-            for words in [*task.formulation.objections(), *self.problem.notes()]:
+            for words in [*task.formulation.examiner.objections(), *self.problem.notes()]:
                 warnings.warn(words, stacklevel=1)
             self._workshop.trackers = self._open_folder(stack)
             try:

@@ -136,7 +136,7 @@ def require_trainable(
         if trainer.world_size > 1:
             raise InputError("method=grid runs in one process; leave out trainer.devices and trainer.num_nodes")
         return
-    if formulation.sized_by_settings:
+    if formulation.kind.sized_by_settings:
         own = network and sum(p.numel() for p in network.parameters())
         _require_room(formulation.posed, settings, Schedule.of(formulation, settings), own or None, trainer)
     if network is not None:

@@ -90,13 +90,17 @@ class FirstGrids(_Grids):
     """Grids before any training, as far as they are cheap. They give the scales, and bear witness on the network."""
 
     def objection(self, task: Task) -> str:
-        if not (task.settings.piloted and task.formulation.takes_pilot):
+        if not (task.settings.piloted and task.formulation.kind.takes_pilot):
             return "the settings or the kind of problem rule it out"
         return why_no_grid(task.formulation.unsmoothed, task.formulation.guess)
 
     def describe(self, task: Task) -> list[str]:
         problem = task.formulation.posed
-        if not (task.settings.piloted and task.formulation.takes_pilot) or problem.ranges or problem.box.dimension > 2:
+        if (
+            not (task.settings.piloted and task.formulation.kind.takes_pilot)
+            or problem.ranges
+            or problem.box.dimension > 2
+        ):
             return []
         plan = "grids come first, and their scales replace the guessed ones"
         return [f"pilot      {f'none: {reason}' if (reason := self.objection(task)) else plan}"]

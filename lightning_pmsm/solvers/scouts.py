@@ -37,7 +37,7 @@ class ScoutingGrids(Solver):
 
     def objection(self, task: Task) -> str:
         formulation = task.formulation
-        if not (task.settings.piloted and formulation.takes_pilot and formulation.posed.ranges):
+        if not (task.settings.piloted and formulation.kind.takes_pilot and formulation.posed.ranges):
             return "the settings or the kind of problem rule it out"
         try:
             return why_no_grid(
@@ -49,7 +49,7 @@ class ScoutingGrids(Solver):
     def describe(self, task: Task) -> list[str]:
         problem = task.formulation.posed
         if (
-            not (task.settings.piloted and task.formulation.takes_pilot and problem.ranges)
+            not (task.settings.piloted and task.formulation.kind.takes_pilot and problem.ranges)
             or problem.box.space_dimension > 2
         ):
             return []

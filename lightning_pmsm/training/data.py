@@ -121,7 +121,7 @@ class CollocationDataModule(LightningDataModule):
                 Random(self.settings.seed, "seeds"),
                 SHORT_BURN_IN if self.settings.controlled else BURN_IN,
             )
-            self._seeds = self._learner.formulation.place_samples(
+            self._seeds = self._learner.formulation.placement.place_samples(
                 self.trajectories, budget.initial_points, random, burn_in
             )
         if not self.schedule.moving:
@@ -139,11 +139,11 @@ class CollocationDataModule(LightningDataModule):
         if retimed:
             kept = schedule.pieces[-1][0] + 1
             self.trajectories = self.trajectories.on_times(self._template.new_tensor(schedule.times), kept)
-            self._learner.formulation.fill_paths(self.trajectories)
+            self._learner.formulation.placement.fill_paths(self.trajectories)
             if not schedule.moving:
                 self._hold_still(self.trajectories.x[0].clone())
         elif not schedule.times and not self.position.phase:
-            self._learner.formulation.fill_paths(self.trajectories)
+            self._learner.formulation.placement.fill_paths(self.trajectories)
 
     def paths(self) -> dict[str, Any]:
         """Return a copy of the time axis, with the present phase and the particles, as plain data."""
@@ -177,7 +177,9 @@ class CollocationDataModule(LightningDataModule):
             anchors = box.positions(len(self._seeds), self.schedule.time(first), self.random("anchors"))
         shocked = self._learner.scaled_fields if formulation.smoothing.shock_width else None
         slices = (self.trajectories, self._solved.conditions, first, last)
-        return formulation.row_source(Window(*slices, anchors, self.schedule.moving, shocked, self._learner.network))
+        return formulation.placement.row_source(
+            Window(*slices, anchors, self.schedule.moving, shocked, self._learner.network)
+        )
 
     def hardest_positions(self) -> Tensor:
         """Return the positions where the residual was largest at the last step."""
@@ -226,7 +228,7 @@ class CollocationDataModule(LightningDataModule):
         """How many of the present phase's first steps leave the equations out."""
         phase = self.phase
         young = phase.stage == "initial" and (not self.settings.controlled or (phase.afresh and phase.piece == 0))
-        wanted = self._learner.formulation.starts_on_conditions and self.sampler.redraws
+        wanted = self._learner.formulation.loss.starts_on_conditions and self.sampler.redraws
         return phase.steps // 2 if young and wanted and phase.network == "solution" else 0
 
     def where(self) -> str:
@@ -302,7 +304,7 @@ class CollocationDataModule(LightningDataModule):
         window = self.window()
         counts = self._of_terms(correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor))
         rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._hard)[0]
-        return rows | self._learner.formulation.fixed_rows(self._template)
+        return rows | self._learner.formulation.loss.fixed_rows(self._template)
 
     def _of_terms(self, counts: dict[str, int]) -> dict[str, int]:
         terms = self._learner.terms()
@@ -331,10 +333,10 @@ class CollocationDataModule(LightningDataModule):
     def _solution_rows(self, random: Random) -> Rows:
         drawn, *self._ahead = self._ahead or self._drawn(random)
         if self.position.step < self.steps_on_conditions:
-            drawn |= {name: drawn[name][:0] for name in self._learner.formulation.late_terms}
-        elif self.sampler.redraws and self._learner.formulation.may_be_undefined:
+            drawn |= {name: drawn[name][:0] for name in self._learner.formulation.loss.late_terms}
+        elif self.sampler.redraws and self._learner.formulation.loss.may_be_undefined:
             drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
-        return drawn | self._learner.formulation.fixed_rows(self._template)
+        return drawn | self._learner.formulation.loss.fixed_rows(self._template)
 
     def _velocity_rows(self) -> Rows:
         """Draw the rows of the potential. There are none on a single slice, or if the velocity is to stay zero."""

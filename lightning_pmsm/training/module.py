@@ -167,9 +167,8 @@ class SolverModule(LightningModule):
     @property
     def label(self) -> dict[str, str]:
         """What is run."""
-        pilot = self.formulation.pilot
-        label = self.settings.label() | dict(self.formulation.label) | pilot.label
-        return label | {"answer": NETWORK} if pilot.sees_all else label
+        label = self.settings.label() | self.formulation.label
+        return label | {"answer": NETWORK} if self.formulation.pilot.sees_all else label
 
     def effort(self) -> dict[str, Any]:
         """Return what summary.json says of the training so far."""
@@ -221,12 +220,16 @@ class SolverModule(LightningModule):
 
     def residual_weights(self) -> ResidualWeights | None:
         """Return the weights of the present piece's residuals, which only error control uses."""
-        return self.formulation.residual_weights(self.scales, self.span) if self.planner and self._in_a_piece else None
+        return (
+            self.formulation.loss.residual_weights(self.scales, self.span)
+            if self.planner and self._in_a_piece
+            else None
+        )
 
     def terms(self) -> dict[str, Term]:
         """Return the loss terms of the present step."""
         reference, weight = self.reference if self.anchored else None, self.settings.budget.condition_weight
-        return self._in_this_step.terms(self.scales, self.span, reference, weight, self.residual_weights())
+        return self._in_this_step.loss.terms(self.scales, self.span, reference, weight, self.residual_weights())
 
     def score(self, name: str, points: Tensor) -> Tensor:
         """Compute the size (n,) of one term's scaled residual, which is zero where that is not finite."""
@@ -353,12 +356,14 @@ class SolverModule(LightningModule):
         correction.correct()
         errors = self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template), world=self.world)
-        meter = formulation.error_meter(correction, terms, data.window(), data.random("measure", data.position.phase))
+        meter = formulation.examiner.error_meter(
+            correction, terms, data.window(), data.random("measure", data.position.phase)
+        )
         added, tolerance = smoothing.added_terms(formulation.unsmoothed, formulation.guess), self.settings.tolerance
         measurement, left = replace(meter, smoothing=added, tolerance=tolerance, corrects=True).measure(inherited)
         measurement = self.trainer.strategy.broadcast(replace(measurement, smoothing=dict(smoothing.sizes)))
         candidate = Candidate(network.requires_grad_(False), measurement, left.changes, smoothing.shock_width)
-        self.pieces.offer(candidate, formulation.candidate_allowance)
+        self.pieces.offer(candidate, formulation.course.candidate_allowance)
 
     def _failure(self) -> str:
         name = max(self.losses, key=lambda n: self.losses[n] if math.isfinite(self.losses[n]) else math.inf)

@@ -52,7 +52,7 @@ class Planner:
         )
 
     def _controller(self, step_work: list[float]) -> Controller:
-        return self.formulation.controller(self.settings, step_work)
+        return self.formulation.course.controller(self.settings, step_work)
 
     def attempt(self, schedule: Schedule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> Schedule:
         """Plan an attempt on piece `number`, in place of that and any later ones.
@@ -74,7 +74,7 @@ class Planner:
         return self.block(schedule.then(without_motion(phases, formulation, settings)), piece)
 
     def _attempt_phases(self, first: int, last: int) -> list[Phase]:
-        return self.formulation.attempt_phases(first, last, self.settings)
+        return self.formulation.course.attempt_phases(first, last, self.settings)
 
     def fitted(self, span: Span | None) -> nn.Module | None:
         """Return a network that already holds the solution on this span, if there is one."""
@@ -102,7 +102,7 @@ class Planner:
         steps, everyone = _FIRST_BLOCK * 2**earlier_blocks, (0, self.settings.budget.particles)
         refinement = Phase("refinement", "solution", *schedule.pieces[-1], steps, everyone)
         refinement = replace(refinement, piece=len(schedule.pieces) - 1, level=piece.level, rows=step_rows)
-        *gather, refinement = self.formulation.block_phases(refinement, self.settings)
+        *gather, refinement = self.formulation.course.block_phases(refinement, self.settings)
         fewest = round(_LEAST_BLOCK_WORK / self.networks.step_work(piece.level, step_rows))
         steps = min(max(refinement.steps, fewest), _LONGEST_BLOCK)
         enough = 0.0 if self.formulation.smoothing else self.controller.enough(piece, latest)
@@ -128,7 +128,7 @@ class WarmPlanner(Planner):
     def _attempt_phases(self, first: int, last: int) -> list[Phase]:
         opening = Phase("initial", "solution", first, last, 1, (0, self.settings.budget.particles))
         gather = replace(gathering(opening, self.settings), stride=max((last - first) // _GATHERINGS, 1))
-        return [opening, gather] if self.formulation.marches else [opening]
+        return [opening, gather] if self.formulation.course.marches else [opening]
 
     def fitted(self, span: Span | None) -> nn.Module:
         return next(start.network for start in self.starts if span is None or span[0] < start.piece.end)

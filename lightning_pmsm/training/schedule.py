@@ -14,7 +14,7 @@ from lightning_pmsm.sampling.trajectories import slice_times
 
 def without_motion(phases: Iterable[Phase], formulation: Formulation, settings: Settings) -> list[Phase]:
     """Leave out all that moves the samples, if they stand still or their paths are given."""
-    if settings.sampler.moving and formulation.learns_velocity:
+    if settings.sampler.moving and formulation.placement.learns_velocity and formulation.problem.box.space_dimension:
         return list(phases)
     return [replace(phase, predict=False) for phase in phases if phase.network == "solution"]
 
@@ -45,10 +45,10 @@ class Schedule:
         pieces = [] if span else [(0, 0)]
         for part in itertools.pairwise([span[0], *settings.extended_from, span[1]]) if span else ():
             added = slice_times(part, cast(float, time_step))[1:]
-            count = min(formulation.fewest_pieces(part, settings), len(added))
+            count = min(formulation.course.fewest_pieces(part, settings), len(added))
             pieces += even_parts(len(times) - 1, len(times) - 1 + len(added), count)
             times += added
-        method = formulation.method(settings)
+        method = formulation.course.method(settings)
         planned = (replace(p, piece=k) for k, piece in enumerate(pieces) for p in method(*piece, settings) if p.steps)
         phases = without_motion(planned, formulation, settings)
         moving = any(phase.network == "potential" for phase in phases)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -17,12 +16,14 @@ from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.base import Formulation, Offer
+from lightning_pmsm.formulations.base import Kind, Offer
 from lightning_pmsm.formulations.density.checks import check_density
 from lightning_pmsm.formulations.density.examination import Examination, examination_of, require_promise
 from lightning_pmsm.formulations.density.networks import DensityNetworks
-from lightning_pmsm.formulations.evolution import Evolution
-from lightning_pmsm.formulations.families import NetworkFamily
+from lightning_pmsm.formulations.evolution import EvolutionExaminer
+from lightning_pmsm.formulations.parts.course import Marching
+from lightning_pmsm.formulations.parts.loss import Loss
+from lightning_pmsm.formulations.parts.placement import Placement
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of, moved_to
 from lightning_pmsm.geometry.box import Box, Measure
@@ -50,55 +51,24 @@ _FADED = 1e-6
 _REVIEW_ANCHORS = 200
 
 
-class Density(Evolution):
-    """A linear Fokker-Planck equation whose solution is a few narrow peaks, in any number of dimensions."""
-
-    name = "density"
-    takes_pilot = False
-    warm_damping = math.inf
-    drawn_by_marginals = True
-
-    @property
-    def label(self) -> Mapping[str, str]:
-        return {"network": "density"}
-
-    @classmethod
-    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
-        kind, possible = settings.network.kind, settings.controlled and settings.sampler.moving
-        if kind == "general" or (kind == "auto" and not possible):
-            return Offer(False)
-        try:
-            if not possible:
-                raise NoDensityError("it needs error control, and samples that move")
-            objection = _examined(problem, guess, choosing=kind == "auto").objection
-        except NoDensityError as error:
-            if kind == "density":
-                raise _cannot_serve(error) from None
-            objection = str(error)
-        if objection and kind == "auto":
-            return Offer(False, f"network    general, and not for a density: {objection}")
-        return Offer(True, f"warning    {objection}, which that network leaves out" if objection else "")
-
-    def extended(self, longer: Problem, settings: Settings) -> Formulation:
-        extended = super().extended(longer, settings)
-        try:
-            _examined(extended.posed, extended.guess)
-        except NoDensityError as error:
+def _offer(problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+    kind, possible = settings.network.kind, settings.controlled and settings.sampler.moving
+    if kind == "general" or (kind == "auto" and not possible):
+        return Offer(False)
+    try:
+        if not possible:
+            raise NoDensityError("it needs error control, and samples that move")
+        objection = _examined(problem, guess, choosing=kind == "auto").objection
+    except NoDensityError as error:
+        if kind == "density":
             raise _cannot_serve(error) from None
-        return extended
+        objection = str(error)
+    if objection and kind == "auto":
+        return Offer(False, f"network    general, and not for a density: {objection}")
+    return Offer(True, f"warning    {objection}, which that network leaves out" if objection else "")
 
-    def describe(self) -> list[str]:
-        network = "network    for a density, in frames that follow its particles"
-        return [*self._describe_fields(), network, *self.remarks]
 
-    @cached_property
-    def problem(self) -> Problem:
-        return examination_of(self.posed).form.in_logarithms
-
-    @property
-    def _ensemble(self) -> Ensemble:
-        return examination_of(self.posed).ensemble
-
+class _LossInLogarithms(Loss):
     def residual_weights(self, scales: Scales, span: Span | None) -> None:
         return None
 
@@ -121,9 +91,15 @@ class Density(Evolution):
     ) -> Scales:
         return self.guess.scales
 
+
+class _OnItsProcess(Placement):
+    """The samples are the particles of the diffusion process whose density is sought."""
+
+    learns_velocity = False
+
     @property
-    def learns_velocity(self) -> bool:
-        return False
+    def _ensemble(self) -> Ensemble:
+        return examination_of(self.posed).ensemble
 
     def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
         self.fill_paths(trajectories)
@@ -136,18 +112,31 @@ class Density(Evolution):
         slices = (window.trajectories, window.conditions, window.first, window.last, window.anchors)
         return _OnParticles(*slices, ensemble=self._ensemble)
 
-    def networks(self, settings: Settings) -> NetworkFamily:
-        return DensityNetworks(self.problem, self.guess, settings)
+    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
+        for trained, span in zip(networks.networks, networks.spans(self.problem.span), strict=True):
+            slices = Trajectories.empty(self.problem.box, networks.handovers.new_tensor(span), 0)
+            anchors = self._ensemble.paths(slices.times, _REVIEW_ANCHORS)[0]
+            yield approximation(trained).varying(), self.row_source(Window(slices, (), 0, 1, anchors))
+
+
+class _MarchingInFrames(Marching):
+    warm_damping = math.inf
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
         """Let the first piece cover the whole time, since the frames follow any motion."""
         return replace(super().controller(settings, step_work), first_length=math.inf)
 
-    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
-        for trained, span in zip(networks.networks, networks.spans(self.span), strict=True):
-            slices = Trajectories.empty(self.problem.box, networks.handovers.new_tensor(span), 0)
-            anchors = self._ensemble.paths(slices.times, _REVIEW_ANCHORS)[0]
-            yield approximation(trained).varying(), self.row_source(Window(slices, (), 0, 1, anchors))
+    def require_extensible(self) -> None:
+        try:
+            _examined(self.posed, self.guess)
+        except NoDensityError as error:
+            raise _cannot_serve(error) from None
+
+
+class _DensityExaminer(EvolutionExaminer):
+    def describe(self) -> list[str]:
+        network = "network    for a density, in frames that follow its particles"
+        return [*self._describe_fields(), network]
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         problem, objection = self.posed.forward, examination_of(self.posed).objection
@@ -227,3 +216,18 @@ class _OnParticles(Window):
         """Draw all rows from the particles, and none by its residual, which is largest far out in the tails."""
         least = counts[INTERIOR] // 4
         return {name: self.anywhere(name, max(count, least), random) for name, count in counts.items()}, {}
+
+
+DENSITY = Kind(
+    "density",
+    _offer,
+    _MarchingInFrames,
+    _DensityExaminer,
+    _LossInLogarithms,
+    _OnItsProcess,
+    DensityNetworks,
+    rewritten=lambda posed: examination_of(posed).form.in_logarithms,
+    label={"network": "density"},
+    drawn_by_marginals=True,
+)
+"""A linear Fokker-Planck equation whose solution is a few narrow peaks, in any number of dimensions."""

@@ -16,13 +16,15 @@ from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.base import Offer
-from lightning_pmsm.formulations.families import NetworkFamily
+from lightning_pmsm.formulations.base import Kind, Offer
+from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
 from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
 from lightning_pmsm.formulations.fit.networks import FittedNetworks
 from lightning_pmsm.formulations.fit.reduction import FitMeter, is_determined
 from lightning_pmsm.formulations.fit.uncertainty import infer, sensor_terms, with_data_weighed
-from lightning_pmsm.formulations.steady import AllAtOnce
+from lightning_pmsm.formulations.parts.course import AllAtOnce
+from lightning_pmsm.formulations.parts.examiner import Examiner
+from lightning_pmsm.formulations.parts.loss import Loss
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
@@ -33,17 +35,8 @@ from lightning_pmsm.sampling.rows import Rows, RowSource
 from lightning_pmsm.symbolic import algebra
 
 
-class Fit(AllAtOnce):
+class _LossWithData(Loss):
     """The measurements are further loss terms, weighted by their noise. They tie all times together."""
-
-    name = "fit"
-    not_extensible = "train anew with a longer time, since the data tie all times together"
-    candidate_allowance = 3.0
-    """A fit goes on improving while its equations' residuals wander."""
-
-    @classmethod
-    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
-        return Offer(problem.has_data)
 
     def terms(
         self,
@@ -87,10 +80,14 @@ class Fit(AllAtOnce):
         rows = {data_term(name): rows.to(template) for name, rows in self.problem.data.items()}
         return rows | {CURVATURE: curvature_rows(self.unsmoothed).to(template)} if curvatures(self.unsmoothed) else rows
 
-    def networks(self, settings: Settings) -> NetworkFamily:
-        return (
-            FittedNetworks(self.problem, self.guess, settings) if self.problem.unknowns else super().networks(settings)
-        )
+
+class _FitCourse(AllAtOnce):
+    candidate_allowance = 3.0
+    """A fit goes on improving while its equations' residuals wander."""
+
+
+class _FitExaminer(Examiner):
+    """It tells the solver's error from the noise's, and finds the unknowns that the data leave open."""
 
     def error_meter(
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
@@ -115,3 +112,18 @@ class Fit(AllAtOnce):
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         inference = measured[-1].inference
         return {"unknowns": inference.unknowns(), "noise": inference.noise} if inference else {}
+
+
+def _networks(problem: Problem, guess: FirstGuess, settings: Settings) -> NetworkFamily:
+    return (FittedNetworks if problem.unknowns else TanhNetworks)(problem, guess, settings)
+
+
+FIT = Kind(
+    "fit",
+    lambda problem, *_: Offer(problem.has_data),
+    _FitCourse,
+    _FitExaminer,
+    _LossWithData,
+    networks=_networks,
+    not_extensible="train anew with a longer time, since the data tie all times together",
+)

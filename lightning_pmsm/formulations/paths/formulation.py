@@ -18,8 +18,13 @@ from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
-from lightning_pmsm.formulations.base import Offer
+from lightning_pmsm.formulations.base import Formulation, Kind, Offer
 from lightning_pmsm.formulations.families import NetworkFamily, Size, tanh_parameters
+from lightning_pmsm.formulations.parts.base import Part
+from lightning_pmsm.formulations.parts.course import AllAtOnce
+from lightning_pmsm.formulations.parts.examiner import Examiner
+from lightning_pmsm.formulations.parts.loss import Loss
+from lightning_pmsm.formulations.parts.placement import Placement
 from lightning_pmsm.formulations.paths.design import designed
 from lightning_pmsm.formulations.paths.equation import equation_of
 from lightning_pmsm.formulations.paths.features import Levels
@@ -28,7 +33,6 @@ from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.rare import RareEvents
 from lightning_pmsm.formulations.paths.residuals import PathTerm, state_at
-from lightning_pmsm.formulations.steady import AllAtOnce
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.operators import Operator
@@ -87,62 +91,24 @@ def _root_of_age(span: Span, network: nn.Module, points: Tensor) -> Tensor:
     return 2 * ((points[:, -1] - span[0]).clamp_min(0) / duration_of(span)).sqrt()
 
 
-class Paths(AllAtOnce):
-    """A Kolmogorov or Hamilton-Jacobi-Bellman equation, perhaps with an obstacle, in any number of dimensions."""
+def along_paths(problem: Problem) -> Formulation:
+    """Formulate a problem with infinite ends, or raise NoPathsError."""
+    with torch.device("cpu"):
+        equation_of(problem).require_a_diffusion()
+        equation_of(problem).require_no_crossing()
+    size, duration = _design_of(problem.forward)[1], duration_of(problem.span)
+    scales = Scales((0.0,), (size,), {INTERIOR: (size / duration,)}, "value")
+    return Formulation(PATHS, problem, FirstGuess(scales, duration / _SLICES, knows_jumps=False))
 
-    name = "paths"
-    not_extensible = "its rows lie on paths that start at its last time; solve it anew with a longer time"
-    sized_by_settings = False
 
-    @classmethod
-    def offer(cls, problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
-        return Offer(False)  # It needs no survey of a box, and so is asked before any is made.
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Paths":
-        """Formulate a problem with infinite ends, or raise NoPathsError."""
-        with torch.device("cpu"):
-            equation_of(problem).require_a_diffusion()
-            equation_of(problem).require_no_crossing()
-        size, duration = _design_of(problem.forward)[1], duration_of(problem.span)
-        scales = Scales((0.0,), (size,), {INTERIOR: (size / duration,)}, "value")
-        return cls(problem, FirstGuess(scales, duration / _SLICES, knows_jumps=False))
-
-    @property
-    def label(self) -> Mapping[str, str]:
-        return {**super().label, "network": "paths"}
-
+class _OfAProcess(Part):
     @property
     def process(self) -> Process:
         """The process whose paths the rows lie on."""
         return _process_of(self.posed.forward)
 
-    def describe(self) -> list[str]:
-        recipe, size = _design_of(self.posed.forward)
-        equation, sums = self.process.equation, len(recipe.sums)
-        words = f"{len(recipe.formulas[INPUTS])} inputs" + f", made of {sums} sums over the axes" * bool(sums)
-        lines = [
-            f"network    without walls: the smoothed data, plus about {size:.2g} times a network of {words}",
-            "rows       along the paths of the equation's own process" + ", which it steers" * equation.is_steered,
-        ]
-        if obstacle := equation.obstacle:
-            lines.append(
-                f"obstacle   {self.posed.real_fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
-            )
-        return lines
 
-    def objections(self) -> list[str]:
-        return []
-
-    def notes(self) -> list[str]:
-        return []
-
-    @property
-    def overdetermined(self) -> bool:
-        return False
-
-    # What is minimised
-
+class _PathLoss(_OfAProcess, Loss):
     def residual_weights(self, scales: Scales, span: Span | None) -> None:
         return None
 
@@ -186,11 +152,9 @@ class Paths(AllAtOnce):
     def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
         return state_at(self.process.equation, networks.networks[0], points).residual.abs()
 
-    # On which rows
 
-    @property
-    def learns_velocity(self) -> bool:
-        return False
+class _AlongPaths(_OfAProcess, Placement):
+    learns_velocity = False
 
     def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
         return self._paths(trajectories.times[:1], seeds)[0]
@@ -209,13 +173,41 @@ class Paths(AllAtOnce):
         slices = (window.trajectories, (), window.first, window.last, window.anchors)
         return _OnPaths(*slices, network=window.network, process=self.process)
 
-    def networks(self, settings: Settings) -> NetworkFamily:
-        return _PathNetworks(self.problem, self.guess, settings)
+    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
+        network, times = approximation(networks.networks[0]).varying(), networks.handovers.new_tensor(self.process.span)
+        slices = Trajectories.empty(self.problem.box, times, 0)
+        yield network, self.row_source(Window(slices, (), 0, 1, self._paths(times[:1], _POINTS)[0], network=network))
+
+
+class _PathCourse(AllAtOnce):
+    @property
+    def overdetermined(self) -> bool:
+        return False
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
         return _PathController(**vars(super().controller(settings, step_work)))
 
-    # What the verdict checks
+
+class _PathExaminer(_OfAProcess, Examiner):
+    def describe(self) -> list[str]:
+        recipe, size = _design_of(self.posed.forward)
+        equation, sums = self.process.equation, len(recipe.sums)
+        words = f"{len(recipe.formulas[INPUTS])} inputs" + f", made of {sums} sums over the axes" * bool(sums)
+        lines = [
+            f"network    without walls: the smoothed data, plus about {size:.2g} times a network of {words}",
+            "rows       along the paths of the equation's own process" + ", which it steers" * equation.is_steered,
+        ]
+        if obstacle := equation.obstacle:
+            lines.append(
+                f"obstacle   {self.posed.real_fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
+            )
+        return lines
+
+    def objections(self) -> list[str]:
+        return []
+
+    def notes(self) -> list[str]:
+        return []
 
     def error_meter(
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
@@ -224,11 +216,6 @@ class Paths(AllAtOnce):
         return PathMeter(
             self.problem, correction, terms, source, random, process=self.process, events=events, policies=policies
         )
-
-    def sources_for_review(self, networks: Piecewise, random: Random) -> Iterator[tuple[nn.Module, RowSource]]:
-        network, times = approximation(networks.networks[0]).varying(), networks.handovers.new_tensor(self.process.span)
-        slices = Trajectories.empty(self.problem.box, times, 0)
-        yield network, self.row_source(Window(slices, (), 0, 1, self._paths(times[:1], _POINTS)[0], network=network))
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         return []
@@ -300,3 +287,18 @@ class _PathNetworks(NetworkFamily):
     def _jet_values(self, size: Size, rows: int) -> float:
         channels = len(self._recipe.formulas)
         return rows * channels * (size.width * self.settings.network.depth + self._recipe.columns)
+
+
+PATHS = Kind(
+    "paths",
+    lambda *_: Offer(False),  # It needs no survey of a box, so `along_paths` is asked before any is made.
+    _PathCourse,
+    _PathExaminer,
+    _PathLoss,
+    _AlongPaths,
+    _PathNetworks,
+    label={"network": "paths"},
+    not_extensible="its rows lie on paths that start at its last time; solve it anew with a longer time",
+    sized_by_settings=False,
+)
+"""A Kolmogorov or Hamilton-Jacobi-Bellman equation, perhaps with an obstacle, in any number of dimensions."""

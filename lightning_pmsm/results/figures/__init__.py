@@ -33,7 +33,7 @@ def view_of(
     marginal: tuple[int, ...] = (),
 ) -> View:
     """View the marginal on two axes, if they are given or this is a density with more. Otherwise view slices."""
-    if marginal or (solution.formulation.drawn_by_marginals and solution.problem.box.dimension > 2 and not fixed):
+    if marginal or (solution.formulation.kind.drawn_by_marginals and solution.problem.box.dimension > 2 and not fixed):
         return marginals.MarginalView(solution, folder, {}, times, fields, marginal or (0, 1))
     return View(solution, folder, fixed or {}, times, fields)
 

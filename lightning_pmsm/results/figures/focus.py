@@ -51,7 +51,7 @@ def focus_figure(view: View) -> Figure | None:
 def _resting(view: View, points: Array) -> Array | None:
     family = view.solution.family
     whole = view.solution.in_family(torch.from_numpy(points.reshape(-1, points.shape[-1])))
-    resting = family.formulation.on_obstacle(family.network, mirrored(whole) if family.problem.backward else whole)
+    resting = family.formulation.loss.on_obstacle(family.network, mirrored(whole) if family.problem.backward else whole)
     return None if resting is None else resting.numpy().reshape(points.shape[:-1])
 
 

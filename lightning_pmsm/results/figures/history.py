@@ -37,7 +37,7 @@ def history_figure(views: Sequence[View]) -> Figure | None:
     histories = [[row for row in rows if row.get("network") == "solution"] for rows in logged]
     if not any(histories):
         return None
-    single, progress = len(views) == 1, "time_reached" if views[0].solution.formulation.marches else "rows"
+    single, progress = len(views) == 1, "time_reached" if views[0].solution.formulation.course.marches else "rows"
     figure, ((losses, errors, reached),) = panels(1, 3, views[0].title if single else "Training history", 2.9, 2.7)
     for k, (view, rows) in enumerate(zip(views, histories, strict=True)):
         run = {} if single else {"color": f"C{k}"}

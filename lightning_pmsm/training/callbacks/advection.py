@@ -34,7 +34,12 @@ class AdvectionCallback(PhaseCallback):
         phase = module.data.phase
         if phase.network == "potential":
             self._commit(module)
-        elif phase.stage == "refinement" and module.planner and module.schedule.moving and module.formulation.marches:
+        elif (
+            phase.stage == "refinement"
+            and module.planner
+            and module.schedule.moving
+            and module.formulation.course.marches
+        ):
             self._catch_up(module)
 
     def _commit(self, module: SolverModule) -> None:

@@ -70,11 +70,11 @@ class ControlCallback(PhaseCallback):
         if phase.stage != "initial":
             self._measure_scales(module, informed=True)
         elif warm:
-            group["damping"] = min(group["damping"], module.formulation.warm_damping)
+            group["damping"] = min(group["damping"], module.formulation.course.warm_damping)
             self._measure_scales(module, informed=start_of(module.span) not in module.formulation.guess.stops)
         elif module.problem.integrals:
             source = module.data.window(), module.data.random("scales", module.data.position.phase)
-            scales = module.formulation.with_quadrature(
+            scales = module.formulation.loss.with_quadrature(
                 module.scales, module.network, *source, module.settings.tolerance
             )
             module.use_scales(module.trainer.strategy.broadcast(scales))
@@ -97,12 +97,14 @@ class ControlCallback(PhaseCallback):
             data.random("scales", data.position.phase),
         )
         weights, smallest = module.residual_weights(), SMALLEST_SCALE if informed else 1.0
-        scales = formulation.measured_scales(network, window, module.span, random, weights=weights, smallest=smallest)
-        scales = formulation.with_quadrature(scales, network, window, random, module.settings.tolerance)
+        scales = formulation.loss.measured_scales(
+            network, window, module.span, random, weights=weights, smallest=smallest
+        )
+        scales = formulation.loss.with_quadrature(scales, network, window, random, module.settings.tolerance)
         if phase.stage == "refinement":
-            terms = formulation.terms(scales, module.span, weights=weights)
+            terms = formulation.loss.terms(scales, module.span, weights=weights)
             shaped = bool(module.control and (module.control.errors or module.control.retries))
-            scales = formulation.balanced(scales, terms, network, window, random, shaped)
+            scales = formulation.loss.balanced(scales, terms, network, window, random, shaped)
         module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_phase(self, module: SolverModule) -> None:
@@ -134,7 +136,7 @@ class ControlCallback(PhaseCallback):
         if module.problem.equations.is_linear or pieces.candidate is None:
             return False
         networks = Piecewise([*pieces.networks, frozen(pieces.candidate.network).cpu()], pieces.handovers)
-        found = ends_the_run(module.formulation, networks, pieces.measured)
+        found = ends_the_run(module.formulation.examiner, networks, pieces.measured)
         return module.trainer.strategy.broadcast(found)
 
     def _reconsider_smoothing(self, module: SolverModule) -> None:

@@ -18,7 +18,7 @@ _HEALTH = ("distinct", "inside", "on_structure", "restarted", "born")
 
 def columns(module: SolverModule) -> list[str]:
     """List every key that a row may have."""
-    terms = list(module.formulation.terms(module.scales, module.problem.span))
+    terms = list(module.formulation.loss.terms(module.scales, module.problem.span))
     return [
         "phase", "window_start", "time_reached", "seconds", "phase_steps", "rows", "loss",
         *(f"loss/{name}" for name in (*terms, "transport", "neumann")),
