@@ -9,7 +9,7 @@ from lightning_pmsm.analysis.scales import Scales, sensor_sizes
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.problem.unknowns import Unknown
+from lightning_pmsm.problem.variables import Variable
 from lightning_pmsm.symbolic import algebra
 
 _POINTS = 1000
@@ -51,7 +51,7 @@ def measured_departures(problem: Problem, offset: tuple[float, ...]) -> Tensor:
     return torch.tensor(sizes, dtype=torch.float64)
 
 
-def guess_at(problem: Problem, unknown: Unknown, points: Tensor) -> Tensor:
+def guess_at(problem: Problem, unknown: Variable, points: Tensor) -> Tensor:
     """Evaluate an unknown's first guess (n,) at points."""
     return Operator([unknown.guess], problem.scope)(points)[:, 0]
 

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.unknowns import guess_at
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.measurement import Measurement
@@ -21,16 +22,20 @@ from lightning_pmsm.methods import Phase
 from lightning_pmsm.networks.approximation import Approximation, approximation, frozen
 from lightning_pmsm.networks.features import Features, Inputs
 from lightning_pmsm.networks.jets.interface import parameter_count
+from lightning_pmsm.networks.joined import Constants, JoinedNetworks
 from lightning_pmsm.networks.local import LocalNetworks, divided
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.partition import HIGHEST_ORDER
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.variables import Variable
 
 MOST_PARAMETERS, MOST_ON_PATCHES = 3600, 13_000
 """The defect correction on so many fits in 1 GiB, and on patches in 2 GiB."""
 _WIDENING, _MORE_PATCHES = 1.35, 1.5
 _PATCH_WIDTH = 16
 """Where patches can be used, a network is divided once it is so wide. Until then, widening gains more for its work."""
+_FUNCTION_DEPTH, _POINTS = 2, 1000
+"""A function of fewer axes has so many hidden layers, and is first fitted to its guess on so many points."""
 _MOST_PATCHED_AXES, _MOST_UNITS_FOR_RANGES = 3, 5
 _ROWS_PER_PARAMETER, _FEWEST_ROWS = 1.2, 0.4
 """A step has so many rows for each parameter, but at least that share of budget.rows."""
@@ -159,13 +164,27 @@ class TanhNetworks(NetworkFamily):
         return self.guess.inputs(self.problem.box, span, self.settings.network.quadratic, self.settings.controlled)
 
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
-        shape, scales, fields = self.settings.network, self.guess.scales, len(self.problem.real_fields)
+        """Make one network for the fields, one for each function of fewer axes, and a weight for each constant."""
+        problem, shape, width = self.problem, self.settings.network, self.sizes[level].width
+        offset, scale, fields = self.guess.scales.offset, self.guess.scales.scale, len(problem.real_fields)
         waves, formulas, muted, _ = self._inputs(span)
-        features = Features(self.problem.box, span, shape.quadratic, waves, formulas, muted)
-        hidden = [self.sizes[level].width] * shape.depth
-        network = SolutionNetwork(features, hidden, scales.offset[:fields], scales.scale[:fields], random)
-        network.reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
-        return network
+        features = Features(problem.box, span, shape.quadratic, waves, formulas, muted)
+        networks = [SolutionNetwork(features, [width] * shape.depth, offset[:fields], scale[:fields], random)]
+        networks[0].reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
+        for k, variable in list(enumerate(problem.variables))[fields : len(problem.real_outputs)]:
+            hidden = [width] * _FUNCTION_DEPTH
+            networks.append(
+                SolutionNetwork(self._features(variable), hidden, offset[k : k + 1], scale[k : k + 1], random)
+            )
+            points = problem.box.points(_POINTS, problem.span, random)
+            networks[-1].fit_last_layer(points, guess_at(problem, variable, points)[:, None])
+        if len(problem.variables) == fields:
+            return networks[0]
+        guesses, sizes = (random.template.new_tensor(values[len(problem.real_outputs) :]) for values in (offset, scale))
+        return JoinedNetworks(networks, Constants(guesses, sizes) if len(guesses) else None)
+
+    def _features(self, variable: Variable) -> Features:
+        return Features(self.problem.box, self.problem.span, self.settings.network.quadratic, along=variable.axes)
 
     def _ever_larger(self) -> Iterator[Size]:
         shape, box, span = self.settings.network, self.problem.box, self.problem.span
@@ -188,10 +207,11 @@ class TanhNetworks(NetworkFamily):
         """Under error control a network starts small, with a unit more for each of the first few ranges.
 
         That for a system's shocks does not. A small one often loses a wave as they are made thinner, and growing it
-        then does not bring that back.
+        then does not bring that back. Nor does an unknown function, whose misfit would pass for noise.
         """
-        shape = self.settings.network
-        if not self.settings.controlled or (self.guess.characteristics.sharp and len(self.problem.real_fields) > 1):
+        shape, fields = self.settings.network, len(self.problem.real_fields)
+        has_functions = len(self.problem.real_outputs) > fields
+        if not self.settings.controlled or has_functions or (self.guess.characteristics.sharp and fields > 1):
             return shape.width
         first = (shape.first_width or shape.width) + min(len(self.problem.ranges), _MOST_UNITS_FOR_RANGES)
         return min(first, shape.width)
@@ -204,7 +224,10 @@ class TanhNetworks(NetworkFamily):
         return few and order <= HIGHEST_ORDER and not problem.has_data and not problem.integrals
 
     def _parameters(self, inputs: int, width: int) -> int:
-        return tanh_parameters(inputs, width, self.settings.network.depth, len(self.problem.real_fields))
+        fields = len(self.problem.real_fields)
+        others = self.problem.variables[fields:]
+        counts = (tanh_parameters(len(self._features(v)), width, _FUNCTION_DEPTH, 1) if v.axes else 1 for v in others)
+        return tanh_parameters(inputs, width, self.settings.network.depth, fields) + sum(counts)
 
     def _jet_values(self, size: Size, rows: int) -> float:
         equations = self.problem.equations.lean

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_pmsm.geometry.axes import Span, mirrored
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
-from lightning_pmsm.networks.gauge import Gauge, GaugeOverRanges
+from lightning_pmsm.networks.gauge import Gauge
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
 
 
@@ -41,8 +41,7 @@ class Piecewise(Approximation):
 
     def centre(self, box: Box, fields: Sequence[int]) -> None:
         """Take the means in space off these fields from now on. The box is that of the forward problem."""
-        kind = GaugeOverRanges if box.ranges else Gauge
-        self.gauge = kind(box, fields, list(self.networks), self.spans(box.span)) if fields else None
+        self.gauge = Gauge(box, fields, list(self.networks), self.spans(box.span)) if fields else None
 
     def in_forward_time(self) -> "Piecewise":
         """Return the networks as they were trained, with all their outputs."""

@@ -3,8 +3,8 @@
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, StateDict
 from lightning_pmsm.networks.density import DensityNetwork
-from lightning_pmsm.networks.fitted import FittedNetwork
 from lightning_pmsm.networks.grid_function import GridFunction
+from lightning_pmsm.networks.joined import JoinedNetworks
 from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.paths.network import PathNetwork
@@ -13,7 +13,7 @@ CLASSES: list[type[Approximation]] = [
     GridFunction,
     PathNetwork,
     LocalNetworks,
-    FittedNetwork,
+    JoinedNetworks,
     DensityNetwork,
     SolutionNetwork,
 ]

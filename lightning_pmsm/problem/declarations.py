@@ -14,7 +14,7 @@ from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
-from lightning_pmsm.problem import unknowns
+from lightning_pmsm.problem import variables
 from lightning_pmsm.problem.conditions import Boundary
 from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_system
 from lightning_pmsm.problem.definitions.named_tables import read_conventions, remarks_on
@@ -27,7 +27,7 @@ from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
 from lightning_pmsm.problem.source import entries_of, field_names, interval
-from lightning_pmsm.problem.unknowns import MAX_UNKNOWNS, Unknown
+from lightning_pmsm.problem.variables import MAX_UNKNOWNS, Variable
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import joined
@@ -210,20 +210,20 @@ class Declarations:
             raise InputError(f"ranges: {shorten(min(twice))} is under parameters too; keep it under one of them")
         return ranges
 
-    def _declare_unknowns(self) -> tuple[Unknown, ...]:
+    def _declare_unknowns(self) -> tuple[Variable, ...]:
         """Declare the unknowns, and return them with the functions before the constants."""
         entries, found = entries_of(self._source, "unknowns"), []
         if len(entries) > MAX_UNKNOWNS:
             raise InputError(f"unknowns: there are more than the limit of {MAX_UNKNOWNS}")
         for key, value in entries.items():
             with located(f"unknowns.{shorten(key)}"):
-                name, axes = unknowns.declared(key, self.box, self.real_fields[0])
+                name, axes = variables.declared(key, self.box, self.real_fields[0])
                 guess = None if value is None else self.parser.formula(value)
                 if guess is None or guess.free_symbols - {sympy.Symbol(self.box.coordinates[a]) for a in axes}:
                     raise InputError("give a first guess: a number, or for a function a formula of its coordinates")
                 self.parser.declare(name, algebra.jet(name))
                 self.parser.calculus.axes_of[name] = axes
-                found.append(Unknown(name, axes, guess))
+                found.append(Variable(name, axes, guess))
         return tuple(sorted(found, key=lambda unknown: not unknown.axes))
 
     def _read_recordings(self) -> list[Recording]:

@@ -16,7 +16,7 @@ from lightning_pmsm.problem.definitions.tabulated import Property
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.outputs.functionals import Output, Sensor
 from lightning_pmsm.problem.ranges import Range
-from lightning_pmsm.problem.unknowns import Unknown
+from lightning_pmsm.problem.variables import Variable
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.integrals import IntegralTerm
@@ -44,7 +44,7 @@ class Statement:
     """The fields as they are solved for. A complex one such as psi is two of these, psi_re and psi_im."""
     parameters: dict[str, complex]
     ranges: tuple[Range, ...]
-    unknowns: tuple[Unknown, ...]
+    unknowns: tuple[Variable, ...]
     properties: dict[str, Property]
     """The definitions that are tables against a field."""
     conventions: Conventions
@@ -86,6 +86,12 @@ class Statement:
         return self.box.coordinates
 
     @property
+    def variables(self) -> tuple[Variable, ...]:
+        """All that is solved for, in the order of a network's columns: the real fields, then the unknowns."""
+        every_axis = tuple(range(len(self.coordinates)))
+        return (*(Variable(name, every_axis) for name in self.real_fields), *self.unknowns)
+
+    @property
     def span(self) -> Span | None:
         """The interval of time, which a steady problem lacks."""
         return self.box.span
@@ -125,7 +131,7 @@ class Statement:
     @property
     def real_outputs(self) -> tuple[str, ...]:
         """The same as its networks give them, with each complex field in two parts."""
-        return (*self.real_fields, *(unknown.name for unknown in self.unknowns if unknown.axes))
+        return tuple(variable.name for variable in self.variables if variable.axes)
 
     @property
     def backward(self) -> bool:

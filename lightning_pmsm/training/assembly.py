@@ -24,7 +24,11 @@ class MethodModule(SolverModule):
     def configure_callbacks(self) -> list[Callback]:
         """Return those callbacks of the method that the Trainer was not given."""
         given = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [c for c in required_callbacks() if not any(isinstance(other, type(c)) for other in given)]
+        return [
+            c
+            for c in required_callbacks(self.settings.controlled)
+            if not any(isinstance(other, type(c)) for other in given)
+        ]
 
 
 class PMSMModule(MethodModule):

@@ -9,17 +9,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.scales import Scales
-from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.estimation.estimate import ErrorParts
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
-from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Kind, Offer
-from lightning_pmsm.formulations.families import NetworkFamily, TanhNetworks
 from lightning_pmsm.formulations.fit.curvature import CURVATURE, curvature_rows, curvatures
-from lightning_pmsm.formulations.fit.networks import FittedNetworks
 from lightning_pmsm.formulations.fit.reduction import FitMeter, is_determined
 from lightning_pmsm.formulations.fit.uncertainty import infer, sensor_terms, with_data_weighed
 from lightning_pmsm.formulations.parts.course import AllAtOnce
@@ -29,7 +25,6 @@ from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.terms import Term
-from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import data_term
 from lightning_pmsm.sampling.rows import Rows, RowSource
 from lightning_pmsm.symbolic import algebra
@@ -114,16 +109,11 @@ class _FitExaminer(Examiner):
         return {"unknowns": inference.unknowns(), "noise": inference.noise} if inference else {}
 
 
-def _networks(problem: Problem, guess: FirstGuess, settings: Settings) -> NetworkFamily:
-    return (FittedNetworks if problem.unknowns else TanhNetworks)(problem, guess, settings)
-
-
 FIT = Kind(
     "fit",
     lambda problem, *_: Offer(problem.has_data),
     _FitCourse,
     _FitExaminer,
     _LossWithData,
-    networks=_networks,
     not_extensible="train anew with a longer time, since the data tie all times together",
 )

@@ -18,7 +18,7 @@ from lightning_pmsm.formulations.fit.reduction import ReducedCorrection
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
-from lightning_pmsm.networks.fitted import FittedNetwork
+from lightning_pmsm.networks.joined import JoinedNetworks
 from lightning_pmsm.optim.terms import ProbedTerm, Term
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
@@ -136,7 +136,7 @@ def infer(
         losses = terms[CURVATURE].residuals(network, curvature_rows(problem).to(own.changes)).square().mean(0)
         balanced = not ((losses / (unit * _curvature_worth(problem))).log().abs() > math.log(_BALANCED)).any()
     errors = correction.noise_errors(known, _NOISE_DRAWS, random)
-    if not (constants := cast(FittedNetwork, network).constants if problem.unknowns else None):
+    if not (constants := cast(JoinedNetworks, network).constants if problem.unknowns else None):
         return Inference(noise, {}, {}, balanced), errors
     count, names = len(constants.offset), problem.scope.fields[len(problem.real_outputs) :]
     influence = correction.influence_on_last(count, known, [*map(data_term, noise)])

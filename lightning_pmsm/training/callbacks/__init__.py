@@ -6,23 +6,17 @@ from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 from lightning_pmsm.training.callbacks.annealing import AnnealingCallback
 from lightning_pmsm.training.callbacks.computing import ComputingCallback
 from lightning_pmsm.training.callbacks.control import ControlCallback
-from lightning_pmsm.training.callbacks.effort import EffortCallback
+from lightning_pmsm.training.callbacks.effort import ControlledEffort, FixedEffort
 from lightning_pmsm.training.callbacks.metrics import MetricsCallback
 from lightning_pmsm.training.callbacks.outputs import OutputsCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
 from lightning_pmsm.training.callbacks.reset import ResetCallback
 
 
-def required_callbacks() -> list[Callback]:
-    """Make the callbacks that every method needs. The first three may come in any order."""
-    return [
-        ResetCallback(),
-        RefinementCallback(),
-        AdvectionCallback(),
-        EffortCallback(),
-        AnnealingCallback(),
-        MetricsCallback(),
-        ComputingCallback(),
-        ControlCallback(),
-        OutputsCallback(),
-    ]
+def required_callbacks(controlled: bool) -> list[Callback]:
+    """Make the callbacks of the method, of which the first three may come in any order, and those of its control."""
+    effort, control = (
+        (ControlledEffort(), [ControlCallback(), OutputsCallback()]) if controlled else (FixedEffort(), [])
+    )
+    method = [ResetCallback(), RefinementCallback(), AdvectionCallback()]
+    return [*method, effort, AnnealingCallback(), MetricsCallback(), ComputingCallback(), *control]

@@ -43,14 +43,12 @@ def _attempt(module: SolverModule, number: int, piece: TimePiece, warm: bool, af
 
 
 class ControlCallback(PhaseCallback):
-    """It writes the schedule as the run goes, and does nothing where the schedule is fixed."""
+    """It writes the schedule as the run goes."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Plan the first piece of a new run, of a refinement, or of the time by which a finished run is extended."""
         module = solver(pl_module)
-        data, planner = module.data, module.planner
-        if planner is None:
-            return
+        data = module.data
         if data.refinement_due:
             data.position.refinements, data.position.began = module.settings.refinements, data.position.work
             begin_refinement(module)
@@ -59,12 +57,12 @@ class ControlCallback(PhaseCallback):
 
     def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase
-        if module.planner is None or phase.network != "solution" or phase.stage == "correction":
+        if phase.network != "solution" or phase.stage == "correction":
             return
         if phase.grows:
             module.enlarge(phase)
         group, follows = module.optimizer_for(phase).param_groups[0], module.pieces.last is not None
-        warm = follows or not phase.afresh or module.planner.fitted(module.span) is not None
+        warm = follows or not phase.afresh or cast(Planner, module.planner).fitted(module.span) is not None
         overgrown = follows and phase.stage != "refinement" and approximation(module.network).gain > _LARGEST_GAIN
         group["decay"], group["hasty"] = module.trainer.strategy.broadcast(_DECAY if overgrown else 0.0), True
         if phase.stage != "initial":
@@ -82,7 +80,7 @@ class ControlCallback(PhaseCallback):
     def after_step(self, module: SolverModule) -> None:
         """Weigh the equations on the shape that the conditions have made as they join, or they might flatten it."""
         data = module.data
-        if module.planner and data.phase.network == "solution" and data.position.step == data.steps_on_conditions:
+        if data.phase.network == "solution" and data.position.step == data.steps_on_conditions:
             module.optimizer_for(data.phase).param_groups[0]["damping"] = module.settings.optimizer.damping
             self._measure_scales(module, informed=False)
 

@@ -16,7 +16,7 @@ class OutputsCallback(PhaseCallback):
     def after_phase(self, module: SolverModule) -> None:
         data, settings, aim = module.data, module.settings, module.aim
         aimed = any(output.tolerance for output in module.posed.named_outputs.values())
-        if not (aimed and module.planner and data.position.phase + 1 == data.schedule.end) or settings.extended_from:
+        if not (aimed and data.position.phase + 1 == data.schedule.end) or settings.extended_from:
             return
         work = cast(float, module.run_settings.budget.work) - (data.position.work - data.position.began)
         if work <= 0 or (passes := aim.passes if aim else 0) == OUTPUT_PASSES:

@@ -1,4 +1,4 @@
-"""The constants and functions that are fitted."""
+"""What is solved for: fields, and the constants and functions that are fitted. Each has its own axes."""
 
 import re
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ _DECLARATION = re.compile(r"\s*(\w+)\s*(?:\(([^()]+)\)\s*)?")
 
 
 @dataclass(frozen=True)
-class Unknown:
-    """A constant, or a function of some `axes`, of which time is the last."""
+class Variable:
+    """A function of some `axes`, given as columns of a point. A field has them all, and a constant has none."""
 
     name: str
     axes: tuple[int, ...]
-    guess: Expr
+    guess: Expr | None = None
+    """That of an unknown, as a formula of its axes."""
 
 
 def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:

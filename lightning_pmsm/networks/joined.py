@@ -1,4 +1,4 @@
-"""The fields together with a problem's unknowns. Each unknown has parameters of its own, and is a further column."""
+"""Variables on different axes, side by side. Each set of axes has parameters of its own, and gives further columns."""
 
 from collections.abc import Sequence
 from typing import Any, cast
@@ -92,7 +92,7 @@ class _JoinedJets:
             jets.forget()
 
 
-class FittedNetwork(Approximation):
+class JoinedNetworks(Approximation):
     """A network for the fields, then one for each unknown function, and last any constants."""
 
     def __init__(self, networks: Sequence[SolutionNetwork], constants: Constants | None) -> None:
@@ -115,21 +115,21 @@ class FittedNetwork(Approximation):
     def jets_at(self, points: Tensor, basis: Basis) -> Jets:
         return _JoinedJets(cast(list[SolutionNetwork | Constants], list(self.parts)), points, basis)
 
-    def corrected(self) -> "FittedNetwork":
-        return FittedNetwork([n.corrected() for n in self.networks], self.constants and self.constants.corrected())
+    def corrected(self) -> "JoinedNetworks":
+        return JoinedNetworks([n.corrected() for n in self.networks], self.constants and self.constants.corrected())
 
-    def grown(self, span: Span | None, width: int, inputs: Inputs, random: Random, continued: bool) -> "FittedNetwork":
+    def grown(self, span: Span | None, width: int, inputs: Inputs, random: Random, continued: bool) -> "JoinedNetworks":
         """Grow the fields' network, and widen those of the unknown functions as far, without its inputs."""
         fields = self.networks[0].grown(span, width, inputs, random, continued)
         functions = [n.grown(n.features.span, fields.hidden[0], Inputs(), random, False) for n in self.networks[1:]]
-        return FittedNetwork([fields, *functions], self.constants and self.constants.corrected())
+        return JoinedNetworks([fields, *functions], self.constants and self.constants.corrected())
 
     def rescale(self, offset: Sequence[float], scale: Sequence[float]) -> None:
         self.networks[0].rescale(offset, scale)
 
-    def varying(self) -> "FittedNetwork":
+    def varying(self) -> "JoinedNetworks":
         constants = self.constants and cast(Constants, self.constants.varying())
-        return FittedNetwork([cast(SolutionNetwork, network.varying()) for network in self.networks], constants)
+        return JoinedNetworks([cast(SolutionNetwork, network.varying()) for network in self.networks], constants)
 
     @property
     def gain(self) -> float:
@@ -142,11 +142,11 @@ class FittedNetwork(Approximation):
         return self.networks[0].architecture()
 
     @classmethod
-    def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "FittedNetwork | None":
+    def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "JoinedNetworks | None":
         if "parts.0.scale" not in state:
             return None
         parts = [part_of(state, f"parts.{k}") for k in range(sum(key.endswith(".scale") for key in state))]
         constants = Constants(parts[-1]["offset"], parts[-1]["scale"]) if "weight" in parts[-1] else None
         if constants:
             constants.load_state_dict(parts.pop())
-        return FittedNetwork([SolutionNetwork.restored(box, quadratic, part) for part in parts], constants)
+        return JoinedNetworks([SolutionNetwork.restored(box, quadratic, part) for part in parts], constants)
