@@ -44,7 +44,10 @@ class Phase:
 
 
 def pmsm(first: int, last: int, settings: Settings, window: float = math.inf) -> list[Phase]:
-    """Algorithm 1: an initial block, then predict, train and update one slice at a time, then refine."""
+    """Algorithm 1: fit u and then ψ on an initial block, add one slice k in each round, and refine u on all slices.
+
+    A round predicts X_k from X_(k-1) by V = ∇ψ, minimises J_u up to k and J_V on k - 1 and k, and moves X_k anew.
+    """
     budget, everyone = settings.budget, (0, settings.budget.particles)
     start = _initial_end(first, last, settings)
     phases = [

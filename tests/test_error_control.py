@@ -30,7 +30,7 @@ from scipy.integrate import solve_ivp
 import lightning_pmsm as pmsm
 from lightning_pmsm.control.controller import Controller, Decision
 from lightning_pmsm.control.state import Action, TimePiece
-from lightning_pmsm.estimation.meter import ErrorMeter, _Sample
+from lightning_pmsm.estimation.meter import ErrorMeter, _NormPoints
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.trust import judge
@@ -152,7 +152,7 @@ def test_a_jump_at_the_first_times_is_no_unseen_change():
     t = torch.linspace(0, 0.5, 20_000).double()
     points = torch.stack([torch.where(t < 0.01, 0.3002, Random(0).uniform(len(t))), t], 1)
     meter = ErrorMeter(posed, None, {}, PointCloud(region, points[:1, :1], points), Random(0))
-    assert meter._unseen_change(shock, _Sample(points, shock(points), None)).item() == 0
+    assert meter._unseen_change(shock, _NormPoints(points, shock(points), None)).item() == 0
 
 
 def test_a_block_that_has_reached_the_tolerance_is_cut_short():

@@ -155,7 +155,7 @@ def test_mini_batches_by_importance_have_the_full_batchs_loss_with_less_noise():
     for share in (0.0, 0.7):
         bounds = cumulative_chances(residuals, share)
         batches = (by_importance(points, bounds, 64, Random(k)) for k in range(400))
-        losses = torch.stack([(residuals[b.points[:, 0].long()].square() * b.weights).mean() for b in batches])
+        losses = torch.stack([(residuals[z[:, 0].long()].square() * weights).mean() for z, weights in batches])
         noise.append(losses.std())
     assert abs(losses.mean() / residuals.square().mean() - 1) < 0.02 and noise[1] < noise[0] / 10
 

@@ -19,8 +19,8 @@ from lightning_pmsm.symbolic.integrals import holds_any
 def imbalance(problem: Problem, network: nn.Module, points: Tensor, weights: Tensor, duration: float) -> float:
     """Return the least L1 error over the variation, for points in order of time with the weights of a uniform mean.
 
-    For a law Q_t + div F = S, the residual's integral up to a time is the error in the total of Q at that time. The
-    mean of its size is set against the variation that the fields give to Q.
+    The residual r of a law Q_t + div F = S gives the error E(t) = ∫_0^t mean_x r ds in the mean of Q, if the walls'
+    fluxes are right. The result is mean_t |E| / mean Σ_u |∂Q/∂u · (u - mean u)|, for the worst law.
     """
     if not len(laws := _laws(problem)):
         return 0.0

@@ -1,8 +1,11 @@
 """Defect correction (Stetter, 1978): a linear solve that removes most of a network's error, and estimates the rest.
 
-If u has the residuals r, its error e obeys the linearised equations and conditions with r as their source. That problem
-is solved by least squares among the changes ∂u/∂θ · δ. Training stops far short of what those can hold, since it may
-only take steps that are small in θ. So one solve, on several times as many rows as parameters, finds most of e.
+To first order, the error e of u obeys the linearised equations and conditions, with u's residuals r as their source.
+Least squares among the functions e = ∂u/∂θ · δ gives, with J = ∂r/∂θ and D = diag JᵀJ,
+
+    δ = S r,     S = (JᵀJ + α (D + median D))⁻¹ Jᵀ.
+
+Any other source b, such as noise in the data or an inherited error, makes the error ∂u/∂θ · S b.
 """
 
 import math
@@ -29,15 +32,15 @@ from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.symbolic.basis import Basis
 
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
-"""Of these Tikhonov parameters, relative to the Gram matrix's diagonal, the best on held-out rows is used."""
+"""α goes through these for as long as that lowers the residual on the held-out rows."""
 _POINTS_AT_ONCE = 1000
 _CHORD_STEPS = 3
 _SETTLED = 0.9
 _NOISE_GAIN = 2.0
-"""Noise excites only errors that the changes can hold; the true remainder makes others, about as large, besides."""
+"""Our allowance for the error outside the span of ∂u/∂θ, which is about as large as that within it."""
 _KEPT_PARTS, _MOST_PARTS = 8, 256
 DRAWS = 3
-"""So many realisations stand for the error that the solve cannot resolve."""
+"""The number K of bootstrap draws."""
 
 Deviations = Mapping[str, Sequence[float]]
 """For each term that has noise, these are the standard deviations in its expressions."""
@@ -68,14 +71,12 @@ class ErrorField:
         """Return the changes with a row for each of the network's parameters."""
         if self.columns is None:
             return self.changes
-        return self.changes.new_zeros(parameter_count(self.network), self.changes.shape[1]).index_copy(
-            0, self.columns, self.changes
-        )
+        zeros = self.changes.new_zeros(parameter_count(self.network), self.changes.shape[1])
+        return zeros.index_copy(0, self.columns, self.changes)
 
     def _through(self, basis: Basis, operator: Operator | None, points: Tensor) -> Tensor:
-        network, size, results = approximation(self.network), len(self.changes), []
-        if self.columns is not None:
-            size = parameter_count(self.network)
+        network, results = approximation(self.network), []
+        size = len(self.changes) if self.columns is None else parameter_count(self.network)
         room, at_once = Workspace(), _POINTS_AT_ONCE * len(network.blocks or [size])
         for part in (part for piece in points.split(at_once) for part in network.chunks(piece, basis)):
             jets = network.jets_at(part, basis)
@@ -94,7 +95,7 @@ class ErrorField:
 
 
 def folded(changes: Tensor) -> Tensor:
-    """Add up independent parts (P, K) of an error into a few, with random signs that are the same for every piece."""
+    """Sum the parts (P, K) of an error into a few, with fixed random signs, which keeps Σe² in expectation."""
     count, changes = changes.shape[1], changes.detach().cpu().double()
     signs = Random("folding").normal(_MOST_PARTS).sign()[:count]
     places = torch.arange(count, device="cpu") % _KEPT_PARTS
@@ -102,7 +103,7 @@ def folded(changes: Tensor) -> Tensor:
 
 
 class Influence(NamedTuple):
-    """How firmly the measurements hold each of some parameters."""
+    """What the measurements determine of each of some parameters."""
 
     variance: Tensor
     """The variance that the noise causes."""
@@ -111,7 +112,7 @@ class Influence(NamedTuple):
     slack: Tensor
     """The square of the change that the equations' present residuals could hide."""
     looseness: Tensor
-    """The matrix of how far they move together under a unit force on each."""
+    """Their block of the inverse of the regularised JᵀJ."""
 
 
 class DefectCorrection:
@@ -161,7 +162,7 @@ class DefectCorrection:
         return jacobian, residuals
 
     def _norm(self, residuals: Tensor) -> float:
-        """Return the mean absolute residual in the rows' weighting, which a few rows at a corner do not rule."""
+        """Return Σ|r| / √N. Each row carries a factor 1/√n, so this is a mean, which a few large rows do not rule."""
         sums = self._world.total(torch.stack([residuals.abs().sum(), residuals.new_tensor(len(residuals))]))
         return (sums[0] / sums[1].sqrt()).nan_to_num(math.inf).item()
 
@@ -179,7 +180,7 @@ class DefectCorrection:
 
     @property
     def overfit(self) -> float:
-        """How many times larger the residual that no change removes is on the other rows than on the fitted ones."""
+        """The size of ρ = r - J S r on the held-out rows, over its size on the fitted ones."""
         return self._left / max(self._norm(self._unresolved()[~self._data]), 1e-300)
 
     def _unresolved(self) -> Tensor:
@@ -187,11 +188,11 @@ class DefectCorrection:
 
     @property
     def unresolved_share(self) -> float:
-        """The share of the residuals that no change removes."""
+        """The size of ρ over that of r, on the held-out rows."""
         return self._left / self._present if self._left < self._present else 1.0
 
     def correct(self) -> None:
-        """Take the error off a CorrectedNetwork by Newton's chord method, while that helps on the other rows."""
+        """Take chord steps δ -= S r(δ) on a CorrectedNetwork, while they lower the residual on the held-out rows."""
         parameters = self._fitted.parameters
         change, least = torch.cat([p.detach().flatten() for p in parameters]), self._merit(self._other_residuals)
         for _ in range(_CHORD_STEPS):
@@ -208,31 +209,32 @@ class DefectCorrection:
         assign(parameters, change)
 
     def own_errors(self, random: Random) -> ErrorField:
-        """Return the error that the solve finds, and DRAWS responses to the residual that it leaves.
+        """Return the parts δ_0 = S r and δ_k = g S (s_k ρ) / √K of the error, for K vectors s_k of random signs.
 
-        That remainder is fine-grained and acts like noise, so it is given random signs: a wild bootstrap (Wu, 1986).
+        As S ρ ≈ 0, the error that ρ = r - J S r stands for is found by a wild bootstrap (Wu, 1986). The factor
+        g = _NOISE_GAIN · max(overfit, 1) is our own.
         """
-        noise = (
-            self._random_signs(random)
-            * self._unresolved().masked_fill(self._data, 0)[:, None]
-            * (_NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5)
-        )
+        gain = _NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5
+        noise = self._random_signs(random) * self._unresolved().masked_fill(self._data, 0)[:, None] * gain
         return self._errors(torch.cat([self._residuals[:, None], noise], 1))
 
     def _random_signs(self, random: Random) -> Tensor:
         signs = [random.normal(len(p), len(self._terms[name].operator), DRAWS).sign() for name, p in self._rows.items()]
         return self._fitted.arranged(signs)
 
-    def quadrature_errors(self) -> ErrorField | None:
-        """Return the error that the quadrature of any integrals makes, as the response to a finer one's residuals."""
-        found = [self._terms[name].quadrature_error(self._network, points) for name, points in self._rows.items()]
-        if all(part is None for part in found):
-            return None
-        parts = [
-            points.new_zeros(len(points), len(self._terms[name].operator)) if part is None else part
-            for (name, points), part in zip(self._rows.items(), found, strict=True)
+    def _errors_from(self, sources: Mapping[str, Tensor], parts: int = 1) -> ErrorField:
+        """Return S b for sources b (n, E, parts) in the unscaled residuals of some terms, and zero in the others."""
+        values = [
+            sources.get(name, points.new_zeros(()).expand(len(points), len(self._terms[name].operator), parts))
+            for name, points in self._rows.items()
         ]
-        return self._errors(self._fitted.arranged([part[:, :, None] for part in parts], scaled=True))
+        return self._errors(self._fitted.arranged(values, scaled=True))
+
+    def quadrature_errors(self) -> ErrorField | None:
+        """Return S b, where b is what a finer quadrature of any integrals would add to the residuals."""
+        found = {name: self._terms[name].quadrature_error(self._network, z) for name, z in self._rows.items()}
+        sources = {name: part[:, :, None] for name, part in found.items() if part is not None}
+        return self._errors_from(sources) if sources else None
 
     def _noise(self, deviations: Deviations, draws: Callable[[int, int], Tensor]) -> Tensor:
         """Return rows (N, K) of `draws` (n, E, K) for each term, times its deviations, scaled as the residuals are."""
@@ -243,12 +245,12 @@ class DefectCorrection:
         return self._fitted.arranged(parts, scaled=True)
 
     def noise_errors(self, deviations: Deviations, draws: int, random: Random) -> ErrorField:
-        """Return what noise of these deviations does to the solution."""
+        """Return S b / √draws for so many draws b of normal noise with these deviations."""
         sources = self._noise(deviations, lambda n, count: random.normal(n, count, draws) / draws**0.5)
         return self._errors(sources)
 
     def freedom(self, name: str) -> float:
-        """Return the degrees of freedom that the fit has in a term's rows, which is the sum of their leverages."""
+        """Return the fit's degrees of freedom in a term: the trace of the hat matrix J S over that term's rows."""
         rows = self._jacobian.dense()[self._fitted.rows_of([name])].T
         return self._world.total((rows * self._inverse(rows)).sum()).item()
 
@@ -258,7 +260,7 @@ class DefectCorrection:
         return units
 
     def _responses(self, count: int) -> Tensor:
-        """Return how all parameters (P, count) move under a unit force on each of the last ones."""
+        """Return the last columns (P, count) of the inverse of the regularised JᵀJ."""
         return self._inverse(self._units(count))
 
     def influence_on_last(self, count: int, deviations: Deviations, measured: Collection[str]) -> Influence:
@@ -274,23 +276,15 @@ class DefectCorrection:
         slack = total(self._residuals[~self._data].square().sum()) * by_equations
         return Influence(total((freed.square() * noise).sum(0)), by_data / looseness.diagonal(), slack, looseness)
 
-    def response(self, sources: Operator) -> ErrorField:
-        """Return the change that terms added to the equations make."""
-        return self.change_by(lambda points: sources(points, evaluate_jets(self._network, points, sources.basis)))
-
-    def change_by(self, differences: Callable[[Tensor], Tensor]) -> ErrorField:
-        """Return the change that moves the values of the equations' term by these differences (n, E) at its points."""
-        parts = [
-            points.new_zeros(len(points), len(self._terms[name].operator), 1) for name, points in self._rows.items()
-        ]
-        parts[list(self._rows).index(INTERIOR)] = differences(self._rows[INTERIOR]).nan_to_num(0, 0, 0)[:, :, None]
-        return self._errors(self._fitted.arranged(parts, scaled=True))
+    def response(self, added: Operator) -> ErrorField:
+        """Return S b, where b is the value of terms that are `added` to the equations."""
+        points = self._rows[INTERIOR]
+        values = added(points, evaluate_jets(self._network, points, added.basis))
+        return self._errors_from({INTERIOR: values.nan_to_num(0, 0, 0)[:, :, None]})
 
     def carried(self, earlier: ErrorField) -> ErrorField:
-        """Return what becomes of the errors of the network that gave this one its initial condition."""
-        parts, sources = earlier.changes.shape[1], []
-        for name, points in self._rows.items():
-            operator = self._terms[name].operator
-            nothing = points.new_zeros(()).expand(len(points), len(operator), parts)
-            sources.append(earlier.mismatch(operator, points) if name == INITIAL else nothing)
-        return self._errors(self._fitted.arranged(sources, scaled=True))
+        """Return S b, where b is what the `earlier` network's errors add to this one's initial condition."""
+        sources = {}
+        if INITIAL in self._rows:
+            sources[INITIAL] = earlier.mismatch(self._terms[INITIAL].operator, self._rows[INITIAL])
+        return self._errors_from(sources, earlier.changes.shape[1])

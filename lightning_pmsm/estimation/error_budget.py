@@ -37,7 +37,7 @@ class ErrorBudget:
         return variation([slab for piece in self.measured for slab in piece.slabs])
 
     def least_variation(self) -> list[float]:
-        """Bound the variation over the whole time from below by that over the pieces."""
+        """Bound the variation over the whole time from below, by √(share of time covered) · variation so far."""
         share = (self.spans[-1][1] - self.whole[0]) / duration_of(self.whole)
         return [size * share**0.5 for size in self.variation_so_far()]
 
@@ -48,7 +48,7 @@ class ErrorBudget:
         return worst_ratio(self.measured[-2].slabs[-1].error, self.variation_so_far())
 
     def lasting_share(self) -> float:
-        """Return the share of the earlier pieces' squared errors that has lasted up to the present one."""
+        """Return inherited² / Σ own² over the earlier pieces: the share of their errors that has not decayed."""
         sizes = self.variation_so_far()
         made = sum(worst_ratio(piece.own_error, sizes) ** 2 for piece in self.measured[:-1])
         lasted = self.inherited() ** 2
@@ -59,7 +59,7 @@ class ErrorBudget:
         return worst_ratio(self.measured[-2].own_error, self.variation_so_far()) if len(self.measured) > 1 else 0.0
 
     def amplification(self) -> list[float]:
-        """Return for each origin what it added to the whole error, over the relative errors that were made there."""
+        """Return each origin's part of the whole relative error, over √(Σ own²) of the pieces that start there."""
         span, made = self.whole, [0.0] * ORIGINS
         for piece, (start, _) in zip(self.measured, self.spans, strict=True):
             error = worst_ratio(piece.own_error, self.own_variation(piece))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_square, shares_of_time, variation
+from lightning_pmsm.estimation.measurement import Measurement, Slab, over_time, root_mean_square, variation
 
 MOST_ERROR = 1.0
 """A constant has this error, and a linearised equation says nothing beyond it."""
@@ -36,7 +36,7 @@ class Estimate:
 
     @staticmethod
     def of(measured: Sequence[Measurement], smoothing: bool = True, noise: bool = True) -> "Estimate":
-        """Add up the solver's error, with that of any `smoothing` and any `noise` in the data unless left out."""
+        """Add up each slab's errors as √((solver + smoothing)² + noise²), less any that is left out."""
         slabs = [_with_errors(slab, smoothing, noise) for piece in measured for slab in piece.slabs]
         sizes, errors = sizes_of(measured), root_mean_square(slabs)
         return Estimate(_relative(errors, sizes), [(slab, max(_relative(slab.error, sizes))) for slab in slabs])
@@ -76,18 +76,13 @@ def sizes_of(measured: Sequence[Measurement]) -> list[float]:
 
 def residuals_over_time(measured: Sequence[Measurement]) -> dict[str, float]:
     """Return each term's held-out residual, as a root mean square over the whole time."""
-    shares = shares_of_time(measured)
-    return {name: _root_sum(shares, [piece.residuals[name] for piece in measured]) for name in measured[0].residuals}
+    return {name: over_time(measured, [piece.residuals[name] for piece in measured]) for name in measured[0].residuals}
 
 
 def _with_errors(slab: Slab, smoothing: bool, noise: bool) -> Slab:
     smoothed, noisy = slab.smoothing_error if smoothing else [], slab.noise_error if noise else []
     parts = itertools.zip_longest(slab.error, smoothed, noisy, fillvalue=0.0)
     return replace(slab, error=[math.hypot(own + added, random) for own, added, random in parts])
-
-
-def _root_sum(weights: Sequence[float], values: Sequence[float]) -> float:
-    return math.sqrt(sum(weight * value * value for weight, value in zip(weights, values, strict=True)))
 
 
 def _relative(errors: Sequence[float], sizes: Sequence[float]) -> list[float]:

@@ -1,8 +1,8 @@
 """Showing by the equations that a field is flat, and finding the size against which its error then counts.
 
-An error is divided by the variation of the answer. A flat field has none, but neither has one that the network has
-failed to find. They are told apart by putting a constant in the field's place: all equations and conditions must then
-still hold. The size of a flat field is the change in it that would weigh as much as what else they hold.
+A flat field has no variation to divide by, but neither has one that the network has missed. By our own rule, u is flat
+if with a constant in its place every equation and condition r that holds it has |r| ≤ _HOLDS · T, where T is r's
+largest term in the other fields. Its size is then the least T / |∂r/∂u|, with ∂r/∂u taken on the smoothest shape.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,6 @@ SUSPECT = 3.0
 ROUNDING = 1e-12
 """A smaller share of a value is lost in the sums that give it."""
 _HOLDS = 0.05
-"""An equation holds if its residual is below this share of its other terms. One that drives the field leaves all."""
 _POINTS = 600
 
 

@@ -114,7 +114,7 @@ def shares_of_time(parts: Sequence[Slab | Measurement]) -> list[float]:
 
 
 def variation(slabs: Sequence[Slab]) -> list[float]:
-    """Return each field's standard deviation over the space and time of the slabs."""
+    """Return each field's standard deviation over the slabs: √(Σ share · (variance + (mean - whole mean)²))."""
     weighted, deviations = list(zip(shares_of_time(slabs), slabs, strict=True)), []
     for f in range(len(slabs[0].mean)):
         mean = sum(share * slab.mean[f] for share, slab in weighted)
@@ -124,10 +124,14 @@ def variation(slabs: Sequence[Slab]) -> list[float]:
     return deviations
 
 
+def over_time(parts: Sequence[Slab | Measurement], values: Sequence[float]) -> float:
+    """Return √(Σ share · value²), the root mean square over time of one value for each part."""
+    return math.sqrt(sum(share * value * value for share, value in zip(shares_of_time(parts), values, strict=True)))
+
+
 def root_mean_square(slabs: Sequence[Slab]) -> list[float]:
     """Return each field's error over the space and time of the slabs."""
-    shares, by_field = shares_of_time(slabs), zip(*(slab.error for slab in slabs), strict=True)
-    return [math.sqrt(sum(share * e * e for share, e in zip(shares, errors, strict=True))) for errors in by_field]
+    return [over_time(slabs, errors) for errors in zip(*(slab.error for slab in slabs), strict=True)]
 
 
 def slab_spans(span: Span | None, whole: Span | None) -> list[Span | None]:

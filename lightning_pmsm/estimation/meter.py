@@ -1,4 +1,9 @@
-"""Measuring the error of one piece of time: its own, and what it inherits from the pieces before it."""
+"""The error of one piece of time, as the root sum of squares of its own parts and those that it inherits.
+
+The defect correction sees only the span of ∂u/∂θ. So the own parts are multiplied by the least factor ≥ 1 that brings
+them up to `_lost_share`, `_misfit`, `_unseen_change` and `_imbalance`, and that is at least `_growth` / _SEEN_GROWTH.
+These safeguards are our own.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +41,7 @@ _MISFIT_SHARE = 0.3
 With ranges all of it is, since nothing smooths it from one setting to the next.
 """
 _SEEN_GROWTH, _MOST_GROWTH = 5.0, 100.0
-"""Least squares holds back what grows within a piece. Past the first growth, it sees so much less of the error."""
+"""Least squares damps errors that grow within a piece. It is trusted up to the first factor of growth."""
 _UNSEEN = 1e-3
 """Too few rows fall in this first share of a piece to tell how the solution changes there."""
 _BACKGROUND = 1e-3
@@ -65,7 +70,7 @@ class _Norm:
         return values.var(0) if self.weights is None else self((values - self.mean(values)).square()).square()
 
 
-class _Sample(NamedTuple):
+class _NormPoints(NamedTuple):
     """The points on which norms are taken, with the fields there."""
 
     points: Tensor
@@ -103,7 +108,7 @@ class ErrorMeter:
             own.changes[:, :1] += by_quadrature.changes
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
-        sample = self._sample(network)
+        sample = self._norm_points(network)
         points, values, norm = sample = sample._replace(values=self._centred(sample.points, sample.values))
         residuals = held_out_residuals(network, self.terms, source, _RESIDUAL_POINTS, random)
         misfit = self._misfit(network, sample)
@@ -125,11 +130,9 @@ class ErrorMeter:
         squares = error_values.square()
         by_origin = squares[:, :, : ORIGINS * _PARTS].unflatten(2, (ORIGINS, _PARTS)).sum(3)
         smoothed = None if self.smoothing is None else squares[:, :, -1]
-        noisy = (
-            None
-            if noise is None
-            else self._centred(points, replace(noise, fields=own.fields).values(points)).square().sum(2)
-        )
+        noisy = None
+        if noise is not None:
+            noisy = self._centred(points, replace(noise, fields=own.fields).values(points)).square().sum(2)
         mean_squares = by_origin.mean(0) if norm.weights is None else norm(by_origin).square()
         measurement = Measurement(
             slabs=list(self._slabs(sample, by_origin.sum(2), smoothed, noisy)),
@@ -171,13 +174,13 @@ class ErrorMeter:
     def _fields(self, network: nn.Module, points: Tensor) -> Tensor:
         return evaluate_jets(network, points, Basis())[0, :, : len(self.problem.real_outputs)]
 
-    def _sample(self, network: nn.Module) -> _Sample:
+    def _norm_points(self, network: nn.Module) -> _NormPoints:
         """Take uniform points, unless they miss the structure, as they do a narrow peak in ten dimensions."""
         source, random, box = self.source, self.random, self.problem.box
         if source.shocked is not None:
             points, weights = graded_points(source.shocked, source.region, _POINTS_FOR_SHOCKS, random)
             counted = box.in_focus(points)
-            return _Sample(points[counted], self._fields(network, points[counted]), _Norm(weights[counted]))
+            return _NormPoints(points[counted], self._fields(network, points[counted]), _Norm(weights[counted]))
         draws = [
             box.points_in_focus(_POINTS, source.region.span, random),
             source.near_structure(INTERIOR, _POINTS, random),
@@ -185,13 +188,13 @@ class ErrorMeter:
         if box.has_focus:
             near_in_focus = draws[1][box.in_focus(draws[1])]
             draws[1] = near_in_focus if len(near_in_focus) > _GROWTH_POINTS else draws[0]
-        uniform, near = (_Sample(points, self._fields(network, points), _Norm()) for points in draws)
+        uniform, near = (_NormPoints(points, self._fields(network, points), _Norm()) for points in draws)
         background = median(uniform.values, 0)
         energy, height = (uniform.values - background).square(), (near.values - background).abs().amax(0)
         seen = all(effective_size(column) >= SEEN_BY_UNIFORM for column in energy.T)
         return uniform if seen and (energy.mean(0).sqrt() >= _BACKGROUND * height).all() else near
 
-    def _misfit(self, network: nn.Module, sample: _Sample) -> Tensor:
+    def _misfit(self, network: nn.Module, sample: _NormPoints) -> Tensor:
         """Return how far (F,) each field is from its initial condition, or zero if it has none."""
         if (initial := self.terms.get(INITIAL)) is None:
             return sample.values.new_zeros(len(self.problem.real_outputs))
@@ -204,16 +207,15 @@ class ErrorMeter:
             [sizes[given.index((f, 0))] if (f, 0) in given else 0 * sizes[0] for f in self.problem.real_outputs]
         )
 
-    def _imbalance(self, network: nn.Module, sample: _Sample) -> float:
+    def _imbalance(self, network: nn.Module, sample: _NormPoints) -> float:
         """Return the relative error that the conservation laws show, if there are shocks."""
         if sample.norm.weights is None:
             return 0.0
-        return imbalance(
-            self.problem, network, sample.points, sample.norm.weights, duration_of(self.source.region.span)
-        )
+        duration = duration_of(self.source.region.span)
+        return imbalance(self.problem, network, sample.points, sample.norm.weights, duration)
 
-    def _unseen_change(self, network: nn.Module, sample: _Sample) -> Tensor:
-        """Return the error (F,) that may lie in a field whose change is mostly over before the first rows."""
+    def _unseen_change(self, network: nn.Module, sample: _NormPoints) -> Tensor:
+        """Return √_UNSEEN times the change (F,) in that first share of the piece, if it is over half the whole."""
         spread = slice(None, None, max(len(sample.points) // _GROWTH_POINTS, 1))  # The points may be in order of time.
         span, x = self.source.region.span, self.problem.box.space(sample.points[spread])
         if span is None or not self.marching:
@@ -225,9 +227,9 @@ class ErrorMeter:
         return torch.where(early > later / 2, early * _UNSEEN**0.5, 0.0)
 
     def _growth(self, errors: ErrorField, late: Tensor) -> Tensor:
-        """Tell how many times the errors at the start have grown by these late points, in the field with the least.
+        """Return ‖e(late)‖ / ‖e(start)‖ for these errors taken as initial data, in the field where that is least.
 
-        A field that starts from nothing takes up the errors of the others, which is no instability.
+        A field that starts from zero takes up the errors of the others, which is no instability.
         """
         if not self.marching or self.source.shocked is not None:
             return late.new_ones(())
@@ -247,7 +249,7 @@ class ErrorMeter:
             changes[:, -1:] += self.correction.response(self.smoothing).changes
         return replace(own, changes=changes)
 
-    def _slabs(self, sample: _Sample, *squared_errors: Tensor | None) -> Iterator[Slab]:
+    def _slabs(self, sample: _NormPoints, *squared_errors: Tensor | None) -> Iterator[Slab]:
         """Summarise the fields, and the squares of the errors in the order of `Slab`, in short spans of time."""
         for span, rows in self._by_time(sample.points):
             norm, values = sample.norm[rows], sample.values[rows]
@@ -280,9 +282,8 @@ def _share_of(part: ErrorField, squares: Tensor, points: Tensor, norm: _Norm) ->
 
 
 def _lost_share(residual: float) -> float:
-    """Return the least relative error of a network with this typical residual that no correction removes.
+    """Return the least relative error of a network whose typical residual after the correction is ρ.
 
-    The correction lies among the network's own changes. If the network cannot follow the solution, neither can they,
-    and what they miss is about the residual times how badly they fit, which is the residual again.
+    It is ∝ ρ² up to _LOST_RESIDUAL, and then ∝ ρ: where u is a poor fit, the functions ∂u/∂θ fit its error as poorly.
     """
     return min(_LOST_GAIN * residual * min(residual / _LOST_RESIDUAL, 1), 1)

@@ -25,7 +25,7 @@ class Residuals:
     worst: dict[str, list[float]]
     """The point of the largest residual."""
     typical: float
-    """The equations' scaled residual on the structure, as a mean of roots, which a few singular points do not rule."""
+    """(mean √|r|)² of the equations on the structure, which a few singular points do not rule."""
 
     @property
     def total(self) -> float:

@@ -57,10 +57,8 @@ def searched_sources(
         followed = _followed(network, monitor, anchors, _times_in(span, guess.time_step, random), random)
         found = structure_points(network, monitor, span, chains, random)
         points = torch.cat([followed, random.pick(found, len(followed))])
-        yield (
-            network,
-            PointCloud(Region(problem.box, problem.conditions, span, features_of(problem).placed), anchors, points),
-        )
+        region = Region(problem.box, problem.conditions, span, features_of(problem).placed)
+        yield network, PointCloud(region, anchors, points)
         anchors = problem.box.space(followed[-chains:])
 
 
@@ -86,15 +84,11 @@ def correction_for_review(
     problem: Problem, network: nn.Module, terms: Mapping[str, Term], source: RowSource, fixed: Rows, random: Random
 ) -> DefectCorrection:
     """Set up the defect correction on new rows and the `fixed` ones, for a large network on some parameters only."""
-    size = parameter_count(network)
-    columns = (
-        random.permutation(size)[:_MOST_COLUMNS]
-        if size > _MOST_COLUMNS and not (problem.unknowns or approximation(network).blocks)
-        else None
-    )
-    rows = max(
-        ROWS_PER_PARAMETER // 2 * (size if approximation(network).blocks else min(size, _MOST_COLUMNS)), _FEWEST_ROWS
-    )
+    size, columns = parameter_count(network), None
+    solved_for = size if approximation(network).blocks else min(size, _MOST_COLUMNS)
+    if solved_for < size and not problem.unknowns:
+        columns = random.permutation(size)[:solved_for]
+    rows = max(ROWS_PER_PARAMETER // 2 * solved_for, _FEWEST_ROWS)
     drawn, hard = [], None
     for count in (rows // 3, rows // 3, rows):  # The first draw only lets the hard rows climb.
         counts = correction_counts(problem, source.region, count)

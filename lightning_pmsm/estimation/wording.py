@@ -52,9 +52,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     if len(entry["by_field"]) > 1:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
     if entry.get("flat"):
-        lines.append(
-            f"flat       {', '.join(entry['flat'])}, by the equations; the error is set against what else they hold"
-        )
+        names = ", ".join(entry["flat"])
+        lines.append(f"flat       {names}, by the equations; the error is set against what else they hold")
     slabs, digits = entry["by_time"], 3
     if slabs:  # A clock that is far from zero needs more digits.
         first, last = slabs[0]["from"], slabs[-1]["to"]
@@ -65,17 +64,15 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
     if slabs and not entry["converged"] and "solver_error" not in entry:
         until = entry["trusted_until"]
         way, start = ("back", slabs[-1]["to"]) if entry.get("backward") else ("up", slabs[0]["from"])
-        lines.append(
-            f"trusted    {way} to t = {until:.{digits + 1}g}" if until != start else "trusted    not from the start"
-        )
+        reach = f"{way} to t = {until:.{digits + 1}g}" if until != start else "not from the start"
+        lines.append(f"trusted    {reach}")
     if not entry["converged"]:
         lines.append(f"cause      {entry['cause']}")
     if entry["worst_term"]:
         lines.append(f"worst      {entry['worst_term']}, at {in_words(entry['worst_point'], digits)}")
     if "worst_setting" in entry:
-        lines.append(
-            f"setting    the worst has about {entry['worst_setting_error']:.1e}: {in_words(entry['worst_setting'])}"
-        )
+        setting = in_words(entry["worst_setting"])
+        lines.append(f"setting    the worst has about {entry['worst_setting_error']:.1e}: {setting}")
     return [*lines, *(f"try        {advice}" for advice in entry["try"])]
 
 
@@ -135,8 +132,6 @@ def describe_grid(summary: Mapping[str, Any]) -> list[str]:
     found = f"{cells}, with an error of about {grid['error_estimate']:.1e}"
     if summary.get("pilot") == "grids_at_settings":
         return [f"pilot      at some settings, {found}; they gave the scales, and checked the answer"]
-    return [
-        f"pilot      {found}; {_USES.get(summary['answer'], 'another solver gave the answer')}"
-        if "pilot" in summary
-        else f"grid       {found}"
-    ]
+    if "pilot" in summary:
+        return [f"pilot      {found}; {_USES.get(summary['answer'], 'another solver gave the answer')}"]
+    return [f"grid       {found}"]

@@ -23,7 +23,7 @@ def feature_densities(problem: Problem, axis: int) -> list[CellDensity]:
 
 
 def error_of_coarse_cells(problem: Problem, lines: Sequence[Line]) -> float:
-    """Return the least error of a grid whose cells are wider than a feature. Two such grids may both miss it."""
+    """Return an error ∝ (h/w)² if cells of width h exceed a feature of width w, since two grids may both miss it."""
     worst = 0.0
     for axis, line in enumerate(lines):
         cores, widths = (found.numpy() for found in cores_along(features_of(problem).placed, axis))

@@ -33,11 +33,8 @@ class _FluxKeeper(Calculus):
     def _along(self, expression: Expr, axis: int) -> Expr:
         flux = expression.xreplace(self._expansions)
         derivative = super()._along(flux, axis)
-        if (
-            axis == self._problem.box.dimension
-            or flux.is_Symbol
-            or not algebra.jets_in([flux], self._problem.real_fields)
-        ):
+        in_time = axis == self._problem.box.dimension
+        if in_time or flux.is_Symbol or not algebra.jets_in([flux], self._problem.real_fields):
             return derivative
         self.fluxes[name := f"flux {len(self.fluxes)}"] = Derivative(flux, axis)
         self._expansions[algebra.jet(name)] = derivative

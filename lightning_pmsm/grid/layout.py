@@ -66,16 +66,12 @@ def layouts_of(problem: Problem) -> list[AxisLayout]:
     interfaces = [(_plane(interface.surface.level, problem), interface) for interface in problem.interfaces]
     if any(plane is None for plane, _ in interfaces):
         raise NoGridError("a grid takes only interfaces that stand still and are parallel to a face")
-    breaks = [_plane(level, problem) for level in _switching_levels(problem)]
-    return [
-        _layout(
-            problem,
-            axis,
-            {p[1]: i for p, i in interfaces if p and p[0] == axis},
-            [p[1] for p in breaks if p and p[0] == axis],
-        )
-        for axis in range(box.dimension)
-    ]
+    breaks = [_plane(level, problem) for level in levels_in(problem.expressions, (*algebra.JUMPING, *KINKED))]
+    layouts = []
+    for axis in range(box.dimension):
+        across = {plane[1]: interface for plane, interface in interfaces if plane and plane[0] == axis}
+        layouts.append(_layout(problem, axis, across, [plane[1] for plane in breaks if plane and plane[0] == axis]))
+    return layouts
 
 
 def _pressure(problem: Problem) -> str | None:
@@ -99,10 +95,6 @@ def _layout(problem: Problem, axis: int, interfaces: dict[float, Interface], bre
     orders = tuple(max(index.count(axis) for name, index in jets if name == field) for field in problem.real_fields)
     found = tuple(None if place is None else interfaces[place] for place in on_cuts)
     return AxisLayout(tuple(cuts), found, tuple(kept), length if periodic else None, orders)
-
-
-def _switching_levels(problem: Problem) -> list[Expr]:
-    return levels_in(problem.expressions, (*algebra.JUMPING, *KINKED))
 
 
 def _plane(level: Expr, problem: Problem) -> tuple[int, float] | None:

@@ -81,14 +81,8 @@ def solved_level(problem: Problem, number: float, last: Level | None, guessed: S
             steady = steady_state(system, start.numpy().ravel(), scales, account)
         except GridFailure:  # A conductivity such as u, or a root, is singular at zero.
             steady = steady_state(system, (start.numpy() + scales).ravel(), scales, account)
-        return Level(
-            number,
-            system,
-            steady.history,
-            account.spent - began,
-            steady.imbalance,
-            _interpolated(system, steady.response),
-        )
+        response = _interpolated(system, steady.response)
+        return Level(number, system, steady.history, account.spent - began, steady.imbalance, response)
     rates = start_values(problem, 1)(points)[:, system.second_order]
     first = torch.cat([start_values(problem, 0)(points), rates], 1).nan_to_num(0, 0, 0).numpy()
     # A small start may grow into the whole solution, so it has to be resolved as well.

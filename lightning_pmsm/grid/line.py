@@ -19,7 +19,7 @@ Matrix: TypeAlias = sparse.csr_array
 
 
 def difference_weights(nodes: Array, targets: Array, order: int) -> Array:
-    """Return the weights (n, w) on nodes (n, w) that give a derivative of their interpolating polynomial at targets."""
+    """Return the weights c on nodes x (n, w) for a derivative at z: Σ c (x - z)^k is k! if k = order, and else 0."""
     unit = np.ptp(nodes, axis=1, keepdims=True) if nodes.shape[1] > 1 else np.ones((len(nodes), 1))
     powers = ((nodes - targets[:, None]) / unit)[:, :, None] ** np.arange(nodes.shape[1])
     return math.factorial(order) * np.linalg.inv(powers)[:, order] / unit**order
@@ -55,8 +55,9 @@ class Line:
         for segment in edges:
             first_node, first_face = sum(map(len, nodes)), len(bounds)
             centres = (segment[1:] + segment[:-1]) / 2
-            before = [] if seamless else [2 * segment[0] - centres[0], segment[0]][not self.ghosts :]
-            after = [] if seamless else [segment[-1], 2 * segment[-1] - centres[-1]][: 1 + self.ghosts]
+            before, after = ([], []) if seamless else ([segment[0]], [segment[-1]])
+            if self.ghosts:
+                before, after = [2 * segment[0] - centres[0], *before], [*after, 2 * segment[-1] - centres[-1]]
             nodes.append(np.concatenate([before, centres, after]))
             cells.append(first_node + len(before) + np.arange(len(centres)))
             lower_faces.append(first_face + np.arange(len(centres)))
@@ -75,7 +76,7 @@ class Line:
 
     @cached_property
     def divergence(self) -> Matrix:
-        """The matrix (cells, faces) that takes the difference of fluxes over each cell's width."""
+        """The matrix (cells, faces) of (F_(i+1/2) - F_(i-1/2)) / h_i, or of a wider difference of higher order."""
         if self.accuracy > 2:
             steps = np.arange(self.accuracy) + 1 - self.accuracy // 2
             weights = difference_weights(steps[None].astype(float) - 0.5, np.zeros(1), 1) / self.widths[:, None]

@@ -30,9 +30,9 @@ class CellDensity(NamedTuple):
 
 
 def curvature_density(nodes: Array, values: Array, weights: Array) -> CellDensity:
-    """Return the density that minimises the L2 error of a second-order method.
+    """Return ρ = (Σ w u_xx²)^(1/5), which minimises the squared L2 error ∫ Σ w u_xx² / ρ⁴ of a second-order method.
 
-    `values` (nodes, m) are scaled functions along the axis, and `weights` (m,) say how much each counts.
+    The columns of `values` (nodes, m) are the scaled functions u along the axis, and `weights` (m,) are their w.
     """
     distinct = np.diff(nodes, prepend=-np.inf) > 0
     nodes, values = nodes[distinct], np.nan_to_num(values[distinct], posinf=0, neginf=0)
@@ -45,13 +45,8 @@ def line_for(layout: AxisLayout, densities: Sequence[CellDensity], cells: int, d
     """Make a line of about so many cells. With no wall or jump on it, even cells of a high order serve best."""
     ghosts = max(layout.orders) > 2
     if layout.seamless and not layout.breaks:
-        return Line(
-            [np.linspace(layout.cuts[0], layout.cuts[1], cells + 1)],
-            ghosts,
-            layout.period,
-            True,
-            _HIGH_ACCURACY[dimension],
-        )
+        edges = np.linspace(layout.cuts[0], layout.cuts[1], cells + 1)
+        return Line([edges], ghosts, layout.period, True, _HIGH_ACCURACY[dimension])
     return Line(_edges(layout, densities, cells), ghosts, layout.period, layout.seamless)
 
 
@@ -80,7 +75,7 @@ def _edges(layout: AxisLayout, densities: Sequence[CellDensity], cells: int) -> 
 
 
 def _graded(places: Array, widths: Array, period: float | None) -> Array:
-    """Lower the widths until they change by no more than the grading allows, also across a periodic seam."""
+    """Return h(x) = min_y (h(y) + _GRADING |x - y|) for the widths h, also across a periodic seam."""
     if period is not None:
         around = _graded(np.concatenate([places - period, places, places + period]), np.tile(widths, 3), None)
         return around[len(places) : -len(places)]

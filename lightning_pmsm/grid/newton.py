@@ -41,7 +41,10 @@ def newton(
     y: Array,
     sizes_at: Callable[[Array], Array],
 ) -> tuple[Array, Solve]:
-    """Find a zero from `y`, until the correction is negligible beside the unknowns. Also return the last inverse."""
+    """Find a zero of F by steps y -= λ Δ, with Δ = J⁻¹F(y). Also return the last inverse.
+
+    λ is halved until ‖J⁻¹F(y - λ Δ)‖ < (1 - λ/4) ‖Δ‖, in the maximum norm relative to the unknowns' sizes.
+    """
     damping = 1.0
     for _ in range(_MOST_ITERATIONS):
         solve = factorised_with_scaled_rows(jacobian(y), sizes_at(y))
@@ -51,10 +54,10 @@ def newton(
         damping, sizes = min(4 * damping, 1.0), np.maximum(sizes_at(y), sizes_at(y - step))
         if (length := np.abs(step / sizes).max()) <= _TOLERANCE:
             return y - step, solve
-        while (
-            not (left := np.abs((following := solve(residual(y - damping * step))) / sizes).max())
-            < (1 - damping / 4) * length
-        ):
+        while True:
+            following = solve(residual(y - damping * step))
+            if (left := np.abs(following / sizes).max()) < (1 - damping / 4) * length:
+                break
             if length <= _STAGNATION:
                 return y - step, solve  # The start may be a coarser grid's answer, with which it would agree.
             if (damping := damping / 2) < _LEAST_DAMPING:

@@ -91,14 +91,16 @@ class Refinement:
             return solved_level(self.problem, number, last, self.guessed, self.account)
         except GridFailure as failure:
             self._failures += 1
-            if isinstance(failure, OutOfWork) or self._failures == (
-                self.most_failures or _MOST_FAILURES[self.problem.box.dimension]
-            ):
+            allowed = self.most_failures or _MOST_FAILURES[self.problem.box.dimension]
+            if isinstance(failure, OutOfWork) or self._failures == allowed:
                 raise
         return self._solved(number + 1, last)
 
     def _judged(self, fine: Level, coarse: Level) -> GridAnswer:
-        """Estimate a grid's error from its difference to the one before, and from how fast that difference falls."""
+        """Estimate a grid's error as ‖fine - coarse‖ / (g^s - 1) (Richardson, 1911), where it has 2^s times the cells.
+
+        The gain g is the ratio of the last two differences, within _LEAST_GAIN and _MOST_GAIN, which are our own.
+        """
         box, step = self.problem.box, min(fine.number - coarse.number, 1)
         (apart,) = compared(box, fine.function, box.span, [coarse.function])
         measurement = with_flat_fields(as_measurement(apart, {}), self.problem, fine.function, self.guessed.scale)
@@ -109,8 +111,8 @@ class Refinement:
             self._difference = difference
         least = max(self._error_of_pulses(fine), error_of_coarse_cells(self.problem, fine.system.lines))
         factor = max(1 / (self._gain**step - 1), least / max(difference, ROUNDING))
-        counts = box.span is None or fine.imbalance > _UNBALANCED
-        error = min(max(factor * difference, fine.imbalance * counts), MOST_ERROR)
+        imbalance = fine.imbalance if box.span is None or fine.imbalance > _UNBALANCED else 0.0
+        error = min(max(factor * difference, imbalance), MOST_ERROR)
         cells = [len(line.cells) for line in fine.system.lines]
         report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance, flat=measurement.flat)
         return GridAnswer(fine.function, coarse.function, factor, report)

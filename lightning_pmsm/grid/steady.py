@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lightning_pmsm.analysis.amplitudes import governing_equations
+from lightning_pmsm.analysis.posedness import floating_fields
 from lightning_pmsm.grid.history import History
-from lightning_pmsm.grid.layout import floating_fields
 from lightning_pmsm.grid.line import Matrix
 from lightning_pmsm.grid.newton import newton, sizes_of
 from lightning_pmsm.grid.system import System
@@ -30,9 +30,8 @@ def steady_state(system: System, y: Array, scales: Array, account: WorkAccount) 
     """Solve from `y`. A field that is known up to a constant is held in one cell, and then given the mean zero."""
     counted, still, floating = Counted(system, account), np.zeros(system.size), floating_fields(system.problem)
     cells, governing = system.cell_values.indices, governing_equations(system.problem)
-    rows, columns = (
-        cells[0] * system.variables + np.array(v, dtype=int) for v in ([governing[f] for f in floating], floating)
-    )
+    rows = cells[0] * system.variables + np.array([governing[f] for f in floating], dtype=int)
+    columns = cells[0] * system.variables + np.array(floating, dtype=int)
     kept = np.ones(system.size)
     kept[rows] = 0
     held = Matrix((np.ones(len(rows)), (rows, columns)), shape=(system.size, system.size))

@@ -145,14 +145,8 @@ class Stepper:
             linear = {"jacfn": jacobian, "linsolver": "sparse", "sparsity": pattern}
             order = _STABLE_ORDER if is_dispersive(system.problem) else _HIGHEST_ORDER
             watched = ~np.isin(np.arange(system.size) % system.variables, multipliers(system.problem))
-            return IDA(
-                residual,
-                rtol=self.tolerance,
-                atol=np.where(watched, allowed, allowed / self.tolerance**2),
-                max_order=order,
-                **linear,
-                **steps,
-            )
+            atol = np.where(watched, allowed, allowed / self.tolerance**2)
+            return IDA(residual, rtol=self.tolerance, atol=atol, max_order=order, **linear, **steps)
 
     def _thinned(self, first: _State, steps: Iterator[_State], allowed: Array) -> Iterator[_State]:
         """Yield only those later states that cubics through the others do not give within the tolerance."""
@@ -169,7 +163,7 @@ class Stepper:
 
 
 def _between(first: _State, last: _State, t: float) -> _State:
-    """Return the state at a time between two others, on the cubic through their values and rates."""
+    """Return the state at a time between two others, by cubic Hermite interpolation."""
     length = last.t - first.t
     s, mean = (t - first.t) / length, (last.y - first.y) / length
     square, cube = 3 * mean - 2 * first.rates - last.rates, first.rates + last.rates - 2 * mean
@@ -178,7 +172,7 @@ def _between(first: _State, last: _State, t: float) -> _State:
 
 
 def imbalance(system: System, history: History) -> float:
-    """Integrate each equation over space and time, and return the worst remainder over the sum of what it accumulates.
+    """Return the largest |∫∫ F(y, y')| / ∫∫ |F(y, y') - F(y, 0)| among the equations, over space and time.
 
     The fluxes between cells cancel exactly, and BDF steps keep what is linear in the fields. So only an equation with a
     capacity that depends on the fields can lose anything, as when a step passes over a latent heat.

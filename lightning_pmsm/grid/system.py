@@ -77,9 +77,8 @@ class System:
 
     def jacobian(self, t: float | None, y: Array, rates: Array, by_rates: float) -> Matrix:
         """Return ∂F/∂y + by_rates ∂F/∂y'. An entry may be stored as two parts."""
-        return self._folded(
-            self._linear + self._placing @ self._stack.jacobian(t, np.concatenate([y, rates])), by_rates
-        )
+        state = np.concatenate([y, rates])
+        return self._folded(self._linear + self._placing @ self._stack.jacobian(t, state), by_rates)
 
     def pattern(self) -> Matrix:
         """Return a matrix that is positive wherever the Jacobian may not be zero."""
@@ -123,9 +122,8 @@ class System:
         """Return the equations in the cells, and any fluxes on the faces with the matrix of their divergences."""
         (equations, fluxes), inner, first = flux_form(self.problem), [], len(self.problem.real_fields)
         if self._constraints:
-            equations = Operator(
-                [self._constraints.get(k, e) for k, e in enumerate(equations.expressions)], equations.scope
-            )
+            relaxed = [self._constraints.get(k, e) for k, e in enumerate(equations.expressions)]
+            equations = Operator(relaxed, equations.scope)
         for axis, (line, flux) in enumerate(zip(self.lines, fluxes, strict=True)):
             if len(flux):
                 places = line.faces.copy()

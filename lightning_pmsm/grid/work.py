@@ -42,9 +42,8 @@ class Counted:
         self._evaluation = _PER_EVALUATION + _PER_UNKNOWN * system.size
         self._factors = _PER_FACTOR_ENTRY * system.size
         if len(system.lines) > 1:  # The factors fill in across the lines of nodes that it takes to cut the grid.
-            self._factors *= system.size**0.5 * math.prod(
-                (line.accuracy - 1) * (1 + line.seamless) for line in system.lines
-            )
+            cut = math.prod((line.accuracy - 1) * (1 + line.seamless) for line in system.lines)
+            self._factors *= system.size**0.5 * cut
 
     def residual(self, t: float | None, y: Array, rates: Array) -> Array:
         """Evaluate F."""

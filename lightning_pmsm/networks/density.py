@@ -48,9 +48,9 @@ class _PeakJets:
         one = of_time(torch.ones_like(tau), tau.new_zeros(()))
         self._peak, self._values, self._rates = peak, values[:, :trained], rates[:, :trained]
         self._frame, self._extended = torch.cat([y, of_time(height, height_rate)], 2), torch.cat([y, one], 2)
-        features = peak.mlp.features
+        features, d = peak.mlp.features, y.shape[2]
         factors = torch.cat([y * features.rate[:-1], of_time(tau, speed), one], 2)
-        first, second = zip(*(_factors(*column, y.shape[2]) for column in _powers(peak)), strict=True)
+        first, second = zip(*(_factors(c.axis, c.power, c.time_power, d) for c in features.columns), strict=True)
         inputs = factors[:, :, first]
         inputs = rules.product(inputs, factors[:, :, second]) if features.quadratic else inputs
         self.mlp = peak.mlp.jets_from(inputs, basis)
@@ -76,10 +76,6 @@ class _PeakJets:
         torch.mul(direct[:, :, None], self._values[:, None], out=block)
         block.addcmul_(through_time[:, :, None], self._rates[:, None])
         self.mlp.jacobian(adjoint, out[:, size:])
-
-
-def _powers(peak: PeakNetwork) -> list[tuple[int, int, int]]:
-    return [(column.axis, column.power, column.time_power) for column in peak.mlp.features.columns]
 
 
 def _factors(axis: int, power: int, time_power: int, d: int) -> list[int]:
@@ -113,7 +109,7 @@ class _DensityJets:
         return c - torch.cat([along[:1] / 2, along[1:]]) - self._rules.crossed(y, y)
 
     def _summed(self, terms: Tensor) -> Tensor:
-        """Compute the jets (C, n, 1) of the logarithm of the sum of the terms' exponentials."""
+        """Compute the jets (C, n, 1) of L = log Σ exp l: L_i = E l_i and L_ij = E l_ij + cov(l_i, l_j) in softmax l."""
         if terms.shape[2] == 1:
             return terms
         shares = terms[0].softmax(1)

@@ -170,11 +170,9 @@ class Features(nn.Module):
             wave = self.amplitude * torch.sin(self.pi * (self.cycles * xi + self.phase))
             in_space = torch.where(self.cycles > 0, wave, in_space)
         values = in_space * _polynomial(scaled[:, -1:], self.in_tau)
-        return (
-            torch.cat([values, self._formulas(points, Basis()) * self.formula_amplitudes], 1)
-            if self.formulas
-            else values
-        )
+        if not self.formulas:
+            return values
+        return torch.cat([values, self._formulas(points, Basis()) * self.formula_amplitudes], 1)
 
     def jets(self, points: Tensor, basis: Basis) -> Tensor:
         """Compute the jets (C, n, I) of the features. In memory the points come last, as the layers want them."""

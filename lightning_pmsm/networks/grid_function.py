@@ -78,10 +78,8 @@ class GridFunction(Approximation):
         k = _interval(self.times, points[:, -1])[:, None]
         length = self.times[k + 1] - self.times[k]
         s, first = (points[:, -1:] - self.times[k]) / length, in_space(self.values, k)
-        change, before, after = (
-            in_space(self.values, k + 1) - first,
-            *(length * in_space(self.rates, j) for j in (k, k + 1)),
-        )
+        change = in_space(self.values, k + 1) - first
+        before, after = (length * in_space(self.rates, j) for j in (k, k + 1))
         return first + s * (before + s * (3 * change - 2 * before - after + s * (before + after - 2 * change)))
 
     @property

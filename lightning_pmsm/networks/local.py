@@ -32,7 +32,7 @@ _FEWEST_POSITIONS = 8
 
 @lru_cache(maxsize=64)
 def _product_rule(basis: Basis, time: int) -> dict[tuple[int, int], dict[Index, float]]:
-    """List by Leibniz's rule what each channel of a product takes from a lower one, by derivative of the window."""
+    """List Leibniz's rule (w u)_α = Σ_β w_β u_(α-β) for β ≠ 0, by the channels of α and α - β, and then by β."""
     rule: dict[tuple[int, int], dict[Index, float]] = defaultdict(lambda: defaultdict(float))
     for c, channel in enumerate(basis.channels):
         for weight, index in channel:
@@ -48,9 +48,8 @@ class _BlendedJets:
 
     def __init__(self, network: "LocalNetworks", points: Tensor, inputs: Tensor, basis: Basis) -> None:
         rule = _product_rule(basis, network.partition.box.dimension)
-        windows = network.partition.windows_at(
-            points, max((len(i) for terms in rule.values() for i in terms), default=0)
-        )
+        order = max((len(index) for terms in rule.values() for index in terms), default=0)
+        windows = network.partition.windows_at(points, order)
         self._count, self._points, self._counts = len(points), windows.points, windows.counts
         self._sizes, self._window = network.blocks, windows.derivative(())
         self._couplings = [
@@ -160,9 +159,8 @@ class LocalNetworks(Approximation):
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "LocalNetworks | None":
         if "saved_patches" not in state:
             return None
-        patches = tuple(
-            tuple(Side(*side) for side in patch) for patch in json.loads(bytes(state["saved_patches"].tolist()))
-        )
+        saved = json.loads(bytes(state["saved_patches"].tolist()))
+        patches = tuple(tuple(Side(*side) for side in patch) for patch in saved)
         networks = [SolutionNetwork.restored(box, quadratic, part_of(state, f"local.{k}")) for k in range(len(patches))]
         return LocalNetworks(Partition(box.bare, patches), networks)
 
@@ -174,10 +172,10 @@ def divided(network: SolutionNetwork | LocalNetworks, count: int, hard: Tensor) 
     else:
         partition, networks = network.partition, network.patches
     owned = [partition.owned(k, hard) for k in range(len(networks))]
-    while (
-        len(networks) < count
-        and len(owned[k := max(range(len(owned)), key=lambda k: len(owned[k]))]) >= _FEWEST_POSITIONS
-    ):
+    while len(networks) < count:
+        k = max(range(len(owned)), key=lambda k: len(owned[k]))
+        if len(owned[k]) < _FEWEST_POSITIONS:
+            break
         partition, positions = partition.halved(k, owned[k]), owned[k]
         networks.append(copy.deepcopy(networks[k]))
         owned[k] = partition.owned(k, positions)

@@ -34,7 +34,7 @@ def dense(inputs: int, outputs: int, random: Random, deviation: float) -> nn.Lin
 
 
 class SolutionNetwork(Approximation):
-    """u = offset + scale * MLP(features(x, t)), with tanh between the layers and Glorot's initial weights."""
+    """u = offset + scale · MLP(features(x, t)), with tanh units and the first weights of Glorot and Bengio (2010)."""
 
     offset: Tensor
     scale: Tensor
@@ -160,7 +160,7 @@ class SolutionNetwork(Approximation):
 
     @torch.no_grad()
     def fit_last_layer(self, points: Tensor, values: Tensor) -> None:
-        """Bring the network near these values (n, F) by ridge regression, which keeps the weights modest."""
+        """Set the last layer W to minimise mean ‖W h - y‖² + _RIDGE ‖W‖², for the scaled `values` y (n, F)."""
         x, last = self._last_hidden(points), self.linears[-1]
         x = torch.cat([x, torch.ones_like(x[:, :1])], 1)
         gram = x.T @ x + _RIDGE * len(x) * torch.eye(x.shape[1]).to(x)
@@ -185,8 +185,7 @@ class SolutionNetwork(Approximation):
 class CorrectedNetwork(SolutionNetwork):
     """u(θ) + ∂u/∂θ · δ: a frozen network and its first-order change, which is linear in the parameters δ.
 
-    The functions ∂u/∂θ span far more than the network reaches by training, because a δ that helps is mostly too long a
-    step for θ. Here it is no step at all, and one least-squares solve finds it.
+    A δ from the defect correction is mostly too large for u(θ + δ) to be near this, so it is kept apart from θ.
     """
 
     def __init__(self, network: SolutionNetwork) -> None:

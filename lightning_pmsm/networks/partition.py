@@ -1,6 +1,6 @@
-"""A partition of unity (Melenk and Babuška, 1996): smooth windows that overlap a little, and add up to one.
+"""A partition of unity (Melenk and Babuška, 1996), from cutting space in two, and the parts again.
 
-Space is cut in two, and the parts are cut again. A window is the product of one smooth step for each cut around it.
+A patch's window is Π S((x_axis - place) / reach) over its sides. The windows add up to one, as S(s) + S(-s) = 1.
 """
 
 import itertools
@@ -20,11 +20,9 @@ from lightning_pmsm.symbolic.algebra import Index
 HIGHEST_ORDER = 4
 """The windows have bounded derivatives up to this order."""
 _STEP = Polynomial([0.5, 35 / 32, 0, -35 / 32, 0, 21 / 32, 0, -5 / 32])
-"""It rises from zero at -1 to one at 1, and its first three derivatives vanish at both ends."""
+"""This is S on [-1, 1], where S' = 35/32 (1 - s²)³. It is zero before, and one after."""
 _OVERLAP = 0.15
 """A step reaches to each side by this share of the standard deviation of the points that it divides."""
-
-
 _NO_SIDE = (math.nan, math.nan)
 
 
@@ -111,7 +109,7 @@ class Partition:
             acts &= ~(_levels(points[:, axis], places[:, None], reaches[:, None], self._period(axis))[0] <= -1)
         patches, held = acts.nonzero().unbind(1)
         one = points.new_ones(len(held))
-        factors = [[one, *[0 * one] * order] for _ in range(self.box.dimension)]
+        factors = [[one] + [0 * one] * order for _ in range(self.box.dimension)]
         for axis, (places, reaches) in layers:
             level, slope = _levels(points[held, axis], places[patches], reaches[patches], self._period(axis))
             level, slope, old = level.nan_to_num(1), slope.nan_to_num(0), factors[axis]
@@ -138,9 +136,7 @@ class Partition:
         centre = torch.atan2(angles.sin().sum(0), angles.cos().sum(0)) / (2 * math.pi)
         unit = torch.where(constant(self.box.periodic, x, torch.bool), centre + (unit - centre + 0.5) % 1 - 0.5, unit)
         spread, axis = unit.std(0).clamp_min(negligible(x)).max(0)
-        place, reach = (
-            self.box.from_unit(unit)[:, axis].median().item(),
-            _OVERLAP * spread.item() * self.box.lengths[axis],
-        )
+        place = self.box.from_unit(unit)[:, axis].median().item()
+        reach = _OVERLAP * spread.item() * self.box.lengths[axis]
         below, above = ((*self.patches[number], Side(int(axis), place, sign * reach)) for sign in (-1, 1))
         return Partition(self.box, (*self.patches[:number], below, *self.patches[number + 1 :], above))

@@ -1,7 +1,7 @@
-"""One peak of a density, as its logarithm c - |y|²/2.
+"""One peak of a density, as its logarithm c - |y|²/2. This ansatz is our own.
 
-y starts as the position in a fixed frame that moves, turns and stretches with the peak. An affine map whose weights are
-Chebyshev series in time, and a small tanh network, are trained to add to y and c what a Gaussian lacks.
+With z = W(t) (x - m(t)) and the log height h(t) of a fixed `Frame`, (y, c) = (z, h) + A(t) (z, 1) + MLP(z, t). The
+matrix A, a Chebyshev series in time, and the small tanh network are trained.
 """
 
 import copy

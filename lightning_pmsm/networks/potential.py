@@ -10,9 +10,9 @@ from lightning_pmsm.networks.mlp import dense
 
 
 class PotentialNetwork(nn.Module):
-    """ψ = Σ_j c_j tanh(w_j · (ξ, τ) + b_j), the paper's [d + 1, width, 1] network, on scaled coordinates.
+    """ψ = Σ_j c_j tanh(w_j · (ξ, τ) + b_j), the paper's [d + 1, width, 1] network, with x and t scaled to [-1, 1].
 
-    The velocity is V = ∇ψ in those coordinates, so it does not depend on the problem's units. Without a time axis
+    The velocity is dξ/dτ = ∇_ξ ψ, or V_i = (L_i / T) ∂ψ/∂ξ_i for the lengths L and the duration T. Without a time axis
     nothing is carried, and the potential stays zero. A sample keeps its setting of any ranges.
     """
 

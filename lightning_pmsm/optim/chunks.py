@@ -88,12 +88,10 @@ def _go_together(network: nn.Module, parts: Sequence[Part]) -> bool:
 def _bound(network: nn.Module, parts: Sequence[Part]) -> list[Chunk]:
     if len(parts) > 1:
         basis, counts = _basis_of(parts), [len(part.points) for part in parts]
-        unused = [
-            Unused(
-                [c for c, channel in enumerate(basis.channels) if channel not in p.term.operator.basis.channels], run
-            )
-            for p, run in zip(parts, runs_of(counts), strict=True)
-        ]
+        unused = []
+        for part, run in zip(parts, runs_of(counts), strict=True):
+            own = part.term.operator.basis.channels
+            unused.append(Unused([c for c, channel in enumerate(basis.channels) if channel not in own], run))
         if jets := approximation(network).masked_jets_at(torch.cat([part.points for part in parts]), basis, unused):
             return [Chunk(parts, jets, SideBySide([p.term.operator.at(p.points, basis) for p in parts], counts))]
     return [Chunk([part], *part.term.bound(network, part.points)) for part in parts]

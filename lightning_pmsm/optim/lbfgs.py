@@ -1,4 +1,4 @@
-"""torch's L-BFGS for an objective whose rows change between steps."""
+"""torch's L-BFGS (Liu and Nocedal, 1989) for an objective whose rows change between steps."""
 
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -15,13 +15,15 @@ from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 
 _OUTLIER = 20.0
-"""From this multiple of the typical residual, a robust loss grows only linearly, as Huber's does."""
+"""Rows drawn by residual crowd at a corner or a pole, and would rule the fit if they counted as squares."""
 
 
 class Objective:
-    """The loss Σ_terms weight * mean(residual²) of a network on fixed points, of which this process holds a share.
+    """The loss ‖r‖² of a network on fixed points. A term with the weight λ and n points z has the rows
 
-    A term's points may have `weights` (n,) of their own in that mean.
+        r = √(λ w(z) / n) · (operator(u)(z) - target(z)) / size(z),
+
+    where w is one unless the term has importance `weights` (n,). Each process holds a share of the rows.
     """
 
     def __init__(
@@ -105,7 +107,7 @@ class Objective:
         return residuals, jacobian
 
     def _outlier_weights(self, residuals: Tensor) -> Tensor:
-        """Return Huber's weights. Rows drawn by residual crowd at a corner or a pole, and would else rule the fit."""
+        """Return √min(1, c/|r|), which gives the loss of Huber (1964). Our threshold is c = _OUTLIER · (mean √|r|)²."""
         roots = residuals.abs().nan_to_num(0, 0, 0).sqrt()
         total, rows = self.world.total(torch.stack([roots.sum(), roots.new_full((), len(roots))]))
         return (_OUTLIER**0.5 * total / rows / roots).nan_to_num(1, 1, 1).clamp_max(1)
@@ -132,9 +134,8 @@ def empty_jacobian(
     """Make the kind of Jacobian that suits a network with `size` parameters in these `blocks`."""
     if blocks and columns is None:
         return BlockJacobian(rows, blocks, template)
-    return DenseJacobian(
-        (room or Workspace()).matrix(rows, size if columns is None else len(columns), template), size, columns
-    )
+    matrix = (room or Workspace()).matrix(rows, size if columns is None else len(columns), template)
+    return DenseJacobian(matrix, size, columns)
 
 
 def share_gradient(parameters: Sequence[nn.Parameter], gradient: Tensor, losses: Tensor, world: World) -> Tensor:

@@ -43,10 +43,8 @@ class BlockJacobian:
         by_columns = torch.cat([self._template.new_empty(self._sizes[group], 0), *(p.matrix.T for p in parts)], 1)
         distinct, places = rows.unique(return_inverse=True)
         if len(distinct) < len(rows):
-            rows, by_columns = (
-                distinct,
-                by_columns.new_zeros(len(by_columns), len(distinct)).index_add_(1, places, by_columns),
-            )
+            rows = distinct
+            by_columns = by_columns.new_zeros(len(by_columns), len(rows)).index_add_(1, places, by_columns)
         return Block(group, rows, by_columns.T)
 
     def weigh_rows(self, weights: Tensor) -> None:
@@ -79,9 +77,8 @@ class BlockJacobian:
     def gram_for_steps(self, world: World) -> Gram:
         blocks = {(group, group): lower_gram(matrix) for group, _, matrix in self._blocks}
         world.total_each(list(blocks.values()))
-        return IterativeGram(
-            lambda v: world.total(self.transposed_times(self.times(v))), BlockGram(blocks, self._sizes)
-        )
+        block_diagonal = BlockGram(blocks, self._sizes)
+        return IterativeGram(lambda v: world.total(self.transposed_times(self.times(v))), block_diagonal)
 
     def dense(self) -> Tensor:
         whole = self._template.new_zeros(self._rows, sum(self._sizes))
@@ -115,7 +112,7 @@ class _Column(NamedTuple):
 
 
 class BlockGram:
-    """The blocks (j, k) of a Gram matrix that are not zero, for j ≥ k. On the diagonal, they are lower triangles."""
+    """The nonzero blocks (j, k), j ≥ k, of JᵀJ, for a block Cholesky factorisation. Diagonal ones are triangles."""
 
     def __init__(self, blocks: Mapping[Pair, Tensor], sizes: list[int]) -> None:
         self._blocks, self._sizes, self._order = blocks, sizes, elimination_order(len(sizes), blocks)
@@ -147,9 +144,8 @@ class BlockGram:
         for group, triangle, later, panel in factor:
             parts[group].copy_(solve(triangle.T, parts[group], upper=False))
             if later:
-                torch._foreach_sub_(
-                    [parts[j] for j in later], (panel @ parts[group]).split([self._sizes[j] for j in later])
-                )
+                updates = (panel @ parts[group]).split([self._sizes[j] for j in later])
+                torch._foreach_sub_([parts[j] for j in later], updates)
         for group, triangle, later, panel in reversed(factor):
             if later:
                 parts[group].addmm_(panel.T, torch.cat([parts[j] for j in later]), alpha=-1)
@@ -160,7 +156,7 @@ class BlockGram:
 class IterativeGram:
     """A Gram matrix that is known by its `product` with a vector, and by its `diagonal_blocks`.
 
-    Conjugate gradients solve with it, preconditioned by those blocks. Nothing fills in, so the cost is linear.
+    It solves (JᵀJ + λ) v = b by conjugate gradients (Hestenes and Stiefel, 1952) with a block Jacobi preconditioner.
     """
 
     def __init__(self, product: Callable[[Tensor], Tensor], diagonal_blocks: BlockGram) -> None:

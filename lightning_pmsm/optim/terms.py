@@ -9,7 +9,7 @@ from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.operators import Bound, Difference, Operator
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
-from lightning_pmsm.networks.jets.interface import GatheredJets, Jets, TwoSidedJets
+from lightning_pmsm.networks.jets.interface import GatheredJets, Jets
 from lightning_pmsm.problem.outputs.probes import BoundProbe, Probe
 
 _POINTS_AT_ONCE = 2000
@@ -61,7 +61,7 @@ class Term:
         if self.across is None:
             return approximation(network).jets_at(points, self.operator.basis), self.operator.at(points)
         sides = self.across.sides(points)
-        jets = TwoSidedJets(*(approximation(network).jets_at(side, self.operator.basis) for side in sides))
+        jets = GatheredJets([approximation(network).jets_at(side, self.operator.basis) for side in sides], [1, 1])
         return jets, Difference(*map(self.operator.at, sides))
 
     def sizes(self, network: nn.Module, points: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Carrying particles along a velocity field, by torchdiffeq."""
+"""The flow dx/dt = V(x, t) of the samples, by torchdiffeq's adaptive Runge-Kutta pair (Dormand and Prince, 1980)."""
 
 from collections.abc import Callable
 
@@ -35,7 +35,7 @@ def advect(
 
     span, unit = x.new_tensor([0.0, 1.0]), box.to_unit(x[present])
     options = {
-        "norm": lambda error: error.abs().max(),  # the default, an RMS over all particles, hides the fast ones
+        "norm": lambda error: error.abs().max(),  # the default, an RMS over all samples, hides the fast ones
         "step_t": span[1:],  # never step past the end, where the field is untrained
         "first_step": 0.5,
         "max_num_steps": _MAX_STEPS,

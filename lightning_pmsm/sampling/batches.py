@@ -1,6 +1,7 @@
-"""Mini-batches that stand in for a fixed set of points, of which a few hold nearly all of the loss."""
+"""Mini-batches by importance sampling, for a fixed set of n points of which a few hold nearly all of the loss.
 
-from typing import NamedTuple
+Point i has the chance p_i = s |r_i| / Σ|r| + (1 - s) / n and the weight 1 / (n p_i), so the loss stays unbiased.
+"""
 
 import torch
 from torch import Tensor
@@ -12,27 +13,20 @@ STEPS_PER_SCORE = 100
 """The residuals of all points serve for drawing mini-batches for so many steps."""
 
 
-class Batch(NamedTuple):
-    """Some of a set's points. Their squared residuals times the `weights` have the whole set's mean, on average."""
-
-    points: Tensor
-    weights: Tensor
-
-
 def cumulative_chances(residuals: Tensor, share: float) -> Tensor:
-    """Return the bounds (n + 1,) of each point's part of [0, 1]. That share goes by residual, the rest evenly."""
+    """Return the sums (n + 1,) of the first 0, 1, ..., n chances, for s = `share`."""
     sizes = residuals.cpu().double().clamp_min(1e-300)
     chances = share * sizes / sizes.sum() + (1 - share) / len(sizes)
     return torch.nn.functional.pad(chances.cumsum(0), (1, 0))
 
 
-def by_importance(points: Tensor, bounds: Tensor, size: int, random: Random) -> Batch:
-    """Draw a stratified sample, with importance weights that undo the unequal chances."""
+def by_importance(points: Tensor, bounds: Tensor, size: int, random: Random) -> tuple[Tensor, Tensor]:
+    """Draw one point from each of `size` equal strata of the cumulative chances, and return them with their weights."""
     offsets = torch.rand(size, generator=random.generator, dtype=bounds.dtype, device="cpu")
     marks = (torch.arange(size, device="cpu") + offsets) / size
     chosen = torch.searchsorted(bounds[1:], marks).clamp_max(len(points) - 1)
     weights = 1 / (len(points) * (bounds[chosen + 1] - bounds[chosen]))
-    return Batch(points[chosen.to(points.device)], weights.to(points))
+    return points[chosen.to(points.device)], weights.to(points)
 
 
 def _larger_than(size: int, rows: Rows) -> Rows:
@@ -52,6 +46,7 @@ def chances_of(rows: Rows, size: int, score: Score, share: float) -> dict[str, T
 
 def by_chances(rows: Rows, chances: dict[str, Tensor], size: int, random: Random) -> tuple[Rows, dict[str, Tensor]]:
     """Draw at most `size` points of each term by their chances, and return them with their weights."""
-    drawn = {name: by_importance(rows[name], bounds, size, random) for name, bounds in chances.items()}
-    weights = {name: batch.weights for name, batch in drawn.items()}
-    return rows | {name: batch.points for name, batch in drawn.items()}, weights
+    rows, weights = dict(rows), {}
+    for name, bounds in chances.items():
+        rows[name], weights[name] = by_importance(rows[name], bounds, size, random)
+    return rows, weights

@@ -19,9 +19,9 @@ _CELLS, _SPLITS, _ROUNDS = 64, 10, 12
 
 
 def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tensor, n: int, random: Random) -> Tensor:
-    """Find n points on segments from `first` to `second`, at random heights of the change of the scaled `fields` there.
+    """Find n points z on segments from a = `first` to b = `second`, by bisection on the scaled `fields` u.
 
-    A segment is drawn in proportion to that change.
+    With Δ = u(b) - u(a), a segment is drawn ∝ ‖Δ‖, and z solves (u(z) - u(a))·Δ = h ‖Δ‖² for a random h in (0, 1).
     """
     values, far_values = fields(torch.cat([first, second])).nan_to_num(0, 0, 0).chunk(2)
     chosen = random.weighted((far_values - values).norm(dim=1), n)

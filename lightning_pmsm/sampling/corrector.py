@@ -1,4 +1,4 @@
-"""Keeping advected particles on the structure, and finding structure that they have never been on."""
+"""Our addition to the paper's advection: it keeps the samples on the structure, and finds new structure."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ _SCOUTS = 10
 
 @dataclass
 class Corrector:
-    """The correction of one time slice's particles, given the monitor there and scouts, which are trial positions."""
+    """The correction of one slice's samples by the monitor m there. The `scouts` are trial positions."""
 
     box: Box
     monitor: Callable[[Tensor], Tensor]
@@ -31,12 +31,12 @@ class Corrector:
         self._scouted = self.world.map(self.monitor, self.scouts)
 
     def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
-        """Return the monitor below which a particle is off the structure."""
+        """Return the monitor below which a sample is off the structure."""
         best_scouts = scouted.topk(min(_SCOUTS, len(scouted))).values[-1]
         return _LOST_BELOW * torch.maximum(values.quantile(0.9), best_scouts)
 
     def health(self, x: Tensor) -> dict[str, float]:
-        """Return the shares of the particles that are distinct, inside the box and on the structure."""
+        """Return the shares of the samples that are distinct, inside the box and on the structure."""
         values = self.monitor(x)
         on_structure = values > self._threshold(values, self._scouted)
         return {
@@ -46,9 +46,10 @@ class Corrector:
         }
 
     def correct(self, x: Tensor, moves: int, births: bool, random: Random) -> tuple[Tensor, dict[str, float]]:
-        """Restart lost particles, let scouts that found structure replace a few, then make Metropolis moves.
+        """Restart lost samples from others drawn ∝ m, replace a few by scouts on the structure, and move them all.
 
-        The moves leave the square of |u| or of ‖∇u‖ invariant. Also returns the shares restarted and born.
+        A random step x → x' is accepted with the chance min(1, (m(x')/m(x))^(2/power)) (Metropolis et al., 1953), which
+        leaves the density |u|² or ‖∇u‖² invariant. Also returns the shares restarted and born.
         """
         x, values, scouted = x.clone(), self.monitor(x), self._scouted
         threshold = self._threshold(values, scouted if births else torch.zeros_like(scouted))

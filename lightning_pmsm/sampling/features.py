@@ -122,9 +122,8 @@ def cores_along(features: Sequence[Feature], axis: int) -> tuple[Tensor, Tensor]
     """Return the places at which any of the features is narrow along an axis, and the half widths there."""
     found = [feature.along(axis) for feature in features]
     nothing = torch.empty(0, dtype=torch.float64, device="cpu")
-    return torch.cat([nothing, *(places for places, _ in found)]), torch.cat(
-        [nothing, *(widths for _, widths in found)]
-    )
+    places, widths = zip((nothing, nothing), *found, strict=True)
+    return torch.cat(places), torch.cat(widths)
 
 
 def density_along(features: Sequence[Feature], axis: int) -> tuple[Tensor, Tensor] | None:

@@ -1,4 +1,8 @@
-"""Seeds by Hamiltonian Monte Carlo in a batch of chains, with dual averaging of the step (Hoffman and Gelman, 2014)."""
+"""Seeds from a density π by Hamiltonian Monte Carlo (Duane et al., 1987), in a batch of chains.
+
+A transition draws p ~ N(0, 1), takes leapfrog steps on H = -β log π(x) + |p|²/2, and is accepted with the chance
+min(1, exp(H - H')). The step size adapts by dual averaging (Hoffman and Gelman, 2014).
+"""
 
 import math
 from collections.abc import Callable
@@ -23,8 +27,8 @@ _MAX_STAGES = 40
 def draw_seeds(log_density: LogDensity, box: Box, n: int, random: Random, burn_in: int = BURN_IN) -> Tensor:
     """Draw n positions (n, d) from a density on the box, one from each chain.
 
-    The chains start from a uniform pool, resampled by importance. Where few of the pool's points carry weight, as for
-    a narrow peak in many dimensions, the density is approached through its powers β < 1, with HMC moves at each.
+    From a uniform pool, β rises to one in stages that resample with the weights π^Δβ and then run HMC (Del Moral,
+    Doucet and Jasra, 2006). Each Δβ keeps an effective size of n/4, so only a narrow peak needs several stages.
     """
 
     def of_unit(unit: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Monitor:
         return lambda x: self(network, at_time(x, t))
 
     def log(self, function: FieldFunction, points: Tensor) -> Tensor:
-        """Compute log(monitor + ε) (n,) of any function, differentiably and without underflow far out in a tail."""
+        """Compute log(monitor) (n,) of any function, differentiably. |u| or ‖∇u‖ has a floor of about ε."""
         components = self._components(autograd_jets(function, points, self._basis))
         unit = components.detach().abs().amax(1).clamp_min(_EPSILON)
         logs = self.power * (unit.log() + ((components / unit[:, None]).square().sum(1) + 1e-12).log() / 2)

@@ -85,14 +85,13 @@ class Region:
         if not features or not (n := int(_ON_FEATURES * len(points))):
             return points
         drawn = torch.cat([feature.around(-(-n // len(features)), span, random) for feature in features])
-        return points.index_copy(
-            0, random.permutation(len(points))[: len(drawn)], self.placed(name, drawn)[: len(points)]
-        )
+        replaced = random.permutation(len(points))[: len(drawn)]
+        return points.index_copy(0, replaced, self.placed(name, drawn)[: len(points)])
 
     def toward_extreme_settings(self, name: str, points: Tensor) -> Tensor:
-        """Turn the uniform settings of points into Chebyshev's, or a fit would be worst at the ends of the ranges.
+        """Map each range's uniform coordinate s in [0, 1] to sin²(πs/2), which has the Chebyshev density.
 
-        Least squares needs the fewest points with that density (Cohen, Davenport and Leviatan, 2013).
+        Least squares is stable on fewer such points than uniform ones (Cohen, Davenport and Leviatan, 2013).
         """
         if not (box := self.box).ranges:
             return points

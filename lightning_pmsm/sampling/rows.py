@@ -1,7 +1,7 @@
 """Collocation points for each loss term: the paper's fixed slices, or new ones that follow the residual.
 
-They are called rows, because each gives a row of the least-squares problem. Drawing them by the residual is the
-adaptive sampling of Wu et al. (2023).
+They are called rows, because each gives rows of the least-squares problem. A hard row is drawn from a pool of
+candidates with a chance ∝ |r|, as in the residual-based adaptive sampling of Wu et al. (2023).
 """
 
 from abc import ABC, abstractmethod
@@ -23,9 +23,9 @@ from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic.basis import FieldFunction
 
 _ON_STRUCTURE = 0.35
-"""Of the rows that are not drawn by residual, this share lies near the particles. At the start it is a half."""
+"""Of the rows that are not drawn by residual, this share lies near the samples. At the start it is a half."""
 _CANDIDATES = 1.5
-"""Each row that is drawn by residual is chosen from so many candidates near the particles, and as many uniform."""
+"""Each row that is drawn by residual is chosen from so many candidates near the samples, and as many uniform."""
 
 Rows = dict[str, Tensor]
 """Rows are points by the name of their loss term."""
@@ -57,7 +57,7 @@ class RowSource(ABC):
         """Draw n points on the structure, at any times."""
 
     def structure(self, name: str, n: int, random: Random) -> Tensor:
-        """Draw n points on the structure: anchors for the initial term, and the particles' paths for the others."""
+        """Draw n points on the structure: anchors for the initial term, and the samples' paths for the others."""
         if name == INITIAL:
             return at_time(random.pick(self.anchors, n), start_of(self.region.span))
         return self._paths(n, random)
@@ -135,7 +135,7 @@ class PointCloud(RowSource):
 
 @dataclass(frozen=True)
 class Window(RowSource):
-    """The slices first .. last, on which the particles mark the structure."""
+    """The slices first .. last, on which the samples mark the structure."""
 
     trajectories: Trajectories
     conditions: tuple[Condition, ...]
@@ -155,9 +155,8 @@ class Window(RowSource):
 
     @cached_property
     def region(self) -> Region:
-        return Region(
-            self.trajectories.box, self.conditions, self.trajectories.span(self.first, self.last), self.features
-        )
+        span = self.trajectories.span(self.first, self.last)
+        return Region(self.trajectories.box, self.conditions, span, self.features)
 
     def _paths(self, n: int, random: Random) -> Tensor:
         if not self.moving or len(self._segments) == 0:

@@ -1,4 +1,4 @@
-"""The first shape that the solution takes, and particles on it."""
+"""The first shape that the solution takes, and samples on it."""
 
 from collections.abc import Callable
 
@@ -75,7 +75,5 @@ def initial_seeds(problem: Problem, monitor: Monitor, n: int, random: Random, bu
 
 def structure_points(function: FieldFunction, monitor: Monitor, span: Span | None, n: int, random: Random) -> Tensor:
     """Draw n points of space and time from a function's monitor."""
-    box = monitor.box
-    return box.kept_inside(
-        draw_seeds(lambda z: monitor.log(function, z), box.space_time(span), n, random, SHORT_BURN_IN)
-    )
+    points = draw_seeds(lambda z: monitor.log(function, z), monitor.box.space_time(span), n, random, SHORT_BURN_IN)
+    return monitor.box.kept_inside(points)

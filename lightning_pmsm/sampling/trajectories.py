@@ -23,8 +23,8 @@ class Trajectories:
 
     A steady problem has no times, and a single slice.
 
-    `shift` is how far the velocity carried each particle toward the next slice. It differs from the difference of
-    positions once a particle has been wrapped, restarted or corrected.
+    `shift` is how far the velocity carried each sample toward the next slice. It differs from the difference of
+    positions once a sample has been wrapped, restarted or corrected.
     """
 
     box: Box
@@ -34,7 +34,7 @@ class Trajectories:
 
     @staticmethod
     def empty(box: Box, times: Tensor, particles: int) -> "Trajectories":
-        """Make trajectories without any particle."""
+        """Make trajectories without any sample."""
         x = times.new_full((max(len(times), 1), particles, box.dimension), torch.nan)
         return Trajectories(box, times, x, torch.zeros_like(x))
 
@@ -45,7 +45,7 @@ class Trajectories:
         return other
 
     def fill_from(self, other: "Trajectories") -> None:
-        """Put the particles where other trajectories have them, on the slices that are empty."""
+        """Put the samples where other trajectories have them, on the slices that are empty."""
         if not len(empty := self.x.isnan().flatten(1).all(1).nonzero()[:, 0]) or len(other.times) < 2:
             return
         before = (torch.searchsorted(other.times, self.times, right=True) - 1).clamp(0, len(other.times) - 2)
@@ -64,12 +64,12 @@ class Trajectories:
         return at_time(x.flatten(0, 1), times)
 
     def on_slices(self, first: int, last: int, particles: int | None = None) -> Tensor:
-        """Return the points of the particles that lie in the domain on slices first .. last."""
+        """Return the points of the samples that lie in the domain on slices first .. last."""
         points = self.as_points(self.x[first : last + 1, :particles], first)
         return points[self.box.holds(points)]
 
     def segments(self, first: int, last: int) -> Tensor:
-        """Return the particles' moves between slices first and last, each as its starting point and its change."""
+        """Return the samples' moves between slices first and last, each as its starting point and its change."""
         if not len(self.times):
             points = self.x[first][self.box.contains(self.x[first])]
             return torch.stack([points, torch.zeros_like(points)], 1)

@@ -1,6 +1,7 @@
 """The transport equation that defines the samples' velocity:  2 q_t + 2 ∇q · V + q div V - q G_t / ∫q² = 0.
 
-It says that V carries the density q². The paper takes the residual for q; `sampler=tracked` takes the solution.
+It is ρ_t + div(ρ V) = 0 for ρ = q² / ∫q², with G_t = d/dt ∫q². MSM keeps the last term, and PMSM drops it. The paper
+takes the residual for q; `sampler=tracked`, which is our own, takes the solution.
 """
 
 from dataclasses import dataclass
@@ -90,7 +91,7 @@ def solution_and_slopes(network: nn.Module, monitor: Monitor, points: Tensor) ->
 
 @torch.no_grad()
 def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float) -> Tensor:
-    """Return `weight` times [AᵀA | -Aᵀb] (width, width + 1), for rows linear in the potential's output layer."""
+    """Return `weight` times [AᵀA | -Aᵀb] (width, width + 1), for the rows b + A c in the output layer c."""
     system = potential.output.new_zeros(len(potential.output), len(potential.output) + 1)
     for start in range(0, len(rows.points), 512):
         part = rows[start : start + 512]
@@ -100,7 +101,7 @@ def normal_equations(potential: PotentialNetwork, rows: Transport, weight: float
 
 
 def ridge_solution(system: Tensor) -> Tensor:
-    """Return the output layer that solves `normal_equations`, with a small ridge."""
+    """Solve (AᵀA + α) c = -Aᵀb, with α = _RIDGE · mean(diag AᵀA) + _SPEED_PENALTY."""
     gram = system[:, :-1].clone()
     gram.diagonal().add_(_RIDGE * gram.diagonal().mean() + _SPEED_PENALTY)
     return torch.linalg.solve_ex(gram, system[:, -1])[0]

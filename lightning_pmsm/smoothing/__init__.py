@@ -55,7 +55,7 @@ class Smoothing:
         return problem
 
     def added_terms(self, problem: Problem, guess: FirstGuess) -> Operator | None:
-        """Estimate what is added to each equation as twice what a halving takes away, which stays bounded at a cusp."""
+        """Estimate what the size s adds to each equation N as 2 (N_s - N_(s/2)), which stays bounded at a cusp."""
         if not self:
             return None
         whole, half = (self.halved(times).applied(problem, guess).equations for times in (0, 1))
@@ -68,7 +68,7 @@ class Smoothing:
     def check(self, guess: FirstGuess, measured: Sequence[Measurement], errors: ErrorParts, more_work: str) -> Check:
         """Tell the verdict how much smoothing is left, and what it adds to the error."""
         flaws = (smoother.flaw(guess, self.sizes.get(smoother.name, 0.0)) for smoother in SMOOTHERS)
-        check = Check(flaw=next(filter(None, flaws), None))
+        check = Check(flaw=next((flaw for flaw in flaws if flaw), None))
         if not self:
             return check
         entries: dict[str, Any] = {"norm": "L1" if self.shock_width else "L2"}

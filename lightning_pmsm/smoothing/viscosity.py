@@ -31,7 +31,7 @@ _STEEP = 10.0
 
 
 class Viscosity(Smoother):
-    """It adds div(ε grad Q) to each equation Q_t + ... in which nothing smooths a jump."""
+    """It turns each law Q_t + div F = S in which nothing smooths a jump into Q_t + div F = S + div(ε grad Q)."""
 
     name = "viscosity"
     holds_shocks = True
@@ -76,13 +76,13 @@ class Viscosity(Smoother):
 
 
 def by_steepness(network: nn.Module, points: Tensor, problem: Problem, scales: Scales) -> Tensor:
-    """Return factors (n,) that fall as the fields steepen, so that a front's residuals count by its width."""
+    """Return factors 1/√(1 + ‖∇u‖²/_STEEP²) (n,) in scaled units, so that a front's residuals count by its width."""
     steepness = Monitor("gradient", problem.box, scales.offset, scales.scale)(network, points)
     return (1 + steepness.nan_to_num(0, 0, 0) / _STEEP**2).rsqrt()
 
 
 def _viscosity_for(problem: Problem, guess: FirstGuess, share: float) -> float:
-    """Return the viscosity that makes a shock, or a jump that diffuses for the whole time, that share of the box."""
+    """Return ε = max(w Δc, w²/T) for the width w = share · box, the spread Δc of the speeds, and the duration T."""
     width = share * min(problem.box.space_lengths)
     return max(width * guess.characteristics.speed_spread, width**2 / duration_of(problem.span))
 

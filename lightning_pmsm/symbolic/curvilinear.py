@@ -72,11 +72,11 @@ class CoordinateSystem:
         return number(turns * (2 if self.name == "spherical" and "theta" not in self.axes else 1)) * self._density
 
     def gradient(self, formula: Expr, derivative: Derivative) -> list[Expr]:
-        """Return the components of a gradient."""
+        """Return the components (1/h_a) ∂f/∂a of a gradient, where h are the scale factors."""
         return [derivative(formula, (a,)) / self.length(a) for a in range(len(self.axes))]
 
     def divergence(self, components: Sequence[Expr], derivative: Derivative) -> Expr:
-        """Return a divergence, with each flux under one derivative, so that grids conserve it."""
+        """Return (1/H) Σ ∂(H v_a / h_a)/∂a for H = Π h. Each flux stays under one derivative, so grids conserve it."""
         terms = []
         for axis, component in enumerate(components):
             if component != 0:

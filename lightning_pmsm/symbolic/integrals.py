@@ -77,7 +77,7 @@ class IntegralTerm(Symbol):
         return _numbered(substituted(self.integrand, values), ends)
 
     def derivative(self, x: Symbol) -> Expr:
-        """Differentiate by Leibniz's rule. A jump of the integrand that moves with x counts as a limit does."""
+        """Differentiate by Leibniz's rule, (∫_a^b f)' = ∫ f' + f(b) b' - f(a) a'. A moving jump acts as a limit."""
         terms = [_numbered(algebra.bounded(partial(self.integrand, x)), self.limits)]
         for k, (_, lower, upper) in enumerate(self.limits):
             terms += [

@@ -32,7 +32,7 @@ def _write_products(outer: Tensor, x: Tensor, out: Tensor) -> None:
 
 
 class ForwardJets:
-    """Derivatives carried forward through tanh layers as channels of one matrix product per layer.
+    """A layer maps every derivative α at once: a_α = W x_α, with the bias for the value, and then by tanh.py.
 
     Within, a jet is (C, units, n). The layers are narrow, so operations are several times faster with the points last.
     """
@@ -119,10 +119,8 @@ class CorrectedJets(ForwardJets):
         for (weight, bias), change in zip(self._maps[1:], self._changes[1:], strict=True):
             activation = AnyOrder(a, self._basis)
             x, x_change = activation.output, activation.push_forward(a_change)
-            a, a_change = (
-                _affine(x, weight, bias),
-                _affine(x, *change).baddbmm_(weight.expand(len(x), -1, -1), x_change),
-            )
+            a = _affine(x, weight, bias)
+            a_change = _affine(x, *change).baddbmm_(weight.expand(len(x), -1, -1), x_change)
             if record:
                 self._tape.append(activation)
         return self._fields(a + a_change)

@@ -102,45 +102,18 @@ class AutogradJets:
         self._recorded = self._points
 
 
-class TwoSidedJets:
-    """The jets of a network on both sides of a surface, as twice as many fields."""
-
-    def __init__(self, above: Jets, below: Jets) -> None:
-        self._sides = (above, below)
-
-    def evaluate(self, record: bool = False) -> Tensor:
-        return torch.cat([side.evaluate(record) for side in self._sides], 2)
-
-    def gradient(self, adjoint: Tensor) -> Tensor:
-        above, below = (side.gradient(part) for side, part in zip(self._sides, adjoint.chunk(2, 2), strict=True))
-        return above + below
-
-    def jacobian(self, adjoint: Tensor, out: Tensor) -> None:
-        other = torch.empty_like(out)
-        for side, part, target in zip(self._sides, adjoint.chunk(2, 2), (out, other), strict=True):
-            side.jacobian(part, target)
-        out += other
-
-    def blocks(self, adjoint: Tensor) -> Iterator[Block]:
-        for side, part in zip(self._sides, adjoint.chunk(2, 2), strict=True):
-            yield from cast(LocalJets, side).blocks(part)
-
-    def forget(self) -> None:
-        for side in self._sides:
-            side.forget()
-
-
 class GatheredJets:
-    """The jets at several nodes for each row, as so many times the fields. A part has some nodes of all rows."""
+    """The jets at several nodes for each row, such as the two sides of a surface, as so many times the fields.
+
+    Each part holds some of the nodes of all rows.
+    """
 
     def __init__(self, parts: Sequence[Jets], nodes: Sequence[int]) -> None:
         self._parts, self._nodes = parts, list(nodes)
 
     def evaluate(self, record: bool = False) -> Tensor:
-        pairs = zip(self._parts, self._nodes, strict=True)
-        return (
-            torch.cat([part.evaluate(record).unflatten(1, (m, -1)) for part, m in pairs], 1).transpose(1, 2).flatten(2)
-        )
+        jets = torch.cat([part.evaluate(record) for part in self._parts], 1)
+        return jets.unflatten(1, (sum(self._nodes), -1)).transpose(1, 2).flatten(2)
 
     def _adjoints(self, adjoint: Tensor) -> Iterator[tuple[Jets, Tensor]]:
         by_part = adjoint.unflatten(2, (sum(self._nodes), -1)).transpose(1, 2).split(self._nodes, 1)
@@ -154,6 +127,11 @@ class GatheredJets:
         for part, own in self._adjoints(adjoint):
             part.jacobian(own, (by_node := out.new_empty(out.shape[1], own.shape[1])).T)
             out += by_node.unflatten(1, (-1, len(out))).sum(1).T
+
+    def blocks(self, adjoint: Tensor) -> Iterator[Block]:
+        assert set(self._nodes) == {1}, "a block's points must be rows"
+        for part, own in self._adjoints(adjoint):
+            yield from cast(LocalJets, part).blocks(own)
 
     def forget(self) -> None:
         for part in self._parts:

@@ -29,7 +29,7 @@ class Rules:
         return self._weights @ (a[self._left] * b[self._right]).sum(2)
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
-        """Multiply two jets, column by column."""
+        """Multiply two jets, column by column: (ab)_ij = a b_ij + a_ij b + a_i b_j + a_j b_i."""
         jets = a[0] * b + a * b[0]
         jets[0] /= 2
         crossed = a[self._left] * b[self._right] + a[self._right] * b[self._left]

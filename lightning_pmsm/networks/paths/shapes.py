@@ -55,10 +55,8 @@ class Shapes(nn.Module):
         super().__init__()
         self.recipe, self._key = recipe, (recipe.columns, len(recipe.sums), recipe.definitions, recipe.formulas)
         _, self._columns, used = _read(*self._key)
-        self._variables, self.sums = (
-            _variables(self._columns, used),
-            nn.ModuleList(SumLayer(recipe.sums[k]) for k in used),
-        )
+        self._variables = _variables(self._columns, used)
+        self.sums = nn.ModuleList(SumLayer(recipe.sums[k]) for k in used)
 
     def _since_the_start(self, points: Tensor) -> Tensor:
         start, end = self.recipe.span
@@ -74,7 +72,7 @@ class Shapes(nn.Module):
 
     @torch.no_grad()
     def jet(self, points: Tensor, diffusion: Diffusion) -> Jet:
-        """Return the jets of all formulas, by the chain rule through the columns and the sums."""
+        """Return the jets of all formulas F(g): ∇F = F_a ∇g_a and LF = F_a Lg_a + F_ab ∇g_aᵀ A ∇g_b, for L = A:∇²."""
         points = self._since_the_start(points)
         plain, units = points[:, self._columns], torch.eye(points.shape[1]).to(points)[self._columns]
         parts = [Jet(plain, units.expand(len(points), -1, -1), torch.zeros_like(plain))]

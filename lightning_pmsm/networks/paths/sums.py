@@ -115,10 +115,8 @@ class _TermsLayer(nn.Module):
     def __init__(self, terms: LikeTerms) -> None:
         super().__init__()
         self._key = (terms.text, len(terms.columns[0]), len(terms.numbers[0]))
-        self.register_buffer("columns", torch.tensor(terms.columns, dtype=torch.long, device="cpu").T, persistent=False)
-        self.register_buffer(
-            "numbers", torch.tensor(terms.numbers, dtype=torch.float64, device="cpu").T, persistent=False
-        )
+        for name, values, dtype in (("columns", terms.columns, torch.long), ("numbers", terms.numbers, torch.float64)):
+            self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu").T, persistent=False)
 
     def _inputs(self, points: Tensor) -> tuple[dict[Symbol, Tensor], Tensor]:
         values = [*(points[:, column] for column in self.columns), *self.numbers]
@@ -159,10 +157,8 @@ class SumLayer(nn.Module):
         """Return the jet of this one function."""
         parts = [cast(_TermsLayer, layer).derivatives(points, diffusion) for layer in self.terms]
         terms, width = torch.cat([values for values, *_ in parts], 1), self._width * points[:, -1:].sqrt()
-        value, shares = (
-            self._joined(terms, points),
-            (terms / width).softmax(1) if self._width else torch.ones_like(terms),
-        )
+        value = self._joined(terms, points)
+        shares = (terms / width).softmax(1) if self._width else torch.ones_like(terms)
         gradient, curvature = torch.zeros_like(points), torch.zeros_like(value)
         for (_, slopes, curvatures), share in zip(parts, shares.split([v.shape[1] for v, *_ in parts], 1), strict=True):
             for slope, columns in slopes:
@@ -195,7 +191,8 @@ def _shape_of(term: Expr, used: list[Symbol], numbers: list[float]) -> Expr:
         numbers.append(float(term))
         return Symbol(f"p{len(numbers) - 1}")
     if term.is_Symbol:
-        used += [] if term in used else [term]
+        if term not in used:
+            used.append(term)
         return Symbol(f"y{used.index(term)}")
     if term.is_Pow and term.exp.is_Number:
         return sympy.Pow(_shape_of(term.base, used, numbers), term.exp)

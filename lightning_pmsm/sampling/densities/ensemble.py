@@ -1,6 +1,6 @@
-"""Particles that follow an equation's own drift and noise, and for each peak a frame that goes with them.
+"""Particles of the process dX = f dt + √(2A) dW with the weights exp ∫g dt, and for each peak a frame that follows.
 
-Their noise is matched to its moments at every step. Under a linear drift the frames then have no sampling error.
+Each step's noise is whitened and made uncorrelated with X, so under a linear drift the frames have no sampling error.
 """
 
 import math
@@ -180,7 +180,7 @@ class _Particles:
         return (carried + (self._scaled_noise(self.y) @ whitening).square().mean(1)).max().item() / self._spread.item()
 
     def advance(self, t: float) -> None:
-        """Step to the time t by Strang splitting (Strang, 1968), then turn the frames so that y changes least."""
+        """Step to t by Strang splitting (1968), then rotate the frames so that ‖y - y_old‖ is least (Procrustes)."""
         dt = t - self.t
         self._flow(self.t + dt / 2)
         self.log_weights += dt * self.growth()

@@ -1,4 +1,4 @@
-"""Integrals over the box by importance sampling, from scrambled Sobol points and a mixture that fits the integrand."""
+"""Importance sampling, ∫f ≈ mean f(x)/q(x), at scrambled Sobol points x of a Gaussian mixture q fitted to |f|."""
 
 import copy
 import math
@@ -41,7 +41,7 @@ class Sampled(NamedTuple):
 
 
 def jackknifed(batches: Tensor, statistic: Callable[[Tensor], Tensor] = lambda mean: mean) -> Sampled:
-    """Apply a statistic to the mean of integrals (batches, ...), with its jackknife error over the batches."""
+    """Apply a statistic s to the mean of B batches, with the jackknife error √((B - 1)/B · Σ (s_(-b) - mean)²)."""
     count, total = len(batches), batches.sum(0)
     others = torch.stack([statistic((total - batch) / (count - 1)) for batch in batches])
     return Sampled(statistic(total / count).numpy()[()], (others.std(0) * (count - 1) / count**0.5).numpy()[()])
@@ -99,7 +99,7 @@ class Importance:
         return (self._pilot.clamp_max(0).sum().abs() / self._pilot.abs().sum()).item()
 
     def _draws(self, unit: Tensor, axes: Sequence[int], held: Tensor) -> tuple[Tensor, Tensor]:
-        """Return positions (G, m, d) and their quadrature weights (G, m). One outside is moved in, with no weight."""
+        """Return positions (G, m, d) and their weights 1/(m q) (G, m). One outside is moved in, with no weight."""
         x, log_density = self._proposal.draws(unit.clamp(1e-12, 1 - 1e-12), axes, held)
         inside = self._box.holds(at_time(x.flatten(0, 1), self._t)).view(x.shape[:2])
         volumes = torch.where(inside, (-log_density).exp() / len(unit), 0)

@@ -86,7 +86,7 @@ def _peak(log_density: LogDensity, mean: Tensor, colouring: Tensor, draws: Tenso
 
 
 def _laplace_peak(log_density: LogDensity, summit: Tensor, draws: int, random: Random) -> Peak:
-    """Fit a peak by Laplace's approximation, after one step of Newton's method."""
+    """Fit a peak by Laplace's approximation: the precision is -∇² log u, and one Newton step gives the mean."""
     with torch.enable_grad():
         curvature = -torch.autograd.functional.hessian(lambda x: log_density(x[None])[0], summit)
     colouring = _colouring(curvature)
@@ -97,7 +97,7 @@ def _laplace_peak(log_density: LogDensity, summit: Tensor, draws: int, random: R
 def _single_peak(log_density: LogDensity, seeds: Tensor, draws: int, random: Random) -> Peak:
     """Fit one peak to all the seeds.
 
-    By Stein's identity, the slope of log u falls with x as the inverse covariance does; for a Gaussian, exactly.
+    The regression of ∇log u on x has the slope -Σ⁻¹ by Stein's identity, and for a Gaussian no sampling error.
     """
     centre, slopes = seeds.mean(0), _slopes(log_density, seeds)[1].nan_to_num(0, 0, 0)
     covariance = seeds.T.cov().reshape(len(centre), -1)
