@@ -71,7 +71,8 @@ def solved_level(problem: Problem, number: float, last: Level | None, guessed: S
     densities = [[*found, *feature_densities(problem, axis)] for axis, found in enumerate(densities)]
     cells = round(_FIRST_CELLS[len(layouts)] * 2**number)
     lines = [line_for(layout, found, cells, len(layouts)) for layout, found in zip(layouts, densities, strict=True)]
-    system = System(problem, layouts, lines, _FIRST_RELAXATION * 2**number / duration_of(problem.span))
+    relaxation = _FIRST_RELAXATION * 2**number / duration_of(problem.span) if problem.span else 0.0
+    system = System(problem, layouts, lines, relaxation)
     points = at_time(system.positions([line.nodes for line in lines]), problem.start_time)
     scales = np.array([*guessed.scale, *(guessed.scale[f] / duration_of(problem.span) for f in system.second_order)])
     scales = last.history.variations(last.system, scales) if last else scales
