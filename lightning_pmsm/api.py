@@ -30,6 +30,13 @@ def solve(
 
     The keywords are those of `configure`. `network` and `callbacks` are your own objects, or else settings like the
     others.
+
+    With the `problem` from the example of `Problem`, and a budget that is quick but not accurate:
+
+    >>> quick = {"budget": "smoke", "figures": False, "progress": False}
+    >>> solution = pmsm.solve(problem, run_dir="heat", **quick)
+    >>> solution.finished
+    True
     """
     own = network if isinstance(network, nn.Module) else None
     if network is not None and own is None:
@@ -56,6 +63,9 @@ def resume(
     """Continue a run from its checkpoint, or take a finished one further, into a new folder.
 
     `until` extends it in time, and a `tolerance` refines it. `definitions` and `network` are as for `load`.
+
+    >>> pmsm.resume("heat", until=0.75, run_dir="longer").problem.time  # "heat" is from the example of `solve`
+    (0.0, 0.75)
     """
     objects, network = _objects_among(callbacks, settings), network or settings.get(f"network.{TARGET}")
     if isinstance(network, str):

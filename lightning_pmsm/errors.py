@@ -11,11 +11,21 @@ _MOST_LISTED, _MOST_LISTED_WITH_GUESS = 100, 16
 
 
 class InputError(ValueError):
-    """A file, setting or argument is wrong. The command line exits with 2."""
+    """A file, setting or argument is wrong. The command line exits with 2.
+
+    >>> pmsm.configure(method="psmm")
+    Traceback (most recent call last):
+    lightning_pmsm.errors.InputError: unknown method 'psmm'; did you mean 'pmsm'? ...
+    """
 
 
 class TrainingError(RuntimeError):
-    """Training cannot go on. The command line exits with 1."""
+    """Training cannot go on. The command line exits with 1.
+
+    >>> pmsm.solve(problem.replace(equations="u_t = 0.1*u_xx + log(u - 5)"), **quick)  # as in the example of `solve`
+    Traceback (most recent call last):
+    lightning_pmsm.errors.TrainingError: ...
+    """
 
 
 class Interrupted(KeyboardInterrupt):

@@ -63,6 +63,9 @@ def configure(**overrides: Any) -> Settings:
     """Compose settings from conf/ and overrides such as method="wr_pmsm", seed=1 or **{"budget.rows": 1000}.
 
     A name for a group picks its file, and a dict for a group sets keys in it: trainer={"devices": 2}.
+
+    >>> pmsm.configure(method="wr_pmsm", **{"method.window": 4}).method.window
+    4
     """
     choices, values, given = [], {}, dict(flattened(overrides))
     for key, value in given.items():

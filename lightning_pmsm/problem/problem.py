@@ -35,7 +35,16 @@ Table = PathLike | Mapping[str, Any]
 
 
 class Problem(Reader):
-    """An equation written as formulas. The keywords are the keys of a problem file; see docs/problem-format.md."""
+    """An equation written as formulas. The keywords are the keys of a problem file; see docs/problem-format.md.
+
+    >>> import lightning_pmsm as pmsm
+    >>> problem = pmsm.Problem(
+    ...     domain={"x": (0, 1)}, time=(0, 0.5), time_step=0.125,
+    ...     equations="u_t = 0.1*u_xx", initial="u = sin(pi*x)", boundary={"x": "u = 0"},
+    ... )
+    >>> problem.coordinates
+    ('x', 't')
+    """
 
     family: "Problem | None" = None
     """The problem of which this is one setting, if it is."""

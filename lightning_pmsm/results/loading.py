@@ -36,6 +36,9 @@ def load(
     If the problem had Python functions, `definitions` gives them again; without them the solution still predicts,
     but has no residual. If the run trained your own module, `network` is a new instance of it, or the
     `_target_` that built it, or a list of all targets if they were nested.
+
+    >>> pmsm.load("heat").problem.fields  # "heat" is from the example of `solve`
+    ('u',)
     """
     folder = RunFolder.existing(run)
     checkpoint = stored.read_checkpoint(folder.checkpoint)

@@ -47,7 +47,13 @@ _NEEDS = {
 
 
 class Solution(Questions):
-    """A solved problem. Points are rows of its coordinates: the domain's, then any ranges, then any time."""
+    """A solved problem. Points are rows of its coordinates: the domain's, then any ranges, then any time.
+
+    >>> solution.predict([[0.5, 0.25]]).round(1)  # `solution` is from the example of `solve`
+    array([[0.8]])
+    >>> solution.derivatives([[0.5, 0.25]], ["u_x", "u_t - 0.1*u_xx"]).shape
+    (1, 2)
+    """
 
     def __repr__(self) -> str:
         return f"Solution({self.problem.name!r}, {', '.join(f'{k}={v}' for k, v in self.label.items())})"

@@ -36,6 +36,13 @@ class PMSMModule(MethodModule):
 
     `network` may be your own module from points to fields (n, F). It is differentiated by autograd. Any pilot's grids
     are solved as the module is made.
+
+    >>> from lightning.pytorch import Trainer
+    >>> module = pmsm.PMSMModule(problem, pmsm.configure(budget="smoke"))  # `problem` is from the example of `Problem`
+    >>> trainer = Trainer(max_epochs=-1, accelerator="cpu", barebones=True)
+    >>> trainer.fit(module, datamodule=pmsm.CollocationDataModule(problem))
+    >>> module.solution().finished
+    True
     """
 
     def __init__(self, problem: Problem, settings: Settings | None = None, network: nn.Module | None = None) -> None:

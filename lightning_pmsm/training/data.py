@@ -73,6 +73,9 @@ class CollocationDataModule(LightningDataModule):
 
     A batch is drawn only when it is asked for, from a stream named by (seed, phase, step). So an epoch may end after
     any step, and a resumed run sees the same batches as an undisturbed one.
+
+    >>> trainer.datamodule.trajectories.x.shape  # slices, samples and axes, after the example of `PMSMModule`
+    torch.Size([5, 50, 1])
     """
 
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:

@@ -19,7 +19,20 @@ _IN_PLACE = 0.9
 
 
 class AdvectionCallback(PhaseCallback):
-    """It carries the particles from slice to slice, corrects them if the sampler does, and reports their health."""
+    """It moves the samples from slice to slice by dx/dt = ∇ψ, and corrects them if the sampler does.
+
+    A subclass takes its place. With `problem` and `quick` from the example of `solve`:
+
+    >>> class Watched(pmsm.AdvectionCallback):
+    ...     def before_phase(self, module):
+    ...         super().before_phase(module)
+    ...         if module.data.phase.predict:
+    ...             print("predicted slice", module.data.phase.last)
+    >>> solution = pmsm.solve(problem, callbacks=[Watched()], **quick)
+    predicted slice 2
+    predicted slice 3
+    predicted slice 4
+    """
 
     def before_phase(self, module: SolverModule) -> None:
         phase = module.data.phase

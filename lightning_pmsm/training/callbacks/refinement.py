@@ -11,6 +11,8 @@ class RefinementCallback(PhaseCallback):
     """It returns to the true initial condition, and turns on Gauss-Newton's momentum.
 
     A network that follows another in time returns to that one's last state.
+
+    >>> solution = pmsm.solve(problem, callbacks=[pmsm.RefinementCallback()], **quick)  # or a subclass
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -5,9 +5,12 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class ResetCallback(PhaseCallback):
-    """It freezes the solution as the reference whenever the start of the training window moves on.
+    """It freezes the solution as the reference û whenever the start t_s of the training window moves on.
 
-    That is every round of WR-PMSM once its window is full, and wherever a new network takes over the time axis.
+    The initial term then asks for u(x, t_s) = û(x, t_s). That happens in every round of WR-PMSM once its window is
+    full, and wherever a new network takes over the time axis.
+
+    >>> solution = pmsm.solve(problem, method="wr_pmsm", callbacks=[pmsm.ResetCallback()], **quick)  # or a subclass
     """
 
     def before_phase(self, module: SolverModule) -> None:
