@@ -62,6 +62,16 @@ def test_the_sparse_solve_is_the_dense_one(waves, count):
     torch.testing.assert_close(gram.solver(shift)(right), torch.linalg.solve(whole.T @ whole + shift.diag(), right))
 
 
+def test_the_sparse_jacobian_of_a_jump_across_an_interface_is_the_dense_one():
+    layered = problem(equations="u_t = diff((0.1 + 0.4*(x > 0.4))*u_x, x)", exact=None)
+    local, (interface,) = on_patches(layered, 3), layered.interfaces
+    z = interface.placed(layered.box, points_in(layered, 20))
+    objective = Objective(local, [(Term("flux", interface.conditions, [1], across=interface.surface), z)])
+    whole = objective.linearise(columns=torch.arange(parameter_count(local)))[1].dense()
+    assert whole.any()
+    torch.testing.assert_close(objective.linearise()[1].dense(), whole)
+
+
 def test_patches_are_restored_from_their_state(waves):
     local, z = on_patches(waves, 4).corrected(), points_in(waves, 50)
     assert torch.equal(restored(waves.box, True, local.state_dict())(z), local(z))

@@ -5,7 +5,7 @@ Least squares among the functions e = ∂u/∂θ · δ gives, with J = ∂r/∂�
 
     δ = S r,     S = (JᵀJ + α (D + median D))⁻¹ Jᵀ.
 
-Any other source b, such as noise in the data or an inherited error, makes the error ∂u/∂θ · S b.
+That leaves the residuals ρ = r - J S r. Any other source b, such as noise in the data, makes the error ∂u/∂θ · S b.
 """
 
 import math
@@ -180,7 +180,7 @@ class DefectCorrection:
 
     @property
     def overfit(self) -> float:
-        """The size of ρ = r - J S r on the held-out rows, over its size on the fitted ones."""
+        """The size of ρ on the held-out rows, over its size on the fitted ones."""
         return self._left / max(self._norm(self._unresolved()[~self._data]), 1e-300)
 
     def _unresolved(self) -> Tensor:
@@ -211,7 +211,7 @@ class DefectCorrection:
     def own_errors(self, random: Random) -> ErrorField:
         """Return the parts δ_0 = S r and δ_k = g S (s_k ρ) / √K of the error, for K vectors s_k of random signs.
 
-        As S ρ ≈ 0, the error that ρ = r - J S r stands for is found by a wild bootstrap (Wu, 1986). The factor
+        As S ρ ≈ 0, the error that ρ stands for is found by a wild bootstrap (Wu, 1986). The factor
         g = _NOISE_GAIN · max(overfit, 1) is our own.
         """
         gain = _NOISE_GAIN * max(self.overfit, 1) / DRAWS**0.5

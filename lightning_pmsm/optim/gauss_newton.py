@@ -19,6 +19,7 @@ _DAMPING_BY_GAIN = ((0.5, 0.5), (0.25, 1.0), (0.1, 2.0))
 _FAST_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
 """These serve a parameter group with the key `hasty`, whose phases are too short to lower λ by halves."""
 _DIFFERENCE_STEP = 0.1
+"""This is h."""
 _DUAL_FROM = 1.25
 """The dual form is used above this many parameters for each row."""
 

@@ -19,9 +19,9 @@ _OUTLIER = 20.0
 
 
 class Objective:
-    """The loss ‖r‖² of a network on fixed points. A term with the weight λ and n points z has the rows
+    """The loss ‖r‖² of a network on fixed points. A term with the weight β and n points z has the rows
 
-        r = √(λ w(z) / n) · (operator(u)(z) - target(z)) / size(z),
+        r = √(β w(z) / n) · (operator(u)(z) - target(z)) / size(z),
 
     where w is one unless the term has importance `weights` (n,). Each process holds a share of the rows.
     """

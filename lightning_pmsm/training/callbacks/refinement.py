@@ -12,7 +12,8 @@ class RefinementCallback(PhaseCallback):
 
     A network that follows another in time returns to that one's last state.
 
-    >>> solution = pmsm.solve(problem, callbacks=[pmsm.RefinementCallback()], **quick)  # or a subclass
+    >>> any(isinstance(c, pmsm.RefinementCallback) for c in trainer.callbacks)  # `PMSMModule`'s example has added it
+    True
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

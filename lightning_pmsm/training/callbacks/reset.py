@@ -8,7 +8,7 @@ class ResetCallback(PhaseCallback):
     """It freezes the solution as the reference û whenever the start t_s of the training window moves on.
 
     The initial term then asks for u(x, t_s) = û(x, t_s). That happens in every round of WR-PMSM once its window is
-    full, and wherever a new network takes over the time axis.
+    full, and wherever a new network takes over the time axis. With the names from the example of `solve`:
 
     >>> solution = pmsm.solve(problem, method="wr_pmsm", callbacks=[pmsm.ResetCallback()], **quick)  # or a subclass
     """
