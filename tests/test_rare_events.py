@@ -32,7 +32,7 @@ def levels_and_base(changes):
     formulation = formulate(problem(POINT, **changes), pmsm.configure())
     network = formulation.networks(pmsm.configure()).new(None, 0, Random()).requires_grad_(False)
     network.core.scale.zero_()
-    return Levels(formulation.process), network
+    return Levels(formulation.placement.process), network
 
 
 FAR_LOSS = 1e7 * over_time(lambda s: stats.norm.sf(5 / s**0.5))

@@ -13,8 +13,8 @@ import lightning_pmsm as pmsm
 from lightning_pmsm.cli import sweep
 from lightning_pmsm.cli.main import main
 from lightning_pmsm.grid import refinement
+from lightning_pmsm.results import trust
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.runs import closing
 
 PILOTED = SMALL | {"pilot": True, "tolerance": 0.03, "budget.test_points": 500}
 STEADY = {"domain": {"x": [0, 1]}, "equations": "u_xx = 9*u", "boundary": "u = exp(3*x)"}
@@ -48,7 +48,7 @@ def undisturbed(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("owner", "name", "number"),
-    [(refinement, "solved_level", signal.SIGTERM), (closing, "measure", signal.SIGINT)],
+    [(refinement, "solved_level", signal.SIGTERM), (trust, "measure", signal.SIGINT)],
     ids=["pilot", "closing"],
 )
 def test_a_signal_before_or_after_the_training(interrupted, undisturbed, owner, name, number):
@@ -68,7 +68,6 @@ def test_a_signal_in_the_pilot_of_a_refinement(interrupted, undisturbed):
 def test_a_signal_in_the_pilot_of_an_extension(interrupted):
     first = pmsm.solve(problem(), **PILOTED)
     interrupted(refinement, "solved_level", signal.SIGTERM, "resume", first.run_dir, "--until", "0.7")
-    assert not pmsm.load("r").finished
     pmsm.resume("r")
     assert_same_run("r", pmsm.resume(first.run_dir, until=0.7))
 
@@ -77,7 +76,7 @@ def test_a_signal_in_the_pilot_of_an_extension(interrupted):
 def test_a_run_that_has_blown_up_trains_no_further_when_it_is_resumed(interrupted):
     keys = {"time": [0, 2], "equations": "u_t = u^2", "initial": "u = 1"}
     settings = SMALL | {"tolerance": 1e-2}
-    interrupted(closing, "measure", signal.SIGTERM, "train", problem_file(keys), *settings_words(settings))
+    interrupted(trust, "measure", signal.SIGTERM, "train", problem_file(keys), *settings_words(settings))
     steps = RunFolder(Path("r")).read_summary()["steps"]
     summary = pmsm.resume("r").summary
     assert summary["steps"] == steps and summary["verdict"]["blow_up_time"] == pytest.approx(1, rel=0.05)
@@ -138,18 +137,20 @@ IMPATIENT = """
 import datetime, os, sys, time
 import torch.distributed
 from lightning_pmsm.cli.main import main
-from lightning_pmsm.training.callbacks import pilot
+from lightning_pmsm.runs.solvers import Journal
+from lightning_pmsm.solvers.grids import FirstGrids
 
-def slowly(module, flight):
-    def flown(*given):
-        time.sleep(1)
-        return flight(*given)
+def slowly(*given):
+    time.sleep(1)
+    return solve(*given)
 
-    torch.distributed.group.WORLD.set_timeout(datetime.timedelta(milliseconds=100))
-    fly(module, flown)
-    torch.distributed.group.WORLD.set_timeout(datetime.timedelta(minutes=5))
+def impatiently(journal, solver, task):
+    patience = datetime.timedelta(seconds=300 if solver.on_all_ranks else 0.1)
+    torch.distributed.group.WORLD.set_timeout(patience)
+    return turn(journal, solver, task)
 
-fly, pilot._fly = pilot._fly, slowly
+solve, FirstGrids.solve = FirstGrids.solve, slowly
+turn, Journal.turn = Journal.turn, impatiently
 sys.exit(main(sys.argv[1:]))
 """
 

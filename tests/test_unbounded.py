@@ -167,7 +167,7 @@ KINDS = {
 def test_the_residual_and_its_slopes_agree_with_autograd_and_differences(kind):
     formulation = formulated(KINDS[kind][0], **KINDS[kind][1])
     network, forward = formulation.networks(pmsm.configure()).new(None, 0, Random()), formulation.problem
-    points, equation = formulation.process.rows(12, Random(), network), formulation.process.equation
+    points, equation = formulation.placement.process.rows(12, Random(), network), formulation.process.equation
     state, operator = state_at(equation, network, points), forward.equations
     jets = operator.basis.assemble(lambda index: nested(network, points, index))
     running = ~state.stopped & (state.residual < state.u - (100 - points[:, 0]).relu() if kind == "obstacle" else True)
@@ -211,7 +211,7 @@ def test_a_drift_that_couples_neighbours_gives_ever_wider_sums():
 
 
 def test_the_paths_have_the_process_distribution():
-    process = formulated(SHARES, focus={"S1..S5": 1}).process
+    process = formulated(SHARES, focus={"S1..S5": 1}).placement.process
     starts = process.in_focus(20_000, (-0.0, -0.0), Random())
     *_, (ends, _) = process.walk(starts, torch.tensor([[-0.3], [-1.0]], dtype=torch.float64), Random())
     logs = ends[:, :5].log().numpy()
