@@ -21,14 +21,7 @@ def own_network(settings: Settings, problem: Problem) -> nn.Module | None:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         sizes = {"inputs": len(problem.coordinates), "outputs": len(problem.real_fields)}
-        return _built("network", sizes | settings.network.own, nn.Module)
-
-
-def own_callbacks(settings: Settings) -> list[Any]:
-    """Build the callbacks that the settings name."""
-    from lightning.pytorch import Callback
-
-    return [_built(f"callbacks.{name}", config, Callback) for name, config in settings.callbacks.items()]
+        return built("network", sizes | settings.network.own, nn.Module)
 
 
 def require_vouched(saved: Settings, targets: Collection[str]) -> None:
@@ -59,7 +52,8 @@ def _code_in(config: object) -> Iterator[str]:
         yield str(config)
 
 
-def _built(key: str, config: Mapping[str, Any], kind: type) -> Any:
+def built(key: str, config: Mapping[str, Any], kind: type) -> Any:
+    """Build the part under a key of the settings, and refuse it unless it is of that kind."""
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 
@@ -68,10 +62,10 @@ def _built(key: str, config: Mapping[str, Any], kind: type) -> Any:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
-        built = instantiate(config, _convert_="all")
+        part = instantiate(config, _convert_="all")
     except InstantiationException as error:
         cause = shorten(repr(error.__cause__ or error), 300)
         raise InputError(f"{key}: {shorten(config[TARGET])} cannot be built: {cause}") from None
-    if not isinstance(built, kind):
-        raise InputError(f"{key}: {shorten(config[TARGET])} gives a {type(built).__name__}, and no {kind.__name__}")
-    return built
+    if not isinstance(part, kind):
+        raise InputError(f"{key}: {shorten(config[TARGET])} gives a {type(part).__name__}, and no {kind.__name__}")
+    return part

@@ -19,7 +19,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from lightning_pmsm.config.own_parts import own_callbacks, own_network
+from lightning_pmsm.config.own_parts import own_network
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, Interrupted, TrainingError, shorten
 from lightning_pmsm.estimation.verdict import Cause
@@ -38,6 +38,7 @@ from lightning_pmsm.runs.solvers import Journal, solvers_in
 from lightning_pmsm.runs.trainer import build_trainer, deterministic, require_trainable, start_ranks
 from lightning_pmsm.signals import Stopped, abandoned_on_stop, stop, stops_noted
 from lightning_pmsm.solvers.base import Result, Task, in_turn
+from lightning_pmsm.training.callbacks import own_callbacks
 
 _FAILURES = (TrainingError, OSError, MemoryError, torch.OutOfMemoryError, ArithmeticError, torch.linalg.LinAlgError)
 """These come from the problem or the machine, and are reported without a traceback."""

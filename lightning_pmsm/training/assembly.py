@@ -4,7 +4,7 @@ from lightning.pytorch import Callback
 from torch import nn
 
 from lightning_pmsm.config.compose import configure
-from lightning_pmsm.config.own_parts import own_callbacks, own_network
+from lightning_pmsm.config.own_parts import own_network
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.verdict import Cause
@@ -14,7 +14,7 @@ from lightning_pmsm.results import trust
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.solvers import BEFORE_TRAINING
 from lightning_pmsm.solvers.base import Result, Task, in_turn
-from lightning_pmsm.training.callbacks import required_callbacks
+from lightning_pmsm.training.callbacks import own_callbacks, required_callbacks
 from lightning_pmsm.training.module import NETWORK, SolverModule
 
 

@@ -2,6 +2,8 @@
 
 from lightning.pytorch import Callback
 
+from lightning_pmsm.config.own_parts import built
+from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.training.callbacks.advection import AdvectionCallback
 from lightning_pmsm.training.callbacks.annealing import AnnealingCallback
 from lightning_pmsm.training.callbacks.computing import ComputingCallback
@@ -11,6 +13,11 @@ from lightning_pmsm.training.callbacks.metrics import MetricsCallback
 from lightning_pmsm.training.callbacks.outputs import OutputsCallback
 from lightning_pmsm.training.callbacks.refinement import RefinementCallback
 from lightning_pmsm.training.callbacks.reset import ResetCallback
+
+
+def own_callbacks(settings: Settings) -> list[Callback]:
+    """Build the user's callbacks that the settings name."""
+    return [built(f"callbacks.{name}", config, Callback) for name, config in settings.callbacks.items()]
 
 
 def required_callbacks(controlled: bool) -> list[Callback]:
