@@ -99,7 +99,7 @@ def _examined(problem: Problem, was_smoothed: bool) -> FirstGuess:
         characteristics = characteristics_of(survey)
         jumps = describe_jumps(survey, characteristics_cross=characteristics.sharp)
         lasting = any(is_lasting(survey, singularity, characteristics) for singularity in survey.singularities)
-        contacts = None if was_smoothed else Contacts.find(survey, characteristics, ())
+        contacts = None if was_smoothed else Contacts.find(survey, characteristics)
         if lasting and not contacts:
             characteristics = replace(characteristics, sharp=True)
         monitor = problem.monitor or ("gradient" if characteristics.sharp else monitor)

@@ -14,9 +14,12 @@ import torch
 from helpers import ROOT
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.records import from_plain
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.trust import judge
+from lightning_pmsm.results.versions import migrated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished")
 FORMULATION_AND_ERROR = {
@@ -68,3 +71,21 @@ def test_a_run_of_format_3_predicts_as_it_did_and_keeps_its_flat_field(name):
     np.testing.assert_allclose(loaded.predict(points, extrapolate=True), values, rtol=0, atol=1e-9)
     verdict = judge(loaded, 1e-3)["verdict"] if loaded.finished else pmsm.resume("old").summary["verdict"]
     assert verdict["converged"] and verdict["flat"] == ["v"]
+
+
+def test_the_enrichments_of_format_3_keep_their_inputs_and_weights():
+    path = RunFolder(ROOT / "tests" / "fixtures" / "kinds_format_3" / "finished").checkpoint
+    checkpoint = torch.load(path, weights_only=True)
+    checkpoint["solution"]["formulation"]["guess"]["enrichments"] = [
+        {"kind": "waves", "waves": [(0, 3.0, 1.0)]},
+        {"kind": "kinks", "formulas": [("(max(x0, 0))", 2.0)], "layers": 0, "switches": 0},
+        {"kind": "edges", "edges": [("(x0)", "(x1)", "(x0)", "(1)", False)], "count": 1},
+        {"kind": "centres", "formulas": [("(x0^2)", 1.0)], "weight": "(x0)"},
+    ]
+    guess = from_plain(FirstGuess, migrated(checkpoint)["solution"]["formulation"]["guess"])
+    controlled, fixed = (guess.inputs(None, None, quadratic=False, controlled=flag) for flag in (True, False))
+    assert controlled.waves == [(0, 3.0, 1.0)] and len(controlled.formulas) == 6
+    assert controlled.formulas[1] == ("(1)*(x0)*log(sqrt((x0)^2 + (x1)^2 + 1e-24))", 1.0)
+    assert not fixed.waves and fixed.formulas == [("(max(x0, 0))", 2.0), ("(x0^2)", 1.0)]
+    assert guess.weights(None) == ("(1 + 0.0025000000000000005/((x0)^2 + (x1)^2 + 1e-24))^-0.5", "(x0)")
+    assert [enrichment.permanent for enrichment in guess.enrichments] == [True, False, False, True]

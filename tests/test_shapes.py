@@ -12,7 +12,7 @@ from helpers import SMALL, TINY, nested, problem, problem_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.enrichment.shapes import corner_inputs, hole_inputs
+from lightning_pmsm.enrichment.walls import corners, holes
 from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Features
@@ -138,7 +138,7 @@ def test_a_vtk_image_hides_what_is_cut(ring, cli):
 @pytest.mark.parametrize("region", ["x < 0 and y < 0", "-0.5 < x < 0 and -0.5 < y < 0", "x + y/3 < 0 and y < x"])
 def test_the_inputs_at_an_inner_corner_are_harmonic_and_have_no_seam(region):
     posed = problem(RING, without={"notch": region}, boundary={"all": "u = x"})
-    formulas = corner_inputs(posed)
+    formulas = corners(posed).formulas
     assert len(formulas) == (8 if "-0.5" in region else 2)
     features = Features(posed.box, posed.span, False, formulas=formulas)
     points = posed.box.points(20_000, posed.span, Random(0))
@@ -152,11 +152,11 @@ def test_the_inputs_at_an_inner_corner_are_harmonic_and_have_no_seam(region):
 )
 def test_every_one_of_many_holes_is_in_an_input(count, limit, inputs, monkeypatch):
     if limit:
-        monkeypatch.setattr("lightning_pmsm.enrichment.shapes._MOST_HOLES", limit)
+        monkeypatch.setattr("lightning_pmsm.enrichment.walls._MOST_HOLES", limit)
     centres = [(k + 0.5) / count for k in range(count)]
-    holes = " or ".join(f"(x - {centre})^2 + y^2 < {0.2 / count}^2" for centre in centres)
-    posed = problem(RING, domain={"x": [0, 1], "y": [-0.05, 0.05]}, without={"holes": holes}, boundary="u = x")
-    formulas = hole_inputs(SimpleNamespace(problem=posed, pool=posed.box.points(4000, posed.span, Random(0))))
+    discs = " or ".join(f"(x - {centre})^2 + y^2 < {0.2 / count}^2" for centre in centres)
+    posed = problem(RING, domain={"x": [0, 1], "y": [-0.05, 0.05]}, without={"holes": discs}, boundary="u = x")
+    formulas = holes(SimpleNamespace(problem=posed, pool=posed.box.points(4000, posed.span, Random(0)))).formulas
     features = Features(posed.box, posed.span, False, formulas=formulas)
     near, far = (features(torch.tensor([[x, y / count] for x in centres]).double()) for y in (0.2, 0.4))
     assert len(formulas) == inputs and (far - near)[:, -inputs:].amax(1).min() > 0.1

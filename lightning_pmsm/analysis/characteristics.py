@@ -58,7 +58,7 @@ def characteristics_of(survey: Survey) -> Characteristics:
         return Characteristics()
     points = torch.cat([start.pool[:_POINTS], start.seeds])
     initial = autograd_jets(start_values(problem, 0), points, slope_basis(problem)).nan_to_num(0, 0, 0)
-    on_walls = [survey.wall_values(wall, survey.on_face(face)) for wall in problem.walls for face in wall.faces]
+    on_walls = [survey.walls.values(wall, survey.walls.on_face(face)) for wall in problem.walls for face in wall.faces]
     lowest, highest = torch.cat([initial[0], *on_walls]).aminmax(dim=0)
     if ((highest - lowest) < _NEGLIGIBLE * survey.scale).all():
         lowest, highest = lowest - survey.scale / 2, highest + survey.scale / 2

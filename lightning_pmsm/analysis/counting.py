@@ -36,7 +36,9 @@ _NEUTRAL = 1e-6
 """A mode whose κ has a smaller real share neither fades nor grows."""
 _LOST = 14.0
 """A steady mode that fades by e^14, or a million, across the box cannot be fixed from the other side."""
-_CANCELLED, _HASTES = 1e-10, (1.0, 1e2, 1e4, 1e6)
+_CANCELLED = 1e-10
+_RATES = (1.0, 1e2, 1e4, 1e6)
+"""These multiples of the least λ are tried in turn. The last stands for the limit."""
 
 Roots = NDArray[np.complex128]
 
@@ -163,14 +165,14 @@ def _modes_on(
 
 def _modes_at(problem: Problem, wall: WallPoint, slopes: Tensor, least: float) -> _Modes | None:
     """Count with λ from `least` over the whole time. A broad mode with |κ| = 1 crosses the box in that time."""
-    for factor in _HASTES if problem.span else _HASTES[:1]:
+    for factor in _RATES if problem.span else _RATES[:1]:
         broad = roots_at(problem, wall, slopes, factor * least)
         if broad is None or (abs(broad.real) >= _NEUTRAL * abs(broad)).all():
             break
-    fine = roots_at(problem, wall, slopes, _HASTES[-1] * least, along=1.0 if problem.span else _HASTES[-1])
+    fine = roots_at(problem, wall, slopes, _RATES[-1] * least, along=1.0 if problem.span else _RATES[-1])
     if broad is None or fine is None or (problem.span and _runs_backward(broad, fine)):
         return None
-    margin = _NEUTRAL * abs(fine) if problem.span else _LOST / _HASTES[-1]
+    margin = _NEUTRAL * abs(fine) if problem.span else _LOST / _RATES[-1]
     fading, growing = int((fine.real < -margin).sum()), int((fine.real > margin).sum())
     thin = int((-broad.real > np.maximum(_NEUTRAL * abs(broad), 1 / _REACH)).sum())
     possible = int((broad.real < _NEUTRAL * abs(broad) + _CANCELLED).sum())
@@ -187,18 +189,18 @@ def _runs_backward(broad: Roots, fine: Roots) -> bool:
 
 
 def roots_at(
-    problem: Problem, place: Face | WallPoint, slopes: Tensor, haste: float, along: float = 1.0
+    problem: Problem, place: Face | WallPoint, slopes: Tensor, rate: float, along: float = 1.0
 ) -> Roots | None:
-    """Solve for κ with the slopes (E, C, F) of one point, for a λ of so many over the whole time. None means any κ.
+    """Solve det P(κ) = 0 for the symbol P of the slopes (E, C, F) at one point, with λ = rate/T. None means any κ.
 
     The mode has about `along` cycles on the wall. With its normal n and its speed s, a derivative in space becomes
-    ik + haste·κ·n, and that in time λ - haste·κ·s.
+    ik + rate·κ·n, and that in time λ - rate·κ·s.
     """
     box = problem.box
     wall = place if isinstance(place, WallPoint) else WallPoint(np.eye(box.dimension)[place[0]] * (1 - 2 * place[1]))
     wavevector = 2j * math.pi * along / box.space_dimension * _tangent(wall.inward)
-    factors = [*(np.stack([wavevector, haste * wall.inward], 1) / np.array(box.lengths)[:, None])]
-    factors.append(haste * np.array([1 / (duration_of(problem.span) or 1), -wall.speed]))
+    factors = [*(np.stack([wavevector, rate * wall.inward], 1) / np.array(box.lengths)[:, None])]
+    factors.append(rate * np.array([1 / (duration_of(problem.span) or 1), -wall.speed]))
     shape = (len(slopes), slopes.shape[2], algebra.MAX_ORDER + algebra.MAX_TIME_ORDER + 1)
     symbol, sizes = np.zeros(shape, dtype=complex), np.zeros(shape)
     for channel, slope in zip(problem.equations.basis.channels, slopes.numpy().swapaxes(0, 1), strict=True):

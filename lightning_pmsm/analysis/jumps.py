@@ -2,7 +2,8 @@
 
 from lightning_pmsm.analysis.amplitudes import governing_equations
 from lightning_pmsm.analysis.characteristics import Characteristics
-from lightning_pmsm.analysis.singularities import MOST_SWITCHES, Singularity, Survey
+from lightning_pmsm.analysis.singularities import Singularity, Survey
+from lightning_pmsm.analysis.switches import MOST_SWITCHES
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
@@ -22,11 +23,13 @@ def describe_jumps(survey: Survey, characteristics_cross: bool) -> tuple[str, ..
     if len(times) > MOST_SWITCHES:
         found.append(f"the data switch {len(times)} times, too often to end a piece of time at each")
     elif times:
-        shown = [f"{round(problem.direction * t, 9) + 0.0:g}" for t in times[:8]] + (["..."] if len(times) > 8 else [])
+        shown = [f"{round(problem.direction * t, 9) + 0.0:g}" for t in times[:8]]
+        if len(times) > len(shown):
+            shown.append("...")
         ending = "; a piece of time ends there" if survey.stops else ""
         found.append(f"the data switch at t = {', '.join(shown)}{ending}")
     found += dict.fromkeys(singularity.words for singularity in survey.singularities)
-    found += [jump.words for jump in survey.wall_jumps]
+    found += [jump.words for jump in survey.walls.jumps]
     found += [f"a formula switches where {place}, which is not known in advance" for place in _field_switches(problem)]
     if characteristics_cross:
         found.append("characteristics cross, so a shock forms")

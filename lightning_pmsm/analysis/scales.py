@@ -141,7 +141,7 @@ def measured_scales(
     return replace(guess, offset=tuple(offset.tolist()), scale=tuple(scale.tolist()), residual_scales=sizes)
 
 
-def haste(
+def time_scale_ratio(
     problem: Problem,
     network: nn.Module,
     source: RowSource,
@@ -149,9 +149,10 @@ def haste(
     random: Random,
     weights: Callable[[nn.Module, Tensor], Tensor] | None = None,
 ) -> float:
-    """Tell how many times over the equations' largest terms would change the fields within the source's span.
+    """Return T/τ: the source's span T over the time τ in which the equations' largest terms would change the fields.
 
-    This is that of the slowest equation, and at least one. A front has about the number of widths that it travels.
+    An equation a u_t + ... = 0 whose largest term is R has τ = |a| U/R, for a field of the scale U. This is the ratio
+    of the slowest equation, and at least one. A front has about the number of widths that it travels.
     """
     equations, time, points = problem.equations, problem.box.dimension, source.structure(INTERIOR, _POINTS, random)
     slopes = equations.at(points).linearised(evaluate_jets(network, points, equations.basis))[1].nan_to_num(0, 0, 0)

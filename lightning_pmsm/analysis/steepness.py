@@ -15,11 +15,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from lightning_pmsm.geometry.operators import Operator, Scope
-from lightning_pmsm.geometry.surfaces import KINKED, SIGMOIDAL, argument_of
+from lightning_pmsm.geometry.surfaces import SIGMOIDAL, SWITCHING, argument_of
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import FieldFunction, gradient
 
-_SWITCHING = (*algebra.JUMPING, *KINKED)
 _COMPARISONS = ("gt", "ge", "lt", "le", "maximum", "minimum")
 _STEEP = 8.0
 """A smooth function whose argument changes by less over the whole box makes nothing narrow."""
@@ -66,7 +65,7 @@ class Steepness:
         chains = list(itertools.chain(*inner))
         if dividing and formula.base.is_Add and not chains:
             chains = [(self._level(formula.base),)]
-        elif algebra.is_call(formula, *_SWITCHING):
+        elif algebra.is_call(formula, *SWITCHING):
             chains.insert(0, (self._level(argument_of(formula))._replace(switches=True),))
         elif algebra.is_call(formula, "exp", *SIGMOIDAL):
             level = self._level(formula.args[0], algebra.is_call(formula, "exp") and not in_denominator)
@@ -89,7 +88,8 @@ class Steepness:
         levels = []
         for k, (name, _) in enumerate(_Listener.to(function, self._points)):
             level = Level(argument(k), name == "exp", switches=name in ("abs", *_COMPARISONS))
-            levels += [level] if level.switches or name == "div" or self._is_steep(level) else []
+            if level.switches or name == "div" or self._is_steep(level):
+                levels.append(level)
         return _distinct([tuple(levels), *((level,) for level in levels)])
 
 
@@ -140,7 +140,8 @@ def known_parts(formula: Expr, is_known: Callable[[Expr], bool]) -> Iterator[Exp
 def descended(level: Level, points: Tensor, lengths: Tensor, placed: Callable[[Tensor], Tensor]) -> Tensor:
     """Move each point to the nearest place that a level marks, along the axes whose `lengths` (n, axes) are not zero.
 
-    This is Rprop (Riedmiller and Braun, 1993). It takes only the signs of the slopes, so no unit or width matters.
+    This is Rprop (Riedmiller and Braun, 1993). Each coordinate moves by x ← x + Δ sign(∂f/∂x), for f = g or -|g|. Its
+    step Δ grows by a fifth while that sign stays, and is halved when it turns. So no unit or width matters.
     """
     steps, before = torch.full_like(points, _FIRST_STEP), torch.zeros_like(points)
     for _ in range(_STEPS):

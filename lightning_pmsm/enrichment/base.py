@@ -1,17 +1,13 @@
 """The interface of enrichments."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Literal
 
-from lightning_pmsm.analysis.characteristics import Characteristics
-from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.networks.features import Formula, Inputs
+from lightning_pmsm.networks.features import Formula, Inputs, Wave
 
 
-@dataclass(frozen=True)
 class Enrichment:
     """Inputs that give a network a shape which it would build slowly or not at all, such as a kink or a thin layer.
 
@@ -19,17 +15,12 @@ class Enrichment:
     data, with its formulas as text, so that a run folder keeps what its networks were built on.
     """
 
-    on_fixed_schedules: ClassVar[bool] = False
+    on_fixed_schedules = False
     """Whether a run without error control uses it too."""
-    permanent: ClassVar[bool] = False
+    permanent = False
     """Whether an extended run keeps it as it is, instead of looking at the longer time anew."""
-    replaces_axes: ClassVar[bool] = False
+    replaces_axes = False
     """Whether its inputs take the place of the space axes."""
-
-    @classmethod
-    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence["Enrichment"]) -> Self | None:
-        """Look for this kind in a problem, given the kinds that were found before it."""
-        raise NotImplementedError
 
     def inputs(self, box: Box, span: Span | None, quadratic: bool) -> Inputs:
         """Return the inputs for a network on that span of time."""
@@ -46,13 +37,27 @@ class Enrichment:
 
 @dataclass(frozen=True)
 class FixedInputs(Enrichment):
-    """An enrichment whose formulas serve at all times."""
+    """An enrichment whose inputs, `factors` of the residuals and `lines` serve at all times. An empty one is false."""
 
-    formulas: tuple[Formula, ...]
-    on_fixed_schedules = True
+    formulas: tuple[Formula, ...] = ()
+    factors: tuple[str, ...] = ()
+    lines: tuple[str, ...] = ()
+    waves: tuple[Wave, ...] = ()
+    on_fixed_schedules: bool = True
+    permanent: bool = False
+    kind: Literal["fixed"] = "fixed"
+
+    def __bool__(self) -> bool:
+        return bool(self.formulas or self.waves or self.lines)
 
     def inputs(self, box: Box, span: Span | None, quadratic: bool) -> Inputs:
-        return Inputs(formulas=self.formulas)
+        return Inputs(self.waves, self.formulas)
+
+    def weights(self, span: Span | None) -> list[str]:
+        return list(self.factors)
+
+    def describe(self, box: Box) -> list[str]:
+        return list(self.lines)
 
 
 def too_many(count: int, most: int, what: str) -> list[str]:

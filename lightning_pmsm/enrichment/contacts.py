@@ -15,12 +15,13 @@ from lightning_pmsm.analysis.amplitudes import governing_equations
 from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.singularities import Singularity, Survey
 from lightning_pmsm.enrichment.base import Enrichment
+from lightning_pmsm.enrichment.profiles import CONTACT, SingularSet
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import to_expression, to_text
 from lightning_pmsm.geometry.surfaces import Surface
-from lightning_pmsm.networks.features import Formula, Inputs
+from lightning_pmsm.networks.features import Inputs
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
@@ -50,7 +51,7 @@ class Contacts(Enrichment):
     on_fixed_schedules = True
 
     @classmethod
-    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
+    def find(cls, survey: Survey, characteristics: Characteristics) -> Self | None:
         problem, box = survey.problem, survey.problem.box
         jumps = [singularity for singularity in survey.singularities if singularity.order == 0]
         velocities = _velocities(problem) if jumps and not characteristics.sharp else None
@@ -64,7 +65,7 @@ class Contacts(Enrichment):
         return cls(tuple(_contact(survey, level, velocities) for level in inside))
 
     def inputs(self, box: Box, span: Span | None, quadratic: bool) -> Inputs:
-        return Inputs(formulas=[Formula(f"{name}{c.level}", 1.0) for c in self.contacts for name in ("sign", "abs")])
+        return Inputs(formulas=[formula for c in self.contacts for formula in SingularSet(c.level).inputs(CONTACT)])
 
     @property
     def _crossed(self) -> dict[str, Contact]:
@@ -94,7 +95,7 @@ def _keeps_its_jumps(survey: Survey, velocities: Sequence[Velocity]) -> bool:
             outward = (velocities[problem.real_fields.index(field)][axis] * (2 * side - 1) for field in fields)
             if len(fields) > 1 and any(not speed.is_Number or speed > 0 for speed in outward):
                 return False
-    overlooked = survey.wall_jumps or survey.layers or len(survey.stops) < len(survey.switches)
+    overlooked = survey.walls.jumps or survey.layers or len(survey.stops) < len(survey.switches)
     return not (overlooked or problem.cuts or problem.has_data or any(not found.limits for found in problem.integrals))
 
 
@@ -116,13 +117,14 @@ def _velocities(problem: Problem) -> list[Velocity] | None:
 
 
 def _carried(singularity: Singularity, velocity: Velocity, box: Box) -> Expr:
-    """Return the level of the surface on which a jump lies at all times."""
+    """Return g(x - c (t - t0)), on whose zeros a jump lies that starts from g(x) = 0 at t0."""
     age, space = _TIME - number(singularity.time), map(Symbol, box.space_names)
     origins = {x: x - speed * age for x, speed in zip(space, velocity, strict=True)}
     return algebra.substituted(singularity.surface.level, origins)
 
 
 def _contact(survey: Survey, level: Expr, velocities: Sequence[Velocity]) -> Contact:
+    """A field with the velocity c crosses the surface g = 0 unless g_t + c·grad(g) = 0."""
     problem, surface = survey.problem, Surface(level, survey.problem.box)
     drifts = [sympy.Add(*map(sympy.Mul, velocity, surface.gradient)) for velocity in velocities]
     parts = Operator([level, surface.rate, *(drift + surface.rate for drift in drifts)], problem.scope)

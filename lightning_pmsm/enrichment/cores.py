@@ -1,34 +1,28 @@
 """Inputs for the narrow features of sources, coefficients and wall data.
 
-Let ρ be the distance from such a feature in its own widths, rounded off to one within it. Far from a source that is
-narrow across one, two or three axes, the solution varies as ρ, log ρ or 1/ρ, as the fundamental solution does.
+ρ is the distance from such a feature in its own widths, rounded off to one within it.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, Self
 
 import sympy
 import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from lightning_pmsm.analysis.characteristics import Characteristics
 from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.singularities import Survey
-from lightning_pmsm.enrichment.base import Enrichment, FixedInputs
-from lightning_pmsm.enrichment.levels import periodic_window
-from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.enrichment.base import FixedInputs
+from lightning_pmsm.enrichment.profiles import SHEET, SPOT, inputs_at, periodic_window, singular_set
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import to_text
-from lightning_pmsm.geometry.surfaces import KINKED, Surface, face_level, is_geometric, levels_of
+from lightning_pmsm.geometry.surfaces import SWITCHING, Surface, face_level, is_geometric, levels_of, on_face
 from lightning_pmsm.networks.features import Formula, shared
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.features import Feature
 from lightning_pmsm.sampling.region import INITIAL
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import call, number, power
+from lightning_pmsm.symbolic.algebra import number, power
 
 _THIN = 0.01
 """A feature gets inputs if its half width is below this share of an axis. A network builds a wider one by itself."""
@@ -39,38 +33,26 @@ _LEAST = 0.2
 _MOST_INPUTS = 16
 
 
-@dataclass(frozen=True)
-class Cores(FixedInputs):
-    """Functions of ρ for each feature, and weights by which a residual counts for the volume of its row."""
-
-    volumes: tuple[str, ...] = ()
-    kind: Literal["cores"] = "cores"
-    on_fixed_schedules = False
-
-    @classmethod
-    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
-        problem, box, pool = survey.problem, survey.problem.box, survey.start.pool
-        inputs, volumes = list[Formula](), []
-        found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
-        for square, term in ((square, term) for square, term in found.items() if square is not None):
-            distances = Operator([square], problem.scope)(pool)[:, 0].sqrt()
-            if not (distances.isfinite().all() and (far := float(f"{distances.median():.3g}")) > 1):
-                continue
-            is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
-            window, rho = periodic_window(problem, Surface(square, box)), power(square, number(0.5))
-            shapes = {call("log", square): 1 / math.log(1 + far), 1 / rho: 1.0} | ({rho: 1 / far} if is_sheet else {})
-            for name in (name for name in box.space_names if square.has(Symbol(name))):
-                slope = algebra.partial(rho, Symbol(name))  # It tells the sides of the feature apart.
-                shapes[slope] = 1 / float(f"{Operator([slope], problem.scope)(pool).abs().quantile(0.9):.3g}")
-            inputs += [Formula(to_text(window * shape, box), size) for shape, size in shapes.items()]
-            if term != INITIAL:
-                volume = rho / number(far) if is_sheet else square / number(far**2)
-                volumes.append(to_text(call("min", volume, number(1)), box))
-        formulas = shared(inputs, _MOST_INPUTS)
-        return cls(tuple(formulas), tuple(volumes)) if formulas else None
-
-    def weights(self, span: Span | None) -> list[str]:
-        return list(self.volumes)
+def cores(survey: Survey) -> FixedInputs:
+    """Return a `SPOT` or a `SHEET` for each thin feature, and the gradient of ρ, which tells its sides apart."""
+    problem, box, pool = survey.problem, survey.problem.box, survey.start.pool
+    inputs, volumes = list[Formula](), []
+    found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
+    for square, term in ((square, term) for square, term in found.items() if square is not None):
+        distances = Operator([square], problem.scope)(pool)[:, 0].sqrt()
+        if not (distances.isfinite().all() and (far := float(f"{distances.median():.3g}")) > 1):
+            continue
+        is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
+        profile, window = SHEET if is_sheet else SPOT, periodic_window(problem, Surface(square, box))
+        amplitudes = [1 / math.log(1 + far), 1.0, 1 / far]
+        inputs += inputs_at(box, square, profile, amplitudes[: len(profile.shapes)], window)
+        for name in (name for name in box.space_names if square.has(Symbol(name))):
+            slope = algebra.partial(power(square, number(0.5)), Symbol(name))
+            size = float(f"{Operator([slope], problem.scope)(pool).abs().quantile(0.9):.3g}")
+            inputs.append(Formula(to_text(window * slope, box), 1 / size))
+        if term != INITIAL:
+            volumes.append(singular_set(problem, square).weight(profile, far=far))
+    return FixedInputs(tuple(shared(inputs, _MOST_INPUTS)), tuple(volumes), on_fixed_schedules=False)
 
 
 def _squared_distance(problem: Problem, feature: Feature) -> Expr | None:
@@ -83,8 +65,8 @@ def _squared_distance(problem: Problem, feature: Feature) -> Expr | None:
     wall = next((wall for wall in problem.walls if wall.name == feature.term), None)
     faces = [face for face in wall.faces if shares[face[0]] == 0 and _lies_on(feature, face)] if wall else []
     # Off its face, a level may rise above the crest that it has there.
-    on_face = {Symbol(box.names[axis]): number((box.lower, box.upper)[side][axis]) for axis, side in faces}
-    levels = [algebra.substituted(level, on_face) for level in levels]
+    fixed = {x: place for face in faces for x, place in on_face(box, face).items()}
+    levels = [algebra.substituted(level, fixed) for level in levels]
     in_space = [level for level in levels if not set(box.space_names).isdisjoint(map(str, level.free_symbols))]
     squares = [found for level in in_space if (found := _in_widths(problem, level, feature.cores, steps))]
     if not squares or (wall and wall.faces and not faces):
@@ -100,17 +82,17 @@ def _lies_on(feature: Feature, face: tuple[int, int]) -> bool:
 
 def _smooth_branches(level: Expr) -> list[Expr]:
     """A kink in an input would let the network have one where no row can see it."""
-    return levels_of(level) if algebra.calls_in(level, (*KINKED, *algebra.JUMPING)) else [level]
+    return levels_of(level) if algebra.calls_in(level, SWITCHING) else [level]
 
 
-def _in_widths(problem: Problem, level: Expr, cores: Tensor, steps: Tensor) -> Expr | None:
-    """Return a function of a level that is zero on the cores, and grows as the square of the distance in widths.
+def _in_widths(problem: Problem, level: Expr, centres: Tensor, steps: Tensor) -> Expr | None:
+    """Return a function of a level that is zero at the centres, and grows as the square of the distance in widths.
 
     A level that only passes by, as the edge of a wide window does, gives None.
     """
     function = Operator([level], problem.scope)
-    here = function(cores)[:, 0]
-    changes = torch.stack([function(cores + k * step)[:, 0] - here for k in (1, -1, _FAR, -_FAR) for step in steps])
+    here = function(centres)[:, 0]
+    changes = torch.stack([function(centres + k * step)[:, 0] - here for k in (1, -1, _FAR, -_FAR) for step in steps])
     changes = changes.nan_to_num(0, 0, 0).median(1).values.view(4, -1)
     ahead, behind, *far = changes[:, changes[:2].abs().amax(0).argmax()].tolist()
     if not (unit := max(abs(ahead), abs(behind))):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
@@ -14,7 +14,7 @@ from lightning_pmsm.analysis.fourier import fourier_modes
 from lightning_pmsm.analysis.jumps import is_lasting
 from lightning_pmsm.analysis.singularities import Singularity, Survey
 from lightning_pmsm.enrichment.base import Enrichment, too_many
-from lightning_pmsm.enrichment.levels import distance_from
+from lightning_pmsm.enrichment.profiles import ONSET, ONSET_ON_INTERFACE, SingularSet, distance_from, singular_set
 from lightning_pmsm.enrichment.ranges import power_law
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
@@ -27,8 +27,6 @@ _KEPT_TIMES = 2
 """A network has inputs for the onsets at so many of the latest times. Older ones have spread out."""
 _MANY_ONSETS, _MOST_ONSETS = 4, 24
 """If more than the first number start at once, each gets only its main input. Past the second they get none."""
-_CORE = 0.1
-"""The residuals' weight falls to a half at this share of an onset's age."""
 _LONGEST = 10.0
 """A piece may last so many times as long as an onset takes to cross the box, or its rows would miss what happens."""
 _DISTINCT = 3.0
@@ -47,7 +45,7 @@ class Onset(NamedTuple):
     level: str
     window: str
     distance: str
-    """These three are the formulas of its surface; see `Distance`."""
+    """These three are d, the window and s of its `SingularSet`."""
     time: float
     first_age: float
     order: int
@@ -71,22 +69,19 @@ class Onset(NamedTuple):
         """Return the step for a piece that ends then, and the shapes that a kink or a drift adds to it."""
         rate = f"{self.rate!r}*{self.factor}" if self.factor else repr(self.rate)
         width = f"({rate}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
-        step, size = f"tanh({self.level}/{width})", 1 / self.width_at(end)
-        found = [Formula(step, 1.0), Formula(f"{width}*(1 - {step}^2)", size)]
+        surface, amplitudes = SingularSet(self.level, self.window), [1.0, 1 / self.width_at(end)]
+        found = surface.inputs(ONSET, amplitudes, w=width)
         if self.speed:
-            carried = f"tanh(({self.level} - {self.speed}*(t - {self.time!r}))/{width})"
-            found += [Formula(carried, 1.0), Formula(f"{width}*(1 - {carried}^2)", size)]
+            carried = SingularSet(f"({self.level} - {self.speed}*(t - {self.time!r}))", self.window)
+            found += carried.inputs(ONSET, amplitudes, w=width)
         if self.on_interface:
-            found += [Formula(f"abs({step})", 1.0), Formula(f"abs({self.level})*(1 - {step}^2)", size)]
-        return [Formula(f"{self.window}*{text}", amplitude) for text, amplitude in found]
+            found += surface.inputs(ONSET_ON_INTERFACE, amplitudes, w=width)
+        return found
 
     def weight(self, end: float) -> str:
-        """Return a factor that keeps the residual bounded. It is low only on next to no area."""
-        remoteness = (
-            f"(abs(t - {self.time!r})/{end - self.time!r} + "
-            f"abs({self.distance}/{self.width_at(end)!r})^{self.order} + 1e-30)"
-        )
-        return f"(1 + {_CORE}/{remoteness})^-{self.strength!r}"
+        """Return a factor that keeps the residual bounded on a piece that ends then."""
+        surface, age = SingularSet(self.level, s=self.distance), end - self.time
+        return surface.weight(ONSET, t0=self.time, age=age, w=self.width_at(end), m=self.order, q=self.strength)
 
     def nearness(self, age: float) -> str:
         """Return a formula that is infinite where a jump starts, and one at that age or as far as it gets by then."""
@@ -102,7 +97,7 @@ class Onsets(Enrichment):
     kind: Literal["onsets"] = "onsets"
 
     @classmethod
-    def find(cls, survey: Survey, characteristics: Characteristics, earlier: Sequence[Enrichment]) -> Self | None:
+    def find(cls, survey: Survey, characteristics: Characteristics) -> Self | None:
         smoothed = [characteristics.sharp and is_lasting(survey, s, characteristics) for s in survey.singularities]
         found = [o for pair in zip(survey.singularities, smoothed, strict=True) for o in _onsets(survey, *pair)]
         counts = Counter(onset.time for onset in found)
@@ -135,7 +130,10 @@ class Onsets(Enrichment):
 
 
 def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator[Onset]:
-    """Yield one for each distinct width to which the equations spread a singularity."""
+    """Yield one for each distinct width to which the equations spread a singularity.
+
+    A mode exp(ik d + λt) with λ ≈ -D k^m spreads it to w = 2 (D t)^(1/m), which for heat is √(4Dt).
+    """
     problem, surface, points = survey.problem, singularity.surface, singularity.points[:200]
     first, second = (state[: len(points)] for state in singularity.states)
     mixed = torch.lerp(first, second, survey.start.random.uniform(len(points), 1))
@@ -144,29 +142,27 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
     jets = constant_jets(problem.equations, points, mixed.repeat(2, 1))
     modes = fourier_modes(problem, points, jets, surface.at(points)[1])
     orders, coefficients = modes.powers()
-    creep = _CREEP * min(problem.box.space_lengths) / survey.start.duration
+    least_width = _CREEP * min(problem.box.space_lengths)
+    creep = least_width / survey.start.duration
     laws = [(1, max(modes.speeds().abs().max().item(), creep), "", "")] if lasting else []
     for order in (order for order in (2, 4) if order > singularity.order):
         spreading = (orders == order) & (-coefficients.real > coefficients.abs() / 2)
         for rates, speeds, chosen in zip(2**order * coefficients.abs().T, modes.drifts().T, spreading.T, strict=True):
             law, typical = power_law(problem.box, points[chosen], rates[chosen])
             for rate in typical.quantile(rates.new_tensor([_WIDE, _NARROW])).tolist() if chosen.any() else ():
-                if (
-                    singularity.order
-                    and rate * survey.start.duration < (_CREEP * min(problem.box.space_lengths)) ** order
-                ):
+                if singularity.order and rate * survey.start.duration < least_width**order:
                     continue  # a kink that stays one, as where a diffusion vanishes, must not be given a step
                 if all(o != order or max(r / rate, rate / r) > _DISTINCT**order for o, r, *_ in laws):
                     factor = "" if law == 1 else to_text(law, problem.box)
                     laws.append((order, rate, factor, _speed(problem.box, points[chosen], speeds[chosen])))
-    form = distance_from(problem, surface, points)
-    level, window, distance = (to_text(part, problem.box) for part in form)
+    d, window, s = distance_from(problem, surface, points)
+    texts = singular_set(problem, d, window, s)[:3]
     on_interface = any(interface.surface.level == surface.level for interface in problem.interfaces)
     age = float(f"{_NEARLY_SHARP * survey.start.duration:.0e}")
-    reach = float(f"{Surface(form.distance, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
+    reach = float(f"{Surface(s, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
     for order, rate, factor, speed in laws:
         growth = (order, float(f"{rate:.2g}"), 1 - singularity.order / order)
-        yield Onset(level, window, distance, singularity.time, age, *growth, on_interface, reach, factor, speed)
+        yield Onset(*texts, singularity.time, age, *growth, on_interface, reach, factor, speed)
 
 
 def _speed(box: Box, points: Tensor, speeds: Tensor) -> str:

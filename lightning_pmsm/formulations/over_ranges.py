@@ -7,7 +7,7 @@ from typing import ClassVar
 from sympy import Expr
 from torch import nn
 
-from lightning_pmsm.analysis.scales import Scales, haste
+from lightning_pmsm.analysis.scales import Scales, time_scale_ratio
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.over_ranges import ControllerOverRanges
@@ -47,7 +47,7 @@ class _FamilyLoss(Loss):
         The start's misfit counts once, and an equation's residual for the whole piece. That of a flux adds up too.
         """
         weights = terms[INTERIOR].weights
-        relief = min(haste(self.problem, network, source, scales, random, weights), self.most_relief)
+        relief = min(time_scale_ratio(self.problem, network, source, scales, random, weights), self.most_relief)
         sizes = dict(scales.residual_scales)
         sizes[INITIAL] = tuple(relief * size for size in sizes[INITIAL])
         for wall in self.problem.walls:

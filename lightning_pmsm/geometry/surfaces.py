@@ -20,6 +20,7 @@ from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.switches import leading_factor
 
 KINKED = ("abs", *algebra.EXTREMA)
+SWITCHING = (*algebra.JUMPING, *KINKED)
 SIGMOIDAL = ("tanh", "sigmoid", "erf", "erfc", "atan", "cosh", "sinh")
 """All that these functions do, or one over them does, happens where the argument is near zero."""
 MAX_BRANCHES = 200
@@ -48,7 +49,7 @@ def levels_of(argument: Expr) -> list[Expr]:
         if not pending:
             return sorted(found, key=sympy.default_sort_key)
         level = pending.pop()
-        if inner := calls_in(level, (*algebra.JUMPING, *KINKED)):
+        if inner := calls_in(level, SWITCHING):
             switch = max(inner, key=sympy.default_sort_key)
             pending += [algebra.substituted(level, {switch: branch}) for branch in _branches(switch)]
             if algebra.is_call(switch, *algebra.JUMPING):
@@ -84,11 +85,24 @@ def levels_in(expressions: Iterable[Expr], names: tuple[str, ...]) -> list[Expr]
     return sorted(levels, key=sympy.default_sort_key)
 
 
+def levels_where(level: Expr, values: dict[Expr, Expr]) -> list[Expr]:
+    """Fix some coordinates in a level, and return what is left of it unless that is constant or not finite."""
+    try:
+        return levels_of(algebra.substituted(level, values))
+    except ValueError:
+        return []
+
+
+def on_face(box: Box, face: Face) -> dict[Expr, Expr]:
+    """Return the coordinate that a face fixes, with its value there."""
+    axis, side = face
+    return {Symbol(box.names[axis]): algebra.number((box.lower, box.upper)[side][axis])}
+
+
 def face_level(box: Box, face: Face) -> Expr:
     """Return the inward distance from a face, as an expression."""
-    axis, side = face
-    x = Symbol(box.names[axis])
-    return algebra.number(box.upper[axis]) - x if side else x - algebra.number(box.lower[axis])
+    ((x, place),) = on_face(box, face).items()
+    return place - x if face[1] else x - place
 
 
 class Surface:

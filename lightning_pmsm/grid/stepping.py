@@ -15,7 +15,7 @@ import torch
 from scipy import sparse
 
 from lightning_pmsm.analysis.posedness import is_dispersive
-from lightning_pmsm.analysis.singularities import switch_times
+from lightning_pmsm.analysis.switches import switch_times
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.grid.constraints import multipliers
 from lightning_pmsm.grid.features import time_marks

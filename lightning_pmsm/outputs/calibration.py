@@ -9,11 +9,10 @@ import torch
 from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.bars import refutes
-from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.outputs.emulation import emulated
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
 from lightning_pmsm.outputs.whitening import Whitening
@@ -67,9 +66,7 @@ class Draws:
 def calibrated(posterior: Posterior, draws: int, seed: int) -> Draws:
     """Find the best setting from many starts, and draw from the posterior around it."""
     random, count = Random(seed, "calibration"), len(posterior.ranges)
-    survey = torch.special.ndtri(
-        SobolEngine(count, True, seed).draw(_SURVEYED, dtype=torch.float64).clamp(1e-4, 0.9999)
-    )
+    survey = torch.special.ndtri(sobol(_SURVEYED, count, seed).clamp(1e-4, 0.9999))
     misfits = posterior.misfits(survey)
     if not (energies := posterior.energies(survey, misfits)).isfinite().any():
         raise InputError("at no setting are all the readings defined; look for a first_time that never comes")

@@ -8,13 +8,12 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.analysis.features import features_in, features_of
-from lightning_pmsm.geometry.surfaces import KINKED, argument_of, is_geometric
+from lightning_pmsm.geometry.surfaces import SIGMOIDAL, SWITCHING, argument_of, is_geometric
 from lightning_pmsm.problem.outputs.functionals import Functional, Output, Place
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.features import REACH, Feature
 from lightning_pmsm.symbolic import algebra
 
-_STEEP = ("exp", "tanh", "erf", "erfc", "sigmoid", "cosh", "atan")
 _HEIGHTS = (0, 2, -2, -16)
 """A steep function of g has its middle, its flanks and the end of its tail where g has these values."""
 _DISTANCES = (-REACH, -2.0, 0.0, 2.0, REACH)
@@ -38,7 +37,7 @@ class Clues:
 
 def levels_in(formulas: Iterable[Expr], kinks: bool = False) -> list[Expr]:
     """Return the functions that are positive on just one side of each jump in the formulas, and perhaps each kink."""
-    names = (*algebra.JUMPING, *(KINKED if kinks else ()))
+    names = SWITCHING if kinks else algebra.JUMPING
     calls = {call for formula in formulas for call in algebra.calls_in(formula, names)}
     levels = {-call.args[0] if algebra.is_call(call, algebra.STEP) else argument_of(call) for call in calls}
     return sorted(levels, key=sympy.default_sort_key)
@@ -78,7 +77,9 @@ def _with_fields_for_the_rest(problem: Problem, formula: Expr) -> Expr:
 
 def _steep_in_own_variables(problem: Problem, formula: Expr) -> list[Expr]:
     """Return levels for the steep functions of a variable that is no coordinate, as in integral(f(s), s, 0, 1)."""
-    arguments = sorted({call.args[0] for call in algebra.calls_in(formula, _STEEP)}, key=sympy.default_sort_key)
+    arguments = sorted(
+        {call.args[0] for call in algebra.calls_in(formula, ("exp", *SIGMOIDAL))}, key=sympy.default_sort_key
+    )
     own = (g for g in arguments if is_geometric(g) and not all(_is_coordinate(problem, s) for s in g.free_symbols))
     return [g - height for g in own for height in _HEIGHTS]
 
@@ -94,7 +95,8 @@ def _add(clues: Clues, features: Sequence[Feature], problem: Problem, direction:
             if len(places) and (len(places) <= _FEW_PLACES or not levels):
                 around = places[:, None] + widths[:, None] * places.new_tensor(_DISTANCES)
                 spot[name] = (direction if name == "t" else 1) * around.flatten()
-        clues.spots += [spot] if spot else []
+        if spot:
+            clues.spots.append(spot)
 
 
 def _seen_from_outside(levels: Sequence[Expr], functional: Functional) -> list[Expr]:

@@ -11,8 +11,8 @@ from sympy import Expr
 from torch import Tensor, nn
 
 from lightning_pmsm.geometry.box import ROUNDED
+from lightning_pmsm.geometry.integration.rules import INTERVALS
 from lightning_pmsm.networks.approximation import evaluate_jets
-from lightning_pmsm.outputs import quadrature
 from lightning_pmsm.outputs.clues import clues_of
 from lightning_pmsm.outputs.extent import beyond_ends
 from lightning_pmsm.outputs.places import Cube, Places, in_blocks
@@ -73,9 +73,8 @@ class Evaluation:
         values = program.finish(program.prepare(inputs), {}, points[:, 0])[0]
         extent = self.nodes.extent
         for symbol, beyond, words in extent.off_tables([expression], points) if extent else ():
-            others = program.finish(program.prepare(inputs | {symbol: 2 * inputs[symbol].abs() + 1}), {}, points[:, 0])[
-                0
-            ]
+            changed = inputs | {symbol: 2 * inputs[symbol].abs() + 1}
+            others = program.finish(program.prepare(changed), {}, points[:, 0])[0]
             values = self._without(values, beyond & (others != values) & ~self.problem.box.removed(points), words)
         return values
 
@@ -109,19 +108,16 @@ class Evaluation:
         values, box = self._formula(place.inner, there), self.problem.box
         if self.nodes.extent is None:
             return values
-        outside, solved = (
-            torch.zeros_like(values, dtype=torch.bool),
-            [*self.problem.scope.fields, *self.output.functionals],
-        )
+        outside = torch.zeros_like(values, dtype=torch.bool)
+        solved = [*self.problem.scope.fields, *self.output.functionals]
         for name, formula in place.values:
             axis = box.axes[box.coordinates.index(name)]
             if algebra.jets_in([formula], solved) and not axis.periodic:
                 outside |= beyond_ends(axis, there.values[name])
             if name == "t":
                 values = self._if_reached(values, there.values["t"])
-        if dict(place.values).keys() >= set(box.space_names) and there.values.keys() >= set(
-            box.coordinates
-        ):  # A region may move over it.
+        # A region may move over it.
+        if dict(place.values).keys() >= set(box.space_names) and there.values.keys() >= set(box.coordinates):
             outside |= box.removed(there.points(box), ROUNDED)
         return self._without(values, outside, "outside the domain or the time span")
 
@@ -151,7 +147,7 @@ class Evaluation:
         finest = FINEST.get(axes, 1)
 
         def with_panels(panels: int, where: Places) -> Tensor:
-            rows = POINTS_AT_ONCE // (quadrature.NODES * panels) ** axes if axes in FINEST else 1
+            rows = POINTS_AT_ONCE // (INTERVALS * panels) ** axes if axes in FINEST else 1
             return in_blocks(partial(self._with_panels, functional, panels), where, max(rows, 1))
 
         if name not in nodes.panels and places.count >= PROBED_FROM and finest > 1:
@@ -168,10 +164,8 @@ class Evaluation:
         lower, upper = (torch.stack([self._formula(end, places) for end in side], 1) for side in ends)
         if (clues := self.nodes.clues.get(functional.inner)) is None:
             clues = self.nodes.clues[functional.inner] = clues_of(self.problem, self.output, functional.inner)
-        cube, reductions = (
-            Cube(places, names, lower, upper),
-            Reductions(self.problem, self.nodes, self._formula, clues, panels),
-        )
+        cube = Cube(places, names, lower, upper)
+        reductions = Reductions(self.problem, self.nodes, self._formula, clues, panels)
         match functional:
             case Integral():
                 return reductions.integral(functional, cube)

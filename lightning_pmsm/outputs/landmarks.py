@@ -14,10 +14,9 @@ from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.geometry.random import sobol
-from lightning_pmsm.outputs import search
+from lightning_pmsm.geometry.roots import crossings, in_order
 from lightning_pmsm.outputs.clues import Clues
 from lightning_pmsm.outputs.places import Cube, Places
-from lightning_pmsm.outputs.quadrature import in_order
 
 _NEWTON_STEPS, _LONGEST_STEP = 60, 0.25
 """From afar a step halves the way to a small round hole, and takes a quarter of it to one of fourth degree."""
@@ -56,13 +55,13 @@ class Landmarks:
             if (key := (level, lines.names, *lines.places.values, digest, intervals, halvings)) not in self.memory:
                 if len(self.memory) >= _REMEMBERED:
                     del self.memory[next(iter(self.memory))]
-                self.memory[key] = search.crossings(partial(self._along, level, lines), marks, halvings)
+                self.memory[key] = crossings(partial(self._along, level, lines), marks, halvings)
             found.append(self.memory[key])
         if self.clues.solved:
             rows, shares = map(torch.cat, zip(*found, strict=True))
             known = _in_rows(*in_order(rows, shares[:, 1]), count)
             marks = torch.cat([marks, known, (known[:, 1:] + known[:, :-1]) / 2], 1).sort(1).values
-        found += [search.crossings(partial(self._along, level, lines), marks, halvings) for level in self.clues.solved]
+        found += [crossings(partial(self._along, level, lines), marks, halvings) for level in self.clues.solved]
         rows, shares = map(torch.cat, zip(*found, strict=True))
         return rows, shares
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 from sympy import Expr
@@ -11,11 +11,12 @@ from torch import Tensor
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import Box, negligible
 from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.integration.rules import INTERVALS, adaptive, cached_sobol
 from lightning_pmsm.geometry.integration.values import Fields
-from lightning_pmsm.geometry.random import Random, sobol
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.roots import Along, in_order
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.networks.piecewise import Piecewise
-from lightning_pmsm.outputs import quadrature, search
 from lightning_pmsm.outputs.clues import Clues, levels_in
 from lightning_pmsm.outputs.extent import Extent
 from lightning_pmsm.outputs.landmarks import Landmarks, small_boxes, stratified
@@ -38,6 +39,8 @@ _TIME_HALVINGS, _JUMP_HALVINGS, _WALL_HALVINGS = 26, 36, 48
 """A scan's interval is halved so often. A jump must be found to within a panel's inset, and a wall to rounding."""
 _CLIMB_HALVINGS, _NARROW_HALVINGS = 12, 24
 """A climb's step is halved so often: on what the scan resolves, and beside a landmark, where it may not."""
+_SPARE_TURNS = 8
+"""For each axis, a climb may take so many turns more than it has to halve its step."""
 _TOUCHING = 16 * torch.finfo(torch.float64).eps
 """Walls that are closer than this share of the coordinates' size cannot be told apart."""
 _BLEND = 6
@@ -113,7 +116,7 @@ class Reductions:
         landmarks = self._landmarks(cube)
 
         def on_lines(lines: Cube) -> Tensor:
-            rows, shares = landmarks.on_lines(lines, quadrature.NODES * self.panels, _JUMP_HALVINGS)
+            rows, shares = landmarks.on_lines(lines, INTERVALS * self.panels, _JUMP_HALVINGS)
             return self._along(lambda r, s: function(lines.at(r, s[:, None])), lines, (rows, shares.mean(1)))
 
         if len(cube.names) == 1:
@@ -126,11 +129,11 @@ class Reductions:
             values, shares, jumps=bool(self._regions(cube) or levels_in([integral.inner]))
         )
 
-    def _along(self, function: quadrature.Along, lines: Cube, edges: Edges) -> Tensor:
+    def _along(self, function: Along, lines: Cube, edges: Edges) -> Tensor:
         count, even = lines.places.count, torch.linspace(0, 1, self.panels + 1, dtype=torch.float64)
         rows = torch.cat([torch.arange(count).repeat_interleave(len(even)), edges[0]])
         shares, nodes = torch.cat([even.repeat(count), edges[1]]), self.nodes
-        return lines.volumes * quadrature.integrals(function, rows, shares, count, nodes.tolerance, nodes.bias)
+        return lines.volumes * adaptive(function, rows, shares, count, nodes.tolerance, nodes.bias)
 
     def _across(self, on_lines: Callable[[Cube], Tensor], plane: Cube, axis: int, around: Sequence[Tensor]) -> Tensor:
         """Integrate along one axis of a plane what the lines along the other give."""
@@ -146,7 +149,7 @@ class Reductions:
 
     def _draws(self, one: Cube, about: Sequence[float], landmarks: Landmarks) -> tuple[Tensor, Tensor]:
         """Return Sobol's points in the unit cube with their shares of it. They crowd at a peak that they would miss."""
-        nodes, box, even = self.nodes, self.problem.box, _sobol(_DRAWS, len(one.names), self.nodes.variant)
+        nodes, box, even = self.nodes, self.problem.box, cached_sobol(_DRAWS, len(one.names), self.nodes.variant)
         ends = (tuple(end[0].tolist()) for end in (one.lower, one.upper))
         key = (one.names, *ends, tuple(about), *((name, value.item()) for name, value in one.places.values.items()))
 
@@ -193,7 +196,7 @@ class Reductions:
             if len(others) < 2:
                 total += self._across(on_lines, cube, others[0], around) if others else on_lines(cube)
                 continue
-            even = _sobol(_DRAWS, len(others), self.nodes.variant)
+            even = cached_sobol(_DRAWS, len(others), self.nodes.variant)
             boxes = small_boxes([p[0][:, others] for p in around])
             unit, shares = stratified(even, torch.full_like(even[:, 0], 1 / len(even)), even, boxes)
             parts = (cube.fixing(others, torch.zeros(len(u), dtype=torch.long), u) for u in unit.split(_DRAWS))
@@ -203,12 +206,12 @@ class Reductions:
     def _on_wall(self, inner: Expr, region: Cut, walls: Landmarks, axis: int, lines: Cube) -> Tensor:
         """Sum f w_a / |n_a| over the points at which lines along the axis a meet the region's wall."""
         box, total = self.problem.box, torch.zeros(lines.places.count, dtype=torch.float64)
-        intervals = quadrature.NODES * max(min(self.panels, FINEST[2]), 4)
+        intervals = INTERVALS * max(min(self.panels, FINEST[2]), 4)
         self.nodes.evaluations += lines.places.count * intervals // 2
         rows, shares = walls.on_lines(lines, intervals, _WALL_HALVINGS)
         if not len(rows):
             return total
-        rows, shares = quadrature.in_order(rows, shares.mean(1))
+        rows, shares = in_order(rows, shares.mean(1))
         distinct = torch.cat(
             [torch.ones(1, dtype=torch.bool), (rows.diff() > 0) | (shares.diff() > negligible(shares))]
         )
@@ -246,7 +249,7 @@ class Reductions:
             return (extreme.sign * values).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
         if axes in FINEST:
-            intervals = quadrature.NODES * self.panels // axes
+            intervals = INTERVALS * self.panels // axes
             marks = [torch.linspace(0, 1, intervals + 1, dtype=torch.float64)] * axes
             unit, step = torch.cartesian_prod(*marks).view(-1, axes), 0.5 / intervals
         else:
@@ -256,13 +259,13 @@ class Reductions:
         values = signed(torch.arange(count).repeat_interleave(unit.shape[1]), unit.flatten(0, 1))
         best, chosen = values.view(count, -1).max(1)
         halvings = _NARROW_HALVINGS if around else _CLIMB_HALVINGS
-        best = search.climbed(signed, unit[torch.arange(count), chosen], best, step, halvings)
+        best = _climbed(signed, unit[torch.arange(count), chosen], best, step, halvings)
         return extreme.sign * best.masked_fill(best == -torch.inf, torch.nan)
 
     def first_time(self, event: FirstTime, times: Cube) -> Tensor:
         """A condition first holds at the start, or just after one of its comparisons has changed."""
         count, landmarks = times.places.count, self._landmarks(times)
-        rows, shares = landmarks.on_lines(times, quadrature.NODES * self.panels, _TIME_HALVINGS)
+        rows, shares = landmarks.on_lines(times, INTERVALS * self.panels, _TIME_HALVINGS)
         rows, shares = torch.cat([torch.arange(count), rows]), torch.cat([shares.new_zeros(count), shares[:, 1]])
         tried = times.at(rows, shares[:, None])
         held, first = self.formula(event.inner, tried) > 0, torch.full((count,), torch.nan, dtype=torch.float64)
@@ -273,4 +276,24 @@ def _in_any(regions: Sequence[Cut], points: Tensor) -> Tensor:
     return torch.stack([region.depth(points).distance > 0 for region in regions]).any(0)
 
 
-_sobol = lru_cache(maxsize=16)(sobol)
+def _climbed(
+    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, best: Tensor, step: float, halvings: int
+) -> Tensor:
+    """Return the maxima (n,) near the places x (n, m) in the unit cube, which have the values `best`.
+
+    This is a pattern search (Hooke and Jeeves, 1961), which needs no slopes. Random directions join those of the axes,
+    so that it also moves along a curved wall.
+    """
+    x, best, axes, random = x.clone(), best.clone(), x.shape[1], Random("search")
+    steps = torch.full_like(best, step)
+    for _ in range((halvings + _SPARE_TURNS) * axes):
+        if not len(rows := (steps > step / 2**halvings).nonzero()[:, 0]):
+            break
+        directions = torch.cat([torch.eye(axes).to(x), random.normal(axes * (axes > 1), axes) / axes**0.5])
+        trials = (x[rows, None] + steps[rows, None, None] * torch.cat([directions, -directions])).clamp(0, 1)
+        values = function(rows.repeat_interleave(trials.shape[1]), trials.flatten(0, 1)).view(trials.shape[:2])
+        highest, chosen = values.max(1)
+        better = highest > best[rows]
+        x[rows[better]], best[rows[better]] = trials[better, chosen[better]], highest[better]
+        steps[rows[~better | (axes == 1)]] /= 2
+    return best

@@ -23,6 +23,7 @@ from lightning_pmsm.estimation.verdict import Check
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import Review, review
 from lightning_pmsm.geometry.axes import Axis, mirrored, with_columns
+from lightning_pmsm.geometry.integration.choice import SolvedIntegrals
 from lightning_pmsm.geometry.integration.values import with_integrals
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
@@ -37,7 +38,6 @@ from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.doubt import judged_part, raised
 from lightning_pmsm.results.formulas import complex_among, parser_for
-from lightning_pmsm.results.integrals import SolvedIntegrals
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
@@ -292,7 +292,7 @@ class Evaluator:
     def integrals(self) -> SolvedIntegrals:
         """It gives the values of the integrals in the problem's equations and definitions."""
         fronts = () if self.problem.backward or self.setting else self.formulation.guess.fronts
-        return SolvedIntegrals(self.problem, self._jets, fronts, self._quadrature_tolerance)
+        return SolvedIntegrals(self.problem.scope, self._jets, fronts, self._quadrature_tolerance)
 
     def in_family(self, points: Tensor) -> Tensor:
         """Add to points the columns of the ranges that are held."""

@@ -6,10 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_pmsm.enrichment.jumps import at_edges
+from lightning_pmsm.enrichment.profiles import SingularSet
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.definitions.named_tables import LOST
 from lightning_pmsm.problem.definitions.tabulated import tables_in
 from lightning_pmsm.problem.problem import SavedProblem
+from lightning_pmsm.records import to_plain
 from lightning_pmsm.sampling.trajectories import slice_times
 
 FORMAT_VERSION = 4
@@ -82,6 +85,8 @@ def _from_format_3(checkpoint: Plain) -> None:
     fallback = checkpoint["control"] and checkpoint["control"]["fallback"]
     for entry in (entries := list(filter(None, [checkpoint["solution"], fallback and fallback["solution"]]))):
         entry["problem"] = with_origin_lost(entry["problem"])
+        guess = entry["formulation"]["guess"]
+        guess["enrichments"] = [_enrichment(record) for record in guess["enrichments"]]
         entry["coarser"] = {0: entry["coarser"]} if entry.get("coarser") else {}
     role = (checkpoint["solution"]["formulation"].get("pilot") or [None])[0]
     if role == "answer" or (role in ("fitted", "guide") and not checkpoint["finished"]):
@@ -89,6 +94,24 @@ def _from_format_3(checkpoint: Plain) -> None:
             del checkpoint[key]
     for saved in (entry["formulation"] for entry in entries if entry["formulation"].get("pilot")):
         saved["pilot"] = (_PILOTS[saved["pilot"][0]], saved["pilot"][1])
+
+
+def _enrichment(record: Plain) -> Any:
+    """Format 3 had a kind of record for each source of fixed inputs. In format 2, every edge was one in the values."""
+    kind = record["kind"]
+    if kind in ("directions", "onsets", "contacts"):
+        return record
+    if kind == "edges":
+        edges = [(SingularSet(d, window, s, e), all(in_values)) for s, e, d, window, *in_values in record["edges"]]
+        return to_plain(at_edges(edges))
+    return {
+        "kind": "fixed",
+        "formulas": record.get("formulas", ()),
+        "factors": (record["weight"],) if kind == "centres" else (),
+        "waves": record.get("waves", ()),
+        "on_fixed_schedules": kind != "waves",
+        "permanent": kind in ("waves", "corners", "centres"),
+    }
 
 
 def with_origin_lost(problem: Any) -> Any:

@@ -7,7 +7,7 @@ volume of the box, so those of a surface have the unit of one over a length.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.random import sobol
+from lightning_pmsm.geometry.roots import crossings
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.sampling.features import Feature, density_along
 
@@ -48,6 +49,12 @@ def _joined(parts: Sequence[Nodes]) -> Nodes:
     return Nodes(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def _on_lines(level: Callable[[Tensor], Tensor], lines: Tensor, axis: int, rows: Tensor, x: Tensor) -> Tensor:
+    points = lines[rows]
+    points[:, axis] = x
+    return level(points)
+
+
 def _mapped(x: Tensor, knots: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     """Return the values and the slopes at x of a smooth and rising map that takes knots to their images."""
     from scipy.interpolate import PchipInterpolator
@@ -67,7 +74,10 @@ class Rule:
     features: Sequence[Feature] = ()
 
     def _in_box(self, count: int, held: int | None = None) -> Nodes:
-        """Fill the box, or with an axis that is `held`, a cross-section on which that coordinate is yet to be set."""
+        """Fill the box, or with an axis that is `held`, a cross-section on which that coordinate is yet to be set.
+
+        A uniform p is mapped to x = sin²(πp/2), with the weight dx/dp, which crowds the nodes as Chebyshev's do.
+        """
         whole = self.box.space_time(self.box.span)
         free = [axis for axis in range(whole.dimension) if axis != held]
         count = 2 ** int(math.log2(max(count, _FEWEST))) if free else 1
@@ -131,14 +141,11 @@ class Rule:
         box, parts = self.box, []
         for axis in range(box.space_dimension):
             lines, weights, _ = self._in_box(self.count // _ON_SURFACES // box.space_dimension, axis)
-            marks = lines[:, None].repeat(1, _SCAN + 1, 1)
-            marks[:, :, axis] = torch.linspace(box.lower[axis], box.upper[axis], _SCAN + 1, dtype=torch.float64)
-            positive = level(marks.flatten(0, 1)).view(len(lines), -1) > 0
-            line, k = positive.diff(dim=1).nonzero().T
-            below, above = marks[line, k + positive[line, k].long()], marks[line, k + 1 - positive[line, k].long()]
-            for _ in range(_HALVINGS if len(line) else 0):
-                beyond = (level(middle := (below + above) / 2) > 0)[:, None]
-                below, above = torch.where(beyond, below, middle), torch.where(beyond, middle, above)
+            marks = torch.linspace(box.lower[axis], box.upper[axis], _SCAN + 1, dtype=torch.float64)
+            along = partial(_on_lines, level, lines, axis)
+            line, ends = crossings(along, marks.expand(len(lines), -1), _HALVINGS, in_dips=False)
+            below = lines[line]
+            below[:, axis] = torch.where(along(line, ends[:, 0]) > 0, ends[:, 1], ends[:, 0])
             outward = torch.nn.functional.pad(normals(below), (0, lines.shape[1] - box.dimension))
             parts.append(Nodes(below, weights[line] * outward[:, axis, None].abs() / box.lengths[axis], outward))
         return _joined(parts)

@@ -2,7 +2,8 @@
 
 Whatever is far, thin or brief in a formula stands under a function such as exp, a comparison or a max, whose argument
 m(x, t) is wide and smooth. The feature then lies where m is unusually high, unusually low, or unusually close to zero.
-So each argument gives three level functions: m, -m and -|m|.
+So each argument gives three level functions: (m - μ)/σ, (μ - m)/σ and -|m|/σ, where μ is the median of m along ordinary
+paths and σ the mean of |m - μ|. Gentle functions count too, since they may be large far out.
 """
 
 from collections import defaultdict

@@ -50,7 +50,9 @@ from lightning_pmsm.sampling.rows import Rows, RowSource, Score, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic import algebra
 
-_SLICES, _POINTS, _BORNE = 12, 1000, 0.03
+_SLICES, _POINTS = 12, 1000
+_LEAST_MULTIPLIER = 0.03
+"""An obstacle is active where its Lagrange multiplier is above this share of the equation's largest term."""
 _FIRST_WIDTH, _WIDENING, _ROWS_PER_PARAMETER = 12, 1.35, 2.0
 _SMALLEST_DEPARTURE = 1e-6
 """A base that is all but exact is taken to be off by this share of its size."""
@@ -147,7 +149,9 @@ class _PathLoss(_OfAProcess, Loss):
         if self.process.equation.obstacle is None:
             return None
         state = state_at(self.process.equation, networks.networks[0], points)
-        return state.stopped & (state.unhindered.abs() > _BORNE * self.guess.scales.residual_scales[INTERIOR][0])
+        return state.stopped & (
+            state.unhindered.abs() > _LEAST_MULTIPLIER * self.guess.scales.residual_scales[INTERIOR][0]
+        )
 
     def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
         return state_at(self.process.equation, networks.networks[0], points).residual.abs()
@@ -192,7 +196,7 @@ class _PathExaminer(_OfAProcess, Examiner):
     def describe(self) -> list[str]:
         recipe, size = _design_of(self.posed.forward)
         equation, sums = self.process.equation, len(recipe.sums)
-        words = f"{len(recipe.formulas[INPUTS])} inputs" + f", made of {sums} sums over the axes" * bool(sums)
+        words = f"{len(recipe.formulas[INPUTS])} inputs" + (f", made of {sums} sums over the axes" if sums else "")
         lines = [
             f"network    without walls: the smoothed data, plus about {size:.2g} times a network of {words}",
             "rows       along the paths of the equation's own process" + ", which it steers" * equation.is_steered,

@@ -1,1 +1,1 @@
-"""The integrals in equations and conditions: their nodes, their values, and how finely they are computed."""
+"""The rules of quadrature, and the integrals in equations: their nodes, their values and their resolution."""

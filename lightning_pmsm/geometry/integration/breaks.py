@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.portable import to_expression
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.geometry.surfaces import KINKED, SIGMOIDAL, argument_of, is_geometric, levels_of
+from lightning_pmsm.geometry.surfaces import SIGMOIDAL, SWITCHING, argument_of, is_geometric, levels_of
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import IntegralTerm
 from lightning_pmsm.symbolic.program import program_of
@@ -36,7 +36,11 @@ class Break(NamedTuple):
     second: bool
 
     def share(self, variable: Symbol, values: Mapping[Symbol, Tensor], lower: Tensor, upper: Tensor) -> Tensor:
-        """Return the share (n, M, 1) of the way at which the level is zero. It is exact for a line or a parabola."""
+        """Return the share (n, M, 1) of the way at which the level is zero. It is exact for a line or a parabola.
+
+        The parabola as² + bs + c through its values at s = 0, 1/2 and 1 has the zeros c/q and q/a, where
+        q = -(b + sign(b) √(b² - 4ac))/2. That form has no cancellation as a vanishes.
+        """
         first, middle, last = (
             evaluated([self.level], {**values, variable: lower.lerp(upper, at)[..., 0]})[0] for at in (0.0, 0.5, 1.0)
         )
@@ -48,7 +52,7 @@ class Break(NamedTuple):
 @lru_cache(maxsize=256)
 def breaks_of(integral: IntegralTerm, fronts: tuple[str, ...], box: Box) -> list[list[Break]]:
     """Return for each variable where panels end along it, whatever the inner variables are."""
-    switches = algebra.calls_in(integral.integrand, (*algebra.JUMPING, *KINKED))
+    switches = algebra.calls_in(integral.integrand, SWITCHING)
     levels = {level for switch in switches for level in levels_of(argument_of(switch))}
     for place in integral.places:
         there = dict(zip(map(Symbol, box.coordinates), place.args, strict=True))

@@ -16,6 +16,8 @@ from lightning_pmsm.geometry.chebyshev import chebyshev_points, chebyshev_transf
 from lightning_pmsm.geometry.integration.quadrature import Quadrature, Resolution
 from lightning_pmsm.geometry.integration.values import BoundIntegral, Fields
 from lightning_pmsm.geometry.operators import Scope
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.integrals import IntegralTerm
 
 PROBES = 12
@@ -26,6 +28,7 @@ _MOST_NODES, _MOST_FOR_ALL_ROWS, _USUAL_ROWS = 40_000, 600_000, 500
 _MOST_FOR_A_CONSTANT = 2_200_000
 _LEAST_DEVIATION = 1e-3
 _LINES, _MOST_LEVELS, _SPARE_LEVELS = 2, 32, 2
+_CANDIDATES, _SAMPLES = 20_000, 2000
 _KNOTS, _SHARES = 8, 32
 """The samples' quantiles are taken in so many spans of time, at so many shares."""
 
@@ -93,7 +96,11 @@ def _terms(
 def _panels_needed(
     terms: Callable[[int, Tensor], Tensor], counts: Sequence[int], probes: Tensor, tolerance: float
 ) -> tuple[int, float, float]:
-    """Return the first count of panels that the next one agrees with, its relative error, and the integral's size."""
+    """Return the first count of panels that the next one agrees with, its relative error, and the integral's size.
+
+    With the terms a_k of that count and b_k of the next, the size is Σ |b_k| and the error |Σ a_k - Σ b_k| over that,
+    each the largest among the probes.
+    """
     coarse, error, size = terms(counts[0], probes), 0.0, 0.0
     for panels, more in itertools.pairwise(counts):
         fine = terms(more, probes)
@@ -121,7 +128,32 @@ def _lines(integral: IntegralTerm, box: Box, probes: Tensor, span: Span | None) 
 
 
 def _levels_needed(values: Tensor, allowed: float) -> int:
-    """Count the polynomials that values (lines, levels) need, or return zero if they do not tell."""
+    """Count the Chebyshev coefficients of values (lines, levels) up to the last large one. Zero means too many."""
     coefficients = (values @ chebyshev_transform(_MOST_LEVELS, values).T).abs().amax(0)
     count = max((k + 1 for k, size in enumerate(coefficients.tolist()) if size > allowed), default=1) + _SPARE_LEVELS
     return count if count < _MOST_LEVELS else 0
+
+
+class SolvedIntegrals:
+    """The integrals of a finished solution. Each gets a quadrature of that `tolerance` when it is first asked for."""
+
+    def __init__(self, scope: Scope, fields: Fields, fronts: Sequence[str], tolerance: float) -> None:
+        self._scope, self._fields, self._fronts, self._tolerance = scope, fields, tuple(fronts), tolerance
+        self._rules: dict[IntegralTerm, Quadrature] = {}
+
+    def __call__(self, integral: IntegralTerm, points: Tensor, fields: Fields | None = None) -> Tensor:
+        """Return an integral's values (n,) at points, for the solution or for other `fields` that are much like it."""
+        if integral not in self._rules:
+            self._rules[integral] = self._rule(integral)
+        return BoundIntegral(integral, self._scope, self._rules[integral], points).values(fields or self._fields)
+
+    def _rule(self, integral: IntegralTerm) -> Quadrature:
+        """Its panels follow samples of the density Σ_f |u_f - median u_f| / std u_f."""
+        box, random = self._scope.box, Random("integrals")
+        with torch.device("cpu"):
+            points = box.points(_CANDIDATES, box.span, random)
+            values = self._fields(points, Basis())[0]
+            departures = ((values - values.median(0).values).abs() / values.std(0)).nan_to_num(0, 0, 0).sum(1)
+            samples = points[random.weighted(departures + 1e-9, _SAMPLES)]
+            start = following(samples, box, box.span, self._fronts)
+            return chosen(start, [integral], self._scope, self._fields, points[:PROBES], box.span, self._tolerance)[0]

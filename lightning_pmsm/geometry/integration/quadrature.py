@@ -3,22 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from sympy import Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.integration.breaks import breaks_of, evaluated
-from lightning_pmsm.geometry.random import sobol
+from lightning_pmsm.geometry.integration.rules import GAUSS_NODES, cached_sobol, gauss_panels
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.integrals import IntegralTerm, Limits
 
-NODES = 8
-"""A panel has so many of Gauss's nodes."""
 MOST_NESTED_AXES, _DRAWS_PER_PANEL = 3, 256
 """Over more axes, Sobol's points take the place of the nodes: so many for each panel that is asked for."""
 _FIRST_PANELS, _FIRST_LEVELS = {1: 8, 2: 5, 3: 2}, 12
@@ -70,7 +66,7 @@ class Quadrature:
         panels = self.resolution(integral).panels
         if len(integral.limits) > MOST_NESTED_AXES:
             return _DRAWS_PER_PANEL * panels
-        return math.prod(NODES * (panels + len(some)) for some in breaks_of(integral, self.fronts, box.bare))
+        return math.prod(GAUSS_NODES * (panels + len(some)) for some in breaks_of(integral, self.fronts, box.bare))
 
     def sharing(self, integral: IntegralTerm, box: Box) -> frozenset[Symbol]:
         """Return the variables along which an integral has the same nodes, as it has along x for K(x - s)*u(s)."""
@@ -85,7 +81,7 @@ class Quadrature:
         values = {Symbol(name): column[:, None] for name, column in zip(box.coordinates, points.T, strict=True)}
         if len(integral.limits) > MOST_NESTED_AXES:
             return self._draws(integral, box, values)
-        weights, (shares, sizes) = points.new_ones(len(points), 1), map(points.new_tensor, _gauss())
+        weights = points.new_ones(len(points), 1)
         for limits, breaks in zip(integral.limits, breaks_of(integral, self.fronts, box.bare), strict=True):
             edges = self._edges(integral, limits, box, values, self.resolution(integral).panels)
             if breaks:
@@ -93,16 +89,19 @@ class Quadrature:
                 cuts = [level.share(limits.variable, values, lower, upper) for level in breaks]
                 inner = ((edges - lower) / (upper - lower)).nan_to_num(0, 0, 0)
                 edges = lower + (upper - lower) * torch.cat([inner, *cuts], -1).sort(-1).values
-            widths = edges.diff(dim=-1)[..., None]
-            values = {symbol: _repeated(column, widths.shape[2] * NODES) for symbol, column in values.items()}
-            values[limits.variable] = (edges[..., :-1, None] + widths * shares).flatten(1)
-            weights = (weights[..., None, None] * widths * sizes).flatten(1)
+            nodes, sizes = gauss_panels(edges)
+            values = {symbol: _repeated(column, nodes.shape[2]) for symbol, column in values.items()}
+            values[limits.variable], weights = nodes.flatten(1), (weights[..., None] * sizes).flatten(1)
         return values, weights
 
     def _draws(self, integral: IntegralTerm, box: Box, values: Values) -> tuple[Values, Tensor]:
-        """Map Sobol's points to a logistic distribution around the samples. A smooth map keeps their fast rate."""
+        """Map Sobol's points to a logistic distribution around the samples. A smooth map keeps their fast rate.
+
+        With the samples' mean μ and deviation σ, that is s = μ + σ logit(p), and ds = σ dp/(p (1 - p)).
+        """
         count, template = self.node_count(integral, box), next(iter(values.values()))
-        weights, unit = template.new_full((len(template), count), 1 / count), _sobol(count, len(integral.limits), count)
+        weights = template.new_full((len(template), count), 1 / count)
+        unit = cached_sobol(count, len(integral.limits), count)
         values = {symbol: column.expand(-1, count) for symbol, column in values.items()}
         for limits, shares in zip(integral.limits, unit.to(template).T, strict=True):
             lower, upper = evaluated(limits[1:], values)
@@ -143,15 +142,6 @@ def _interpolated(table: Tensor, places: Tensor) -> Tensor:
     places = places.clamp(0, len(table) - 1)
     below = places.long().clamp_max(len(table) - 2)
     return table[below].lerp(table[below + 1], (places - below)[:, None])
-
-
-@cache
-def _gauss() -> tuple[list[float], list[float]]:
-    nodes, weights = np.polynomial.legendre.leggauss(NODES)
-    return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
-
-
-_sobol = lru_cache(maxsize=8)(sobol)
 
 
 def _whole_axis(integral: IntegralTerm, limits: Limits, box: Box) -> int | None:

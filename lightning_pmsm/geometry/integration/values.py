@@ -1,5 +1,10 @@
-"""The values of an equation's integrals for given fields."""
+"""The values of an equation's integrals for given fields.
 
+An integral I(z) is often a smooth function of few variables z, such as the time alone. It is then computed at
+Chebyshev's points z_l, which are called levels, and interpolated to the rows: I(z) ≈ Σ ℓ_l(z) I(z_l).
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,8 +13,9 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
+from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.chebyshev import chebyshev, chebyshev_points, chebyshev_transform
 from lightning_pmsm.geometry.integration.breaks import evaluated
-from lightning_pmsm.geometry.integration.levels import SHARED_TERMS_PER_NODE, levels_for
 from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.symbolic import algebra
@@ -18,6 +24,8 @@ from lightning_pmsm.symbolic.integrals import IntegralTerm, index_of
 from lightning_pmsm.symbolic.program import Program
 
 _NODES_AT_ONCE, _TERMS_AT_ONCE = 6000, 100_000
+_SHARED_TERMS_PER_NODE = 16
+"""So many terms of an integral that share their nodes cost as much as the fields at one node."""
 
 Fields = Callable[[Tensor, Basis], Tensor]
 """It gives the jets (C, n, F) of the fields at points."""
@@ -111,12 +119,45 @@ class Sums:
         return terms.sum(2).flatten(), by_site
 
 
+class _Levels(NamedTuple):
+    """Where an integral is computed for some rows."""
+
+    points: Tensor
+    """The levels (G, L, coordinates), in groups that share their nodes."""
+    to_rows: Tensor | None
+    """The matrix (rows, G L) that interpolates from them, unless they are the rows themselves."""
+
+
+def _levels_for(integral: IntegralTerm, quadrature: Quadrature, box: Box, points: Tensor) -> _Levels:
+    """Return the levels for some rows. Where they would save nothing, those are the rows."""
+    if not len(points):
+        return _Levels(points[:, None], None)
+    resolution, sharing = quadrature.resolution(integral), quadrature.sharing(integral, box)
+    shared = [k for k, name in enumerate(box.coordinates) if Symbol(name) in sharing]
+    columns = [k for k, name in enumerate(box.coordinates) if Symbol(name) in integral.variables - sharing] + shared
+    lowest, highest = points.detach().aminmax(dim=0)
+    varies = (highest > lowest).tolist()
+    counts = {k: resolution.levels.get(box.coordinates[k], 0) for k in columns if varies[k]}
+    total, in_a_group = math.prod(counts.values()), math.prod(counts.get(k, 1) for k in shared)
+    if not total or total // in_a_group + total / _SHARED_TERMS_PER_NODE >= len(points):
+        return _Levels(points[:, None], None)
+    levels, matrix = lowest[None], points.new_ones(len(points), 1)
+    for k, count in counts.items():
+        places = lowest[k].lerp(highest[k], points.new_tensor(chebyshev_points(count)))
+        levels = levels[:, None].repeat(1, count, 1)
+        levels[:, :, k] = places
+        shares = (points[:, k] - lowest[k]) / (highest[k] - lowest[k])
+        along = chebyshev(2 * shares - 1, count) @ chebyshev_transform(count, points)
+        levels, matrix = levels.flatten(0, 1), (matrix[:, :, None] * along[:, None]).flatten(1)
+    return _Levels(levels.unflatten(0, (-1, in_a_group)), matrix)
+
+
 class BoundIntegral:
     """An integral on fixed rows."""
 
     def __init__(self, integral: IntegralTerm, scope: Scope, quadrature: Quadrature, points: Tensor) -> None:
         self._integral, self._scope, self._quadrature = integral, scope, quadrature
-        self._levels, self._to_rows = levels_for(integral, quadrature, scope.box, points)
+        self._levels, self._to_rows = _levels_for(integral, quadrature, scope.box, points)
         self._nodes = quadrature.node_count(integral, scope.box)
 
     @property
@@ -127,7 +168,7 @@ class BoundIntegral:
     @property
     def cost(self) -> float:
         """The number of its nodes, with a share for each term that needs none of its own."""
-        return len(self._levels) * self._nodes + self.size / SHARED_TERMS_PER_NODE
+        return len(self._levels) * self._nodes + self.size / _SHARED_TERMS_PER_NODE
 
     def sums(self) -> Iterator[Sums]:
         """Yield it at a few levels at a time."""
