@@ -115,6 +115,11 @@ def test_the_error_is_within_the_tolerance_and_the_estimate(name):
     assert summary["over_variation"] < min(1e-3, max(3 * summary["verdict"]["error_estimate"], 1e-5))
 
 
+def test_a_start_that_breaks_a_constraint_is_not_converged():
+    off = problem(EXACT["a bead on a circle"], initial=["a = 1.05", "b = 0", "a_t = 0", "b_t = 1"], exact=None)
+    assert not pmsm.solve(off, **GRID | {"budget.work": 20}).summary["verdict"]["converged"]
+
+
 @pytest.mark.parametrize(("at", "width"), [(0.2, 3e-3), (0.45, 1e-3), (0.71, 3e-3)])
 def test_grids_that_agree_by_chance_on_a_short_pulse_do_not_hide_its_error(at, width):
     summary = pmsm.solve(problem(pulse(at, width)), **GRID).summary

@@ -173,7 +173,7 @@ def test_a_population_with_births_and_crowding_is_solved_and_saved(cli):
 def test_equations_with_an_integral_can_wait_for_the_conditions():
     """An equation that divides by a field gets no rows in the first steps."""
     waiting = problem(LINE, equations="u_t = u_xx + (integral(u) + integral(u_n, x_max))/(1 + u)")
-    assert formulate(waiting, pmsm.configure(**TINY)).starts_on_conditions
+    assert formulate(waiting, pmsm.configure(**TINY)).loss.starts_on_conditions
     assert fit(waiting, **{"budget.final_steps": 0}).data.finished
 
 

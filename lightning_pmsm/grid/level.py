@@ -54,9 +54,10 @@ class Level:
 
 def time_tolerance(problem: Problem, number: float) -> float:
     """Return the error that a level allows each time step. It falls at least as fast as that of the cells."""
+    if problem.box.dimension and multipliers(problem):  # Their error is the steps' over h², and has to fall as h².
+        return float(_FIRST_TIME_TOLERANCE / _MAGNIFIED / 16**number)
     fall = 30 if not problem.box.dimension else 8 if is_dispersive(problem) or all(problem.box.periodic) else 4
-    magnified = _MAGNIFIED if problem.box.dimension and multipliers(problem) else 1.0
-    return float(_FIRST_TIME_TOLERANCE / magnified / fall**number)
+    return float(_FIRST_TIME_TOLERANCE / fall**number)
 
 
 def solved_level(problem: Problem, number: float, last: Level | None, guessed: Scales, account: WorkAccount) -> Level:

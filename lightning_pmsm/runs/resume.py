@@ -138,13 +138,7 @@ def continuation(
         _require_refinable(saved, settings, finished, folder)
         assert answer is not None
         refined = _in_new_folder(settings, run_dir, refinements=settings.refinements + 1, extended_from=())
-        return Run(
-            problem,
-            refined,
-            network,
-            callbacks,
-            replace(earlier, in_place=False, formulation=_continued(answer, problem, settings), answer=answer),
-        )
+        return Run(problem, refined, network, callbacks, replace(earlier, in_place=False, answer=answer))
     if until is None:
         if run_dir is not None:
             raise InputError("run_dir names the folder of an extended or refined run; add --until or tolerance")
@@ -167,4 +161,6 @@ def continuation(
 def _continued(answer: Solution, problem: Problem, settings: Settings) -> Formulation:
     """Return an answer's formulation for the same problem, or for a longer time. Its pilot is solved anew."""
     formulation = replace(answer.formulation, pilot=Pilot())
-    return formulation if problem.span == answer.problem.span else formulation.extended(problem, settings)
+    if problem.span == answer.problem.span:
+        return formulation.with_first_smoothing(settings)  # A grid's answer has none.
+    return formulation.extended(problem, settings)
