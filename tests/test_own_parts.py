@@ -111,7 +111,7 @@ def test_solve_takes_callbacks_and_its_network_any_batch_shape():
 
 
 def test_your_own_trainer_gets_a_verdict():
-    summary = fit(problem()).solution().summary
+    summary = fit(problem(), tolerance=1e-9).solution().summary
     assert not summary["verdict"]["converged"] and "the schedule was fixed" in summary["verdict"]["cause"]
     assert summary["over_variation"] / 5 < summary["verdict"]["error_estimate"] < 5 * summary["over_variation"]
 

@@ -221,8 +221,8 @@ def test_the_paths_have_the_process_distribution():
 
 def test_the_paths_of_a_variance_crowd_at_zero_as_they_should():
     root = formulated(PUT, focus={"S": 0.04}, equations="V_t + S*V_SS/8 + 2*(0.04 - S)*V_S = 0", terminal="V = S^2")
-    starts, times = root.process.in_focus(20_000, (-0.0, -0.0), Random()), -torch.arange(1, 17).double()[:, None] / 16
-    *_, (ends, _) = root.process.walk(starts, times, Random())
+    starts, times = root.placement.process.in_focus(20_000, (-0.0, -0.0), Random()), -torch.arange(1, 17).double()[:, None] / 16
+    *_, (ends, _) = root.placement.process.walk(starts, times, Random())
     true = stats.ncx2(1.28, 1.28 / np.expm1(2), scale=-np.expm1(-2) / 32)
     assert (ends[:, 0] < 0.004).double().mean() == pytest.approx(true.cdf(0.004), abs=0.05)
     assert ends[:, 0].mean() == pytest.approx(0.04, rel=0.03)
