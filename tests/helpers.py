@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 import wandb
 from lightning.pytorch import Trainer
@@ -108,6 +109,12 @@ def oscillators_at(t):
 
 def problem(base=HEAT, **changes):
     return pmsm.Problem.from_dict(base | changes)
+
+
+def mostly_slow(cases, quick=1):
+    """Parameters of which `make test` takes only the first few."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=[pytest.mark.slow] * (k >= quick)) for k, row in enumerate(rows)]
 
 
 def problem_file(base=HEAT, name="problem.yaml", **changes):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import TINY, problem
+from helpers import TINY, mostly_slow, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.results.folder import RunFolder
@@ -68,7 +68,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", mostly_slow(CASES, 3))
 def test_closed_forms(name):
     summary = pmsm.solve(CASES[name](), **SMALL).summary
     assert summary["rel_l2"] < 1e-4 and summary["verdict"]["converged"]
@@ -101,7 +101,7 @@ def test_a_harder_round_gets_more_steps_and_rows():
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [("burgers2d", "pmsm"), ("periodic_pulse", "wr_pmsm"), ("peak10d", "pinn")]
+    ("name", "method"), mostly_slow([("burgers2d", "pmsm"), ("periodic_pulse", "wr_pmsm"), ("peak10d", "pinn")])
 )
 def test_a_starved_run_is_not_called_converged(name, method):
     summary = pmsm.solve(name, method=method, **TINY).summary

@@ -17,6 +17,7 @@ from helpers import (
     command,
     fit,
     in_new_process,
+    mostly_slow,
     oscillators_at,
     points_in,
     problem,
@@ -95,7 +96,7 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     assert retried.predict(points) == pytest.approx(retried.problem.exact(points).numpy(), abs=3e-3)
 
 
-@pytest.mark.parametrize("sampler", ["tracked", "paper"])
+@pytest.mark.parametrize("sampler", mostly_slow(["tracked", "paper"]))
 def test_no_tensor_is_made_on_the_default_device(sampler):
     """With `meta` as the default, a tensor that does not follow the model cannot be combined with one that does."""
 
@@ -121,7 +122,7 @@ def test_the_loss_and_jacobian_stay_on_the_models_device():
     assert {result.device.type for result in results} == {"meta"}
 
 
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", mostly_slow(["gauss_newton", "adam", "lbfgs"]))
 def test_float32(optimizer):
     steps = 400 if optimizer == "adam" else 40
     solution = pmsm.solve(

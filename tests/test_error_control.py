@@ -18,6 +18,7 @@ from helpers import (
     assert_same_run,
     fit,
     kill_at,
+    mostly_slow,
     points_in,
     problem,
     problem_file,
@@ -111,11 +112,13 @@ def test_a_run_at_its_cap_covers_the_time_and_says_how_far_to_trust_it():
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"budget.final_steps": 6},
-        {"budget.final_steps": 20, "network.max_time_steps": 2},
-        {"optimizer": "adam", "trainer.precision": "32-true"},
-    ],
+    mostly_slow(
+        [
+            {"budget.final_steps": 6},
+            {"budget.final_steps": 20, "network.max_time_steps": 2},
+            {"optimizer": "adam", "trainer.precision": "32-true"},
+        ]
+    ),
 )
 def test_the_error_of_a_fixed_schedule_is_measured(settings):
     assert_estimated(pmsm.solve(problem(), **TINY | settings).summary, factor=1.5)
@@ -279,6 +282,7 @@ def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypat
     assert pmsm.resume("r", until=0.6, run_dir="longer").summary["over_variation"] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_users_own_trainer_is_controlled_too_and_gets_its_threads_back():
     settings, callbacks = CONTROLLED | {"method": "wr_pmsm", "network.pieces": 2}, [pmsm.RefinementCallback()]
     own = fit(problem(), callbacks, **settings).solution()

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FRONT, PAPER, QUIET, TINY, WAVES, fit, points_in, problem, weights
+from helpers import FRONT, PAPER, QUIET, TINY, WAVES, fit, mostly_slow, points_in, problem, weights
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
@@ -116,7 +116,7 @@ def test_a_round_predicts_trains_then_updates():
         assert step["batch"]["uniform"][:, -1].unique().tolist() == pytest.approx([0.2 * (k - 1), 0.2 * k])
 
 
-@pytest.mark.parametrize("sampler", ["paper", "tracked"])
+@pytest.mark.parametrize("sampler", mostly_slow(["paper", "tracked"]))
 def test_points_and_steps_are_matched_between_methods(sampler):
     steps = set()
     for method in METHODS:
@@ -197,7 +197,7 @@ def test_a_long_axis_gets_a_network_for_each_piece():
     np.testing.assert_allclose(solution.network(z), solution.predict(z), atol=1e-12)
 
 
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
+@pytest.mark.parametrize("optimizer", mostly_slow(["gauss_newton", "adam"]))
 def test_a_users_own_module(optimizer):
     def make():
         torch.manual_seed(0)

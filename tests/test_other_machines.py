@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import FRONT, HEAT, ROOT, TINY, problem
+from helpers import FRONT, HEAT, ROOT, TINY, mostly_slow, problem
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
@@ -62,11 +62,13 @@ WITH_A_TABLE_AND_A_HOLE = HEAT | {
 
 @pytest.mark.parametrize(
     ("keys", "settings"),
-    [
-        (FRONT, {"method": "wr_pmsm"}),
-        (FRONT, {"method": "msm", "sampler": "paper", "optimizer": "adam"}),
-        (WITH_A_TABLE_AND_A_HOLE, {"optimizer": "lbfgs", "optimizer.iterations": 2}),
-    ],
+    mostly_slow(
+        [
+            (FRONT, {"method": "wr_pmsm"}),
+            (FRONT, {"method": "msm", "sampler": "paper", "optimizer": "adam"}),
+            (WITH_A_TABLE_AND_A_HOLE, {"optimizer": "lbfgs", "optimizer.iterations": 2}),
+        ]
+    ),
 )
 def test_a_float32_run_never_asks_its_device_for_float64(keys, settings, monkeypatch):
     def mark(module):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, TINY, points_in, problem, problem_file
+from helpers import SMALL, TINY, mostly_slow, points_in, problem, problem_file
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.tables.interpolation import Table
@@ -103,7 +103,7 @@ def test_the_user_is_told_of_values_beyond_the_table(keys, words):
     assert words in note and "T in [0, 2]" in note
 
 
-@pytest.mark.parametrize(("source", "count"), [(0, 0), (4, 1)])
+@pytest.mark.parametrize(("source", "count"), mostly_slow([(4, 1), (0, 0)]))
 def test_a_run_warns_if_its_solution_leaves_the_table(source, count, recwarn):
     """The solution is 1 + source t, so the initial and boundary data do not show it."""
     keys = {"equations": f"T_t = k*T_xx + {source}", "initial": "T = 1", "boundary": "T_n = 0"}

@@ -25,6 +25,7 @@ def table(text):
     return np.genfromtxt(io.StringIO(text), delimiter=",", names=True)
 
 
+@pytest.mark.slow
 def test_predict_from_a_moved_folder_in_a_new_process(run):
     Path("points.csv").write_text("T,y,x\n0.5,1,0.1\n1,2,-1\n")
     done = in_new_process(

@@ -22,6 +22,7 @@ from helpers import (
     history,
     kill_at,
     log_entries,
+    mostly_slow,
     points_in,
     problem,
     problem_file,
@@ -56,7 +57,7 @@ def test_a_run_killed_in_each_kind_of_phase_resumes_to_the_same_end(cli, setting
     assert_same_run("killed", pmsm.solve(problem(FRONT), **settings))
 
 
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam_annealed", "lbfgs"])
+@pytest.mark.parametrize("optimizer", mostly_slow(["gauss_newton", "adam_annealed", "lbfgs"]))
 def test_a_stop_inside_any_phase_keeps_the_optimizers_state(optimizer):
     settings = (
         TINY

@@ -19,6 +19,7 @@ def script(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_make_run_trains_with_the_defaults_and_draws(cli, script):
     (line,) = script("tasks").TASKS["run"][1]
     flag, module, *words = shlex.split(line)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, TINY, nested, problem, problem_file
+from helpers import SMALL, TINY, mostly_slow, nested, problem, problem_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import lightning_pmsm as pmsm
@@ -175,7 +175,7 @@ def test_a_wall_that_moves():
     assert not (x[:, :, 0] > 1 + t[:, None] / 2 + 1e-9).any()
 
 
-@pytest.mark.parametrize("words", [{"method": "msm", "sampler": "paper"}, {"method": "wr_pmsm"}])
+@pytest.mark.parametrize("words", mostly_slow([{"method": "msm", "sampler": "paper"}, {"method": "wr_pmsm"}]))
 def test_the_papers_methods_take_a_shape(words):
     solution = pmsm.solve(problem(PISTON), **TINY | words)
     assert solution.finished and solution.summary["over_variation"] < 1

@@ -17,6 +17,7 @@ from lightning_pmsm.results import trust
 from lightning_pmsm.results.folder import RunFolder
 
 PILOTED = SMALL | {"pilot": True, "tolerance": 0.03, "budget.test_points": 500}
+FINER = {"tolerance": 1e-13, "budget.work": 30}
 STEADY = {"domain": {"x": [0, 1]}, "equations": "u_xx = 9*u", "boundary": "u = exp(3*x)"}
 
 
@@ -59,9 +60,9 @@ def test_a_signal_before_or_after_the_training(interrupted, undisturbed, owner, 
 
 @pytest.mark.slow
 def test_a_signal_in_the_pilot_of_a_refinement(interrupted, undisturbed):
-    interrupted(refinement, "solved_level", signal.SIGTERM, "resume", undisturbed.run_dir, "tolerance=1e-3")
+    interrupted(refinement, "solved_level", signal.SIGTERM, "resume", undisturbed.run_dir, *settings_words(FINER))
     pmsm.resume("r")
-    assert_same_run("r", pmsm.resume(undisturbed.run_dir, tolerance=1e-3))
+    assert_same_run("r", pmsm.resume(undisturbed.run_dir, **FINER))
 
 
 @pytest.mark.slow

@@ -167,7 +167,7 @@ KINDS = {
 def test_the_residual_and_its_slopes_agree_with_autograd_and_differences(kind):
     formulation = formulated(KINDS[kind][0], **KINDS[kind][1])
     network, forward = formulation.networks(pmsm.configure()).new(None, 0, Random()), formulation.problem
-    points, equation = formulation.placement.process.rows(12, Random(), network), formulation.process.equation
+    points, equation = formulation.placement.process.rows(12, Random(), network), formulation.placement.process.equation
     state, operator = state_at(equation, network, points), forward.equations
     jets = operator.basis.assemble(lambda index: nested(network, points, index))
     running = ~state.stopped & (state.residual < state.u - (100 - points[:, 0]).relu() if kind == "obstacle" else True)
@@ -221,7 +221,10 @@ def test_the_paths_have_the_process_distribution():
 
 def test_the_paths_of_a_variance_crowd_at_zero_as_they_should():
     root = formulated(PUT, focus={"S": 0.04}, equations="V_t + S*V_SS/8 + 2*(0.04 - S)*V_S = 0", terminal="V = S^2")
-    starts, times = root.placement.process.in_focus(20_000, (-0.0, -0.0), Random()), -torch.arange(1, 17).double()[:, None] / 16
+    starts, times = (
+        root.placement.process.in_focus(20_000, (-0.0, -0.0), Random()),
+        -torch.arange(1, 17).double()[:, None] / 16,
+    )
     *_, (ends, _) = root.placement.process.walk(starts, times, Random())
     true = stats.ncx2(1.28, 1.28 / np.expm1(2), scale=-np.expm1(-2) / 32)
     assert (ends[:, 0] < 0.004).double().mean() == pytest.approx(true.cdf(0.004), abs=0.05)

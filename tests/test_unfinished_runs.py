@@ -21,6 +21,7 @@ from lightning_pmsm.training.module import SolverModule
 BRIEF = CONTROLLED | {"budget.work": 30}
 
 
+@pytest.mark.slow
 def test_a_piece_of_a_billionth_of_the_time_is_measured(monkeypatch):
     first_state = MarchingController.first_state
     monkeypatch.setattr(

@@ -25,7 +25,7 @@ from lightning_pmsm.runs.trainer import build_trainer
 from lightning_pmsm.signals import Stopped, hold_stops, stop
 from lightning_pmsm.solvers.base import Result, Solver, Task
 from lightning_pmsm.solvers.grids import FIRST_SHARE, WHOLE_SHARE, FinerGrids
-from lightning_pmsm.training.assembly import MethodModule
+from lightning_pmsm.training.assembly import PMSMModule
 from lightning_pmsm.training.callbacks.base import PhaseCallback, on_first_rank
 from lightning_pmsm.training.callbacks.metrics import columns
 from lightning_pmsm.training.callbacks.progress import ProgressCallback
@@ -77,7 +77,7 @@ class Network(Solver):
         workshop, folder = self.workshop, self.workshop.folder
         checkpoint, settings, rows = workshop.on_first_rank(lambda: _start(folder, task.settings))
         work, pace = self._allowance(task)
-        module = MethodModule(task.formulation, settings, workshop.network, work)
+        module = PMSMModule(task.formulation.posed, settings, workshop.network, task=task, work=work)
         saver = Saver(folder.checkpoint, settings.checkpoint_seconds)
         shown = settings.progress and settings.trainer.get("enable_progress_bar", True)
         own = [*filter(None, [pace]), *([ProgressCallback()] if shown else [])]

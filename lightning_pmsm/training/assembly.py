@@ -18,20 +18,7 @@ from lightning_pmsm.training.callbacks import own_callbacks, required_callbacks
 from lightning_pmsm.training.module import NETWORK, SolverModule
 
 
-class MethodModule(SolverModule):
-    """The module with the callbacks of the method."""
-
-    def configure_callbacks(self) -> list[Callback]:
-        """Return those callbacks of the method that the Trainer was not given."""
-        given = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [
-            c
-            for c in required_callbacks(self.settings.controlled)
-            if not any(isinstance(other, type(c)) for other in given)
-        ]
-
-
-class PMSMModule(MethodModule):
+class PMSMModule(SolverModule):
     """It trains `network`, the solution, or `potential`, whichever the DataModule's present phase names.
 
     `network` may be your own module from points to fields (n, F). It is differentiated by autograd. Any pilot's grids
@@ -45,20 +32,32 @@ class PMSMModule(MethodModule):
     True
     """
 
-    def __init__(self, problem: Problem, settings: Settings | None = None, network: nn.Module | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings | None = None,
+        network: nn.Module | None = None,
+        *,
+        task: Task | None = None,
+        work: float | None = None,
+    ) -> None:
+        """A run gives the `task`, with the results of its other solvers, and the `work` that they have left."""
         settings = settings or configure()
         if settings.method.name == "grid":
             raise InputError("method=grid trains no network; call solve")
-        network = own_network(settings, problem) if network is None else network
-        solved = settings if network is None else settings.fixed()
-        task = in_turn(BEFORE_TRAINING, Task(formulate(problem, solved), solved))
-        super().__init__(task.formulation, settings, network)
-        self._task, self.posed = task, problem
+        named = [] if task else own_callbacks(settings)
+        if task is None:
+            network = own_network(settings, problem) if network is None else network
+            solved = settings if network is None else settings.fixed()
+            task = in_turn(BEFORE_TRAINING, Task(formulate(problem, solved), solved))
+        super().__init__(task.formulation, settings, network, work)
+        self._task, self._named = task, named
 
     def configure_callbacks(self) -> list[Callback]:
-        """Add those that the settings name, too."""
-        named = own_callbacks(self.settings)
-        return [*named, *(c for c in super().configure_callbacks() if not any(isinstance(n, type(c)) for n in named))]
+        """Return the callbacks that the settings name, and those of the method that the Trainer was not given."""
+        given = [*self.trainer.callbacks, *self._named]  # type: ignore[attr-defined]
+        required = required_callbacks(self.settings.controlled)
+        return [*self._named, *(c for c in required if not any(isinstance(other, type(c)) for other in given))]
 
     def solution(self) -> Solution:
         """Return the best solution so far, on the CPU. Its `summary` has the verdict, which is found on first use."""
