@@ -37,8 +37,8 @@ class Figures(NamedTuple):
 
     @staticmethod
     def of(record: Record) -> "Figures":
-        """The figures in a run's record. A fixed schedule counts its steps as work."""
-        verdict, work = record["verdict"], record.get("work", record["steps"])
+        """The figures in a run's record."""
+        verdict, work = record["verdict"], record["work"]
         return Figures(
             true_error(record), verdict["error_estimate"], work, record["wall_seconds"], verdict["converged"]
         )

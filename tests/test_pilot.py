@@ -192,7 +192,7 @@ def test_a_sweep_sets_the_grid_beside_the_default_and_says_which_answer_each_gav
     rows = list(csv.DictReader(Path("s/sweep.csv").read_text().splitlines()))
     assert [(row["method"], row["answer"], row["converged"]) for row in rows] == [
         ("grid", "", "True"),
-        ("pmsm", "grid", "True"),
+        ("pmsm", "network_on_equations", "True"),
     ]
     assert cli("plot", "s/0", "s/1", "-o", "compared")[0] == 0
 

@@ -67,6 +67,6 @@ def timed_table(names: Iterable[str], timed: str, others: str) -> str:
 
 def labelled(name: str, runs: Sequence[Record]) -> str:
     """The name, with a dagger if an answer owes its accuracy to a grid, and with any tolerance that was asked for."""
-    fitted = any(run.get("answer") in ("grid", "network_fitted_to_grid") for run in runs)
+    by_grid = any("grid" in run.get("answer", "") for run in runs)
     asked = f" (to {runs[0]['verdict']['bar']:.0e})".replace("e-0", "e-") * ("tolerance=" in runs[0]["command"])
-    return name + "†" * fitted + asked
+    return name + "†" * by_grid + asked
