@@ -235,7 +235,8 @@ def test_the_commands_take_its_run_folder(cli):
     for values in (exported, torch.export.load("m.pt2").module()(torch.from_numpy(points)).detach().numpy()):
         np.testing.assert_allclose(values[:, 0], np.load("out.npz")["u"], atol=1e-9)
     assert "already complete" in cli("resume", "r")[1]
-    assert "solve it anew" in cli("resume", "r", "--until", "1")[2]
+    longer = pmsm.resume("r", until=1).summary
+    assert longer["method"] == "grid" and longer["verdict"]["converged"] and longer["over_variation"] < 1e-3
 
 
 def test_a_run_that_a_signal_stops_can_be_resumed(monkeypatch):
