@@ -139,29 +139,3 @@ def measured_scales(
         above, below = (slopes_and_least(flux, side, evaluate_jets(network, side, flux.basis))[1] for side in sides)
         sizes[interface.name] = positive(lesser_side(above, below))
     return replace(guess, offset=tuple(offset.tolist()), scale=tuple(scale.tolist()), residual_scales=sizes)
-
-
-def time_scale_ratio(
-    problem: Problem,
-    network: nn.Module,
-    source: RowSource,
-    scales: Scales,
-    random: Random,
-    weights: Callable[[nn.Module, Tensor], Tensor] | None = None,
-) -> float:
-    """Return T/τ: the source's span T over the time τ in which the equations' largest terms would change the fields.
-
-    An equation a u_t + ... = 0 whose largest term is R has τ = |a| U/R, for a field of the scale U. This is the ratio
-    of the slowest equation, and at least one. A front has about the number of widths that it travels.
-    """
-    equations, time, points = problem.equations, problem.box.dimension, source.structure(INTERIOR, _POINTS, random)
-    slopes = equations.at(points).linearised(evaluate_jets(network, points, equations.basis))[1].nan_to_num(0, 0, 0)
-    if weights is not None:
-        slopes *= weights(network, points)[:, None]
-    rate = 1 / duration_of(source.region.span)
-    in_time = [sum(abs(w) * rate ** len(i) for w, i in c if set(i) == {time}) for c in equations.basis.channels]
-    steady_change = points.new_tensor(in_time)[:, None, None] * points.new_tensor(scales.scale)
-    ratios = points.new_tensor(scales.residual_scales[INTERIOR]) / median(
-        (slopes.abs() * steady_change).amax((1, 3)), 1
-    )
-    return max(ratios.min().nan_to_num(1, 1).item(), 1.0)

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 from sympy import Expr
 from torch import nn
 
-from lightning_pmsm.analysis.scales import Scales, time_scale_ratio
+from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.over_ranges import ControllerOverRanges
@@ -21,7 +20,6 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import RowSource
 
 _FLUX_WEIGHT = 4.0
@@ -30,9 +28,6 @@ _MOST_AXES_AT_ONCE = 2
 
 
 class _FamilyLoss(Loss):
-    most_relief: ClassVar[float] = 10.0
-    """The start weighs up to so many times less than usual."""
-
     def balanced(
         self,
         scales: Scales,
@@ -42,14 +37,8 @@ class _FamilyLoss(Loss):
         random: Random,
         shaped: bool,
     ) -> Scales:
-        """Weigh the conditions by the errors that they cause.
-
-        The start's misfit counts once, and an equation's residual for the whole piece. That of a flux adds up too.
-        """
-        weights = terms[INTERIOR].weights
-        relief = min(time_scale_ratio(self.problem, network, source, scales, random, weights), self.most_relief)
+        """Give more weight to a flux that differs between the settings, since its residual adds up over the piece."""
         sizes = dict(scales.residual_scales)
-        sizes[INITIAL] = tuple(relief * size for size in sizes[INITIAL])
         for wall in self.problem.walls:
             sizes[wall.name] = tuple(
                 size / _FLUX_WEIGHT if _is_set_flux(condition, wall.conditions.scope) else size
@@ -63,10 +52,6 @@ class _FewHandovers(Marching):
 
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
         return ControllerOverRanges(**vars(super().controller(settings, step_work)))
-
-
-class _LinearFamilyLoss(_FamilyLoss):
-    most_relief = 1.0
 
 
 class _FewHandoversWithoutRounds(WithoutRounds, _FewHandovers):
@@ -93,9 +78,5 @@ EVOLUTION_OVER_RANGES = replace(
     course=_FewHandovers,
 )
 LINEAR_OVER_RANGES = replace(
-    EVOLUTION,
-    name="linear_over_ranges",
-    offer=_offer_to_linear,
-    loss=_LinearFamilyLoss,
-    course=_FewHandoversWithoutRounds,
+    EVOLUTION_OVER_RANGES, name="linear_over_ranges", offer=_offer_to_linear, course=_FewHandoversWithoutRounds
 )

@@ -35,7 +35,7 @@ CASES = {
     "paths": _file("open/quadratic_cost", "tolerance=1e-5"),
     "kernel": _file("notation/flock"),
     "contact": _file("notation/days_infected"),
-    "centre": _file("notation/cooling_ball"),
+    "centre": _file("notation/cooling_ball", ALONE),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""
