@@ -77,7 +77,8 @@ def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, An
     predicted = torch.from_numpy(solution.evaluate(points, solution.operator(reference.fields), extrapolate=True))
     t = None if problem.span is None else points[:, -1]
     renamed = {name: source for name, source in reference.sources.items() if name != source}
-    return {"against": "reference", "read_as": renamed} | error_report(t, predicted, true, reference.fields)
+    report = error_report(t, predicted, true, reference.fields, problem.whole_of)
+    return {"against": "reference", "read_as": renamed} | report
 
 
 def _own_verdict(solution: Solution) -> dict[str, Any]:

@@ -118,6 +118,8 @@ def require_finite(problem: Statement) -> None:
     regions = _regions(problem, inside, random)
     if problem.exact is not None:
         regions.append(("exact", problem.exact, inside))
+    guessed = [algebra.jet(field) - formula for field, formula in problem.guess.items()]
+    regions += [("guess", Operator([residual], problem.scope), inside) for residual in guessed]
     _require_cover(problem, regions)
     _require_properties_cover(problem, regions)
     for key, operator, points in regions:

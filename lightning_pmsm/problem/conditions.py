@@ -1,6 +1,6 @@
 """Reading the initial, boundary and exact entries of a problem."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -74,32 +74,47 @@ def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
 
 
 class Residual(NamedTuple):
-    """An equation, or one part of a complex one, with its key and its text."""
+    """An equation or one of its components, with its key and its text. A complex one has two parts."""
 
     place: str
     text: object
-    formula: Expr
+    parts: list[Expr]
 
 
-def _residuals(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Residual]:
+def read_residuals(
+    key: str, value: object, parser: Parser, fields: tuple[str, ...], faces: Sequence[Face] | None = None
+) -> list[Residual]:
+    """Read the equations under a key. Those of a wall have its `faces`, of which a cut has none."""
     residuals = []
     for place, text in listed(key, value):
         with located(place):
-            found = parser.equation(text, on_boundary=wall)
-            if not any(holding := [integrals.holds_any(part, fields) for part in found]):
-                raise InputError(f"'{shorten(text)}' says nothing about a field; mention {' or '.join(fields)}")
-            if not all(holding):
-                raise InputError(
-                    f"'{shorten(text)}' has a real field equal to something complex; list the field under complex, or "
-                    "take re(...) or abs(...)"
-                )
-        residuals += [Residual(place, text, part) for part in found]
+            found = parser.equation(text, on_boundary=faces is not None)
+            if faces and parser.names_normal:
+                found = _on_faces(found, faces, len(parser.system.axes))
+            for parts in found:
+                if not any(holding := [integrals.holds_any(part, fields) for part in parts]):
+                    what = f"{'a component of ' * (len(found) > 1)}'{shorten(text)}'"
+                    raise InputError(f"{what} says nothing about a field; mention {' or '.join(fields)}")
+                if not all(holding):
+                    raise InputError(
+                        f"'{shorten(text)}' has a real field equal to something complex; list the field under complex, "
+                        "or take re(...) or abs(...)"
+                    )
+        residuals += [Residual(place, text, parts) for parts in found]
     return residuals
 
 
-def read_equations(key: str, value: object, parser: Parser, fields: tuple[str, ...], wall: bool = False) -> list[Expr]:
-    """Return the real residuals of the equations under a key."""
-    return [residual.formula for residual in _residuals(key, value, parser, fields, wall)]
+def _on_faces(found: list[list[Expr]], faces: Sequence[Face], axes: int) -> list[list[Expr]]:
+    """Put in each component of the normal that is the same on all these faces, and drop what then says nothing."""
+    values = {algebra.normal(k): {(2 * side - 1) * (k == axis) for axis, side in faces} for k in range(axes)}
+    known = {symbol: sympy.Integer(*value) for symbol, value in values.items() if len(value) == 1}
+    found = [[e for part in parts if (e := algebra.substituted(part, known)) != 0] for parts in found]
+    return [parts for parts in found if parts] or [[sympy.S.Zero]]
+
+
+def real_parts(residuals: Sequence[Residual]) -> list[Expr]:
+    """Return the real residuals of some equations."""
+    return [part for residual in residuals for part in residual.parts]
 
 
 def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ...]) -> dict[tuple[str, int], Expr]:
@@ -109,7 +124,8 @@ def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ..
     """
     time = len(parser.calculus.coordinates) - 1
     given: dict[tuple[str, int], Expr] = {}
-    for place, text, residual in _residuals(key, value, parser, fields):
+    residuals = read_residuals(key, value, parser, fields)
+    for place, text, residual in ((place, text, part) for place, text, parts in residuals for part in parts):
         with located(place):
             earlier = {field: formula for (field, order), formula in given.items() if not order}
             residual = integrals.with_formulas(residual, earlier, parser.calculus.derivative)

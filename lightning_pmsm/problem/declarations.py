@@ -26,7 +26,7 @@ from lightning_pmsm.problem.integrals import EquationParser
 from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
-from lightning_pmsm.problem.source import entries_of, field_names, interval
+from lightning_pmsm.problem.source import MAX_FIELDS, entries_of, field_names, interval
 from lightning_pmsm.problem.variables import MAX_UNKNOWNS, Variable
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
@@ -94,18 +94,21 @@ class Declarations:
         definitions = Definitions(entries_of(source, "definitions"), parser, from_files)
         self.tables, self.recordings = definitions.tables, self._read_recordings()
         tables = [*self.tables.values(), *(recording.table for recording in self.recordings)]
-        self.conventions = read_conventions(source, self.box.span).imposed_on(tables)
+        self.conventions = read_conventions(source, self.box.span, self.vectors).imposed_on(tables)
         self.functions, self.properties = definitions.declare(known or {}), definitions.properties
         self.cuts = self._cuts(regions)
 
     def _declare_fields(self) -> None:
-        """Declare the fields. A complex one stands for its two parts, which have names of their own."""
+        """Declare the fields. A vector stands for its components and a complex one for its parts, which have names."""
         with located("fields"):
-            self.fields = field_names(self._source.get("fields", ["u"]))
+            written = field_names(self._source.get("fields", ["u"]))
+        with located("vectors"):
+            self.vectors = {name: self._components(name) for name in self._among("vectors", written)}
+            self.fields = self._by_component(written)
+            if len(self.fields) > MAX_FIELDS:
+                raise InputError(f"with their components there are more than the limit of {MAX_FIELDS} fields")
         with located("complex"):
-            self.complex_fields = field_names(self._source["complex"]) if self._source.get("complex", []) != [] else ()
-            for name in (name for name in self.complex_fields if name not in self.fields):
-                raise unknown("field", name, self.fields, "Declare it under fields too")
+            self.complex_fields = self._by_component(self._among("complex", (*written, *self.fields)))
         self.parser.knows_i, self.parser.example_field = bool(self.complex_fields), self.fields[0]
         by_field = [part_names(field) if field in self.complex_fields else (field,) for field in self.fields]
         self.real_fields = tuple(name for names in by_field for name in names)
@@ -115,6 +118,25 @@ class Declarations:
                     self.parser.declare(name, algebra.jet(name))
                 if field in self.complex_fields:
                     self.parser.declare(field, joined(*map(algebra.jet, names)))
+            for vector, names in self.vectors.items():
+                self.parser.declare(vector, self.parser.frame.literal([self.parser.names[name] for name in names]))
+        self.parser.vectors = self.vectors
+
+    def _among(self, key: str, fields: Sequence[str]) -> tuple[str, ...]:
+        """Read a key that lists some of the fields."""
+        names = field_names(self._source[key]) if self._source.get(key, []) != [] else ()
+        for name in (name for name in names if name not in fields):
+            raise unknown("field", name, dict.fromkeys(fields), "Declare it under fields too")
+        return names
+
+    def _components(self, vector: str) -> tuple[str, ...]:
+        if not (axes := self.parser.system.axes):
+            raise InputError("a vector has a component for each space axis; in an ODE system, list them under fields")
+        self.parser.system.require_known_for("a vector")
+        return tuple(f"{vector}{k + 1}" for k in range(len(axes)))
+
+    def _by_component(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(field for name in names for field in self.vectors.get(name, (name,)))
 
     def _is_periodic(self, k: int, axis: Axis) -> bool:
         """Tell whether an axis closes on itself, as a full turn does unless it is given conditions of its own."""

@@ -53,6 +53,8 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     yield "time", f"t in [{box.span[0]:g}, {box.span[1]:g}]" if box.span else "none: a steady problem"
     complex_parts = {name: f"{name} = {name}_re + i*{name}_im" for name in problem.complex_fields}
     yield "fields", ", ".join(complex_parts.get(name, name) for name in problem.fields)
+    for name, fields in problem.vectors.items():
+        yield "vector", f"{name} = [{', '.join(fields)}], along {', '.join(box.space_names)}"
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
     if units := problem.conventions.units:
         yield "units", ", ".join(f"{shorten(name)} in {unit}" for name, unit in units.items())
@@ -91,6 +93,7 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     for interface in problem.interfaces:
         kept = " and ".join([*problem.real_fields, *map(text, interface.conditions.expressions)])
         yield "interface", f"{problem.calculus.equality(interface.surface.level)}: {kept} are continuous"
+    yield from (("guess", f"{field} = {text(formula)}") for field, formula in problem.guess.items())
     if problem.exact is not None:
         pairs = zip(problem.exact_fields, problem.exact.expressions, strict=True)
         yield from (("exact", f"{field} = {text(e)}") for field, e in pairs)

@@ -51,16 +51,16 @@ class EquationParser(PlaceParser):
     def _reads_places(self, text: str) -> bool:
         return self._depth > 0 or ("integral" not in self.names and bool(_CALL.search(text)))
 
-    def _named_place(self, node: ast.Call, build: Build) -> Value:
-        if node.keywords and not self._depth:
+    def _placed(self, value: Value, values: Mapping[str, Value]) -> Value:
+        if not self._depth:
             raise InputError(f"a place such as {self._example_place} may stand within an integral, or under outputs")
-        return super()._named_place(node, build)
+        return super()._placed(value, values)
 
     def _apply(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
         if name == "integral" and name not in self.names:
             return self._integral(nodes, build)
         if self._depth and self._takes_a_place(name):
-            return self._by_position(name, nodes, build)
+            return self._by_position(name, self._lookup(name), nodes, build)
         return super()._apply(name, nodes, build)
 
     def _at(self, inner: Expr, values: Mapping[str, Expr]) -> Expr:
@@ -149,8 +149,10 @@ class EquationParser(PlaceParser):
         return self._summed(integrand, place | {names[a]: s for a, (s, _, _) in zip(axes, limits, strict=True)}, limits)
 
     def _summed(self, integrand: Expr, place: Mapping[str, Expr], limits: Sequence[Limits]) -> Expr:
-        if any(symbol.name.startswith("normal@") for symbol in algebra.symbols_in(integrand)):
-            raise InputError(f"a normal derivative needs a wall, as in integral(..., {self._example_axis}_max)")
+        if algebra.holds_normal(integrand):
+            raise InputError(
+                f"the normal or a normal derivative needs a wall, as in integral(..., {self._example_axis}_max)"
+            )
         moved = self._at(integrand, place)
         if self.regions:
             own = {limit.variable for limit in limits}

@@ -14,7 +14,7 @@ from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.complex_numbers import on_parts, real
 from lightning_pmsm.symbolic.integrals import holds_any
 from lightning_pmsm.symbolic.parser import Parser
-from lightning_pmsm.symbolic.values import Value, each, scalar
+from lightning_pmsm.symbolic.values import Value, components, each, scalar
 
 Build = Callable[[ast.expr], Value]
 
@@ -58,6 +58,8 @@ class PlaceParser(Parser, ABC):
         return self._placed(build(node.func), values)
 
     def _operation(self, node: ast.expr, build: Build) -> Value:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Subscript) and not node.keywords:
+            return self._by_position("(...)[...]", build(node.func), node.args, build)
         if isinstance(node, ast.Call) and (node.keywords or not isinstance(node.func, ast.Name)):
             return self._named_place(node, build)
         return super()._operation(node, build)
@@ -65,19 +67,19 @@ class PlaceParser(Parser, ABC):
     def _takes_a_place(self, name: str) -> bool:
         """Tell whether a name before a bracket is that of something which varies."""
         owner = self.names.get(name if name in self.names else name.rpartition("_")[0])
-        varies = isinstance(owner, Expr) and self._varies(owner)
+        varies = owner is not None and any(map(self._varies, components(owner).values()))
         return varies and not self.is_function(name) and name not in self.domain.box.coordinates
 
     def _varies(self, formula: Expr) -> bool:
         return bool(algebra.symbols_in(formula))
 
-    def _by_position(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
+    def _by_position(self, name: str, value: Value, nodes: list[ast.expr], build: Build) -> Value:
         """Read u(s) or u(s, 1), whose arguments are the space axes in their order, and perhaps the time."""
         box, values = self.domain.box, [scalar(build(node)) for node in nodes]
         axes = [*box.space_names, *(["t"] if box.span else [])]
         if len(values) not in (len(self._space), len(axes)) or any(holds_any(v, self.domain.fields) for v in values):
             raise InputError(f"write {name}*(...) for a product, or name the place, as in {self._example_place}")
-        return self._placed(self._lookup(name), dict(zip(axes, values, strict=False)))
+        return self._placed(value, dict(zip(axes, values, strict=False)))
 
     def _runs_over(self, name: str, nodes: list[ast.expr]) -> str:
         """Return the variable, axis or wall of an integral or an extreme, or nothing for all space."""

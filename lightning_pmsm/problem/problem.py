@@ -61,7 +61,7 @@ class Problem(Reader):
         name: str = "problem",
         fields: Sequence[str] = ("u",),
         parameters: Mapping[str, float | str | Sequence[float | str]] | None = None,
-        definitions: Mapping[str, float | str | Callable[..., Any] | Mapping[str, Table]] | None = None,
+        definitions: Mapping[str, float | str | Sequence[Any] | Callable[..., Any] | Mapping[str, Table]] | None = None,
         without: Mapping[str, str] | None = None,
         unknowns: Mapping[str, float | str] | None = None,
         data: Table | Sequence[Table] | None = None,
@@ -75,13 +75,16 @@ class Problem(Reader):
         coordinates: str | None = None,
         units: Mapping[str, str] | None = None,
         time_origin: str | datetime | None = None,
+        vectors: Sequence[str] | None = None,
+        guess: Equations | None = None,
     ) -> None:
         given = {
             "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
-            "time": time, "fields": fields, "complex": complex, "parameters": parameters, "ranges": ranges,
-            "unknowns": unknowns, "definitions": definitions, "equations": equations, "initial": initial,
-            "terminal": terminal, "boundary": boundary, "outputs": outputs, "data": data, "exact": exact,
-            "time_step": time_step, "monitor": monitor, "units": units, "time_origin": time_origin,
+            "time": time, "fields": fields, "vectors": vectors, "complex": complex, "parameters": parameters,
+            "ranges": ranges, "unknowns": unknowns, "definitions": definitions, "equations": equations,
+            "initial": initial, "terminal": terminal, "boundary": boundary, "guess": guess, "outputs": outputs,
+            "data": data, "exact": exact, "time_step": time_step, "monitor": monitor, "units": units,
+            "time_origin": time_origin,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
 

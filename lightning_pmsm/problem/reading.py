@@ -1,6 +1,6 @@
 """Reading the keys of a problem into its statement, and refusing what is wrong with them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,12 @@ from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem import checks
-from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_equations, read_explicit
+from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_explicit, read_residuals, real_parts
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.named_tables import require_known_units
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
+from lightning_pmsm.problem.guess import read_guess
 from lightning_pmsm.problem.integrals import IntegralsAtStart
 from lightning_pmsm.problem.interfaces import find_interfaces
 from lightning_pmsm.problem.outputs.parser import read_outputs
@@ -52,7 +53,9 @@ class Reader(Statement):
         require_keys(self._source)
         self.name, self.start_key = shorten(source["name"]), "terminal" if "terminal" in source else "initial"
         declared = Declarations(self._source, self.direction, self._from_files, None, self.horizon, self._known())
-        self.fields, self.complex_fields = declared.fields, declared.complex_fields
+        self.fields, self.vectors, self.complex_fields = declared.fields, declared.vectors, declared.complex_fields
+        if self.vectors:
+            self._source["vectors"] = list(self.vectors)
         self.real_fields, self.parameters, self.unknowns = declared.real_fields, declared.parameters, declared.unknowns
         self.box, self.cuts, self.centres = declared.domain(), declared.cuts, declared.centres
         self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
@@ -83,12 +86,13 @@ class Reader(Statement):
         return {}
 
     def _residuals(self, parser: Parser) -> list[Expr]:
-        return read_equations("equations", self._source["equations"], parser, self.real_fields)
+        found = read_residuals("equations", self._source["equations"], parser, self.real_fields)
+        checks.require_enough_equations(self, real_parts(found), len(found))
+        return real_parts(found)
 
     def _read_equations(self, parser: Parser) -> None:
         fields, time = self.real_fields, self.box.dimension
         residuals = self._residuals(parser)
-        checks.require_enough_equations(self, residuals, len(list(listed("equations", self._source["equations"]))))
         present = algebra.jets_in(residuals, fields)
         if absent := [f for f in fields if f not in dict(present)]:
             raise InputError(f"equations: the field {absent[0]} is in no equation; use it, or remove it from fields")
@@ -116,8 +120,9 @@ class Reader(Statement):
         self.initial = Operator([algebra.jet(f, (time,) * k) - e for (f, k), e in self.start.items()], self.scope)
 
     def _read_walls(self, parser: Parser, boundary: Boundary) -> None:
-        def conditions(key: str, cut: Cut | None = None) -> Operator:
-            found = read_equations(f"boundary.{key}", boundary.entries[key], parser, self.real_outputs, True)
+        def conditions(key: str, faces: Sequence[Face], cut: Cut | None = None) -> Operator:
+            entry = boundary.entries[key]
+            found = real_parts(read_residuals(f"boundary.{key}", entry, parser, self.real_outputs, faces))
             if cut is None:
                 return Operator(found, self.scope)
             return Operator([*map(self.system.on_any_wall, found)], replace(self.scope, normals=cut.normals))
@@ -129,13 +134,13 @@ class Reader(Statement):
         with located("boundary"):
             governed = boundary.faces(self.box, needs_key, self.centres)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}
-        walls = [Wall(key, tuple(faces), conditions(key)) for key, faces in governed.items()]
+        walls = [Wall(key, tuple(faces), conditions(key, faces)) for key, faces in governed.items()]
         if self.span is not None:
             walls = [finite for wall in walls if (finite := self._at_finite_ends(wall)).faces]
         walls += far_walls(self.horizon, self)
         for cut, key in keys.items():
             if key is not None:
-                walls.append(Wall(cut.name, (), conditions(key, cut), cut))
+                walls.append(Wall(cut.name, (), conditions(key, (), cut), cut))
         self.walls, held = (
             tuple(walls),
             [*self.infinite, *self.centres, *(face for wall in walls for face in wall.faces)],
@@ -151,6 +156,7 @@ class Reader(Statement):
         return replace(wall, faces=tuple(face for face in wall.faces if face not in self.infinite))
 
     def _read_options(self, parser: Parser) -> None:
+        self.guess = read_guess(self._source["guess"], parser, self) if "guess" in self._source else {}
         exact = {}
         if "exact" in self._source:
             exact = read_explicit("exact", self._source["exact"], parser, self.scope.fields)
@@ -170,9 +176,8 @@ class Reader(Statement):
 
     def _read_questions(self, declared: Declarations) -> None:
         """Read the outputs and the sensors. A fit reads those that are no formulas at a point by a probe."""
-        self.named_outputs, self.probes = {}, dict[str, Probe]()
-        self.named_outputs = read_outputs(self, entries := entries_of(self._source, "outputs"))
-        self.complex_outputs = tuple(name for name in entries if name not in self.named_outputs)
+        self.named_outputs, self.output_names, self.probes = {}, {}, dict[str, Probe]()
+        self.named_outputs, self.output_names = read_outputs(self, entries_of(self._source, "outputs"))
         with located("data"):
             self.sensors = sensors_of(self, declared.recordings, self.has_data)
             for name, sensor in self.sensors.items():
@@ -226,4 +231,5 @@ class Reader(Statement):
     def equations_in(self, calculus: Calculus) -> list[Expr]:
         """Read the equations again, with their derivatives taken by another calculus."""
         parser = Declarations(self._source, self.direction, False, calculus, self.horizon).parser
-        return [part for _, text in listed("equations", self._source["equations"]) for part in parser.equation(text)]
+        texts = (text for _, text in listed("equations", self._source["equations"]))
+        return [part for text in texts for component in parser.equation(text) for part in component]

@@ -9,7 +9,7 @@ from lightning_pmsm.problem.definitions.callables import PythonDefinition
 from lightning_pmsm.problem.problem import Problem, SavedProblem
 from lightning_pmsm.problem.source import entries_of
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.values import Value
+from lightning_pmsm.symbolic.values import Value, components
 
 
 def at_setting(problem: Problem, setting: Mapping[str, float]) -> Problem:
@@ -43,5 +43,5 @@ def _holding(definition: PythonDefinition, held: Mapping[int, float]) -> Callabl
 
 
 def _is_sensitivity(value: Value, problem: Problem, held: Mapping[int, float]) -> bool:
-    jets = algebra.jets_in(value if isinstance(value, tuple) else [value], problem.scope.fields)
+    jets = algebra.jets_in(list(components(value).values()), problem.scope.fields)
     return any(axis in held for _, index in jets for axis in index)

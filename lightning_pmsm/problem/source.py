@@ -19,9 +19,9 @@ from lightning_pmsm.tables.timestamps import in_seconds
 FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
-    "name", "coordinates", "domain", "focus", "without", "time", "fields", "complex", "parameters", "ranges",
-    "unknowns", "definitions", "equations", "initial", "terminal", "boundary", "outputs", "data", "exact", "time_step",
-    "monitor", "units", "time_origin", "format_version",
+    "name", "coordinates", "domain", "focus", "without", "time", "fields", "vectors", "complex", "parameters",
+    "ranges", "unknowns", "definitions", "equations", "initial", "terminal", "boundary", "guess", "outputs", "data",
+    "exact", "time_step", "monitor", "units", "time_origin", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 

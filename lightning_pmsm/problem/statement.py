@@ -1,5 +1,6 @@
 """What a problem says, once it has been read. problem.py reads it, and the checks and descriptions take it so."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import torch
@@ -22,6 +23,7 @@ from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.integrals import IntegralTerm
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value
+from lightning_pmsm.tables.arrays import part_names
 from lightning_pmsm.tables.conventions import Conventions
 
 
@@ -38,7 +40,9 @@ class Statement:
     """The ends that are a centre, an axis or a pole of its coordinate system, and so no walls."""
     cuts: tuple[Cut, ...]
     fields: tuple[str, ...]
-    """The fields as they were declared."""
+    """The fields as they were declared, with the components of each vector in its place."""
+    vectors: Mapping[str, tuple[str, ...]]
+    """The names of each vector's components: U1, U2 and so on for U."""
     complex_fields: tuple[str, ...]
     real_fields: tuple[str, ...]
     """The fields as they are solved for. A complex one such as psi is two of these, psi_re and psi_im."""
@@ -64,14 +68,16 @@ class Statement:
     """The formula for each field, and for each of its rates, at the start."""
     initial: Operator
     """The residuals of those formulas."""
+    guess: Mapping[str, Expr]
+    """For some of a steady problem's real fields, the formula of the coordinates from which the solver starts."""
     walls: tuple[Wall, ...]
     free_walls: tuple[str, ...]
     """The names of the faces and cuts that have no condition."""
     interfaces: tuple[Interface, ...] = ()
     named_outputs: dict[str, Output]
     """The entries of the key `outputs`."""
-    complex_outputs: tuple[str, ...] = ()
-    """The names of those that are complex. Their parts stand among the `named_outputs`."""
+    output_names: dict[str, Value]
+    """What their names stand for. Of a vector or a complex one, only the real parts are `named_outputs`."""
     sensors: dict[str, Sensor]
     has_data: bool
     """Whether the solution is fitted to the sensors. If not, they are kept for a calibration."""
@@ -90,6 +96,11 @@ class Statement:
         """All that is solved for, in the order of a network's columns: the real fields, then the unknowns."""
         every_axis = tuple(range(len(self.coordinates)))
         return (*(Variable(name, every_axis) for name in self.real_fields), *self.unknowns)
+
+    def whole_of(self, name: str) -> str:
+        """Return the vector of which a real field is a component, or a part of one. Any other name is its own."""
+        field = next((field for field in self.complex_fields if name in part_names(field)), name)
+        return next((vector for vector, names in self.vectors.items() if field in names), name)
 
     @property
     def span(self) -> Span | None:

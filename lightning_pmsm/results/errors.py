@@ -1,6 +1,7 @@
 """Errors against an exact solution or a reference."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -25,11 +26,14 @@ def error_norms(predicted: Tensor, true: Tensor) -> dict[str, float]:
     return {"rel_l2": error.norm().item() / size if size else math.nan, "linf": error.abs().max().item()}
 
 
-def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tuple[str, ...]) -> dict[str, Any]:
+def error_report(
+    t: Tensor | None, predicted: Tensor, true: Tensor, fields: tuple[str, ...], whole_of: Callable[[str], str] = str
+) -> dict[str, Any]:
     """Return the norms overall, by field and by time: at each time if there are few, else in equal bins.
 
     `over_variation` is the worst field's root mean square error over its standard deviation on all the points, and
-    `over_variation_l1` its mean absolute error over its mean absolute deviation.
+    `over_variation_l1` its mean absolute error over its mean absolute deviation. A vector is one field: its
+    components, which have the same `whole_of`, add up in both. By field, each refers to the variation of the whole.
     """
     times = true.new_empty(0) if t is None else t.unique()
     if t is None:
@@ -42,11 +46,13 @@ def error_report(t: Tensor | None, predicted: Tensor, true: Tensor, fields: tupl
         edges = list(zip(marks[:-1].tolist(), marks[1:].tolist(), strict=True))
         group = torch.bucketize(t.contiguous(), marks[1:-1], right=True)
     deviation = true.double() - true.double().mean(0)
-    varies = true.amax(0) > true.amin(0)
+    together = deviation.new_tensor([[whole_of(a) == whole_of(b) for a in fields] for b in fields])
+    varies = together @ (true.amax(0) > true.amin(0)).double() > 0
 
     def over_variation(rows: Tensor | slice, columns: slice, power: int) -> float:
         error, variation = (v.double().abs().pow(power).mean(0) for v in ((predicted - true)[rows], deviation))
-        ratios = (error / variation)[columns][varies[columns]] ** (1 / power)
+        error, variation = together[columns, columns] @ error[columns], together[columns] @ variation
+        ratios = (error / variation)[varies[columns]] ** (1 / power)
         return ratios.max().item() if len(ratios) else math.nan
 
     def norms(rows: Tensor | slice, columns: slice) -> dict[str, float]:
@@ -102,7 +108,7 @@ def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
         predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields, extrapolate=True))
         t = None if problem.span is None else points[:, -1]
-        reports[name] = error_report(t, predicted, shifted + offset, problem.exact_fields)
+        reports[name] = error_report(t, predicted, shifted + offset, problem.exact_fields, problem.whole_of)
         energies[name] = shifted.square().sum(1)
     missed = effective_size(energies["uniform"]) < SEEN_BY_UNIFORM and energies["structure"].max() > 0
     chosen = "structure" if missed else "uniform"

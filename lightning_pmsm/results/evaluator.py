@@ -37,10 +37,11 @@ from lightning_pmsm.outputs.reductions import Nodes
 from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.doubt import judged_part, raised
-from lightning_pmsm.results.formulas import complex_among, parser_for
+from lightning_pmsm.results.formulas import parser_for, scalars_of
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
+from lightning_pmsm.symbolic.complex_numbers import is_complex
 from lightning_pmsm.symbolic.complex_numbers import parts as complex_parts
 from lightning_pmsm.tables.arrays import Array
 
@@ -182,7 +183,10 @@ class Evaluator:
         return self._named(points, self.problem.outputs, extrapolate)
 
     def derivatives(self, points: ArrayLike, names: Sequence[str] | str, *, extrapolate: bool = False) -> NDArray[Any]:
-        """Return a column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition."""
+        """Return a column for each name or formula, written as in the problem: "u_x", "laplacian(u)", a definition.
+
+        A vector has a column for each component, and a tensor too, row by row.
+        """
         return self._named(points, [names] if isinstance(names, str) else names, extrapolate)
 
     def residual(self, points: ArrayLike, *, extrapolate: bool = False) -> Array:
@@ -190,8 +194,12 @@ class Evaluator:
         return self.evaluate(points, self.problem.equations, extrapolate, stacklevel=3)
 
     def _named(self, points: ArrayLike, names: Sequence[str], extrapolate: bool) -> NDArray[Any]:
-        in_parts = bool(self.problem.complex_fields) and any(complex_among(names, self.problem))
-        values = self.evaluate(points, self.operator(names, in_parts=in_parts), extrapolate, stacklevel=4)
+        problem = self.family.problem
+        if not (scalars := [scalar for _, scalar in scalars_of(names, problem)]):
+            raise InputError("name at least one field or derivative")
+        in_parts = any(map(is_complex, scalars))
+        columns = [part for scalar in scalars for part in complex_parts(scalar)[: 1 + in_parts]]
+        values = self.evaluate(points, Operator(columns, problem.scope), extrapolate, stacklevel=4)
         return values.view(complex) if in_parts else values
 
     def statistics(
@@ -223,17 +231,12 @@ class Evaluator:
             raise InputError(f"this unfinished run has only come as far as t = {self.reached:g}; resume it first")
         return Statistics(self, float(t), field, draws, seed)
 
-    def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
-        """Parse formulas of the problem's names, followed by the equations' residuals if asked for.
-
-        They must be real, unless they are wanted `in_parts`: the real one, and then the imaginary one, of each.
-        """
+    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
+        """Parse real scalar formulas of the problem's names, followed by the equations' residuals if asked for."""
         parser, expressions = parser_for(self.problem), list[Expr]()
         for formula in formulas:
             with located(shorten(formula)):
-                expressions += complex_parts(parser.complex_formula(formula)) if in_parts else [parser.formula(formula)]
-        if not expressions:
-            raise InputError("name at least one field or derivative")
+                expressions.append(parser.formula(formula))
         if residual:
             expressions.extend(self.problem.equations.expressions)
         return Operator(expressions, self.problem.scope)

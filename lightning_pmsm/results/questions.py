@@ -57,7 +57,7 @@ class Questions(Evaluator):
         places, shape = self._places(joined_output(measurers), values)
         rows, answers = torch.arange(places.count), np.full((len(measurers), places.count), np.nan)
         if not extrapolate:
-            named = name in (*self.family.problem.named_outputs, *self.family.problem.complex_outputs)
+            named = name in self.family.problem.output_names
             for fixed in [{}] if named else [{}, *_fixed_places(measurers[0].output)]:
                 columns = {key: torch.full((len(rows),), x, dtype=torch.float64) for key, x in fixed.items()}
                 rows = rows[~self.extent.excludes({**places[rows].values, **columns}, len(rows), counts)]
@@ -117,7 +117,7 @@ class Questions(Evaluator):
             raise InputError(f"give an output's name or a formula, not {shorten(name)}")
         if name in problem.named_outputs:
             return [self.family.measurer_of(problem.named_outputs[name], extrapolate)]
-        if name.isidentifier() and "_" not in name and name not in (*problem.names, *problem.complex_outputs):
+        if name.isidentifier() and "_" not in name and name not in (*problem.names, *problem.output_names):
             raise unknown("output", name, [*problem.named_outputs, *problem.outputs])
         with located(shorten(name)):
             return [self.family.measurer_of(part, extrapolate) for part in OutputParser(problem).parts_of(name)]

@@ -64,6 +64,9 @@ def reference_for(problem: Problem, path: Path, names: Mapping[str, str], axes: 
         return None
 
     defined = defined_names(problem)
+    for vector in (vector for vector in problem.vectors if vector in names):
+        numbered = {name: f"{names[vector]}{k}" for k, name in enumerate(problem.vectors[vector], 1)}
+        names = numbered | {name: source for name, source in names.items() if name != vector}
     for field in (field for field in problem.complex_fields if field in names):
         names = {name: source for name, source in names.items() if name != field} | dict(
             zip(part_names(field), part_names(names[field]), strict=True)

@@ -24,9 +24,10 @@ from lightning_pmsm.outputs.extent import OutsideDomainWarning, beyond_ends, ran
 from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.results.formulas import complex_among
+from lightning_pmsm.results.formulas import scalars_of
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
 from lightning_pmsm.results.questions import Questions
+from lightning_pmsm.symbolic.complex_numbers import is_complex
 
 if TYPE_CHECKING:
     import xarray
@@ -147,7 +148,8 @@ class Solution(Questions):
         except ImportError:
             raise InputError("on_grid needs xarray: pip install xarray h5netcdf h5py") from None
         problem, names = self.problem, [names] if isinstance(names, str) else names or self.problem.outputs
-        are_complex, extrapolate = complex_among(names, problem), self._extrapolates(axes)
+        scalars, extrapolate = dict(scalars_of(names, problem)), self._extrapolates(axes)
+        names, are_complex = list(scalars), [*map(is_complex, scalars.values())]
         if taken := [name for name in names if name in problem.coordinates]:
             raise InputError(f"{taken[0]} is a coordinate, and is in the result already")
         grid = grid_axes(
@@ -198,8 +200,8 @@ class _AtSetting(Solution):
         other.family = self.family.with_network(network)
         return other
 
-    def operator(self, formulas: Sequence[str], residual: bool = False, in_parts: bool = False) -> Operator:
-        return self.family.operator(formulas, residual, in_parts)
+    def operator(self, formulas: Sequence[str], residual: bool = False) -> Operator:
+        return self.family.operator(formulas, residual)
 
     def on_tensor(self, points: Tensor, operator: Operator) -> Tensor:
         if operator.scope.box.coordinates == self.problem.coordinates:

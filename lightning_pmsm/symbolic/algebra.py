@@ -225,6 +225,11 @@ def normal(axis: int) -> Symbol:
     return Symbol(f"normal@{axis}")
 
 
+def holds_normal(expression: Expr) -> bool:
+    """Tell whether a component of the normal stands in an expression."""
+    return any(symbol.name.startswith("normal@") for symbol in symbols_in(expression))
+
+
 @lru_cache(maxsize=1 << 16)
 def _tree_size(expression: Expr) -> tuple[int, int]:
     """Return the node count and depth of the expression as a tree. Refuse constants that are past the limits."""

@@ -1,8 +1,10 @@
 """Orthogonal coordinate systems, by their scale factors (Morse and Feshbach, 1953)."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy
 from sympy import Expr, Symbol
@@ -54,10 +56,35 @@ class CoordinateSystem:
         """The radius of the circles along which phi runs."""
         return self._radius * call("sin", Symbol("theta")) if "theta" in self.axes else self._radius
 
+    @cached_property
+    def directions(self) -> tuple[str, ...]:
+        """The axes, and then those that are left out. Without r the domain is a surface, and r is none of them."""
+        return (*self.axes, *(name for name in AXES.get(self.name, ())[1:] if name not in self.axes))
+
+    @cached_property
+    def _triad(self) -> tuple[str, ...]:
+        """The axes of a curved system, filled up to the three of space."""
+        return tuple(dict.fromkeys((*self.axes, *AXES[self.name], *("z",) * (self.name == "polar"))))
+
+    @property
+    def handedness(self) -> int:
+        """It is 1 if the axes are right-handed in their order, and else -1. Cartesian ones are taken to be."""
+        if not self.is_curved:
+            return 1
+        order = [(*AXES[self.name], "z").index(name) for name in self._triad]
+        return int((-1) ** sum(a > b for a, b in itertools.combinations(order, 2)))
+
     def length(self, axis: int) -> Expr:
-        """Return the scale factor, which is the length of a unit step along an axis."""
-        lengths = {"theta": self._radius, "phi": self.distance_from_axis} if self.is_curved else {}
-        return lengths.get(self.axes[axis], sympy.S.One)
+        """Return the scale factor, which is the length of a unit step along an axis, or along one that is left out."""
+        if not self.is_curved:
+            return sympy.S.One
+        return {"theta": self._radius, "phi": self.distance_from_axis}.get(self._triad[axis], sympy.S.One)
+
+    def curvature(self, a: int, b: int) -> Expr:
+        """Return (∂h_a/∂b) / (h_a h_b) for two `directions`: how the line along the first bends from the second."""
+        if a == b or b >= len(self.axes) or self.directions[a] not in ("theta", "phi"):
+            return sympy.S.Zero
+        return algebra.partial(self.length(a), Symbol(self.axes[b])) / (self.length(a) * self.length(b))
 
     @property
     def _density(self) -> Expr:
@@ -71,10 +98,6 @@ class CoordinateSystem:
         turns = 2 * math.pi if self.is_curved and "phi" not in self.axes else 1
         return number(turns * (2 if self.name == "spherical" and "theta" not in self.axes else 1)) * self._density
 
-    def gradient(self, formula: Expr, derivative: Derivative) -> list[Expr]:
-        """Return the components (1/h_a) ∂f/∂a of a gradient, where h are the scale factors."""
-        return [derivative(formula, (a,)) / self.length(a) for a in range(len(self.axes))]
-
     def divergence(self, components: Sequence[Expr], derivative: Derivative) -> Expr:
         """Return (1/H) Σ ∂(H v_a / h_a)/∂a for H = Π h. Each flux stays under one derivative, so grids conserve it."""
         terms = []
@@ -85,12 +108,6 @@ class CoordinateSystem:
                 )
                 terms.append(derivative(area * component, (axis,)) * constant / self._density)
         return sympy.Add(*terms)
-
-    def laplacian(self, formula: Expr, derivative: Derivative) -> Expr:
-        """Return the divergence of a gradient."""
-        if self.is_curved:
-            return self.divergence(self.gradient(formula, derivative), derivative)
-        return sympy.Add(*(derivative(formula, (a, a)) for a in range(len(self.axes))))
 
     @property
     def stretch(self) -> Expr:

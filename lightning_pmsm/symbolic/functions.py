@@ -46,6 +46,8 @@ _OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {
     "hankel1": lambda n, x: joined(bessel("j", n, x), bessel("y", n, x)),
     "hankel2": lambda n, x: joined(bessel("j", n, x), -bessel("y", n, x)),
 }
+LINEAR = ("re", "im", "conj")
+"""These act on each component of a vector or a tensor."""
 NAMES = frozenset({*_OF_COMPLEX, *_OF_REAL, *_OF_TWO, *algebra.EXTREMA})
 YIELDING = frozenset({"re", "im", "arg", "conj", "asin", "acos", "arcsin", "arccos", *_OF_TWO})
 """A declared name hides these even before a bracket, where it may be a field at a place."""

@@ -19,6 +19,10 @@ _WRITTEN_OUT = {
     "pow": "a^b",
     "hypot": "sqrt(a^2 + b^2)",
     "norm": "sqrt(dot(a, a))",
+    "rot": "curl(v)",
+    "tr": "trace(A)",
+    "sym": "(A + transpose(A))/2",
+    **dict.fromkeys(("inner", "ddot"), "dot(a, b) for vectors, or trace(dot(transpose(A), B)) for tensors"),
     "cot": "1/tan(a)",
     "sec": "1/cos(a)",
     "csc": "1/sin(a)",
@@ -47,15 +51,12 @@ _IMAGINARY = re.compile(r"(?<![\w.])[0-9.]+[ij]\b")
 _PRIME = re.compile(r"([^\W\d]\w*)('+)")
 
 
-def for_function(name: str, coordinates: Sequence[str]) -> str | None:
+def for_function(name: str) -> str | None:
     """Say what to write for a well-known function that is not built in."""
     if name == "integral":
         return "it belongs in an equation, a condition, a definition or an output"
     if name in ("maximum", "minimum", "first_time"):
         return "it belongs under outputs; the larger and the smaller of two values are max(a, b) and min(a, b)"
-    if name.lower() == "curl":
-        first, second = (*coordinates, *coordinates)[:2]
-        return f"write its components, as b_{first} - a_{second} for the vector [a, b]"
     return f"write {_WRITTEN_OUT[name.lower()]}" if name.lower() in _WRITTEN_OUT else None
 
 

@@ -4,19 +4,20 @@ import ast
 import datetime
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import sympy
 from sympy import Expr
 
 from lightning_pmsm.errors import InputError, located, shorten
-from lightning_pmsm.symbolic import algebra, families, functions, hints, macros, switches
+from lightning_pmsm.symbolic import algebra, families, functions, hints, macros, switches, tensors
 from lightning_pmsm.symbolic.algebra import Index, number, power
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import parts, real
 from lightning_pmsm.symbolic.dates import refuse_date
 from lightning_pmsm.symbolic.tokens import MAX_NESTING, normalised, sides, syntax_tree, too_deep
-from lightning_pmsm.symbolic.values import Value, Vector, alike, each, product, scalar
-from lightning_pmsm.symbolic.vocabulary import CALLABLE, OF_EXTREMA, OPERATORS, SERIES, Vocabulary
+from lightning_pmsm.symbolic.values import Value, alike, components, each, product, scalar
+from lightning_pmsm.symbolic.vocabulary import CALLABLE, OF_EXTREMA, OF_SPACE, OPERATORS, SERIES, Vocabulary
 
 MAX_LENGTH = 4000
 
@@ -57,7 +58,8 @@ class Parser(Vocabulary):
         """Declare a definition with arguments, under a key such as K(d)."""
         name, arguments = macros.head_of(key)
         self._require_new(name)
-        for item in formula if isinstance(formula, list) else [formula]:
+        rows = formula if isinstance(formula, list) else [formula]
+        for item in (item for row in rows for item in (row if isinstance(row, list) else [row])):
             if not isinstance(text := self._text(item), float):
                 syntax_tree(text, [*self.names, *arguments], CALLABLE, places=True)
         self.macros[name] = macros.Macro(arguments, formula, dict(self.names), dict(self.macros))
@@ -81,16 +83,26 @@ class Parser(Vocabulary):
             raise InputError(f"'{shorten(value)}' must be a constant; a formula that varies goes under definitions")
         return float(expression)
 
-    def equation(self, text: object, on_boundary: bool = False) -> list[Expr]:
-        """Parse an equation into its residual, the left side minus the right. A complex one has two."""
+    def sides(self, text: object) -> list[str]:
+        """Split an equation into its two sides, or refuse it as none."""
         found = sides(text, self._reads_places(text)) if isinstance(text, str) else []
         if len(found) != 2:
             hint = hints.for_table(str(text)[:MAX_LENGTH])
             raise InputError(
                 hint or f"'{shorten(text)}' is not an equation; write it with one '=', as in {self.example_field} = 0"
             )
-        left, right = (self.complex_formula(side, on_boundary) for side in found)
-        return [algebra.bounded(part) for part in parts(left - right) if part != 0] or [sympy.S.Zero]
+        return found
+
+    def equation(self, text: object, on_boundary: bool = False) -> list[list[Expr]]:
+        """Parse an equation into the residuals of its components, left side minus right. A complex one has two parts.
+
+        A component that says nothing, or only what another says, is left out.
+        """
+        self._begin(on_boundary)
+        residual = each(lambda a, b: a - b, *alike([self._read(side) for side in self.sides(text)]))
+        different = dict.fromkeys(components(residual).values())
+        found = [[algebra.bounded(part) for part in parts(e) if part != 0] for e in different]
+        return [component for component in found if component] or [[sympy.S.Zero]]
 
     def formula(self, value: object, on_boundary: bool = False) -> Expr:
         """Parse a formula or a number into a real scalar expression."""
@@ -98,18 +110,26 @@ class Parser(Vocabulary):
 
     def complex_formula(self, value: object, on_boundary: bool = False) -> Expr:
         """Parse a formula or a number into a scalar expression, which may hold the imaginary unit."""
-        self._on_boundary = on_boundary
-        return scalar(self._read(value))
+        return scalar(self.value(value, on_boundary))
+
+    def value(self, formula: object, on_boundary: bool = False) -> Value:
+        """Parse a formula or a number into a scalar, a vector or a tensor."""
+        self._begin(on_boundary)
+        return self._read(formula)
 
     def definition(self, value: object) -> Value:
-        """Parse a definition: a scalar or a vector, which may also be given as a list of formulas."""
-        self._on_boundary = False
+        """Parse a definition, in which a vector or a tensor may also be given as a list of formulas."""
+        self._begin(defining=True)
         return self._value(value)
 
+    def _begin(self, on_boundary: bool = False, defining: bool = False) -> None:
+        self._on_boundary, self._defining, self.names_normal = on_boundary, defining, False
+
     def _value(self, value: object) -> Value:
-        if isinstance(value, list):
-            return self._vector([scalar(self._read(item)) for item in value])
-        return self._read(value)
+        def read(item: object) -> Any:
+            return [*map(read, item)] if isinstance(item, list) else self._read(item)
+
+        return self.frame.literal(read(value)) if isinstance(value, list) else self._read(value)
 
     def _text(self, value: object) -> str | float:
         if isinstance(value, datetime.date | datetime.time):
@@ -174,7 +194,7 @@ class Parser(Vocabulary):
             case ast.BinOp(op=ast.Mod()):
                 return _remainder(scalar(build(node.left)), scalar(build(node.right)))
             case ast.Subscript():
-                return self._member(node.value, families.whole(scalar(build(node.slice)), "an index"), build)
+                return self._subscript(node, build)
             case ast.BinOp(op=ast.Pow()):
                 return power(scalar(build(node.left)), scalar(build(node.right)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
@@ -190,34 +210,43 @@ class Parser(Vocabulary):
             case ast.IfExp():
                 return self._choice(build, node.test, node.body, node.orelse)
             case ast.List():
-                return self._vector([scalar(build(part)) for part in node.elts])
+                return self.frame.literal(_items(node, build))
             case ast.Attribute():
-                suffix = self._tree.word(node.attr)[1:]
-                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
+                return self._suffixed("(...)", build(node.value), self._tree.word(node.attr)[1:])
             case ast.Call(func=ast.Name() as name, keywords=[]) if self._tree.word(name.id) in self.macros:
                 return self._expanded(self._tree.word(name.id), [build(argument) for argument in node.args])
             case ast.Call(func=ast.Name() as name, keywords=[]):
                 return self._apply(self._tree.word(name.id), node.args, build)
         raise InputError("a comma or '*' is out of place; decimals take a point, as in 0.5, and a vector is [a, b]")
 
-    def _member(self, node: ast.expr, index: int, build: Callable[[ast.expr], Value]) -> Value:
-        """Resolve an index: x[2] is x2, u_x[2] is u_x2, (...)_x[2] is (...)_x2, and v[2] is a vector's component."""
+    def _subscript(self, node: ast.expr, build: Callable[[ast.expr], Value]) -> Value:
+        """Resolve a run of indices. The first may complete a name, and the others pick components."""
+        indices: list[int] = []
+        while isinstance(node, ast.Subscript):
+            indices.insert(0, families.whole(scalar(build(node.slice)), "an index"))
+            node = node.value
+        if (member := self._member(node, indices[0], build)) is None:
+            return self.frame.indexed(build(node), indices)
+        return self.frame.indexed(member, indices[1:]) if indices[1:] else member
+
+    def _member(self, node: ast.expr, index: int, build: Callable[[ast.expr], Value]) -> Value | None:
+        """Read x[2] as x2, u_x[2] as u_x2 and (...)_x[2] as (...)_x2. Return None if a component is meant."""
         if isinstance(node, ast.Attribute):
             suffix = f"{self._tree.word(node.attr)[1:]}{index}"
-            if suffix in self.calculus.coordinates:
-                return each(lambda e: self._suffixed("(...)", e, suffix), build(node.value))
-        stem = self._tree.word(node.id) if isinstance(node, ast.Name) else None
-        if stem is not None:
-            owner, _, axis = stem.rpartition("_")
-            derivative = owner in self.names and stem not in self.names
-            if f"{stem}{index}" in self.names or (derivative and f"{axis}{index}" in self.calculus.coordinates):
-                return self._lookup(f"{stem}{index}")
-            if not isinstance(self.names.get(stem), tuple):
-                raise families.missing_member(axis if derivative else stem, index, list(self.names))
-        components = self._components("[ ]", build(node))
-        if not 1 <= index <= len(components):
-            raise InputError(f"a vector has the components 1 to {len(components)}, and not {index:.6g}")
-        return components[index - 1]
+            return self._suffixed("(...)", build(node.value), suffix) if suffix in self.calculus.coordinates else None
+        if not isinstance(node, ast.Name):
+            return None
+        owner, _, axis = (stem := self._tree.word(node.id)).rpartition("_")
+        derivative = owner in self.names and stem not in self.names
+        if f"{stem}{index}" in self.names or (derivative and f"{axis}{index}" in self.calculus.coordinates):
+            return self._lookup(f"{stem}{index}")
+        if (value := self.names.get(owner if derivative else stem)) is None:
+            has_components = stem in OF_SPACE
+        else:
+            has_components = isinstance(value, tuple) or len(self._space) == 1
+        if not has_components:
+            raise families.missing_member(axis if derivative else stem, index, list(self.names))
+        return None
 
     def _series(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         """Expand a sum or product. Within it, its index hides a parameter or definition of the same name."""
@@ -243,18 +272,6 @@ class Parser(Vocabulary):
             return product([(term, 1) for term in terms])
         return each(sympy.Add, *alike(terms)) if terms else number(0)
 
-    def _vector(self, components: Sequence[Expr]) -> Value:
-        if len(components) != len(self._space):
-            raise InputError(f"a vector needs one component for each of the {len(self._space)} space axes")
-        return components[0] if len(components) == 1 else tuple(components)
-
-    def _components(self, name: str, value: Value) -> Vector:
-        if isinstance(value, tuple):
-            return value
-        if len(self._space) != 1:
-            raise InputError(f"{name} takes vectors, such as k*grad({self.example_field}) or [a, b]")
-        return (value,)
-
     def _apply(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], Value]) -> Value:
         if not self.is_function(name):
             raise self._no_function(name, len(nodes))
@@ -266,24 +283,22 @@ class Parser(Vocabulary):
             if len(nodes) != 3:
                 raise InputError(f"where takes a condition and two values, as in where({self._example_axis} < 0, 1, 2)")
             return self._choice(build, *nodes)
-        arguments, derivative = [build(node) for node in nodes], self.calculus.derivative
+        arguments = [build(node) for node in nodes]
         if name == "diff":
             index = self._index(arguments[1:])
-            return each(lambda e: derivative(e, index), arguments[0])
+            return each(lambda e: self._derivative(e, index), arguments[0])
+        if name in functions.LINEAR and len(arguments) == 1:
+            return each(lambda e: functions.applied(name, [e]), arguments[0])
         if name in functions.NAMES:
             return functions.applied(name, [*map(scalar, arguments)])
-        if name == "dot":
-            if len(arguments) != 2:
-                raise InputError("dot takes two vectors, as in dot(grad(a), grad(b))")
-            return sympy.Add(*map(sympy.Mul, *(self._components(name, value) for value in arguments)))
-        if len(arguments) != 1:
+        if name in tensors.OF_TWO and len(arguments) != 2:
+            raise InputError(f"{name} takes two vectors, as in {name}(grad(a), grad(b))")
+        if name in tensors.OF_ONE and len(arguments) != 1:
             raise InputError(f"{name} takes one argument, not {len(arguments)}")
-        self.system.require_known_for(name)
-        if name == "div":
-            return self.system.divergence(self._components(name, arguments[0]), derivative)
-        if name == "grad":
-            return self._vector(self.system.gradient(scalar(arguments[0]), derivative))
-        return self.system.laplacian(scalar(arguments[0]), derivative)
+        if name in tensors.DIFFERENTIAL:
+            of_vector = name == "grad" and isinstance(arguments[0], tuple)
+            self.system.require_known_for("a vector's grad" if of_vector else name)
+        return getattr(self.frame, name)(*arguments)
 
     def _condition(self, value: Value) -> Expr:
         if not switches.is_condition(condition := scalar(value)):
@@ -320,6 +335,11 @@ class Parser(Vocabulary):
         if len(index) > algebra.MAX_ORDER:
             raise InputError(f"diff is past the limit of order {algebra.MAX_ORDER}")
         return tuple(index)
+
+
+def _items(node: ast.List, build: Callable[[ast.expr], Value]) -> list[Any]:
+    """Build what stands in [ ], with inner lists left as lists."""
+    return [_items(item, build) if isinstance(item, ast.List) else build(item) for item in node.elts]
 
 
 def _remainder(dividend: Expr, divisor: Expr) -> Expr:

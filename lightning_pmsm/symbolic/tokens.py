@@ -84,7 +84,7 @@ def syntax_tree(text: str, declared: Container[str], functions: Container[str], 
             kind = "sign"
         after_value = previous_kind != "sign" or previous in _CLOSING
         at_place = places and word == "(" and previous in _CLOSING
-        if previous == ")" and word.startswith("_"):
+        if previous in _CLOSING and word.startswith("_"):
             masked.append(".")
         elif after_value and not at_place and (kind != "sign" or not _may_follow(word, previous_kind)):
             raise _missing_operator(previous, word, text, previous in functions and previous not in declared)

@@ -8,17 +8,19 @@ import sympy
 from sympy import Expr
 
 from lightning_pmsm.errors import InputError, nearest, shorten, unknown
-from lightning_pmsm.symbolic import algebra, functions, hints, macros
+from lightning_pmsm.symbolic import algebra, functions, hints, macros, tensors
 from lightning_pmsm.symbolic.algebra import Index, number
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import UNIT, parts
 from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
-from lightning_pmsm.symbolic.values import Value, each, scalar
+from lightning_pmsm.symbolic.values import Value, components, each
 
-OPERATORS = ("laplacian", "grad", "div")
+OPERATORS = (*tensors.OF_ONE, *tensors.OF_TWO)
+OF_SPACE = ("identity", "normal")
 OF_EXTREMA = {"largest": "max", "smallest": "min"}
 SERIES = ("sum", "prod", *OF_EXTREMA)
-CALLABLE = {*functions.NAMES, *OPERATORS, *SERIES, "diff", "where", "dot"}
+CALLABLE = {*functions.NAMES, *OPERATORS, *SERIES, "diff", "where"}
+_YIELDING = {*functions.YIELDING, "curl", "transpose", "trace", "cross", "outer"}
 
 
 class Vocabulary:
@@ -28,17 +30,21 @@ class Vocabulary:
         self.calculus = calculus or Calculus((*space, "t"))
         self.names: dict[str, Value] = {}
         self.macros: dict[str, macros.Macro] = {}
+        self.vectors: dict[str, tuple[str, ...]] = {}
+        """The fields that are vectors, with the names of their components."""
         self.system = CoordinateSystem(space)
         self.knows_i = False
         """Whether i is the imaginary unit, unless that name is declared."""
         self._space = range(len(space))
-        self._on_boundary = False
+        self._on_boundary = self._defining = False
+        self.names_normal = False
+        """Whether the last formula holds `normal`, itself or through a definition."""
         self.example_field = "u"
         """The field with which hints give their examples."""
 
     def learn_from(self, other: "Vocabulary") -> None:
         """Take over all that another parser has been told, but for its allowance of terms."""
-        self.names, self.macros = dict(other.names), dict(other.macros)
+        self.names, self.macros, self.vectors = dict(other.names), dict(other.macros), other.vectors
         self.calculus.axes_of = dict(other.calculus.axes_of)
         self.system, self.knows_i, self.example_field = other.system, other.knows_i, other.example_field
 
@@ -56,9 +62,22 @@ class Vocabulary:
         """The coordinate with which hints give their examples."""
         return self._coordinates[0]
 
+    @property
+    def frame(self) -> tensors.Frame:
+        """What makes vectors and tensors, and operates on them."""
+        return tensors.Frame(self.system, self._derivative)
+
+    def _derivative(self, formula: Expr, index: Index) -> Expr:
+        if self.names_normal and min(index) in self._space and algebra.holds_normal(formula):
+            raise InputError(
+                "normal is known on the wall alone, and has no derivative; take that first, as in "
+                "dot(grad(v), normal), and write the wall's curvature out"
+            )
+        return self.calculus.derivative(formula, index)
+
     def is_function(self, name: str) -> bool:
         """Tell whether a name before a bracket is that of a built-in function."""
-        return name in CALLABLE and not (name in functions.YIELDING and name in self.names)
+        return name in CALLABLE and not (name in _YIELDING and name in self.names)
 
     def declare(self, name: str, value: Value) -> None:
         """Give a name its meaning."""
@@ -76,22 +95,36 @@ class Vocabulary:
             raise InputError(f"'{name}' already means a derivative of {owner}; choose another name")
 
     def _is_field(self, name: str) -> bool:
-        """Tell whether a name is that of a field, an unknown or a table, real or complex."""
+        """Tell whether a name is that of a field, an unknown or a table, real or complex, or of a vector of fields."""
         value = self.names.get(name)
-        return isinstance(value, Expr) and parts(value).re in (algebra.jet(name), algebra.jet(f"{name}_re"))
+        is_scalar = isinstance(value, Expr) and parts(value).re in (algebra.jet(name), algebra.jet(f"{name}_re"))
+        return is_scalar or name in self.vectors
+
+    def _named(self, word: str) -> Value:
+        """Return what a name stands for. A definition may hold the normal, and then serves on walls alone."""
+        value = self.names[word] if word in self.names else getattr(self.frame, word)
+        if any(map(algebra.holds_normal, components(value).values())):
+            if not (self._on_boundary or self._defining):
+                what = "holds the normal, which" if word in self.names else "is the outward normal, and"
+                raise InputError(
+                    f"{word} {what} belongs on a wall: in a boundary condition, or as in "
+                    f"integral(..., {self._example_axis}_max)"
+                )
+            self.names_normal = True
+        return value
 
     def _lookup(self, word: str) -> Value:
         if word[0] in "0123456789.":
             return number(float(word))
-        if word in self.names:
-            return self.names[word]
+        if word in self.names or (word in OF_SPACE and self._space):
+            return self._named(word)
         if word in ("pi", "π"):
             return number(math.pi)
         if word == "i" and self.knows_i:
             return UNIT
         owner, _, suffix = word.rpartition("_")
         if owner in self.names and not isinstance(self.names[owner], sympy.Number) and suffix:
-            return each(lambda e: self._suffixed(owner, e, suffix), self.names[owner])
+            return self._suffixed(owner, self._named(owner), suffix)
         if word in CALLABLE or word in self.macros:
             raise InputError(f"'{word}' is a function; write {word}(...)")
         if word == "t" and self._space:
@@ -99,20 +132,21 @@ class Vocabulary:
         if word == "n" and self._on_boundary:
             field = self.example_field
             raise InputError(
-                f"unknown name 'n'; write {field}_n for dot(grad({field}), n), or declare n under parameters"
+                f"unknown name 'n'; write normal, or {field}_n for dot(grad({field}), n), or declare n under parameters"
             )
         if (hint := hints.for_name(word)) and not nearest(word, self.names):
             raise InputError(f"unknown name '{word}'; {hint}")
         if f"{word}1" in self.names and f"{word}2" in self.names and f"{word}3" not in self.names:
-            ends = [scalar(self.names[f"{word}{k}"]) for k in (1, 2)]
+            ends: list[Expr] = [self.names[f"{word}{k}"] for k in (1, 2)]
             if all(isinstance(end, sympy.Number) for end in ends):
                 raise InputError(
                     f"unknown name '{word}': a list under parameters gives {word}1 and {word}2. To solve for every "
-                    f"{word} between them, write ranges: {{{word}: [{float(ends[0]):g}, {float(ends[1]):g}]}}"
+                    f"{word} between them, write ranges: {{{word}: [{float(ends[0]):g}, {float(ends[1]):g}]}}. "
+                    "A vector goes under definitions"
                 )
         raise unknown("name", word, [*self.names, "pi"], "A new name goes under parameters")
 
-    def _suffixed(self, owner: str, value: Expr, suffix: str) -> Expr:
+    def _suffixed(self, owner: str, value: Value, suffix: str) -> Value:
         axes = self.calculus.coordinates
         if len(suffix) > 6 * max(map(len, axes)):
             raise InputError(f"{owner}_{shorten(suffix, 20)} is past the limit of order {algebra.MAX_ORDER}")
@@ -124,14 +158,13 @@ class Vocabulary:
         if spellings and "t" not in self._coordinates and len(axes) - 1 in min(spellings):
             raise InputError(f"{owner}_{suffix} is a derivative in time, but {hints.STEADY}")
         if spellings:
-            return self.calculus.derivative(value, spellings.pop())
+            return each(lambda e: self._derivative(e, min(spellings)), value)
         if suffix != "n":
             derivatives = [f"{owner}_{axis * k}" for axis in self._coordinates for k in (1, 2)]
             raise unknown("name", f"{owner}_{suffix}", [*derivatives, *self.names])
         if not self._on_boundary:
             raise InputError(f"{owner}_n is the normal derivative, and belongs in a boundary condition")
-        slopes = self.system.gradient(value, self.calculus.derivative)
-        return sympy.Add(*(algebra.normal(a) * slope for a, slope in enumerate(slopes)))
+        return self.frame.dot(self.frame.grad(value), self.frame.normal)
 
     def _spellings(self, suffix: str) -> set[Index]:
         """Return every derivative that the suffix spells with the coordinates' names."""
@@ -156,6 +189,6 @@ class Vocabulary:
                 f"'{name}' is not a function; write {name} alone, or {name}*(...) for a product. A definition takes "
                 f"arguments if its key has them, as in '{name}(a): ...'"
             )
-        if hint := hints.for_function(name, self._coordinates):
+        if hint := hints.for_function(name):
             return InputError(f"unknown function '{name}'; {hint}")
         return unknown("function", name, [*CALLABLE, *self.macros])

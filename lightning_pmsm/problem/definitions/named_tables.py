@@ -36,12 +36,13 @@ def read_source(source: object, read: Callable[[Source], Columns], from_files: b
     return table
 
 
-def read_conventions(source: Mapping[str, Any], span: Span | None) -> Conventions:
-    """Read the keys `units` and `time_origin`."""
+def read_conventions(source: Mapping[str, Any], span: Span | None, vectors: Mapping[str, Sequence[str]]) -> Conventions:
+    """Read the keys `units` and `time_origin`. A vector's unit is that of its components too."""
     units = {name: str(unit).strip() for name, unit in entries_of(source, "units").items()}
     for name, unit in entries_of(source, "units").items():
         if not (isinstance(unit, str) or unit == 1) or not re.fullmatch(r"[^$\\\x00-\x1f\x7f-\x9f]{1,60}", units[name]):
             raise InputError(f"units.{shorten(name)}: expected a unit such as mm or W/(m*K), got {shorten(unit)}")
+    units |= {name: units.get(name, units[v]) for v in vectors if v in units for name in vectors[v]}
     conventions = Conventions(units, last_time=max(map(abs, span)) if span else math.inf)
     if (text := str(source.get("time_origin", LOST))) == LOST:
         return replace(conventions, origin_lost="time_origin" in source)

@@ -32,7 +32,7 @@ from lightning_pmsm.symbolic.algebra import number
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import UNIT, joined, on_parts, parts, real
 from lightning_pmsm.symbolic.parser import Parser
-from lightning_pmsm.symbolic.values import Value, scalar
+from lightning_pmsm.symbolic.values import Value, component_text, components, each, scalar, squeezed
 from lightning_pmsm.tables.arrays import part_names
 from lightning_pmsm.tables.labels import place_of
 
@@ -52,8 +52,7 @@ class OutputParser(PlaceParser):
         self._problem, self._box = problem, problem.box
         self._horizon: Sequence[FarWall] = getattr(problem, "horizon", ())
         self.domain = Domain(problem.box, problem.ends, problem.centres, problem.real_fields)
-        self.names |= {name: output.expression for name, output in problem.named_outputs.items()}
-        self.names |= {name: joined(*map(self.names.get, part_names(name))) for name in problem.complex_outputs}
+        self.names |= problem.output_names
         self._functionals: dict[str, Functional] = {}
         for output in problem.named_outputs.values():
             for name, functional in output.functionals.items():
@@ -65,15 +64,29 @@ class OutputParser(PlaceParser):
 
     def parts_of(self, text: object) -> list[Output]:
         """Read the formula of an output that is asked of a solution, which has to cover it."""
-        for output in (found := self.declared(text, None)):
+        for output in (found := self._in_parts(self.complex_formula(text, on_boundary=True), str(text), None)):
             require_covered(output, self._box, self._horizon)
         return found
 
-    def declared(self, text: object, tolerance: float | None) -> list[Output]:
-        """Read an entry of `outputs`. A complex one is two, its real and its imaginary part."""
-        re, im = parts(self.complex_formula(text, on_boundary=True))
+    def declare_outputs(self, name: str, text: object, tolerance: float | None) -> dict[str, Output]:
+        """Read an entry of `outputs` into real ones. A vector F gives F1, F2, ..., and a complex z gives z_re, z_im."""
+        value, outputs = squeezed(self.value(text, on_boundary=True)), dict[str, Output]()
+        for index, formula in components(value).items():
+            own = name + "".join(map(str, index))
+            found = self._in_parts(formula, component_text(str(text), index), tolerance)
+            for part, output in zip(part_names(own) if len(found) > 1 else [own], found, strict=True):
+                outputs[part] = output
+                self.declare(part, output.expression)
+            if len(found) > 1:
+                self.declare(own, joined(*(output.expression for output in found)))
+        if isinstance(value, tuple):
+            self.declare(name, value)
+        return outputs
+
+    def _in_parts(self, formula: Expr, text: str, tolerance: float | None) -> list[Output]:
+        re, im = parts(formula)
         if im == 0:
-            return [self._output(re, str(text), tolerance)]
+            return [self._output(re, text, tolerance)]
         return [self._output(re, f"re({text})", tolerance), self._output(im, f"im({text})", tolerance)]
 
     def _reads_places(self, text: str) -> bool:
@@ -84,7 +97,7 @@ class OutputParser(PlaceParser):
             raise InputError(f"integrals, extremes and first times are nested deeper than the limit of {_MOST_NESTED}")
         if "normal" in (variables := self._variables(expression)):
             field, axis = self.example_field, self._example_axis
-            raise InputError(f"a normal derivative needs a wall, as in integral({field}_n, {axis}_max)")
+            raise InputError(f"the normal or a normal derivative needs a wall, as in integral({field}_n, {axis}_max)")
         ordered = tuple(name for name in self._box.coordinates if name in variables)
         return Output(expression, dict(self._functionals), ordered, text, tolerance)
 
@@ -169,7 +182,7 @@ class OutputParser(PlaceParser):
         if name == "integral" or name in _SIGNS:
             return self._over(name, nodes, build)
         if self._takes_a_place(name):
-            return self._by_position(name, nodes, build)
+            return self._by_position(name, self._lookup(name), nodes, build)
         return super()._apply(name, nodes, build)
 
     def _limits(self, name: str) -> Limits:
@@ -186,12 +199,18 @@ class OutputParser(PlaceParser):
         condition = self._condition(build(nodes[0]))
         return self._register(FirstTime(condition, self._variables(condition) - {"t"}, self._limits("t")))
 
-    def _over(self, name: str, nodes: list[ast.expr], build: Build) -> Expr:
+    def _over(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
         """Read an integral or an extreme: over all space, a wall or an axis, or between limits."""
         over = self._runs_over(name, nodes)
         if len(nodes) == 4:
             return self._between(name, over, nodes, build)
-        inner = scalar(build(nodes[0]))
+        return each(partial(self._over_whole, name, over), self._inner(name, nodes[0], build))
+
+    def _inner(self, name: str, node: ast.expr, build: Build) -> Value:
+        """Read what is integrated, component by component, or the number whose extreme is wanted."""
+        return build(node) if name == "integral" else scalar(build(node))
+
+    def _over_whole(self, name: str, over: str, inner: Expr) -> Expr:
         if over in self._box.coordinates:
             return self._to_the_ends(name, inner, [over])
         if not self._space:
@@ -201,7 +220,7 @@ class OutputParser(PlaceParser):
         volume = self.system.volume if name == "integral" else 1
         return self._to_the_ends(name, inner * volume, self._box.space_names)
 
-    def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Expr:
+    def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Value:
         """The variable is a coordinate, or else a new name that hides any other within the formula."""
         lower, upper = (real(scalar(build(node)), "a limit") for node in nodes[2:])
         if variable in self._box.coordinates:
@@ -209,10 +228,11 @@ class OutputParser(PlaceParser):
                 lower, upper = -upper, -lower
             for end in (lower, upper):
                 self._require_inside({variable: end})
-            return self._reduced(name, scalar(build(nodes[0])), [Limits(variable, lower, upper)])
-        outer, self.names = self.names, self.names | {variable: Symbol(variable)}
+        outer, limits = self.names, [Limits(variable, lower, upper)]
+        if variable not in self._box.coordinates:
+            self.names = self.names | {variable: Symbol(variable)}
         try:
-            return self._reduced(name, scalar(build(nodes[0])), [Limits(variable, lower, upper)])
+            return each(lambda e: self._reduced(name, e, limits), self._inner(name, nodes[0], build))
         finally:
             self.names = outer
 
@@ -270,20 +290,15 @@ class OutputParser(PlaceParser):
         return self._register(WallIntegral(inner, self._left(inner, space) - {"normal"}, region, tuple(space)))
 
 
-def read_outputs(problem: Statement, entries: Mapping[str, object]) -> dict[str, Output]:
-    """Read the entries of `outputs`. Each may use the earlier ones. A complex one, z, gives z_re and z_im."""
+def read_outputs(problem: Statement, entries: Mapping[str, object]) -> tuple[dict[str, Output], dict[str, Value]]:
+    """Read the entries of `outputs`, which may use earlier ones. Return the real outputs, and all their new names."""
     if len(entries) > MAX_OUTPUTS:
         raise InputError(f"outputs: there are more than the limit of {MAX_OUTPUTS}")
-    parser, outputs = OutputParser(problem), {}
+    parser, outputs = OutputParser(problem), dict[str, Output]()
     for name, entry in entries.items():
         with located(f"outputs.{shorten(name)}"):
-            found = parser.declared(*_formula_and_tolerance(entry, parser))
-            for part, output in zip(part_names(name) if len(found) > 1 else [name], found, strict=True):
-                outputs[part] = output
-                parser.declare(part, output.expression)
-            if len(found) > 1:
-                parser.declare(name, joined(*(output.expression for output in found)))
-    return outputs
+            outputs |= parser.declare_outputs(name, *_formula_and_tolerance(entry, parser))
+    return outputs, {name: value for name, value in parser.names.items() if name not in problem.names}
 
 
 def _formula_and_tolerance(entry: object, parser: Parser) -> tuple[object, float | None]:
