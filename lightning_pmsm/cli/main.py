@@ -95,6 +95,14 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("-o", "--output", **figure)
     add("--force", **force)
 
+    add = command("optimize", "outputs", "the setting of the ranges that makes an output least, under constraints")
+    add("run", type=Path, metavar="RUN")
+    add("name", metavar="NAME", help="an output or a formula")
+    add("values", nargs="*", metavar="VARIABLE=VALUE", help="for other variables, and for ranges to hold")
+    add("--subject-to", **several, metavar="CONSTRAINT", help="comparisons in quotes, such as 'mass < 2'")
+    add("--maximize", action="store_true", help="make it greatest")
+    add("--json", action="store_true", help="print JSON")
+
     add = command("calibrate", "outputs", "the posterior of the ranges, given measurements")
     add("run", type=Path, metavar="RUN")
     add("data", type=Path, nargs="*", metavar="DATA", help="tables, or YAML with data: ... (default: the problem's)")

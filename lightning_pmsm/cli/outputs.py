@@ -1,4 +1,4 @@
-"""pmsm output, study and calibrate."""
+"""pmsm output, study, optimize and calibrate."""
 
 import warnings
 from argparse import Namespace
@@ -84,6 +84,49 @@ def study(arguments: Namespace) -> None:
         {"range": key, **{kind: f"{summary[kind][key]:.3f}" for kind in ("first", "total")}} for key in summary["first"]
     ]
     print(f"\nSobol's indices\n{aligned(rows)}\n\nwrote {path}")
+
+
+def optimize(arguments: Namespace) -> None:
+    solution, name = loaded(arguments), arguments.name
+    if stray := [word for word in arguments.values if "<" in word or ">" in word]:
+        raise InputError(f"'{shorten(stray[0])}' is a constraint; put --subject-to before it")
+    held = values_in(arguments.values, solution.problem, solution.problem.coordinates)
+    best = solution.optimize(name, arguments.subject_to, arguments.maximize, **held)
+    if arguments.json:
+        print(as_json(_head(solution) | {"output": name, "at": held} | best), end="")
+        return
+
+    def labelled(key: str) -> str:
+        unit = solution.problem.conventions.units.get(key)
+        return shorten(f"{key} ({unit})" if unit else key)
+
+    def error(entry: dict[str, Any]) -> str:
+        return f"{entry['error']:.1e}" if np.isfinite(entry["error"]) else "not known"
+
+    print(f"{'greatest' if arguments.maximize else 'least':11}{labelled(name)} = {best['value']:.6g}")
+    print(f"error      {error(best)}")
+    if best["undefined"]:
+        print(f"undefined  at {best['undefined']:.1%} of the settings, which are left out")
+    ranges = [
+        {
+            "range": labelled(key),
+            "best": f"{value:.6g}",
+            "as good within the error": "{:.5g} to {:.5g}".format(*best["intervals"][key]),
+            "at its end": best["bounds"].get(key),
+        }
+        for key, value in best["setting"].items()
+    ]
+    constraints = [
+        {
+            "constraint": shorten(text),
+            "value": f"{entry['value']:.6g}",
+            "error": error(entry),
+            "active": "yes" if entry["active"] else "no",
+            "met": "yes" if entry["sure"] else "only within its error",
+        }
+        for text, entry in best["constraints"].items()
+    ]
+    print(*(f"\n{aligned(rows)}" for rows in (ranges, constraints) if rows), sep="\n")
 
 
 def _head(solution: Solution) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Outputs of a solution, and studies and calibrations over its ranges."""
+"""Outputs of a solution, and studies, optima and calibrations over its ranges."""
 
 import math
 import warnings
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.extent import in_words, warn_of_outside
 from lightning_pmsm.outputs.places import Places
@@ -84,6 +85,31 @@ class Questions(Evaluator):
                 f"{shorten(name)} is undefined at {undefined:.1%} of the settings, which are left out", stacklevel=2
             )
         return _stacked(results, shape) if shape else results[0]
+
+    def optimize(
+        self, name: str, /, subject_to: str | Sequence[str] = (), maximize: bool = False, **values: float
+    ) -> dict[str, Any]:
+        """Return the `setting` of the ranges without a value that makes an output least, with its `value` and `error`.
+
+        `subject_to` lists comparisons of outputs or formulas, such as "mass < 2". docs/outputs.md has the other keys.
+        """
+        from lightning_pmsm.results.optimum import Design, constraints_in, require_numbers  # It loads SciPy's solvers.
+
+        if not isinstance(maximize, bool | np.bool_):
+            raise InputError(f"maximize is True or False, not {shorten(maximize)}; the output to optimize comes first")
+        for key, value in values.items():
+            if key not in self.problem.coordinates:
+                raise unknown("range or variable", key, self.problem.coordinates)
+            if _finite(key, value).ndim:
+                raise InputError(f"{key} takes one value; optimize once for each")
+        ranges, held = Box(tuple(r.axis for r in self._open_ranges(set(values)))), self.setting | values
+        self._require_known(Places(1, {key: torch.tensor([float(x)], dtype=torch.float64) for key, x in held.items()}))
+        design = Design(name, maximize, constraints_in(subject_to), ranges, held, self.measurer)
+        require_numbers(design, [key for key in values if key not in self.problem.box.range_names])
+        found = design.optimum()
+        for doubt in found["doubts"]:
+            warnings.warn(doubt, stacklevel=2)
+        return found
 
     def calibrate(self, data: Any = None, *, draws: int = 500, seed: int = 0) -> "Calibration":
         """Return the posterior of the ranges, given `data` as a problem takes them, or else the problem's own."""
