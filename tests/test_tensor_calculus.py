@@ -83,7 +83,7 @@ class Space:
         plain = [
             e.replace(lambda e: e.is_Function, lambda e: getattr(sympy, e.name[:-1])(*e.args)) for e in found.values()
         ]
-        numbers = sympy.lambdify(sympy.symbols(self.axes), plain, "math")
+        numbers = sympy.lambdify(sympy.symbols(self.axes), plain, "math", docstring_limit=0)
 
         def at(point):
             place, total = chart(self.system, point), 0

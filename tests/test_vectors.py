@@ -7,6 +7,7 @@ import torch
 from helpers import exactly_solved, mostly_slow, points_in, problem, problem_file
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.analysis.counting import count_conditions
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.problem.checks import exact_defects
 from lightning_pmsm.results.errors import error_report, exact_errors
@@ -109,6 +110,21 @@ def test_a_jump_in_the_material_keeps_the_traction_continuous():
     assert len(made.interfaces[0].conditions) == 2 and max(exact_defects(made, [points_in(made)]).values()) < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("conditions", "count"),
+    [
+        (["dot(U, normal) = 0", "traction = dot(traction, normal)*normal"], 3),
+        (["cross(U - [x, y, z], normal) = 0", "div(U) = 0"], 3),
+        ("cross(U, normal) = 0", 2),
+        (["dot(U, normal) = 0", "traction = 0"], 4),
+    ],
+)
+def test_a_condition_along_the_wall_counts_for_one_less_than_its_components(conditions, count):
+    body = {"domain": {axis: [-2, 2] for axis in "xyz"}, "without": {"hole": "x^2 + y^2 + z^2 < 1"}}
+    made = problem(ELASTIC | body, parameters={"lam": 1.2e11, "mu": "8e10/3"}, boundary=conditions)
+    assert [found.given for found in count_conditions(made)] == [count] * 7
+
+
 @pytest.mark.parametrize("name", ["normal", "trace", "identity", "curl", "outer"])
 def test_a_declared_name_stays_the_users(name):
     made = problem(fields=[name], equations=f"{name}_t = {name}_xx", initial=f"{name} = x", boundary=f"{name} = x",
@@ -180,6 +196,7 @@ def test_a_guess_is_a_formula_for_some_of_the_real_fields():
         ({"boundary": "dot([[1, 2], [3]], U) = 0"}, "2 rows with 2 numbers each"),
         ({"boundary": "U[3] = 0"}, "the components 1 to 2, and not 3"),
         ({"boundary": "stress[1][0] = 0"}, "rows and columns 1 to 2, and not 0"),
+        ({"boundary": "stress[1, 2] = 0"}, "as in A[1][2]"),
         ({"boundary": "U[1][1] = 0"}, "a number"),
         ({"boundary": "stress*normal = 0"}, "write dot(a, b)"),
         ({"boundary": "[U1, 1] = 0"}, "a component of '[U1, 1] = 0' says nothing about a field"),

@@ -1,5 +1,6 @@
 """The parts of a domain's boundary, each a face or the wall of a region, with the conditions that they have."""
 
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.symbolic.algebra import holds_normal
 
 _INSTANT = 1e-4
 """A wall's speed is a central difference over this share of the time, which a clock far from zero still resolves."""
@@ -27,6 +31,21 @@ class BoundaryPart(NamedTuple):
     def name(self) -> str:
         """Its name under `boundary`."""
         return self.place.name if isinstance(self.place, Cut) else self.box.face_name(self.place)
+
+    def independent_conditions(self, scope: Scope, points: Tensor) -> int:
+        """Count the conditions at points on it. The three components of cross(E, normal) = 0 are only two.
+
+        The count is the rank of their slopes and values for random fields, with rows and columns of unit size.
+        """
+        operator = Operator(self.conditions, replace(scope, normals=getattr(self.place, "normals", None)))
+        if len(operator) < 2 or operator.integrals or not any(map(holds_normal, self.conditions)):
+            return len(operator)
+        jets = 0.5 + Random("conditions").uniform(len(operator.basis), len(points), len(scope.fields))
+        values, slopes = operator.at(points).linearised(jets)
+        rows = torch.cat([slopes.permute(2, 0, 1, 3).flatten(2), values[:, :, None]], 2).nan_to_num(0, 0, 0)
+        for along in (2, 1):
+            rows = torch.nn.functional.normalize(rows, dim=along, eps=1e-300)
+        return int(torch.linalg.matrix_rank(rows, rtol=1e-10).max())
 
     def placed(self, points: Tensor) -> Tensor:
         """Project points onto it, and keep those at which it bounds the domain."""

@@ -109,9 +109,10 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     barest = sorted(parts, key=lambda part: (part.name not in inlets, len(part.conditions)))[:_MOST_WALLS]
     counts = []
     for part in (part for part in parts if part in barest):
-        n, given = _POINTS_ON_A_REGION if isinstance(part.place, Cut) else _POINTS, len(part.conditions)
+        n = _POINTS_ON_A_REGION if isinstance(part.place, Cut) else _POINTS
         points = part.placed(problem.box.points(n, problem.span, Random("faces")))
         if modes := _modes_on(problem, part, points, jets_at):
+            given = part.independent_conditions(problem.scope, points)
             fewest = sorted(found.fewest for found in modes)[-min(2, len(modes))]
             if part.name in inlets:
                 fewest = max(fewest, given + inlets.count(part.name))

@@ -223,6 +223,8 @@ class Parser(Vocabulary):
         """Resolve a run of indices. The first may complete a name, and the others pick components."""
         indices: list[int] = []
         while isinstance(node, ast.Subscript):
+            if isinstance(node.slice, ast.Tuple):
+                raise InputError("each index has brackets of its own, as in A[1][2]")
             indices.insert(0, families.whole(scalar(build(node.slice)), "an index"))
             node = node.value
         if (member := self._member(node, indices[0], build)) is None:
