@@ -42,10 +42,9 @@ class BoundaryPart(NamedTuple):
             return len(operator)
         jets = 0.5 + Random("conditions").uniform(len(operator.basis), len(points), len(scope.fields))
         values, slopes = operator.at(points).linearised(jets)
-        rows = torch.cat([slopes.permute(2, 0, 1, 3).flatten(2), values[:, :, None]], 2).nan_to_num(0, 0, 0)
-        for along in (2, 1):
-            rows = torch.nn.functional.normalize(rows, dim=along, eps=1e-300)
-        return int(torch.linalg.matrix_rank(rows, rtol=1e-10).max())
+        rows = torch.cat([slopes.permute(2, 0, 1, 3).flatten(2), values[:, :, None]], 2)
+        rows = (rows / rows[:, :, :-1].norm(dim=2, keepdim=True)).nan_to_num(0, 1, -1)
+        return int(torch.linalg.matrix_rank(torch.nn.functional.normalize(rows, dim=1, eps=1e-300), rtol=1e-10).max())
 
     def placed(self, points: Tensor) -> Tensor:
         """Project points onto it, and keep those at which it bounds the domain."""
