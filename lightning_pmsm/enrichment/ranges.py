@@ -16,7 +16,7 @@ from lightning_pmsm.geometry.surfaces import SWITCHING, is_geometric, levels_in
 from lightning_pmsm.networks.features import Formula
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import call, calls_in, number, partial, power
-from lightning_pmsm.symbolic.parser import MAX_LENGTH
+from lightning_pmsm.symbolic.builder import MAX_LENGTH
 
 _WIDE = 2.5
 """A range is wide if one end is so many times the other."""

@@ -13,7 +13,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.portable import from_text
 from lightning_pmsm.networks.columns import Column, recipe_for
 from lightning_pmsm.symbolic.basis import Basis
-from lightning_pmsm.symbolic.parser import MAX_LENGTH
+from lightning_pmsm.symbolic.builder import MAX_LENGTH
 
 _ROOM_FOR_A_FACTOR = 40
 _MUTED = 0.01
