@@ -39,11 +39,20 @@ def crossings(function: Along, marks: Tensor, halvings: int, in_dips: bool = Tru
         rows, left, x, right, side = (column[x.isfinite()] for column in (rows, left, x, right, side))
         found += [(rows, left, x, side), (rows, x, right, ~side)]
     rows, before, after, side = map(torch.cat, zip(*found, strict=True))
-    for _ in range(halvings if len(rows) else 0):
-        middle = (before + after) / 2
-        same = (function(rows, middle) > 0) == side
-        before, after = torch.where(same, middle, before), torch.where(same, after, middle)
+    if len(rows):
+        before, after = bisected(lambda x: (function(rows, x) > 0) == side, before, after, halvings)
     return rows, torch.stack([before, after], 1)
+
+
+def bisected(
+    is_before: Callable[[Tensor], Tensor], before: Tensor, after: Tensor, halvings: int
+) -> tuple[Tensor, Tensor]:
+    """Halve segments so many times, and keep the half of each on which a test turns false. Return its two ends."""
+    for _ in range(halvings):
+        middle = (before + after) / 2
+        holds = is_before(middle)
+        before, after = torch.where(holds, middle, before), torch.where(holds, after, middle)
+    return before, after
 
 
 def _across_zero(function: Along, rows: Tensor, left: Tensor, right: Tensor, positive: Tensor) -> Tensor:

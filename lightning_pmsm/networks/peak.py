@@ -5,7 +5,6 @@ matrix A, a Chebyshev series in time, and the small tanh network are trained.
 """
 
 import copy
-import math
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Axis, Role
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.chebyshev import chebyshev
+from lightning_pmsm.geometry.chebyshev import chebyshev, chebyshev_points, chebyshev_transform
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import StateDict, part_of
 from lightning_pmsm.networks.features import Features, Inputs
@@ -35,12 +34,6 @@ class PeakSize(NamedTuple):
     """The number of terms in each series that is trained."""
     full: bool
     """Whether the affine map is triangular, or only diagonal."""
-
-    def parameters(self, d: int) -> int:
-        """Count the parameters in d dimensions."""
-        inputs, (width, depth) = 3 * d + 2 if self.quadratic else d + 1, self[:2]
-        tanh = width * (inputs + 1 + (depth - 1) * (width + 1)) + (d + 1) * (width + 1)
-        return tanh + self.degrees * entries(d, self.full).shape[1]
 
 
 def entries(d: int, full: bool) -> Tensor:
@@ -123,9 +116,9 @@ class PeakNetwork(nn.Module):
     def reframed(self, frame: Frame, width: int, random: Random) -> "PeakNetwork":
         """Return about the same function in a frame on a part of its span, or its continuation on the next span."""
         (start, end), degrees = frame.span.tolist(), self.affine.shape[1]
-        nodes = (math.pi * (torch.arange(degrees).to(self.affine) + 0.5) / degrees).cos()
-        old = chebyshev(self.frame.tau(start + (end - start) * (nodes + 1) / 2).clamp(-1, 1), degrees)
-        affine = torch.linalg.solve(chebyshev(nodes, degrees), old @ self.affine.T).T.contiguous()
+        nodes = start + (end - start) * self.affine.new_tensor(chebyshev_points(degrees))
+        values = chebyshev(self.frame.tau(nodes).clamp(-1, 1), degrees) @ self.affine.T
+        affine = (chebyshev_transform(degrees, values) @ values).T.contiguous()
         continued = bool(start >= self.frame.span[1])
         return PeakNetwork(frame, affine, self.mlp.grown((start, end), width, Inputs(), random, continued))
 

@@ -17,6 +17,7 @@ from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.integration.values import operator_values
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.roots import bisected
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.geometry.surfaces import KINKED, argument_of
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
@@ -229,10 +230,7 @@ def _zero_of(denominator: Operator, points: Tensor) -> Tensor | None:
     if not values.min() < 0 < values.max():
         return None
     below, above = points[values.argmin()][None], points[values.argmax()][None]
-    for _ in range(36):
-        middle = (below + above) / 2
-        below, above = (middle, above) if denominator(middle).item() <= 0 else (below, middle)
-    return above
+    return bisected(lambda middle: denominator(middle) <= 0, below, above, halvings=36)[1]
 
 
 def exact_defects(problem: Statement, point_sets: list[Tensor]) -> dict[str, float]:

@@ -12,6 +12,7 @@ from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.geometry.roots import bisected
 from lightning_pmsm.geometry.surfaces import Surface, is_geometric, levels_in, levels_of
 from lightning_pmsm.problem.definitions.callables import PythonDefinition
 from lightning_pmsm.symbolic import algebra
@@ -103,10 +104,7 @@ def _jumps_between_states(switch: Switch, scope: Scope, space_time: Box) -> bool
     held = [k for k, s in enumerate(unknown, axes) if not switch.argument.has(s)]
     below[:, held] = above[:, held] = 1 + random.uniform(_CROSSINGS, len(held))
     direction = above - below
-    for _ in range(_BISECTIONS):
-        middle = (below + above) / 2
-        side = evaluate(middle)[0][:, None]
-        below, above = torch.where(side < 0, middle, below), torch.where(side < 0, above, middle)
+    below, above = bisected(lambda middle: evaluate(middle)[0][:, None] < 0, below, above, _BISECTIONS)
     units = torch.cat([below.new_tensor(space_time.lengths).expand(_CROSSINGS, -1), 1 + below[:, axes:].abs()], 1)
     direction /= (direction / units).abs().amax(1, keepdim=True)
 

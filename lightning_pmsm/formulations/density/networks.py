@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import cast
 
-import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
 from lightning_pmsm.formulations.density.examination import examination_of
-from lightning_pmsm.formulations.families import NetworkFamily, Size
+from lightning_pmsm.formulations.families import NetworkFamily, Size, tanh_parameters
 from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.chebyshev import chebyshev_points, chebyshev_transform
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.features import Inputs
@@ -41,7 +41,9 @@ class DensityNetworks(NetworkFamily):
         return PeakSize(width, _DEPTH, not gaussian, degrees, full)
 
     def _size(self, width: int) -> Size:
-        return Size(width, self._ensemble.peaks * self._peak_size(width).parameters(self.problem.box.dimension))
+        size, d = self._peak_size(width), self.problem.box.dimension
+        tanh = tanh_parameters(3 * d + 2 if size.quadratic else d + 1, width, size.depth, d + 1)
+        return Size(width, self._ensemble.peaks * (tanh + size.degrees * entries(d, size.full).shape[1]))
 
     def _ever_larger(self) -> Iterator[Size]:
         width = _LEAST_WIDTH if self._ensemble.gaussian else round(_FIRST_WIDENING * self.settings.network.width)
@@ -69,15 +71,15 @@ class DensityNetworks(NetworkFamily):
 
 def frames_on(ensemble: Ensemble, span: Span) -> list[Frame]:
     """Fit the frame of each peak on a span by Chebyshev series."""
-    steps, nodes = ensemble.frames, np.polynomial.chebyshev.chebpts1(_NODES)
+    steps, nodes = ensemble.frames, [span[0] + (span[1] - span[0]) * share for share in chebyshev_points(_NODES)]
     first, last = torch.searchsorted(steps.times, steps.times.new_tensor(span)).tolist()
     near = slice(max(first - 4, 0), last + 4)
     degrees = _GAUSSIAN_FRAME_DEGREES if ensemble.gaussian else _DEGREES
-    fit = np.linalg.pinv(np.polynomial.chebyshev.chebvander(nodes, degrees - 1))
+    fit = chebyshev_transform(_NODES, steps.times)[:degrees]
 
     def series(values: Tensor) -> Tensor:
         spline = scipy.interpolate.CubicSpline(steps.times[near].numpy(), values.numpy())
-        return torch.from_numpy(np.tensordot(fit, spline(span[0] + (span[1] - span[0]) * (nodes + 1) / 2), 1))
+        return torch.tensordot(fit, torch.from_numpy(spline(nodes)), 1)
 
     parts = [series(v) for v in (steps.mean[near], torch.linalg.inv(steps.colouring[near]), steps.log_height[near])]
     return [Frame(steps.times.new_tensor(span), *(part[:, k] for part in parts)) for k in range(ensemble.peaks)]

@@ -24,17 +24,17 @@ cached_sobol = lru_cache(maxsize=24)(sobol)
 
 
 @cache
-def _gauss_legendre() -> tuple[list[float], list[float]]:
-    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_NODES)
+def _gauss_legendre(count: int) -> tuple[list[float], list[float]]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
-def gauss_panels(edges: Tensor) -> tuple[Tensor, Tensor]:
+def gauss_panels(edges: Tensor, count: int = GAUSS_NODES) -> tuple[Tensor, Tensor]:
     """Return the nodes a + (b - a) x_k and the weights (b - a) w_k on each panel [a, b] between edges (..., P + 1).
 
-    Both have the shape (..., P n). With n nodes, a panel is exact for polynomials of degree 2n - 1.
+    Both have the shape (..., P n). With a `count` of n nodes, a panel is exact for polynomials of degree 2n - 1.
     """
-    (nodes, weights), widths = map(edges.new_tensor, _gauss_legendre()), edges.diff(dim=-1)[..., None]
+    (nodes, weights), widths = map(edges.new_tensor, _gauss_legendre(count)), edges.diff(dim=-1)[..., None]
     return (edges[..., :-1, None] + widths * nodes).flatten(-2), (widths * weights).flatten(-2)
 
 

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import sympy
 import torch
 from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError
+from lightning_pmsm.geometry.integration.rules import gauss_panels
 from lightning_pmsm.geometry.operators import BoundOperator, Operator, Scope
 from lightning_pmsm.problem.outputs.functionals import Integral, Limits, Output, Place
 from lightning_pmsm.symbolic import algebra
@@ -81,10 +81,9 @@ class Probe:
                 values |= dict(zip(step, results, strict=True))
                 continue
             count = _NODES[sum(isinstance(other, Limits) for other in part.path)]
-            shares, sizes = (points.new_tensor(a)[:, None] for a in np.polynomial.legendre.leggauss(count))
-            (lower, upper), values = results, {name: column.repeat(count) for name, column in values.items()}
-            values[step.name] = (lower + (upper - lower) * (shares + 1) / 2).flatten()
-            weights = (weights * (upper - lower) * sizes / 2).flatten()
+            nodes, sizes = gauss_panels(torch.stack(results, 1), count)
+            values = {name: column.repeat(count) for name, column in values.items()}
+            values[step.name], weights = nodes.T.flatten(), (weights * sizes.T).flatten()
         return torch.stack([values[name] for name in names], 1), weights
 
     def at(self, points: Tensor) -> "BoundProbe":
