@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.mixture import Mixture
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Inputs
 from lightning_pmsm.networks.jets.interface import AutogradJets, Jets
@@ -18,14 +19,6 @@ StateDict = Mapping[str, Tensor]
 """This is what `state_dict` gives."""
 
 _CACHED_BYTES = 3 << 19
-
-
-class Gaussians(NamedTuple):
-    """Peaks, as their shares (K,) of the mass, means (K, d) and covariances (K, d, d)."""
-
-    shares: Tensor
-    means: Tensor
-    covariances: Tensor
 
 
 class Unused(NamedTuple):
@@ -107,7 +100,7 @@ class Approximation(nn.Module):
         """Return the present values of the unknown constants that the network holds."""
         return []
 
-    def gaussians_at(self, t: float | None) -> Gaussians | None:
+    def gaussians_at(self, t: float | None) -> Mixture | None:
         """Return Gaussians that cover the solution at a time, if the network knows any."""
         return None
 

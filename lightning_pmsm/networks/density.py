@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.chebyshev import chebyshev
+from lightning_pmsm.geometry.mixture import Mixture
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import Approximation, Gaussians, StateDict, part_of
+from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
 from lightning_pmsm.networks.features import Inputs
 from lightning_pmsm.networks.jets.interface import Jets
 from lightning_pmsm.networks.jets.second_order import Rules, is_second_order
@@ -175,12 +176,12 @@ class DensityNetwork(Approximation):
         frames = zip(self.peaks, inputs.frames, strict=True)
         return DensityNetwork([peak.reframed(cast(Frame, frame), width, random) for peak, frame in frames])
 
-    def gaussians_at(self, t: float | None) -> Gaussians:
+    def gaussians_at(self, t: float | None) -> Mixture:
         frames = [peak.frame for peak in self.peaks]
         parts = (frame.at(chebyshev(frame.tau(frame.span.new_tensor([t])), len(frame.mean))) for frame in frames)
         means, whitening, log_heights = map(torch.cat, zip(*parts, strict=True))
         colouring = torch.linalg.inv(whitening)
-        return Gaussians((log_heights + torch.linalg.slogdet(colouring)[1]).softmax(0), means, colouring @ colouring.mT)
+        return Mixture((log_heights + torch.linalg.slogdet(colouring)[1]).softmax(0), means, colouring @ colouring.mT)
 
     @classmethod
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "DensityNetwork | None":

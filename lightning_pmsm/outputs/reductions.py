@@ -13,6 +13,7 @@ from lightning_pmsm.geometry.box import Box, negligible
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.integration.rules import INTERVALS, adaptive, cached_sobol
 from lightning_pmsm.geometry.integration.values import Fields
+from lightning_pmsm.geometry.mixture import Mixture
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.geometry.roots import Along, in_order
 from lightning_pmsm.geometry.surfaces import is_geometric
@@ -24,7 +25,6 @@ from lightning_pmsm.outputs.places import Cube, Places
 from lightning_pmsm.problem.outputs.functionals import Extreme, FirstTime, Integral, WallIntegral
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.importance import Importance
-from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.sampling.monitor import effective_size
 from lightning_pmsm.symbolic import algebra, integrals
 
@@ -175,7 +175,7 @@ class Reductions:
         if len(one.names) < box.dimension or "t" not in one.places.values:
             return None
         t = self.problem.forward.direction * one.places.values["t"].item()
-        if (mixture := Mixture.of(self.nodes.guide.at(t).gaussians_at(t))) is None:
+        if (mixture := self.nodes.guide.at(t).gaussians_at(t)) is None:
             return None
         lower, lengths = one.lower[0], (one.upper - one.lower)[0]
         return Mixture(mixture.shares, (mixture.means - lower) / lengths, mixture.covariances / lengths.outer(lengths))

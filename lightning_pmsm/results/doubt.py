@@ -16,7 +16,6 @@ from lightning_pmsm.networks.approximation import Approximation, evaluate_jets
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.errors import Shifted
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.symbolic.basis import Basis
 
 
@@ -75,7 +74,7 @@ def raised(
     means = [statistics.fmean(column) for column in zip(*(slab.mean for slab in slabs), strict=True)]
     changes = [(lacking, [-lacking * mean for mean in means]), (0.0, [lacking * size for size in sizes_of(measured)])]
     end = box.span and box.span[1]
-    if Mixture.of(network.at(end).gaussians_at(end)) is not None:  # A density stays zero in most of the box.
+    if network.at(end).gaussians_at(end) is not None:  # A density stays zero in most of the box.
         changes = [(lacking, [0.0] * len(means))]
     others += [[Moved(piece, gain, shifts, box) for piece in pieces] for gain, shifts in changes]
     return [network.with_networks(networks) for networks in others]

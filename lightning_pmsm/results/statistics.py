@@ -19,7 +19,6 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.formulas import defined_names, require_field
 from lightning_pmsm.sampling.counts import checked_count, require_room
 from lightning_pmsm.sampling.densities.importance import BATCHES, Importance, Integrand, Sampled, jackknifed
-from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -104,7 +103,7 @@ class Statistics:
         if self._formula is not None:
             anywhere = self._box.positions(_PROBES, self._t, Random(self._seed, "probes"))
             _sum(self._field, self.values(anywhere), anywhere.new_ones(_PROBES))  # This refuses one that is not finite.
-        guess = Mixture.of(self._solution.network.at(self._forward_time).gaussians_at(self._forward_time))
+        guess = self._solution.network.at(self._forward_time).gaussians_at(self._forward_time)
         return Importance(self.values, self._box, guess, Random(self._seed, "statistics", self._t), self._t)
 
     def importance(self, *key: object) -> Importance:

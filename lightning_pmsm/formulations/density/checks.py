@@ -16,7 +16,6 @@ from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.importance import Importance, Integrand, jackknifed
-from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.sampling.densities.peaks import climbed
 
 _TIMES, _DRAWS = 4, 2**15
@@ -71,7 +70,7 @@ def check_density(problem: Problem, networks: Piecewise) -> DensityChecks:
     start, *times = torch.linspace(*cast(Span, problem.span), _TIMES + 1, dtype=torch.float64).tolist()
 
     def mass(density: Integrand, t: float) -> Tensor:
-        importance = Importance(density, problem.box, Mixture.of(networks.at(t).gaussians_at(t)), random)
+        importance = Importance(density, problem.box, networks.at(t).gaussians_at(t), random)
         return importance.integrals(lambda x, volumes: density(x) @ volumes, _DRAWS)
 
     drifts = []
@@ -95,11 +94,11 @@ def _false_peak(
 ) -> tuple[float, list[float]]:
     """Climb from far and wide. The equation holds around a true summit, and was never asked to around any other."""
     box, network = problem.box, cast(DensityNetwork, networks.at(t))
-    frames = Mixture(*network.gaussians_at(t))
+    frames = network.gaussians_at(t)
     starts = [frames.means, box.sample(_CLIMBERS, random)]
     for factor in _WIDENINGS:
         unit = random.uniform(_CLIMBERS, 1 + box.dimension)
-        starts.append(box.fold(frames.widened(factor).draws(unit, (), unit.new_empty(1, 0))[0][0]))
+        starts.append(box.fold(frames.widened(factor).draws(unit)[0][0]))
 
     def logarithm(x: Tensor) -> Tensor:
         return network.logarithms(at_time(x, t)).logsumexp(1)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.mixture import Mixture
 from lightning_pmsm.geometry.random import Random, sobol
-from lightning_pmsm.sampling.densities.mixture import Mixture
 from lightning_pmsm.sampling.hmc import draw_seeds
 from lightning_pmsm.sampling.monitor import effective_size
 
@@ -98,7 +98,7 @@ class Importance:
         """The negative part's share of the integral of |integrand|, or NaN if that integral is zero."""
         return (self._pilot.clamp_max(0).sum().abs() / self._pilot.abs().sum()).item()
 
-    def _draws(self, unit: Tensor, axes: Sequence[int], held: Tensor) -> tuple[Tensor, Tensor]:
+    def _draws(self, unit: Tensor, axes: Sequence[int] = (), held: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return positions (G, m, d) and their weights 1/(m q) (G, m). One outside is moved in, with no weight."""
         x, log_density = self._proposal.draws(unit.clamp(1e-12, 1 - 1e-12), axes, held)
         inside = self._box.holds(at_time(x.flatten(0, 1), self._t)).view(x.shape[:2])
@@ -107,8 +107,7 @@ class Importance:
 
     def _weighted(self, n: int) -> tuple[Tensor, Tensor]:
         """Draw independent positions (n, d), with weights (n,) whose mean is the integral."""
-        unit = self._random.uniform(n, 1 + self._box.dimension)
-        (x,), (volumes,) = self._draws(unit, (), unit.new_empty(1, 0))
+        (x,), (volumes,) = self._draws(self._random.uniform(n, 1 + self._box.dimension))
         return x, (n * volumes * self._integrand(x).detach()).nan_to_num(0, 0, 0)
 
     def _sobol(self, n: int, axes: int) -> Iterator[Tensor]:
@@ -118,14 +117,14 @@ class Importance:
     def nodes(self, n: int) -> tuple[Tensor, Tensor]:
         """Return n positions (n, d) with their volumes (n,), as one rule of quadrature."""
         unit = torch.cat(list(self._sobol(n, self._box.dimension)))
-        (x,), (volumes,) = self._draws(unit, (), unit.new_empty(1, 0))
+        (x,), (volumes,) = self._draws(unit)
         return x, volumes
 
     def integrals(self, summed: Callable[[Tensor, Tensor], Tensor], n: int) -> Tensor:
         """Return each batch's sum of a function of positions (m, d) and volumes (m,), from n draws in all."""
         batches = []
         for unit in self._sobol(n, self._box.dimension):
-            parts = ((part, *self._draws(part, (), unit.new_empty(1, 0))) for part in unit.split(_POSITIONS_AT_ONCE))
+            parts = ((part, *self._draws(part)) for part in unit.split(_POSITIONS_AT_ONCE))
             batches.append(sum(summed(x[0], volumes[0] * len(part) / len(unit)) for part, x, volumes in parts))
         return torch.stack([torch.as_tensor(batch) for batch in batches])
 

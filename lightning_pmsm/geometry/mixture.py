@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import Gaussians
 
 _FITTING_STEPS = 12
 _PRIOR = 0.2
@@ -23,11 +22,6 @@ class Mixture:
     shares: Tensor
     means: Tensor
     covariances: Tensor
-
-    @staticmethod
-    def of(gaussians: Gaussians | None) -> "Mixture | None":
-        """Make the mixture of a network's Gaussians, if it has any."""
-        return gaussians and Mixture(*gaussians)
 
     @staticmethod
     def joined(*parts: tuple[float, "Mixture"]) -> "Mixture":
@@ -58,11 +52,13 @@ class Mixture:
         """Return the logarithm (n,) of the density at positions (n, d)."""
         return self._log_parts(x).logsumexp(1)
 
-    def draws(self, unit: Tensor, axes: Sequence[int], held: Tensor) -> tuple[Tensor, Tensor]:
+    def draws(self, unit: Tensor, axes: Sequence[int] = (), held: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Draw positions (G, m, d) with the values `held` (G, a) on some axes, and their conditional log density.
 
         They are made from numbers `unit` (m, 1 + d - a) in (0, 1), the same for each G, so neighbours err alike.
+        With nothing held, G is one.
         """
+        held = unit.new_empty(1, 0) if held is None else held
         count, order = len(axes), [*axes, *(axis for axis in range(self.means.shape[1]) if axis not in axes)]
         ordered, marginal = self.on_axes(order), self.on_axes(list(axes))
         factors, log_parts = ordered._factors, marginal._log_parts(held)
