@@ -126,6 +126,14 @@ def test_grids_that_agree_by_chance_on_a_short_pulse_do_not_hide_its_error(at, w
     assert summary["over_variation"] < 1.5 * summary["verdict"]["error_estimate"] < 1.5e-3
 
 
+def test_a_narrow_source_that_no_formula_places_is_not_missed():
+    def hump(x):
+        return 750 * (1 - ((x - 0.3712) / 1e-3) ** 2).clamp(min=0)
+
+    rod = pmsm.Problem(**LINE, definitions={"q": hump}, equations="u_xx + 1 + q = 0", boundary="u = 0")
+    assert pmsm.solve(rod, **GRID).predict([[0.5]])[0, 0] == pytest.approx(1 / 8 + 0.3712 / 2, rel=1e-3)
+
+
 def test_a_tight_tolerance_is_met():
     assert pmsm.solve(problem(HEAT), tolerance=1e-7, **GRID).summary["over_variation"] < 1e-7
 

@@ -77,9 +77,8 @@ def blow_up_of(problem: Problem, network: nn.Module, until: Sequence[float]) -> 
                 continue
             past = torch.stack([jets_at(t) for t in law.times])
             peak = x[past[-1, 1 + c, :, f].abs().argmax()]
-            if _keeps_its_balance(problem, terms, peak, past, law) and not _is_forced(
-                problem, at_time(peak[None], last)
-            ):
+            balanced = _keeps_its_balance(problem, terms, peak, past, law)
+            if balanced and not _is_forced(problem, at_time(peak[None], last)):
                 return BlowUp(law.limit, 2 * _DRIFT * (law.limit - last), problem.real_fields[f], peak.tolist())
     return None
 
@@ -87,8 +86,10 @@ def blow_up_of(problem: Problem, network: nn.Module, until: Sequence[float]) -> 
 def _with_peaks(problem: Problem, network: nn.Module, basis: Basis, t: float) -> Tensor:
     """Return uniform positions, and more around the largest value of each derivative at that time."""
     box, random = problem.box, Random("blow-up")
-    x = box.positions(_POINTS if box.dimension else 1, t, random)
-    for _ in range(_CLIMBS if box.dimension else 0):
+    if not box.dimension:
+        return box.positions(1, t, random)
+    x = box.positions(_POINTS, t, random)
+    for _ in range(_CLIMBS):
         peaks = x[jets_on_cpu(network, at_time(x, t), basis).nan_to_num(0, 0, 0)[1:].abs().argmax(1).unique()]
         near = box.jitter(random.pick(peaks, _POINTS), random)
         x = torch.cat([x, near[box.holds(at_time(near, t))]])

@@ -38,25 +38,19 @@ class FourierModes(NamedTuple):
 
 def fourier_modes(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> FourierModes:
     """Find the modes on the fields' jets at the points, along directions (n, d) of any length."""
-    coarse, fine, wavenumber = _matrices(problem, points, jets, directions)
-    return FourierModes(torch.linalg.eigvals(coarse), torch.linalg.eigvals(fine), wavenumber)
+    basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
+    slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
+    directions = problem.box.in_space(directions)
+    one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
+    coarse, fine = (_rates(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
+    return FourierModes(coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1))
 
 
 def uniform_rates(problem: Problem, points: Tensor, jets: Tensor) -> Tensor:
     """Return the fastest rate (n,) at which a mode without any slope changes, as by a reaction."""
     slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
     symbol = _symbol(slopes, problem.equations.basis, torch.zeros_like(problem.box.space(points)))
-    return torch.linalg.eigvals(_matrix(problem, symbol)).abs().amax(1)
-
-
-def _matrices(problem: Problem, points: Tensor, jets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the matrices M for the coarse mode and for the fine one, and the fine wavenumber."""
-    basis, lengths = problem.equations.basis, points.new_tensor(problem.box.lengths)
-    slopes = problem.equations.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
-    directions = problem.box.in_space(directions)
-    one_cycle = 2 * math.pi * directions / (directions * lengths).norm(dim=1, keepdim=True)
-    coarse, fine = (_matrix(problem, _symbol(slopes, basis, cycles * one_cycle)) for cycles in _CYCLES)
-    return coarse, fine, _CYCLES[1] * one_cycle.norm(dim=1)
+    return _rates(problem, symbol).abs().amax(1)
 
 
 def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
@@ -70,14 +64,13 @@ def _symbol(slopes: Tensor, basis: Basis, wavevectors: Tensor) -> Tensor:
     return symbol
 
 
-def _state(problem: Problem) -> list[tuple[int, int]]:
-    """List each field with each of its lower time derivatives. One that has none is solved for, and drops out."""
-    return [(f, k) for f, order in enumerate(problem.time_orders) for k in range(order)]
+def _rates(problem: Problem, symbol: Tensor) -> Tensor:
+    """Solve for the highest time derivatives, as state_t = M state. Return M's eigenvalues (n, S), or 0 if that fails.
 
-
-def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
-    """Solve the equations for the highest time derivatives, as state_t = M state. M (n, S, S) is 0 if that fails."""
-    orders, fields, state = problem.time_orders, len(problem.real_fields), _state(problem)
+    The state has each field with each of its lower time derivatives. One that has none is solved for, and drops out.
+    """
+    orders, fields = problem.time_orders, len(problem.real_fields)
+    state = [(f, k) for f, order in enumerate(orders) for k in range(order)]
     highest = torch.stack([symbol[order, :, :fields, f] for f, order in enumerate(orders)], 2)
     lower = torch.stack([symbol[k, :, :fields, f] for f, k in state], 2)
     solved = -torch.linalg.solve_ex(highest, lower)[0]
@@ -87,4 +80,4 @@ def _matrix(problem: Problem, symbol: Tensor) -> Tensor:
             matrix[:, row] = solved[:, f]
         else:
             matrix[:, row, row + 1] = 1
-    return torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0)
+    return torch.linalg.eigvals(torch.where(matrix.isfinite().all(2).all(1)[:, None, None], matrix, 0))

@@ -81,8 +81,9 @@ class _Ray:
         problem, (points, jets), reach = self._problem, self._states(), _STEADY_WITHIN * self._length
         slopes = problem.equations.at(self._at(points, start + _FAR * reach)).linearised(jets)[1].nan_to_num(0, 0, 0)
         for own in slopes.unbind(2):
-            roots = roots_at(problem, self._face, own, 1.0, self._fewest_cycles())
-            for k in [] if roots is None else roots * _STEADY_WITHIN:
+            if (roots := roots_at(problem, self._face, own, 1.0, self._fewest_cycles())) is None:
+                continue
+            for k in roots * _STEADY_WITHIN:
                 if abs(k.real) < _REFLECTED and abs(k.imag) > max(2 * abs(k.real), _LEAST):
                     raise InputError(_radiation_condition(problem, self._face, abs(k.imag) / reach))
 

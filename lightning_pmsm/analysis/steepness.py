@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import SIGMOIDAL, SWITCHING, argument_of
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.basis import FieldFunction, gradient
+from lightning_pmsm.symbolic.basis import FieldFunction, with_gradient
 
 _COMPARISONS = ("gt", "ge", "lt", "le", "maximum", "minimum")
 _STEEP = 8.0
@@ -34,6 +34,11 @@ class Level(NamedTuple):
     formula: Expr | None = None
     switches: bool = False
     """Whether it is the argument of a jump or a kink."""
+
+    def height(self, points: Tensor) -> Tensor:
+        """Return g or -|g| (n,), which is greatest at the place that is marked."""
+        values = self.function(points)[:, 0]
+        return values if self.peak else -values.abs()
 
     def marks(self, points: Tensor, anywhere: Tensor) -> Tensor:
         """Tell at which points a descent has arrived. One on |g| has not unless that is far below its usual size."""
@@ -60,7 +65,7 @@ class Steepness:
         dividing = formula.is_Pow and formula.exp.is_Number and formula.exp < 0
         inner = [self.chains(part, dividing or (in_denominator and not formula.is_Function)) for part in formula.args]
         if formula.is_Mul or algebra.is_call(formula, algebra.GATE):
-            products = itertools.islice(itertools.product(*filter(None, inner)), MOST_CHAINS + 1)
+            products = itertools.islice(itertools.product(*(own for own in inner if own)), MOST_CHAINS + 1)
             return _distinct([tuple(dict.fromkeys(itertools.chain(*parts))) for parts in products])
         chains = list(itertools.chain(*inner))
         if dividing and formula.base.is_Add and not chains:
@@ -140,14 +145,12 @@ def known_parts(formula: Expr, is_known: Callable[[Expr], bool]) -> Iterator[Exp
 def descended(level: Level, points: Tensor, lengths: Tensor, placed: Callable[[Tensor], Tensor]) -> Tensor:
     """Move each point to the nearest place that a level marks, along the axes whose `lengths` (n, axes) are not zero.
 
-    This is Rprop (Riedmiller and Braun, 1993). Each coordinate moves by x ← x + Δ sign(∂f/∂x), for f = g or -|g|. Its
+    This is Rprop (Riedmiller and Braun, 1993). Each coordinate moves by x ← x + Δ sign(∂f/∂x), for the height f. Its
     step Δ grows by a fifth while that sign stays, and is halved when it turns. So no unit or width matters.
     """
     steps, before = torch.full_like(points, _FIRST_STEP), torch.zeros_like(points)
     for _ in range(_STEPS):
-        with torch.enable_grad():
-            values = level.function(z := points.clone().requires_grad_())[:, 0]
-            signs = gradient(values if level.peak else -values.abs(), z, differentiable=False).nan_to_num().sign()
+        signs = with_gradient(level.height, points)[1].nan_to_num().sign()
         steps *= torch.where(signs * before < 0, 0.5, 1 + 0.2 * signs * before)
         moved = placed(points + signs * steps.clamp_max_(10 * _FIRST_STEP) * lengths)
         if ((moved - points).abs() <= _LAST_STEP * lengths).all():

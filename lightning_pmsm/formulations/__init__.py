@@ -69,7 +69,7 @@ def _without_walls(problem: Problem, settings: Settings) -> Formulation:
     try:
         if not (settings.controlled and settings.sampler.moving and settings.network.kind == "auto"):
             raise NoPathsError("the settings ask for another method")
-        equation = equation_of(problem)
+        equation = equation_of(problem.forward)
         covers_all = any(output.infinite_ends for output in _questions(problem).values())
         if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacle:
             raise NoPathsError("an output covers all space")

@@ -27,7 +27,10 @@ def _along(values: Array, axis: int, weights: Array) -> tuple[Array, Array]:
 
 
 def data_densities(problem: Problem, layouts: Sequence[AxisLayout], guessed: Scales) -> list[list[CellDensity]]:
-    """Return each axis's densities for the first grid: toward its ends, and by the initial data and the sources."""
+    """Return each axis's densities for the first grid: toward its ends, and by the initial data and the sources.
+
+    Even cells would serve most problems as well. But two such grids can both miss a narrow source in a Python function.
+    """
     places = [np.linspace(layout.cuts[0], layout.cuts[-1], _PROBES[len(layouts)]) for layout in layouts]
     if not places:
         return []

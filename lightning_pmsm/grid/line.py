@@ -65,7 +65,7 @@ class Line:
             if not seamless:
                 self.ends += [End(cells[-1][0] - 1, first_face, 1), End(cells[-1][-1] + 1, len(bounds) - 1, -1)]
         self.nodes, self.cells = np.concatenate(nodes), np.concatenate(cells)
-        self.segments = [(first, last) for first, last in dict.fromkeys(bounds)]
+        self.segments = list(dict.fromkeys(bounds))
         """The range of the nodes of each segment."""
         self._lower_faces, self._bounds = np.concatenate(lower_faces), np.array(bounds)
 

@@ -1,4 +1,4 @@
-"""What a run leaves behind when training ends: samples, summary and figures."""
+"""The end of a run: the resources that it has used, and the lines that it prints."""
 
 from collections.abc import Mapping
 from typing import Any

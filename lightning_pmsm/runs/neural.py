@@ -79,9 +79,10 @@ class Network(Solver):
         work, pace = self._allowance(task)
         module = PMSMModule(task.formulation.posed, settings, workshop.network, task=task, work=work)
         saver = Saver(folder.checkpoint, settings.checkpoint_seconds)
-        shown = settings.progress and settings.trainer.get("enable_progress_bar", True)
-        own = [*filter(None, [pace]), *([ProgressCallback()] if shown else [])]
-        trainer = build_trainer(settings, [Opener(), saver, *own, *workshop.callbacks])
+        callbacks = [Opener(), saver, pace] if pace else [Opener(), saver]
+        if settings.progress and settings.trainer.get("enable_progress_bar", True):
+            callbacks.append(ProgressCallback())
+        trainer = build_trainer(settings, [*callbacks, *workshop.callbacks])
         if trainer.is_global_zero:
             metrics = MetricsFile(
                 folder.metrics, columns(module), lambda: module.data.phase, folder.read_metrics()[:rows]

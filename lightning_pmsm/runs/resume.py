@@ -30,8 +30,6 @@ from lightning_pmsm.runs.run import Earlier, Run
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
 
 _CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
-
-
 _REFINING = ("tolerance", "budget.work")
 
 

@@ -86,19 +86,19 @@ class Run:
             try:
                 return self._close(self._solved(task))
             except PausedError as paused:
-                paused.solution.run_dir, paused.solution.finished = self._folder.path, False
-                paused.solution.summary = self._record_unfinished(
-                    "stopped", Cause("the run was stopped before its end")
-                )
+                solution = paused.solution
+                solution.run_dir, solution.finished = self._folder.path, False
+                solution.summary = self._record_unfinished("stopped", Cause("the run was stopped before its end"))
                 print(f"stopped early by a trainer flag; {self._how_to_resume()}")
-                return paused.solution
+                return solution
             except Stopped:
                 self._record_unfinished("interrupted", Cause("the run was interrupted before its end"))
                 raise Interrupted(stop.number, f"interrupted, and saved; {self._how_to_resume()}") from None
             except _FAILURES as error:
                 self._record_failure(cause := cause_of(error))
-                kept = f". The last good state is kept; {self._how_to_resume()}" * self._folder.checkpoint.exists()
-                raise TrainingError(cause + kept) from None
+                if self._folder.checkpoint.exists():
+                    cause += f". The last good state is kept; {self._how_to_resume()}"
+                raise TrainingError(cause) from None
             except InputError:
                 raise
             except Exception as error:

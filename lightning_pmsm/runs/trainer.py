@@ -18,6 +18,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError, located, shorten, unknown
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
 from lightning_pmsm.formulations.base import Formulation
+from lightning_pmsm.formulations.families import tanh_parameters
 from lightning_pmsm.memory import available_memory
 from lightning_pmsm.networks.jets.activations import Fused
 from lightning_pmsm.problem.problem import Problem
@@ -160,8 +161,7 @@ def _require_room(
     """Estimate the largest arrays before any is made, and refuse a run that cannot hold them."""
     budget, shape, d = settings.budget, settings.network, problem.box.dimension
     inputs = (3 if shape.quadratic else 1) * len(problem.coordinates)
-    per_unit = inputs + (shape.depth - 1) * (shape.width + 1) + len(problem.real_fields) + 1
-    parameters = own_parameters or shape.width * per_unit
+    parameters = own_parameters or tanh_parameters(inputs, shape.width, shape.depth, len(problem.real_fields))
     sampler = sampler_for(problem, settings)
     points = sampler.points(max((last - first + 1 for first, last in schedule.pieces), default=2))
     rows, sizes = points * (1 if sampler.redraws else len(problem.equations)), sampler.rows_setting

@@ -63,6 +63,13 @@ def gradient(values: Tensor, points: Tensor, differentiable: bool = True) -> Ten
     )[0]
 
 
+def with_gradient(function: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a function's values (n,) and their gradient at points, both without a graph."""
+    with torch.enable_grad():
+        values = function(z := points.clone().requires_grad_())
+        return values.detach(), gradient(values, z, differentiable=False)
+
+
 class _Derivatives:
     """The derivatives (n, F) of values, taken on demand. Those of the `highest` order keep no graph.
 

@@ -147,7 +147,7 @@ def require_columns(header: Header, wanted: Wanted) -> None:
         )
 
 
-def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[str] = DELIMITERS) -> Header:
+def first_header(lines: Sequence[str], wanted: Wanted, delimiters: Sequence[str]) -> Header:
     """Find the header in the first lines of a table: the last line above its rows that names the most columns."""
     best, first_row = None, len(lines)
     for k, line in enumerate(lines):

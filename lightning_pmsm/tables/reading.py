@@ -143,12 +143,7 @@ def read_measurements(source: Source, coordinates: Sequence[str], fields: Sequen
     """Read columns for all the coordinates, and for those fields that are there. NaN is no measurement."""
     wanted = Wanted(coordinates, fields, gaps=True)
     with _opened(source, wanted) as table:
-        columns = _read(table, wanted, len(coordinates))
-        if not any(np.isfinite(columns[field]).any() for field in fields if field in columns):
-            raise InputError(f"there is no measurement; add a column for {' or '.join(fields)}")
-        if isinstance(table, Sheet):
-            _require_no_total(columns, [np.sum, np.mean])
-    return columns
+        return _read_measured(table, wanted, len(coordinates), fields)
 
 
 def read_labelled(
@@ -173,11 +168,16 @@ def read_labelled(
         required = [time] if time in found else []
         spelled = [name for name in exact if name in map(bare, present)]
         wanted = Wanted(required, [*optional, *spelled], True, time, anything.names)
-        columns = _read(table, wanted, 1)
-        if not any(np.isfinite(columns[label]).any() for label in labels if label in columns):
-            raise InputError(f"there is no measurement; add a column for {shorten(' or '.join(labels))}")
-        if isinstance(table, Sheet):
-            _require_no_total(columns, [np.sum, np.mean])
+        return _read_measured(table, wanted, 1, labels)
+
+
+def _read_measured(table: Sheet | _Arrays, wanted: Wanted, axes: int, labels: Sequence[str]) -> Columns:
+    """Read as `_read` does, and require a measurement under one of the labels."""
+    columns = _read(table, wanted, axes)
+    if not any(np.isfinite(columns[label]).any() for label in labels if label in columns):
+        raise InputError(f"there is no measurement; add a column for {shorten(' or '.join(labels))}")
+    if isinstance(table, Sheet):
+        _require_no_total(columns, [np.sum, np.mean])
     return columns
 
 

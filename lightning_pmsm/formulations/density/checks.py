@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from lightning_pmsm.estimation.verdict import Cause, Check
 from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.formulations.density.examination import examination_of
-from lightning_pmsm.formulations.density.kolmogorov import Kolmogorov
 from lightning_pmsm.geometry.axes import Span, at_time
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.densities.ensemble import Kolmogorov
 from lightning_pmsm.sampling.densities.importance import Importance, Integrand, jackknifed
 from lightning_pmsm.sampling.densities.peaks import climbed
 

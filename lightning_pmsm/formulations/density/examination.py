@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from lightning_pmsm.analysis.scales import smoothest_jets
-from lightning_pmsm.formulations.density.kolmogorov import Kolmogorov, kolmogorov_form
+from lightning_pmsm.formulations.density.kolmogorov import kolmogorov_form
 from lightning_pmsm.geometry.axes import Span, at_random_times
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.densities.ensemble import Ensemble, NoDensityError, simulate, starts_at_a_wall
+from lightning_pmsm.sampling.densities.ensemble import Ensemble, Kolmogorov, NoDensityError, simulate, starts_at_a_wall
 from lightning_pmsm.sampling.seeds import constant_jets, start_values
 from lightning_pmsm.symbolic.calculus import Calculus
 
@@ -24,8 +24,6 @@ _NEGLIGIBLE = 1e-4
 _MOST_REWEIGHTED = 1.0
 _FEW_AXES, _MOST_AT_WALLS = 3, 0.05
 """With more axes the general network would be further off than one that overlooks a wall which this share reaches."""
-
-
 _AT_A_WALL = "the density reaches a wall"
 
 
@@ -39,18 +37,8 @@ class Examination(NamedTuple):
 
 def examination_of(problem: Problem) -> Examination:
     """Examine a problem, or raise NoDensityError if the network cannot hold the solution at all."""
-    if isinstance(found := _examination_or_refusal(problem.forward), str):
-        raise NoDensityError(found)
-    return found
-
-
-@cached_on_problem
-def _examination_or_refusal(problem: Problem) -> Examination | str:
-    try:
-        with torch.device("cpu"), torch.no_grad():
-            return _examined(problem)
-    except NoDensityError as error:
-        return str(error)
+    with torch.device("cpu"), torch.no_grad():
+        return _examined(problem.forward)
 
 
 def may_be_a_density(problem: Problem) -> bool:
@@ -90,6 +78,7 @@ def _form_of_a_density(problem: Problem) -> Kolmogorov:
     return form
 
 
+@cached_on_problem
 def _examined(problem: Problem) -> Examination:
     box, span, random = problem.box, cast(Span, problem.span), Random("density")
     form, pool = _form_of_a_density(problem), at_random_times(box.sample(_POINTS, random), span, random)

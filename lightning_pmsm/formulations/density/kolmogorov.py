@@ -1,6 +1,5 @@
 """A linear equation as the motion of particles, and as an equation for the logarithm of their density."""
 
-from dataclasses import dataclass
 from functools import reduce
 
 import sympy
@@ -9,22 +8,14 @@ from sympy import Expr
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.problem.problem import Problem
-from lightning_pmsm.sampling.densities.ensemble import Diffusion, NoDensityError
+from lightning_pmsm.sampling.densities.ensemble import Kolmogorov, NoDensityError
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index, call, jet, number, power
 from lightning_pmsm.symbolic.calculus import Calculus
 
 
-@dataclass(frozen=True)
-class Kolmogorov(Diffusion):
-    """The Kolmogorov forward, or Fokker-Planck, form of an equation: its diffusion process, and its form in log u."""
-
-    in_logarithms: Problem
-    """The equation divided by u, and the initial condition, on the jets of log u. It has no walls."""
-
-
 def kolmogorov_form(problem: Problem) -> Kolmogorov:
-    """Write a forward problem in that form, or raise NoDensityError."""
+    """Write a forward problem as a Fokker-Planck equation, or raise NoDensityError."""
     if len(problem.real_fields) > 1 or len(problem.equations) > 1:
         raise NoDensityError("there are several fields or equations")
     if problem.ranges:

@@ -22,9 +22,8 @@ def _open_fields(problem: Problem) -> list[str]:
     """List the fields that the conditions leave open. In an ODE system, only a few numbers can be lacking."""
     if not problem.box.space_dimension:
         return []
-    if problem.free_walls or any(
-        not algebra.jets_in(w.conditions.expressions, problem.real_fields) for w in problem.walls
-    ):
+    fixing = (algebra.jets_in(wall.conditions.expressions, problem.real_fields) for wall in problem.walls)
+    if problem.free_walls or not all(fixing):
         return list(problem.real_fields)
     orders = zip(problem.real_fields, problem.time_orders, strict=True)
     return [field for field, order in orders if any((field, k) not in problem.start for k in range(order))]
@@ -33,10 +32,9 @@ def _open_fields(problem: Problem) -> list[str]:
 @cached_on_problem
 def curvatures(problem: Problem) -> Operator | None:
     """Return the second derivatives, along each of its coordinates, of every function that is left to the data."""
-    axes = dict.fromkeys(_open_fields(problem), tuple(range(len(problem.coordinates)))) | {
-        u.name: u.axes for u in problem.unknowns
-    }
-    jets = [algebra.jet(name, (axis, axis)) for name, own in axes.items() for axis in own]
+    determined = set(problem.real_fields) - set(_open_fields(problem))
+    left = [variable for variable in problem.variables if variable.name not in determined]
+    jets = [algebra.jet(variable.name, (axis, axis)) for variable in left for axis in variable.axes]
     return Operator(jets, problem.scope) if jets else None
 
 

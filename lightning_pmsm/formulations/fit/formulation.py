@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,7 +73,9 @@ class _LossWithData(Loss):
 
     def fixed_rows(self, template: Tensor) -> Rows:
         rows = {data_term(name): rows.to(template) for name, rows in self.problem.data.items()}
-        return rows | {CURVATURE: curvature_rows(self.unsmoothed).to(template)} if curvatures(self.unsmoothed) else rows
+        if curvatures(self.unsmoothed):
+            rows[CURVATURE] = curvature_rows(self.unsmoothed).to(template)
+        return rows
 
 
 class _FitCourse(AllAtOnce):
@@ -87,10 +89,9 @@ class _FitExaminer(Examiner):
     def error_meter(
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
+        constants = len(self.problem.unknowns) if is_determined(self.unsmoothed) else 0
         meter = super().error_meter(correction, terms, source, random)
-        constants = [unknown.name for unknown in self.problem.unknowns] if is_determined(self.unsmoothed) else []
-        meter = replace(meter, noise_study=partial(infer, self.problem))
-        return FitMeter(**{field.name: getattr(meter, field.name) for field in fields(ErrorMeter)}, constants=constants)
+        return replace(FitMeter(**vars(meter), constants=constants), noise_study=partial(infer, self.problem))
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         errors, last = ErrorParts.of(measured), measured[-1]

@@ -7,7 +7,6 @@ on the solutions of the equations, as on a closed form.
 """
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -118,12 +117,12 @@ class ReducedCorrection(DefectCorrection):
 class FitMeter(ErrorMeter):
     """It turns to the reduced correction where the data bend fields that the equations determine."""
 
-    constants: Sequence[str] = ()
-    """The unknowns, if they are all that the equations and conditions leave open."""
+    constants: int = 0
+    """The number of the unknowns, if they are all that the equations and conditions leave open."""
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         meter = self
-        if self.constants and (reduced := ReducedCorrection.of(self.correction, len(self.constants), Random("signs"))):
+        if self.constants and (reduced := ReducedCorrection.of(self.correction, self.constants, Random("signs"))):
             meter = replace(self, correction=reduced)
             if self.corrects:
                 reduced.correct()

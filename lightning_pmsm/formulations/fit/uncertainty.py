@@ -76,7 +76,7 @@ def with_data_weighed(
     terms: Mapping[str, Term],
     source: RowSource,
     random: Random,
-    shaped: bool = True,
+    shaped: bool,
 ) -> Scales:
     """Weigh the data so that all the equations' residuals count as much as the noise of _RESIDUAL_WORTH measurements.
 
@@ -138,7 +138,7 @@ def infer(
     errors = correction.noise_errors(known, _NOISE_DRAWS, random)
     if not (constants := cast(JoinedNetworks, network).constants if problem.unknowns else None):
         return Inference(noise, {}, {}, balanced), errors
-    count, names = len(constants.offset), problem.scope.fields[len(problem.real_outputs) :]
+    count, names = len(constants.offset), [variable.name for variable in problem.variables if not variable.axes]
     influence = correction.influence_on_last(count, known, [*map(data_term, noise)])
     values, unsolved = constants.values.detach(), own.changes[-count:].square().sum(1)
     deviations = constants.scale * (influence.variance + unsolved).sqrt()
@@ -151,9 +151,9 @@ def infer(
     # Training itself does not head for the reduced problem's constants, so only what its correction has left counts.
     unfound = own.changes[-count:, 0] if isinstance(correction, ReducedCorrection) else constants.weight
     settled = ((unfound.abs() * constants.scale <= _SETTLED * deviations + 1e-6 * size) | ~determined).all()
-    deviations = torch.where(
-        determined, deviations * (math.nan if all(map(math.isnan, assumed.values())) else 1), math.inf
-    )
+    if all(map(math.isnan, assumed.values())):  # The data are too few to show their noise.
+        deviations = deviations * math.nan
+    deviations = deviations.masked_fill(~determined, math.inf)
     by_name = [dict(zip(names, column.tolist(), strict=True)) for column in (values, deviations)]
     return Inference(noise, by_name[0], by_name[1], bool(settled) and balanced, combination), errors
 

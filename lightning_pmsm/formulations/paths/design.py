@@ -10,6 +10,7 @@ import sympy
 import torch
 from sympy import Expr
 
+from lightning_pmsm.analysis.steepness import known_parts
 from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Draft, short_number
 from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.formulations.paths.process import Process
@@ -22,7 +23,7 @@ _MOST_INPUTS = 40
 _MOST_DRIFTS, _TERMS_PER_AXIS = 4, 12
 """So many of a sum's derivatives in time get an input, as long as they have no more terms for each axis."""
 _STRONG_MODE, _MOST_MODES = 1.3, 6
-"""So many of the correlation's modes get an input, if their eigenvalues are that large."""
+"""So many of the correlation's modes get an input, if their eigenvalues are that large. `basket` gains fourfold."""
 _NEW = 1e-3
 """This share of an input's deviation must be new."""
 
@@ -35,8 +36,9 @@ def designed(process: Process) -> Recipe:
     if smoother.left_a_kink:  # No residual would show whether it is in the right place.
         raise NoPathsError("neither noise nor a control rounds a kink or a jump in its data")
     gain = root if smoother.bounded and draft.diffusion.scales.any() else age
-    known = _known_parts(equation.rest, equation.problem.real_fields)
-    known += equation.obstacle.bound.expressions if equation.obstacle else ()
+    known = list(known_parts(equation.rest, lambda part: not algebra.jets_in([part], equation.problem.real_fields)))
+    if equation.obstacle:
+        known += equation.obstacle.bound.expressions
     further = [smoother.smoothed(part) for part in map(draft.renamed, known) if len(draft.axes_in(part)) > FEW_AXES]
     further += _kinks_of_the_equation(draft, smoother)
     spreads = (parts for terms in smoother.sums for parts in _spreads_of(draft, terms) if parts)
@@ -44,7 +46,8 @@ def designed(process: Process) -> Recipe:
     quantities = list(dict.fromkeys([*smoother.quantities, *further]))
     raw = draft.columns[0 if len(draft.space) <= MOST_RAW_AXES else len(draft.space) : -1]
     groups = [*([call("log", x) if x in draft.geometric else x] for x in raw), quantities]
-    groups += [] if base in quantities else [[base]]
+    if base not in quantities:
+        groups.append([base])
     inputs = [2 * root - 1, *dict.fromkeys(smoother.bounded), *(x for group in groups for x in _whitened(draft, group))]
     if len(inputs) > _MOST_INPUTS:
         raise NoPathsError(f"its data do not come down to {_MOST_INPUTS} sums over the axes")
@@ -90,7 +93,10 @@ def _is_a_new_polynomial(draft: Draft, terms: Sequence[Expr], earlier: Expr) -> 
 
 
 def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:
-    """Sum the equation's terms with a kink in one slope, as the data give them, rounded over several widths."""
+    """Sum the equation's terms with a kink in one slope, as the data give them, rounded over several widths.
+
+    Without these inputs, the benchmark `motors` ends at an error of 8e-2 in place of 4e-6.
+    """
     equation, terms = draft.equation, []
     data, axis_of = draft.renamed(equation.data), dict(zip(equation.gradient, draft.space, strict=True))
     for term in sympy.Add.make_args(equation.rest):
@@ -111,18 +117,9 @@ def _whitened(draft: Draft, quantities: Sequence[Expr]) -> list[Expr]:
     for k, column in enumerate(values.T):
         if k == 0 or not column.isfinite().all():
             continue
-        weights = torch.linalg.lstsq(values[:, kept], column[:, None]).solution[:, 0]
+        weights = torch.linalg.lstsq(values[:, kept], column[:, None], driver="gelsd").solution[:, 0]
         if (left := (column - values[:, kept] @ weights).std()) > _NEW * column.std() + 1e-9 * column.abs().max():
             explained = sympy.Add(*(number(w) * names[j] for w, j in zip(weights.tolist(), kept, strict=True)))
             inputs.append((names[k] - explained) * short_number(0.5 / left))
             kept.append(k)
     return inputs
-
-
-def _known_parts(formula: Expr, fields: Sequence[str]) -> list[Expr]:
-    """List the largest parts of a formula that hold no field, such as a running cost."""
-    if not algebra.jets_in([formula], fields):
-        return [formula]
-    known = [part for part in formula.args if not algebra.jets_in([part], fields)]
-    together = [formula.func(*known)] if formula.is_Add or formula.is_Mul else known
-    return [*together, *(inner for part in formula.args if part not in known for inner in _known_parts(part, fields))]

@@ -92,6 +92,10 @@ class Equation:
         """The solution at the start."""
         return self.problem.start[self.problem.real_fields[0], 0]
 
+    def data_at(self, points: Tensor) -> Tensor:
+        """Return its values (n,) at the positions of points."""
+        return Operator([self.data], self.problem.scope)(points)[:, 0]
+
     @cached_property
     def _rest(self) -> tuple[Operator, Basis]:
         gradient = Basis.of([(axis,) for axis in range(self.problem.box.space_dimension)])
@@ -190,15 +194,9 @@ class Equation:
             )
 
 
-def equation_of(problem: Problem) -> Equation:
-    """Take the equation of a problem apart, or raise NoPathsError."""
-    if isinstance(found := _equation_or_refusal(problem.forward), str):
-        raise NoPathsError(found)
-    return found
-
-
 @cached_on_problem
-def _equation_or_refusal(problem: Problem) -> Equation | str:
+def equation_of(problem: Problem) -> Equation:
+    """Take the equation of a forward problem apart, or raise NoPathsError."""
     objections = {
         "it has no time": problem.span is None,
         "it has several fields": len(problem.equations) > 1,
@@ -209,13 +207,9 @@ def _equation_or_refusal(problem: Problem) -> Equation | str:
         "it has an integral": integrals_in(problem.expressions),
         "its coordinates are curved": problem.system.is_curved,
     }
-    try:
-        return next((words for words, holds in objections.items() if holds), "") or _taken_apart(problem)
-    except NoPathsError as error:
-        return str(error)
-
-
-def _taken_apart(problem: Problem) -> Equation:
+    for words, holds in objections.items():
+        if holds:
+            raise NoPathsError(words)
     (residual,), time = problem.equations.expressions, problem.box.dimension
     jets = {algebra.jet(*jet): jet[1] for jet in algebra.jets_in([residual], problem.real_fields)}
     leading = {symbol: index for symbol, index in jets.items() if len(index) > 1 or time in index}

@@ -19,9 +19,9 @@ from torch import Tensor
 from lightning_pmsm.formulations.paths.draft import FEW_AXES
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.smoothing import flattened
+from lightning_pmsm.geometry.integration.breaks import evaluated
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.program import Program
 
 UP, DOWN, NEAR = range(3)
 """The level functions m, -m and -|m| of each group, in their order."""
@@ -59,15 +59,11 @@ class Levels:
     def __len__(self) -> int:
         return 3 * len(self._groups)
 
-    @cached_property
-    def _program(self) -> Program:
-        return Program([m for group in self._groups for m in group])
-
     def _arguments_at(self, points: Tensor) -> Tensor:
         """Return the arguments (n, K). The columns are split off at once, which makes the gradient cheap."""
-        columns = dict(zip(self.process.equation.problem.coordinates, points.T.contiguous().unbind(), strict=True))
-        prepared = self._program.prepare({symbol: columns[symbol.name] for symbol in self._program.symbols})
-        return torch.stack(self._program.finish(prepared, {}, points[:, 0]), 1)
+        symbols = map(Symbol, self.process.equation.problem.coordinates)
+        columns = dict(zip(symbols, points.T.contiguous().unbind(), strict=True))
+        return torch.stack(evaluated([m for group in self._groups for m in group], columns), 1)
 
     @cached_property
     def _typical(self) -> tuple[Tensor, Tensor]:

@@ -96,8 +96,8 @@ def _root_of_age(span: Span, network: nn.Module, points: Tensor) -> Tensor:
 def along_paths(problem: Problem) -> Formulation:
     """Formulate a problem with infinite ends, or raise NoPathsError."""
     with torch.device("cpu"):
-        equation_of(problem).require_a_diffusion()
-        equation_of(problem).require_no_crossing()
+        equation_of(problem.forward).require_a_diffusion()
+        equation_of(problem.forward).require_no_crossing()
     size, duration = _design_of(problem.forward)[1], duration_of(problem.span)
     scales = Scales((0.0,), (size,), {INTERIOR: (size / duration,)}, "value")
     return Formulation(PATHS, problem, FirstGuess(scales, duration / _SLICES, knows_jumps=False))
@@ -116,10 +116,8 @@ class _PathLoss(_OfAProcess, Loss):
 
     @cached_property
     def _term(self) -> Term:
-        field, sizes = (
-            Operator([algebra.jet(self.problem.real_fields[0])], self.problem.scope),
-            self.guess.scales.residual_scales,
-        )
+        field = Operator([algebra.jet(self.problem.real_fields[0])], self.problem.scope)
+        sizes = self.guess.scales.residual_scales
         weights = partial(_root_of_age, self.process.span)
         return PathTerm(INTERIOR, field, sizes[INTERIOR], weights=weights, equation=self.process.equation)
 
@@ -149,9 +147,8 @@ class _PathLoss(_OfAProcess, Loss):
         if self.process.equation.obstacle is None:
             return None
         state = state_at(self.process.equation, networks.networks[0], points)
-        return state.stopped & (
-            state.unhindered.abs() > _LEAST_MULTIPLIER * self.guess.scales.residual_scales[INTERIOR][0]
-        )
+        (size,) = self.guess.scales.residual_scales[INTERIOR]
+        return state.stopped & (state.unhindered.abs() > _LEAST_MULTIPLIER * size)
 
     def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
         return state_at(self.process.equation, networks.networks[0], points).residual.abs()
@@ -199,12 +196,13 @@ class _PathExaminer(_OfAProcess, Examiner):
         words = f"{len(recipe.formulas[INPUTS])} inputs" + (f", made of {sums} sums over the axes" if sums else "")
         lines = [
             f"network    without walls: the smoothed data, plus about {size:.2g} times a network of {words}",
-            "rows       along the paths of the equation's own process" + ", which it steers" * equation.is_steered,
+            "rows       along the paths of the equation's own process",
         ]
-        if obstacle := equation.obstacle:
-            lines.append(
-                f"obstacle   {self.posed.real_fields[0]} has a bound from {'below' if obstacle.side > 0 else 'above'}"
-            )
+        if equation.is_steered:
+            lines[-1] += ", which it steers"
+        if equation.obstacle:
+            side = "below" if equation.obstacle.side > 0 else "above"
+            lines.append(f"obstacle   {self.posed.real_fields[0]} has a bound from {side}")
         return lines
 
     def objections(self) -> list[str]:
@@ -278,11 +276,9 @@ class _PathNetworks(NetworkFamily):
         return round(_ROWS_PER_PARAMETER * self.sizes[level].parameters)
 
     def _ever_larger(self) -> Iterator[Size]:
-        width = _FIRST_WIDTH
+        width, inputs = _FIRST_WIDTH, len(self._recipe.formulas[INPUTS])
         while True:
-            yield Size(
-                width, tanh_parameters(len(self._recipe.formulas[INPUTS]), width, self.settings.network.depth, 1)
-            )
+            yield Size(width, tanh_parameters(inputs, width, self.settings.network.depth, 1))
             width = round(_WIDENING * width)
 
     def _inputs(self, span: Span | None) -> Inputs:

@@ -74,7 +74,7 @@ class PathMeter(ErrorMeter):
         unknown = rare.error if at_a_point else rare.concentration * (abs(rare.mean) + rare.error)
         residuals = held_out_residuals(network, self.terms, self.source, _POINTS // 2, self.random)
         worst, ordinary = residuals.worst, root_mean_square(slabs)[0]
-        if unknown > max(_BEYOND_TRAINING * ordinary, self._allowed * variation(slabs)[0]):
+        if unknown > max(_BEYOND_TRAINING * ordinary, allowed_error(self.tolerance) * variation(slabs)[0]):
             slabs, worst = [replace(slab, noise_error=[unknown]) for slab in slabs], {INTERIOR: list(rare.place)}
         else:
             slabs = [replace(slab, error=[math.hypot(slab.error[0], unknown)]) for slab in slabs]
@@ -84,17 +84,12 @@ class PathMeter(ErrorMeter):
             return measurement, self._around_the_point(errors, error, correction)
         return measurement, _resized(errors, self.process.in_focus(_POINTS, times, self.random), error)
 
-    @property
-    def _allowed(self) -> float:
-        """The largest relative error of a run that has converged."""
-        return allowed_error(self.tolerance)
-
     def _rare(self, network: PathNetwork) -> Rare:
         """Ask the witnesses that share no paths with training, and look closer at what matters to the tolerance."""
         rare = self.events.measure(network, self.random)
         values = network(self.process.spread_over_focus(self.random.uniform(_POINTS, len(self.problem.coordinates))))
         size = values.square().mean().sqrt() if self.problem.box.focal_point else values.std()
-        if rare.error > self._allowed * size.item():
+        if rare.error > allowed_error(self.tolerance) * size.item():
             rare = self.events.closer(network, rare, self.random)
         missed, place = self.policies.missed(network, abs(rare.mean) + rare.error, self.random)
         return Rare(error=missed, place=place) if missed else rare
@@ -134,7 +129,8 @@ class PathMeter(ErrorMeter):
         value, batches = network(starts[:1]).item(), [self._gathered(network, starts)]
         aim = _AIM * (self.tolerance or DEFAULT_TOLERANCE) * abs(value)
         needed = (_SURE * batches[0].errors.std().item() / max(aim, 1e-300)) ** 2 / _PATHS
-        batches += [self._gathered(network, starts) for _ in range(int(needed) if needed < _MOST_BATCHES else 0)]
+        if needed < _MOST_BATCHES:
+            batches += [self._gathered(network, starts) for _ in range(int(needed))]
         errors, bias = (torch.cat(parts) for parts in zip(*batches, strict=True))
         ordinary, sampling = errors.mean().nan_to_num(0, 0, 0), _SURE * errors.std() / len(errors) ** 0.5
         correction = ordinary + rare
@@ -152,10 +148,8 @@ class PathMeter(ErrorMeter):
         points = torch.stack([points for points, _ in walked])
         states = [state or state_at(equation, network, points) for points, state in walked]
         weights = 2 * roots * (starts[:, -1] - process.span[0]).sqrt() / _STEPS
-        growth, residuals, stopped = (
-            torch.stack(column)
-            for column in zip(*((s.rest.growth, s.residual, s.stopped) for s in states), strict=True)
-        )
+        growth = torch.stack([state.rest.growth for state in states])
+        residuals, stopped = torch.stack([s.residual for s in states]), torch.stack([s.stopped for s in states])
         times = torch.cat([starts[None, :, -1], points[:, :, -1]])
         so_far = roots.new_ones(_STEPS, _STEPS).tril()  # CUDA has no deterministic cumulative sum.
         discounts = (so_far @ (growth * -times.diff(dim=0))).exp()

@@ -21,10 +21,9 @@ from lightning_pmsm.formulations.paths.draft import FEW_AXES
 from lightning_pmsm.formulations.paths.equation import Linearised
 from lightning_pmsm.formulations.paths.features import DOWN, NEAR, Levels
 from lightning_pmsm.geometry.axes import duration_of
-from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.basis import gradient
+from lightning_pmsm.symbolic.basis import with_gradient
 
 _STARTS, _STEPS, _PATHS, _POINTS = 4, 16, 24, 128
 _WIDE, _NARROW = (12.0, 49), (0.5, 21)
@@ -79,18 +78,13 @@ class Policies:
         return size.item(), tuple(ends[k].tolist())
 
     @cached_property
-    def _data(self) -> Operator:
-        equation = self.levels.process.equation
-        return Operator([equation.data], equation.problem.scope)
-
-    @cached_property
     def _side(self) -> int:
         """This is 1 if f is convex in the gradient, -1 if it is concave, and else zero, as in a game."""
         process, random = self.levels.process, Random("convexity")
         with torch.device("cpu"), torch.no_grad():
             points = process.rows(_POINTS, random)
             sizes = _decades(_WIDE[0], _POINTS)[:, None]
-            slopes, u = sizes * random.normal(*points.shape), self._data(points)[:, 0]
+            slopes, u = sizes * random.normal(*points.shape), process.equation.data_at(points)
             ahead, behind = (process.equation.linearised(points, u, sign * slopes).drift for sign in (1, -1))
             bends = ((ahead - behind) * slopes).sum(1)
         return int((bends > 0).any()) - int((bends < 0).any())
@@ -158,8 +152,8 @@ class Policies:
 
     def _source(self, points: Tensor) -> Tensor:
         """Return f - u f_u without any control, with the data for u."""
-        u = self._data(points)[:, 0]
-        idle = self.levels.process.equation.linearised(points, u, torch.zeros_like(points))
+        equation = self.levels.process.equation
+        idle = equation.linearised(points, u := equation.data_at(points), torch.zeros_like(points))
         return idle.values - idle.growth * u
 
     def _follow(self, points: Tensor, controls: _Controls, noise: Tensor) -> _Outcome:
@@ -170,13 +164,11 @@ class Policies:
         running, paid, discount = torch.zeros_like(multiples), torch.zeros_like(multiples), torch.ones_like(multiples)
         running -= durations / 2 * self._source(points)  # This and its like at the end make the trapezoidal rule.
         for step, normal in enumerate(noise):
-            with torch.enable_grad():
-                here = points.clone().requires_grad_()
-                rises = gradient(self.levels(here).gather(1, functions[:, None])[:, 0], here, differentiable=False)
+            rises = with_gradient(lambda z: self.levels(z).gather(1, functions[:, None])[:, 0], points)[1]
             rises[:, equation.problem.box.space_dimension :] = 0
             sizes = self._side * multiples * (step < shares * len(noise))
             slopes = sizes[:, None] * (rises / rises.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
-            u = self._data(points)[:, 0]
+            u = equation.data_at(points)
             both = equation.linearised(points.repeat(2, 1), u.repeat(2), torch.cat([slopes, 0 * slopes]))
             steered, idle = map(Linearised._make, zip(*(part.chunk(2) for part in both), strict=True))
             rate = steered.values - (slopes * steered.drift).sum(1)
@@ -185,4 +177,4 @@ class Policies:
             discount = discount * (durations * steered.growth).exp()
             points = process.stepped(points, steered.drift, durations, normal.repeat(len(points) // len(normal), 1))
         running += discount * durations / 2 * self._source(points)
-        return _Outcome(self._side * (running + discount * self._data(points)[:, 0]), paid, points)
+        return _Outcome(self._side * (running + discount * equation.data_at(points)), paid, points)

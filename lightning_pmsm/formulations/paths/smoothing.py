@@ -17,10 +17,9 @@ from torch import Tensor
 from lightning_pmsm.enrichment.ranges import power_law
 from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Draft, short_number
 from lightning_pmsm.formulations.paths.equation import NoPathsError
-from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import call, calls_in, number, power
-from lightning_pmsm.symbolic.basis import gradient
+from lightning_pmsm.symbolic.basis import with_gradient
 
 KINKS = ("max", "min", "abs", *algebra.JUMPING)
 _SOFTNESS, OTHER_WIDTHS = 0.6, (0.5, 2.0)
@@ -108,7 +107,8 @@ class Smoother:
         """Return about the mean of a quantity after the time τ."""
         if quantity not in self._carried:
             self._carried[quantity] = self._draft.defined(quantity + self._mean_change(quantity))
-        self.quantities += [self._carried[quantity]] * is_input
+        if is_input:
+            self.quantities.append(self._carried[quantity])
         return self._carried[quantity]
 
     def _mean_change(self, quantity: Expr) -> Expr:
@@ -190,7 +190,10 @@ class Smoother:
         return _Spread(power(rate * self._draft.tau, number(0.5)), noisy=True)
 
     def _local_rate(self, gradients: Tensor) -> Expr:
-        """Return 2 Σ a_ij m_i m_j as a formula, for a kink whose slopes m_i are about those given."""
+        """Return 2 Σ a_ij m_i m_j as a formula, for a kink whose slopes m_i are about those given.
+
+        With one rate for all of the kink, an option that pays if A > B ends at an error of 2e-3 in place of 8e-6.
+        """
         slopes = [short_number(slope) for slope in gradients.median(0).values]
         factors = self._draft.equation.factors.items()
         return 2 * sympy.Add(*(self._draft.renamed(factor) * slopes[i] * slopes[j] for (i, j), factor in factors))
@@ -201,11 +204,7 @@ class Smoother:
         draft, equation = self._draft, self._draft.equation
         if not equation.is_steered:
             return torch.zeros_like(draft.drift)
-        with torch.enable_grad():
-            points = draft.points.clone().requires_grad_()
-            values = Operator([equation.data], equation.problem.scope)(points)[:, 0]
-            slopes = gradient(values, points, differentiable=False)
-        return equation.linearised(draft.points, values.detach(), slopes).drift - draft.drift
+        return equation.linearised(draft.points, *with_gradient(equation.data_at, draft.points)).drift - draft.drift
 
 
 def _rebuilt(formula: Expr, parts: Sequence[Expr]) -> Expr:

@@ -75,8 +75,9 @@ def chosen(
         counts = [p for p in _PANELS if _count(start, integral, box, p) <= most] or [1]
         panels, errors[integral], size = _panels_needed(terms, counts if integral.limits else [1], probes, tolerance)
         levels, allowed = {}, max(tolerance, errors[integral]) * size
-        for name, lines in _lines(integral, box, probes, span) if integral.limits else ():
-            levels[name] = _levels_needed(terms(panels, lines).sum(1).view(-1, _MOST_LEVELS), allowed)
+        if integral.limits:
+            for name, lines in _lines(integral, box, probes, span):
+                levels[name] = _levels_needed(terms(panels, lines).sum(1).view(-1, _MOST_LEVELS), allowed)
         if for_training:
             own = [count for name, count in levels.items() if Symbol(name) not in start.sharing(integral, box)]
             groups = min(math.prod(own), _USUAL_ROWS) if all(levels.values()) else _USUAL_ROWS

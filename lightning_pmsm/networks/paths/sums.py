@@ -163,8 +163,9 @@ class SumLayer(nn.Module):
         for (_, slopes, curvatures), share in zip(parts, shares.split([v.shape[1] for v, *_ in parts], 1), strict=True):
             for slope, columns in slopes:
                 gradient.index_add_(1, columns, share * slope)
-            for (first, i), (second, j) in itertools.product(slopes, repeat=2) if self._width else ():
-                curvatures = curvatures + first * second * diffusion.between(i, j) / width
+            if self._width:
+                for (first, i), (second, j) in itertools.product(slopes, repeat=2):
+                    curvatures = curvatures + first * second * diffusion.between(i, j) / width
             curvature += (share * curvatures).sum(1)
         if self._width:
             curvature -= diffusion.crossed(gradient[:, None])[:, 0, 0] / width[:, 0]

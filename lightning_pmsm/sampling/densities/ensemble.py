@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.densities.peaks import Peak, find_peaks
 
 _PARTICLES = 4000
@@ -34,8 +35,8 @@ class NoDensityError(Exception):
 
 
 @dataclass(frozen=True)
-class Diffusion:
-    """The process whose density obeys u_t = -div(f u) + Σ ∂i ∂j (A_ij u) + g u, from u = exp(log_start)."""
+class Kolmogorov:
+    """The Kolmogorov forward equation u_t = -div(f u) + Σ ∂i ∂j (A_ij u) + g u, from u = exp(log_start)."""
 
     drift: Operator
     """The drift f."""
@@ -45,6 +46,8 @@ class Diffusion:
     growth: Operator
     """The growth rate g."""
     log_start: Operator
+    in_logarithms: Problem
+    """The equation divided by u, and the initial condition, on the jets of log u. It has no walls."""
 
 
 class Frames(NamedTuple):
@@ -122,7 +125,7 @@ def _whitened(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class _Particles:
     """The particles (H, n, d) at one time, and the steps that move them."""
 
-    def __init__(self, form: Diffusion, peaks: list[Peak], t: float, random: Random) -> None:
+    def __init__(self, form: Kolmogorov, peaks: list[Peak], t: float, random: Random) -> None:
         self._form, self._random, self.t = form, random, t
         draws = torch.stack([peak.draws for peak in peaks])
         self.spreads = _SPREADS[0] + (_SPREADS[1] - _SPREADS[0]) * random.uniform(draws.shape[1], 1)
@@ -198,18 +201,18 @@ class _Particles:
         return even and bool(bend.abs().max() <= _LINEAR * velocity.abs().max())
 
 
-def _first_particles(form: Diffusion, box: Box, start: float, random: Random) -> tuple[list[Peak], _Particles]:
+def _first_particles(form: Kolmogorov, box: Box, start: float, random: Random) -> tuple[list[Peak], _Particles]:
     peaks = find_peaks(lambda x: form.log_start(at_time(x, start))[:, 0], box, _PARTICLES, random)
     return peaks, _Particles(form, peaks, start, random)
 
 
-def starts_at_a_wall(form: Diffusion, box: Box, start: float) -> bool:
+def starts_at_a_wall(form: Kolmogorov, box: Box, start: float) -> bool:
     """Tell whether `simulate` would find at once that the density reaches a wall."""
     swarm = _first_particles(form, box, start, Random("ensemble"))[1]
     return not box.contains(swarm.x[:, swarm.spreads[:, 0] <= _WATCHED]).all()
 
 
-def simulate(form: Diffusion, box: Box, time: tuple[float, float]) -> Ensemble:
+def simulate(form: Kolmogorov, box: Box, time: tuple[float, float]) -> Ensemble:
     """Follow particles from the initial density's peaks to the end time. A run's seed has no effect on them."""
     random, (start, end) = Random("ensemble"), time
     peaks, swarm = _first_particles(form, box, start, random)

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.sampling.hmc import LogDensity, draw_seeds
-from lightning_pmsm.symbolic.basis import gradient
+from lightning_pmsm.symbolic.basis import with_gradient
 
 MOST_PEAKS = 8
 _SEEDS, _CLIMBERS, _CLIMBING_STEPS = 1000, 200, 200
@@ -42,19 +42,12 @@ def find_peaks(log_density: LogDensity, box: Box, draws: int, random: Random) ->
     return [_single_peak(log_density, seeds, draws, random)]
 
 
-def _slopes(log_density: LogDensity, x: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        values = log_density(x)
-        return values.detach(), gradient(values, x).detach()
-
-
 def climbed(log_density: LogDensity, x: Tensor, box: Box) -> Tensor:
     """Move each position uphill toward a summit within the box."""
     unit = x.std(0)
 
     def downhill(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        values, slopes = _slopes(log_density, torch.from_numpy(flat).view_as(x) * unit)
+        values, slopes = with_gradient(log_density, torch.from_numpy(flat).view_as(x) * unit)
         return -values.nan_to_num(-1e4, -1e4, -1e4).sum().item(), -(slopes * unit).nan_to_num(0, 0, 0).numpy().ravel()
 
     options = {"maxiter": _CLIMBING_STEPS, "ftol": 1e-14}
@@ -90,7 +83,7 @@ def _laplace_peak(log_density: LogDensity, summit: Tensor, draws: int, random: R
     with torch.enable_grad():
         curvature = -torch.autograd.functional.hessian(lambda x: log_density(x[None])[0], summit)
     colouring = _colouring(curvature)
-    mean = summit + colouring @ colouring.T @ _slopes(log_density, summit[None])[1][0]
+    mean = summit + colouring @ colouring.T @ with_gradient(log_density, summit[None])[1][0]
     return _peak(log_density, mean, colouring, random.normal(draws, len(summit)))
 
 
@@ -99,7 +92,7 @@ def _single_peak(log_density: LogDensity, seeds: Tensor, draws: int, random: Ran
 
     The regression of ∇log u on x has the slope -Σ⁻¹ by Stein's identity, and for a Gaussian no sampling error.
     """
-    centre, slopes = seeds.mean(0), _slopes(log_density, seeds)[1].nan_to_num(0, 0, 0)
+    centre, slopes = seeds.mean(0), with_gradient(log_density, seeds)[1].nan_to_num(0, 0, 0)
     covariance = seeds.T.cov().reshape(len(centre), -1)
     precision = -torch.linalg.pinv(seeds - centre) @ (slopes - slopes.mean(0))  # lstsq rounds differently each time
     colouring = _colouring(precision)
