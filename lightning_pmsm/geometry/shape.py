@@ -103,9 +103,10 @@ class Shape(Box):
 
     def _redrawn(self, points: Tensor, random: Random) -> Tensor:
         """Move each point to a uniform position in the domain at its time, by rejection where that can work."""
-        points, lacking = points.clone(), torch.arange(len(points))
-        for _ in range(_ROUNDS if self.share >= _THIN else 0):
-            tries = math.ceil(1.5 / self.share)
+        if self.share < _THIN:
+            return self._from_stock(points, random)
+        points, lacking, tries = points.clone(), torch.arange(len(points)), math.ceil(1.5 / self.share)
+        for _ in range(_ROUNDS):
             tried = moved_to(points[lacking].repeat(tries, 1), self.sample(tries * len(lacking), random))
             found, first = self.holds(tried).view(tries, -1).max(0)
             points[lacking] = tried.view(tries, len(lacking), -1)[first, torch.arange(len(lacking))]

@@ -141,15 +141,9 @@ class _DensityExaminer(EvolutionExaminer):
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
         problem, objection = self.posed.forward, examination_of(self.posed).objection
         left_out = Cause(f"{objection}, which the network for densities leaves out", ["network.kind=general"])
-        estimate = Estimate.of(measured).error
-        away_from_particles = check_density(problem, networks).for_verdict(
-            problem, estimate, allowed_error(run.tolerance)
-        )
-        return [
-            self._posedness(problem, networks),
-            Check(flaw=left_out if objection else None),
-            away_from_particles,
-        ]
+        found, estimate = check_density(problem, networks), Estimate.of(measured).error
+        away_from_particles = found.for_verdict(problem, estimate, allowed_error(run.tolerance))
+        return [self._posedness(problem, networks), Check(flaw=left_out if objection else None), away_from_particles]
 
 
 def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Examination:
@@ -163,8 +157,8 @@ def _examined(problem: Problem, guess: FirstGuess, choosing: bool = False) -> Ex
     if choosing:
         require_promise(problem.forward)
     examination, start = examination_of(problem), start_values(problem.forward, 0)
-    for peak in (feature for feature in features if choosing and feature.term == INITIAL):
-        if (start(peak.beside(peak.cores)) / start(peak.cores)).median() > _FADED:
+    for peak in (feature for feature in features if feature.term == INITIAL):
+        if choosing and (start(peak.beside(peak.cores)) / start(peak.cores)).median() > _FADED:
             raise NoDensityError("a narrow peak at its start stands on a background, or has heavy tails")
     return examination
 

@@ -122,10 +122,8 @@ class Policies:
         def tried(multiples: Tensor, shares: Tensor) -> tuple[_Controls, Tensor, Tensor]:
             """Follow the multiples (starts, functions, n) for these shares (n,) of the time."""
             each = torch.broadcast_tensors(functions[functions % 3 <= DOWN, None], multiples, shares)
-            controls, still = (
-                _Controls(*(part.flatten() for part in each)),
-                starts.new_zeros(_STEPS, 1, starts.shape[1]),
-            )
+            controls = _Controls(*(part.flatten() for part in each))
+            still = starts.new_zeros(_STEPS, 1, starts.shape[1])
             earned, _, ends = self._follow(starts.repeat_interleave(each[0][0].numel(), 0), controls, still)
             nearness = self.levels(ends).gather(1, (controls.functions // 3 * 3 + NEAR)[:, None])
             return controls, earned.nan_to_num(-torch.inf, -torch.inf).view_as(each[0]), nearness.view_as(each[0])

@@ -45,13 +45,10 @@ class Process:
     def _ends(self) -> list[list[float]]:
         """The lower and the upper end of each column."""
         problem = self.equation.problem
-        return [
-            [
-                (2 * side - 1) * math.inf if (k, side) in problem.infinite else (axis.lower, axis.upper)[side]
-                for k, axis in enumerate(problem.box.axes)
-            ]
-            for side in (0, 1)
-        ]
+        ends = [[axis.lower for axis in problem.box.axes], [axis.upper for axis in problem.box.axes]]
+        for axis, side in problem.infinite:
+            ends[side][axis] = math.inf if side else -math.inf
+        return ends
 
     @cached_property
     def geometric(self) -> list[bool]:
@@ -163,7 +160,6 @@ class Process:
         starts = self.starts(-(-n // _STEPS_FOR_ROWS), random)
         times = self.span[0] + self.roots(starts, _STEPS_FOR_ROWS, random).square()
         loudness = 1 + _LOUDER * random.uniform(len(starts), 1) ** 4 / self.equation.problem.box.space_dimension**0.5
-        points = torch.cat(
-            [points for points, _ in self.walk(starts, times, random, network, loudness if louder else 1)]
-        )
+        walked = self.walk(starts, times, random, network, loudness if louder else 1)
+        points = torch.cat([points for points, _ in walked])
         return points[random.permutation(len(points))[:n]]

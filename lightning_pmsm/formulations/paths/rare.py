@@ -172,9 +172,8 @@ class RareEvents:
             gained = (state.u - network(home)[:, 0].detach() + running * dwelt).nan_to_num(0, 0, 0)
             left = points[:, -1] - process.span[0]
             curvatures = self._curvatures(points, state.u, points - home, gained + running * left)
-            stays = (
-                (torch.minimum(curvatures * running, -curvatures * state.residual) * left).nan_to_num(0, 0, 0).relu()
-            )
+            stays = torch.minimum(curvatures * running, -curvatures * state.residual) * left
+            stays = stays.nan_to_num(0, 0, 0).relu()
             exponents = curvatures * gained + stays - self._usual_exponents(network, points[:, -1], curvatures, random)
         tilts = exponents.clamp_max(_LARGEST_EXPONENT).exp()
         gains = -state.residual * whole * (at_home.growth * passed).exp() * tilts
