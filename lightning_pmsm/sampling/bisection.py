@@ -1,5 +1,6 @@
 """Points inside a network's jumps, however thin. Random rows miss those, and a network learns to hide errors there."""
 
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -7,11 +8,10 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.axes import at_time, duration_of
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.geometry.roots import bisected
 from lightning_pmsm.sampling.region import Region
 
-_HALVINGS = 16
-"""They place a point to within 1e-5 of its segment."""
+_SECTIONS, _SEARCHES = 5, 7
+"""A segment is cut into so many parts, so many times over. Halving it would take more calls."""
 _TAILS = 1.5
 """The heights are spread as in a logistic profile that is so many times too wide."""
 _CELLS, _SPLITS, _ROUNDS = 64, 10, 12
@@ -27,8 +27,13 @@ def inside_jumps(fields: Callable[[Tensor], Tensor], first: Tensor, second: Tens
     chosen = random.weighted((far_values - values).norm(dim=1), n)
     near, far, change = first[chosen], second[chosen], (far_values - values)[chosen]
     heights = values[chosen] + change * torch.sigmoid(_TAILS * random.uniform(n, 1).logit())
-    near, far = bisected(lambda z: ((fields(z) - heights) * change).sum(1, keepdim=True) <= 0, near, far, _HALVINGS)
-    return (near + far) / 2
+    step, marks = far - near, torch.arange(1, _SECTIONS).to(near)[:, None, None]
+    for _ in range(_SEARCHES):
+        step = step / _SECTIONS
+        on_marks = fields((near + marks * step).flatten(0, 1)).unflatten(0, (len(marks), n))
+        before = ((on_marks - heights) * change).sum(2, keepdim=True) <= 0
+        near = near + step * sum(itertools.accumulate(before, torch.logical_and))
+    return near + step / 2
 
 
 def graded_points(fields: Callable[[Tensor], Tensor], region: Region, n: int, random: Random) -> tuple[Tensor, Tensor]:
