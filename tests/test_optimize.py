@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from helpers import COOLING, HEAT, exactly_solved, problem
 
 from lightning_pmsm.cli import outputs
 from lightning_pmsm.errors import InputError
+from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.results import optimum
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,6 +138,15 @@ def test_constraints_that_no_setting_meets(cooling):
 def test_bad_input_gets_the_fix(cooling, name, options, message):
     with pytest.raises(InputError, match=message):
         cooling.optimize(name, **options)
+
+
+def test_a_mass_counts_as_work_and_a_maximum_follows_a_curved_wall():
+    """The search would else scan thousands of integrals, and lean on a maximum that falls short."""
+    keys = {"domain": {"x": [-1, 1], "y": [-1, 1]}, "ranges": {"R": [0.2, 0.5]}, "without": {"hole": "x^2 + y^2 < R^2"}}
+    dipole, radii = "u = (x + 2*y)/(x^2 + y^2)", np.linspace(0.2, 0.5, 5)
+    plate = exactly_solved(problem(keys, equations="laplacian(u) = 0", boundary=dipole, exact=dipole))
+    np.testing.assert_allclose(plate.output("maximum(u)", R=radii), 5**0.5 / radii, rtol=1e-5)
+    assert plate.measurer("integral(1, x_min)").cost(Places(5, {"R": torch.from_numpy(radii)})) > 100
 
 
 def test_a_problem_without_ranges_is_refused():

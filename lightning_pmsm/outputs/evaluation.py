@@ -61,6 +61,8 @@ class Evaluation:
         if wanted := algebra.jets_in([expression], scope.fields):
             jets = self._jets(points, basis := Basis.of(index for _, index in wanted))
             inputs = {algebra.jet(f, i): jets[basis.indices.index(i), :, scope.fields.index(f)] for f, i in wanted}
+        elif not algebra.jets_in([expression], list(self.output.functionals)):
+            self.nodes.evaluations += places.count  # The nodes of a mass cost time too, though it needs no field.
         for found in integrals.integrals_in([expression]):
             if integrals.fields_under([found], scope.fields):
                 inputs[found] = self.nodes.of_definitions(found, points, self._jets)

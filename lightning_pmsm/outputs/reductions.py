@@ -39,6 +39,7 @@ _TIME_HALVINGS, _JUMP_HALVINGS, _WALL_HALVINGS = 26, 36, 48
 """A scan's interval is halved so often. A jump must be found to within a panel's inset, and a wall to rounding."""
 _CLIMB_HALVINGS, _NARROW_HALVINGS = 12, 24
 """A climb's step is halved so often: on what the scan resolves, and beside a landmark, where it may not."""
+_PAST_THE_WALL = 1.001
 _SPARE_TURNS = 8
 """For each axis, a climb may take so many turns more than it has to halve its step."""
 _TOUCHING = 16 * torch.finfo(torch.float64).eps
@@ -259,8 +260,23 @@ class Reductions:
         values = signed(torch.arange(count).repeat_interleave(unit.shape[1]), unit.flatten(0, 1))
         best, chosen = values.view(count, -1).max(1)
         halvings = _NARROW_HALVINGS if around else _CLIMB_HALVINGS
-        best = _climbed(signed, unit[torch.arange(count), chosen], best, step, halvings)
+        best = _climbed(
+            signed, partial(self._out_of_regions, cube), unit[torch.arange(count), chosen], best, step, halvings
+        )
         return extreme.sign * best.masked_fill(best == -torch.inf, torch.nan)
+
+    def _out_of_regions(self, cube: Cube, rows: Tensor, unit: Tensor) -> Tensor:
+        """Move shares that lie in a region just past its wall, by two steps of Newton's method."""
+        box, regions = self.problem.box, self._regions(cube)
+        if not regions:
+            return unit
+        points = before = cube.at(rows, unit).points(box)
+        for region in [*regions] * 2:
+            distance, inward = region.depth(points)
+            points = region.moved(points, inward, -_PAST_THE_WALL * distance.clamp_min(0))
+        moves = dict(zip(box.coordinates, (points - before).T, strict=True))
+        steps = torch.stack([moves.get(name, 0 * unit[:, 0]) for name in cube.names], 1)
+        return (unit + (steps / (cube.upper - cube.lower)[rows]).nan_to_num(0, 0, 0)).clamp(0, 1)
 
     def first_time(self, event: FirstTime, times: Cube) -> Tensor:
         """A condition first holds at the start, or just after one of its comparisons has changed."""
@@ -276,13 +292,11 @@ def _in_any(regions: Sequence[Cut], points: Tensor) -> Tensor:
     return torch.stack([region.depth(points).distance > 0 for region in regions]).any(0)
 
 
-def _climbed(
-    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, best: Tensor, step: float, halvings: int
-) -> Tensor:
+def _climbed(function: Along, allowed: Along, x: Tensor, best: Tensor, step: float, halvings: int) -> Tensor:
     """Return the maxima (n,) near the places x (n, m) in the unit cube, which have the values `best`.
 
     This is a pattern search (Hooke and Jeeves, 1961), which needs no slopes. Random directions join those of the axes,
-    so that it also moves along a curved wall.
+    and each trial moves to the nearest place that is `allowed`, so that the search follows a curved wall.
     """
     x, best, axes, random = x.clone(), best.clone(), x.shape[1], Random("search")
     steps = torch.full_like(best, step)
@@ -291,9 +305,12 @@ def _climbed(
             break
         directions = torch.cat([torch.eye(axes).to(x), random.normal(axes * (axes > 1), axes) / axes**0.5])
         trials = (x[rows, None] + steps[rows, None, None] * torch.cat([directions, -directions])).clamp(0, 1)
-        values = function(rows.repeat_interleave(trials.shape[1]), trials.flatten(0, 1)).view(trials.shape[:2])
+        owners = rows.repeat_interleave(trials.shape[1])
+        trials = allowed(owners, trials.flatten(0, 1)).view(trials.shape)
+        values = function(owners, trials.flatten(0, 1)).view(trials.shape[:2])
         highest, chosen = values.max(1)
-        better = highest > best[rows]
-        x[rows[better]], best[rows[better]] = trials[better, chosen[better]], highest[better]
-        steps[rows[~better | (axes == 1)]] /= 2
+        better, reached = highest > best[rows], trials[torch.arange(len(rows)), chosen]
+        is_short = (reached - x[rows]).norm(dim=1) < steps[rows] / 8  # A wall has held it back.
+        x[rows[better]], best[rows[better]] = reached[better], highest[better]
+        steps[rows[~better | is_short | (axes == 1)]] /= 2
     return best

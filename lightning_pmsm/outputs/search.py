@@ -24,13 +24,15 @@ _STEP = 1e-4
 """Slopes are central differences of this step, above the noise of a quadrature. At 1e-3, curved valleys stall."""
 _MARGINS = (1e-8, 1e-6, 1e-4)
 """A descent aims so far inside the constraints, by the first of these with which it also ends inside."""
-_ITERATIONS, _STALLED, _ROUGH, _ON_A_FACE = 60, 4, 1e-3, 1e-9
+_ITERATIONS, _ROUGH, _ON_A_FACE = 60, 1e-3, 1e-9
+_STALLED, _STILL = 4, 1e-4
+"""A descent ends once so many points in a row lie within this share of its radius."""
 _WORST = 1e6
 """An undefined value counts as this, in the scale of the start, so that a line search backs away from it."""
 
 
 class _Stalled(Exception):
-    """SLSQP has tried `_STALLED` points without moving, as it does for long where the constraints cannot be met."""
+    """SLSQP no longer moves. It would go on for long in noise, or where the constraints cannot be met."""
 
 
 class Point(NamedTuple):
@@ -150,14 +152,14 @@ class Search:
 
     def _descent(self, start: Array, radius: float, scales: Array, margin: float, precision: float) -> list[Point]:
         """Run SLSQP in y = x / radius, and return the points that it has tried. The last is where it ended."""
-        tried, steps = [], _STEP * np.eye(len(start))
+        tried, steps, still = [], _STEP * np.eye(len(start)), _STILL * radius
 
         @cache
         def at(*y: float) -> Point:
             x = np.nan_to_num(np.array(y) * radius, nan=0.5).clip(0, 1)
             x = np.where(np.minimum(x, 1 - x) < _ON_A_FACE, x.round(), x)
             tried.append(Point(x, self.function(x[None])[0]))
-            if len(tried) >= _STALLED and np.ptp([point.x for point in tried[-_STALLED:]], axis=0).max() < _ON_A_FACE:
+            if len(tried) >= _STALLED and np.ptp([point.x for point in tried[-_STALLED:]], axis=0).max() < still:
                 raise _Stalled
             return tried[-1]
 

@@ -107,7 +107,9 @@ class Design:
             str(constraint): self._entry(constraint, best.x, scale)
             for constraint, scale in zip(self.constraints, scales[1:], strict=True)
         }
-        errors = np.array([error, *(entry["error"] for entry in entries.values())])
+        # The search takes a coarser quadrature, whose error has moved the setting too.
+        sizes = [value, *(entry["value"] - entry["limit"] for entry in entries.values())]
+        errors = np.hypot([error, *(e["error"] for e in entries.values())], np.abs(sizes) - np.abs(best.values))
         if np.isfinite(errors).all():
             bounds = errors + _ROUNDING * scales
             bounds[0] = search.worst_minimum(best, errors) + _ROUNDING * scales[0]
