@@ -17,7 +17,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 import lightning_pmsm as pmsm
 from lightning_pmsm.config.problems import find_problem
 from lightning_pmsm.results import figures
-from lightning_pmsm.results.figures.view import panels
+from lightning_pmsm.results.figures.drawing import panels
 from lightning_pmsm.results.folder import RunFolder
 
 

@@ -149,7 +149,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         "--kind",
         nargs="+",
         action="extend",
-        help="solution, error, samples, marginals, outputs, data, history, animation",
+        help="solution, error, samples, marginals, outputs, data, history, body, animation",
     )
     add("--times", **several, metavar="T")
     add("--slice", **fix)

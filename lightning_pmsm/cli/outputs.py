@@ -122,7 +122,7 @@ def optimize(arguments: Namespace) -> None:
             "value": f"{entry['value']:.6g}",
             "error": error(entry),
             "active": "yes" if entry["active"] else "no",
-            "met": "yes" if entry["sure"] else "only within its error",
+            "met": "yes" if entry["sure"] else "only within its error" if np.isfinite(entry["error"]) else "not known",
         }
         for text, entry in best["constraints"].items()
     ]
@@ -157,7 +157,7 @@ def calibrate(arguments: Namespace) -> None:
     if table and table.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{table}: {unknown('file type', table.suffix, OUTPUT_SUFFIXES)}")
     found = solution.calibrate(_data_in(arguments.data), draws=arguments.draws, seed=arguments.seed)
-    figures.save(figures.with_units(found.plot(), solution.problem.conventions.units), path)
+    figures.save(found.plot(), path)
     if table:
         deliver(table, list(found), [np.stack([entry["draws"] for entry in found.values()], 1)])
     ranges = {name: {key: value for key, value in entry.items() if key != "draws"} for name, entry in found.items()}

@@ -125,17 +125,19 @@ def evaluate(arguments: Namespace) -> None:
 def plot(arguments: Namespace) -> None:
     from lightning_pmsm.results import figures
 
-    kinds = listed(arguments.kind or [*figures.KINDS, "animation"])
+    kinds = listed(arguments.kind or list(figures.FILES))
     for kind in kinds:
-        if kind not in (*figures.KINDS, "animation"):
-            raise unknown("kind", kind, [*figures.KINDS, "animation"])
+        if kind not in figures.FILES:
+            raise unknown("kind", kind, figures.FILES)
     views = [_view(arguments, run) for run in arguments.runs]
     if len({(view.solution.problem.coordinates, tuple(view.fields)) for view in views}) > 1:
         raise InputError("runs side by side must have the same coordinates and fields")
     if arguments.kind and "animation" in kinds and not views[0].moves:
         raise InputError("an animation needs both space and time")
+    if arguments.kind and "body" in kinds and not figures.body.has_body(views[0]):
+        raise InputError("a body needs three space axes; --kind solution draws any problem")
     folder = arguments.output or RunFolder.existing(arguments.runs[0]).figures
-    if folder.is_file() or (folder.suffix.lower() in (".png", ".gif", ".pdf", ".svg") and not folder.is_dir()):
+    if folder.is_file() or (folder.suffix.lower() in (".png", ".gif", ".html", ".pdf", ".svg") and not folder.is_dir()):
         raise InputError(f"{folder}: -o names a folder for the figures, not a file")
     names = figures.file_names(kinds, several=len(views) > 1)
     if arguments.output and folder.is_dir():

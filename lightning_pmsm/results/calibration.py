@@ -14,6 +14,7 @@ from lightning_pmsm.outputs.calibration import Draws, calibrated
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.likelihood import Channel, Posterior
 from lightning_pmsm.problem.outputs.functionals import Sensor
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.ranges import Range
 
 if TYPE_CHECKING:
@@ -29,8 +30,9 @@ _INFORMED = 0.5
 class Calibration(dict[str, dict[str, Any]]):
     """For each range, the posterior's mean as `value`, its `std`, its 90% `interval` and its `draws`."""
 
-    def __init__(self, draws: Draws, counts: Mapping[str, int]) -> None:
+    def __init__(self, draws: Draws, counts: Mapping[str, int], problem: Problem) -> None:
         super().__init__()
+        self._name, self._units = problem.name, problem.conventions.units
         for name, values in draws.values.items():
             self[name] = {
                 "value": values.mean().item(),
@@ -61,9 +63,10 @@ class Calibration(dict[str, dict[str, Any]]):
 
     def plot(self) -> "Figure":
         """Draw the corner plot: each range's histogram, and the draws of each pair."""
+        from lightning_pmsm.results.figures.drawing import with_units
         from lightning_pmsm.results.figures.ranges import corner_figure
 
-        return corner_figure(self)
+        return with_units(corner_figure(self, self._name), self._units)
 
 
 def _of_the_chains(draws: Draws) -> Iterator[str]:
@@ -105,7 +108,7 @@ def calibration_of(
     ]
     with torch.device("cpu"):
         found = calibrated(Posterior(ranges, held, channels), draws, seed)
-    calibration = Calibration(found, {sensor.name: len(sensor.values) for sensor in sensors})
+    calibration = Calibration(found, {sensor.name: len(sensor.values) for sensor in sensors}, measurers[0].problem)
     for doubt in calibration.diagnostics["doubts"]:
         warnings.warn(doubt, stacklevel=3)
     return calibration

@@ -41,7 +41,7 @@ def require_field(text: str, problem: Problem) -> None:
     if isinstance(text, str) and text.isidentifier() and "_" not in text and text not in problem.names:
         raise unknown("field", text, [*problem.outputs, *defined_names(problem)])
     with located(f"field {shorten(text)}"):
-        parser_for(problem).complex_formula(text)
+        parser_for(problem).value(text)
 
 
 def defined_names(problem: Problem) -> list[str]:

@@ -80,3 +80,25 @@ class TrueShape:
         if "phi" not in self.box.space_names:  # The other half of a cut through the axis is the mirror image.
             places = np.concatenate([places, places * [-1, 1]])
         return places.min(0), places.max(0)
+
+
+def in_picture(vectors: Array, free: Sequence[int], shape: TrueShape | None, x: Array, places: Array) -> Array:
+    """Turn vectors (..., space axes) into three Cartesian components: along the picture's axes, and then across it.
+
+    They stand at positions `x`, which are these `places` of the picture. With s = r sin θ, the distance from the axis,
+    U_s = U_r sin θ + U_θ cos θ and U_z = U_r cos θ - U_θ sin θ; then U_x + i U_y = (U_s + i U_φ) exp(i φ).
+    """
+    zero, count = np.zeros(vectors.shape[:-1]), vectors.shape[-1]
+    if shape is None:
+        order = [*free, *(axis for axis in range(count) if axis not in free)]
+        return np.stack([*(vectors[..., axis] for axis in order), zero, zero][:3], -1)
+    names = shape.box.space_names
+    own, at = ({name: values[..., k] for k, name in enumerate(names)} for values in (vectors, x))
+    outward, around, upward = own["r"], own.get("phi", zero), own.get("z", zero)
+    if "theta" in own:
+        turned = (own["r"] + 1j * own["theta"]) * np.exp(1j * at["theta"])
+        outward, upward = turned.imag, turned.real
+    if "phi" in (names[axis] for axis in free):
+        turned = (outward + 1j * around) * np.exp(1j * at["phi"])
+        return np.stack([turned.real, turned.imag, upward], -1)
+    return np.stack([np.where(places[..., 0] < 0, -outward, outward), upward, -around], -1)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.axes import Axis
-from lightning_pmsm.results.figures.view import DPI
+from lightning_pmsm.results.figures.drawing import DPI
 
 _STEPS = 100
 

@@ -218,7 +218,7 @@ class Run:
                 self._record("completed", results)  # the numbers do not wait for the pictures
                 from lightning_pmsm.results import figures
 
-                figures.draw(solution.view(), list(figures.KINDS), folder.figures)
+                figures.draw(solution.view(), figures.OF_A_RUN, folder.figures)
         summary = self._record("completed", results)
         folder.tidy()
         solution.summary = folder.read_summary()

@@ -44,11 +44,14 @@ def is_coherent(unit: str) -> bool:
     return bool(abs(_registry().get_base_units(_parsed(unit), check_nonmult=False)[0] - 1) < 1e-12)
 
 
+def is_like(first: str, second: str) -> bool:
+    """Tell whether two texts are units of one dimension."""
+    return is_unit(first) and is_unit(second) and bool(_parsed(first).is_compatible_with(_parsed(second)))
+
+
 def differ_in_size(first: str, second: str) -> bool:
     """Tell whether two texts are different units of one dimension, as mm and m are, and K and °C."""
-    if first == second or not (is_unit(first) and is_unit(second)):
-        return False
-    return bool(_parsed(first).is_compatible_with(_parsed(second)) and abs(converted(1.0, first, second) - 1) > 1e-12)
+    return first != second and is_like(first, second) and bool(abs(converted(1.0, first, second) - 1) > 1e-12)
 
 
 def converted(values: Any, unit: str, wanted: str) -> Any:

@@ -20,8 +20,9 @@ from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.outputs.extent import warn_of_outside
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.export.graphs import onnx_graph, torch_graph
-from lightning_pmsm.results.shapes import TrueShape
+from lightning_pmsm.results.shapes import TrueShape, in_picture
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.results.vectors import vectors_of
 from lightning_pmsm.sampling.counts import checked_count
 
 SUFFIXES = (".onnx", ".pt2", ".pvd")
@@ -59,6 +60,7 @@ def export_vtk(
 
     The image spans the first three axes that are not `fixed`; any further ones are held at the middle of the box.
     Curved axes are drawn in true space. Outside the solution values are NaN, and outside the domain hidden.
+    A vector is one array too, of three Cartesian components along the image's axes.
     """
     if not solution.problem.box.dimension:
         raise InputError("an ODE system has no space to draw; write its values with pmsm predict, or export .onnx")
@@ -93,6 +95,7 @@ def export_vtk(
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     operator = solution.operator(names)
+    vectors = [vector for vector in vectors_of(problem) if set(vector.components) <= set(names)]
     # An earlier export is replaced only when every file of this one is on the disk.
     staging = path.with_name(f".partial-{secrets.token_hex(4)}")
     try:
@@ -108,6 +111,9 @@ def export_vtk(
                     known[~cut] = ~solution.excludes(points[~cut], counts).numpy()
                 values[:, known] = solution.evaluate(points[known], operator, extrapolate=True).T
                 arrays = dict(zip(names, values, strict=True))
+                for vector in vectors:
+                    components = np.stack([arrays[name] for name in vector.components], 1)
+                    arrays[vector.name] = in_picture(components, free, shape, x, places)
                 if problem.cuts or shape:
                     arrays[vtkDataSetAttributes.GhostArrayName()] = cut * np.uint8(vtkDataSetAttributes.HIDDENPOINT)
                 write_text(staging / f"{k:04d}.vti", _image_text(image, arrays))
@@ -130,6 +136,8 @@ def _image_text(image: Any, arrays: Mapping[str, NDArray[Any]]) -> str:
         array = numpy_to_vtk(column, deep=True)
         array.SetName(escape(name))  # VTK writes a name as it is, and a formula may hold < or >.
         image.GetPointData().AddArray(array)
+    if vectors := [name for name, column in arrays.items() if column.ndim > 1]:
+        image.GetPointData().SetActiveVectors(vectors[0])
     writer = vtkXMLImageDataWriter()
     writer.SetInputData(image)
     writer.WriteToOutputStringOn()

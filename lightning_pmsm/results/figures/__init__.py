@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.evaluator import Evaluator
-from lightning_pmsm.results.figures import fields, fit, focus, history, marginals, motion, ranges
-from lightning_pmsm.results.figures.view import DPI, View, with_units
+from lightning_pmsm.results.figures import body, fields, fit, focus, history, marginals, motion, ranges, vectors
+from lightning_pmsm.results.figures.drawing import DPI, with_units
+from lightning_pmsm.results.figures.view import View
 from lightning_pmsm.results.folder import RunFolder
 
 KINDS: dict[str, Callable[[View], Figure | None]] = {
@@ -22,6 +23,9 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
     "history": lambda view: history.history_figure([view]),
 }
 """Every run draws these figures. A function returns None where the run folder lacks its data."""
+FILES = {kind: f"{kind}.png" for kind in KINDS} | {"body": "body.html", "animation": "animation.gif"}
+"""All that `draw` can write."""
+OF_A_RUN = (*KINDS, "body")
 
 
 def view_of(
@@ -35,13 +39,15 @@ def view_of(
     """View the marginal on two axes, if they are given or this is a density with more. Otherwise view slices."""
     if marginal or (solution.formulation.kind.drawn_by_marginals and solution.problem.box.dimension > 2 and not fixed):
         return marginals.MarginalView(solution, folder, {}, times, fields, marginal or (0, 1))
-    return View(solution, folder, fixed or {}, times, fields)
+    return vectors.facing_the_vector(View(solution, folder, fixed or {}, times, fields))
 
 
 def figure_of(kind: str, view: View) -> Figure | None:
-    """Draw one of KINDS, with the problem's units."""
-    figure = KINDS[kind](view)
-    return figure and with_units(figure, view.problem.conventions.units)
+    """Draw one of KINDS, with the problem's units, and what was run as a footnote."""
+    if (figure := KINDS[kind](view)) is None:
+        return None
+    figure.supxlabel(view.footnote, x=0.99, ha="right", fontsize=6, color="0.45", parse_math=False)
+    return with_units(figure, view.units)
 
 
 def save(figure: Figure, path: Path) -> Path:
@@ -59,15 +65,17 @@ def file_names(kinds: Sequence[str], several: bool = False) -> list[str]:
     """Return the files that `draw`, or for several runs `compare`, may write."""
     if several:
         return ["comparison.png", "comparison_history.png"]
-    return [f"{kind}.png" if kind in KINDS else f"{kind}.gif" for kind in kinds]
+    return [FILES[kind] for kind in kinds]
 
 
 def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
-    """Draw figures of one run into a folder: any of KINDS, and "animation"."""
+    """Draw figures of one run into a folder: any of FILES that apply to it."""
     written = []
     for kind, name in zip(kinds, file_names(kinds), strict=True):
-        if kind not in KINDS and view.moves:
+        if kind == "animation" and view.moves:
             written.append(motion.save_animation(view, folder / name))
+        elif kind == "body" and body.has_body(view):
+            written.append(body.save_body(view, folder / name))
         elif kind in KINDS and (figure := figure_of(kind, view)) is not None:
             written.append(save(figure, folder / name))
     return written
@@ -75,6 +83,6 @@ def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
 
 def compare(views: Sequence[View], folder: Path) -> list[Path]:
     """Draw several runs side by side."""
-    comparison = with_units(fields.comparison_figure(views), views[0].problem.conventions.units)
+    comparison = with_units(fields.comparison_figure(views), views[0].units)
     drawn = zip((comparison, history.history_figure(views)), file_names((), True), strict=True)
     return [save(figure, folder / name) for figure, name in drawn if figure is not None]

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from lightning_pmsm.results.figures.view import View, at, centres, panels
+from lightning_pmsm.results.figures.drawing import panels
+from lightning_pmsm.results.figures.view import View, at, centres
 from lightning_pmsm.tables.arrays import Array
 
 _POINTS = 1500

@@ -7,7 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
-from lightning_pmsm.results.figures.view import View, centres, draw_row, panels, shared_scale, with_units
+from lightning_pmsm.results.figures.drawing import draw_row, panels, plane_panels, shared_scale, with_units
+from lightning_pmsm.results.figures.marginals import MarginalView
+from lightning_pmsm.results.figures.vectors import draw_vector
+from lightning_pmsm.results.figures.view import View, centres
 from lightning_pmsm.tables.arrays import Array
 
 
@@ -28,12 +31,17 @@ def _profiles(axes: Axes, view: View, name: str) -> None:
 
 
 def solution_figure(view: View) -> Figure:
-    """Draw a row for each field: planes at several times, or in 1D the x-t map and profiles."""
+    """Draw a row for each vector and each field: planes at several times, or in 1D the x-t map and profiles."""
     if view.is_curve:
         return curves_figure(view)
-    planes, flat, rows = view.planes(), len(view.free) == 1, len(view.fields)
-    figure, grid = panels(rows, len(planes) + flat, view.title, 4.2 if flat else 2.1, view.panel_height(rows))
-    for row, name in zip(grid, view.fields, strict=True):
+    planes, flat = view.planes(), len(view.free) == 1
+    vectors = [] if flat or isinstance(view, MarginalView) else view.vectors
+    rows = len(vectors) + len(view.fields)
+    deformed = sum(vector.is_displacement for vector in vectors)
+    figure, grid = panels(rows, 2, view.title, 4.2, 2.9) if flat else plane_panels(rows, planes, view.title, deformed)
+    for row, vector in zip(grid, vectors, strict=False):
+        draw_vector(figure, row, planes, view, vector)
+    for row, name in zip(grid[len(vectors) :], view.fields, strict=True):
         draw_row(figure, row[: len(planes)], planes, [view.values(plane.points, name) for plane in planes], name)
         if flat:
             _profiles(row[-1], view, name)
@@ -53,7 +61,7 @@ def instant_figure(view: View) -> Figure:
         else:
             plane = view.plane(view.times[0])
             draw_row(figure, [axes], [plane], [view.values(plane.points, name)], name)
-    return with_units(figure, view.problem.conventions.units)
+    return with_units(figure, view.units)
 
 
 def error_figure(view: View) -> Figure:
@@ -62,7 +70,7 @@ def error_figure(view: View) -> Figure:
         return curves_figure(view, errors=True)
     planes, known = view.planes(), [name for name in view.fields if view.compared(name)]
     names = known or view.fields[:1]
-    figure, grid = panels(len(names), len(planes), view.title, height=view.panel_height(len(names)))
+    figure, grid = plane_panels(len(names), planes, view.title)
     for row, name in zip(grid, names, strict=True):
         labels, images = zip(*(view.error(plane.points, name) for plane in planes), strict=True)
         draw_row(figure, row, planes, images, labels[0], error=True)

@@ -8,7 +8,8 @@ from lightning_pmsm.errors import shorten
 from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.problem.outputs.functionals import Sensor
-from lightning_pmsm.results.figures.view import View, panels
+from lightning_pmsm.results.figures.drawing import panels
+from lightning_pmsm.results.figures.view import View
 
 _MOST_COORDINATES, _MOST_SENSORS, _ON_A_CURVE = 4, 16, 400
 

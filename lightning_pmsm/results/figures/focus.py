@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_pmsm.geometry.axes import mirrored
-from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres, panels
+from lightning_pmsm.results.figures.drawing import panels
+from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres
 from lightning_pmsm.tables.arrays import Array
 
 _ROUNDING = 1e-12

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.results.figures.view import View, panels
+from lightning_pmsm.results.figures.drawing import panels
+from lightning_pmsm.results.figures.view import View
 
 _Rows = list[dict[str, str]]
 _SHADES = {"initial": "#e3ecf7", "extension": "#fdf1dc", "iteration": "#fdf1dc", "refinement": "#e4f3e2"}

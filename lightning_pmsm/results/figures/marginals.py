@@ -9,7 +9,8 @@ import torch
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
-from lightning_pmsm.results.figures.view import RESOLUTION, Plane, View, at, centres, panels
+from lightning_pmsm.results.figures.drawing import Plane, panels
+from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres
 from lightning_pmsm.results.statistics import Statistics
 from lightning_pmsm.sampling.densities.importance import BATCHES, Integrand
 from lightning_pmsm.tables.arrays import Array

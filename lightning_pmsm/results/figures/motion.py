@@ -13,19 +13,17 @@ from PIL import Image
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.figures.curves import curves_figure
-from lightning_pmsm.results.figures.fields import line
-from lightning_pmsm.results.figures.marginals import MarginalView
-from lightning_pmsm.results.figures.view import (
-    RESOLUTION,
+from lightning_pmsm.results.figures.drawing import (
     Plane,
-    View,
-    at,
-    centres,
     colour_bar,
     draw_row,
-    panels,
+    plane_panels,
     shared_scale,
+    with_units,
 )
+from lightning_pmsm.results.figures.fields import line
+from lightning_pmsm.results.figures.marginals import MarginalView
+from lightning_pmsm.results.figures.view import RESOLUTION, View, at, centres
 from lightning_pmsm.tables.arrays import Array
 
 _SLAB = 0.1
@@ -96,7 +94,7 @@ def samples_figure(view: View) -> Figure | None:
     else:
         scenes = _scenes(view, list(view.times))
     planes = [plane for plane, _ in scenes]
-    figure, grid = panels(1, len(scenes), f"Samples, {view.title}", height=view.panel_height(1))
+    figure, grid = plane_panels(1, planes, f"Samples, {view.title}")
     draw_row(figure, grid[0], planes, [view.values(plane.points, name) for plane in planes], name)
     for axes, (_, positions) in zip(grid[0], scenes, strict=True):
         _dots(axes, positions)
@@ -107,9 +105,9 @@ def save_animation(view: View, path: Path) -> Path:
     """Write a GIF of the first field with its samples, on one scale throughout."""
     name, problem = view.fields[0], view.problem
     times = list(dict.fromkeys(view.cloud(t)[0] for t in even_times(problem, _FRAMES)))
-    figure, grid = panels(1, 1, view.title, height=4.4)
-    axes, canvas, frames = grid[0, 0], FigureCanvasAgg(figure), []
     scenes = [] if len(view.free) == 1 else _scenes(view, times)
+    figure, grid = plane_panels(1, [scenes[0][0] if scenes else view.space_time()], view.title)
+    axes, canvas, frames = grid[0, 0], FigureCanvasAgg(figure), []
     points = [plane.points for plane, _ in scenes] or [line(view, t) for t in times]
     values = [view.values(p, name) for p in points]
     scale = shared_scale(values)
@@ -120,13 +118,14 @@ def save_animation(view: View, path: Path) -> Path:
             axes.set_title(scenes[k][0].caption.replace("\n", ", "))
             _dots(axes, scenes[k][1], 5)
             if k == 0:
-                colour_bar(figure, image, [axes], name)
+                colour_bar(figure, image, [axes], name, scenes[0][0].is_wide)
         else:
             x, cloud = points[k][:, view.free[0]], view.cloud(t)[1][:, view.free[0]]
             axes.plot(x, values[k])
             _dots(axes, np.c_[cloud, np.interp(cloud, x, values[k])], 8)
             axes.update_datalim([(x[0], scale.vmin), (x[-1], scale.vmax)])
             axes.set(xlabel=problem.box.names[view.free[0]], ylabel=name, title=view.when(t))
+        with_units(figure, view.units)
         canvas.draw()
         figure.set_layout_engine("none")
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))

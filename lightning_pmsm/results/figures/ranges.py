@@ -14,7 +14,8 @@ from lightning_pmsm.outputs.errors import Measurer
 from lightning_pmsm.outputs.evaluation import PROBED_FROM
 from lightning_pmsm.outputs.places import Places
 from lightning_pmsm.outputs.study import Study, drawn_settings
-from lightning_pmsm.results.figures.view import View, panels
+from lightning_pmsm.results.figures.drawing import panels
+from lightning_pmsm.results.figures.view import View
 
 _EVALUATIONS = 4e5
 """An output's panel takes about so many evaluations of the fields."""
@@ -42,9 +43,18 @@ def outputs_figure(view: View) -> Figure | None:
     for axes, (name, output) in zip(grid, outputs.items(), strict=True):
         if output.variables:
             _curves(axes, family.measurer_of(output), view.solution.setting)
+            axes.set_ylabel(name)
         else:
             value = family.measurer_of(output).values(Places(1, {})).item()
-            axes.text(0.5, 0.5, f"{value:.6g}", ha="center", va="center", fontsize=16)
+            axes.text(
+                0.5,
+                0.5,
+                f"{value:.6g} {view.units.get(name, '')}",
+                ha="center",
+                va="center",
+                fontsize=16,
+                parse_math=False,
+            )
             axes.set(xticks=[], yticks=[])
         axes.set_title(name, fontsize=10, parse_math=False)
     return figure
@@ -106,11 +116,11 @@ def _histogram(axes: Axes, values: np.ndarray, label: str) -> None:
     axes.locator_params("x", nbins=3)
 
 
-def corner_figure(posterior: Mapping[str, Mapping[str, Any]]) -> Figure:
+def corner_figure(posterior: Mapping[str, Mapping[str, Any]], name: str) -> Figure:
     """Draw each range's histogram on the diagonal, and each pair's draws below it. Of many ranges, the first count."""
     names: Sequence[str] = list(posterior)[:_MOST_IN_A_CORNER]
     size = max(1.4, 4.5 / len(names))
-    figure, grid = panels(len(names), len(names), "Posterior of the ranges", size, size)
+    figure, grid = panels(len(names), len(names), f"Posterior of the ranges, {name}", size, size)
     for (row, column), axes in np.ndenumerate(grid):
         across, up = posterior[names[column]], posterior[names[row]]
         if column > row:

@@ -1,64 +1,31 @@
 """What to look at: a run, a field, some times and a plane through the box."""
 
-import io
-import re
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 
 from lightning_pmsm.errors import shorten
-from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import even_times
 from lightning_pmsm.results.evaluator import Evaluator
+from lightning_pmsm.results.figures.drawing import Plane, is_phase
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import real_columns
 from lightning_pmsm.results.shapes import TrueShape
+from lightning_pmsm.results.vectors import Vector, vectors_of
 from lightning_pmsm.symbolic.basis import FieldFunction
 from lightning_pmsm.tables.arrays import Array, part_names
 
-DPI, RESOLUTION = 110, 140
-_LETTERS_PER_INCH = 11
+RESOLUTION = 140
 _NEAREST, _FAINT = 0.1, 0.01
-_MOST_ASPECT = 6
-"""A shape is drawn to scale, unless its box is more slender."""
-
-
-@dataclass(frozen=True)
-class Plane:
-    """A grid of points (rows, columns, coordinates), with the labels and extent of its two axes."""
-
-    points: Array
-    labels: tuple[str, str]
-    extent: tuple[float, float, float, float]
-    caption: str = ""
-    to_scale: bool = False
-    shape: TrueShape | None = None
-    """The shape of curved axes. Points outside it are NaN."""
-
-    def places(self, positions: Array, free: Sequence[int]) -> Array:
-        """Return where (n, 2) some positions lie on the plane."""
-        return self.shape.cartesian(positions) if self.shape else positions[:, free]
-
-    def show(self, axes: Axes, values: Array, norm: Normalize, colours: str = "viridis") -> AxesImage:
-        """Draw values on the plane. The extent is that of the grid, which is sampled at the pixels' centres."""
-        aspect: Literal["equal", "auto"] = "equal" if self.to_scale else "auto"
-        image = axes.imshow(values, origin="lower", extent=self.extent, norm=norm, cmap=colours, aspect=aspect)
-        axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=self.extent[:2], ylim=self.extent[2:])
-        axes.locator_params(nbins=4)
-        return image
+_MOST_ASPECT = 50
+"""A plane that is more slender would be a line on the page, so it is stretched, and its caption says so."""
 
 
 def at(x: Array, t: float | None) -> Array:
@@ -69,6 +36,12 @@ def at(x: Array, t: float | None) -> Array:
 def centres(low: float, high: float, count: int) -> Array:
     """Return the centres of equal pixels."""
     return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+def length_axes(problem: Problem) -> list[str]:
+    """Return the space axes that are no angles."""
+    names = problem.box.space_names
+    return [name for name in names if not problem.system.is_curved or name in ("r", "z")]
 
 
 @dataclass(frozen=True)
@@ -94,7 +67,32 @@ class View:
     def fields(self) -> Sequence[str]:
         """The formulas that are drawn. A complex one is drawn as its modulus and its phase."""
         names = self.chosen_fields or self.problem.outputs
-        return real_columns(names, self.problem, ("abs", "arg")) if self.problem.complex_fields else names
+        return (
+            real_columns(names, self.problem, ("abs", "arg"))
+            if self.problem.complex_fields or self.chosen_fields
+            else names
+        )
+
+    @cached_property
+    def vectors(self) -> list[Vector]:
+        """The vectors whose components are all among the fields."""
+        return [vector for vector in vectors_of(self.problem) if set(vector.components) <= set(self.fields)]
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The labels' units. A field at a place has the field's, and a curved shape's axes have the radius's."""
+        units = dict(self.problem.conventions.units)
+        for name, output in self.solution.family.problem.named_outputs.items():
+            if field := output.plain_field(list(units)):
+                units.setdefault(name, units[field])
+        if self.problem.system.is_curved and "r" in units:
+            units = dict.fromkeys(("x", "y", "z", "r sin θ", "r cos θ"), units["r"]) | units
+        return units
+
+    def are_lengths(self, axes: Sequence[int]) -> bool:
+        """Tell whether axes can share a scale: none is an angle or a range, and no two have different units."""
+        names = {self.box.names[axis] for axis in axes}
+        return names <= set(length_axes(self.problem)) and len({self.units.get(n) for n in names} - {None}) < 2
 
     @property
     def times(self) -> Sequence[float | None]:
@@ -119,7 +117,10 @@ class View:
 
     def when(self, t: float | None) -> str:
         """Format a time for a caption."""
-        return "" if t is None else f"t = {t:.3g} {self.problem.conventions.units.get('t', '')}".strip()
+        return "" if t is None else self._stated("t", t)
+
+    def _stated(self, name: str, value: float) -> str:
+        return f"{name} = {float(f'{value:.3g}'):g} {self.units.get(name, '')}".strip()
 
     @property
     def free(self) -> list[int]:
@@ -128,11 +129,16 @@ class View:
 
     @property
     def title(self) -> str:
+        """The problem's name, with any setting of its ranges."""
+        setting = ", ".join(self._stated(*entry) for entry in self.solution.setting.items())
+        return f"{self.problem.name} at {shorten(setting)}" if setting else self.problem.name
+
+    @property
+    def footnote(self) -> str:
+        """What was run."""
         label = self.solution.label
         keys = ("method", "answer") if "answer" in label else ("method", "sampler", "optimizer", "budget", "schedule")
-        parts = (label[key] for key in keys if key in label)
-        setting = f" at {shorten(in_words(self.solution.setting), 60)}" if self.solution.setting else ""
-        return f"{self.problem.name}{setting}: {', '.join(parts)}"
+        return " ".join(f"{key}={label[key]}" for key in keys if key in label)
 
     @property
     def name(self) -> str:
@@ -167,13 +173,9 @@ class View:
             position = np.where(high - low < 0.2 * np.array(box.lengths), median.clip(box.lower, box.upper), position)
         return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
 
-    def panel_height(self, rows: int) -> float:
-        """Return a panel's height. A steady problem has a single plane in each row, which is drawn large."""
-        return 2.9 if len(self.free) == 1 else 2.3 if self.moves else 4.6 if rows == 1 else 3.4
-
     def _held(self, position: Array) -> str:
         names = self.problem.box.names
-        held = [f"{name} = {position[a]:.2g}" for a, name in enumerate(names) if a not in self.free]
+        held = [self._stated(name, position[a]) for a, name in enumerate(names) if a not in self.free]
         return ", ".join(held if len(held) <= 2 else [*held[:2], "…"])
 
     def plane(self, t: float | None) -> Plane:
@@ -182,11 +184,14 @@ class View:
         caption = f"{self.when(t)}\n{self._held(position)}".strip()
         if shape := TrueShape.of(self.problem.system, box, self.free, position):
             return _curved_plane(shape, t, caption)
-        points = np.tile(at(position, t), (RESOLUTION, RESOLUTION, 1))
-        points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], RESOLUTION) for k in (a, b)))
+        ratio, to_scale = box.lengths[a] / box.lengths[b], self.are_lengths(self.free)
+        if to_scale and not 1 / _MOST_ASPECT <= ratio <= _MOST_ASPECT:
+            caption, to_scale = f"{caption}\nnot to scale".strip(), False
+        size, stretch = RESOLUTION * (2 if self.problem.cuts and t is None else 1), ratio**0.5 if to_scale else 1
+        counts = {a: round(size * stretch), b: round(size / stretch)}
+        points = np.tile(at(position, t), (counts[b], counts[a], 1))
+        points[..., a], points[..., b] = np.meshgrid(*(centres(box.lower[k], box.upper[k], counts[k]) for k in (a, b)))
         extent = (box.lower[a], box.upper[a], box.lower[b], box.upper[b])
-        has_shape = bool(self.problem.cuts) or self.problem.system.is_curved
-        to_scale = has_shape and 1 / _MOST_ASPECT <= box.lengths[a] / box.lengths[b] <= _MOST_ASPECT
         return Plane(points, (box.names[a], box.names[b]), extent, caption, to_scale)
 
     def space_time(self) -> Plane:
@@ -214,9 +219,13 @@ class View:
         values[drawn] = found[: int(drawn.sum())]
         return values.numpy().reshape(*points.shape[:-1], -1)
 
+    def columns(self, points: Array, names: Sequence[str]) -> Array:
+        """Evaluate several fields (..., names) on points of any leading shape."""
+        return self._on(points, self.solution.operator(names))
+
     def values(self, points: Array, name: str) -> Array:
         """Evaluate a field on points of any leading shape. A phase is NaN where there is next to no wave."""
-        if not _is_phase(name):
+        if not is_phase(name):
             return self._on(points, self.solution.operator([name]))[..., 0]
         phase, size = np.moveaxis(self._on(points, self.solution.operator([name, f"abs{name[3:]}"])), -1, 0)
         return np.where(size >= _FAINT * np.nan_to_num(size).max(), phase, np.nan)
@@ -236,74 +245,9 @@ class View:
         return parts if set(parts) <= set(self.problem.exact_fields) else ()
 
 
-def _is_phase(name: str) -> bool:
-    return re.fullmatch(r"arg\([^()]*\)", name) is not None
-
-
 def _curved_plane(shape: TrueShape, t: float | None, caption: str) -> Plane:
     (left, bottom), (right, top) = shape.bounds
     pixels = np.stack(np.meshgrid(centres(left, right, 2 * RESOLUTION), centres(bottom, top, 2 * RESOLUTION)), -1)
     x, outside = shape.positions(pixels)
     x[outside] = np.nan
     return Plane(at(x, t), (shape.labels[0], shape.labels[1]), (left, right, bottom, top), caption, True, shape)
-
-
-class _ShownFigure(Figure):
-    """A figure that a notebook displays without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=DPI)
-        return image.getvalue()
-
-
-def panels(rows: int, columns: int, title: str, width: float = 2.1, height: float = 2.3) -> tuple[Figure, Any]:
-    """Make a figure with a grid of axes. The title may hold a user's text, so it is never read as TeX."""
-    figure = _ShownFigure(figsize=(max(width * columns + 1.2, 6.5), height * rows + 0.6), layout="constrained")
-    lines = textwrap.fill(title, int(_LETTERS_PER_INCH * figure.get_figwidth()))  # Matplotlib's wrapping reads TeX.
-    figure.suptitle(lines, parse_math=False, fontsize=11)
-    return figure, figure.subplots(rows, columns, squeeze=False)
-
-
-def with_units(figure: Figure, units: Mapping[str, str]) -> Figure:
-    """Add its unit to each axis and colour bar that is labelled with a name."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-        if unit := units.get(name := axis.get_label_text()):
-            axis.label.set(text=f"{name} ({unit})", rotation=90 * (axis is axis.axes.yaxis), parse_math=False)
-    return figure
-
-
-def shared_scale(images: Sequence[Array], logarithmic: bool = False) -> Normalize:
-    """Return one colour scale for all images. A logarithmic one spans four decades, or enough for the faintest."""
-    values = np.concatenate([image[np.isfinite(image)] for image in images])
-    low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    if not logarithmic:
-        return Normalize(low, high)
-    top, faintest = high or 1e-16, min(np.nan_to_num(image).max() for image in images)
-    return LogNorm(max(min(top / 1e4, faintest / 100), top / 1e12), top, clip=True)
-
-
-def draw_row(
-    figure: Figure,
-    row: Sequence[Axes],
-    planes: Sequence[Plane],
-    images: Sequence[Array],
-    label: str,
-    error: bool = False,
-) -> None:
-    """Draw images side by side with one colour bar."""
-    is_phase = _is_phase(label)
-    norm = Normalize(-np.pi, np.pi) if is_phase else shared_scale(images, error)
-    colours = "twilight" if is_phase else "magma" if error else "viridis"
-    for k, (axes, plane, values) in enumerate(zip(row, planes, images, strict=True)):
-        image = plane.show(axes, np.maximum(values, 1e-300) if error else values, norm, colours)
-        axes.set_title(plane.caption, fontsize=9, parse_math=False)
-        if k and plane.extent == planes[0].extent:
-            axes.set(ylabel="", yticklabels=[])
-    colour_bar(figure, image, row, label)
-
-
-def colour_bar(figure: Figure, image: AxesImage, row: Sequence[Axes], label: str) -> None:
-    """Add a colour bar. A short label stays upright, since a turned u reads as n."""
-    bar = figure.colorbar(image, ax=list(row), pad=0.02)
-    bar.set_label(label, rotation=90 if len(label) > 3 else 0)
-    bar.minorticks_off()
