@@ -5,7 +5,9 @@ import json
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -70,3 +72,39 @@ def test_every_case_of_the_bench_has_a_problem_and_settings(script, monkeypatch)
     for name, words in script("bench").CASES.items():
         (job,), _ = jobs_from(words)
         assert len(job.problem.equations) and job.settings.controlled == (name != "paper"), name
+
+
+def test_the_table_of_solids_and_flows_gives_the_familys_break_even(script, monkeypatch):
+    report = script("reports.engineering")
+    ours = {"command": "", "over_variation": 2e-3, "solving": 84, "seconds": 90}
+    found = {f"{name}-0": ours | {"verdict": {"converged": True, "norm": "L2", "bar": 1}} for name in report.PROBLEMS}
+    found["finite_elements_on_cooks_family"] = {"error": 1e-3, "seconds": 0.02, "unknowns": 1200}
+    monkeypatch.setattr(report, "read", lambda _: found | {report.UNIT: {"seconds": 30}})
+    last = report.engineering().splitlines()[-1]
+    assert last == "| cooks_family | 2.0e-3 | 84 (3.0) | 1.0e-3 | 0.02 | 1,200 | 4,200 settings |"
+
+
+def test_without_scikit_fem_only_what_needs_it_is_skipped(script, monkeypatch):
+    monkeypatch.setitem(sys.modules, "skfem", None)
+    records, trained = script("suites.records").Records(Path(), "any", None), []
+    monkeypatch.setattr(records, "train", lambda name, *words, **options: trained.append(name))
+    gallery = script("suites.gallery")
+    gallery.gallery(records)
+    script("suites.engineering").engineering(records)
+    assert set(gallery.ENTRIES) - set(trained) == {"beam", "heated_cavity"} and not records.found
+
+
+def test_a_vector_is_scored_as_one_field_and_a_floating_pressure_without_its_mean(script, monkeypatch):
+    module, random = script("suites.records"), np.random.default_rng(0)
+    points, true = random.random((500, 2)), random.normal(size=(500, 4)) * [1, 1e-6, 1, 1]
+    solution = SimpleNamespace(
+        problem=pmsm.Problem.from_file(ROOT / "scripts/problems/engineering/heated_cavity.yaml"),
+        formulation=SimpleNamespace(guess=SimpleNamespace(floating=(2,))),
+        derivatives=lambda *_, **__: true + np.array([0, 1e-3, 5, 0]),
+    )
+    monkeypatch.setattr(pmsm, "load", lambda _: solution)
+    monkeypatch.setitem(module.COMPUTED, "heated_cavity", lambda: (points, true))
+    records = module.Records(Path(), "any", None)
+    records.computed = Path()
+    found = records._against_reference(module.RunFolder(Path("run")), "heated_cavity")
+    assert found["over_variation"] == pytest.approx(1e-3 / true[:, 0].std())

@@ -23,6 +23,7 @@ from reports.cells import (
     two_digits,
     worst_error,
 )
+from reports.engineering import engineering
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -123,7 +124,7 @@ def gallery() -> str:
 
 TABLES = (
     *paper.TABLES, *speed.TABLES, *ranges.TABLES, *unbounded.TABLES, gallery, standard, many_axes, thorough, unseen,
-    notation, samples, noise_draws, ablation, velocity, verdicts,
+    notation, engineering, samples, noise_draws, ablation, velocity, verdicts,
 )  # fmt: skip
 
 

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from PIL import Image
+from references.engineering import FINE_LEVELS
 from references.unbounded import REFERENCES
 
 from lightning_pmsm.results.folder import RunFolder
-from suites.records import ROOT, Record, Records
+from suites.records import ROOT, Record, Records, has
 from suites.unbounded import scored
 
 PAGE, IMAGES = ROOT / "docs" / "gallery.md", ROOT / "docs" / "images" / "gallery"
@@ -51,13 +52,19 @@ ENTRIES = {
     "cooling_ball": Entry("A ball cools", "Spherical coordinates.", _file("notation/cooling_ball")),
     "flock": Entry("A flock gathers", "An integral with a kernel.", _file("notation/flock")),
     "days_infected": Entry("An epidemic", "A total in a boundary condition.", _file("notation/days_infected")),
+    "beam": Entry(
+        "A cantilever", "A displacement, a stress tensor and a load, in SI units.", _file("engineering/beam")
+    ),
+    "heated_cavity": Entry("Natural convection", "A flow that heat drives.", _file("engineering/heated_cavity")),
+    "laser_track": Entry("A laser on steel", "A small spot that moves, in 3D.", _file("engineering/laser_track")),
 }
 
 
 def gallery(records: Records) -> None:
     """Timed: the default command, with its figures. Each run's picture goes straight to the docs."""
     for name, entry in ENTRIES.items():
-        records.train(name, entry.file, *entry.words, threads=None, more=_keep_picture)
+        if name not in FINE_LEVELS or has("skfem"):
+            records.train(name, entry.file, *entry.words, threads=None, more=_keep_picture)
 
 
 def _keep_picture(folder: RunFolder) -> Record:

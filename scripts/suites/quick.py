@@ -36,6 +36,8 @@ CASES = {
     "kernel": _file("notation/flock"),
     "contact": _file("notation/days_infected"),
     "centre": _file("notation/cooling_ball", ALONE),
+    "beam": _file("steady/timoshenko_beam"),
+    "spot": _file("engineering/laser_track"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

@@ -115,7 +115,7 @@ class Records:
     def _against_reference(self, folder: RunFolder, problem: str) -> Record:
         solution = pmsm.load(folder.path)
         if problem in COMPUTED:
-            points, values = self._computed(problem)
+            points, values = np.load(self.reference_file(problem)).values()
         elif problem in REFERENCES and self.references is not None:
             reference = read_reference(self.references / REFERENCES[problem], solution.problem)
             points, values = reference.points, reference.values
@@ -123,17 +123,21 @@ class Records:
             return {}
         fields = solution.problem.real_fields
         predicted = solution.derivatives(points, fields, extrapolate=True)
-        report = error_report(*map(torch.from_numpy, (points[:, -1], predicted, values)), fields)
+        if solution.problem.span is None:
+            floating = list(solution.formulation.guess.floating)
+            predicted[:, floating] -= (predicted - values)[:, floating].mean(0)
+        columns = map(torch.from_numpy, (points[:, -1], predicted, values))
+        report = error_report(*columns, fields, solution.problem.whole_of)
         return {key: report[key] for key in ("rel_l2", "linf", "over_variation", "over_variation_l1")}
 
-    def _computed(self, problem: str) -> tuple[np.ndarray, np.ndarray]:
+    def reference_file(self, problem: str) -> Path:
+        """The file with a problem's points and values, which the first call computes."""
         self.computed.mkdir(parents=True, exist_ok=True)
         path = self.computed / f"{problem}.npz"
         with self._lock:
             if not path.exists():
                 np.savez(path, *COMPUTED[problem]())
-            points, values = np.load(path).values()
-        return points, values
+        return path
 
 
 def samples_on_structure(folder: RunFolder) -> Record:
