@@ -21,6 +21,7 @@ from lightning_pmsm.geometry.roots import bisected
 from lightning_pmsm.geometry.shape import Shape
 from lightning_pmsm.geometry.surfaces import KINKED, argument_of
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.focus import is_uncrossed
 from lightning_pmsm.problem.integrals import require_places_inside
 from lightning_pmsm.problem.poles import pole_without_integral
 from lightning_pmsm.problem.statement import Statement
@@ -199,10 +200,15 @@ def _refuse_any(problem: Statement, points: Tensor) -> None:
 def _require_bounded_source(problem: Statement, expression: sympy.Expr, point: Tensor) -> None:
     """Refuse data and sources that are infinite at a corner or the centre. A coefficient such as 1/r may be.
 
-    A 0/0 at a single point, as in sin(x)/x, does no harm.
+    A 0/0 at a single point, as in sin(x)/x, does no harm, and neither does a pole on a face that nothing crosses.
     """
     source = sympy.Add(*(a for a in sympy.Add.make_args(expression) if not holds_any(a, problem.scope.fields)))
     unit = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64, device="cpu")
+    unit = unit.repeat(1, problem.box.dimension)
+    for (axis, side), end in problem.ends.items():
+        is_free = problem.box.face_name((axis, side)) in problem.free_walls
+        if is_free and (problem.controls or is_uncrossed((axis, side), end, problem)):
+            unit[2 * side, axis] = 0.5
     points = moved_to(point.expand(3, -1), problem.box.from_unit(unit))
     _refuse_any(problem, points[Operator([source], problem.scope)(points)[:, 0].isinf()])
 

@@ -16,13 +16,13 @@ from lightning_pmsm.geometry.operators import Scope
 from lightning_pmsm.geometry.shape import MAX_CUTS, Shape
 from lightning_pmsm.problem import variables
 from lightning_pmsm.problem.conditions import Boundary
+from lightning_pmsm.problem.controls import ControlParser
 from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_system
 from lightning_pmsm.problem.definitions.named_tables import read_conventions, remarks_on
 from lightning_pmsm.problem.definitions.reading import MAX_TABLES, Definitions
 from lightning_pmsm.problem.definitions.tabulated import sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
 from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
-from lightning_pmsm.problem.integrals import EquationParser
 from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
@@ -31,7 +31,7 @@ from lightning_pmsm.problem.variables import MAX_UNKNOWNS, Variable
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import joined
-from lightning_pmsm.symbolic.curvilinear import CARTESIAN
+from lightning_pmsm.symbolic.curvilinear import AXES, CARTESIAN
 from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.symbolic.values import Value
@@ -58,10 +58,11 @@ class Declarations:
     ) -> None:
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, ranges = self._axes(), self._ranges()
-        self.parser = parser = EquationParser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
+        self.parser = parser = ControlParser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
         with located("coordinates"):
             parser.system = read_system(source.get("coordinates", CARTESIAN), list(axes))
-        parser.system = replace(parser.system, assumed=from_files and "coordinates" not in source)
+        is_state = "controls" in source and not any(axes.keys() <= set(names) for names in AXES.values())
+        parser.system = replace(parser.system, assumed=from_files and "coordinates" not in source and not is_state)
         parser.refuses_dates = from_files
         with located("domain"):
             for name in [*axes, "t"] if "time" in source else axes:
@@ -91,6 +92,7 @@ class Declarations:
         self.unknowns = self._declare_unknowns()
         parser.domain = Domain(self.box, self.ends, self.centres, self.real_fields)
         parser.infinite, parser.regions = self.infinite, regions
+        parser.declare_controls(self._numbered("controls", "control"))
         definitions = Definitions(entries_of(source, "definitions"), parser, from_files)
         self.tables, self.recordings = definitions.tables, self._read_recordings()
         tables = [*self.tables.values(), *(recording.table for recording in self.recordings)]

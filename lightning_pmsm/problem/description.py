@@ -11,6 +11,7 @@ from lightning_pmsm.problem.definitions.tabulated import Property, TableDefiniti
 from lightning_pmsm.problem.statement import Statement
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import linear_slopes
+from lightning_pmsm.symbolic.controls.search import Searched
 from lightning_pmsm.symbolic.curvilinear import AXES
 from lightning_pmsm.symbolic.integrals import fields_under
 
@@ -79,6 +80,14 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
 def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text = problem.box, problem.calculus.text
     yield from (("equation", _equation(problem, e)) for e in problem.equations.expressions)
+    for control in problem.controls:
+        lower, upper = (f"{float(end):g}" if end.is_Number else text(end) for end in (control.lower, control.upper))
+        is_searched = any(isinstance(call.func.table, Searched) for call in algebra.table_calls_in(control.law))
+        law = "by a search at each point" if is_searched else f"at {shorten(text(control.law), _MOST_PRINTED)}"
+        yield (
+            "control",
+            f"{control.name} in [{lower}, {upper}] {'maximises' if control.maximises else 'minimises'} {law}",
+        )
     for (field, order), formula in problem.start.items():
         yield problem.start_key, f"{field}{'_t' * order} = {text(formula)}  at t = {problem.start_time:g}"
     for wall in problem.walls:

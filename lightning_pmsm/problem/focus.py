@@ -39,7 +39,8 @@ class FarWall:
     """The fields, each with the order of a normal derivative, that keep their values from the start on it."""
 
 
-def _infinite(end: object, parser: Parser) -> float | None:
+def infinite_end(end: object, parser: Parser) -> float | None:
+    """Return the infinity that an end of an interval spells, or None if it is finite."""
     if isinstance(end, float):
         return end if math.isinf(end) else None
     found = _INFINITY.fullmatch(normalised(end)) if isinstance(end, str) else None
@@ -48,13 +49,13 @@ def _infinite(end: object, parser: Parser) -> float | None:
 
 def is_open(value: object, parser: Parser) -> bool:
     """Tell whether an entry of `domain` has an infinite end."""
-    return isinstance(value, list) and len(value) == 2 and any(_infinite(end, parser) for end in value)
+    return isinstance(value, list) and len(value) == 2 and any(infinite_end(end, parser) for end in value)
 
 
 def open_ends(name: str, value: Sequence[object], parser: Parser) -> tuple[float, float]:
     """Read the ends of an axis of which one or both are infinite."""
     with located(f"domain.{name}"):
-        lower, upper = (_infinite(end, parser) or parser.constant(end) for end in value)
+        lower, upper = (infinite_end(end, parser) or parser.constant(end) for end in value)
         if not lower < upper:
             raise InputError("the interval is empty or reversed; write [0, inf], [-inf, 0] or [-inf, inf]")
     return lower, upper

@@ -77,14 +77,15 @@ class Problem(Reader):
         time_origin: str | datetime | None = None,
         vectors: Sequence[str] | None = None,
         guess: Equations | None = None,
+        controls: Mapping[str, Sequence[float | str]] | None = None,
     ) -> None:
         given = {
             "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
             "time": time, "fields": fields, "vectors": vectors, "complex": complex, "parameters": parameters,
-            "ranges": ranges, "unknowns": unknowns, "definitions": definitions, "equations": equations,
-            "initial": initial, "terminal": terminal, "boundary": boundary, "guess": guess, "outputs": outputs,
-            "data": data, "exact": exact, "time_step": time_step, "monitor": monitor, "units": units,
-            "time_origin": time_origin,
+            "ranges": ranges, "unknowns": unknowns, "controls": controls, "definitions": definitions,
+            "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "guess": guess,
+            "outputs": outputs, "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
+            "units": units, "time_origin": time_origin,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
 
@@ -187,6 +188,7 @@ class Problem(Reader):
         return self.changed(
             scope=replace(self.scope, fields=self.real_fields),
             unknowns=(),
+            controls=tuple(replace(control, law=filled(control.law)) for control in self.controls),
             equations=known(self.equations),
             initial=known(self.initial),
             start={key: filled(formula) for key, formula in self.start.items()},
@@ -250,6 +252,7 @@ class _Mirrored(Problem):
             or integrals_in([formula])
             or original._switches
             or original.unknowns
+            or original.controls
             or original.scope.functions
         ):
             return None

@@ -14,6 +14,7 @@ from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import is_geometric
 from lightning_pmsm.problem import checks
 from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_explicit, read_residuals, real_parts
+from lightning_pmsm.problem.controls import require_best_controls
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.named_tables import require_known_units
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
@@ -69,6 +70,7 @@ class Reader(Statement):
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
         self._read_walls(declared.parser, declared.boundary)
         self._read_options(declared.parser)
+        self.controls = declared.parser.finished_controls()
         self._read_questions(declared)
         self._follow_names()
         if self._from_files:
@@ -78,6 +80,7 @@ class Reader(Statement):
             require_known_units(self._source, [*self.names, *entries_of(self._source, "outputs"), *labels])
             checks.require_a_clear_time(self, declared.tables)
         if self.direction > 0:
+            require_best_controls(self, declared.parser.provisos)
             checks.require_finite(self)
         self._follow_derivatives()
 
@@ -130,7 +133,7 @@ class Reader(Statement):
         def needs_key(face: Face) -> bool:
             return complete and face not in self.infinite and not is_uncrossed(face, self.ends[face], self)
 
-        complete = not self.has_data and self.scope.complete and self.direction > 0
+        complete = not self.has_data and self.scope.complete and self.direction > 0 and not self._source.get("controls")
         with located("boundary"):
             governed = boundary.faces(self.box, needs_key, self.centres)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}

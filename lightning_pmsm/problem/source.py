@@ -20,8 +20,8 @@ FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
     "name", "coordinates", "domain", "focus", "without", "time", "fields", "vectors", "complex", "parameters",
-    "ranges", "unknowns", "definitions", "equations", "initial", "terminal", "boundary", "guess", "outputs", "data",
-    "exact", "time_step", "monitor", "units", "time_origin", "format_version",
+    "ranges", "unknowns", "controls", "definitions", "equations", "initial", "terminal", "boundary", "guess", "outputs",
+    "data", "exact", "time_step", "monitor", "units", "time_origin", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
@@ -43,7 +43,7 @@ def require_keys(source: Mapping[str, Any]) -> None:
         "time": has_time,
         "equations": True,
         "initial": has_time and not starts and not fitted,
-        "boundary": has_space and not fitted and not _may_lack_walls(source),
+        "boundary": has_space and not fitted and not source.get("controls") and not _may_lack_walls(source),
     }
     if missing := [key for key in wanted if wanted[key] and key not in source]:
         raise InputError(

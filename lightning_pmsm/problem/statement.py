@@ -17,7 +17,7 @@ from lightning_pmsm.problem.definitions.tabulated import Property
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.outputs.functionals import Output, Sensor
 from lightning_pmsm.problem.ranges import Range
-from lightning_pmsm.problem.variables import Variable
+from lightning_pmsm.problem.variables import Control, Variable
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.integrals import IntegralTerm
@@ -49,6 +49,7 @@ class Statement:
     parameters: dict[str, complex]
     ranges: tuple[Range, ...]
     unknowns: tuple[Variable, ...]
+    controls: tuple[Control, ...] = ()
     properties: dict[str, Property]
     """The definitions that are tables against a field."""
     conventions: Conventions

@@ -35,6 +35,10 @@ def _rows(problem: Statement) -> Iterator[tuple[str, str]]:
         places = [wall.cut.name] if wall.cut else [box.face_name(face) for face in wall.faces]
         place = r",\ ".join(map(_name, places)) if len(places) <= _MOST_AXES else rf"\text{{{len(places)} walls}}"
         yield from ((_equation(problem, e), rf"\text{{on }} {place}") for e in wall.conditions.expressions)
+    for control in problem.controls[:_MOST_ROWS]:
+        ends = (_formula(problem, end) for end in (control.lower, control.upper))
+        aim = rf"\text{{{'maximises' if control.maximises else 'minimises'} in }} [{', '.join(ends)}]"
+        yield f"{_name(control.name)} &= {_formula(problem, control.law)}", aim
 
 
 def _equation(problem: Statement, residual: Expr) -> str:

@@ -1,4 +1,4 @@
-"""What is solved for: fields, and the constants and functions that are fitted. Each has its own axes."""
+"""What is solved for: fields, the constants and functions that are fitted, and controls."""
 
 import re
 from dataclasses import dataclass
@@ -20,6 +20,19 @@ class Variable:
     axes: tuple[int, ...]
     guess: Expr | None = None
     """That of an unknown, as a formula of its axes."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """What is chosen at each point, between bounds that are formulas of the coordinates, or infinite."""
+
+    name: str
+    lower: Expr
+    upper: Expr
+    maximises: bool
+    """Whether it stands under a maximum, as the equation is written."""
+    law: Expr
+    """Its best value, as a formula of the coordinates and the fields' derivatives."""
 
 
 def declared(key: str, box: Box, field: str) -> tuple[str, tuple[int, ...]]:

@@ -11,6 +11,7 @@ from sympy.printing.str import StrPrinter
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.symbolic import algebra, complex_numbers
 from lightning_pmsm.symbolic.algebra import MAX_ORDER, MAX_TIME_ORDER, Index, calls_in, jet, split_jet
+from lightning_pmsm.symbolic.controls.terms import name_of
 from lightning_pmsm.symbolic.integrals import IntegralTerm, fields_under, integrals_in
 
 MAX_WORK, _WORK_PER_PAIR = 30_000, 60
@@ -136,6 +137,8 @@ class Calculus:
                 names[symbol] = Symbol(f"n_{self.coordinates[int(symbol.name[7:])]}")
             elif isinstance(symbol, IntegralTerm):
                 names[symbol] = self._written_integral(symbol, digits)
+            elif symbol.name.startswith("control@"):
+                names[symbol] = Symbol(name_of(symbol))
             elif symbol.name.startswith("s@"):
                 names[symbol] = Symbol(f"s{int(symbol.name[2:]) + 1}")
             elif symbol == complex_numbers.UNIT:

@@ -55,8 +55,13 @@ def for_function(name: str) -> str | None:
     """Say what to write for a well-known function that is not built in."""
     if name == "integral":
         return "it belongs in an equation, a condition, a definition or an output"
-    if name in ("maximum", "minimum", "first_time"):
-        return "it belongs under outputs; the larger and the smaller of two values are max(a, b) and min(a, b)"
+    if name in ("maximum", "minimum"):
+        return (
+            "it belongs under outputs, or runs over what the key controls declares; the larger and the smaller of two "
+            "values are max(a, b) and min(a, b)"
+        )
+    if name == "first_time":
+        return "it belongs under outputs"
     return f"write {_WRITTEN_OUT[name.lower()]}" if name.lower() in _WRITTEN_OUT else None
 
 

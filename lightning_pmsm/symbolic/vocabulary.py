@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy
 from sympy import Expr
@@ -12,6 +12,7 @@ from lightning_pmsm.symbolic import algebra, functions, hints, macros, tensors
 from lightning_pmsm.symbolic.algebra import Index, number
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import UNIT, parts
+from lightning_pmsm.symbolic.controls.terms import controls_in
 from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.values import Value, components, each
 
@@ -32,6 +33,8 @@ class Vocabulary:
         self.macros: dict[str, macros.Macro] = {}
         self.vectors: dict[str, tuple[str, ...]] = {}
         """The fields that are vectors, with the names of their components."""
+        self.laws: Mapping[Expr, Expr] = {}
+        """What each control stands for, once the equations have been read."""
         self.system = CoordinateSystem(space)
         self.knows_i = False
         """Whether i is the imaginary unit, unless that name is declared."""
@@ -45,7 +48,7 @@ class Vocabulary:
     def learn_from(self, other: "Vocabulary") -> None:
         """Take over all that another parser has been told, but for its allowance of terms."""
         self.names, self.macros, self.vectors = dict(other.names), dict(other.macros), other.vectors
-        self.calculus.axes_of = dict(other.calculus.axes_of)
+        self.calculus.axes_of, self.laws = dict(other.calculus.axes_of), other.laws
         self.system, self.knows_i, self.example_field = other.system, other.knows_i, other.example_field
 
     @property
@@ -88,7 +91,9 @@ class Vocabulary:
         if not re.fullmatch(r"[^\W\d]\w{0,39}", name):
             raise InputError(f"'{shorten(name)}' is not a name; use up to 40 letters, digits and _, a letter first")
         if name in self.names or name in self.macros:
-            raise InputError(f"'{name}' is already a coordinate, field, parameter, range or definition; rename one")
+            raise InputError(
+                f"'{name}' is already a coordinate, field, parameter, range, control or definition; rename one"
+            )
         owner, _, suffix = name.rpartition("_")
         ordinary = {*self._space, len(self.calculus.coordinates) - 1}  # A name may hide a derivative along a range.
         if self._is_field(owner) and any(set(s) <= ordinary for s in self._spellings(suffix)):
@@ -111,13 +116,18 @@ class Vocabulary:
                     f"integral(..., {self._example_axis}_max)"
                 )
             self.names_normal = True
-        return value
+        return each(lambda e: algebra.substituted(e, self.laws) if controls_in(e) else e, value) if self.laws else value
 
     def _lookup(self, word: str) -> Value:
         if word[0] in "0123456789.":
             return number(float(word))
         if word in self.names or (word in OF_SPACE and self._space):
             return self._named(word)
+        if ".." in word:
+            raise InputError(
+                f"'{shorten(word)}' lists names, which a formula does only for controls, as in maximum(f, a1..a9); "
+                "for their sum write sum(x[i], i, 1, 9)"
+            )
         if word in ("pi", "π"):
             return number(math.pi)
         if word == "i" and self.knows_i:

@@ -1,0 +1,1 @@
+"""The maximum of a formula over controls, as a formula in which they no longer stand."""
