@@ -63,6 +63,7 @@ CLOSED = [
     ("a*V_x + (a*x)^2*V_xx/2", {"a": [-INF, INF]}, CONCAVE),
     ("(a*x)^2*V_xx/2", {"a": [0.1, 0.3]}, {}),
     ("a*V_x + b*V_y - a^2 - x*b^2 - a*b", {"a": [-INF, INF], "b": [-INF, INF]}, {}),
+    ("a*V_x + b*V_y - a^2 - 2*b^2 - a*b", {"a": [-INF, INF], "b": [-INF, INF]}, {}),
     ("a*V_x + b*V_y - a^2 - b^2 - a*b", {"a": [-0.3, 0.3], "b": [-INF, INF]}, {}),
     ("-a*x*V_x - (a*x)^-2/2", {"a": [0, INF]}, RISING),
     ("-a*x*V_x + 2*sqrt(a*x)", {"a": [0, 1.5]}, {}),
@@ -212,6 +213,10 @@ FREE = {"controls": {"a": [-INF, INF]}, "definitions": None}
         (FREE | {"equations": "V_t + minimum(a*V_x + y*a^2, a) = 0"}, "unbounded.* at x = "),
         (FREE | {"equations": "V_t + minimum(a*V_x + a^2*V_xx, a) = 0"}, "unbounded.* for the terminal data"),
         (FREE | {"equations": "V_t + maximum(a*V_x + a^4, a) = 0"}, "unbounded"),
+        (
+            FREE | {"controls": {"a1..a2": [-INF, INF]}, "equations": "V_t = minimum(a1*V_x + a1*a2, a1, a2)"},
+            "not definite",
+        ),
         ({"controls": {"a": [3, -3], "b": [0, 1]}}, r"reversed; write \[-3, 3\]"),
         ({"controls": {"a": ["inf", 0], "b": [0, 1]}}, "reversed"),
         ({"controls": {"a": [2, "m"], "b": [0, 1]}, "ranges": {"m": [1, 3]}}, "reversed or undefined at"),

@@ -1,4 +1,4 @@
-"""pmsm predict, evaluate, plot and export."""
+"""pmsm predict, simulate, evaluate, plot and export."""
 
 import math
 import warnings
@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output, values_in
 from lightning_pmsm.cli.text import aligned
@@ -16,6 +18,7 @@ from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.wording import describe_fit, describe_outputs, describe_verdict
 from lightning_pmsm.files import new_output
 from lightning_pmsm.outputs.extent import OutsideDomainWarning, in_words
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.results.choices import MOST_TIMES_DRAWN, NO_AXES, checked_fields, checked_marginal, checked_slice
 from lightning_pmsm.results.errors import error_report, exact_errors
 from lightning_pmsm.results.folder import RunFolder, as_json
@@ -37,12 +40,24 @@ def _slice(words: Sequence[str], solution: Solution) -> dict[str, float]:
         return checked_slice(values_in(words, solution.problem, box.names, "axis"), box)
 
 
-def predict(arguments: Namespace) -> None:
+def _for_points(arguments: Namespace) -> tuple[Path | None, Solution]:
+    """Return the output and the solution of a command that takes points."""
     if (arguments.points is None) == (arguments.grid is None):
         raise InputError("give either a file of points or --grid, as in --grid 101")
     output = table_output(arguments)
     with warnings.catch_warnings(action="ignore", category=OutsideDomainWarning):  # The points' warning says it.
-        solution = loaded(arguments)
+        return output, loaded(arguments)
+
+
+def _points(arguments: Namespace, problem: Problem, columns: int) -> NDArray[Any]:
+    if arguments.points is not None:
+        return read_points(arguments.points, problem.coordinates, problem.real_outputs, problem.conventions)
+    with located("--grid"):
+        return grid_points(spans_of(problem), listed(arguments.grid), columns, parser_for(problem))
+
+
+def predict(arguments: Namespace) -> None:
+    output, solution = _for_points(arguments)
     problem = solution.problem
     extra = [name for name in listed(arguments.derivatives) if name not in problem.coordinates]
     with located("--derivatives"):
@@ -52,14 +67,28 @@ def predict(arguments: Namespace) -> None:
         count = len(problem.equations)
         residuals = ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
         names += [f"{name}_" if name in names else name for name in residuals]
-    if arguments.points is None:
-        with located("--grid"):
-            points = grid_points(spans_of(problem), listed(arguments.grid), len(names), parser_for(problem))
-    else:
-        points = read_points(arguments.points, problem.coordinates, problem.real_outputs, problem.conventions)
+    points = _points(arguments, problem, len(names))
     deliver(
         output, [*problem.coordinates, *names], [points, solution.evaluate(points, operator, arguments.extrapolate)]
     )
+
+
+def simulate(arguments: Namespace) -> None:
+    output, solution = _for_points(arguments)
+    problem, starts = solution.problem, _points(arguments, solution.problem, 3)
+    options = {key: vars(arguments)[key] for key in ("paths", "steps", "seed", "extrapolate")}
+    found = solution.simulate(starts, **options)
+    names = [*problem.coordinates, *([problem.fields[0]] if arguments.costs else (c.name for c in problem.controls))]
+    start, path, cost, error = (f"{n}_" if n in names else n for n in ("start", "path", "cost", "cost_error"))
+    costs = np.stack([found["cost"], found["cost_error"]], 1)
+    if arguments.costs:
+        with warnings.catch_warnings(action="ignore", category=OutsideDomainWarning):
+            values = solution.predict(starts, extrapolate=arguments.extrapolate)[:, :1]
+        return deliver(output, [*names, cost, error], [starts, values, costs])
+    k, j, step = np.indices(found["states"].shape[:3]).reshape(3, -1)
+    ranges, times = starts[k, problem.box.space_dimension : -1], found["times"][k, step, None]
+    columns = [np.stack([k, j], 1), found["states"][k, j, step], ranges, times, found["controls"][k, j, step], costs[k]]
+    return deliver(output, [start, path, *names, cost, error], columns)
 
 
 def _against_reference(arguments: Namespace, solution: Solution) -> dict[str, Any]:

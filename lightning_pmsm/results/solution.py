@@ -27,7 +27,9 @@ from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import scalars_of
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
 from lightning_pmsm.results.questions import Questions
+from lightning_pmsm.results.simulation import simulated
 from lightning_pmsm.symbolic.complex_numbers import is_complex
+from lightning_pmsm.tables.arrays import Array
 
 if TYPE_CHECKING:
     import xarray
@@ -54,6 +56,8 @@ class Solution(Questions):
     array([[0.8]])
     >>> solution.derivatives([[0.5, 0.25]], ["u_x", "u_t - 0.1*u_xx"]).shape
     (1, 2)
+    >>> solution.simulate([[0.5, 0.25]], paths=3, steps=10)["states"].shape
+    (1, 3, 11, 1)
     """
 
     def __repr__(self) -> str:
@@ -76,6 +80,16 @@ class Solution(Questions):
             words = ", and ".join(range_words(axis, values[axis.name]) for axis in beyond)
             warnings.warn(f"{words}, where the solution is not known", OutsideDomainWarning, stacklevel=2)
         return _AtSetting(cast(Solution, self.family), self.setting | values, (*self.held, *held)) if values else self
+
+    def simulate(
+        self, starts: ArrayLike, paths: int = 1, *, steps: int = 200, seed: int = 0, extrapolate: bool = False
+    ) -> dict[str, Array]:
+        """Follow the closed loop from n points to the time of the data; see docs/control.md.
+
+        The result has `times` (n, steps + 1), `states` and `controls` (n, paths, steps + 1, ...), each start's mean
+        `cost` (n,), and the standard error of that, `cost_error`. Without controls, the paths are the equation's own.
+        """
+        return simulated(self, starts, paths, steps, seed, extrapolate)
 
     def view(
         self,

@@ -94,7 +94,7 @@ def autograd_jets(function: FieldFunction, points: Tensor, basis: Basis) -> Tens
     if len(basis) == 1 and not points.requires_grad:
         with torch.no_grad():
             return function(points)[None]
-    if len(points) > _ROWS_AT_ONCE and not points.requires_grad and points.device.type == "cpu":
+    if not points.requires_grad and len(points) > _ROWS_AT_ONCE and points.device.type == "cpu":
         return torch.cat([autograd_jets(function, part, basis) for part in points.split(_ROWS_AT_ONCE)], 1)
     with torch.enable_grad():
         z = points if points.requires_grad else points.clone().requires_grad_()

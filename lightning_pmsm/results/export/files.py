@@ -41,7 +41,7 @@ def export_torch(solution: Solution, path: Path) -> None:
 
 
 def export_onnx(solution: Solution, path: Path) -> None:
-    """Write one ONNX file with the input `points` and the output `fields`."""
+    """Write one ONNX file with the input `points`, the output `fields`, and one more for each control."""
     _require("onnx", "onnx", "onnxscript")
     write_bytes(path, onnx_graph(solution))
 

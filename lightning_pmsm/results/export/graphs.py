@@ -9,21 +9,31 @@ import io
 import json
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from lightning_pmsm.errors import InputError, shorten
 from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.results.export.onnx_operators import Float64Operators
+from lightning_pmsm.networks.approximation import frozen
+from lightning_pmsm.problem.variables import Control
+from lightning_pmsm.results.export.onnx_operators import Float64Mode, Float64Operators
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
+from lightning_pmsm.symbolic import algebra
+from lightning_pmsm.symbolic.basis import autograd_jets
 
 _CHECKED_POINTS = 500
 _TRACED_POINTS = 5
+_AGREEING = 0.95
+"""A feedback law agrees with `predict` at this share of the points. Where it switches, rounding decides."""
+_NOT_WRITTEN = ", so nothing was written"
 
 
 def torch_graph(solution: Solution) -> bytes:
@@ -38,10 +48,25 @@ def torch_graph(solution: Solution) -> bytes:
 
 
 def onnx_graph(solution: Solution) -> bytes:
-    """Return an ONNX model with the input `points` and the output `fields`."""
-    points = _checked_points(solution)
+    """Return an ONNX model with the input `points`, the output `fields`, and one for each control's feedback law."""
+    if controls := solution.problem.controls:
+        try:
+            return _checked_onnx(solution, controls)
+        except InputError as error:
+            reason = str(error).replace(_NOT_WRITTEN, "")
+            warnings.warn(
+                f"the file lacks the controls, which pmsm predict --derivatives gives: {reason}", stacklevel=1
+            )
+    return _checked_onnx(solution, ())
+
+
+def _checked_onnx(solution: Solution, controls: Sequence[Control]) -> bytes:
+    points, names = _checked_points(solution), [control.name for control in controls]
+    if any(algebra.table_calls_in(control.law) for control in controls):
+        raise InputError("a feedback law needs a search or a table, which ONNX cannot hold")
     with _refused_on_failure("ONNX cannot hold this solution"):
-        content = _onnx_model(solution.network, points, _column_names(solution))
+        network = _with_laws(solution, points) if controls else solution.network
+        content = _onnx_model(network, points, _column_names(solution), names)
     if importlib.util.find_spec("onnxruntime") is None:
         warnings.warn("the file was not compared with predict; pip install onnxruntime to have that done", stacklevel=1)
         return content
@@ -50,18 +75,37 @@ def onnx_graph(solution: Solution) -> bytes:
 
     with _refused_on_failure("onnxruntime cannot run this solution"):
         session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        (values,) = session.run(["fields"], {"points": points.numpy()})
+        values, *laws = session.run(["fields", *names], {"points": points.numpy()})
     _require_agreement(solution, points, torch.from_numpy(values))
+    for name, law in zip(names, laws, strict=True):
+        expected = solution.derivatives(points, name, extrapolate=True)[:, 0]
+        digits, size = torch.finfo(points.dtype).eps ** 0.5, np.median(np.abs(np.nan_to_num(expected)))
+        if np.isclose(law, expected, digits, digits * size, equal_nan=True).mean() < _AGREEING:
+            raise InputError(f"the exported {name} differs from predict")
     return content
 
 
-def _onnx_model(network: nn.Module, points: Tensor, metadata: dict[str, str]) -> bytes:
+def _with_laws(solution: Solution, points: Tensor) -> nn.Module:
+    """Record the fields and the feedback laws as plain operations, with autograd's steps for the derivatives."""
+    laws = Operator([control.law for control in solution.problem.controls], solution.problem.scope)
+    network = frozen(solution.network)
+
+    def outputs(z: Tensor) -> tuple[Tensor, ...]:
+        with Float64Mode():
+            jets = autograd_jets(network, z.detach().requires_grad_(), laws.basis).detach()
+            return jets[0], *laws(z, jets).unbind(1)
+
+    example = points[:_TRACED_POINTS].clone()
+    return make_fx(outputs, tracing_mode="symbolic", _allow_non_fake_inputs=True)(example)
+
+
+def _onnx_model(network: nn.Module, points: Tensor, metadata: dict[str, str], controls: Sequence[str] = ()) -> bytes:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # It reports every optional package that it lacks.
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         traced = _traced(Float64Operators(network), points)
         # The optimizer drops a term such as + 1e-10 and a factor such as 1.000001, as if they were 0 and 1.
         program = torch.onnx.export(
-            traced, input_names=["points"], output_names=["fields"], optimize=False, verbose=False
+            traced, input_names=["points"], output_names=["fields", *controls], optimize=False, verbose=False
         )
     assert program is not None
     for node in program.model.graph:
@@ -122,4 +166,4 @@ def _refused_on_failure(reason: str) -> Iterator[None]:
     except (OSError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{reason}, so nothing was written: {shorten(error.__cause__ or error, 300)}") from None
+        raise InputError(f"{reason}{_NOT_WRITTEN}: {shorten(error.__cause__ or error, 300)}") from None

@@ -125,7 +125,7 @@ def _clamp(x: Tensor, min: float | None = None, max: float | None = None) -> Ten
     return x if max is None else torch.where(x > max, max, x)
 
 
-class _Float64Mode(TorchFunctionMode):
+class Float64Mode(TorchFunctionMode):
     """A mode that intercepts the calls to torch that have a float64 tensor among their arguments."""
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
@@ -148,5 +148,5 @@ class Float64Operators(nn.Module):
         self.network = network
 
     def forward(self, points: Tensor) -> Tensor:
-        with _Float64Mode():
+        with Float64Mode():
             return self.network(points)
