@@ -13,6 +13,7 @@ defaults:
 seed: 0
 tolerance: null
 pilot: true
+weak_rows: true
 compile: false
 figures: true
 progress: true

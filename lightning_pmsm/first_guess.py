@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from lightning_pmsm.analysis.characteristics import Characteristics, characteristics_of
-from lightning_pmsm.analysis.guesses import survey_of, time_scales
+from lightning_pmsm.analysis.guesses import Extents, survey_of, time_scales
 from lightning_pmsm.analysis.jumps import describe_jumps, is_lasting
 from lightning_pmsm.analysis.posedness import floating_fields
 from lightning_pmsm.analysis.scales import Scales
@@ -74,7 +74,7 @@ class FirstGuess:
         """Keep the scales, the time step and the permanent inputs, and look for jumps in a longer time."""
         if not self.knows_jumps:
             return self
-        new = _examined(longer, self.characteristics.sharp)
+        new = _examined(longer, self.characteristics.sharp, None)
         kept = [enrichment for enrichment in self.enrichments if enrichment.permanent]
         return replace(
             new,
@@ -86,16 +86,16 @@ class FirstGuess:
         )
 
 
-def first_guess(problem: Problem) -> FirstGuess:
-    """Examine a problem."""
-    return _examined(problem, False)
+def first_guess(problem: Problem, known: Extents | None = None) -> FirstGuess:
+    """Examine a problem. The fields' offsets and scales are guessed too, unless they are `known`."""
+    return _examined(problem, False, known)
 
 
 @cached_on_problem
-def _examined(problem: Problem, was_smoothed: bool) -> FirstGuess:
+def _examined(problem: Problem, was_smoothed: bool, known: Extents | None) -> FirstGuess:
     """A run whose jumps have been smoothed so far goes on that way."""
     with torch.device("cpu"):
-        survey, monitor = survey_of(with_a_start(problem.forward.guessed))
+        survey, monitor = survey_of(with_a_start(problem.forward.guessed), known)
         characteristics = characteristics_of(survey)
         jumps = describe_jumps(survey, characteristics_cross=characteristics.sharp)
         lasting = any(is_lasting(survey, singularity, characteristics) for singularity in survey.singularities)

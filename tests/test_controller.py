@@ -8,9 +8,9 @@ from helpers import problem
 
 from lightning_pmsm.config.compose import configure
 from lightning_pmsm.control.controller import CHEAP_WORK, Outcome
+from lightning_pmsm.control.few_handovers import FewHandovers
 from lightning_pmsm.control.levers import Lever, Yields, moves
 from lightning_pmsm.control.marching import MarchingController
-from lightning_pmsm.control.over_ranges import ControllerOverRanges
 from lightning_pmsm.control.state import Action, State, TimePiece
 from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab, origin_of
@@ -33,7 +33,7 @@ def measurement(piece, own, made, growth, **findings):
 
 def march(law, tolerance=1e-3, work=5000, growth=0.0, findings=lambda piece, own: {}, gain=2, **options):
     """Runs the controller to its end. `law` gives a piece's error; each further block divides it by `gain`."""
-    kind = ControllerOverRanges if options.pop("ranges", False) else MarchingController
+    kind = FewHandovers if options.pop("ranges", False) else MarchingController
     controller = kind(SPAN, tolerance, work, STEP_WORK, [1.0], **options)
     state, spent, kept, made = controller.first_state(), 0.0, [], []
     while True:

@@ -1,9 +1,12 @@
 """Narrow features: finding them in formulas, tables and Python functions, and giving them rows, cells and nodes."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
-from helpers import HEAT, QUIET, SMALL, problem, problem_file
+from helpers import HEAT, QUIET, SMALL, mostly_slow, problem, problem_file
+from scipy.integrate import quad
 from scipy.special import erf
 from test_controller import measurement
 from test_integrals import PLANE, values_of
@@ -172,3 +175,19 @@ def test_a_flash_on_a_far_clock_is_solved(settings):
 
 def test_check_lists_the_features(cli):
     assert "narrow     equations, at x = 0.6 ± 1e-04" in cli("check", problem_file(FOIL))[1]
+
+
+@pytest.mark.parametrize("width", mostly_slow([1.2e-3, 4e-4], quick=0))
+def test_a_spot_that_moves_over_a_block_heats_it_as_greens_function_says(width):
+    """The wider one is narrow in time alone, as it passes by."""
+    block = {"domain": {"x": [0, 0.03], "y": [0, 0.012], "z": [0, 0.012]}, "time": [0, 0.6], "initial": "u = 0"}
+    spot = f"20*u_n = 40/(2*pi*{width}^2)*exp(-((x - 0.012 - 0.012*t)^2 + y^2)/(2*{width}^2))"
+    posed = problem(block, equations="4e6*u_t = 20*laplacian(u)", boundary={"all": "u_n = 0", "z_min": spot})
+    solution = pmsm.solve(posed, **QUIET)
+
+    def heating(root):
+        spread = 2 * width**2 + 2e-5 * root**2
+        return 2e-5 / math.sqrt(5e-6 * math.pi) * math.exp(-((0.012 * root**2) ** 2) / spread) / (math.pi * spread)
+
+    assert solution.summary["verdict"]["converged"]
+    assert solution.predict([[0.018, 0, 0, 0.5]]).item() == pytest.approx(quad(heating, 0, 0.5**0.5)[0], rel=2e-3)

@@ -12,7 +12,8 @@ from helpers import SMALL, TINY, mostly_slow, nested, problem, problem_file
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.enrichment.walls import corners, holes
+from lightning_pmsm.enrichment.corners import corners
+from lightning_pmsm.enrichment.walls import holes
 from lightning_pmsm.first_guess import first_guess
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Features

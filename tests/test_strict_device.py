@@ -68,6 +68,12 @@ KINDS = {
     ),
     "paths": (PUT, BRIEF),
     "pilot": (HEAT, BRIEF | {"pilot": True, "tolerance": 0.3, "budget.work": 60}),
+    "weak rows": (
+        {"domain": {"x": [0, 5], "y": [0, 1]}, "fields": ["u", "v"]}
+        | {"equations": ["laplacian(u) = v", "laplacian(v) = -u/100"]}
+        | {"boundary": {"all": ["u_n = 0", "v_n = 0"], "x_min": ["u = 1", "v = y"]}},
+        BRIEF | {"budget.work": 10},
+    ),
     "floating": (
         HEAT
         | {"time": None, "time_step": None, "initial": None, "exact": None}

@@ -162,17 +162,23 @@ def _resistance(start: InitialState, f: int, response: Tensor, is_rate: bool) ->
 def wall_pull(start: InitialState) -> Tensor:
     """Tell how far (F,) the boundary data pull each field from its offset.
 
-    A flux goes on filling a field that no wall holds, for as many of its times of diffusion as the whole time has.
+    A flux goes on filling a field that no wall holds, for as many of its times of diffusion as the whole time has. A
+    narrow one spreads sideways, and so pulls only over its own width.
     """
     responses, pulls = [], []
     for wall, points in zip(start.problem.walls, start.on_walls(), strict=True):
         still = constant_jets(wall.conditions, points, start.offset)
-        pull = wall.conditions(points, still).nan_to_num(0, 0, 0).abs().amax(0)
-        for feature in (feature for feature in start.missed if feature.term == wall.name):
+        by_channel, data = start.response(wall.conditions, points, still), wall.conditions(points, still)
+        features = [feature for feature in features_of(start.problem).placed if feature.term == wall.name]
+        spreads = (by_channel[:, 1:].sum((1, 2)) > by_channel[:, 0].sum(1)) & bool(features)
+        pull = torch.where(spreads, (data := data.nan_to_num(0, 0, 0).abs()).mean(0), data.amax(0))
+        for feature in features:
             heights = wall.conditions(feature.cores, constant_jets(wall.conditions, feature.cores, start.offset))
-            pull = pull.maximum(heights.nan_to_num(0, 0, 0).abs().amax(0) * feature.volume)
+            shares = feature.shares.median(0).values[: start.problem.box.space_dimension]
+            width = min([2 * share for share in shares.tolist() if 0 < share < 0.5], default=0.0)
+            reach = torch.where(spreads, max(width, feature.volume), feature.volume)
+            pull = pull.maximum(heights.nan_to_num(0, 0, 0).abs().amax(0) * reach)
         pulls.append(pull)
-        by_channel = start.response(wall.conditions, points, still)
         responses.append(torch.stack([by_channel[:, 0], by_channel.amax(1)]))
     if not pulls:
         return start.pool.new_zeros(len(start.offset))
@@ -227,6 +233,15 @@ def field_scales(start: InitialState, shapes: Sequence[FieldShape], least: Tenso
     level = start.pool.new_tensor(start.offset).abs()
     fallback = torch.where(level > 0, level, scale.max() if scale.max() > 0 else 1.0)
     return torch.where(scale > 1e-12 * level, scale, fallback)
+
+
+def completed_scales(start: InitialState, known: Tensor) -> Tensor:
+    """Give each flat field, whose known scale is zero, the largest at which it outweighs the others in no equation."""
+    equations, points = start.problem.equations, start.pool[:_PROBE_POINTS]
+    response = start.response(equations, points, start.state(equations, points)).amax(1)
+    others = (response * known).amax(1, keepdim=True)
+    balanced = torch.where(others > 0, others / response, torch.inf).amin(0).nan_to_num(posinf=known.max().item())
+    return torch.where(known > 0, known, balanced)
 
 
 def _passed_on(start: InitialState, scale: Tensor) -> Tensor:

@@ -48,10 +48,15 @@ class BoundaryPart(NamedTuple):
 
     def placed(self, points: Tensor) -> Tensor:
         """Project points onto it, and keep those at which it bounds the domain."""
-        box, place = self.box, self.place
-        if not isinstance(place, Cut):
-            return (on_face := box.onto([place], points))[box.exposed(on_face)]
-        return (on_wall := place.projected(points))[cast(Shape, box).on_wall(place, on_wall)]
+        place = self.place
+        points = place.projected(points) if isinstance(place, Cut) else self.box.onto([place], points)
+        return points[self.bounds(points)]
+
+    def bounds(self, points: Tensor) -> Tensor:
+        """Tell at which of these points on it the domain ends."""
+        if isinstance(self.place, Cut):
+            return cast(Shape, self.box).on_wall(self.place, points)
+        return self.box.exposed(points)
 
     def depth(self, points: Tensor) -> Tensor:
         """Return how far (n,) points lie behind it, which is negative on the domain's side."""

@@ -219,6 +219,8 @@ class _Search:
         if not len(cores):
             return False
         kept = (heights >= _FAINT * heights.max()) & ~self.problem.box.removed(cores, slack=NARROW / 10)
+        if travels:  # It has not passed by at the first and last times, and yet is there.
+            widths[:, -1] = widths[:, -1].nan_to_num(posinf=widths[:, -1].median().item())
         if chain:  # The ladder of a point that is far from the bump may meet it by chance.
             kept &= (widths <= 16 * widths.nan_to_num(0).median(0).values).all(1)
         if not kept.any():

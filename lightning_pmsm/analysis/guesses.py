@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_pmsm.analysis.amplitudes import (
     FieldShape,
     InitialState,
+    completed_scales,
     field_scales,
     governing_equations,
     time_channels,
@@ -27,6 +28,7 @@ from lightning_pmsm.sampling.hmc import SHORT_BURN_IN
 from lightning_pmsm.sampling.monitor import Monitor, effective_size
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.seeds import first_shape, initial_seeds, start_values
+from lightning_pmsm.symbolic.algebra import number
 
 _POOL, _SEEDS = 20_000, 400
 _FEWEST_SLICES, _MOST_SLICES = 20, 400
@@ -38,6 +40,9 @@ _TYPICAL = 0.65
 _CONFINED = 0.3
 _FLAT = 0.1
 
+Extents = tuple[tuple[float, ...], tuple[float, ...]]
+"""The offsets and the scales of the fields. That of a flat field is zero."""
+
 
 class Travel(NamedTuple):
     """How often a term of transport or waves crosses the box in the whole time, and how often one network may."""
@@ -46,18 +51,24 @@ class Travel(NamedTuple):
     per_network: float
 
 
-def survey_of(problem: Problem) -> tuple[Survey, str]:
+def survey_of(problem: Problem, known: Extents | None = None) -> tuple[Survey, str]:
     """Guess the scales of a problem without unknowns, and the kind of monitor that suits its first shape."""
     random = Random("survey")
     pool = problem.box.points(_POOL, problem.span, random)
-    offset = background(problem, pool)
+    if known:
+        levels = {(field, 0): number(level) for field, level in zip(problem.real_fields, known[0], strict=True)}
+        problem = problem.changed(start=levels)
+    offset = known[0] if known else background(problem, pool)
     kind = problem.monitor or monitor_kind(problem, offset, pool)
     monitor = Monitor(kind, problem.box, offset, (1.0,) * len(offset))
     seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, SHORT_BURN_IN), problem.start_time)
     start = InitialState(problem, offset, torch.cat([pool, seeds]), seeds, random)
     shapes = [typical_shape(start, f) for f in range(len(problem.real_fields))]
 
-    scale = field_scales(start, shapes, measured_departures(problem, offset))
+    if known:
+        scale = completed_scales(start, pool.new_tensor(known[1]))
+    else:
+        scale = field_scales(start, shapes, measured_departures(problem, offset))
     return Survey(start, scale, term_sizes(start, shapes, scale)), kind
 
 

@@ -133,6 +133,7 @@ class Settings(_Section):
     run_dir: str | None = None
     tolerance: Positive | None = None
     pilot: bool = False
+    weak_rows: bool = False
     compile: bool = False
     figures: bool = True
     progress: bool = True

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from lightning_pmsm.control.levers import Lever, Move, moves
 from lightning_pmsm.control.sharpening import sharpening
@@ -54,9 +54,8 @@ class Controller(ABC):
     guessed_scale: Sequence[float]
     polish: bool = False
     """Whether to go beyond the tolerance while that is cheap."""
-
-    cheap_work: ClassVar[float] = CHEAP_WORK
-    polished: ClassVar[float] = POLISHED
+    cheap_work: float = CHEAP_WORK
+    polished: float = POLISHED
 
     def decide(
         self, state: State, measured: Sequence[Measurement], spent: float, slipped: float | None = None

@@ -7,7 +7,7 @@ If the errors turn out to have grown on the way, the whole time is solved again,
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import ClassVar, cast
 
 from lightning_pmsm.control.controller import HARMFUL, MOST_RETRIES, NEAR_MISS, SAFETY, Controller
 from lightning_pmsm.control.levers import Lever, Move, Yields
@@ -86,7 +86,7 @@ class MarchingController(Controller):
         trains_on = choices[0].lever is Lever.STEPS
         if self._start_excess(budget) > 1:
             choices = [move for move in choices if move.lever is not Lever.LENGTH]
-        if piece.span == self.span and error < HARMFUL:
+        if self._is_unforced(state) and error < self._worth_keeping:
             choices.sort(key=lambda move: self._work_on_the_whole(move, len(state.errors)))
         if searching := self.is_astray(state, target) or (bursts and not trains_on):
             held = 0.0 if slipped is None else (slipped - piece.start) / piece.length
@@ -99,8 +99,15 @@ class MarchingController(Controller):
         state.begin(self._piece(piece.start, move.share * piece.length, piece.level + grows), not searching)
         return Action.RETRY_AFRESH if error >= LOST else Action.RETRY
 
+    _worth_keeping: ClassVar[float] = HARMFUL
+    """Below this error, a network has shown that it can hold its piece."""
+
+    def _is_unforced(self, state: State) -> bool:
+        """Tell whether cutting the present piece would make the first handover that the errors ask for."""
+        return state.piece.span == self.span
+
     def _work_on_the_whole(self, move: Move, blocks: int) -> float:
-        """Weigh a move of a network that holds the whole time. A second block comes first, to show what steps yield."""
+        """Weigh a move of such a piece. A second block comes first, to show what steps yield."""
         return 0.0 if move.lever is Lever.STEPS and blocks == 1 else move.total_work
 
     def _start_excess(self, budget: ErrorBudget) -> float:

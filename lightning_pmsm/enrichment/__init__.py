@@ -5,11 +5,12 @@ from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.base import FixedInputs
 from lightning_pmsm.enrichment.contacts import Contacts
 from lightning_pmsm.enrichment.cores import cores
+from lightning_pmsm.enrichment.corners import corners
 from lightning_pmsm.enrichment.directions import Directions, waves
 from lightning_pmsm.enrichment.jumps import edges, kinks
 from lightning_pmsm.enrichment.onsets import Onsets
 from lightning_pmsm.enrichment.ranges import placed_shapes, range_inputs
-from lightning_pmsm.enrichment.walls import centres, corners, holes, wall_layers
+from lightning_pmsm.enrichment.walls import centres, holes, wall_layers
 
 AnyEnrichment = FixedInputs | Directions | Onsets | Contacts
 """The records that a run folder may hold."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.base import FixedInputs
-from lightning_pmsm.enrichment.profiles import SHEET, SPOT, inputs_at, periodic_window, singular_set
+from lightning_pmsm.enrichment.profiles import SHEET, SPOT, SPOT_IN_A_BODY, inputs_at, periodic_window, singular_set
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import to_text
 from lightning_pmsm.geometry.surfaces import SWITCHING, Surface, face_level, is_geometric, levels_of, on_face
@@ -37,20 +37,21 @@ def cores(survey: Survey) -> FixedInputs:
     """Return a `SPOT` or a `SHEET` for each thin feature, and the gradient of ρ, which tells its sides apart."""
     problem, box, pool = survey.problem, survey.problem.box, survey.start.pool
     inputs, volumes = list[Formula](), []
-    found = {_squared_distance(problem, feature): feature.term for feature in features_of(problem).placed}
-    for square, term in ((square, term) for square, term in found.items() if square is not None):
+    found = {_squared_distance(problem, feature): feature for feature in features_of(problem).placed}
+    for square, feature in ((square, feature) for square, feature in found.items() if square is not None):
         distances = Operator([square], problem.scope)(pool)[:, 0].sqrt()
         if not (distances.isfinite().all() and (far := float(f"{distances.median():.3g}")) > 1):
             continue
         is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
-        profile, window = SHEET if is_sheet else SPOT, periodic_window(problem, Surface(square, box))
+        spot = SPOT_IN_A_BODY if feature.is_spot else SPOT
+        profile, window = SHEET if is_sheet else spot, periodic_window(problem, Surface(square, box))
         amplitudes = [1 / math.log(1 + far), 1.0, 1 / far]
         inputs += inputs_at(box, square, profile, amplitudes[: len(profile.shapes)], window)
         for name in (name for name in box.space_names if square.has(Symbol(name))):
             slope = algebra.partial(power(square, number(0.5)), Symbol(name))
             size = float(f"{Operator([slope], problem.scope)(pool).abs().quantile(0.9):.3g}")
             inputs.append(Formula(to_text(window * slope, box), 1 / size))
-        if term != INITIAL:
+        if feature.term != INITIAL:
             volumes.append(singular_set(problem, square).weight(profile, far=far))
     return FixedInputs(tuple(shared(inputs, _MOST_INPUTS)), tuple(volumes), on_fixed_schedules=False)
 
@@ -58,9 +59,9 @@ def cores(survey: Survey) -> FixedInputs:
 def _squared_distance(problem: Problem, feature: Feature) -> Expr | None:
     """Return ρ² = 1 + Σ (the distance by each level)², or None unless the feature is thin in space and has levels."""
     box, shares = problem.box, feature.shares[:, : problem.box.space_dimension].median(0).values
-    if not (thin := ((shares > 0) & (shares < _THIN)).nonzero()[:, 0].tolist()):
+    if not (thin := ((shares > 0) & ((shares < _THIN) | feature.is_spot)).nonzero()[:, 0].tolist()):
         return None
-    steps = torch.diag(feature.widths.median(0).values.nan_to_num(0, 0, 0))[feature.narrow.any(0)]
+    steps = torch.diag(feature.widths.median(0).values.nan_to_num(0, 0, 0))[feature.narrow.any(0) | feature.is_spot]
     levels = [part for level in feature.levels if is_geometric(level) for part in _smooth_branches(level)]
     wall = next((wall for wall in problem.walls if wall.name == feature.term), None)
     faces = [face for face in wall.faces if shares[face[0]] == 0 and _lies_on(feature, face)] if wall else []

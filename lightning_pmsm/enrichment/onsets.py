@@ -14,7 +14,14 @@ from lightning_pmsm.analysis.fourier import fourier_modes
 from lightning_pmsm.analysis.jumps import is_lasting
 from lightning_pmsm.analysis.singularities import Singularity, Survey
 from lightning_pmsm.enrichment.base import Enrichment, too_many
-from lightning_pmsm.enrichment.profiles import ONSET, ONSET_ON_INTERFACE, SingularSet, distance_from, singular_set
+from lightning_pmsm.enrichment.profiles import (
+    FLUX_ONSET,
+    ONSET,
+    ONSET_ON_INTERFACE,
+    SingularSet,
+    distance_from,
+    singular_set,
+)
 from lightning_pmsm.enrichment.ranges import power_law
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
@@ -60,6 +67,8 @@ class Onset(NamedTuple):
     """If the rate depends on ranges, this formula multiplies it."""
     speed: str = ""
     """If it is carried at a speed that depends on ranges, this is the formula of that."""
+    by_flux: bool = False
+    """Whether it is a sudden flux through a wall, which diffuses to where the level is positive."""
 
     def width_at(self, t: float) -> float:
         """Tell how far it has spread."""
@@ -70,6 +79,8 @@ class Onset(NamedTuple):
         rate = f"{self.rate!r}*{self.factor}" if self.factor else repr(self.rate)
         width = f"({rate}*(abs(t - {self.time!r}) + {self.first_age!r}))^(1/{self.order})"
         surface, amplitudes = SingularSet(self.level, self.window), [1.0, 1 / self.width_at(end)]
+        if self.by_flux:
+            return surface.inputs(FLUX_ONSET, [3 / min(self.width_at(end), 2 * self.reach), amplitudes[1]], w=width)
         found = surface.inputs(ONSET, amplitudes, w=width)
         if self.speed:
             carried = SingularSet(f"({self.level} - {self.speed}*(t - {self.time!r}))", self.window)
@@ -156,13 +167,15 @@ def _onsets(survey: Survey, singularity: Singularity, lasting: bool) -> Iterator
                     factor = "" if law == 1 else to_text(law, problem.box)
                     laws.append((order, rate, factor, _speed(problem.box, points[chosen], speeds[chosen])))
     d, window, s = distance_from(problem, surface, points)
-    texts = singular_set(problem, d, window, s)[:3]
+    sides = [bool(problem.box.holds(side).any()) for side in (above, below)]
+    texts = singular_set(problem, d if sides[0] else -d, window, s)[:3]
     on_interface = any(interface.surface.level == surface.level for interface in problem.interfaces)
     age = float(f"{_NEARLY_SHARP * survey.start.duration:.0e}")
     reach = float(f"{Surface(s, problem.box).at(survey.start.pool)[0].nan_to_num(0, 0, 0).abs().max():.2g}")
     for order, rate, factor, speed in laws:
         growth = (order, float(f"{rate:.2g}"), 1 - singularity.order / order)
-        yield Onset(*texts, singularity.time, age, *growth, on_interface, reach, factor, speed)
+        by_flux = singularity.order == 1 and order == 2 and not all(sides) and not speed
+        yield Onset(*texts, singularity.time, age, *growth, on_interface, reach, factor, speed, by_flux)
 
 
 def _speed(box: Box, points: Tensor, speeds: Tensor) -> str:

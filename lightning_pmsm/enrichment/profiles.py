@@ -44,11 +44,16 @@ SPOT = Profile(["log({d})", "1/{d}^0.5"], weight="min({d}/{far}^2, 1)")
 SHEET = Profile([*SPOT.shapes, "{d}^0.5"], weight="min({d}^0.5/{far}, 1)")
 """With d = ρ², these are log ρ, 1/ρ and ρ: the fundamental solutions of a source that is narrow across two, three and
 one axes. The weight is the volume that a row at the distance ρ stands for."""
+SPOT_IN_A_BODY = Profile(SPOT.shapes, SHEET.weight)
+"""In three dimensions the peak is a small part of the volume, and would be left inaccurate under that weight."""
 
 _STEP = "tanh({d}/{w})"
 ONSET = Profile([_STEP, f"{{w}}*(1 - {_STEP}^2)"], "(1 + 0.1/(abs(t - {t0})/{age} + abs({s}/{w})^{m} + 1e-30))^-{q}")
 """A step that has spread to the width w ∝ (t - t0)^(1/m), and what a kink or a drift adds to it. Its rates grow as
 (t - t0)^-q. The weight is 2^-q on the set at a tenth of the age, and so is low on next to no area."""
+FLUX_ONSET = Profile(["({w}*exp(-({d}/{w})^2)/1.772453850905516 - {d}*erfc({d}/{w}))", "{w}*exp(-({d}/{w})^2)"])
+"""w ierfc(d/w), the answer of a half space d > 0 to a sudden flux (Carslaw and Jaeger, 1959), and another shape of that
+size. Both start from nothing, so that a network cannot slip a pulse of heat in before the first rows."""
 ONSET_ON_INTERFACE = Profile([f"abs({_STEP})", f"abs({{d}})*(1 - {_STEP}^2)"])
 """The same with a kink, since the two sides spread at different rates."""
 
@@ -65,9 +70,14 @@ FLUX_EDGE = Profile(
 _REAL, _IMAGINARY = "({d}*({d} + {c}) + {e}^2)", "({e}*{c})"  # of z conj(z + c)
 _SIZE = f"({_REAL}^2 + {_IMAGINARY}^2 + 1e-30*{{c}}^4)^0.5"
 _HEIGHT, _PHASE = f"({_SIZE}/(({{d}} + {{c}})^2 + {{e}}^2))^{{p}}", f"2*{{p}}*atan({_IMAGINARY}/({_SIZE} + {_REAL}))"
-CORNER = Profile([f"{_HEIGHT}*cos({_PHASE})", f"{_HEIGHT}*sin({_PHASE})"])
+CORNER = Profile(
+    [f"{_HEIGHT}*cos({_PHASE})", f"{_HEIGHT}*sin({_PHASE})"], "(1 + (0.3*{c})^2/({d}^2 + {e}^2 + 1e-30*{c}^2))^-0.5"
+)
 """The parts of (z/(z + c))^p, with z = d + i e. With p = π/ω, they are the leading singular functions at a re-entrant
 corner of the angle ω (Grisvard, 1985). Their branch cut, -c < z < 0, lies outside the domain."""
+_ROOT = "max(sqrt({d}^2 + {e}^2 + 1e-30*{c}^2) + {d}, 1e-15*{c})^0.5"
+ROOT = Profile([f"{_ROOT}/{{c}}^0.5", f"{{e}}/{_ROOT}/{{c}}^0.5"], CORNER.weight)
+"""The parts of √(2z/c), for an edge whose own power depends on the materials. That is a smoother function of these."""
 
 
 class SingularSet(NamedTuple):

@@ -1,7 +1,5 @@
-"""Inputs that the domain calls for: around its holes, at its corners, along its walls and at its centres."""
+"""Inputs that the domain calls for: around its holes, along its walls and at its centres."""
 
-import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,9 +11,8 @@ from torch import Tensor
 from lightning_pmsm.analysis.amplitudes import InitialState, governing_equations
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.base import FixedInputs
-from lightning_pmsm.enrichment.profiles import CORNER, HOLE, LAYER, SingularSet, inputs_at
+from lightning_pmsm.enrichment.profiles import HOLE, LAYER, inputs_at
 from lightning_pmsm.enrichment.ranges import power_law
-from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import to_text
@@ -24,12 +21,9 @@ from lightning_pmsm.networks.features import Formula, shared
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic.algebra import call, number
 
-_MOST_HOLES, _MOST_CORNERS, _MOST_LAYERS = 32, 16, 32
+_MOST_HOLES, _MOST_LAYERS = 32, 32
 """Any further ones share their inputs."""
 _POINTS, _POINTS_ON_A_FACE = 4000, 16
-_PARALLEL = 0.999
-_BRANCH_CUT = 0.6
-"""A corner's branch cut reaches this share of the way through its region."""
 _THIN, _DISTINCT = 30.0, 3.0
 """A layer gets an input if the box is so many times wider, and if its width differs from the others' by so much."""
 _CORE = 0.2
@@ -52,43 +46,6 @@ def holes(start: InitialState) -> FixedInputs:
             height = torch.log1p(side * outside / depth).max().item()
             found += inputs_at(problem.box, side * level / number(depth), HOLE, [2 / max(height, 1)])
     return FixedInputs(tuple(shared(found, _MOST_HOLES)))
-
-
-def corners(problem: Problem) -> FixedInputs:
-    """Return a `CORNER` wherever two planes of a region meet and jut into the domain."""
-    found = []
-    for cut in () if any(problem.box.periodic) else problem.cuts:
-        surfaces = (Surface(level, problem.box) for level in cut.levels)
-        planes = [s for s in surfaces if not s.moves and all(slope.is_Number for slope in s.gradient)]
-        for pair, first, second in itertools.product(itertools.combinations(planes, 2), (1, -1), (1, -1)):
-            found += _wedge(problem, pair, (first, second))
-    return FixedInputs(tuple(shared(found, 2 * _MOST_CORNERS)), permanent=True)
-
-
-def _wedge(problem: Problem, planes: tuple[Surface, Surface], signs: tuple[int, int]) -> list[Formula]:
-    """Return the inputs for the wedge in which these multiples of the levels are positive, if a region fills it.
-
-    d runs from its edge along the line that halves the domain's angle ω = π + arccos(n₁·n₂).
-    """
-    box = problem.box
-    slopes = torch.tensor([[float(slope) for slope in plane.gradient] for plane in planes], dtype=torch.float64)
-    factors = slopes.new_tensor(signs) / slopes.norm(dim=1)
-    normals = slopes * factors[:, None]
-    if not abs(cosine := (normals[0] @ normals[1]).item()) < _PARALLEL:
-        return []
-    middle = at_time(box.from_unit(slopes.new_full((1, box.dimension), 0.5)), problem.start_time)
-    edge = box.space(middle)[0] - torch.linalg.pinv(slopes) @ torch.cat([plane.at(middle)[0] for plane in planes])
-    inward, across = normals[0] + normals[1], normals[0] - normals[1]
-    reach = max(box.space_lengths) * torch.logspace(-4, 0, 60, dtype=torch.float64)
-    around = edge + reach[0] * torch.stack([-inward, across, -across])
-    behind = edge + reach[:, None] * inward / inward.norm()
-    within = int((box.removed(at_time(behind, problem.start_time)) & box.contains(behind)).cumprod(0).sum())
-    if not within or not box.holds(at_time(around, problem.start_time)).all():
-        return []
-    first, second = (plane.level * number(factor) for plane, factor in zip(planes, factors.tolist(), strict=True))
-    d, e = -(first + second) / number(inward.norm().item()), (first - second) / number(across.norm().item())
-    corner, angle = SingularSet(to_text(d, box), e=to_text(e, box)), math.pi + math.acos(cosine)
-    return corner.inputs(CORNER, p=math.pi / angle, c=reach[within - 1].item() * _BRANCH_CUT)
 
 
 def wall_layers(survey: Survey) -> FixedInputs:

@@ -5,6 +5,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.sampling.region import INITIAL
@@ -29,6 +30,8 @@ class Slab:
     """What smoothing adds, if there is any."""
     noise_error: list[float] = field(default_factory=list)
     """What the noise in the measurements adds, if there are any."""
+    vectors: Sequence[Sequence[int]] = ()
+    """The fields that make up each vector."""
 
 
 @dataclass(frozen=True)
@@ -102,9 +105,9 @@ class Measurement:
 
     @property
     def relative_error(self) -> float:
-        """The worst field's own error and that of smoothing, over its variation in this piece."""
+        """The worst field's own error and that of smoothing, over its variation in this piece or its flat size."""
         errors = [own + added for own, added in zip(self.own_error, self.smoothing_error, strict=True)]
-        return worst_ratio(errors, variation(self.slabs))
+        return worst_ratio(errors, [*map(max, zip_longest(variation(self.slabs), self.flat, fillvalue=0.0))])
 
 
 def shares_of_time(parts: Sequence[Slab | Measurement]) -> list[float]:
@@ -114,13 +117,19 @@ def shares_of_time(parts: Sequence[Slab | Measurement]) -> list[float]:
 
 
 def variation(slabs: Sequence[Slab]) -> list[float]:
-    """Return each field's standard deviation over the slabs: √(Σ share · (variance + (mean - whole mean)²))."""
+    """Return each field's standard deviation over the slabs: √(Σ share · (variance + (mean - whole mean)²)).
+
+    A vector's components all get the root mean square of theirs, so that one which hardly varies counts for little.
+    """
     weighted, deviations = list(zip(shares_of_time(slabs), slabs, strict=True)), []
     for f in range(len(slabs[0].mean)):
         mean = sum(share * slab.mean[f] for share, slab in weighted)
         # A product overflows to infinity, where ** would raise.
         squares = (share * (s.variance[f] + (s.mean[f] - mean) * (s.mean[f] - mean)) for share, s in weighted)
         deviations.append(math.sqrt(sum(squares)))
+    for vector in slabs[0].vectors:
+        whole = math.hypot(*(deviations[f] for f in vector)) / math.sqrt(len(vector))
+        deviations = [whole if f in vector else deviation for f, deviation in enumerate(deviations)]
     return deviations
 
 

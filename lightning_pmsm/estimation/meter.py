@@ -188,6 +188,9 @@ class ErrorMeter:
         if box.has_focus:
             near_in_focus = draws[1][box.in_focus(draws[1])]
             draws[1] = near_in_focus if len(near_in_focus) > _GROWTH_POINTS else draws[0]
+        if any(feature.is_spot for feature in source.region.features):  # It is what the user has come for.
+            points = torch.cat([part[: _POINTS // 2] for part in draws])
+            return _NormPoints(points, self._fields(network, points), _Norm())
         uniform, near = (_NormPoints(points, self._fields(network, points), _Norm()) for points in draws)
         background = median(uniform.values, 0)
         energy, height = (uniform.values - background).square(), (near.values - background).abs().amax(0)
@@ -254,7 +257,8 @@ class ErrorMeter:
         for span, rows in self._by_time(sample.points):
             norm, values = sample.norm[rows], sample.values[rows]
             errors = ([] if squares is None else norm(squares[rows]).tolist() for squares in squared_errors)
-            yield Slab(span, norm.mean(values).tolist(), norm.variance(values).tolist(), *errors)
+            slab = Slab(span, norm.mean(values).tolist(), norm.variance(values).tolist(), *errors)
+            yield replace(slab, vectors=self.problem.components)
 
     def _by_time(self, points: Tensor) -> list[tuple[Span | None, Tensor]]:
         """Return the span of each slab with its rows. One that has too few gets all of them."""

@@ -43,7 +43,7 @@ def held_out_residuals(
     Measurements are no equations, and are left out.
     """
     sizes, worst, span = {}, {}, source.region.span
-    for name, term in ((name, term) for name, term in terms.items() if not term.observed):
+    for name, term in ((name, term) for name, term in terms.items() if not term.has_targets):
         count = n if name == INTERIOR else n // 2
         points = torch.cat([source.anywhere(name, count, random), source.near_structure(name, count, random)])
         if name == INTERIOR and span:

@@ -132,6 +132,8 @@ def describe_grid(summary: Mapping[str, Any]) -> list[str]:
     found = f"{cells}, with an error of about {grid['error_estimate']:.1e}"
     if summary.get("pilot") == "grids_at_settings":
         return [f"pilot      at some settings, {found}; they gave the scales, and checked the answer"]
+    if summary.get("pilot") == "splines":
+        return [f"pilot      splines on {found}; they gave the scales, the start and the weak rows"]
     if "pilot" in summary:
         return [f"pilot      {found}; {_USES.get(summary['answer'], 'another solver gave the answer')}"]
     return [f"grid       {found}"]

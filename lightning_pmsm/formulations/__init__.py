@@ -12,9 +12,8 @@ from lightning_pmsm.first_guess import FirstGuess, first_guess
 from lightning_pmsm.formulations.base import Formulation, Kind
 from lightning_pmsm.formulations.density.examination import may_be_a_density
 from lightning_pmsm.formulations.density.formulation import DENSITY
-from lightning_pmsm.formulations.evolution import EVOLUTION
+from lightning_pmsm.formulations.evolution import EVOLUTION, EVOLUTION_WITHOUT_ROUNDS
 from lightning_pmsm.formulations.fit.formulation import FIT
-from lightning_pmsm.formulations.over_ranges import EVOLUTION_OVER_RANGES, LINEAR_OVER_RANGES
 from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
 from lightning_pmsm.formulations.paths.formulation import PATHS, along_paths
 from lightning_pmsm.formulations.pilot import PILOTS, Pilot
@@ -26,8 +25,9 @@ from lightning_pmsm.problem.outputs.infinity import require_covered
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
+from lightning_pmsm.weak.coarse import SplineReport
 
-KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, LINEAR_OVER_RANGES, EVOLUTION_OVER_RANGES, EVOLUTION, PATHS)
+KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS)
 """A problem in a box gets the first of these that takes it."""
 _FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 
@@ -39,7 +39,7 @@ class _Saved:
     name: str
     guess: FirstGuess
     smoothing: dict[str, float]
-    pilot: tuple[str, GridReport] | None = None
+    pilot: tuple[str, SplineReport | GridReport] | None = None
     horizon: tuple[FarWall, ...] = ()
 
 
@@ -110,5 +110,5 @@ def restored_formulation(problem: Problem, data: object) -> Formulation:
     """Rebuild a formulation from its `saved_form`, without examining the problem again."""
     saved = from_plain(_Saved, data)
     kinds, problem = {kind.name: kind for kind in KINDS}, problem.closed(saved.horizon)
-    pilot = PILOTS[saved.pilot[0]](saved.pilot[1], problem.forward.box.bare) if saved.pilot else Pilot()
+    pilot = PILOTS[saved.pilot[0]](saved.pilot[1], problem.forward) if saved.pilot else Pilot()
     return Formulation(kinds[saved.name], problem, saved.guess, Smoothing(saved.smoothing), pilot=pilot)

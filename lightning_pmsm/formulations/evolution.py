@@ -1,21 +1,37 @@
 """The formulation for an initial value problem, which is solved by marching through the time in pieces."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
+from sympy import Expr
+from torch import nn
+
+from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.error_budget import ErrorBudget
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
 from lightning_pmsm.estimation.lag import lag_errors
 from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
 from lightning_pmsm.estimation.undefined import undefined_check
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
+from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Kind, Offer
 from lightning_pmsm.formulations.blow_up import blow_up_check
-from lightning_pmsm.formulations.parts.course import Marching
+from lightning_pmsm.formulations.parts.course import Marching, WithoutRounds
 from lightning_pmsm.formulations.parts.examiner import Examiner
+from lightning_pmsm.formulations.parts.loss import Loss
 from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.operators import Operator, Scope
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.piecewise import Piecewise
+from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.problem.interfaces import space_order
+from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.sampling.rows import RowSource
+from lightning_pmsm.symbolic.algebra import jet, jets_in
 
+_FLUX_WEIGHT, _MOST_AXES_AT_ONCE = 4.0, 2
 _GROWN = 10
 """Errors that have grown so many times since they were made are the equation's doing, not the solver's."""
 
@@ -46,6 +62,62 @@ class EvolutionExaminer(Examiner):
         return [*super().checks(measured, run), *last]
 
 
+class EvolutionLoss(Loss):
+    """A flux that differs between the settings of any ranges weighs more, since its residual adds up over a piece."""
+
+    def balanced(
+        self,
+        scales: Scales,
+        terms: Mapping[str, Term],
+        network: nn.Module,
+        source: RowSource,
+        random: Random,
+        shaped: bool,
+    ) -> Scales:
+        sizes = dict(scales.residual_scales)
+        for wall in self.problem.walls:
+            sizes[wall.name] = tuple(
+                size / _FLUX_WEIGHT if _is_set_flux(condition, wall.conditions.scope) else size
+                for size, condition in zip(sizes[wall.name], wall.conditions.expressions, strict=True)
+            )
+        return replace(scales, residual_scales=sizes)
+
+
+def _is_set_flux(condition: Expr, scope: Scope) -> bool:
+    return space_order(condition, scope) == 1 and not _names(condition).isdisjoint(scope.box.range_names)
+
+
+class _WholePieces(WithoutRounds, Marching):
+    """Each piece of time is trained at once."""
+
+
+def _needs_no_rounds(problem: Problem, guess: FirstGuess, settings: Settings) -> Offer:
+    """Rounds keep a network from false solutions, and carry the samples from the structure of the start.
+
+    A linear equation has no false solution, and in one or two dimensions its structure is found without them. That is
+    used where ranges make rounds dear. Nor has diffusion from a uniform start, whose structure lies where its data say.
+    """
+    if not (problem.span and problem.box.space_dimension and settings.controlled and settings.method.name == "pmsm"):
+        return Offer(False)
+    if problem.ranges and problem.equations.is_linear and problem.box.space_dimension <= _MOST_AXES_AT_ONCE:
+        return Offer(True)
+    is_uniform = all(_names(formula) <= set(problem.box.range_names) for formula in problem.start.values())
+    slopes = {jet(*found): 0 for found in jets_in(problem.equations.expressions, problem.real_fields) if found[1]}
+    reactions = Operator([equation.xreplace(slopes) for equation in problem.equations.expressions], problem.scope)
+    is_diffusive = guess.network_span is None and not guess.characteristics.inviscid and reactions.is_linear
+    return Offer(problem.box.space_dimension > _MOST_AXES_AT_ONCE and is_uniform and is_diffusive)
+
+
+def _names(formula: Expr) -> set[str]:
+    return {symbol.name for symbol in formula.free_symbols}
+
+
 EVOLUTION = Kind(
-    "evolution", lambda problem, *_: Offer(problem.span is not None), Marching, EvolutionExaminer, takes_pilot=True
+    "evolution",
+    lambda problem, *_: Offer(problem.span is not None),
+    Marching,
+    EvolutionExaminer,
+    EvolutionLoss,
+    takes_pilot=True,
 )
+EVOLUTION_WITHOUT_ROUNDS = replace(EVOLUTION, name="without_rounds", offer=_needs_no_rounds, course=_WholePieces)

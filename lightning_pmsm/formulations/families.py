@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 
 from torch import Tensor, nn
 
-from lightning_pmsm.analysis.unknowns import guess_at
+from lightning_pmsm.analysis.unknowns import guess_at, with_a_start
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.measurement import Measurement
@@ -28,6 +28,7 @@ from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.partition import HIGHEST_ORDER
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.variables import Variable
+from lightning_pmsm.sampling.seeds import start_values
 
 MOST_PARAMETERS, MOST_ON_PATCHES = 3600, 13_000
 """The defect correction on so many fits in 1 GiB, and on patches in 2 GiB."""
@@ -171,6 +172,9 @@ class TanhNetworks(NetworkFamily):
         features = Features(problem.box, span, shape.quadratic, waves, formulas, muted)
         networks = [SolutionNetwork(features, [width] * shape.depth, offset[:fields], scale[:fields], random)]
         networks[0].reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
+        if problem.guess:
+            points = problem.box.points(_POINTS, span, random)
+            networks[0].fit_last_layer(points, start_values(with_a_start(problem), 0)(points))
         for k, variable in list(enumerate(problem.variables))[fields : len(problem.real_outputs)]:
             hidden = [width] * _FUNCTION_DEPTH
             networks.append(

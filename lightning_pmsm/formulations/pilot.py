@@ -12,17 +12,22 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.estimation.estimate import MOST_ERROR
+from lightning_pmsm.estimation.flatness import with_flat_fields
 from lightning_pmsm.estimation.measurement import Measurement, root_mean_square
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check
-from lightning_pmsm.first_guess import FirstGuess
+from lightning_pmsm.first_guess import FirstGuess, first_guess
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.grid.answer import GridAnswer, GridReport
 from lightning_pmsm.grid.comparison import weighted_points
 from lightning_pmsm.networks.approximation import evaluate_jets
+from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic.basis import Basis
+from lightning_pmsm.weak.coarse import UNRESOLVED, SplineReport
+from lightning_pmsm.weak.rows import WeakRows
 
+_MOST_SHORTFALL = 1e6
 _CONTRADICTED = 3.0
 """A network that is so many times as far from the grid as the grid's error allows is wrong by that distance."""
 _POINTS = 4000
@@ -33,16 +38,26 @@ class Pilot:
     """No pilot: grids were not tried, or were given up with this `report`."""
 
     report: GridReport | None = None
-    box: Box | None = None
+    problem: Problem | None = None
     grids: GridAnswer | None = None
     """A saved solution does not keep these."""
 
     name: ClassVar[str] = "gave_up"
     """Results say `pilot=` this."""
+    record: ClassVar[type[GridReport]] = GridReport
     has_solved: ClassVar[bool] = False
     """Whether grids have solved the problem, and so have looked for a resonance."""
     sees_all: ClassVar[bool] = False
     """Whether the answer is a grid's, or has been compared with one everywhere."""
+
+    @property
+    def box(self) -> Box:
+        return cast(Problem, self.problem).box.bare
+
+    @property
+    def weak_rows(self) -> WeakRows | None:
+        """Those that it gives the network."""
+        return None
 
     @property
     def label(self) -> dict[str, str]:
@@ -71,7 +86,6 @@ class GridPilot(Pilot):
     """Grids over the whole domain and time."""
 
     name, has_solved, sees_all = "grid", True, True
-    box: Box
 
     @cached_property
     def whole(self) -> Measurement:
@@ -96,7 +110,6 @@ class Scouts(Pilot):
 
     name, has_solved = "grids_at_settings", True
     report: GridReport
-    box: Box
 
     def scaled(self, guess: FirstGuess) -> FirstGuess:
         if self.report.flaw:
@@ -123,7 +136,31 @@ class Scouts(Pilot):
         )
 
 
-PILOTS = {kind.name: kind for kind in (Pilot, GridPilot, Scouts)}
+class SplinePilot(Pilot):
+    """Coarse solutions on splines. The network starts from them, and then has the weak rows of its own residual."""
+
+    name, record = "splines", SplineReport
+    report: SplineReport
+    problem: Problem
+
+    @cached_property
+    def weak_rows(self) -> WeakRows:
+        return WeakRows(self.problem, self.report.solutions)
+
+    def scaled(self, guess: FirstGuess) -> FirstGuess:
+        """Examine the problem anew too, since its inputs and the sizes of its terms follow from the scales."""
+        values = self.weak_rows.coarse_values(_POINTS)
+        errors = values.new_tensor([found.errors for found in self.report.solutions]).amin(0)
+        offset = values.median(0).values
+        scale = (values - offset).abs().amax(0) * (errors < UNRESOLVED)
+        return first_guess(self.problem, (tuple(offset.tolist()), tuple(scale.tolist())))
+
+    @property
+    def meter(self) -> Any:
+        return partial(_MeterWithSplines, rows=self.weak_rows)
+
+
+PILOTS = {kind.name: kind for kind in (Pilot, GridPilot, Scouts, SplinePilot)}
 
 
 def _rescaled(guess: FirstGuess, values: Tensor, offset: Tensor, flat: Tensor) -> FirstGuess:
@@ -164,3 +201,18 @@ class _WitnessedMeter(ErrorMeter):
         passed_on = np.array(root_mean_square(measurement.slabs))
         own_error = raised(measurement.own_error, (apart.distance - passed_on).tolist())
         return replace(measurement, slabs=slabs, own_error=own_error, flat=self.pilot.whole.flat), errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MeterWithSplines(ErrorMeter):
+    """No field's error is less than splines find, since the defect correction locks where least squares does."""
+
+    rows: WeakRows
+
+    def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
+        own, errors = super().measure(inherited)
+        found = [*map(max, own.own_error, self.rows.errors(errors.network).nan_to_num(torch.inf).tolist())]
+        raised = replace(own, slabs=[replace(own.slabs[0], error=found)], own_error=found)
+        raised = with_flat_fields(raised, self.problem, errors.network, self.units)
+        factor = raised.relative_error / replace(own, flat=raised.flat).relative_error
+        return raised, replace(errors, changes=errors.changes * min(factor, _MOST_SHORTFALL))

@@ -11,6 +11,8 @@ from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.piecewise import Piecewise
 
+_POINTS = 2000
+
 
 class Review(NamedTuple):
     """Each network's measurement, and the parts of its error as changes of its parameters."""
@@ -24,7 +26,7 @@ def review(formulation: Formulation, networks: Piecewise) -> Review:
     random, found = Random("verdict"), Review([], [])
     inherited: ErrorField | None = None
     for network, source in formulation.placement.sources_for_review(networks, random):
-        span, fixed = source.region.span, formulation.loss.fixed_rows(random.template)
+        span, fixed = source.region.span, formulation.loss.lasting_rows(network, _POINTS, random)
         scales = formulation.loss.measured_scales(network, source, span, random)
         scales = formulation.loss.with_quadrature(scales, network, source, random)
         scales = formulation.loss.balanced(

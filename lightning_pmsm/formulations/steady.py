@@ -15,6 +15,8 @@ from lightning_pmsm.formulations.parts.course import AllAtOnce
 from lightning_pmsm.formulations.parts.examiner import Examiner
 from lightning_pmsm.networks.piecewise import Piecewise
 
+_NEAR = "a guess near the state that is wanted, or solving in time"
+
 
 class SteadyExaminer(Examiner):
     """It also looks for a resonance, and for other solutions."""
@@ -31,16 +33,15 @@ class SteadyExaminer(Examiner):
         return self._named(other_solutions(*near)) if Estimate.of(measured).error < LOST else Check()
 
     def _named(self, branches: Branches) -> Check:
-        """Name any other solutions. The found one is not the answer if it is unstable."""
+        """Name any other solutions. An unstable one is not the answer, unless the guess has asked for it."""
         if not branches.others:
             return Check()
         others = [dict(zip(self.problem.real_fields, ranges, strict=True)) for ranges in branches.others]
         words = " and ".join(f"one with {', '.join(map(_extent, other, other.values()))}" for other in others)
-        in_time = "solving in time, from a start near the state that is wanted"
-        if not branches.unstable:
-            advice = f"{in_time}, if it is not this stable one: the problem has other solutions, such as {words}"
+        if self.problem.guess or not branches.unstable:
+            advice = f"a guess, if another state is wanted: the problem has other solutions, such as {words}"
             return Check({"other_solutions": others}, advice=[advice])
-        cause = Cause(f"the problem has several solutions, and this one is unstable. There is also {words}", [in_time])
+        cause = Cause(f"the problem has several solutions, and this one is unstable. There is also {words}", [_NEAR])
         return Check({"other_solutions": others}, shortfall=cause, cause=cause)
 
     def checks(self, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:

@@ -16,6 +16,7 @@ A dip is looked into if it comes within so many times that rise.
 
 Along = Callable[[Tensor, Tensor], Tensor]
 """It gives the values (m,) of the functions with these numbers (m,), each at its own place (m,)."""
+_MOST_SECANTS, _SETTLED = 20, 1e-9
 
 
 def crossings(function: Along, marks: Tensor, halvings: int, in_dips: bool = True) -> tuple[Tensor, Tensor]:
@@ -78,3 +79,16 @@ def in_order(rows: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     order = x.argsort()
     order = order[rows[order].argsort(stable=True)]
     return rows[order], x[order]
+
+
+def by_secants(function: Callable[[Tensor], Tensor], brackets: Tensor) -> Tensor:
+    """Return the zero (n,) of a smooth function in each narrow bracket (n, 2), to within rounding."""
+    (lower, upper), (before, x) = brackets.aminmax(dim=1), brackets.T
+    earlier = function(before)
+    for _ in range(_MOST_SECANTS):
+        value = function(x)
+        step = (value * (x - before) / (value - earlier)).nan_to_num(0, 0, 0)
+        before, earlier, x = x, value, (x - step).clamp(lower, upper)
+        if (step.abs() <= _SETTLED * (upper - lower)).all():
+            break
+    return x

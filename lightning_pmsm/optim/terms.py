@@ -33,15 +33,21 @@ class Term:
     applies: Callable[[Tensor], Tensor] | None = None
     """A test for the points at which the term counts. Without one, it counts everywhere."""
     observed: bool = False
-    """Whether each of its rows is a point followed by the value that was measured there."""
+    """Whether its targets are measurements, which have noise."""
+    targeted: bool = False
+    """Whether each of its rows is a point followed by what the operator should give there, as a measurement's is."""
+
+    @property
+    def has_targets(self) -> bool:
+        return self.targeted or self.observed
 
     def _points(self, rows: Tensor) -> Tensor:
-        return rows[:, :-1] if self.observed else rows
+        return rows[:, : -len(self.operator)] if self.has_targets else rows
 
     @property
     def is_pointwise(self) -> bool:
         """Whether a row is a point, and looks at the fields there alone."""
-        return self.across is None and not self.observed
+        return self.across is None and not self.has_targets
 
     def chunks(self, network: nn.Module, points: Tensor) -> tuple[Tensor, ...]:
         """Split rows into the parts that are computed at once."""
@@ -74,7 +80,7 @@ class Term:
     def target(self, points: Tensor) -> Tensor | None:
         """Return what the operator should give at the points, unless that is zero."""
         if self.reference is None:
-            return points[:, -1:] if self.observed else None
+            return points[:, -len(self.operator) :] if self.has_targets else None
         return self.operator(points, evaluate_jets(self.reference, points, self.operator.basis))
 
     def residuals(self, network: nn.Module, points: Tensor) -> Tensor:

@@ -103,6 +103,12 @@ class Statement:
         field = next((field for field in self.complex_fields if name in part_names(field)), name)
         return next((vector for vector, names in self.vectors.items() if field in names), name)
 
+    @cached_property
+    def components(self) -> list[list[int]]:
+        """The numbers of the real fields that make up each vector."""
+        wholes = [*map(self.whole_of, self.real_fields)]
+        return [[f for f, whole in enumerate(wholes) if whole == vector] for vector in self.vectors]
+
     @property
     def span(self) -> Span | None:
         """The interval of time, which a steady problem lacks."""

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_pmsm.estimation.bars import held_to_verdict
+from lightning_pmsm.estimation.bars import LINEAR, held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.estimation.verdict import MARGIN, Cause, Check, Circumstances, allowed_error
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, MARGIN, Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.geometry.axes import at_random_times
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random, sobol
@@ -77,9 +77,18 @@ def tolerance_for_outputs(solution: Evaluator, tolerance: float | None) -> float
     parts = ErrorParts.of(solution.measured)
     if parts.without_noise > allowed_error(tolerance) or parts.whole > 3 * parts.without_noise:
         return None
-    if (ratio := excess(output_entries(solution, only_with_tolerance=True))[0]) <= 1:
+    entries = output_entries(solution, only_with_tolerance=True)
+    if (ratio := excess(entries)[0] if entries else _lack_of_digits(solution)) <= 1:
         return None
     return parts.without_noise * max(_SPARE / ratio, 1 / _LONGEST_STEP) / MARGIN
+
+
+def _lack_of_digits(solution: Evaluator) -> float:
+    """Return the largest relative error, in default tolerances, of the outputs that are single numbers and not zero."""
+    numbers = (output for output in solution.problem.named_outputs.values() if not output.variables)
+    entries = [_entry(solution, solution.measurer_of(output)) for output in numbers]
+    known = [entry for entry in entries if entry["error"] < LINEAR * abs(entry["value"])]
+    return max((entry["error"] / abs(entry["value"]) / DEFAULT_TOLERANCE for entry in known), default=0.0)
 
 
 def output_check(entries: Mapping[str, Mapping[str, Any]], run: Circumstances) -> Check:

@@ -21,6 +21,8 @@ Plain = dict[str, Any]
 _PILOTS = {"none": "gave_up", "waiting": "gave_up", "scouts": "grids_at_settings"}
 _PILOTS |= dict.fromkeys(("fitted", "guide", "answer"), "grid")
 """The pilots that the roles of format 3 have become."""
+_KINDS = {"evolution_over_ranges": "evolution", "linear_over_ranges": "without_rounds"}
+"""And the kinds that its twins for ranges have become."""
 _POTENTIAL_BY_AXIS = ("potential.centre", "potential.rate", "potential.hidden.weight")
 
 
@@ -85,7 +87,8 @@ def _from_format_3(checkpoint: Plain) -> None:
     fallback = checkpoint["control"] and checkpoint["control"]["fallback"]
     for entry in (entries := list(filter(None, [checkpoint["solution"], fallback and fallback["solution"]]))):
         entry["problem"] = with_origin_lost(entry["problem"])
-        guess = entry["formulation"]["guess"]
+        guess, kind = entry["formulation"]["guess"], entry["formulation"]["name"]
+        entry["formulation"]["name"] = _KINDS.get(kind, kind)
         guess["enrichments"] = [_enrichment(record) for record in guess["enrichments"]]
         entry["coarser"] = {0: entry["coarser"]} if entry.get("coarser") else {}
     role = (checkpoint["solution"]["formulation"].get("pilot") or [None])[0]

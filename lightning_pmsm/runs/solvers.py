@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from lightning_pmsm.formulations.pilot import PILOTS
-from lightning_pmsm.grid.answer import GridAnswer, GridReport
+from lightning_pmsm.grid.answer import GridAnswer
 from lightning_pmsm.networks.saving import restored
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.results import stored
@@ -50,10 +50,10 @@ class Journal:
         if state["pilot"] is None:
             return result
         name, report, grids = state["pilot"]
-        box, report = problem.forward.box.bare, from_plain(GridReport, report)
+        box, report = problem.forward.box.bare, from_plain(PILOTS[name].record, report)
         functions: list[Any] = [restored(box, False, saved) for saved in grids[:2]]
         answer = GridAnswer(functions[0], functions[1], grids[2], report) if grids else None
-        return replace(result, pilot=PILOTS[name](report, box, answer))
+        return replace(result, pilot=PILOTS[name](report, task.formulation.unsmoothed, answer))
 
 
 def _saved(result: Result) -> dict[str, Any]:

@@ -15,6 +15,10 @@ from lightning_pmsm.geometry.random import Random
 
 NARROW = 1 / 32
 """A feature is narrow along an axis if its half width is below this share. Even samples find a wider one."""
+_SPOT = 0.15
+"""A spot is within this share of every axis."""
+_AT_THE_START, _SOONEST = 0.25, 1e-3
+"""A spot that starts suddenly has this share of its points at log-uniform times, from that share of its own time on."""
 REACH = 6.0
 """So many half widths from its core, a Gaussian has fallen to 1e-11 of its height."""
 _RUNGS, _FURTHEST = 161, 20.0
@@ -46,6 +50,12 @@ class Feature:
     def narrow(self) -> Tensor:
         """Whether it is narrow (n, axes) at each core."""
         return (self.shares > 0) & (self.shares <= NARROW)
+
+    @cached_property
+    def is_spot(self) -> bool:
+        """Whether it is a small source in three dimensions. One on a wall is taken to be as deep as it is wide."""
+        shares = self.shares.median(0).values[: self.box.space_dimension]
+        return len(shares) == 3 and self.term != "initial" and bool((shares < _SPOT).all())
 
     @cached_property
     def volume(self) -> float:
@@ -101,6 +111,8 @@ class Feature:
         """
         box, axes, cores = self.box, self.cores.shape[1], self.during(span)
         chosen = cores[random.integers(len(cores), n).cpu()]
+        if early := int(_AT_THE_START * n) if self._starts_suddenly(span) else 0:
+            chosen[:early] = cores[self.cores[cores, -1].argmin()]
         points, widths, shares = (x[chosen].to(random.template) for x in (self.cores, self.widths, self.shares))
         least = torch.where(shares > 0, shares, 1.0).amin(1, keepdim=True).clamp_max(NARROW)
         spread = (4 * least) ** -(2 * random.uniform(n, 1) - 1).clamp_min(0) if tails else 1.0
@@ -115,7 +127,16 @@ class Feature:
         within = (span[0] <= points[:, -1]) & (points[:, -1] <= span[1]) & (widths[:, -1] > 0)
         # What lies in the initial data is followed for a delay that is log-uniform too.
         delayed = span[0] + duration_of(span) * least[:, 0] ** (2 * random.uniform(n))
-        return at_time(x, torch.where(within, points[:, -1], torch.where(widths[:, -1] > 0, anywhere[:, -1], delayed)))
+        t = torch.where(within, points[:, -1], torch.where(widths[:, -1] > 0, anywhere[:, -1], delayed))
+        if early:
+            t[:early] = span[0] + widths[:early, -1].clamp_max(duration_of(span)) * _SOONEST ** random.uniform(early)
+        return at_time(x, t)
+
+    def _starts_suddenly(self, span: Span | None) -> bool:
+        """Tell whether it is a spot that is already on at the first time, with which the span begins."""
+        if not (span and self.is_spot and self.box.span and span[0] == self.box.span[0]):
+            return False
+        return bool((self.cores[:, -1] - self.widths[:, -1]).min() <= span[0])
 
 
 def cores_along(features: Sequence[Feature], axis: int) -> tuple[Tensor, Tensor]:

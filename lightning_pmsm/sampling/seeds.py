@@ -19,9 +19,11 @@ from lightning_pmsm.symbolic.basis import FieldFunction
 def start_values(problem: Problem, order: int, offset: tuple[float, ...] | None = None) -> FieldFunction:
     """Return the initial fields (order 0) or their rates (order 1) as a function of points, or zero if not given.
 
-    An offset is subtracted from the formula, not from its values, so that the far tail of 273 + peak survives.
+    A steady problem's guess takes their place. An offset is subtracted from the formula, not from its values, so that
+    the far tail of 273 + peak survives.
     """
-    formulas = [problem.start.get((field, order), sympy.S.Zero) for field in problem.real_fields]
+    given = {**problem.start, **{(field, 0): guess for field, guess in problem.guess.items()}}
+    formulas = [given.get((field, order), sympy.S.Zero) for field in problem.real_fields]
     if offset is not None:
         formulas = [f - algebra.number(c) for f, c in zip(formulas, offset, strict=True)]
     operator = Operator(formulas, problem.scope)

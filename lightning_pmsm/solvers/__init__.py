@@ -3,6 +3,7 @@
 from lightning_pmsm.solvers.base import Solver
 from lightning_pmsm.solvers.grids import FirstGrids, GridsAlone
 from lightning_pmsm.solvers.scouts import ScoutingGrids
+from lightning_pmsm.solvers.splines import CoarseSplines
 
-BEFORE_TRAINING: list[Solver] = [GridsAlone(), ScoutingGrids(), FirstGrids()]
+BEFORE_TRAINING: list[Solver] = [GridsAlone(), ScoutingGrids(), FirstGrids(), CoarseSplines()]
 """These have their turns before the network's, also under a user's own Trainer. A new solver is added here."""

@@ -16,6 +16,7 @@ from lightning_pmsm.grid.requirements import why_no_grid
 from lightning_pmsm.results.overview import OUTPUT_PASSES, tolerance_for_outputs
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.solvers.base import Result, Solver, Task
+from lightning_pmsm.solvers.splines import CoarseSplines
 
 FIRST_SHARE, WHOLE_SHARE = 0.15, 0.4
 """Grids may take the first share of the budget to become useful, and the second in all."""
@@ -64,7 +65,7 @@ class _Grids(Solver):
 
     def _result(self, task: Task, grids: GridAnswer) -> Result:
         report, run = grids.report, Circumstances(task.settings.label())
-        pilot = GridPilot(report, task.formulation.problem.box.bare, grids)
+        pilot = GridPilot(report, task.formulation.problem, grids)
         coarse = Cause(f"the grids missed the tolerance: {report.limit}", [run.more_work, "a larger tolerance"])
         piloted, checks = task.after(Result(self.name, pilot=pilot)), [Check(cause=coarse if report.limit else None)]
         solution = piloted.answer(self.name, grids.fine, pilot.whole, checks)
@@ -92,6 +93,8 @@ class FirstGrids(_Grids):
     def objection(self, task: Task) -> str:
         if not (task.settings.piloted and task.formulation.kind.takes_pilot):
             return "the settings or the kind of problem rule it out"
+        if len(task.formulation.problem.real_fields) > 1 and not CoarseSplines().objection(task):
+            return "grids converge slowly on a steady system, so coarse splines give the scales and the weak rows"
         return why_no_grid(task.formulation.unsmoothed, task.formulation.guess)
 
     def describe(self, task: Task) -> list[str]:

@@ -78,4 +78,4 @@ class ScoutingGrids(Solver):
             return Result(self.name, work=account.spent)
         worst = max(reports, key=lambda report: (bool(report.flaw), report.error))
         report = replace(worst, steps=account.steps, work=account.spent, spots=torch.cat(spots).tolist())
-        return Result(self.name, work=account.spent, pilot=Scouts(report, problem.forward.box.bare))
+        return Result(self.name, work=account.spent, pilot=Scouts(report, problem.forward))

@@ -307,7 +307,7 @@ class CollocationDataModule(LightningDataModule):
         window = self.window()
         counts = self._of_terms(correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor))
         rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._hard)[0]
-        return rows | self._learner.formulation.loss.fixed_rows(self._template)
+        return rows | self._learner.formulation.loss.lasting_rows(self._learner.network, counts[INTERIOR], random)
 
     def _of_terms(self, counts: dict[str, int]) -> dict[str, int]:
         terms = self._learner.terms()
@@ -322,7 +322,10 @@ class CollocationDataModule(LightningDataModule):
         conditions = budget.condition_rows * rows // budget.rows // len(problem.real_fields)
         initial = conditions * (_INITIAL_ROWS if self.settings.controlled else 1)
         counts = self._of_terms(term_counts(problem, window.region, interior, initial, conditions))
-        steps = min(_POINTS_PER_TERM * len(counts) // interior, self.phase_steps - self.position.step)
+        loss = self._learner.formulation.loss
+        steps = min(
+            max(_POINTS_PER_TERM * len(counts) // interior, loss.steps_per_draw), self.phase_steps - self.position.step
+        )
         steps = (
             max(steps, 1)
             if self.settings.controlled and phase.stage != "extension" and not self.position.halvings
@@ -331,15 +334,16 @@ class CollocationDataModule(LightningDataModule):
         counts = {name: steps * count for name, count in counts.items()}
         request = Request(window, phase.particles[1], counts, self._learner.score, self._hard)
         drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
-        return [{name: points[k::steps] for name, points in drawn.items()} for k in range(steps)]
+        targeted = loss.rows_with_targets(self._learner.network, interior, steps, random)
+        return [{name: points[k::steps] for name, points in drawn.items()} | targeted[k] for k in range(steps)]
 
     def _solution_rows(self, random: Random) -> Rows:
         drawn, *self._ahead = self._ahead or self._drawn(random)
-        if self.position.step < self.steps_on_conditions:
-            drawn |= {name: drawn[name][:0] for name in self._learner.formulation.loss.late_terms}
-        elif self.sampler.redraws and self._learner.formulation.loss.may_be_undefined:
+        loss, is_young = self._learner.formulation.loss, self.position.step < self.steps_on_conditions
+        drawn |= {name: drawn[name][:0] for name in (loss.late_terms if is_young else loss.early_terms)}
+        if not is_young and self.sampler.redraws and loss.may_be_undefined:
             drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
-        return drawn | self._learner.formulation.loss.fixed_rows(self._template)
+        return drawn
 
     def _velocity_rows(self) -> Rows:
         """Draw the rows of the potential. There are none on a single slice, or if the velocity is to stay zero."""

@@ -20,6 +20,7 @@ def witness_check(
     floating: Sequence[int],
     features: Sequence[Feature],
     run: Circumstances,
+    on_polynomials: bool = True,
 ) -> Check:
     """Hold the larger of the errors that the two witnesses find against the networks of a forward problem.
 
@@ -28,7 +29,9 @@ def witness_check(
     if (estimate := Estimate.of(measured).error) > LINEAR:  # It is known to be wrong, and has no error bars.
         return Check()
     sizes, fields = sizes_of(measured), len(problem.real_fields)
-    smooth = [0.0] * fields if problem.integrals else smooth_error(problem, networks, sizes, floating)
+    smooth = (
+        smooth_error(problem, networks, sizes, floating) if on_polynomials and not problem.integrals else [0.0] * fields
+    )
     by_field = [min(worst_ratio([error], [size]), MOST_ERROR) for error, size in zip(smooth, sizes, strict=False)]
     neglect = Neglects(problem, networks, sizes).worst(features)
     error, advice = max(*by_field, neglect.error), ["a smaller tolerance", run.more_work]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
@@ -71,11 +71,12 @@ class _LossWithData(Loss):
         held = [c.name for c in problem.conditions if algebra.jets_in(c.conditions.expressions, names)]
         return [*super().late_terms, *held]
 
-    def fixed_rows(self, template: Tensor) -> Rows:
+    def rows_with_targets(self, network: nn.Module, points: int, steps: int, random: Random) -> list[Rows]:
+        template = random.template
         rows = {data_term(name): rows.to(template) for name, rows in self.problem.data.items()}
         if curvatures(self.unsmoothed):
             rows[CURVATURE] = curvature_rows(self.unsmoothed).to(template)
-        return rows
+        return [rows] * steps
 
 
 class _FitCourse(AllAtOnce):

@@ -8,7 +8,8 @@ from typing import ClassVar, cast
 from lightning_pmsm.analysis.counting import count_conditions, excess_conditions
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.at_once import AtOnceController
-from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.controller import CHEAP_WORK, POLISHED, Controller
+from lightning_pmsm.control.few_handovers import FewHandovers
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.estimation.verdict import (
     allowed_error,
@@ -20,6 +21,8 @@ from lightning_pmsm.sampling.trajectories import slice_times
 
 _FEWEST_STEPS = 8
 """However fast the motion seems, it alone does not cut the time into pieces of fewer steps."""
+_POLISHING_FOR_SENSITIVITIES = (400.0, 1e-4)
+"""Slopes along ranges are far less accurate than values, so such a run polishes for this work, down to that error."""
 
 
 class Course(Part, ABC):
@@ -27,6 +30,7 @@ class Course(Part, ABC):
 
     marches: ClassVar[bool]
     """Whether errors pass from earlier times to later ones only."""
+    has_rounds: ClassVar[bool] = True
     label: ClassVar[Mapping[str, str]] = {}
     """The entries that results name among what was run."""
     warm_damping: ClassVar[float] = 1e-4
@@ -81,7 +85,11 @@ class Marching(Course):
     def controller(self, settings: Settings, step_work: Sequence[float]) -> MarchingController:
         """Return a controller for the time that this run adds, which is all unless it extends another."""
         span = (max([self.span[0], *settings.extended_from]), self.span[1])
-        return MarchingController(
+        ranges = bool(self.problem.ranges)
+        cheap_work, polished = _POLISHING_FOR_SENSITIVITIES if ranges else (CHEAP_WORK, POLISHED)
+        return (FewHandovers if ranges or not self.has_rounds else MarchingController)(
+            cheap_work=cheap_work,
+            polished=polished,
             span=span,
             tolerance=allowed_error(settings.tolerance),
             work=cast(float, settings.budget.work),
@@ -103,6 +111,7 @@ class Marching(Course):
 class WithoutRounds(Course):
     """Each network is trained on its whole span from the start."""
 
+    has_rounds = False
     label: ClassVar[Mapping[str, str]] = {"span": "at_once"}
 
     def attempt_phases(self, first: int, last: int, settings: Settings) -> list[Phase]:

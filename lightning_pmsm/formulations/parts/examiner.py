@@ -83,11 +83,15 @@ class Examiner(Part):
         return {"grid": self.pilot.report.as_summary()} if self.pilot.report else {}
 
     def _witnessed(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
-        """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features."""
+        """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features.
+
+        Polynomials cannot weigh a residual that has no bound. Where splines have borne witness, they are not asked to.
+        """
         problem = Smoothing(measured[-1].smoothing).applied(self.unsmoothed, self.guess)
         features = [] if self.pilot.sees_all else features_of(problem).placed
+        on_polynomials = not (self.pilot.weak_rows and self.guess.weights(None))
         return (
-            witness_check(problem, networks, measured, self.guess.floating, features, run)
+            witness_check(problem, networks, measured, self.guess.floating, features, run, on_polynomials)
             if problem.scope.complete and networks.is_smooth
             else Check()
         )

@@ -20,6 +20,7 @@ from lightning_pmsm.training.planning import Planner
 
 _DECAY, _LARGEST_GAIN = 0.03, 1.0
 """From piece to piece, weights grow until the units saturate. Above this gain, the rounds shrink the free ones."""
+_OUTGROWN, _STEPS_ON_WRONG_SCALES = 0.5, 4
 _TRUSTED_ERROR, _POINTS = 0.05, 2000
 """The slopes of a network with a larger error say nothing of the smoothing that is needed."""
 
@@ -78,8 +79,14 @@ class ControlCallback(PhaseCallback):
             module.use_scales(module.trainer.strategy.broadcast(scales))
 
     def after_step(self, module: SolverModule) -> None:
-        """Weigh the equations on the shape that the conditions have made as they join, or they might flatten it."""
+        """Weigh the equations on the shape that the conditions have made as they join, or they might flatten it.
+
+        A refinement whose residuals are as large as its terms has outgrown its scales, and gets them anew.
+        """
         data = module.data
+        is_due = data.phase.stage == "refinement" and data.position.step % _STEPS_ON_WRONG_SCALES == 0
+        if is_due and data.position.residual > _OUTGROWN and not data.phase_done:
+            self._measure_scales(module, informed=True)
         if data.phase.network == "solution" and data.position.step == data.steps_on_conditions:
             module.optimizer_for(data.phase).param_groups[0]["damping"] = module.settings.optimizer.damping
             self._measure_scales(module, informed=False)

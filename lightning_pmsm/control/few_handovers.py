@@ -1,4 +1,4 @@
-"""The controller for a problem with ranges, where every handover is a fit across all settings."""
+"""The controller for a march whose handovers are dear, as a fit across all settings or a whole body is."""
 
 import math
 
@@ -6,20 +6,23 @@ from lightning_pmsm.control.controller import SAFETY
 from lightning_pmsm.control.levers import Lever, Move
 from lightning_pmsm.control.marching import MarchingController
 from lightning_pmsm.control.pacing import Pacing
-from lightning_pmsm.control.state import State
+from lightning_pmsm.control.state import LOST, State
 from lightning_pmsm.estimation.error_budget import ErrorBudget
 from lightning_pmsm.estimation.measurement import worst_ratio
 
 _OVER_MISFIT = 2.0
 
 
-class ControllerOverRanges(MarchingController):
-    """It makes as few handovers as it can. It polishes for longer, since sensitivities are far less accurate."""
+class FewHandovers(MarchingController):
+    """It cuts the time only when steps and size no longer help."""
 
-    cheap_work, polished = 400.0, 1e-4
+    _worth_keeping = LOST
+
+    def _is_unforced(self, state: State) -> bool:
+        """What spreads from a sudden start is self-similar, and so is no easier on a shorter piece."""
+        return super()._is_unforced(state) or state.piece.start in self.longest_from
 
     def _work_on_the_whole(self, move: Move, blocks: int) -> float:
-        """A time that one network holds is cut last, since the settings ask as much of a network on a part of it."""
         return math.inf if move.lever is Lever.LENGTH else super()._work_on_the_whole(move, blocks)
 
     def _target(self, state: State, budget: ErrorBudget, pacing: Pacing) -> float:
