@@ -67,6 +67,12 @@ KINDS = {
         BRIEF,
     ),
     "paths": (PUT, BRIEF),
+    "closed loop": (
+        {"domain": {"x1..x11": ["-inf", "inf"]}, "focus": {"x1..x11": [-1, 1]}, "time": [0, 1]}
+        | {"equations": "min(u_t - sum(u_x[i]^2, i, 1, 11), sum(x[i]^2, i, 1, 11) - 3 - u) = 0"}
+        | {"terminal": "u = sum(x[i]^2, i, 1, 11) - 3"},
+        BRIEF,
+    ),
     "pilot": (HEAT, BRIEF | {"pilot": True, "tolerance": 0.3, "budget.work": 60}),
     "weak rows": (
         {"domain": {"x": [0, 5], "y": [0, 1]}, "fields": ["u", "v"]}
@@ -87,6 +93,7 @@ KINDS = {
         TINY | {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2, "optimizer.step_factor": 1},
     ),
 }
+SLOW = ("closed loop",)
 
 
 @pytest.fixture(scope="module")
@@ -151,7 +158,7 @@ def solved_with_stops(kind, folder):
 
 
 @pytest.mark.filterwarnings("ignore:only derivatives")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS])
 def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_device, kind, monkeypatch):
     folder = Path("on_device").resolve()
     devices, predicted = on_the_device(solved_with_stops, kind, folder)

@@ -10,6 +10,7 @@ from helpers import HEAT, SMALL, TINY, problem, problem_file, weights
 from scipy.optimize import curve_fit
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.objective import Objective
 
@@ -139,7 +140,7 @@ def logger_fit(**data):
 
 def test_a_probes_rows_have_the_jacobian_of_differences():
     module = pmsm.PMSMModule(logger_fit(), pmsm.configure(**SMALL))
-    rows, terms = module.formulation.loss.fixed_rows(module.template), module.terms()
+    rows, terms = module.formulation.loss.lasting_rows(module.network, 0, Random(0)), module.terms()
     objective = Objective(module.network, [(terms[name], points) for name, points in rows.items()])
     residuals, jacobian = objective.linearise()
     theta = torch.cat([p.detach().flatten() for p in objective.parameters])

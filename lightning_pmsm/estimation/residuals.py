@@ -42,7 +42,7 @@ def held_out_residuals(
     The anchors are also tried just after the start, where a solution that drops its structure must break the equation.
     Measurements are no equations, and are left out.
     """
-    sizes, worst, span = {}, {}, source.region.span
+    sizes, worst, typical, span = {}, {}, 0.0, source.region.span
     for name, term in ((name, term) for name, term in terms.items() if not term.has_targets):
         count = n if name == INTERIOR else n // 2
         points = torch.cat([source.anywhere(name, count, random), source.near_structure(name, count, random)])

@@ -13,6 +13,10 @@ _USES = {
     "network_on_equations": "it gave the scales and checked the network, which is the better answer",
     "grid": "it is the answer, since the network was no better",
 }
+_CLAIM = (
+    "set {sign} 0    {share:.1%} of the focus; {failing:.2%} of it fails, at most {failing_at_most:.2%} with "
+    "{confidence:.0%} confidence; none failed {sign} {safe_level:.2g}"
+)
 _SMOOTHERS = {"viscosity": "a viscosity of {:.2g}", "rounding": "cusps rounded over {:.2g} of the scale"}
 
 
@@ -47,6 +51,8 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(f"data       their noise leaves a further {entry['noise_error']:.1e} of the variation open")
     elif "solver_error" in entry:
         lines.append(f"solver     {entry['solver_error']:.1e} of that is the solver's own, and the rest is the data's")
+    for side, sign in (("above", ">"), ("below", "<")) if "reachable_set" in entry else ():
+        lines.append(_CLAIM.format(sign=sign, **entry["reachable_set"], **entry["reachable_set"][side]))
     if "mass_drift" in entry:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
     if len(entry["by_field"]) > 1:

@@ -10,6 +10,7 @@ from lightning_pmsm.errors import InputError, located
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.first_guess import FirstGuess, first_guess
 from lightning_pmsm.formulations.base import Formulation, Kind
+from lightning_pmsm.formulations.closed_loop.formulation import CLOSED_LOOP, in_closed_loop
 from lightning_pmsm.formulations.density.examination import may_be_a_density
 from lightning_pmsm.formulations.density.formulation import DENSITY
 from lightning_pmsm.formulations.evolution import EVOLUTION, EVOLUTION_WITHOUT_ROUNDS
@@ -27,7 +28,7 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.weak.coarse import SplineReport
 
-KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS)
+KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS, CLOSED_LOOP)
 """A problem in a box gets the first of these that takes it."""
 _FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 
@@ -45,6 +46,9 @@ class _Saved:
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
     """Choose the formulation for a new run."""
+    if problem.controls and not problem.infinite and _may_follow_paths(settings):
+        with suppress(NoPathsError):
+            return in_closed_loop(problem)
     if not problem.infinite or problem.horizon:
         return _in_a_box(problem, settings)
     formulation = _without_walls(problem, settings)
@@ -52,6 +56,10 @@ def formulate(problem: Problem, settings: Settings) -> Formulation:
         with located(key):
             require_covered(output, problem.box, formulation.posed.horizon)
     return formulation
+
+
+def _may_follow_paths(settings: Settings) -> bool:
+    return settings.controlled and settings.sampler.moving and settings.network.kind == "auto"
 
 
 def _questions(problem: Problem) -> dict[str, Output]:
@@ -67,13 +75,15 @@ def _without_walls(problem: Problem, settings: Settings) -> Formulation:
     """
     axes, reason = problem.box.space_dimension, ""
     try:
-        if not (settings.controlled and settings.sampler.moving and settings.network.kind == "auto"):
+        if not _may_follow_paths(settings):
             raise NoPathsError("the settings ask for another method")
         equation = equation_of(problem.forward)
         covers_all = any(output.infinite_ends for output in _questions(problem).values())
         if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacle:
             raise NoPathsError("an output covers all space")
         if problem.backward or equation.obstacle or (axes > _FEW_AXES and not may_be_a_density(problem)):
+            with suppress(NoPathsError):
+                return in_closed_loop(problem)
             return along_paths(problem)
     except NoPathsError as error:
         reason = str(error)

@@ -198,9 +198,12 @@ class CorrectedNetwork(SolutionNetwork):
         self.register_buffer("offset", copied.offset)
         self.register_buffer("scale", copied.scale)
 
-    def forward(self, points: Tensor) -> Tensor:
+    def forward(self, points: Tensor, moved: Tensor | None = None) -> Tensor:
+        """The features may have `moved` too, if they come from another corrected network."""
         x = self.features(points)
         a, da = self.layers[0](x), self.changes[0](x)
+        if moved is not None:
+            da = da + nn.functional.linear(moved, self.linears[0].weight)
         for layer, change in zip(self.linears[1:], list(self.changes)[1:], strict=True):
             x = torch.tanh(a)
             a, da = layer(x), change(x) + nn.functional.linear((1 - x * x) * da, layer.weight)

@@ -7,10 +7,12 @@ from lightning_pmsm.networks.grid_function import GridFunction
 from lightning_pmsm.networks.joined import JoinedNetworks
 from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.paths.learned import SumsNetwork
 from lightning_pmsm.networks.paths.network import PathNetwork
 
 CLASSES: list[type[Approximation]] = [
     GridFunction,
+    SumsNetwork,
     PathNetwork,
     LocalNetworks,
     JoinedNetworks,

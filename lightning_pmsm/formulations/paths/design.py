@@ -15,11 +15,12 @@ from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Dra
 from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.smoothing import KINKS, OTHER_WIDTHS, Smoother
+from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.paths.shapes import Recipe
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import call, calls_in, number, partial, power
 
-_MOST_INPUTS = 40
+_MOST_INPUTS, _POINTS = 40, 1200
 _MOST_DRIFTS, _TERMS_PER_AXIS = 4, 12
 """So many of a sum's derivatives in time get an input, as long as they have no more terms for each axis."""
 _STRONG_MODE, _MOST_MODES = 1.3, 6
@@ -30,7 +31,7 @@ _NEW = 1e-3
 
 def designed(process: Process) -> Recipe:
     """Return the base, the gain for a solution that departs from it by about one, and the inputs."""
-    draft, equation = Draft(process), process.equation
+    draft, equation = Draft(process, process.rows(_POINTS, Random("design"))), process.equation
     smoother, age = Smoother(draft), draft.tau * number(1 / draft.duration)
     base, root = draft.defined(smoother.smoothed(draft.renamed(equation.data))), power(age, number(0.5))
     if smoother.left_a_kink:  # No residual would show whether it is in the right place.
@@ -48,7 +49,7 @@ def designed(process: Process) -> Recipe:
     groups = [*([call("log", x) if x in draft.geometric else x] for x in raw), quantities]
     if base not in quantities:
         groups.append([base])
-    inputs = [2 * root - 1, *dict.fromkeys(smoother.bounded), *(x for group in groups for x in _whitened(draft, group))]
+    inputs = [2 * root - 1, *dict.fromkeys(smoother.bounded), *(x for group in groups for x in whitened(draft, group))]
     if len(inputs) > _MOST_INPUTS:
         raise NoPathsError(f"its data do not come down to {_MOST_INPUTS} sums over the axes")
     return draft.recipe([base, gain, *inputs])
@@ -108,7 +109,7 @@ def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:
     return [draft.summed([smoother.with_rounded_kinks(term, k) for term in terms]) for k in (1.0, *OTHER_WIDTHS)]
 
 
-def _whitened(draft: Draft, quantities: Sequence[Expr]) -> list[Expr]:
+def whitened(draft: Draft, quantities: Sequence[Expr]) -> list[Expr]:
     """Return the part of each quantity that the earlier ones do not explain, scaled to size one, if there is any."""
     if not quantities:
         return []

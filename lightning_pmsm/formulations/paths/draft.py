@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.geometry.axes import duration_of
-from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.paths.shapes import Recipe, Shapes
 from lightning_pmsm.networks.paths.sums import Jet, Sum, like_terms, symbols, text_of
 from lightning_pmsm.symbolic import algebra
@@ -15,7 +14,6 @@ from lightning_pmsm.symbolic.algebra import number
 
 FEW_AXES, MOST_RAW_AXES = 3, 10
 """A term with few axes is evaluated with its like. Up to the second number, each axis is an input too."""
-_POINTS = 1200
 
 
 def short_number(value: float | Tensor) -> Expr:
@@ -26,13 +24,13 @@ def short_number(value: float | Tensor) -> Expr:
 class Draft:
     """It collects sums and definitions. Its formulas are in the `columns`, of which the last is the time `tau`."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, points: Tensor) -> None:
         self.process, self.equation, problem = process, process.equation, process.equation.problem
         self.box, self.duration = problem.box, duration_of(problem.span)
         self.columns = symbols("c", len(problem.coordinates))
         self.space, self.tau = self.columns[: self.box.space_dimension], self.columns[-1]
         self.geometric = {x for x, geometric in zip(self.columns, process.geometric, strict=True) if geometric}
-        self.points = process.rows(_POINTS, Random("design"))
+        self.points = points
         self.diffusion, self.drift = self.equation.diffusion(self.points), self.equation.plain_drift(self.points)
         self._renaming = dict(zip(map(Symbol, problem.coordinates), self.columns, strict=True))
         self._renaming[Symbol("t")] = self.tau + number(process.span[0])

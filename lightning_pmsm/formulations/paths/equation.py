@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import sympy
 import torch
@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError
+from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
@@ -54,6 +55,11 @@ class Equation:
     """The factor of each second derivative. That of a mixed one is twice a_ij."""
     rest: Expr
     obstacle: Obstacle | None
+
+    @property
+    def span(self) -> Span:
+        """The whole time, forward."""
+        return cast(Span, self.problem.span)
 
     @cached_property
     def gradient(self) -> list[Symbol]:
@@ -201,7 +207,7 @@ def equation_of(problem: Problem) -> Equation:
         "it has no time": problem.span is None,
         "it has several fields": len(problem.equations) > 1,
         "it is fitted to data": problem.has_data,
-        "it has walls": problem.walls or problem.cuts or any(problem.box.periodic),
+        "it has walls": problem.walls or problem.cuts,
         "it has a table or a Python function": problem.scope.functions or problem.properties,
         "it has an interface": problem.interfaces,
         "it has an integral": integrals_in(problem.expressions),

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.scales import Scales, rms
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.at_once import AtOnceController
-from lightning_pmsm.control.controller import Controller
+from lightning_pmsm.control.controller import HARMFUL, Controller
 from lightning_pmsm.control.state import Action, State
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.estimation.measurement import Measurement
@@ -19,26 +19,27 @@ from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Kind, Offer
-from lightning_pmsm.formulations.families import NetworkFamily, Size, tanh_parameters
 from lightning_pmsm.formulations.parts.base import Part
 from lightning_pmsm.formulations.parts.course import AllAtOnce
 from lightning_pmsm.formulations.parts.examiner import Examiner
 from lightning_pmsm.formulations.parts.loss import Loss
 from lightning_pmsm.formulations.parts.placement import Placement
 from lightning_pmsm.formulations.paths.design import designed
-from lightning_pmsm.formulations.paths.equation import equation_of
+from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
 from lightning_pmsm.formulations.paths.features import Levels
 from lightning_pmsm.formulations.paths.meter import PathMeter
+from lightning_pmsm.formulations.paths.networks import PathNetworks
 from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.rare import RareEvents
 from lightning_pmsm.formulations.paths.residuals import PathTerm, state_at
+from lightning_pmsm.formulations.paths.sites import layout_of
 from lightning_pmsm.formulations.weights import ResidualWeights
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.networks.approximation import Approximation, approximation
-from lightning_pmsm.networks.features import Inputs
+from lightning_pmsm.networks.approximation import approximation
+from lightning_pmsm.networks.paths.learned import Sites
 from lightning_pmsm.networks.paths.network import GAIN, INPUTS, PathNetwork
 from lightning_pmsm.networks.paths.shapes import Recipe
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -50,10 +51,9 @@ from lightning_pmsm.sampling.rows import Rows, RowSource, Score, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
 from lightning_pmsm.symbolic import algebra
 
-_SLICES, _POINTS = 12, 1000
+SLICES, _POINTS = 12, 1000
 _LEAST_MULTIPLIER = 0.03
 """An obstacle is active where its Lagrange multiplier is above this share of the equation's largest term."""
-_FIRST_WIDTH, _WIDENING, _ROWS_PER_PARAMETER = 12, 1.35, 2.0
 _SMALLEST_DEPARTURE = 1e-6
 """A base that is all but exact is taken to be off by this share of its size."""
 _RARE = Cause(
@@ -68,7 +68,7 @@ def _process_of(problem: Problem) -> Process:
 
 
 @cached_on_problem
-def _witnesses_of(problem: Problem) -> tuple[RareEvents, Policies]:
+def witnesses_of(problem: Problem) -> tuple[RareEvents, Policies]:
     levels = Levels(_process_of(problem))
     return RareEvents.of(levels), Policies(levels)
 
@@ -88,6 +88,17 @@ def _design_of(problem: Problem) -> tuple[Recipe, float]:
     return replace(recipe, formulas=formulas), size
 
 
+@cached_on_problem
+def _sites_of(problem: Problem) -> Sites | None:
+    """Return any sites for learned sums. A focal point needs none, since its own paths correct its value."""
+    if problem.box.focal_point:
+        return None
+    with torch.device("cpu"), torch.no_grad():
+        process = _process_of(problem)
+        layout = layout_of(process.equation, process.rows(_POINTS, Random("sites")))
+    return layout and layout.sites
+
+
 def _root_of_age(span: Span, network: nn.Module, points: Tensor) -> Tensor:
     """Return the weights (n,) of residuals. Rows are even in √τ, so each stands for a time in proportion to it."""
     return 2 * ((points[:, -1] - span[0]).clamp_min(0) / duration_of(span)).sqrt()
@@ -96,11 +107,13 @@ def _root_of_age(span: Span, network: nn.Module, points: Tensor) -> Tensor:
 def along_paths(problem: Problem) -> Formulation:
     """Formulate a problem with infinite ends, or raise NoPathsError."""
     with torch.device("cpu"):
+        if any(problem.box.periodic):
+            raise NoPathsError("it has a periodic axis")
         equation_of(problem.forward).require_a_diffusion()
         equation_of(problem.forward).require_no_crossing()
     size, duration = _design_of(problem.forward)[1], duration_of(problem.span)
     scales = Scales((0.0,), (size,), {INTERIOR: (size / duration,)}, "value")
-    return Formulation(PATHS, problem, FirstGuess(scales, duration / _SLICES, knows_jumps=False))
+    return Formulation(PATHS, problem, FirstGuess(scales, duration / SLICES, knows_jumps=False))
 
 
 class _OfAProcess(Part):
@@ -110,7 +123,7 @@ class _OfAProcess(Part):
         return _process_of(self.posed.forward)
 
 
-class _PathLoss(_OfAProcess, Loss):
+class PathLoss(_OfAProcess, Loss):
     def residual_weights(self, scales: Scales, span: Span | None) -> None:
         return None
 
@@ -154,7 +167,7 @@ class _PathLoss(_OfAProcess, Loss):
         return state_at(self.process.equation, networks.networks[0], points).residual.abs()
 
 
-class _AlongPaths(_OfAProcess, Placement):
+class AlongPaths(_OfAProcess, Placement):
     learns_velocity = False
 
     def place_samples(self, trajectories: Trajectories, seeds: int, random: Random, burn_in: int) -> Tensor:
@@ -180,16 +193,19 @@ class _AlongPaths(_OfAProcess, Placement):
         yield network, self.row_source(Window(slices, (), 0, 1, self._paths(times[:1], _POINTS)[0], network=network))
 
 
-class _PathCourse(AllAtOnce):
+class PathCourse(AllAtOnce):
     @property
     def overdetermined(self) -> bool:
         return False
 
+
+class _CourseOnResiduals(PathCourse):
     def controller(self, settings: Settings, step_work: Sequence[float]) -> Controller:
-        return _PathController(**vars(super().controller(settings, step_work)))
+        may_learn_sums = bool(_sites_of(self.problem)) and len(step_work) > 1
+        return _PathController(**vars(super().controller(settings, step_work)), may_learn_sums=may_learn_sums)
 
 
-class _PathExaminer(_OfAProcess, Examiner):
+class PathExaminer(_OfAProcess, Examiner):
     def describe(self) -> list[str]:
         recipe, size = _design_of(self.posed.forward)
         equation, sums = self.process.equation, len(recipe.sums)
@@ -214,7 +230,7 @@ class _PathExaminer(_OfAProcess, Examiner):
     def error_meter(
         self, correction: DefectCorrection, terms: Mapping[str, Term], source: RowSource, random: Random
     ) -> ErrorMeter:
-        events, policies = _witnesses_of(self.posed.forward)
+        events, policies = witnesses_of(self.posed.forward)
         return PathMeter(
             self.problem, correction, terms, source, random, process=self.process, events=events, policies=policies
         )
@@ -230,12 +246,21 @@ class _PathExaminer(_OfAProcess, Examiner):
 class _PathController(AtOnceController):
     """It ends a run whose error still comes from rare places after the second block, since no row lies there."""
 
+    may_learn_sums: bool = False
+    """Whether the next level has learned sums. It starts anew, as soon as the sums in the formulas fall short."""
+
     def _act(self, state: State, measured: Sequence[Measurement], slipped: float | None) -> Action:
         is_first = not state.errors and not state.piece.level
         if measured[-1].slabs[0].noise_error and not is_first:
             state.record(self.own_error(state, measured))
             return Action.FINISH
-        return super()._act(state, measured, slipped)
+        level, spent, action = state.piece.level, state.work[-1], super()._act(state, measured, slipped)
+        falls_short = action is Action.GROW or (action is Action.CONTINUE and state.errors[-1] > HARMFUL)
+        if self.may_learn_sums and not level and falls_short:
+            state.work = [spent]
+            state.begin(state.piece._replace(level=1))
+            return Action.RETRY_AFRESH
+        return action
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -243,9 +268,12 @@ class _OnPaths(Window):
     """Slices whose rows all lie on new paths, which the present network steers if the equation has a control."""
 
     process: Process
+    walks: bool = True
+    """If not, the loss draws its own rows, and any other points need only lie in the focus."""
 
     def anywhere(self, name: str, n: int, random: Random) -> Tensor:
-        return self.process.rows(n, random, self.network)
+        process = self.process
+        return process.rows(n, random, self.network) if self.walks else process.in_focus(n, process.span, random)
 
     def near_structure(self, name: str, n: int, random: Random) -> Tensor:
         return self.anywhere(name, n, random)
@@ -262,41 +290,28 @@ class _OnPaths(Window):
         return {INTERIOR: self.anywhere(INTERIOR, counts[INTERIOR], random)}, {}
 
 
-class _PathNetworks(NetworkFamily):
-    """Networks on the problem's recipe. They grow by widening."""
+class _Networks(PathNetworks):
+    """The sums in the formulas often suffice, and are far cheaper. So learned ones come only after them."""
+
+    _first_with_sums = 1
 
     @property
     def _recipe(self) -> Recipe:
         return _design_of(self.problem)[0]
 
-    def new(self, span: Span | None, level: int, random: Random) -> Approximation:
-        return PathNetwork.new(self._recipe, [self.sizes[level].width] * self.settings.network.depth, random)
-
-    def rows(self, level: int) -> int:
-        return round(_ROWS_PER_PARAMETER * self.sizes[level].parameters)
-
-    def _ever_larger(self) -> Iterator[Size]:
-        width, inputs = _FIRST_WIDTH, len(self._recipe.formulas[INPUTS])
-        while True:
-            yield Size(width, tanh_parameters(inputs, width, self.settings.network.depth, 1))
-            width = round(_WIDENING * width)
-
-    def _inputs(self, span: Span | None) -> Inputs:
-        return Inputs()
-
-    def _jet_values(self, size: Size, rows: int) -> float:
-        channels = len(self._recipe.formulas)
-        return rows * channels * (size.width * self.settings.network.depth + self._recipe.columns)
+    @property
+    def _sites(self) -> Sites | None:
+        return _sites_of(self.problem)
 
 
 PATHS = Kind(
     "paths",
     lambda *_: Offer(False),  # It needs no survey of a box, so `along_paths` is asked before any is made.
-    _PathCourse,
-    _PathExaminer,
-    _PathLoss,
-    _AlongPaths,
-    _PathNetworks,
+    _CourseOnResiduals,
+    PathExaminer,
+    PathLoss,
+    AlongPaths,
+    _Networks,
     label={"network": "paths"},
     not_extensible="its rows lie on paths that start at its last time; solve it anew with a longer time",
     sized_by_settings=False,

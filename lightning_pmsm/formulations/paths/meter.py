@@ -82,7 +82,7 @@ class PathMeter(ErrorMeter):
         measurement = Measurement(slabs, [error], [0.0], [], residuals.sizes, worst, self.correction.overfit)
         if at_a_point:
             return measurement, self._around_the_point(errors, error, correction)
-        return measurement, _resized(errors, self.process.in_focus(_POINTS, times, self.random), error)
+        return measurement, resized(errors, self.process.in_focus(_POINTS, times, self.random), error)
 
     def _rare(self, network: PathNetwork) -> Rare:
         """Ask the witnesses that share no paths with training, and look closer at what matters to the tolerance."""
@@ -101,10 +101,10 @@ class PathMeter(ErrorMeter):
         """
         around = self.process.starts(_POINTS, self.random)
         size = errors.values(around).square().sum(2).mean().sqrt().item()
-        errors = _resized(errors, around, max(size, math.hypot(error, correction)))
+        errors = resized(errors, around, max(size, math.hypot(error, correction)))
         point, units = self.process.in_focus(1, (self.process.span[1],) * 2, self.random), errors.changes[:, :1] * 0
         units[-1] = 1  # The last parameter is the bias of the last layer.
-        constant = _resized(replace(errors, changes=units), point, 1.0)
+        constant = resized(replace(errors, changes=units), point, 1.0)
         elsewhere = errors.changes - constant.changes * (constant.values(point) * errors.values(point))[0]
         return replace(errors, changes=torch.cat([elsewhere, (constant.changes * error).nan_to_num(0, 1, -1)], 1))
 
@@ -181,7 +181,7 @@ class PathMeter(ErrorMeter):
         return ((sides[0] + sides[1]) / 2 - state.rest.values).abs()
 
 
-def _resized(errors: ErrorField, points: Tensor, error: float) -> ErrorField:
+def resized(errors: ErrorField, points: Tensor, error: float) -> ErrorField:
     """Scale the parts of an error, so that their root mean square on the points is `error`."""
     size = errors.values(points).square().sum(2).mean().sqrt()
     return replace(errors, changes=errors.changes * (error / size).nan_to_num(1, 1, 1))

@@ -39,14 +39,16 @@ class Process:
     @property
     def span(self) -> Span:
         """The whole time, forward."""
-        return cast(Span, self.equation.problem.span)
+        return self.equation.span
 
     @cached_property
     def _ends(self) -> list[list[float]]:
         """The lower and the upper end of each column."""
         problem = self.equation.problem
         ends = [[axis.lower for axis in problem.box.axes], [axis.upper for axis in problem.box.axes]]
-        for axis, side in problem.infinite:
+        periodic = [(axis, side) for axis, flag in enumerate(problem.box.periodic) for side in (0, 1) if flag]
+        passable = problem.box.walls if problem.controls and not self.equation.factors else ()
+        for axis, side in (*problem.infinite, *periodic, *passable):
             ends[side][axis] = math.inf if side else -math.inf
         return ends
 
@@ -117,10 +119,17 @@ class Process:
         state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
         for t in times:
             drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.equation.plain_drift(points)
-            normal = loudness * random.normal(*points.shape)
-            points = self.stepped(points, drift, (points[:, -1] - t).clamp_min(0), normal)
+            normal, durations = loudness * random.normal(*points.shape), (points[:, -1] - t).clamp_min(0)
+            points = self.stepped(points, self._tamed(drift, points, durations) if state else drift, durations, normal)
             state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
             yield points, state
+
+    def _tamed(self, drift: Tensor, points: Tensor, durations: Tensor) -> Tensor:
+        """Keep a steep control from throwing a path past the focus in one step, or Euler's steps would diverge."""
+        box = self.equation.problem.box.shown
+        lower, upper = (constant([*ends, 0.0], points) for ends in (box.lower, box.upper))
+        reach = ((points - (lower + upper) / 2).abs().maximum((upper - lower) / 4) / durations[:, None]).nan_to_num()
+        return drift.clamp(-reach, reach) if box.focal_point is None else drift
 
     def roots(self, starts: Tensor, steps: int, random: Random) -> Tensor:
         """Draw √τ (steps, n) for each path, one in each of so many equal parts, since the most happens at the data."""

@@ -1,11 +1,6 @@
-"""The residual of an equation without walls, from one pass through the network and no Hessian.
-
-The second derivatives enter only through one weighted sum, which is carried forward as a channel of its own (Li et
-al., 2024). The other channels are one for each of the network's few inputs, however many axes there are.
-"""
+"""The residual of an equation without walls, from one pass through the network and no Hessian."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple, cast
 
 import torch
@@ -14,12 +9,10 @@ from torch import Tensor, nn
 from lightning_pmsm.formulations.paths.equation import Equation, Linearised
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.networks.jets.interface import Jets
-from lightning_pmsm.networks.paths.network import BASE, GAIN, INPUTS, PathNetwork
+from lightning_pmsm.networks.paths.network import BASE, GAIN, PathNetwork
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.symbolic.basis import Basis
 
-_HAIR = 1e-10
-"""The inputs get this share more diffusion, so that the channels still span all of them where there is none."""
 _CONTACT = 10.0
 """A distance from an obstacle counts as a residual that would build it up so many times over the whole time."""
 
@@ -37,11 +30,6 @@ class State(NamedTuple):
     """The residual of the equation alone."""
 
 
-@lru_cache(maxsize=32)
-def _basis(directions: int) -> Basis:
-    return Basis.of([(k,) for k in range(directions)], (tuple((1.0, (k, k)) for k in range(directions)),))
-
-
 def contact_rate(equation: Equation) -> float:
     """Return the residual that a unit of distance from an obstacle counts as."""
     return _CONTACT / duration_of(equation.problem.span)
@@ -53,28 +41,18 @@ class BoundEquation:
     def __init__(self, equation: Equation, network: PathNetwork, points: Tensor) -> None:
         self._equation, self._points, self._shift = equation, points, network.shift
         self.diffusion = equation.diffusion(points)
-        self._shapes = shapes = network.shapes.jet(points, self.diffusion)
-        self._slopes, duration = shapes.gradients[:, INPUTS], duration_of(equation.problem.span)
-        crossed = self.diffusion.crossed(self._slopes).nan_to_num(0, 0, 0)
-        crossed.diagonal(0, 1, 2).mul_(1 + _HAIR).add_(_HAIR / duration)
-        self._directions = torch.linalg.cholesky_ex(crossed).L
-        channels = [
-            shapes.values[None, :, INPUTS],
-            self._directions.permute(2, 0, 1),
-            shapes.curvatures[None, :, INPUTS],
-        ]
-        self.jets: Jets = network.core.jets_from(torch.cat(channels), _basis(crossed.shape[1]))
+        self._shapes = network.shapes.jet(points, self.diffusion)
+        self.jets, self._frame = network.framed(points, self._shapes, self.diffusion)
         self._bound = equation.obstacle and equation.obstacle.bound(points)[:, 0]
         self._contact = contact_rate(equation)
 
     def state(self, jets: Tensor) -> State:
         """Put the solution together from the core's jets, and evaluate the equation."""
         (values, gradients, curvatures), core = self._shapes, jets[0, :, 0] + self._shift
-        in_inputs = torch.linalg.solve_triangular(self._directions.mT, jets[1:-1].transpose(0, 1), upper=True)
         gain = values[:, GAIN]
         u = values[:, BASE] + gain * core
         gradient = gradients[:, BASE] + core[:, None] * gradients[:, GAIN]
-        gradient += gain[:, None] * (in_inputs.mT @ self._slopes)[:, 0]
+        gradient += gain[:, None] * self._frame.gradient(jets[1:-1, :, 0])
         rest = self._equation.linearised(self._points, u, gradient)
         residual = gradient[:, -1] - curvatures[:, BASE] - gain * jets[-1, :, 0] - rest.values
         if (obstacle := self._equation.obstacle) is None:
@@ -92,9 +70,8 @@ class BoundEquation:
         state, gain = self.state(jets), self._shapes.values[:, GAIN]
         along = -state.rest.drift
         along[:, -1] = 1
-        in_channels = torch.linalg.solve_triangular(self._directions, self._slopes @ along[:, :, None], upper=False)
         in_value = self._shapes.gradients[:, GAIN, -1] - gain * state.rest.growth
-        slopes = torch.cat([in_value[None], gain * in_channels[:, :, 0].T, -gain[None]]) * ~state.stopped
+        slopes = torch.cat([in_value[None], gain * self._frame.pulled_back(along), -gain[None]]) * ~state.stopped
         slopes[0] += self._contact * gain * state.stopped
         return state.residual[:, None], slopes[None, :, :, None]
 

@@ -67,6 +67,12 @@ class ForwardJets:
         yield adjoint, self._features
 
     @torch.no_grad()
+    def in_inputs(self, adjoint: Tensor) -> Tensor:
+        """Return the gradient (C, n, I) of Σ adjoint * jets in the jets of the inputs."""
+        *_, (outer, _) = self._backward(adjoint)
+        return outer.mT @ self._maps[0][0]
+
+    @torch.no_grad()
     def gradient(self, adjoint: Tensor) -> Tensor:
         parts: list[Tensor] = []
         for outer, x in self._backward(adjoint):
@@ -109,12 +115,19 @@ class CorrectedJets(ForwardJets):
     ) -> None:
         super().__init__(layers, offset, scale, features, basis)
         self._changes = [(change.weight, change.bias) for change in changes]
+        self._moved: Tensor | None = None
+
+    def change_inputs(self, moved: Tensor) -> None:
+        """Add a first-order change (C, n, I) of the inputs."""
+        self._moved = moved.mT if moved.any() else None
 
     @torch.no_grad()
     def evaluate(self, record: bool = False) -> Tensor:
-        if not any(tensor.any() for change in reversed(self._changes) for tensor in change):
+        if self._moved is None and not any(tensor.any() for change in reversed(self._changes) for tensor in change):
             return super().evaluate(record)
         a, a_change = _affine(self._features, *self._maps[0]), _affine(self._features, *self._changes[0])
+        if self._moved is not None:
+            a_change += self._maps[0][0] @ self._moved
         self._tape = []
         for (weight, bias), change in zip(self._maps[1:], self._changes[1:], strict=True):
             activation = AnyOrder(a, self._basis)

@@ -7,14 +7,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_pmsm.geometry.axes import Axis, Span
+from lightning_pmsm.geometry.axes import Axis, Span, duration_of
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
 from lightning_pmsm.networks.features import Features, Inputs
 from lightning_pmsm.networks.jets.interface import AutogradJets, Jets
 from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.paths.frames import Frame, InputFrame, basis_of
 from lightning_pmsm.networks.paths.shapes import Recipe, Shapes
+from lightning_pmsm.networks.paths.sums import Diffusion, Jet
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -24,8 +26,14 @@ _QUIET_START = 0.1
 _POINTS_AT_ONCE = 2000
 
 
-def _cube(recipe: Recipe) -> Box:
-    return Box(tuple(Axis(f"input{k}", -1.0, 1.0) for k in range(len(recipe.formulas[INPUTS]))))
+def cube(inputs: int) -> Box:
+    """Return the box of so many inputs of size one."""
+    return Box(tuple(Axis(f"input{k}", -1.0, 1.0) for k in range(inputs)))
+
+
+def recipe_in(state: StateDict) -> Recipe:
+    """Read the recipe of a saved network."""
+    return from_plain(Recipe, json.loads(bytes(state["saved_recipe"].tolist())))
 
 
 class PathNetwork(Approximation):
@@ -33,6 +41,7 @@ class PathNetwork(Approximation):
 
     shift: Tensor
     """The correction that paths from a focal point have found."""
+    learns_sums = False
 
     def __init__(self, recipe: Recipe, core: SolutionNetwork) -> None:
         super().__init__()
@@ -44,13 +53,27 @@ class PathNetwork(Approximation):
     @staticmethod
     def new(recipe: Recipe, hidden: Sequence[int], random: Random) -> "PathNetwork":
         """Make an untrained network, which is close to its base."""
-        core = SolutionNetwork(Features(_cube(recipe), None, quadratic=False), hidden, [0.0], [1.0], random)
+        core = SolutionNetwork(
+            Features(cube(len(recipe.formulas[INPUTS])), None, quadratic=False), hidden, [0.0], [1.0], random
+        )
         core.linears[-1].weight.data *= _QUIET_START
         return PathNetwork(recipe, core)
 
     def forward(self, points: Tensor) -> Tensor:
         shapes = self.shapes(points)
-        return shapes[:, BASE, None] + shapes[:, GAIN, None] * (self.shift + self.core(shapes[:, INPUTS]))
+        return shapes[:, BASE, None] + shapes[:, GAIN, None] * (self.shift + self._learned(points, shapes[:, INPUTS]))
+
+    def _learned(self, points: Tensor, inputs: Tensor) -> Tensor:
+        return self.core(inputs)
+
+    def _value_jets(self, points: Tensor, inputs: Tensor) -> Jets:
+        return self.core.jets_at(inputs, Basis())
+
+    def framed(self, points: Tensor, shapes: Jet, diffusion: Diffusion) -> tuple[Jets, Frame]:
+        """Bind the learned part to points, for its jets along a frame. The jets of the `shapes` there are given."""
+        frame = InputFrame(shapes.gradients[:, INPUTS], diffusion, duration_of(self.shapes.recipe.span))
+        channels = [shapes.values[None, :, INPUTS], frame.slopes, shapes.curvatures[None, :, INPUTS]]
+        return self.core.jets_from(torch.cat(channels), basis_of(len(frame.slopes))), frame
 
     def jets_at(self, points: Tensor, basis: Basis) -> Jets:
         return _ValueJets(self, points) if len(basis) == 1 else AutogradJets(self, points, basis)
@@ -78,8 +101,10 @@ class PathNetwork(Approximation):
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "PathNetwork | None":
         if "saved_recipe" not in state:
             return None
-        recipe = from_plain(Recipe, json.loads(bytes(state["saved_recipe"].tolist())))
-        network = PathNetwork(recipe, SolutionNetwork.restored(_cube(recipe), False, part_of(state, "core")))
+        recipe = recipe_in(state)
+        network = PathNetwork(
+            recipe, SolutionNetwork.restored(cube(len(recipe.formulas[INPUTS])), False, part_of(state, "core"))
+        )
         network.shift.copy_(state["shift"])
         return network
 
@@ -90,7 +115,7 @@ class _ValueJets:
     def __init__(self, network: PathNetwork, points: Tensor) -> None:
         shapes, self._shift = network.shapes(points).detach(), network.shift
         self._base, self._gain = shapes[:, BASE, None], shapes[:, GAIN, None]
-        self._core = network.core.jets_at(shapes[:, INPUTS], Basis())
+        self._core = network._value_jets(points, shapes[:, INPUTS])
 
     def evaluate(self, record: bool = False) -> Tensor:
         return self._base + self._gain * (self._shift + self._core.evaluate(record))
