@@ -114,10 +114,25 @@ def test_other_equations_have_no_players(equation):
         (FLYBY, "closed_loop"),
         (RIDGE | {"terminal": "V = -x^2/4"}, "closed_loop"),
         (RIDGE | {"terminal": "V = x^2"}, "paths"),
+        (REGULATOR, "paths"),
+        (REGULATOR | {"equations": "V_t + sin(3*x)*V_x + x^2 = V_x^2"}, "closed_loop"),
     ],
 )
 def test_the_closed_loop_is_taken_wherever_rival_paths_may_make_a_kink(keys, kind):
     assert formulate(problem(keys), pmsm.configure()).kind.name == kind
+
+
+def test_data_that_jump_lead_no_path():
+    with pytest.raises(NoPathsError, match="jump"):
+        players_of(problem(RIDGE, terminal="V = (x > 0.2)").forward)
+
+
+def test_a_flash_that_paths_step_over_is_a_flaw():
+    def flaws(width):
+        flash = problem(RIDGE, equations=f"V_t + exp(-((t - 0.4)/{width})^2)/{width} = V_x^2/2", exact=None)
+        return [check.flaw for check in formulate(flash, pmsm.configure()).examiner.network_checks(None, [], None)]
+
+    assert not any(flaws(0.02)) and "step over" in flaws(1e-6)[0].words
 
 
 def test_a_set_that_claims_too_much_is_given_its_failures_and_a_safe_level():
@@ -130,7 +145,7 @@ def test_a_set_that_claims_too_much_is_given_its_failures_and_a_safe_level():
     assert (tube["safe_level"], tube["safe_share"]) == pytest.approx((0.1, 0.3), abs=0.02)
 
 
-@pytest.mark.parametrize("keys", mostly_slow([RIDGE, VALLEY, CHASE, REGULATOR, FLYBY]))
+@pytest.mark.parametrize("keys", mostly_slow([RIDGE, VALLEY, CHASE, FLYBY]))
 def test_a_run_gives_the_viscosity_solution_with_a_true_verdict(keys):
     solution = pmsm.solve(problem(keys), tolerance=4e-2, **QUIET | {"budget.work": 300})
     verdict, error = solution.summary["verdict"], solution.summary["over_variation"]

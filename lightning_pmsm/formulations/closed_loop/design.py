@@ -60,10 +60,8 @@ def design_of(problem: Problem) -> Design:
         early = paths.points[: steps // 4].flatten(0, 1)
         draft = Draft(process, random.pick(early[early.isfinite().all(1)], _POINTS))
         layout = layout_of(equation, draft.points)
-        base, age = (
-            _gathered(draft, draft.renamed(_rounded_valleys(equation, paths.points))),
-            draft.tau * number(1 / draft.duration),
-        )
+        base = _gathered(draft, draft.renamed(_rounded_valleys(equation, paths.points)))
+        age = draft.tau * number(1 / draft.duration)
         bounds = equation.obstacle.bound.expressions if equation.obstacle else ()
         axes = [*(layout.hubs if layout else range(len(draft.space))), *range(len(draft.space), len(draft.columns) - 1)]
         inputs = [2 * power(age, number(0.5)) - 1, *(x for axis in axes for x in _along(draft, axis))]
@@ -91,16 +89,13 @@ def _rounded_valleys(equation: Equation, paths: Tensor) -> Expr:
         name, m = function_name(kink), kink.args[0] - sympy.Add(*kink.args[1:])
         pushed = equation.data.xreplace({kink: kink + number(_NUDGE) * (-1 if name == "min" else 1) * call("abs", m)})
         formulas = Operator([pushed - equation.data, m], problem.scope)
-        rises, speeds = (
-            formulas(points)[:, 0],
-            (formulas(paths[1]) - formulas(points))[:, 1] / (points - paths[1])[:, -1],
-        )
+        (rises, before), after = formulas(points).T, formulas(paths[1])[:, 1]
+        speeds = (after - before) / (points - paths[1])[:, -1]
         if any((side * rises <= 0).all() for side in players_of(problem) if side):
             width = short_number(_ROUNDING * speeds.nan_to_num(0, 0, 0).square().mean().sqrt()) * age
             gap = power(m**2 + width**2, number(0.5))
-            data = data.xreplace(
-                {kink: gap if name == "abs" else (sympy.Add(*kink.args) + (gap if name == "max" else -gap)) / 2}
-            )
+            rounded = gap if name == "abs" else (sympy.Add(*kink.args) + (gap if name == "max" else -gap)) / 2
+            data = data.xreplace({kink: rounded})
     return data
 
 
@@ -120,9 +115,8 @@ def _steps_for(equation: Equation, starts: Tensor) -> int:
     ways, rates = Random("nudges").normal(*starts.shape), []
     for _ in range(_ITERATIONS):
         ways = torch.nn.functional.normalize(ways * (lengths > 0))
-        ways = ((equation.plain_drift(starts + _NUDGE * lengths * ways) - drift) / (_NUDGE * lengths)).nan_to_num(
-            0, 0, 0
-        )
+        changes = equation.plain_drift(starts + _NUDGE * lengths * ways) - drift
+        ways = (changes / (_NUDGE * lengths)).nan_to_num(0, 0, 0)
         rates.append(ways.norm(dim=1))
     turns = (rates[-1] * rates[-2]).sqrt().max().item() * duration_of(equation.problem.span)
     return min(max(math.ceil(turns), _FEWEST_STEPS), _MOST_STEPS)

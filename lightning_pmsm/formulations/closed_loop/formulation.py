@@ -11,11 +11,12 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.estimation.measurement import Measurement
 from lightning_pmsm.estimation.meter import ErrorMeter
-from lightning_pmsm.estimation.verdict import Check, Circumstances
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
 from lightning_pmsm.first_guess import FirstGuess
 from lightning_pmsm.formulations.base import Formulation, Kind, Offer
 from lightning_pmsm.formulations.closed_loop.design import design_of
@@ -57,6 +58,9 @@ _MARGIN = 0.05
 """Starts reach this share beyond the focus."""
 _NEAR_ZERO = 6
 """With an obstacle, one start in so many is among the nearest to the zero level."""
+_RESOLVED = 0.05
+"""Paths meet a narrow feature often enough to show its error if it is wider than this share of their steps."""
+_SKIPPED = Cause("the paths step over a narrow feature of the equation", ["widening it, with the same total"])
 
 
 def in_closed_loop(problem: Problem) -> Formulation:
@@ -91,12 +95,9 @@ class _LoopLoss(PathLoss):
         count, length = steps * points, design_of(self.problem).steps
         starts = self._starts(network, max(round(_PATHS_PER_ROW * points * steps**0.5), _FEWEST_PATHS), end, random)
         paths = followed([(self.process.equation, rough_feedback(network))], starts, length)
-        # Each step has some rows from every path.
-        places = (
-            (length * random.uniform(count) ** _EARLY).long(),
-            torch.arange(count).to(random.template.device) % len(starts),
-        )
-        chosen, costs = paths.points[places], paths.costs[places]
+        nodes = (length * random.uniform(count) ** _EARLY).long()
+        in_turn = torch.arange(count, device=nodes.device) % len(starts)
+        chosen, costs = paths.points[nodes, in_turn], paths.costs[nodes, in_turn]
         values, reach = network(chosen)[:, 0].detach(), _TRUSTED * design_of(self.problem).variation
         rows = torch.column_stack([chosen, costs.clamp(values - reach, values + reach)])
         return [{INTERIOR: part[part.isfinite().all(1)]} for part in rows.tensor_split(steps)]
@@ -145,7 +146,11 @@ class _LoopExaminer(PathExaminer):
         return LoopMeter(self.problem, correction, terms, source, random, process=self.process, policies=policies)
 
     def network_checks(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> list[Check]:
-        return [safety_check(self.process, networks.networks[0])] if self.process.equation.obstacle else []
+        least = _RESOLVED / design_of(self.problem).steps
+        features = (found for found in features_of(self.problem).placed if found.term == INTERIOR)
+        is_skipped = any(((found.shares > 0) & (found.shares < least)).any() for found in features)
+        checks = [Check(flaw=_SKIPPED if is_skipped else None)]
+        return [*checks, safety_check(self.process, networks.networks[0])] if self.process.equation.obstacle else checks
 
 
 class _LoopNetworks(PathNetworks):

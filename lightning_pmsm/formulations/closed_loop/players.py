@@ -32,6 +32,9 @@ def players_of(problem: Problem) -> dict[int, Equation]:
     equation = equation_of(problem)
     if equation.factors:
         raise NoPathsError("it has noise")
+    bounds = equation.obstacle.bound.expressions if equation.obstacle else ()
+    if any(algebra.calls_in(formula, algebra.JUMPING) for formula in (equation.data, *bounds)):
+        raise NoPathsError("its data jump, and so have no slope that would lead a path")
     if algebra.jets_in([algebra.partial(equation.rest, algebra.jet(problem.real_fields[0]))], problem.real_fields):
         raise NoPathsError("it is of first order, and not linear in the field itself")
     if (side := _sides(equation, [equation.rest])[0]) is not None:
@@ -47,17 +50,23 @@ def players_of(problem: Problem) -> dict[int, Equation]:
 def is_classical(problem: Problem) -> bool:
     """Tell whether the value gets no kink from rival paths, so that its residual can train it, which is more accurate.
 
-    So it is without an obstacle or periodic axes if nothing steers, or if H does not depend on the position and the one
-    player's data are smooth and have a single optimum (Hopf, 1965). Raise NoPathsError if there are no `players_of`.
+    So it is without an obstacle if nothing steers, or if one player has smooth data and a convex problem, as in a linear
+    regulator: the data and H then bend against that player in space (Rockafellar and Wolenski, 2000). A problem that
+    has no `players_of` raises NoPathsError.
     """
     (side, equation), *others = players_of(problem).items()
-    if others or equation.obstacle or any(problem.box.periodic) or (problem.controls and not problem.infinite):
+    if others or equation.obstacle or (problem.controls and not problem.infinite):
         return False
-    held = {symbol.name for symbol in algebra.symbols_in(equation.rest)}
-    if not side or not held.isdisjoint(problem.box.space_names) or algebra.calls_in(equation.data, KINKS):
+    if not side or any(problem.box.periodic) or algebra.calls_in(equation.data, KINKS):
         return not side
-    first, second = problem.box.shown.points(2 * _POINTS, problem.span, Random("chords")).chunk(2)
-    one, other, between = map(equation.data_at, (first, second, (first + second) / 2))
+    random, axes = Random("chords"), problem.box.space_dimension
+    first, second = problem.box.shown.points(2 * _POINTS, problem.span, random).chunk(2)
+    second[:, axes:] = first[:, axes:]
+    slopes = torch.logspace(-_DECADES, _DECADES, _POINTS, dtype=first.dtype)[:, None] * random.normal(*first.shape)
+    one, other, between = (
+        torch.cat([equation.data_at(points), equation.linearised(points, 0 * points[:, 0], slopes).values])
+        for points in (first, second, (first + second) / 2)
+    )
     return bool((side * (one + other - 2 * between) <= _ROUNDING * (one.abs() + other.abs())).all())
 
 
