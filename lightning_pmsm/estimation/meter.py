@@ -76,6 +76,8 @@ class _NormPoints(NamedTuple):
     points: Tensor
     values: Tensor
     norm: _Norm
+    uniform: slice | None = None
+    """Which of them are uniform, if the others gather on a spot."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class ErrorMeter:
         inference, noise = self.noise_study(correction, self.terms, own, random) if self.noise_study else (None, None)
         network = own.network
         sample = self._norm_points(network)
-        points, values, norm = sample = sample._replace(values=self._centred(sample.points, sample.values))
+        points, values, norm, _ = sample = sample._replace(values=self._centred(sample.points, sample.values))
         residuals = held_out_residuals(network, self.terms, source, _RESIDUAL_POINTS, random)
         misfit = self._misfit(network, sample)
         late = points[:, -1].argsort()[-len(points) // _EIGHTHS :] if span else torch.arange(len(points))
@@ -122,7 +124,12 @@ class ErrorMeter:
         floors = lost.maximum(lasting).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
         unbalanced = self._imbalance(network, sample) / (norm(own_squares) / norm.variance(values).sqrt()).max()
-        shortfall = torch.cat([floors, hidden[None], unbalanced[None]]).nan_to_num(1, 1, 1).max().clamp_min(1)
+        shortfall = (
+            torch.cat([floors, hidden[None], unbalanced[None], _evenly(sample, own_squares)])
+            .nan_to_num(1, 1, 1)
+            .max()
+            .clamp_min(1)
+        )
         own_squares, whole = own_squares * shortfall**2, self.problem.span
         first = origin_of(span[0], whole) * _PARTS if span and whole else 0
         errors.changes[:, first : first + _PARTS] += shortfall * own.changes
@@ -190,7 +197,7 @@ class ErrorMeter:
             draws[1] = near_in_focus if len(near_in_focus) > _GROWTH_POINTS else draws[0]
         if any(feature.is_spot for feature in source.region.features):  # It is what the user has come for.
             points = torch.cat([part[: _POINTS // 2] for part in draws])
-            return _NormPoints(points, self._fields(network, points), _Norm())
+            return _NormPoints(points, self._fields(network, points), _Norm(), slice(_POINTS // 2))
         uniform, near = (_NormPoints(points, self._fields(network, points), _Norm()) for points in draws)
         background = median(uniform.values, 0)
         energy, height = (uniform.values - background).square(), (near.values - background).abs().amax(0)
@@ -277,6 +284,14 @@ class ErrorMeter:
         rates = evaluate_jets(network, points[points[:, -1].argsort()], rate)[1].abs()
         changes = torch.stack([part.sum(0) for part in rates.chunk(_EIGHTHS)])
         return (changes.amax(0) / changes.sum(0)).nan_to_num(0).max().item()
+
+
+def _evenly(sample: _NormPoints, squares: Tensor) -> Tensor:
+    """Return how many times (F,) the relative error is larger on the uniform points alone."""
+    whole, even = (
+        _Norm()(squares[rows]) / sample.values[rows].std(0) for rows in (slice(None), sample.uniform or slice(None))
+    )
+    return even / whole
 
 
 def _share_of(part: ErrorField, squares: Tensor, points: Tensor, norm: _Norm) -> float:

@@ -37,7 +37,7 @@ CASES = {
     "contact": _file("notation/days_infected"),
     "centre": _file("notation/cooling_ball", ALONE),
     "beam": _file("steady/timoshenko_beam"),
-    "spot": _file("engineering/laser_track"),
+    "spot": _file("engineering/laser_track", "tolerance=3e-3"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

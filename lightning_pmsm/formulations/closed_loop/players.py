@@ -50,9 +50,9 @@ def players_of(problem: Problem) -> dict[int, Equation]:
 def is_classical(problem: Problem) -> bool:
     """Tell whether the value gets no kink from rival paths, so that its residual can train it, which is more accurate.
 
-    So it is without an obstacle if nothing steers, or if one player has smooth data and a convex problem, as in a linear
-    regulator: the data and H then bend against that player in space (Rockafellar and Wolenski, 2000). A problem that
-    has no `players_of` raises NoPathsError.
+    So it is without an obstacle if nothing steers, or if one player has smooth data and a convex problem, as in a
+    linear regulator: the data and H then bend against that player in space (Rockafellar and Wolenski, 2000). A problem
+    that has no `players_of` raises NoPathsError.
     """
     (side, equation), *others = players_of(problem).items()
     if others or equation.obstacle or (problem.controls and not problem.infinite):
