@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.singularities import Survey
 from lightning_pmsm.enrichment.base import FixedInputs
-from lightning_pmsm.enrichment.profiles import SHEET, SPOT, SPOT_IN_A_BODY, inputs_at, periodic_window, singular_set
+from lightning_pmsm.enrichment.profiles import SHEET, SPOT, inputs_at, periodic_window, singular_set
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import to_text
 from lightning_pmsm.geometry.surfaces import SWITCHING, Surface, face_level, is_geometric, levels_of, on_face
@@ -43,8 +43,7 @@ def cores(survey: Survey) -> FixedInputs:
         if not (distances.isfinite().all() and (far := float(f"{distances.median():.3g}")) > 1):
             continue
         is_sheet = (distances < far / 4).double().mean() > 1 / 12  # It is 1/8 around a sheet, and 1/32 a spot.
-        spot = SPOT_IN_A_BODY if feature.is_spot else SPOT
-        profile, window = SHEET if is_sheet else spot, periodic_window(problem, Surface(square, box))
+        profile, window = SHEET if is_sheet else SPOT, periodic_window(problem, Surface(square, box))
         amplitudes = [1 / math.log(1 + far), 1.0, 1 / far]
         inputs += inputs_at(box, square, profile, amplitudes[: len(profile.shapes)], window)
         for name in (name for name in box.space_names if square.has(Symbol(name))):

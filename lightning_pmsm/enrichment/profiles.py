@@ -44,8 +44,6 @@ SPOT = Profile(["log({d})", "1/{d}^0.5"], weight="min({d}/{far}^2, 1)")
 SHEET = Profile([*SPOT.shapes, "{d}^0.5"], weight="min({d}^0.5/{far}, 1)")
 """With d = ρ², these are log ρ, 1/ρ and ρ: the fundamental solutions of a source that is narrow across two, three and
 one axes. The weight is the volume that a row at the distance ρ stands for."""
-SPOT_IN_A_BODY = Profile(SPOT.shapes, SHEET.weight)
-"""In three dimensions the peak is a small part of the volume, and would be left inaccurate under that weight."""
 
 _STEP = "tanh({d}/{w})"
 ONSET = Profile([_STEP, f"{{w}}*(1 - {_STEP}^2)"], "(1 + 0.1/(abs(t - {t0})/{age} + abs({s}/{w})^{m} + 1e-30))^-{q}")
