@@ -115,7 +115,7 @@ def test_other_equations_have_no_players(equation):
         (RIDGE | {"terminal": "V = -x^2/4"}, "closed_loop"),
         (RIDGE | {"terminal": "V = x^2"}, "paths"),
         (REGULATOR, "paths"),
-        (REGULATOR | {"equations": "V_t + sin(3*x)*V_x + x^2 = V_x^2"}, "closed_loop"),
+        (RIDGE | {"equations": "V_t + sin(3*x)*V_x = V_x^2", "terminal": "V = x^2"}, "closed_loop"),
     ],
 )
 def test_the_closed_loop_is_taken_wherever_rival_paths_may_make_a_kink(keys, kind):
