@@ -124,12 +124,8 @@ class ErrorMeter:
         floors = lost.maximum(lasting).maximum(self._unseen_change(network, sample)) / norm(own_squares)
         hidden = self._growth(own, points[late][-_GROWTH_POINTS:]).clamp_max(_MOST_GROWTH) / _SEEN_GROWTH
         unbalanced = self._imbalance(network, sample) / (norm(own_squares) / norm.variance(values).sqrt()).max()
-        shortfall = (
-            torch.cat([floors, hidden[None], unbalanced[None], _evenly(sample, own_squares)])
-            .nan_to_num(1, 1, 1)
-            .max()
-            .clamp_min(1)
-        )
+        factors = [floors, hidden[None], unbalanced[None]] + ([_evenly(sample, own_squares)] if sample.uniform else [])
+        shortfall = torch.cat(factors).nan_to_num(1, 1, 1).max().clamp_min(1)
         own_squares, whole = own_squares * shortfall**2, self.problem.span
         first = origin_of(span[0], whole) * _PARTS if span and whole else 0
         errors.changes[:, first : first + _PARTS] += shortfall * own.changes
@@ -288,9 +284,7 @@ class ErrorMeter:
 
 def _evenly(sample: _NormPoints, squares: Tensor) -> Tensor:
     """Return how many times (F,) the relative error is larger on the uniform points alone."""
-    whole, even = (
-        _Norm()(squares[rows]) / sample.values[rows].std(0) for rows in (slice(None), sample.uniform or slice(None))
-    )
+    whole, even = (_Norm()(squares[rows]) / sample.values[rows].std(0) for rows in (slice(None), sample.uniform))
     return even / whole
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.formulations.paths.equation import Equation
-from lightning_pmsm.formulations.paths.residuals import contact_rate
+from lightning_pmsm.formulations.paths.residuals import at_obstacle
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.symbolic.basis import with_gradient
 
@@ -20,8 +20,7 @@ def residuals(equation: Equation, network: nn.Module, points: Tensor) -> Tensor:
     found = gradient[:, -1] - equation.linearised(points, u, gradient).values
     if (obstacle := equation.obstacle) is None:
         return found
-    apart = contact_rate(equation) * (u - obstacle.bound(points)[:, 0])
-    return torch.where(obstacle.side * (apart - found) < 0, apart, found)
+    return at_obstacle(equation, u, obstacle.bound(points)[:, 0], found)[0]
 
 
 def by_residual(equation: Equation, network: nn.Module, pool: Tensor, n: int, random: Random) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from lightning_pmsm.formulations.paths.equation import Equation, Linearised
+from lightning_pmsm.formulations.paths.equation import Equation, Linearised, Obstacle
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.networks.jets.interface import Jets
 from lightning_pmsm.networks.paths.network import BASE, GAIN, PathNetwork
@@ -35,6 +35,13 @@ def contact_rate(equation: Equation) -> float:
     return _CONTACT / duration_of(equation.problem.span)
 
 
+def at_obstacle(equation: Equation, u: Tensor, bound: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the residual (n,) with the equation's obstacle, and where the solution rests on its `bound`."""
+    apart = contact_rate(equation) * (u - bound)
+    stopped = cast(Obstacle, equation.obstacle).side * (apart - residual) < 0
+    return torch.where(stopped, apart, residual), stopped
+
+
 class BoundEquation:
     """An equation and a network on fixed points. It takes the `jets` of the network's core."""
 
@@ -55,11 +62,9 @@ class BoundEquation:
         gradient += gain[:, None] * self._frame.gradient(jets[1:-1, :, 0])
         rest = self._equation.linearised(self._points, u, gradient)
         residual = gradient[:, -1] - curvatures[:, BASE] - gain * jets[-1, :, 0] - rest.values
-        if (obstacle := self._equation.obstacle) is None:
+        if self._equation.obstacle is None:
             return State(u, gradient, rest, residual, torch.zeros_like(u, dtype=torch.bool), residual)
-        apart = self._contact * (u - cast(Tensor, self._bound))
-        stopped = obstacle.side * (apart - residual) < 0
-        return State(u, gradient, rest, torch.where(stopped, apart, residual), stopped, residual)
+        return State(u, gradient, rest, *at_obstacle(self._equation, u, cast(Tensor, self._bound), residual), residual)
 
     def values(self, jets: Tensor) -> Tensor:
         """Return the residuals (n, 1)."""
