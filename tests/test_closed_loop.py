@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import QUIET, Exact, mostly_slow, problem
+from helpers import QUIET, Exact, exactly_solved, mostly_slow, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.formulations import formulate
@@ -11,8 +11,9 @@ from lightning_pmsm.formulations.closed_loop.players import players_of
 from lightning_pmsm.formulations.closed_loop.rollouts import costates, feedback, followed
 from lightning_pmsm.formulations.closed_loop.safety import safety_check
 from lightning_pmsm.formulations.closed_loop.search import gains_by_search
-from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
+from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.geometry.random import Random
 
 LINE = {"domain": {"x": ["-inf", "inf"]}, "focus": {"x": [-1, 1]}, "time": [0, 1], "fields": ["V"]}
@@ -46,6 +47,12 @@ FLYBY = {
     "terminal": "V = gap",
     "exact": "V = min(max(x, 0), x + 1 - t)^2 + y^2 - 0.09",
 }
+BARRED = LINE | {
+    "controls": {"a": [-1, 1]},
+    "definitions": {"miss": "(x - 0.8)^2 - 0.04", "crash": "0.1 - 4*x^2"},
+    "equations": "max(min(V_t + minimum(a*V_x, a), miss - V), crash - V) = 0",
+    "terminal": "V = max(miss, crash)",
+}
 GAME = {
     "domain": {"x": ["-inf", "inf"], "y": [-3.141592653589793, 3.141592653589793]},
     "focus": {"x": [-1, 1]},
@@ -68,6 +75,21 @@ def test_the_exact_law_achieves_the_exact_value_from_every_point_of_its_paths(ke
     paths = followed([(process.equation, feedback(forward.exact))], starts, 24)
     np.testing.assert_allclose(paths.costs.flatten(), forward.exact(paths.points.flatten(0, 1))[:, 0], atol=bound)
     np.testing.assert_allclose(paths.points[-1, :, -1], process.span[0], atol=1e-12)
+
+
+def test_a_target_counts_only_with_the_worst_of_what_was_met_before_it():
+    """Heading right from -0.2 passes the hill of 0.1 before it reaches the target, and from 0.3 passes nothing."""
+    equation, starts = set_up(BARRED)[1].equation, torch.tensor([[-0.21, 0], [0.31, 0], [-0.9, 0]], dtype=torch.float64)
+    costs = followed([(equation, feedback(lambda z: -z[:, :1]))], starts, 24).costs[0]
+    np.testing.assert_allclose(costs, [0.1, -0.04, 0.45], atol=1e-9)
+
+
+def test_the_figure_has_the_zero_level_and_paths_that_close_in_at_the_net_speed():
+    axes, controls, _ = exactly_solved(problem(CHASE)).plot("paths").axes[:3]
+    paths = [line.get_xydata() for line in axes.lines if len(line.get_xdata())]
+    assert len(paths) == 8 and axes.get_legend().get_texts()[0].get_text() == "V = 0" and controls.get_ylabel() == "a"
+    for (start, first), (end, last) in (path[[0, -1]] for path in paths):
+        assert (start, end) == (0, 1) and abs(last) == pytest.approx(max(abs(first) - 0.5, 0), abs=0.03)
 
 
 def test_the_costates_of_the_best_path_are_the_slopes_of_its_discounted_value():

@@ -7,7 +7,7 @@ from helpers import QUIET, nested, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.formulations import formulate
-from lightning_pmsm.formulations.paths.equation import equation_of
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.paths.residuals import state_at
 from lightning_pmsm.formulations.paths.sites import layout_of
 from lightning_pmsm.geometry.random import Random
@@ -35,6 +35,7 @@ BOND = MANY | {
 }
 """The price of Cox, Ingersoll and Ross, with twelve unequal factors."""
 RING = MANY | {"equations": "u_t + 0.1*laplacian(u) + sum(x[i % N + 1]*u_x[i] - u_x[i]^2/4, i, 1, N) = 0"}
+DENSE = MANY | {"equations": "u_t + laplacian(u) + sum(sum(sin(i*j + i)*x[j], j, 1, N)*u_x[i], i, 1, N) = 0"}
 
 
 def layout(keys, **changes):
@@ -48,14 +49,14 @@ def seen_by(found, site):
 
 def test_like_sites_of_a_ring_see_their_neighbours_and_have_no_marks():
     found = layout(RING)
-    assert seen_by(found, 0) == [[0], [1], [2], [10], [11], [12]]
+    assert seen_by(found, 0) == [[0], [1], [2], [3], [9], [10], [11], [12]]
     assert found.sites.marks.shape == (12, 0) and not found.hubs
 
 
 def test_the_ends_of_a_chain_are_not_joined_and_are_marked():
     found = layout(MANY, terminal="u = sum((x[i + 1] - x[i])^4, i, 1, N - 1)")
-    assert seen_by(found, 0) == [[0], [1], [2], [12]]
-    np.testing.assert_allclose(found.sites.marks[4], found.sites.marks[7], atol=1e-9)
+    assert seen_by(found, 0) == [[0], [1], [2], [3], [12]]
+    np.testing.assert_allclose(found.sites.marks[5], found.sites.marks[6], atol=1e-9)
     assert (found.sites.marks[0] - found.sites.marks[4]).abs().max() > 0.5
 
 
@@ -78,6 +79,11 @@ def test_dense_linear_forms_are_the_sites_of_data_that_depend_on_them():
     assert found.sites.forms.shape[1] == 2
 
 
+def test_sites_that_are_all_unlike_become_one_that_sees_every_axis():
+    found = layout(DENSE)
+    assert seen_by(found, 0) == [[k] for k in range(13)] and found.sites.marks.shape == (1, 0)
+
+
 def test_correlated_noise_and_few_axes_have_no_sites():
     assert layout(MANY, equations="u_t + laplacian(u) + diff(u_x1, x2) = 0") is None
     assert layout(MANY, parameters={"N": 10}) is None
@@ -96,7 +102,7 @@ def shaken(keys, corrected):
     return formulation, network, formulation.problem.box.points(5, formulation.problem.span, Random(2))
 
 
-@pytest.mark.parametrize(("keys", "corrected"), [(RING, False), (BOND, True)])
+@pytest.mark.parametrize(("keys", "corrected"), [(RING, False), (BOND, True), (DENSE, False)])
 def test_the_residual_and_its_jacobian_through_learned_sums_are_those_of_autograd(keys, corrected):
     formulation, network, points = shaken(keys, corrected)
     equations, term = formulation.problem.equations, formulation.loss.terms(None, None)["equations"]

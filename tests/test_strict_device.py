@@ -67,6 +67,12 @@ KINDS = {
         BRIEF,
     ),
     "paths": (PUT, BRIEF),
+    "steered noise": (
+        {"domain": {"w": [0, "inf"], "m": ["-inf", "inf"]}, "focus": {"w": [1, 2], "m": [0, 1]}, "time": [0, 1]}
+        | {"controls": {"a": ["-inf", "inf"]}, "terminal": "u = -1/w"}
+        | {"equations": "u_t + u_mm/9 + maximum(a*w*(m*u_w + u_wm/9) + (a*w)^2*u_ww, a) = 0"},
+        BRIEF,
+    ),
     "closed loop": (
         {"domain": {"x1..x11": ["-inf", "inf"]}, "focus": {"x1..x11": [-1, 1]}, "time": [0, 1]}
         | {"equations": "min(u_t - sum(u_x[i]^2, i, 1, 11), sum(x[i]^2, i, 1, 11) - 3 - u) = 0"}
@@ -93,7 +99,7 @@ KINDS = {
         TINY | {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2, "optimizer.step_factor": 1},
     ),
 }
-SLOW = ("closed loop",)
+SLOW = ("closed loop", "steered noise")
 
 
 @pytest.fixture(scope="module")

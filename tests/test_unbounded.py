@@ -83,7 +83,7 @@ def test_a_declared_inf_stays_the_users():
         (SHARES, {"parameters": {"rho": -0.4}}, "correlation .* not positive definite: it has the eigenvalue -0.6"),
         (SHARES, {"equations": "V_t = noise"}, "runs backward"),
         (PUT, {"equations": "max(V_t + S^2*V_SS, V - S) = 0"}, "opposite signs"),
-        (STEERED, {"equations": "u_t + u*laplacian(u) = 0"}, "no formulation fits .* depends on the solution"),
+        (STEERED, {"equations": "u*u_t + laplacian(u) = 0"}, "no formulation fits .* depends on the solution"),
     ],
 )
 def test_bad_input_names_the_fix(base, changes, words):
@@ -213,7 +213,7 @@ def test_a_drift_that_couples_neighbours_gives_ever_wider_sums():
 def test_the_paths_have_the_process_distribution():
     process = formulated(SHARES, focus={"S1..S5": 1}).placement.process
     starts = process.in_focus(20_000, (-0.0, -0.0), Random())
-    *_, (ends, _) = process.walk(starts, torch.tensor([[-0.3], [-1.0]], dtype=torch.float64), Random())
+    *_, ends = process.walk(starts, torch.tensor([[-0.3], [-1.0]], dtype=torch.float64), Random())
     logs = ends[:, :5].log().numpy()
     np.testing.assert_allclose(logs.mean(0), 0.03, atol=5e-3)
     np.testing.assert_allclose(np.cov(logs.T), 0.04 * (0.3 + 0.7 * np.eye(5)), atol=1.5e-3)
@@ -225,7 +225,7 @@ def test_the_paths_of_a_variance_crowd_at_zero_as_they_should():
         root.placement.process.in_focus(20_000, (-0.0, -0.0), Random()),
         -torch.arange(1, 17).double()[:, None] / 16,
     )
-    *_, (ends, _) = root.placement.process.walk(starts, times, Random())
+    *_, ends = root.placement.process.walk(starts, times, Random())
     true = stats.ncx2(1.28, 1.28 / np.expm1(2), scale=-np.expm1(-2) / 32)
     assert (ends[:, 0] < 0.004).double().mean() == pytest.approx(true.cdf(0.004), abs=0.05)
     assert ends[:, 0].mean() == pytest.approx(0.04, rel=0.03)

@@ -15,8 +15,9 @@ from lightning_pmsm.formulations.density.examination import may_be_a_density
 from lightning_pmsm.formulations.density.formulation import DENSITY
 from lightning_pmsm.formulations.evolution import EVOLUTION, EVOLUTION_WITHOUT_ROUNDS
 from lightning_pmsm.formulations.fit.formulation import FIT
-from lightning_pmsm.formulations.paths.equation import NoPathsError, equation_of
+from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.formulations.paths.formulation import PATHS, along_paths
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.pilot import PILOTS, Pilot
 from lightning_pmsm.formulations.steady import STEADY
 from lightning_pmsm.grid.answer import GridReport
@@ -79,9 +80,9 @@ def _without_walls(problem: Problem, settings: Settings) -> Formulation:
             raise NoPathsError("the settings ask for another method")
         equation = equation_of(problem.forward)
         covers_all = any(output.infinite_ends for output in _questions(problem).values())
-        if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacle:
+        if covers_all and axes <= _MOST_AXES_IN_A_BOX and not equation.obstacles:
             raise NoPathsError("an output covers all space")
-        if problem.backward or equation.obstacle or (axes > _FEW_AXES and not may_be_a_density(problem)):
+        if problem.backward or equation.obstacles or (axes > _FEW_AXES and not may_be_a_density(problem)):
             with suppress(NoPathsError):
                 return in_closed_loop(problem)
             return along_paths(problem)

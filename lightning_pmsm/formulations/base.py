@@ -51,8 +51,10 @@ class Kind:
     """Whether a grid's solution of the problem as it was written is the one that is wanted."""
     sized_by_settings: bool = True
     """Whether its networks and rows are those that the settings describe, so that their memory follows from those."""
-    drawn_by_marginals: bool = False
-    """Whether figures in many dimensions show marginals, because slices would miss the solution."""
+    is_density: bool = False
+    """Whether its solution is a few narrow peaks. Figures in many dimensions then show marginals, not slices."""
+    follows_a_law: bool = False
+    """Whether it has a feedback law whose paths are drawn, even where the problem names no controls."""
 
 
 @dataclass(frozen=True, eq=False)

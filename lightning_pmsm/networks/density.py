@@ -137,6 +137,8 @@ class _DensityJets:
 class DensityNetwork(Approximation):
     """u = Σ exp(c - |y|²/2), with one term for each peak."""
 
+    may_invent_peaks = True
+
     def __init__(self, peaks: Sequence[PeakNetwork]) -> None:
         super().__init__()
         self.terms = nn.ModuleList(peaks)

@@ -2,6 +2,7 @@
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.networks.approximation import Approximation, StateDict
+from lightning_pmsm.networks.carried import CarriedDensity
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.grid_function import GridFunction
 from lightning_pmsm.networks.joined import JoinedNetworks
@@ -16,6 +17,7 @@ CLASSES: list[type[Approximation]] = [
     PathNetwork,
     LocalNetworks,
     JoinedNetworks,
+    CarriedDensity,
     DensityNetwork,
     SolutionNetwork,
 ]

@@ -86,7 +86,7 @@ class ClosedLoop:
         noise a path stops where the solution rests on the obstacle, or would be beyond it after one more step.
         """
         values, stopped = self._values(self._obstacles, rows[going]), torch.zeros(len(going), dtype=torch.bool)
-        for bound, (_, side) in zip(values.T, self._process.obstacles, strict=False):
+        for bound, (_, side, _) in zip(values.T, self._process.obstacles, strict=False):
             paid = _paid(rows[going], bound)
             if self.is_noisy:
                 rests = (side * (values[:, -2] + ds * values[:, -1] - bound) <= 0) & ~stopped

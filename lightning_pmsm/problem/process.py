@@ -18,6 +18,8 @@ class Obstacle(NamedTuple):
 
     bound: Expr
     side: int
+    slope: Expr
+    """The factor of the field, where the equation states this obstacle."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,8 @@ class Process:
 
 def process_of(problem: Statement) -> Process:
     """Take apart the equation of a problem as it was written, or refuse it."""
-    field, time, residual = problem.real_fields[0], problem.box.dimension, problem.equations.expressions[0]
-    indices = {algebra.jet(field, index): index for _, index in algebra.jets_in([residual], [field])}
+    field, time = problem.real_fields[0], problem.box.dimension
+    indices = {algebra.jet(field, index): index for _, index in algebra.jets_in(problem.equations.expressions, [field])}
     needs = {
         "space and time": problem.span is None or not problem.box.space_dimension,
         "one real field with one equation": len(problem.equations) > 1,
@@ -51,12 +53,7 @@ def process_of(problem: Statement) -> Process:
     }
     for words in (words for words, fails in needs.items() if fails):
         raise InputError(f"paths need {words}")
-    rate, obstacles = algebra.jet(field, (time,)), []
-    while algebra.is_call(extreme := residual.as_coeff_Mul()[1], *algebra.EXTREMA):
-        if not (sides := [side for side in extreme.args if rate not in algebra.symbols_in(side)]):
-            break
-        obstacles.append(_obstacle(sides[0], algebra.function_name(extreme), field))
-        residual = next(side for side in extreme.args if side not in sides)
+    rate, (residual, obstacles) = algebra.jet(field, (time,)), without_obstacles(problem)
     if rate in algebra.symbols_in(pace := algebra.partial(residual, rate)) or pace == 0:
         raise InputError(f"paths need an equation that is linear in {field}_t; solve it for that")
     sign = 1 if problem.backward else -1
@@ -77,6 +74,18 @@ def process_of(problem: Statement) -> Process:
     )
 
 
+def without_obstacles(problem: Statement) -> tuple[Expr, list[Obstacle]]:
+    """Peel the obstacles off an equation such as max(min(u_t + F, l - u), g - u) = 0, the outermost first."""
+    field, residual, obstacles = problem.real_fields[0], problem.equations.expressions[0], []
+    rate = algebra.jet(field, (problem.box.dimension,))
+    while algebra.is_call(extreme := residual.as_coeff_Mul()[1], *algebra.EXTREMA):
+        if not (sides := [side for side in extreme.args if rate not in algebra.symbols_in(side)]):
+            break
+        obstacles.append(_obstacle(sides[0], algebra.function_name(extreme), field))
+        residual = next(side for side in extreme.args if side not in sides)
+    return residual, obstacles
+
+
 def _obstacle(formula: Expr, extreme: str, field: str) -> Obstacle:
     """Read the side of a `max` or `min` that holds no rate."""
     u = algebra.jet(field)
@@ -84,4 +93,4 @@ def _obstacle(formula: Expr, extreme: str, field: str) -> Obstacle:
     if algebra.jets_in([formula], [field]) != [(field, ())] or not slope.is_Number or not slope:
         raise InputError(f"paths need an obstacle such as payoff - {field} on the other side of the {extreme}")
     bound = -algebra.substituted(formula, {u: sympy.S.Zero}) / slope
-    return Obstacle(bound, 1 if (extreme == "min") == (slope > 0) else -1)
+    return Obstacle(bound, 1 if (extreme == "min") == (slope > 0) else -1, slope)

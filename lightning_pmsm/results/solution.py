@@ -44,6 +44,7 @@ _NEEDS = {
     "history": "a run folder with metrics.csv",
     "marginals": "a density on three or more axes, or marginal=(two axes)",
     "focus": "a focus in time, with an obstacle or with two or more axes",
+    "paths": "a problem of control that `simulate` takes",
     "outputs": "a problem with outputs",
     "data": "a problem with data that it is fitted to",
 }

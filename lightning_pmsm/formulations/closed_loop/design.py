@@ -10,10 +10,11 @@ from torch import Tensor
 
 from lightning_pmsm.formulations.closed_loop.players import players_of
 from lightning_pmsm.formulations.closed_loop.rollouts import feedback, followed
-from lightning_pmsm.formulations.paths.design import whitened
 from lightning_pmsm.formulations.paths.draft import FEW_AXES, Draft, short_number
-from lightning_pmsm.formulations.paths.equation import Equation, equation_of
+from lightning_pmsm.formulations.paths.equation import Equation
+from lightning_pmsm.formulations.paths.inputs import whitened
 from lightning_pmsm.formulations.paths.process import Process
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.paths.sites import layout_of
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.operators import Operator
@@ -62,10 +63,9 @@ def design_of(problem: Problem) -> Design:
         layout = layout_of(equation, draft.points)
         base = _gathered(draft, draft.renamed(_rounded_valleys(equation, paths.points)))
         age = draft.tau * number(1 / draft.duration)
-        bounds = equation.obstacle.bound.expressions if equation.obstacle else ()
         axes = [*(layout.hubs if layout else range(len(draft.space))), *range(len(draft.space), len(draft.columns) - 1)]
         inputs = [2 * power(age, number(0.5)) - 1, *(x for axis in axes for x in _along(draft, axis))]
-        inputs += whitened(draft, [base, *(_gathered(draft, draft.renamed(bound)) for bound in bounds)])
+        inputs += whitened(draft, [base, *(_gathered(draft, draft.renamed(bound)) for bound in equation.bounds)])
         recipe = draft.recipe([draft.defined(base), short_number(size) * age, *inputs])
         return Design(recipe, layout and layout.sites, size, variation, steps)
 

@@ -5,7 +5,6 @@ achieve. The paths are renewed every few steps. An error ε in the law costs onl
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -26,15 +25,15 @@ from lightning_pmsm.formulations.closed_loop.rollouts import feedback, followed,
 from lightning_pmsm.formulations.closed_loop.safety import safety_check
 from lightning_pmsm.formulations.closed_loop.starts import POOL, by_residual, horizon
 from lightning_pmsm.formulations.paths.equation import NoPathsError
-from lightning_pmsm.formulations.paths.formulation import (
+from lightning_pmsm.formulations.paths.networks import PathNetworks
+from lightning_pmsm.formulations.paths.parts import (
     SLICES,
-    AlongPaths,
     PathCourse,
     PathExaminer,
     PathLoss,
+    PathPlacement,
     witnesses_of,
 )
-from lightning_pmsm.formulations.paths.networks import PathNetworks
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
@@ -44,7 +43,7 @@ from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import Rows, RowSource, Window
+from lightning_pmsm.sampling.rows import Rows, RowSource
 from lightning_pmsm.symbolic import algebra
 
 _STEPS_PER_DRAW, _FEWEST_PATHS = 6, 200
@@ -83,6 +82,10 @@ class _LoopLoss(PathLoss):
     def steps_per_draw(self) -> int:
         return _STEPS_PER_DRAW
 
+    @property
+    def may_be_undefined(self) -> bool:
+        return False
+
     def rows_with_targets(self, network: nn.Module, points: int, steps: int, random: Random) -> list[Rows]:
         sample = self.process.in_focus(2 * _FEWEST_PATHS, self.process.span, random)
         end = horizon(self.process.equation, network, sample, design_of(self.problem).variation)
@@ -109,23 +112,15 @@ class _LoopLoss(PathLoss):
         points[:, : len(lengths)] += _MARGIN * lengths * (2 * random.uniform(len(points), len(lengths)) - 1)
         points[:, -1] = start + (end - start) * ((1 + _MARGIN) * random.uniform(len(points))).clamp_max(1)
         starts = by_residual(self.process.equation, network, points, n, random)[0]
-        if self.process.equation.obstacle:
+        if self.process.equation.obstacles:
             distances = network(points[: 2 * n]).detach().abs()[:, 0]
             starts[: n // _NEAR_ZERO] = points[distances.topk(n // _NEAR_ZERO, largest=False).indices]
         return starts
-
-    def on_obstacle(self, networks: Piecewise, points: Tensor) -> Tensor | None:
-        return None
 
     def residual_sizes(self, networks: Piecewise, points: Tensor) -> Tensor:
         network, steps = networks.networks[0], design_of(self.problem).steps
         costs = followed([(self.process.equation, feedback(network))], points, steps).costs[0]
         return (network(points)[:, 0] - costs).abs()
-
-
-class _InTheFocus(AlongPaths):
-    def row_source(self, window: Window) -> Window:
-        return replace(super().row_source(window), walks=False)  # type: ignore[call-arg]
 
 
 class _LoopExaminer(PathExaminer):
@@ -150,11 +145,13 @@ class _LoopExaminer(PathExaminer):
         features = (found for found in features_of(self.problem).placed if found.term == INTERIOR)
         is_skipped = any(((found.shares > 0) & (found.shares < least)).any() for found in features)
         checks = [Check(flaw=_SKIPPED if is_skipped else None)]
-        return [*checks, safety_check(self.process, networks.networks[0])] if self.process.equation.obstacle else checks
+        return (
+            [*checks, safety_check(self.process, networks.networks[0])] if self.process.equation.obstacles else checks
+        )
 
 
 class _LoopNetworks(PathNetworks):
-    _first_with_sums = 0
+    _first_with_sums, _work_of_a_site = 0, 12.0
 
     @property
     def _recipe(self) -> Recipe:
@@ -171,10 +168,11 @@ CLOSED_LOOP = Kind(
     PathCourse,
     _LoopExaminer,
     _LoopLoss,
-    _InTheFocus,
+    PathPlacement,
     _LoopNetworks,
     label={"network": "closed_loop"},
     not_extensible="its rows lie on paths that start at its last time; solve it anew with a longer time",
     sized_by_settings=False,
+    follows_a_law=True,
 )
 """A Hamilton-Jacobi-Bellman or Isaacs equation of first order, perhaps with an obstacle."""

@@ -11,7 +11,8 @@ import sympy
 import torch
 from sympy import Expr
 
-from lightning_pmsm.formulations.paths.equation import Equation, NoPathsError, equation_of
+from lightning_pmsm.formulations.paths.equation import Equation, NoPathsError
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.paths.smoothing import KINKS
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
@@ -32,8 +33,7 @@ def players_of(problem: Problem) -> dict[int, Equation]:
     equation = equation_of(problem)
     if equation.factors:
         raise NoPathsError("it has noise")
-    bounds = equation.obstacle.bound.expressions if equation.obstacle else ()
-    if any(algebra.calls_in(formula, algebra.JUMPING) for formula in (equation.data, *bounds)):
+    if any(algebra.calls_in(formula, algebra.JUMPING) for formula in (equation.data, *equation.bounds)):
         raise NoPathsError("its data jump, and so have no slope that would lead a path")
     if algebra.jets_in([algebra.partial(equation.rest, algebra.jet(problem.real_fields[0]))], problem.real_fields):
         raise NoPathsError("it is of first order, and not linear in the field itself")
@@ -55,7 +55,7 @@ def is_classical(problem: Problem) -> bool:
     that has no `players_of` raises NoPathsError.
     """
     (side, equation), *others = players_of(problem).items()
-    if others or equation.obstacle or (problem.controls and not problem.infinite):
+    if others or equation.obstacles or (problem.controls and not problem.infinite):
         return False
     if not side or any(problem.box.periodic) or algebra.calls_in(equation.data, KINKS):
         return not side

@@ -67,9 +67,9 @@ def followed(
     states = odeint(rates, torch.nn.functional.pad(starts, (0, 2)), grid, method="rk4", options={"perturb": True})
     points, paid, discounts = states[:, :, :-2], states[:, :, -2], states[:, :, -1].exp()
     totals = (paid[-1] + discounts[-1] * equation.data_at(points[-1])).expand_as(paid)
-    if obstacle := equation.obstacle:
-        stopping = paid + discounts * obstacle.bound(points.flatten(0, 1)).view_as(paid)
-        totals = obstacle.side * (obstacle.side * totals).maximum(_greatest_from_here(obstacle.side * stopping))
+    if equation.obstacles:
+        stopping = [paid + discounts * bound.view_as(paid) for bound in equation.bounds_at(points.flatten(0, 1))]
+        totals = _with_stops(totals[0], stopping, [obstacle.side for obstacle in equation.obstacles])
     return Rollouts(points, (totals - paid) / discounts)
 
 
@@ -84,12 +84,27 @@ def costates(equation: Equation, law: Law, starts: Tensor, steps: int) -> Tensor
         return torch.autograd.grad(costs.sum(), pushes)[0].nan_to_num(0, 0, 0)
 
 
-def _greatest_from_here(values: Tensor) -> Tensor:
-    """Return the maximum of values (K + 1, n) from each step on. A peak between steps is that of a parabola."""
+def _with_stops(at_the_end: Tensor, stopping: list[Tensor], sides: list[int]) -> Tensor:
+    """Return the totals (K + 1, n) from each step on, given what `stopping` (K + 1, n) at each obstacle comes to.
+
+    Going back from the end, J = max(J, l) for an obstacle below and min(J, l) for one above, the innermost first.
+    """
+    peaks = [side * _with_peaks(side * own) for side, own in zip(sides, stopping, strict=True)]
+
+    def held(totals: Tensor, bounds: list[Tensor], step: int) -> Tensor:
+        for side, bound in zip(sides[::-1], bounds[::-1], strict=True):
+            totals = totals.maximum(bound[step]) if side > 0 else totals.minimum(bound[step])
+        return totals
+
+    later, found = at_the_end, []
+    for step in reversed(range(len(stopping[0]))):
+        found.append(held(later, stopping, step))
+        later = held(later, peaks, step)
+    return torch.stack(found[::-1])
+
+
+def _with_peaks(values: Tensor) -> Tensor:
+    """Raise each local maximum among the steps' values (K + 1, n) to the peak of its parabola."""
     before, here, after = values[:-2], values[1:-1], values[2:]
-    bends, peaks = 2 * here - before - after, values.clone()
-    peaks[1:-1] += torch.where(
-        (here > before) & (here >= after), (after - before).square() / (8 * bends.clamp_min(1e-150)), 0
-    )
-    later = peaks.flip(0).cummax(0).values.flip(0)
-    return torch.cat([values[:-1].maximum(later[1:]), values[-1:]])
+    rises = (after - before).square() / (8 * (2 * here - before - after).clamp_min(1e-150))
+    return values + nn.functional.pad(torch.where((here > before) & (here >= after), rises, 0), (0, 0, 1, 1))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lightning_pmsm.formulations.closed_loop.players import players_of
 from lightning_pmsm.formulations.closed_loop.rollouts import Law, costates, followed
-from lightning_pmsm.formulations.paths.equation import equation_of
+from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
 

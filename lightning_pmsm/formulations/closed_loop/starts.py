@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_pmsm.formulations.paths.equation import Equation
-from lightning_pmsm.formulations.paths.residuals import at_obstacle
+from lightning_pmsm.formulations.paths.meter import by_sizes
+from lightning_pmsm.formulations.paths.residuals import at_obstacles
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.symbolic.basis import with_gradient
 
@@ -18,17 +19,12 @@ def residuals(equation: Equation, network: nn.Module, points: Tensor) -> Tensor:
     parts = [with_gradient(lambda z: network(z)[:, 0], part) for part in points.split(_AT_ONCE)]
     u, gradient = (torch.cat(part).detach() for part in zip(*parts, strict=True))
     found = gradient[:, -1] - equation.linearised(points, u, gradient).values
-    if (obstacle := equation.obstacle) is None:
-        return found
-    return at_obstacle(equation, u, obstacle.bound(points)[:, 0], found)[0]
+    return at_obstacles(equation, u, equation.bounds_at(points), found)[0]
 
 
 def by_residual(equation: Equation, network: nn.Module, pool: Tensor, n: int, random: Random) -> tuple[Tensor, Tensor]:
     """Draw n of these points, half evenly and half by their residuals, with the weights that undo that."""
-    sizes = residuals(equation, network, pool).nan_to_num(0, 0, 0).abs()
-    chances = (1 + (sizes / sizes.mean()).nan_to_num(1)) / 2
-    chosen = random.weighted(chances, n)
-    return pool[chosen], 1 / chances[chosen]
+    return by_sizes(pool, residuals(equation, network, pool).abs(), n, random)
 
 
 def horizon(equation: Equation, network: nn.Module, points: Tensor, variation: float) -> float:

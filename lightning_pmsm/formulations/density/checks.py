@@ -94,6 +94,8 @@ def _false_peak(
 ) -> tuple[float, list[float]]:
     """Climb from far and wide. The equation holds around a true summit, and was never asked to around any other."""
     box, network = problem.box, cast(DensityNetwork, networks.at(t))
+    if not network.may_invent_peaks:
+        return 0.0, []
     frames = network.gaussians_at(t)
     starts = [frames.means, box.sample(_CLIMBERS, random)]
     for factor in _WIDENINGS:

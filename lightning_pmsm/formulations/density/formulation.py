@@ -222,6 +222,6 @@ DENSITY = Kind(
     DensityNetworks,
     rewritten=lambda posed: examination_of(posed).form.in_logarithms,
     label={"network": "density"},
-    drawn_by_marginals=True,
+    is_density=True,
 )
 """A linear Fokker-Planck equation whose solution is a few narrow peaks, in any number of dimensions."""

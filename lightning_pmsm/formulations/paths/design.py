@@ -1,126 +1,65 @@
-"""The base and the inputs of the network, found in the formulas of the data and of the equation.
+"""What is chosen before training along paths: the recipe with the size of its gain, and any sites."""
 
-The base is the smoothed data. The inputs are the sums and the kinks in them, and the sums that tell how fast those
-spread. They are few, so the network does not grow with the axes.
-"""
+from dataclasses import replace
 
-from collections.abc import Sequence
-
-import sympy
 import torch
-from sympy import Expr
+from torch import Tensor
 
-from lightning_pmsm.analysis.steepness import known_parts
-from lightning_pmsm.formulations.paths.draft import FEW_AXES, MOST_RAW_AXES, Draft, short_number
-from lightning_pmsm.formulations.paths.equation import NoPathsError
-from lightning_pmsm.formulations.paths.process import Process
-from lightning_pmsm.formulations.paths.smoothing import KINKS, OTHER_WIDTHS, Smoother
+from lightning_pmsm.analysis.scales import rms
+from lightning_pmsm.formulations.paths.inputs import designed
+from lightning_pmsm.formulations.paths.parts import process_for
+from lightning_pmsm.formulations.paths.residuals import state_at
+from lightning_pmsm.formulations.paths.sites import layout_of
+from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.paths.learned import Sites
+from lightning_pmsm.networks.paths.network import GAIN, INPUTS, PathNetwork
 from lightning_pmsm.networks.paths.shapes import Recipe
-from lightning_pmsm.symbolic import algebra
-from lightning_pmsm.symbolic.algebra import call, calls_in, number, partial, power
+from lightning_pmsm.problem.caching import cached_on_problem
+from lightning_pmsm.problem.problem import Problem
 
-_MOST_INPUTS, _POINTS = 40, 1200
-_MOST_DRIFTS, _TERMS_PER_AXIS = 4, 12
-"""So many of a sum's derivatives in time get an input, as long as they have no more terms for each axis."""
-_STRONG_MODE, _MOST_MODES = 1.3, 6
-"""So many of the correlation's modes get an input, if their eigenvalues are that large. `basket` gains fourfold."""
-_NEW = 1e-3
-"""This share of an input's deviation must be new."""
+_POINTS = 1000
+_SMALLEST_DEPARTURE = 1e-6
+"""A base that is all but exact is taken to be off by this share of its size."""
 
 
-def designed(process: Process) -> Recipe:
-    """Return the base, the gain for a solution that departs from it by about one, and the inputs."""
-    draft, equation = Draft(process, process.rows(_POINTS, Random("design"))), process.equation
-    smoother, age = Smoother(draft), draft.tau * number(1 / draft.duration)
-    base, root = draft.defined(smoother.smoothed(draft.renamed(equation.data))), power(age, number(0.5))
-    if smoother.left_a_kink:  # No residual would show whether it is in the right place.
-        raise NoPathsError("neither noise nor a control rounds a kink or a jump in its data")
-    gain = root if smoother.bounded and draft.diffusion.scales.any() else age
-    known = list(known_parts(equation.rest, lambda part: not algebra.jets_in([part], equation.problem.real_fields)))
-    if equation.obstacle:
-        known += equation.obstacle.bound.expressions
-    further = [smoother.smoothed(part) for part in map(draft.renamed, known) if len(draft.axes_in(part)) > FEW_AXES]
-    further += _kinks_of_the_equation(draft, smoother)
-    spreads = (parts for terms in smoother.sums for parts in _spreads_of(draft, terms) if parts)
-    further += [smoother.carried(draft.summed(parts)) for parts in spreads]
-    quantities = list(dict.fromkeys([*smoother.quantities, *further]))
-    raw = draft.columns[0 if len(draft.space) <= MOST_RAW_AXES else len(draft.space) : -1]
-    groups = [*([call("log", x) if x in draft.geometric else x] for x in raw), quantities]
-    if base not in quantities:
-        groups.append([base])
-    inputs = [2 * root - 1, *dict.fromkeys(smoother.bounded), *(x for group in groups for x in whitened(draft, group))]
-    if len(inputs) > _MOST_INPUTS:
-        raise NoPathsError(f"its data do not come down to {_MOST_INPUTS} sums over the axes")
-    return draft.recipe([base, gain, *inputs])
+@cached_on_problem
+def _base_of(problem: Problem) -> tuple[Recipe, PathNetwork]:
+    """Return the recipe for a gain of size one, and the network that is its base alone."""
+    network = PathNetwork.new(recipe := designed(process_for(problem)), [1], Random())
+    network.core.scale.zero_()
+    return recipe, network
 
 
-def _spreads_of(draft: Draft, terms: Sequence[Expr]) -> list[list[Expr]]:
-    """Return the terms of the sums that tell how fast a sum drifts and spreads, which its own value may not.
-
-    The drift of a polynomial is one too, so its own drift follows, and so on, as in a Taylor series in the time.
-    """
-    total, count = sympy.Add(*terms), len(draft.columns)
-    noises = [power(_variance(draft, k), number(0.5)) * partial(total, x) for k, x in enumerate(draft.space)]
-    found = [_drift_of(draft, total)]
-    while len(found) < _MOST_DRIFTS and _is_a_new_polynomial(draft, found[-1], total):
-        total = sympy.Add(*found[-1]).expand()
-        found.append(list(sympy.Add.make_args(sympy.Add(*_drift_of(draft, total)).expand())))
-    found.append([noise**2 for noise in noises])
-    sizes, modes = torch.linalg.eigh(draft.diffusion.correlation.reshape(-1, count, count).mean(0))
-    for mode in modes.T[sizes > _STRONG_MODE][-_MOST_MODES:]:
-        found.append([short_number(share) * noise for share, noise in zip(mode, noises, strict=False)])
-    return [[term for term in parts if 0 < len(draft.axes_in(term)) <= 2 * FEW_AXES] for parts in found]
-
-
-def _variance(draft: Draft, axis: int) -> Expr:
-    return draft.renamed(draft.equation.factors.get((axis, axis), sympy.S.Zero))
+@cached_on_problem
+def design_of(problem: Problem) -> tuple[Recipe, float]:
+    """Return the recipe for a forward problem, and how far the solution departs from its base."""
+    with torch.device("cpu"), torch.no_grad():
+        process = process_for(problem)
+        recipe, network = _base_of(problem)
+        points = process.rows(_POINTS, Random("departure"), network)
+        state = state_at(process.equation, network, points)
+        units = recipe.link.slope(state.u) if recipe.link else 1
+        residual, u = state.residual / units, state.u / units
+        gathered = rms(
+            residual * root_of_age(process.span, points) * process.fading.tail_weights(points)
+        ) * duration_of(process.span)
+        size = float(f"{max(gathered, _SMALLEST_DEPARTURE * rms(u)) or 1.0:.3g}")
+    formulas = (*recipe.formulas[:GAIN], f"{size!r}*({recipe.formulas[GAIN]})", *recipe.formulas[INPUTS])
+    return replace(recipe, formulas=formulas), size
 
 
-def _drift_of(draft: Draft, total: Expr) -> list[Expr]:
-    """Return each axis's part in the drift of a sum, without any control or correlation."""
-    drifts, slopes = map(draft.renamed, draft.equation.plain_drifts), (partial(total, x) for x in draft.space)
-    parts = enumerate(zip(draft.space, drifts, slopes, strict=True))
-    return [drift * slope + _variance(draft, k) * partial(slope, x) for k, (x, drift, slope) in parts]
+@cached_on_problem
+def sites_of(problem: Problem) -> Sites | None:
+    """Return any sites for learned sums. A focal point needs none, since its own paths correct its value."""
+    if problem.box.focal_point:
+        return None
+    with torch.device("cpu"), torch.no_grad():
+        process = process_for(problem)
+        layout = layout_of(process.equation, process.rows(_POINTS, Random("sites"), _base_of(problem)[1]))
+    return layout and layout.sites
 
 
-def _is_a_new_polynomial(draft: Draft, terms: Sequence[Expr], earlier: Expr) -> bool:
-    """Tell whether these are a few polynomials of few axes, which join axes that the earlier sum keeps apart."""
-    joined = {draft.axes_in(term) for term in sympy.Add.make_args(earlier)}
-    axes = [draft.axes_in(term) for term in terms]
-    new = any(len(own) > 1 and own not in joined for own in axes)
-    short = len(terms) <= _TERMS_PER_AXIS * len(draft.space) and max(map(len, axes)) <= 2 * FEW_AXES
-    return new and short and all(term.is_polynomial() for term in terms)
-
-
-def _kinks_of_the_equation(draft: Draft, smoother: Smoother) -> list[Expr]:
-    """Sum the equation's terms with a kink in one slope, as the data give them, rounded over several widths.
-
-    Without these inputs, the benchmark `motors` ends at an error of 8e-2 in place of 4e-6.
-    """
-    equation, terms = draft.equation, []
-    data, axis_of = draft.renamed(equation.data), dict(zip(equation.gradient, draft.space, strict=True))
-    for term in sympy.Add.make_args(equation.rest):
-        jets = [algebra.jet(*jet) for jet in algebra.jets_in([term], equation.problem.real_fields)]
-        if len(jets) == 1 and jets[0] in axis_of and any(kink.has(jets[0]) for kink in calls_in(term, KINKS)):
-            terms.append(algebra.substituted(draft.renamed(term), {jets[0]: partial(data, axis_of[jets[0]])}))
-    if not terms or not all(0 < len(draft.axes_in(term)) <= FEW_AXES for term in terms):
-        return []
-    return [draft.summed([smoother.with_rounded_kinks(term, k) for term in terms]) for k in (1.0, *OTHER_WIDTHS)]
-
-
-def whitened(draft: Draft, quantities: Sequence[Expr]) -> list[Expr]:
-    """Return the part of each quantity that the earlier ones do not explain, scaled to size one, if there is any."""
-    if not quantities:
-        return []
-    names, values = [sympy.S.One, *map(draft.defined, quantities)], draft.values([sympy.S.One, *quantities])
-    kept, inputs = [0], []
-    for k, column in enumerate(values.T):
-        if k == 0 or not column.isfinite().all():
-            continue
-        weights = torch.linalg.lstsq(values[:, kept], column[:, None], driver="gelsd").solution[:, 0]
-        if (left := (column - values[:, kept] @ weights).std()) > _NEW * column.std() + 1e-9 * column.abs().max():
-            explained = sympy.Add(*(number(w) * names[j] for w, j in zip(weights.tolist(), kept, strict=True)))
-            inputs.append((names[k] - explained) * short_number(0.5 / left))
-            kept.append(k)
-    return inputs
+def root_of_age(span: Span, points: Tensor) -> Tensor:
+    """Return the weights (n,) of residuals. Rows are even in √τ, so each stands for a time in proportion to it."""
+    return 2 * ((points[:, -1] - span[0]).clamp_min(0) / duration_of(span)).sqrt()

@@ -1,8 +1,8 @@
-"""An equation in the form u_t = Σ a_ij(x, t) u_ij + f(x, t, u, ∇u), perhaps with an obstacle, in forward time."""
+"""An equation in the form u_t = Σ a_ij(x, t) u_ij + f(x, t, u, ∇u), perhaps with obstacles, in forward time."""
 
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import sympy
@@ -16,12 +16,10 @@ from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.paths.sums import Diffusion
-from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.algebra import Index
-from lightning_pmsm.symbolic.basis import Basis
-from lightning_pmsm.symbolic.integrals import integrals_in
+from lightning_pmsm.symbolic.basis import Basis, FieldFunction
 from lightning_pmsm.tables.labels import place_of
 
 _POINTS, _ROUNDING = 12, 1e-9
@@ -46,6 +44,13 @@ class Linearised(NamedTuple):
     drift: Tensor
 
 
+class Local(NamedTuple):
+    """An equation at fixed points: its noise, and f as a function of the values and the gradient there."""
+
+    diffusion: Diffusion
+    linearised: Callable[[Tensor, Tensor], Linearised]
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """The parts of a forward problem's one equation."""
@@ -54,7 +59,17 @@ class Equation:
     factors: dict[Index, Expr]
     """The factor of each second derivative. That of a mixed one is twice a_ij."""
     rest: Expr
-    obstacle: Obstacle | None
+    obstacles: tuple[Obstacle, ...]
+    """The outermost comes first."""
+
+    @property
+    def bounds(self) -> list[Expr]:
+        """The formulas of the obstacles."""
+        return [obstacle.bound.expressions[0] for obstacle in self.obstacles]
+
+    def bounds_at(self, points: Tensor) -> list[Tensor]:
+        """Return their values (n,)."""
+        return [obstacle.bound(points)[:, 0] for obstacle in self.obstacles]
 
     @property
     def span(self) -> Span:
@@ -84,6 +99,11 @@ class Equation:
         return bool(algebra.jets_in(self._drifts, self.problem.real_fields))
 
     @property
+    def steers_noise(self) -> bool:
+        """Whether the noise depends on it too."""
+        return False
+
+    @property
     def is_noisy(self) -> bool:
         """Whether there is noise along every axis."""
         return all((axis, axis) in self.factors for axis in range(len(self.gradient)))
@@ -109,26 +129,47 @@ class Equation:
 
     def linearised(self, points: Tensor, u: Tensor, gradient: Tensor) -> Linearised:
         """Evaluate f for the values (n,) and the gradient (n, columns) of a solution."""
-        (operator, basis), axes = self._rest, self.problem.box.space_dimension
-        jets = torch.cat([u[None], gradient.T[:axes]])[:, :, None]
-        values, slopes = operator.at(points, basis).linearised(jets)
-        drift = torch.nn.functional.pad(slopes[0, 1:, :, 0].T, (0, points.shape[1] - axes))
+        operator, basis = self._rest
+        return self._in_parts(points, *operator.at(points, basis).linearised(self._jets(u, gradient)))
+
+    def _jets(self, u: Tensor, gradient: Tensor) -> Tensor:
+        return torch.cat([u[None], gradient.T[: len(self.gradient)]])[:, :, None]
+
+    def _in_parts(self, points: Tensor, values: Tensor, slopes: Tensor) -> Linearised:
+        axes = len(self.gradient)
+        drift = torch.nn.functional.pad(slopes[0, 1 : 1 + axes, :, 0].T, (0, points.shape[1] - axes))
         return Linearised(values[:, 0], slopes[0, 0, :, 0], drift)
 
+    def at(self, points: Tensor, solution: FieldFunction) -> Local:
+        """Bind the equation to points, for solutions near this one."""
+        return Local(self.diffusion(points), partial(self.linearised, points))
+
     def plain_drift(self, points: Tensor) -> Tensor:
-        """Return the drift (n, columns) where the solution is flat, and so steers nothing."""
+        """Return the drift (n, columns) where the solution is flat, and so steers nothing.
+
+        A control may have no best value there, as consumption has none where wealth is worthless. It is then left out.
+        """
         if self._steady_drift is not None:
             return constant(self._steady_drift, points).expand_as(points)
+        if self._rests:
+            return self._flat_drift(points)
+        drift = Operator(self.plain_drifts, self.problem.scope)(points)
+        return torch.nn.functional.pad(drift, (0, points.shape[1] - drift.shape[1]))
+
+    def _flat_drift(self, points: Tensor) -> Tensor:
         return self.linearised(points, torch.ones_like(points[:, 0]), torch.zeros_like(points)).drift
+
+    @cached_property
+    def _rests(self) -> bool:
+        return bool(self._flat_drift(self._tried[0]).isfinite().all(1).any())
 
     @cached_property
     def _steady_drift(self) -> list[float] | None:
         """The plain drift, if it is the same everywhere."""
         held = {symbol.name for drift in self._drifts for symbol in algebra.symbols_in(drift)}
-        if not held.isdisjoint(self.problem.coordinates):
+        if not (held.isdisjoint(self.problem.coordinates) and self._rests):
             return None
-        point = self._tried[0][:1]
-        return self.linearised(point, torch.ones_like(point[:, 0]), torch.zeros_like(point)).drift[0].tolist()
+        return self._flat_drift(self._tried[0][:1])[0].tolist()
 
     @cached_property
     def _variances(self) -> Operator:
@@ -136,15 +177,23 @@ class Equation:
         return Operator([self.factors.get((axis, axis), sympy.S.Zero) for axis in axes], self.problem.scope)
 
     @cached_property
-    def _mixed(self) -> tuple[list[Index], Operator]:
-        pairs = [index for index in self.factors if index[0] != index[1]]
-        return pairs, Operator([self.factors[index] for index in pairs], self.problem.scope)
+    def pairs(self) -> list[Index]:
+        """The mixed second derivatives."""
+        return [index for index in self.factors if index[0] != index[1]]
 
-    def _correlations(self, points: Tensor, scales: Tensor) -> Tensor:
-        found, (pairs, mixed) = torch.diag_embed(torch.ones_like(points)), self._mixed
-        if pairs:
-            i, j = torch.tensor(pairs, device=points.device).T
-            found[:, i, j] = found[:, j, i] = (mixed(points) / (2 * scales[:, i] * scales[:, j])).nan_to_num(0, 2, -2)
+    @cached_property
+    def _mixed(self) -> Operator:
+        return Operator([self.factors[index] for index in self.pairs], self.problem.scope)
+
+    def _correlations(self, points: Tensor, scales: Tensor, mixed: Tensor | None = None) -> Tensor:
+        """Return them (n, columns, columns) for the factors (n, pairs) of the mixed derivatives, by default its own."""
+        found = torch.diag_embed(torch.ones_like(points))
+        if self.pairs:
+            (i, j), mixed = (
+                torch.tensor(self.pairs, device=points.device).T,
+                self._mixed(points) if mixed is None else mixed,
+            )
+            found[:, i, j] = found[:, j, i] = (mixed / (2 * scales[:, i] * scales[:, j])).nan_to_num(0, 2, -2)
         return found
 
     @cached_property
@@ -198,70 +247,3 @@ class Equation:
                 f"equations: the correlation in the second derivatives is not positive definite{where}: it has the "
                 f"eigenvalue {least:.2g}. Make the correlations smaller, and see that no mixed derivative counts twice"
             )
-
-
-@cached_on_problem
-def equation_of(problem: Problem) -> Equation:
-    """Take the equation of a forward problem apart, or raise NoPathsError."""
-    objections = {
-        "it has no time": problem.span is None,
-        "it has several fields": len(problem.equations) > 1,
-        "it is fitted to data": problem.has_data,
-        "it has walls": problem.walls or problem.cuts,
-        "it has a table or a Python function": problem.scope.functions or problem.properties,
-        "it has an interface": problem.interfaces,
-        "it has an integral": integrals_in(problem.expressions),
-        "its coordinates are curved": problem.system.is_curved,
-    }
-    for words, holds in objections.items():
-        if holds:
-            raise NoPathsError(words)
-    (residual,), time = problem.equations.expressions, problem.box.dimension
-    jets = {algebra.jet(*jet): jet[1] for jet in algebra.jets_in([residual], problem.real_fields)}
-    leading = {symbol: index for symbol, index in jets.items() if len(index) > 1 or time in index}
-    if any(len(index) > 2 or (len(index) == 2 and time in index) for index in leading.values()):
-        raise NoPathsError("it is of more than first order in time, or of more than second in space")
-    rate, bound = algebra.jet(problem.real_fields[0], (time,)), None
-    if algebra.is_call(extreme := residual.as_coeff_Mul()[1], *algebra.EXTREMA):
-        residual, bound = sorted(extreme.args, key=lambda part: rate not in algebra.symbols_in(part))
-    parts = _linear_parts(residual, frozenset(leading))
-    pace, rest = parts.pop(rate), parts.pop(sympy.S.One, sympy.S.Zero)
-    if algebra.jets_in([pace, *parts.values()], problem.real_fields):
-        raise NoPathsError("a factor of its highest derivatives depends on the solution")
-    obstacle = None if bound is None else _obstacle(problem, bound, pace, algebra.function_name(extreme))
-    per_rate = -1 / pace
-    factors = parts if per_rate == 1 else {symbol: factor * per_rate for symbol, factor in parts.items()}
-    return Equation(problem, {leading[symbol]: factor for symbol, factor in factors.items()}, rest * per_rate, obstacle)
-
-
-def _linear_parts(formula: Expr, unknown: frozenset[Symbol]) -> dict[Expr, Expr]:
-    """Return the factor of each of these symbols in a formula that is linear in them, and under 1 what is left."""
-    if unknown.isdisjoint(algebra.symbols_in(formula)):
-        return {sympy.S.One: formula}
-    if formula.is_Symbol:
-        return {formula: sympy.S.One}
-    if formula.is_Add:
-        found = defaultdict(list)
-        for term in formula.args:
-            for symbol, factor in _linear_parts(term, unknown).items():
-                found[symbol].append(factor)
-        return {symbol: sympy.Add(*factors) for symbol, factors in found.items()}
-    holding = [part for part in formula.args if not unknown.isdisjoint(algebra.symbols_in(part))]
-    if not formula.is_Mul or len(holding) > 1:
-        raise NoPathsError("it is not linear in its highest derivatives")
-    others = [part for part in formula.args if part is not holding[0]]
-    return {symbol: sympy.Mul(*others, factor) for symbol, factor in _linear_parts(holding[0], unknown).items()}
-
-
-def _obstacle(problem: Problem, formula: Expr, pace: Expr, extreme: str) -> Obstacle:
-    """Read the other argument of the `max` or `min` that the equation stands in."""
-    u = algebra.jet(field := problem.real_fields[0])
-    slope = algebra.partial(formula, u)
-    if algebra.jets_in([formula], [field]) != [(field, ())] or not slope.is_Number or not slope:
-        raise NoPathsError(f"the other side of its {extreme} is no obstacle, such as payoff - {field}")
-    if (Operator([pace * slope], problem.scope)(problem.box.points(_POINTS, problem.span, Random())) <= 0).any():
-        raise InputError(
-            f"equations: the two sides of {extreme} have opposite signs, so they state no obstacle; negate one of them"
-        )
-    bound = Operator([-algebra.substituted(formula, {u: sympy.S.Zero}) / slope], problem.scope)
-    return Obstacle(bound, 1 if (extreme == "min") == (slope > 0) else -1)

@@ -41,8 +41,7 @@ class Levels:
     @cached_property
     def _groups(self) -> list[list[Expr]]:
         equation, problem = self.process.equation, self.process.equation.problem
-        formulas = [equation.data, equation.rest, *equation.factors.values()]
-        formulas += equation.obstacle.bound.expressions if equation.obstacle else ()
+        formulas = [equation.data, equation.rest, *equation.factors.values(), *equation.bounds]
         found = {m: name for m, name in _arguments(formulas) if not algebra.jets_in([m], problem.real_fields)}
         if problem.box.space_dimension <= FEW_AXES:  # A polynomial has no arguments, but may have a far well.
             alone = [algebra.symbols_in(m) for m in found]

@@ -20,12 +20,14 @@ from lightning_pmsm.estimation.measurement import Measurement, Slab, root_mean_s
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.residuals import held_out_residuals
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, allowed_error
+from lightning_pmsm.formulations.paths.equation import Local
 from lightning_pmsm.formulations.paths.policies import Policies
 from lightning_pmsm.formulations.paths.process import Process
 from lightning_pmsm.formulations.paths.rare import Rare, RareEvents
 from lightning_pmsm.formulations.paths.residuals import State, contact_rate, state_at
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.networks.paths.network import GAIN, PathNetwork
+from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.paths.network import PathNetwork
 from lightning_pmsm.sampling.region import INTERIOR
 
 _STEPS, _PATHS, _MOST_BATCHES = 16, 1024, 8
@@ -111,16 +113,21 @@ class PathMeter(ErrorMeter):
     def _in_focus(self, network: PathNetwork, span: Span, times: Span) -> Slab:
         """Measure the mean square error at these times. Products of different paths from one start have no bias.
 
-        They miss what no two paths from one start meet, which the mean over all starts does not.
+        They miss what no two paths from one start meet, which the mean over all starts does not. Half of the starts
+        are drawn by their residuals, since an error may sit in a corner of the focus.
         """
-        starts = self.process.in_focus(2 * _PATHS // _SLABS // _PER_START, times, self.random)
+        pool = self.process.in_focus(_POINTS, times, self.random)
+        state = state_at(self.process.equation, network, pool)
+        starts, weights = by_sizes(pool, state.residual.square(), 2 * _PATHS // _SLABS // _PER_START, self.random)
         sums = self._gathered(network, starts.repeat_interleave(_PER_START, 0))
         errors = sums.errors.view(-1, _PER_START)
-        squares = errors.mean(1).square() - errors.var(1) / _PER_START
+        squares, errors = weights * (errors.mean(1).square() - errors.var(1) / _PER_START), weights[:, None] * errors
         error = (squares.mean().clamp_min(0) + squares.std() / len(squares) ** 0.5).sqrt()
-        error = error.maximum(errors.mean().abs() + errors.std() / errors.numel() ** 0.5) + sums.bias.mean().abs()
-        values = network(self.process.in_focus(_POINTS, times, self.random)).detach()
-        return Slab(span, [values.mean().item()], [values.var().item()], [error.nan_to_num(math.inf).item()])
+        error = (
+            error.maximum(errors.mean().abs() + errors.std() / errors.numel() ** 0.5)
+            + (weights[:, None] * sums.bias.view_as(errors)).mean().abs()
+        )
+        return Slab(span, [state.u.mean().item()], [state.u.var().item()], [error.nan_to_num(math.inf).item()])
 
     def _at_the_point(self, network: PathNetwork, rare: float) -> tuple[Slab, float]:
         """Correct the network by the paths from the focal point and by the `rare` part. Return what is left."""
@@ -135,7 +142,7 @@ class PathMeter(ErrorMeter):
         ordinary, sampling = errors.mean().nan_to_num(0, 0, 0), _SURE * errors.std() / len(errors) ** 0.5
         correction = ordinary + rare
         if self.corrects:
-            network.shift += correction / network.shapes(starts[:1])[0, GAIN]
+            network.shift += correction / network.slope_in_core(network.shapes(starts[:1]), network(starts[:1]))[0, 0]
         left = torch.hypot(sampling, _STEPS_BIAS * ordinary if self.corrects else correction) + bias.mean().abs()
         slab = Slab(span, [0.0], [(value + correction.item()) ** 2], [left.nan_to_num(math.inf).item()])
         return slab, correction.item()
@@ -144,10 +151,11 @@ class PathMeter(ErrorMeter):
         """Sum the residual along a path from each start, until it comes to rest on any obstacle."""
         process, equation = self.process, self.process.equation
         roots = process.roots(starts, _STEPS, self.random)
-        walked = list(process.walk(starts, process.span[0] + roots.square(), self.random, network))
-        points = torch.stack([points for points, _ in walked])
-        states = [state or state_at(equation, network, points) for points, state in walked]
+        points = process.walk(starts, process.span[0] + roots.square(), self.random, network)
+        states = [state_at(equation, network, step) for step in points]
         weights = 2 * roots * (starts[:, -1] - process.span[0]).sqrt() / _STEPS
+        for state, own in zip(states, weights, strict=True):
+            own *= process.fading.moving_share(state.u, state.gradient, state.rest.drift, own)
         growth = torch.stack([state.rest.growth for state in states])
         residuals, stopped = torch.stack([s.residual for s in states]), torch.stack([s.stopped for s in states])
         times = torch.cat([starts[None, :, -1], points[:, :, -1]])
@@ -163,22 +171,35 @@ class PathMeter(ErrorMeter):
         if equation.is_steered and not equation.is_noisy:  # Nothing shows the error's slope, so no residual may cancel.
             return Sums(errors, (discounts * running * gains.abs()).sum(0))
         size, duration = errors.square().mean().sqrt(), (starts[:, -1] - process.span[0]).clamp_min(1e-300)
-        bends = torch.stack([self._bend(*at, size, duration) for at in zip(points, states, strict=True)])
+        bends = torch.stack(
+            [
+                self._bend(equation.at(step, network), state, size, duration)
+                for step, state in zip(points, states, strict=True)
+            ]
+        )
         return Sums(errors, on_contact + (discounts * running * weights * bends).sum(0))
 
-    def _bend(self, points: Tensor, state: State, size: Tensor, duration: Tensor) -> Tensor:
+    @staticmethod
+    def _bend(local: Local, state: State, size: Tensor, duration: Tensor) -> Tensor:
         """Return what the equation's curvature makes of an error of this size, whose slope lies along the solution's.
 
         The sums of the paths scatter by as much as the noise changes the error along them, which gives its slope.
         """
-        equation = self.process.equation
-        lively = (2 * duration * equation.diffusion(points).crossed(state.gradient[:, None])[:, 0, 0]).sqrt()
+        diffusion, linearised = local
+        lively = (2 * duration * diffusion.crossed(state.gradient[:, None])[:, 0, 0]).sqrt()
         share = torch.where(lively > 0, size / lively, size / state.u.abs()).nan_to_num(0, 1, 1).clamp_max(1)
         sides = [
-            equation.linearised(points, state.u + sign * size, state.gradient * (1 + sign * share[:, None])).values
-            for sign in (1, -1)
+            linearised(state.u + sign * size, state.gradient * (1 + sign * share[:, None])).values for sign in (1, -1)
         ]
         return ((sides[0] + sides[1]) / 2 - state.rest.values).abs()
+
+
+def by_sizes(pool: Tensor, sizes: Tensor, n: int, random: Random) -> tuple[Tensor, Tensor]:
+    """Draw n of these points, half evenly and half by their sizes (m,), with the weights that undo that."""
+    sizes = sizes.nan_to_num(0, 0, 0)
+    chances = (1 + (sizes / sizes.mean()).nan_to_num(1)) / 2
+    chosen = random.weighted(chances, n)
+    return pool[chosen], 1 / chances[chosen]
 
 
 def resized(errors: ErrorField, points: Tensor, error: float) -> ErrorField:

@@ -26,6 +26,8 @@ class PathNetworks(NetworkFamily):
 
     _first_with_sums: ClassVar[int]
     """The level from which on there are learned sums."""
+    _work_of_a_site: ClassVar[float] = 1.0
+    """The work of a site's numbers, in those of a plain network, as timed on `beads` and `followers`."""
 
     @property
     @abstractmethod
@@ -43,6 +45,8 @@ class PathNetworks(NetworkFamily):
 
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
         network = PathNetwork.new(self._recipe, [self.sizes[level].width] * self._depth(level), random)
+        if self.problem.equations.may_be_undefined:  # The least noise could turn a tiny slope under a root.
+            network.core.linears[-1].weight.data.zero_()
         return SumsNetwork.around(network, sites, random) if (sites := self._sites_at(level)) else network
 
     def successor(
@@ -73,5 +77,5 @@ class PathNetworks(NetworkFamily):
         level = self.sizes.index(size)
         values = len(self._recipe.formulas) * (size.width * self._depth(level) + self._recipe.columns)
         if sites := self._sites_at(level):
-            values += sites.offsets.numel() * size.width * SITE_DEPTH
+            values += round(self._work_of_a_site * sites.offsets.numel() * size.width * SITE_DEPTH)
         return rows * values

@@ -71,9 +71,9 @@ class Policies:
         The place that the control leads to comes second.
         """
         equation = self.levels.process.equation
-        if not (len(self.levels) and equation.is_steered and self._side):
+        if not (len(self.levels) and equation.is_steered and not equation.steers_noise and self._side):
             return 0.0, ()
-        if equation.obstacle and equation.obstacle.side != self._side:  # An opponent may stop it on the way.
+        if any(own.side != self._side for own in equation.obstacles):  # An opponent may stop it on the way.
             return 0.0, ()
         starts, least, most, ends = (part.to(random.template) for part in self._best)
         own = self._side * network(starts)[:, 0].detach()

@@ -1,19 +1,19 @@
 """The paths of the linearised equation's own process. They start at late times, and run back toward the data."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_pmsm.formulations.paths.equation import Equation
-from lightning_pmsm.formulations.paths.residuals import State, state_at
+from lightning_pmsm.formulations.paths.fading import Fading
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
 from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.paths.sums import Diffusion
+from lightning_pmsm.symbolic.basis import FieldFunction, with_gradient
 
 _SCATTER = 0.06
 """Rows start around a single place, as far as its noise carries in this share of the time, for the sake of slopes."""
@@ -21,7 +21,7 @@ _EARLIEST = 1e-3
 """No path goes further back than to this share of the root of its time."""
 _LOUDER = 1.5
 """In one dimension the loudest path has so much more noise. In many, a little more on every axis goes as far."""
-_STEPS_FOR_ROWS, _POINTS, _CALMEST = 4, 8, 1e24
+_STEPS_FOR_ROWS, _POINTS, _STARTS, _CALMEST = 4, 8, 400, 1e24
 
 
 def _root_of(correlation: Tensor) -> Tensor:
@@ -40,6 +40,12 @@ class Process:
     def span(self) -> Span:
         """The whole time, forward."""
         return self.equation.span
+
+    @cached_property
+    def fading(self) -> Fading:
+        """How its control wears the data down."""
+        with torch.device("cpu"), torch.no_grad():
+            return Fading.of(self.equation, self.starts(_STARTS, Random("fading")))
 
     @cached_property
     def _ends(self) -> list[list[float]]:
@@ -64,9 +70,11 @@ class Process:
             found.append(positive and bool((self.equation.diffusion(doubled).scales / scales)[:, k].min() > 1.7))
         return found
 
-    def stepped(self, points: Tensor, drift: Tensor, durations: Tensor, normal: Tensor) -> Tensor:
+    def stepped(
+        self, points: Tensor, drift: Tensor, durations: Tensor, normal: Tensor, diffusion: Diffusion | None = None
+    ) -> Tensor:
         """Move points back in time by durations (n,), given standard normal numbers of their shape."""
-        (scales, correlation), durations = self.equation.diffusion(points), durations[:, None]
+        (scales, correlation), durations = diffusion or self.equation.diffusion(points), durations[:, None]
         root = self._constant_root.to(points) if correlation.ndim == 2 else _root_of(correlation)
         noise = (normal[:, None] @ root)[:, 0]
         drift = torch.cat([drift[:, :-1], -torch.ones_like(durations)], 1)
@@ -111,25 +119,23 @@ class Process:
         points: Tensor,
         times: Tensor,
         random: Random,
-        network: nn.Module | None = None,
+        solution: FieldFunction | None = None,
         loudness: Tensor | float = 1.0,
-    ) -> Iterator[tuple[Tensor, State | None]]:
-        """Yield the paths from these points at each of the times (K, n), with the state of any steering network."""
-        steers = network is not None and self.equation.is_steered
-        state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
+    ) -> Tensor:
+        """Return the paths (K, n, columns) from these points at the times (K, n), as any `solution` steers them."""
+        equation, found = self.equation, []
         for t in times:
-            drift = state.rest.drift.nan_to_num(0, 0, 0) if state else self.equation.plain_drift(points)
             normal, durations = loudness * random.normal(*points.shape), (points[:, -1] - t).clamp_min(0)
-            points = self.stepped(points, self._tamed(drift, points, durations) if state else drift, durations, normal)
-            state = state_at(self.equation, cast(nn.Module, network), points) if steers else None
-            yield points, state
-
-    def _tamed(self, drift: Tensor, points: Tensor, durations: Tensor) -> Tensor:
-        """Keep a steep control from throwing a path past the focus in one step, or Euler's steps would diverge."""
-        box = self.equation.problem.box.shown
-        lower, upper = (constant([*ends, 0.0], points) for ends in (box.lower, box.upper))
-        reach = ((points - (lower + upper) / 2).abs().maximum((upper - lower) / 4) / durations[:, None]).nan_to_num()
-        return drift.clamp(-reach, reach) if box.focal_point is None else drift
+            if solution is not None and equation.is_steered:
+                diffusion, linearised = equation.at(points, solution)
+                u, gradient = with_gradient(lambda z: solution(z)[:, 0], points)
+                drift = linearised(u, gradient).drift.nan_to_num(0, 0, 0)
+                drift *= self.fading.moving_share(u, gradient, drift, durations)[:, None]
+                points = self.stepped(points, drift, durations, normal, diffusion)
+            else:
+                points = self.stepped(points, equation.plain_drift(points), durations, normal)
+            found.append(points)
+        return torch.stack(found)
 
     def roots(self, starts: Tensor, steps: int, random: Random) -> Tensor:
         """Draw √τ (steps, n) for each path, one in each of so many equal parts, since the most happens at the data."""
@@ -164,11 +170,10 @@ class Process:
             points[::2, -1] = start + (end - start) * random.uniform(len(points[::2])).clamp_min(_EARLIEST**2)
         return points
 
-    def rows(self, n: int, random: Random, network: nn.Module | None = None, louder: bool = True) -> Tensor:
+    def rows(self, n: int, random: Random, solution: FieldFunction | None = None, louder: bool = True) -> Tensor:
         """Draw n points along paths. A few are `louder`, or the network would be free where only rare paths go."""
         starts = self.starts(-(-n // _STEPS_FOR_ROWS), random)
         times = self.span[0] + self.roots(starts, _STEPS_FOR_ROWS, random).square()
         loudness = 1 + _LOUDER * random.uniform(len(starts), 1) ** 4 / self.equation.problem.box.space_dimension**0.5
-        walked = self.walk(starts, times, random, network, loudness if louder else 1)
-        points = torch.cat([points for points, _ in walked])
+        points = self.walk(starts, times, random, solution, loudness if louder else 1).flatten(0, 1)
         return points[random.permutation(len(points))[:n]]

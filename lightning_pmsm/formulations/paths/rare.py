@@ -7,12 +7,13 @@ from a stratum of probability P_s (the balance heuristic of Veach and Guibas, 19
 A control goes where it pays. If f holds c · a_ij u_i u_j, then exp(cu) solves a linear equation (Cole and Hopf). So a
 point counts exp(c Δu) times as much as the noise alone makes it, where Δu is what it gains over an ordinary point, and
 a mean E makes the error log(1 + cE) / c. For any other control, c is that of the slope that leads to the point.
+A gain counts only as far as the base shows it too, since the network is free where no row lies.
 """
 
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from lightning_pmsm.formulations.paths.residuals import state_at
 from lightning_pmsm.formulations.paths.splitting import Strata, strata_of
 from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.paths.network import PathNetwork
 
 _SCOUTS, _NODES = 6, 1500
 """So many particles of each stratum show which strata matter, and these then share so many more."""
@@ -174,7 +176,10 @@ class RareEvents:
             curvatures = self._curvatures(points, state.u, points - home, gained + running * left)
             stays = torch.minimum(curvatures * running, -curvatures * state.residual) * left
             stays = stays.nan_to_num(0, 0, 0).relu()
-            exponents = curvatures * gained + stays - self._usual_exponents(network, points[:, -1], curvatures, random)
+            usual = self._usual_exponents(network, points[:, -1], curvatures, random)
+            exponents = (curvatures * (self._gains(network, starts, points) + running * dwelt) - usual).nan_to_num(
+                0, 0, 0
+            ).amin(0) + stays
         tilts = exponents.clamp_max(_LARGEST_EXPONENT).exp()
         gains = -state.residual * whole * (at_home.growth * passed).exp() * tilts
         rates = (state.rest.growth - at_home.growth) * whole
@@ -191,25 +196,41 @@ class RareEvents:
         pushes = equation.linearised(points, u, slopes).drift - equation.linearised(points, u, 0 * slopes).drift
         return ((slopes * pushes).sum(1) / (2 * diffusion.crossed(slopes[:, None])[:, 0, 0])).nan_to_num(0, 0, 0)
 
+    def _gains(self, network: nn.Module, starts: Tensor, points: Tensor) -> Tensor:
+        """Return Δu (2, n) from starts to later points, by the network and by its base, with f as at the start."""
+        home, passed = torch.cat([starts[:, :-1], points[:, -1:]], 1), starts[:, -1] - points[:, -1]
+        paid = (
+            self.levels.process.equation.linearised(home, network(home)[:, 0], torch.zeros_like(home)).values * passed
+        )
+        base = cast(PathNetwork, network).base
+        changes = [(network(points) - network(starts))[:, 0] + paid, (base(points) - base(home))[:, 0]]
+        return torch.stack(changes).detach().nan_to_num(0, 0, 0)
+
     def _usual_exponents(self, network: nn.Module, times: Tensor, curvatures: Tensor, random: Random) -> Tensor:
-        """Return log E exp(c Δu) over ordinary points of about these times, which is what their weights add up to."""
+        """Return log E exp(c Δu) (2, n) over ordinary points of about these times: the sum of their weights."""
         process, bins = self.levels.process, 8
         starts = process.spread_over_focus(random.uniform(_ORDINARY // bins, len(process.geometric)))
         starts[:, -1], step = process.span[1], duration_of(process.span) / bins
         middles = process.span[1] - step * (torch.arange(bins).to(starts)[:, None] + 0.5)
-        points = torch.cat([points for points, _ in process.walk(starts, middles, random)])
-        home = torch.cat([starts[:, :-1].repeat(bins, 1), points[:, -1:]], 1)
-        gained = (network(points) - network(home)).detach().nan_to_num(0, 0, 0).view(bins, -1)
-        own = gained[((process.span[1] - times) / step).long().clamp(0, bins - 1)]
-        return (curvatures[:, None] * own).logsumexp(1) - math.log(len(starts))
+        points = process.walk(starts, middles, random).flatten(0, 1)
+        own = self._gains(network, starts.repeat(bins, 1), points).view(2, bins, -1)[
+            :, ((process.span[1] - times) / step).long().clamp(0, bins - 1)
+        ]
+        return (curvatures[:, None] * own).logsumexp(2) - math.log(len(starts))
 
     def _beyond_the_obstacle(self, network: nn.Module, random: Random) -> tuple[float, tuple[float, ...]]:
         """Return the most that stopping in one stratum gains, and where. A path need only touch it."""
-        if (obstacle := self.levels.process.equation.obstacle) is None or self.effort > 1:
+        if not (obstacles := self.levels.process.equation.obstacles) or self.effort > 1:
             return 0.0, ()
         touched = self._strata.touched.to(random.template)
         points = self._drawn(torch.full_like(touched, 4 * _SCOUTS), random)[2]
-        beyond = (obstacle.side * (obstacle.bound(points) - network(points).detach())).nan_to_num(0, 0, 0).clamp_min(0)
+        values = network(points).detach()
+        beyond = (
+            torch.stack([side * (bound(points) - values) for bound, side in obstacles])
+            .nan_to_num(0, 0, 0)
+            .amax(0)
+            .relu()
+        )
         most, k = (touched * beyond.view(len(touched), -1).mean(1)).max(0)
         return _SURE * most.item(), tuple(points[int(k) * 4 * _SCOUTS].tolist())
 

@@ -23,7 +23,7 @@ from lightning_pmsm.networks.jets.forward import CorrectedJets, ForwardJets
 from lightning_pmsm.networks.jets.interface import Jets, parameter_count
 from lightning_pmsm.networks.mlp import CorrectedNetwork, SolutionNetwork
 from lightning_pmsm.networks.paths.frames import AxisFrame, Frame, basis_of, root_of
-from lightning_pmsm.networks.paths.network import INPUTS, PathNetwork, cube, recipe_in
+from lightning_pmsm.networks.paths.network import INPUTS, PathNetwork, cube
 from lightning_pmsm.networks.paths.shapes import Recipe
 from lightning_pmsm.networks.paths.sums import Diffusion, Jet
 from lightning_pmsm.symbolic.basis import Basis
@@ -31,11 +31,15 @@ from lightning_pmsm.symbolic.basis import Basis
 SUMS, SITE_DEPTH = 4, 3
 _FIRST_SHARE = 0.3
 """New sums start this much smaller than a network's usual outputs."""
+_EARLIEST = 1e-3
 _VALUES_AT_ONCE = 400_000
 
 
 class Sites(NamedTuple):
-    """The window of each site is forms (S, w, columns) · point + offsets (S, w). Its `marks` are (S, m)."""
+    """The window of each site is forms (S, w, columns) · point + offsets (S, w), with `root_of_age` for the time.
+
+    Its `marks` are (S, m).
+    """
 
     forms: Tensor
     offsets: Tensor
@@ -80,8 +84,14 @@ class SumsNetwork(PathNetwork):
         )
         return network
 
+    def root_of_age(self, points: Tensor) -> Tensor:
+        """Return the time (n, 1) as the sites see it, from zero to one. The most happens near the data."""
+        start, end = self.shapes.recipe.span
+        return ((points[:, -1:] - start) / (end - start) + _EARLIEST).clamp_min(_EARLIEST / 2).sqrt()
+
     def windows(self, points: Tensor) -> Tensor:
         """Return the inputs (n S, w + m) of the site network."""
+        points = torch.cat([points[:, :-1], self.root_of_age(points)], 1)
         variables = nn.functional.linear(points, self.forms.flatten(0, 1), self.offsets.flatten())
         marks = self.marks.expand(points.shape[0], -1, -1)
         return torch.cat([variables.unflatten(1, self.offsets.shape), marks], 2).flatten(0, 1)
@@ -126,7 +136,7 @@ class SumsNetwork(PathNetwork):
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "SumsNetwork | None":
         if "forms" not in state:
             return None
-        recipe, sites = recipe_in(state), Sites(*(state[name] for name in Sites._fields))
+        recipe, sites = Recipe.from_tensor(state["saved_recipe"]), Sites(*(state[name] for name in Sites._fields))
         core = SolutionNetwork.restored(cube(len(recipe.formulas[INPUTS]) + SUMS), False, part_of(state, "core"))
         site = SolutionNetwork.restored(cube(sites.inputs), False, part_of(state, "site"))
         network = SumsNetwork(recipe, core, sites, site)
@@ -145,9 +155,11 @@ class _JetsThroughSums:
         self._shape, inputs = (len(points), len(network.forms)), network.windows(points)[None]
         self._basis, own = Basis(), Basis()
         if frame:
+            duration, age = duration_of(network.shapes.recipe.span), network.root_of_age(points)
+            self._steps = frame.steps * nn.functional.pad(1 / (2 * duration * age), (points.shape[1] - 1, 0), value=1)
             forms, width = network.forms, network.forms.shape[1]
             crossed = torch.einsum("nc,swvc->nswv", frame.steps.square(), forms[:, :, None] * forms[:, None])
-            root = root_of(crossed, duration_of(network.shapes.recipe.span))
+            root = root_of(crossed, duration)
             self._inverse = torch.linalg.solve_triangular(root, torch.eye(width).to(root).expand_as(root), upper=False)
             inputs = nn.functional.pad(inputs, (0, 0, 0, 0, 0, width + 1))
             inputs[1:-1].unflatten(1, self._shape)[..., :width] = root.permute(3, 0, 1, 2)
@@ -163,14 +175,14 @@ class _JetsThroughSums:
         if not self._frame:
             return jets.sum(2)
         in_windows = torch.einsum("nsjw,jnsk->nksw", self._inverse, jets[1:-1])
-        slopes = (in_windows.flatten(2) @ self._network.forms.flatten(0, 1)) * self._frame.steps[:, None]
+        slopes = (in_windows.flatten(2) @ self._network.forms.flatten(0, 1)) * self._steps[:, None]
         return torch.cat([jets[:1].sum(2), slopes.permute(2, 0, 1), jets[-1:].sum(2)])
 
     def _spread(self, adjoint: Tensor) -> Tensor:
         """This is the transpose of `_summed`."""
         each = adjoint[:, :, None].expand(-1, *self._shape, -1)
         if self._frame:
-            in_axes = adjoint[1:-1].permute(1, 2, 0) * self._frame.steps[:, None]
+            in_axes = adjoint[1:-1].permute(1, 2, 0) * self._steps[:, None]
             in_windows = (in_axes @ self._network.forms.flatten(0, 1).T).unflatten(2, self._network.offsets.shape)
             each = torch.cat([each[:1], torch.einsum("nsjw,nksw->jnsk", self._inverse, in_windows), each[-1:]])
         return each.flatten(1, 2)

@@ -1,7 +1,6 @@
 """The solution without walls: the smoothed data, plus a gain that grows from zero times a small tanh network."""
 
 import copy
-import json
 from collections.abc import Sequence
 
 import torch
@@ -17,7 +16,6 @@ from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.networks.paths.frames import Frame, InputFrame, basis_of
 from lightning_pmsm.networks.paths.shapes import Recipe, Shapes
 from lightning_pmsm.networks.paths.sums import Diffusion, Jet
-from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.symbolic.basis import Basis
 
 BASE, GAIN, INPUTS = 0, 1, slice(2, None)
@@ -31,13 +29,11 @@ def cube(inputs: int) -> Box:
     return Box(tuple(Axis(f"input{k}", -1.0, 1.0) for k in range(inputs)))
 
 
-def recipe_in(state: StateDict) -> Recipe:
-    """Read the recipe of a saved network."""
-    return from_plain(Recipe, json.loads(bytes(state["saved_recipe"].tolist())))
-
-
 class PathNetwork(Approximation):
-    """u = base + gain · (shift + core(inputs)). The gain is zero at the start and depends on the time alone."""
+    """u = base + gain · (shift + core(inputs)). The gain is zero at the start and depends on the time alone.
+
+    If the recipe has a link, that sum passes through it.
+    """
 
     shift: Tensor
     """The correction that paths from a focal point have found."""
@@ -46,8 +42,7 @@ class PathNetwork(Approximation):
     def __init__(self, recipe: Recipe, core: SolutionNetwork) -> None:
         super().__init__()
         self.shapes, self.core = Shapes(recipe), core
-        text = json.dumps(to_plain(recipe)).encode()
-        self.register_buffer("saved_recipe", torch.frombuffer(bytearray(text), dtype=torch.uint8).clone())
+        self.register_buffer("saved_recipe", recipe.as_tensor())
         self.register_buffer("shift", core.scale.new_zeros(()))
 
     @staticmethod
@@ -61,7 +56,20 @@ class PathNetwork(Approximation):
 
     def forward(self, points: Tensor) -> Tensor:
         shapes = self.shapes(points)
-        return shapes[:, BASE, None] + shapes[:, GAIN, None] * (self.shift + self._learned(points, shapes[:, INPUTS]))
+        return self.solution(shapes, self._learned(points, shapes[:, INPUTS]))
+
+    def solution(self, shapes: Tensor, learned: Tensor) -> Tensor:
+        """Put u (n, 1) together from the values of the recipe's formulas and of the learned part."""
+        total, link = shapes[:, BASE, None] + shapes[:, GAIN, None] * (self.shift + learned), self.shapes.recipe.link
+        return link(total) if link else total
+
+    def base(self, points: Tensor) -> Tensor:
+        """Return u (n, 1) without its learned part."""
+        return self.solution(self.shapes(points), -self.shift)
+
+    def slope_in_core(self, shapes: Tensor, u: Tensor) -> Tensor:
+        """Return the slope (n, 1) of u in the learned part."""
+        return shapes[:, GAIN, None] * (link.slope(u) if (link := self.shapes.recipe.link) else 1)
 
     def _learned(self, points: Tensor, inputs: Tensor) -> Tensor:
         return self.core(inputs)
@@ -101,7 +109,7 @@ class PathNetwork(Approximation):
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "PathNetwork | None":
         if "saved_recipe" not in state:
             return None
-        recipe = recipe_in(state)
+        recipe = Recipe.from_tensor(state["saved_recipe"])
         network = PathNetwork(
             recipe, SolutionNetwork.restored(cube(len(recipe.formulas[INPUTS])), False, part_of(state, "core"))
         )
@@ -113,12 +121,14 @@ class _ValueJets:
     """The network's values alone, with their slopes in the parameters."""
 
     def __init__(self, network: PathNetwork, points: Tensor) -> None:
-        shapes, self._shift = network.shapes(points).detach(), network.shift
-        self._base, self._gain = shapes[:, BASE, None], shapes[:, GAIN, None]
-        self._core = network._value_jets(points, shapes[:, INPUTS])
+        self._network, self._shapes = network, network.shapes(points).detach()
+        self._core = network._value_jets(points, self._shapes[:, INPUTS])
 
     def evaluate(self, record: bool = False) -> Tensor:
-        return self._base + self._gain * (self._shift + self._core.evaluate(record))
+        u = self._network.solution(self._shapes, self._core.evaluate(record)[0])
+        if record:
+            self._gain = self._network.slope_in_core(self._shapes, u)
+        return u[None]
 
     def gradient(self, adjoint: Tensor) -> Tensor:
         return self._core.gradient(adjoint * self._gain)

@@ -1,5 +1,6 @@
 """The known functions that a network without walls is built on: short formulas of a few columns and a few sums."""
 
+import json
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import cast
@@ -8,7 +9,9 @@ import torch
 from sympy import Symbol
 from torch import Tensor, nn
 
+from lightning_pmsm.networks.paths.link import Link
 from lightning_pmsm.networks.paths.sums import Diffusion, Formulas, Jet, Sum, SumLayer, symbols
+from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.parser import Parser
 
@@ -28,6 +31,16 @@ class Recipe:
     sums: list[Sum]
     definitions: tuple[str, ...]
     formulas: tuple[str, ...]
+    link: Link | None = None
+    """With a link, the formulas are for its argument, and not for the solution itself."""
+
+    def as_tensor(self) -> Tensor:
+        """Return its text as bytes, which a network saves with its weights."""
+        return torch.frombuffer(bytearray(json.dumps(to_plain(self)).encode()), dtype=torch.uint8).clone()
+
+    @staticmethod
+    def from_tensor(saved: Tensor) -> "Recipe":
+        return from_plain(Recipe, json.loads(bytes(saved.tolist())))
 
 
 @lru_cache(maxsize=64)

@@ -34,6 +34,10 @@ class Diffusion(NamedTuple):
         """Return a_ij (n, q) for q pairs of columns."""
         return self.scales[:, first] * self.scales[:, second] * self.correlation[..., first, second]
 
+    def times(self, gradient: Tensor) -> Tensor:
+        """Return Σ_j a_ij f_j (n, columns) for one gradient (n, columns)."""
+        return self.scales * ((gradient * self.scales)[:, None] @ self.correlation)[:, 0]
+
     def crossed(self, gradients: Tensor) -> Tensor:
         """Return Σ a_ij f_i g_j (n, p, p) for all pairs among the gradients (n, p, columns)."""
         scaled = gradients * self.scales[:, None]

@@ -7,7 +7,18 @@ from matplotlib.figure import Figure
 
 from lightning_pmsm.files import written_whole
 from lightning_pmsm.results.evaluator import Evaluator
-from lightning_pmsm.results.figures import body, fields, fit, focus, history, marginals, motion, ranges, vectors
+from lightning_pmsm.results.figures import (
+    body,
+    closed_loop,
+    fields,
+    fit,
+    focus,
+    history,
+    marginals,
+    motion,
+    ranges,
+    vectors,
+)
 from lightning_pmsm.results.figures.drawing import DPI, with_units
 from lightning_pmsm.results.figures.view import View
 from lightning_pmsm.results.folder import RunFolder
@@ -16,6 +27,7 @@ KINDS: dict[str, Callable[[View], Figure | None]] = {
     "solution": fields.solution_figure,
     "error": fields.error_figure,
     "focus": focus.focus_figure,
+    "paths": closed_loop.paths_figure,
     "samples": motion.samples_figure,
     "marginals": marginals.marginals_figure,
     "outputs": ranges.outputs_figure,
@@ -37,7 +49,7 @@ def view_of(
     marginal: tuple[int, ...] = (),
 ) -> View:
     """View the marginal on two axes, if they are given or this is a density with more. Otherwise view slices."""
-    if marginal or (solution.formulation.kind.drawn_by_marginals and solution.problem.box.dimension > 2 and not fixed):
+    if marginal or (solution.formulation.kind.is_density and solution.problem.box.dimension > 2 and not fixed):
         return marginals.MarginalView(solution, folder, {}, times, fields, marginal or (0, 1))
     return vectors.facing_the_vector(View(solution, folder, fixed or {}, times, fields))
 
