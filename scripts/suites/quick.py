@@ -10,6 +10,7 @@ def _file(name: str, *settings: str) -> tuple[str, ...]:
     return (f"scripts/problems/{name}.yaml", *settings)
 
 
+_LORENZ = _file("densities/lorenz96", "problem.parameters.N=5", "problem.name=lorenz96_5d")
 CASES = {
     "front": ("problem=burgers2d",),
     "peak": ("problem=parabolic2d", "tolerance=1e-3"),
@@ -23,7 +24,8 @@ CASES = {
     "shock": _file("jumps/inviscid_burgers"),
     "system_of_shocks": _file("jumps/dam_break"),
     "gaussian": _file("densities/springs", "problem.parameters.N=3", "problem.name=springs6d"),
-    "density": _file("densities/lorenz96", "problem.parameters.N=5", "problem.name=lorenz96_5d", "tolerance=3e-3"),
+    "density": (*_LORENZ, "tolerance=3e-3", ALONE),
+    "characteristics": _LORENZ,
     "layers": _file("shapes/boundary_layer", "tolerance=1e-4", ALONE),
     "corner": _file("shapes/corner", "tolerance=1e-5"),
     "cusp": _file("steady/dead_core", "tolerance=1e-3", ALONE),
@@ -33,6 +35,9 @@ CASES = {
     "ranges": _file("ranges/breakthrough"),
     "far_walls": _file("open/spreading_pulse", "tolerance=1e-4", ALONE),
     "paths": _file("open/quadratic_cost", "tolerance=1e-5"),
+    "steered_noise": _file("control/merton"),
+    "closed_loop": _file("control/followers", "problem.parameters.N=3", "problem.name=followers4", "tolerance=1e-2"),
+    "learned_sums": _file("control/ridges", "tolerance=2e-2"),
     "kernel": _file("notation/flock"),
     "contact": _file("notation/days_infected"),
     "centre": _file("notation/cooling_ball", ALONE),
