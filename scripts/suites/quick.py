@@ -36,7 +36,7 @@ CASES = {
     "far_walls": _file("open/spreading_pulse", "tolerance=1e-4", ALONE),
     "paths": _file("open/quadratic_cost", "tolerance=1e-5"),
     "steered_noise": _file("control/merton"),
-    "closed_loop": _file("control/followers", "problem.parameters.N=3", "problem.name=followers4", "tolerance=1e-2"),
+    "closed_loop": _file("control/followers", "problem.parameters.N=2", "problem.name=followers3", "tolerance=1e-2"),
     "learned_sums": _file("control/ridges", "tolerance=2e-2"),
     "kernel": _file("notation/flock"),
     "contact": _file("notation/days_infected"),

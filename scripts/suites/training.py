@@ -15,7 +15,7 @@ METHODS = ("pinn", "msm", "pmsm", "wr_pmsm")
 FIXED = "budget.work=null"
 DENSITIES = ("springs6d", "springs10d", "springs20d", "two_peaks10d", "lorenz96_5d", "lorenz96_10d")
 FRONTS = ("saddle10d", "burgers50d")
-LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "lorenz96_10d", "burgers50d")
+LONG = ("ks", "heat_longtime", "infiltration", "cahn_hilliard", "springs20d", "burgers50d")
 """The problems that get budget=thorough."""
 GAUSS_NEWTON = (
     "optimizer=gauss_newton",
