@@ -1,5 +1,6 @@
 """Everything that is chosen from a problem's formulas before training, so that nobody has to tune it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -40,6 +41,16 @@ class FirstGuess:
     """The fields that are known only up to a constant, and so get the mean zero."""
     variation: tuple[float, ...] = ()
     """Each field's standard deviation over the whole problem, if grids have shown it."""
+    event_times: tuple[float, ...] = ()
+    """Those of the stops at which events have fired."""
+
+    def with_events(self, times: Sequence[float]) -> "FirstGuess":
+        """Take the data to switch at these times as they do at the start, in place of those of any other events."""
+        stops = sorted({*self.stops} - {*self.event_times} | {*times})
+        enrichments = (
+            own.again_at(times, self.event_times) if isinstance(own, Onsets) else own for own in self.enrichments
+        )
+        return replace(self, stops=tuple(stops), enrichments=tuple(enrichments), event_times=tuple(times))
 
     @property
     def onsets(self) -> Onsets:

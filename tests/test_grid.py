@@ -177,7 +177,7 @@ def test_the_coarsest_grid_conserves_what_a_nonlinear_flux_carries():
     made = problem(TIMED, equations="u_t = (u^3*u_x - u^2*x*(1 - x))_x", initial="u = 1 + x", boundary="u_x = 0")
     level = solved_level(made, 0, None, first_guess(made).scales, WorkAccount(1e3))
     (line,) = level.system.lines
-    assert np.ptp(level.history.values[:, line.cells, 0] @ line.widths) < 1e-9
+    assert np.ptp(level.history.values[:, line.cells] @ line.widths) < 1e-9
 
 
 @given(strategies.lists(strategies.floats(0.5, 2), min_size=8, max_size=14), strategies.integers(0, 3))

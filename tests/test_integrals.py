@@ -234,7 +234,6 @@ OPEN = {"domain": {"x": [0, "inf"]}, "focus": {"x": [0, 1]}, "boundary": {"x_min
         ("integral(u(s), s, 0, u)", {}, "the limits of an integral"),
         ("integral(exp(integral(x*u(s), s, 0, 1)))", {}, "an integral within another"),
         ("diff(integral((abs(x - s) < 1)*u(s), s, 0, 2), x)", {}, "its derivative holds a delta"),
-        ("integral(u) + u(x=0)", {}, "may stand within an integral"),
         ("integral(u, y)", {}, "unknown axis or wall 'y'"),
         ("integral(1/abs(x - 0.7))", {}, "can be computed only to"),
         ("0", {"initial": "u = integral(u)"}, "only the fields that earlier lines"),

@@ -75,7 +75,7 @@ def test_an_output_that_needs_a_time_that_was_not_reached_is_nan():
     solution = exactly_solved(problem(COOLING)).at(D=0.2, a=1)
     solution.reached = solution.family.reached = 0.25
     for formula in ("u(0.5, 0.4)", "integral(u(x=0.5), t)", "minimum(u(x=0.5), t)", "first_time(u(0.5) < 0.5)"):
-        assert np.isnan(warned_once(lambda f=formula: solution.output(f), "unfinished run"))
+        assert np.isnan(warned_once(lambda f=formula: solution.output(f), "this run has"))
     assert solution.output("first_time(u(0.5) < 0.9)") == pytest.approx(-np.log(0.9) / (0.2 * np.pi**2))
     with pytest.raises(pmsm.InputError, match=r"as far as t = 0.25"):
         solution.statistics(0.3)

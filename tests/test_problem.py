@@ -163,7 +163,9 @@ def test_each_shipped_exact_solution_leaves_no_residual(name):
     assert shipped.name == name
     assert shipped.exact is not None or name not in PAPER
     if shipped.exact is not None:
-        defects = exact_defects(shipped, list(fresh_points(shipped, first_guess(shipped).scales, 1000).values()))
+        defects = exact_defects(
+            shipped, list(fresh_points(shipped, first_guess(shipped).scales, 1000, shipped.span).values())
+        )
         assert max(defects.values()) < 1e-10
 
 

@@ -66,7 +66,10 @@ def test_a_range_is_a_column_but_no_axis_of_space():
         ({"time": [0, "a"]}, "a is a range"),
         ({"equations": "u_t = D*u_xx + u_D"}, "would couple its settings"),
         ({"domain": {"x": [1.5, "a"]}}, "empty, reversed or not finite at a = 1"),
-        ({"domain": {"x": [0, "a"]}, "boundary": {"x": "periodic"}}, "a periodic axis cannot have a range in its ends"),
+        (
+            {"domain": {"x": [0, "a"]}, "boundary": {"x": "periodic"}},
+            "a periodic axis cannot have a range or a field in its ends",
+        ),
         ({"domain": {"x": [0, "a"]}, "boundary": {"x_min": "u = 0"}}, "the face x_max has no condition"),
         ({"domain": {"x": [0, "a"]}, "outputs": {"far": "u(x=1.5)"}}, "x = 1.5 lies outside the domain"),
     ],

@@ -66,6 +66,18 @@ KINDS = {
         | {"initial": "u = besselj(0, 2.405*r)", "boundary": "u = 0"},
         BRIEF,
     ),
+    "free end and event": (
+        {"domain": {"x": [0, "s"]}, "time": [0, 0.2], "time_step": 0.1, "fields": {"u": ["x", "t"], "s": ["t"]}}
+        | {"parameters": {"k": 1}, "equations": ["u_t = u_xx", "s_t = k + u_x(x=s)/9"], "initial": ["s = 1", "u = 0"]}
+        | {"boundary": "u = t", "events": {"slower": {"when": "t > 0.1", "then": "k = 0.5"}}},
+        BRIEF,
+    ),
+    "two ways": (
+        LINE
+        | {"fields": ["y", "p"], "equations": ["y_t = y_xx - p", "-p_t = p_xx"], "boundary": ["y = 0", "p = 0"]}
+        | {"initial": "y = sin(pi*x)", "terminal": "p = y"},
+        BRIEF,
+    ),
     "paths": (PUT, BRIEF),
     "steered noise": (
         {"domain": {"w": [0, "inf"], "m": ["-inf", "inf"]}, "focus": {"w": [1, 2], "m": [0, 1]}, "time": [0, 1]}
@@ -99,7 +111,7 @@ KINDS = {
         TINY | {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2, "optimizer.step_factor": 1},
     ),
 }
-SLOW = ("closed loop", "steered noise")
+SLOW = ("closed loop", "steered noise", "free end and event", "two ways")
 
 
 @pytest.fixture(scope="module")
@@ -160,7 +172,7 @@ def solved_with_stops(kind, folder):
         solution = pmsm.solve(problem(keys), run_dir=folder, **settings | {"trainer.deterministic": True})
         while not solution.finished:
             solution = pmsm.resume(folder)
-    return devices, solution.predict(points_in(solution.problem), extrapolate=True)
+    return devices, solution.predict(points_in(problem(keys)), extrapolate=True)
 
 
 @pytest.mark.filterwarnings("ignore:only derivatives")
@@ -171,7 +183,7 @@ def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_devic
     keys, settings = KINDS[kind]
     shorten_blocks(monkeypatch)
     on_cpu = pmsm.solve(problem(keys), **settings)
-    points = points_in(on_cpu.problem)
+    points = points_in(problem(keys))
     assert devices == {strict_device.NAME}
     np.testing.assert_array_equal(pmsm.load(folder).predict(points, extrapolate=True), predicted)
     np.testing.assert_allclose(predicted, on_cpu.predict(points, extrapolate=True), rtol=3e-3, atol=1e-3)

@@ -91,7 +91,8 @@ def governing_equations(problem: Problem) -> list[int]:
     for f in sorted(range(len(problem.real_fields)), key=lambda f: -problem.time_orders[f]):
         jets = [algebra.jets_in([expression], problem.real_fields[f : f + 1]) for expression in expressions]
         orders = [max((index.count(time) for _, index in found), default=-1) for found in jets]
-        taken[f] = max((k for k in range(len(orders)) if k not in taken.values()), key=orders.__getitem__)
+        own = next(part.equations for part in problem.subsystems if f in part.fields)
+        taken[f] = max((k for k in own if k not in taken.values()), key=orders.__getitem__)
     return [taken[f] for f in range(len(problem.real_fields))]
 
 
@@ -185,7 +186,7 @@ def wall_pull(start: InitialState) -> Tensor:
     by_value, by_any = torch.cat(responses, 1)
     held = ((by_value > 0) & (by_value == by_any)).any(0)
     response = torch.maximum(by_value, by_any / torch.where(held, 1.0, _fillings(start)))
-    alone = (response > 0) & ((response > 0).sum(1, keepdim=True) == 1)
+    alone = (response > 0) & (((response > 0).sum(1, keepdim=True) == 1) | (len(start.problem.subsystems) > 1))
     return torch.where(alone, torch.cat(pulls)[:, None] / response, 0.0).amax(0)
 
 

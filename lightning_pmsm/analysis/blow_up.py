@@ -58,7 +58,7 @@ class BlowUp(NamedTuple):
 
 def blow_up_of(problem: Problem, network: nn.Module, until: Sequence[float]) -> BlowUp | None:
     """Examine a network on a forward problem. Each field is known up to its time in `until`."""
-    if problem.equations.is_linear or problem.integrals:  # An integral's growth cannot be told from the peak's.
+    if problem.equations.is_linear or not problem.is_local:  # An integral's growth cannot be told from the peak's.
         return None
     terms = Operator([term for e in problem.equations.expressions for term in sympy.Add.make_args(e)], problem.scope)
     start = cast(Span, problem.span)[0]

@@ -52,8 +52,10 @@ def characteristics_of(survey: Survey) -> Characteristics:
     """Examine the modes on the initial and boundary values and between them. It is `sharp` if characteristics cross."""
     problem, start, random = survey.problem, survey.start, survey.start.random
     equations, governing = problem.equations.expressions, governing_equations(problem)
-    orders = zip(governing, problem.time_orders, strict=True)
-    inviscid = tuple(k for k, order in orders if order and space_order(equations[k], problem.scope) <= order)
+    orders = zip(governing, problem.time_orders, problem.field_axes.values(), strict=True)
+    inviscid = tuple(
+        k for k, order, axes in orders if order and axes and space_order(equations[k], problem.scope) <= order
+    )
     if not inviscid or not problem.box.space_dimension:
         return Characteristics()
     points = torch.cat([start.pool[:_POINTS], start.seeds])

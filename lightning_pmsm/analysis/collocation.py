@@ -111,7 +111,7 @@ def collocation(
     problem: Problem, network: nn.Module, scale: Sequence[float], unknowns: int, highest_degree: int
 ) -> Collocation | None:
     """Set it up with about so many unknowns, in up to about four dimensions, without ranges, integrals or kinks."""
-    if problem.interfaces or problem.ranges or problem.integrals:
+    if problem.interfaces or problem.ranges or not problem.is_local:
         return None
     trial = TrialFunctions.on(problem.box, unknowns // len(problem.real_fields), highest_degree)
     return None if trial is None else Collocation(problem, network, scale, trial)

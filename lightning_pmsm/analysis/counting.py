@@ -6,7 +6,7 @@ counted, since buoyancy or a reaction may move them to either side. They only sh
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
+from lightning_pmsm.problem.subsystems import Subsystem
 from lightning_pmsm.symbolic import algebra
 
 _POINTS, _POINTS_ON_A_REGION = 10, 32
@@ -99,60 +100,85 @@ def count_with(problem: Problem, network: nn.Module | None) -> list[Count]:
     Measurements can stand for conditions, so a problem with data has no count. Nor has a wall where the equations
     are singular.
     """
-    fields = len(problem.real_fields)
-    if problem.has_data or len(problem.equations) != fields or fields > _MOST_FIELDS or not problem.scope.complete:
+    fields, problem = len(problem.real_fields), problem.one_way
+    if (
+        problem.has_data
+        or len(problem.equations) != fields
+        or max(len(own.fields) for own in problem.subsystems) > _MOST_FIELDS
+        or not problem.scope.complete
+    ):
         return []
     parts, jets_at = boundary_parts(problem), partial(frozen_jets, problem, network)
-    if problem.span is None and problem.box.space_dimension == 1:
-        return _count_on_intervals(problem, parts, jets_at)
-    inlets = open_inlets(problem, parts, jets_at) if problem.span is None else []
+    on_intervals = [own for own in problem.subsystems if problem.span is None and len(own.axes) == 1]
+    counts = [count for own in on_intervals for count in _count_on_intervals(problem, parts, jets_at, own)]
+    if on_intervals and problem.box.space_dimension == 1:
+        return counts
+    inlets = open_inlets(problem, parts, jets_at) if problem.span is None and len(problem.subsystems) == 1 else []
     barest = sorted(parts, key=lambda part: (part.name not in inlets, len(part.conditions)))[:_MOST_WALLS]
-    counts = []
     for part in (part for part in parts if part in barest):
         n = _POINTS_ON_A_REGION if isinstance(part.place, Cut) else _POINTS
         points = part.placed(problem.box.points(n, problem.span, Random("faces")))
-        if modes := _modes_on(problem, part, points, jets_at):
-            given = part.independent_conditions(problem.scope, points)
-            fewest = sorted(found.fewest for found in modes)[-min(2, len(modes))]
-            if part.name in inlets:
-                fewest = max(fewest, given + inlets.count(part.name))
-            counts.append(Count(part.name, given, fewest, max(fewest, *(found.most for found in modes))))
+        for subsystem, own, place in _by_subsystem(problem, part):
+            if subsystem not in on_intervals and (modes := _modes_on(problem, own, points, jets_at, subsystem)):
+                given = own.independent_conditions(problem.scope, points)
+                fewest = sorted(found.fewest for found in modes)[-min(2, len(modes))]
+                if part.name in inlets:
+                    fewest = max(fewest, given + inlets.count(part.name))
+                counts.append(Count(place, given, fewest, max(fewest, *(found.most for found in modes))))
     return counts
 
 
+def _by_subsystem(problem: Problem, part: BoundaryPart) -> Iterator[tuple[Subsystem, BoundaryPart, str]]:
+    """Yield each subsystem that has a face's axis, with its own conditions there, and a name for those.
+
+    A subsystem sees those of more axes only at places, so each has its own modes.
+    """
+    if len(problem.subsystems) == 1:
+        yield problem.subsystems[0], part, part.name
+    elif not isinstance(part.place, Cut):
+        for subsystem in (own for own in problem.subsystems if part.place[0] in own.axes):
+            conditions = tuple(problem.conditions_on(subsystem, part.conditions, part.place[0]))
+            fields = " and ".join(problem.real_fields[f] for f in subsystem.fields)
+            yield subsystem, part._replace(conditions=conditions), f"{part.name}, for {fields},"
+
+
 def _count_on_intervals(
-    problem: Problem, parts: Sequence[BoundaryPart], jets_at: Callable[[Tensor], Tensor]
+    problem: Problem, parts: Sequence[BoundaryPart], jets_at: Callable[[Tensor], Tensor], along: Subsystem
 ) -> list[Count]:
     """Count on both ends of each interval together, since an ODE may have all its conditions on one."""
-    box, ends = problem.box, {}
+    box, ends, (axis,) = problem.box, {}, along.axes
+    if box.space_dimension > 1:
+        parts = [own for part in parts for subsystem, own, _ in _by_subsystem(problem, part) if subsystem == along]
     line = box.points(1, None, Random("faces")).repeat(_POINTS_ON_A_REGION, 1)
-    line[:, 0] = torch.linspace(box.lower[0], box.upper[0], len(line), dtype=line.dtype)
+    line[:, axis] = torch.linspace(box.lower[axis], box.upper[axis], len(line), dtype=line.dtype)
     for part in parts:
         for point in part.placed(line).split(1):
             if len(point):
-                ends[round(box.to_unit(point)[0, 0].item(), 6)] = part, point
+                ends[round(box.to_unit(point)[0, axis].item(), 6)] = part, point
     walls = [ends[place] for place in sorted(ends)]
     if problem.centres or not walls or len(walls) % 2:
         return []
-    if box.periodic[0] and walls[0][0].inward(walls[0][1])[0, 0] < 0:
+    if box.periodic[axis] and walls[0][0].inward(walls[0][1])[0, axis] < 0:
         walls = [*walls[1:], walls[0]]
     counts = []
     for pair in zip(walls[::2], walls[1::2], strict=True):
-        modes = [_modes_on(problem, part, point, jets_at) for part, point in pair]
+        modes = [_modes_on(problem, part, point, jets_at, along) for part, point in pair]
         if all(modes) and (order := modes[0][0].order) == modes[1][0].order:
-            between = " and ".join(f"{point[0, 0].item():g}" for _, point in pair)
+            between = " and ".join(f"{point[0, axis].item():g}" for _, point in pair)
             place = "the boundary" if len(walls) == 2 else f"the boundary of the part between {between}"
+            place += f" of {box.names[axis]}" * (box.space_dimension > 1)
             counts.append(Count(place, sum(len(part.conditions) for part, _ in pair), order, order))
     return counts
 
 
 def _modes_on(
-    problem: Problem, part: BoundaryPart, points: Tensor, jets_at: Callable[[Tensor], Tensor]
+    problem: Problem, part: BoundaryPart, points: Tensor, jets_at: Callable[[Tensor], Tensor], subsystem: Subsystem
 ) -> list[_Modes]:
     """Count the modes at those of a wall's points where that can be done."""
     if not len(points):
         return []
     slopes = problem.equations.at(points).linearised(jets := jets_at(points))[1]
+    slopes = slopes[list(subsystem.equations)][..., list(subsystem.fields)]
     walls = map(WallPoint, part.inward(points).numpy(), part.speed(points).nan_to_num(0, 0, 0).tolist())
     # λ has to be faster than any growth, whether by a reaction or by a diffusion that runs backward.
     rates = uniform_rates(problem, points, jets).tolist() if problem.span else [0.0] * len(points)

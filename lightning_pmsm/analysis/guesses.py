@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -63,13 +64,14 @@ def survey_of(problem: Problem, known: Extents | None = None) -> tuple[Survey, s
     monitor = Monitor(kind, problem.box, offset, (1.0,) * len(offset))
     seeds = at_time(initial_seeds(problem, monitor, _SEEDS, random, SHORT_BURN_IN), problem.start_time)
     start = InitialState(problem, offset, torch.cat([pool, seeds]), seeds, random)
-    shapes = [typical_shape(start, f) for f in range(len(problem.real_fields))]
+    local = replace(start, problem=problem.localised)
+    shapes = [typical_shape(local, f) for f in range(len(problem.real_fields))]
 
     if known:
-        scale = completed_scales(start, pool.new_tensor(known[1]))
+        scale = completed_scales(local, pool.new_tensor(known[1]))
     else:
-        scale = field_scales(start, shapes, measured_departures(problem, offset))
-    return Survey(start, scale, term_sizes(start, shapes, scale)), kind
+        scale = field_scales(local, shapes, measured_departures(problem, offset))
+    return Survey(start, scale, term_sizes(local, shapes, scale)), kind
 
 
 def time_scales(survey: Survey) -> tuple[float | None, float | None]:

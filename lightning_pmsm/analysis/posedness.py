@@ -35,7 +35,7 @@ def is_ill_posed(problem: Problem, network: nn.Module | None = None) -> bool:
     """Freeze the coefficients on a network, or else on the initial fields, and try modes exp(i k·x + λt)."""
     if problem.span is None or not problem.box.space_dimension:
         return False
-    problem = problem.guessed if network is None else problem
+    problem = (problem.guessed if network is None else problem).one_way
     random = Random("ripples")
     points = problem.box.points(_POINTS, problem.span, random)
     jets = frozen_jets(problem, network, points)

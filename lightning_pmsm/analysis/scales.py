@@ -108,18 +108,20 @@ def measured_scales(
     An equation's scale is its largest term on the structure, but no less than for the smoothest field of that scale; a
     condition's is the latter.
     """
-    region = source.region
+    region, problem = source.region, problem.localised
     uniform, structure = region.uniform(INTERIOR, _POINTS, random), source.structure(INTERIOR, _POINTS, random)
     jets = evaluate_jets(network, torch.cat([uniform, structure]), problem.equations.basis)
     offset = median(jets[0, :_POINTS], 0)
     scale = torch.maximum((jets[0] - offset).abs().amax(0), smallest * offset.new_tensor(guess.scale))
+    for f in problem.constant_fields:
+        scale[f] = scale[f].maximum(offset[f].abs())
     unknowns = slice(len(problem.real_fields), None)
     offset[unknowns], scale[unknowns] = (offset.new_tensor(values[unknowns]) for values in (guess.offset, guess.scale))
 
     def slopes_and_least(operator: Operator, points: Tensor, jets: Tensor) -> tuple[Tensor, Tensor]:
         slopes = operator.at(points).linearised(jets)[1].nan_to_num(0, 0, 0)
         if weights is not None and operator is problem.equations:
-            slopes *= weights(network, points)[:, None]
+            slopes *= weights(network, points).T[:, None, :, None]
         smoothest = scale.new_tensor(smoothest_jets(operator.basis, problem.box, span))[:, None, None] * scale
         return slopes, median((slopes.abs() * smoothest).amax((1, 3)), 1)  # a mean would follow a pole, as 1/r
 

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from lightning_pmsm.analysis.amplitudes import InitialState
 from lightning_pmsm.analysis.switches import margin_of, stop_times, switch_times
-from lightning_pmsm.analysis.walls import POINTS, SIGNIFICANT, Walls, fields_in
+from lightning_pmsm.analysis.walls import POINTS, SIGNIFICANT, Walls, fields_in, fields_of
 from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.surfaces import SWITCHING, Surface, face_level, levels_in, levels_where, opposite_points
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.interfaces import space_order, surfaces_of_jumps
@@ -20,6 +21,7 @@ from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.seeds import start_values
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
+from lightning_pmsm.symbolic.integrals import IntegralTerm, integrals_in
 
 _TIME = Symbol("t")
 
@@ -90,8 +92,28 @@ class Survey:
         problem = self.problem
         if len(problem.initial) < len(problem.start):  # The start is only a guess.
             return []
-        walls = (found for wall in problem.walls for part in self._parts(wall) for found in self._on(wall, part))
-        return [*self._in_initial_data(), *self._on_seams(), *self._on_interfaces(), *walls]
+        walls = [found for wall in problem.walls for part in self._parts(wall) for found in self._on(wall, part)]
+        passed_on = (own for found in walls for own in self._passed_on(found))
+        return [*self._in_initial_data(), *self._on_seams(), *self._on_interfaces(), *walls, *passed_on]
+
+    def _passed_on(self, singularity: Singularity) -> Iterator[Singularity]:
+        """Find the walls of other fields whose conditions take a field where that is singular."""
+        problem = self.problem
+        for wall in (wall for wall in problem.walls if not fields_of(problem, wall) & singularity.fields):
+            for condition in wall.conditions.expressions:
+                places = (found for found in integrals_in([condition]) if found.local is not None)
+                if any(self._lies_on(found, singularity) for found in places):
+                    order, fields = space_order(condition, problem.scope), fields_in(problem, [condition])
+                    for part in self._parts(wall):
+                        values = self._initial(points := part.points(singularity.time))
+                        yield Singularity(
+                            part.surface, singularity.time, order, fields, points, (values, values), singularity.words
+                        )
+
+    def _lies_on(self, found: IntegralTerm, singularity: Singularity) -> bool:
+        there = Operator(found.integrand.args, self.problem.scope)(singularity.points)
+        levels = (singularity.surface.at(points)[0].abs().max() for points in (there, self.start.pool))
+        return bool(fields_in(self.problem, [found.local]) & singularity.fields and next(levels) < 1e-9 * next(levels))
 
     def _initial(self, points: Tensor) -> Tensor:
         return start_values(self.problem, 0)(points)
@@ -185,6 +207,10 @@ class Survey:
             before = conditions(at_time(problem.box.space(points), t), state) if t in stops else 0.0
             change = (conditions(points, state) - before).nan_to_num(0, 0, 0).abs().amax(0)
             broken = (change > SIGNIFICANT * change.new_tensor(self.sizes[wall.name])).tolist()
+            broken = [
+                own or bool(algebra.jets_in([e], list(problem.switched)))
+                for own, e in zip(broken, conditions.expressions, strict=True)
+            ]
             if unmet := [e for e, *both in zip(conditions.expressions, broken, timeless, strict=True) if all(both)]:
                 order = min(space_order(e, problem.scope) for e in unmet)
                 words = (
@@ -193,4 +219,6 @@ class Survey:
                     else f"the {problem.start_key} data do not meet the condition on {name}"
                 )
                 states = (state[0], self.walls.values(wall, points))
-                yield Singularity(surface, t, order, fields_in(problem, unmet), points, states, words)
+                yield Singularity(
+                    surface, t, order, fields_in(problem, unmet) & fields_of(problem, wall), points, states, words
+                )

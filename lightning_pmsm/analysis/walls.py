@@ -43,6 +43,12 @@ def fields_in(problem: Problem, expressions: Sequence[Expr]) -> frozenset[int]:
     return frozenset(problem.real_fields.index(name) for name, _ in algebra.jets_in(expressions, problem.real_fields))
 
 
+def fields_of(problem: Problem, wall: Wall) -> frozenset[int]:
+    """Return the numbers of the fields that a wall bounds, which are those with its axes."""
+    across = {axis for axis, _ in wall.faces}
+    return frozenset(f for f, axes in enumerate(problem.field_axes.values()) if not across or across & set(axes))
+
+
 @dataclass(frozen=True)
 class Walls:
     """The walls of a `Survey`."""
@@ -73,6 +79,7 @@ class Walls:
             conditions = Operator(given, self.problem.scope).at(points)
             for _ in range(3):
                 residuals, slopes = (part.nan_to_num(0, 0, 0) for part in conditions.linearised(values[None]))
+                slopes[..., sorted(set(range(len(fields))) - fields_of(self.problem, wall))] = 0
                 values = values - (torch.linalg.pinv(slopes[:, 0].transpose(0, 1)) @ residuals[:, :, None])[:, :, 0]
         return values
 
@@ -103,9 +110,8 @@ class Walls:
 
     def _given_on(self, wall: Wall) -> frozenset[int]:
         """Return the fields whose values a wall gives."""
-        return fields_in(
-            self.problem, [e for e in wall.conditions.expressions if space_order(e, self.problem.scope) == 0]
-        )
+        on_values = [e for e in wall.conditions.expressions if space_order(e, self.problem.scope) == 0]
+        return fields_in(self.problem, on_values) & fields_of(self.problem, wall)
 
     def _disagree(self, *sides: tuple[Wall, Tensor]) -> bool:
         """Tell whether two walls both give the value of a field, and differ in it."""

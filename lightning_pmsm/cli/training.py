@@ -66,10 +66,10 @@ def check(arguments: Namespace) -> int:
         warnings.warn(words, stacklevel=1)
     if problem.exact is None:
         return 0
-    if problem.exact_fields != problem.scope.fields:
-        print("\nexact does not give every field, or there are unknown constants, so it was not checked")
+    if problem.exact_fields != problem.scope.fields or problem.free_axes:
+        print("\nexact does not give every field, or there are unknown constants or free ends, so it was not checked")
         return 0
-    defects = exact_defects(problem, list(fresh_points(problem, guess.scales, 2000).values()))
+    defects = exact_defects(problem, list(fresh_points(problem, guess.scales, 2000, problem.span).values()))
     print()
     for key, defect in defects.items():
         verb = "satisfies" if defect <= _EXACT_WITHIN else "does NOT satisfy"

@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
 import torch
@@ -89,6 +89,12 @@ class Onset(NamedTuple):
             found += surface.inputs(ONSET_ON_INTERFACE, amplitudes, w=width)
         return found
 
+    def growth(self, end: float) -> Formula:
+        """Return the width over that at the end of a piece."""
+        return Formula(
+            f"(abs(t - {self.time!r}) + {self.first_age!r})^(1/{self.order})", (end - self.time) ** (-1 / self.order)
+        )
+
     def weight(self, end: float) -> str:
         """Return a factor that keeps the residual bounded on a piece that ends then."""
         surface, age = SingularSet(self.level, s=self.distance), end - self.time
@@ -105,6 +111,8 @@ class Onsets(Enrichment):
 
     onsets: tuple[Onset, ...]
     most_at_once: int = 0
+    reach_other_axes: bool = False
+    """Whether fields that lack an onset's axis are driven by it, and so start as its width does."""
     kind: Literal["onsets"] = "onsets"
 
     @classmethod
@@ -113,7 +121,13 @@ class Onsets(Enrichment):
         found = [o for pair in zip(survey.singularities, smoothed, strict=True) for o in _onsets(survey, *pair)]
         counts = Counter(onset.time for onset in found)
         kept = tuple(onset for onset in dict.fromkeys(found) if counts[onset.time] <= _MOST_ONSETS)
-        return cls(kept, max(counts.values())) if found else None
+        return cls(kept, max(counts.values()), len(survey.problem.subsystems) > 1) if found else None
+
+    def again_at(self, times: Sequence[float], no_longer: Sequence[float]) -> Self:
+        """Repeat the first onsets at some times, in place of those at others."""
+        kept = [onset for onset in self.onsets if onset.time not in no_longer]
+        first = [onset for onset in kept if onset.time == min(o.time for o in kept)]
+        return replace(self, onsets=(*kept, *(onset._replace(time=t) for t in times for onset in first)))
 
     def _recent(self, start: float) -> list[Onset]:
         times = sorted({onset.time for onset in self.onsets if onset.time <= start})[-_KEPT_TIMES:]
@@ -125,6 +139,7 @@ class Onsets(Enrichment):
         counts = Counter(onset.time for onset in onsets)
         for onset in onsets:
             formulas += onset.inputs(span[1])[: 1 if counts[onset.time] > _MANY_ONSETS else None]
+            formulas += [onset.growth(span[1])] * self.reach_other_axes
         return Inputs(formulas=formulas)
 
     def weights(self, span: Span | None) -> list[str]:

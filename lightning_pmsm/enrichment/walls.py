@@ -1,6 +1,7 @@
 """Inputs that the domain calls for: around its holes, along its walls and at its centres."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -108,7 +109,7 @@ def centres(survey: Survey) -> FixedInputs:
 
 def _cartesian(problem: Problem) -> list[Expr]:
     """Return the Cartesian coordinates. Where a symmetry hides some of them, take the square of a distance."""
-    names, across = problem.box.space_names, problem.system.distance_from_axis
+    names, across = problem.box.space_names, replace(problem.system, radius=sympy.Symbol("r")).distance_from_axis
     radius = Symbol("r") if "r" in names else sympy.S.One
     flat = [across * call(name, Symbol("phi")) for name in ("cos", "sin")] if "phi" in names else [across**2]
     return [*flat, radius * call("cos", Symbol("theta"))] if "theta" in names else flat

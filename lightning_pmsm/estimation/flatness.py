@@ -34,9 +34,15 @@ def with_flat_fields(found: Measurement, problem: Problem, network: nn.Module, u
     sizes, errors, means = variation(found.slabs), root_mean_square(found.slabs), found.slabs[0].mean
     fields = range(len(problem.real_fields))
     suspects = [f for f in fields if sizes[f] <= SUSPECT * errors[f] + ROUNDING * abs(means[f])]
+    if constants := [f for f in suspects if f in problem.constant_fields]:
+        flat = [
+            (abs(means[f]) if abs(means[f]) > SUSPECT * errors[f] else units[f]) * (f in constants)
+            for f in range(len(sizes))
+        ]
+        found, suspects = replace(found, flat=flat), [f for f in suspects if f not in constants]
     if not suspects or problem.equations.basis.logarithm or not problem.scope.complete:
         return found
-    template, flat = next(network.parameters()), [0.0] * len(sizes)
+    template, flat = next(network.parameters()), list(found.flat) or [0.0] * len(sizes)
     with torch.device("cpu"):
         sets = [
             (operator, points, evaluate_jets(network, points.to(template), operator.basis).detach().cpu().double())

@@ -44,7 +44,7 @@ _FEWEST_PATHS = 20
 def lag_errors(problem: Problem, networks: Piecewise) -> list[float]:
     """Return the least that can be assumed of each field's root mean square error: zero, unless it is unstable."""
     fields = range(len(problem.real_fields))
-    plain = set(problem.time_orders) == {1} and not (problem.integrals or problem.interfaces)
+    plain = set(problem.time_orders) == {1} and problem.is_local and not problem.interfaces
     if problem.equations.is_linear or not (plain and problem.scope.complete):
         return [0.0 for _ in fields]
     with torch.device("cpu"):

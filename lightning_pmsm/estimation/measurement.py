@@ -54,6 +54,20 @@ class Inference:
 
 
 @dataclass(frozen=True)
+class Firing:
+    """An event at its time."""
+
+    name: str
+    t: float
+    stops: bool
+    piled: Sequence[str] = ()
+    """If events pile up there without end, their names."""
+    error: float = 0.0
+    jumps: Sequence[float] = ()
+    """What it adds to each field of a network."""
+
+
+@dataclass(frozen=True)
 class Measurement:
     """The error of one piece of time, and what else the controller and the verdict need to know of it."""
 
@@ -76,6 +90,7 @@ class Measurement:
     """The size of each field that its equations show to be flat, and zero for the others; see flatness.py."""
     quadrature_share: float = 0.0
     """The share of the piece's own error that the quadrature of any integrals has made."""
+    events: Sequence[Firing] = ()
 
     @property
     def span(self) -> Span | None:
@@ -108,6 +123,16 @@ class Measurement:
         """The worst field's own error and that of smoothing, over its variation in this piece or its flat size."""
         errors = [own + added for own, added in zip(self.own_error, self.smoothing_error, strict=True)]
         return worst_ratio(errors, [*map(max, zip_longest(variation(self.slabs), self.flat, fillvalue=0.0))])
+
+
+def firings_in(measured: Sequence[Measurement]) -> list[Firing]:
+    """Return the events of some pieces in order."""
+    return [firing for piece in measured for firing in piece.events]
+
+
+def stop_of(measured: Sequence[Measurement]) -> float | None:
+    """Return the time at which an event has ended the run, if one has."""
+    return next((firing.t for firing in firings_in(measured) if firing.stops), None)
 
 
 def shares_of_time(parts: Sequence[Slab | Measurement]) -> list[float]:

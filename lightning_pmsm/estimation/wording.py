@@ -1,7 +1,7 @@
 """A verdict, and what measurements say, in the lines that the commands print."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_pmsm.errors import shorten
@@ -9,6 +9,7 @@ from lightning_pmsm.estimation.bars import LINEAR, held_to_verdict, solver_error
 from lightning_pmsm.estimation.estimate import MOST_ERROR
 
 _MOST_NAMED = 12
+_MOST_EVENTS = 8
 _USES = {
     "network_on_equations": "it gave the scales and checked the network, which is the better answer",
     "grid": "it is the answer, since the network was no better",
@@ -130,6 +131,10 @@ def _number(value: float | None) -> float:
 
 def describe_grid(summary: Mapping[str, Any]) -> list[str]:
     """Say what any grids found, and what became of it."""
+    return [*_describe_cells(summary), *_describe_events(summary.get("events", []))]
+
+
+def _describe_cells(summary: Mapping[str, Any]) -> list[str]:
     if (grid := summary.get("grid")) is None:
         return []
     if summary.get("pilot") == "gave_up":
@@ -143,3 +148,11 @@ def describe_grid(summary: Mapping[str, Any]) -> list[str]:
     if "pilot" in summary:
         return [f"pilot      {found}; {_USES.get(summary['answer'], 'another solver gave the answer')}"]
     return [f"grid       {found}"]
+
+
+def _describe_events(events: Sequence[Mapping[str, Any]]) -> list[str]:
+    lines = [f"event      {shorten(own['name'])} at t = {own['t']:.6g} +- {own['error']:.1g}" for own in events]
+    hidden = len(lines) - _MOST_EVENTS
+    return (
+        lines if hidden <= 1 else [*lines[: _MOST_EVENTS - 1], f"event      {hidden} more; see summary.json", lines[-1]]
+    )

@@ -20,6 +20,7 @@ from lightning_pmsm.formulations.paths.formulation import PATHS, along_paths
 from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.pilot import PILOTS, Pilot
 from lightning_pmsm.formulations.steady import STEADY
+from lightning_pmsm.formulations.two_way import TWO_WAY
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.outputs.functionals import Output
@@ -29,7 +30,7 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.weak.coarse import SplineReport
 
-KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS, CLOSED_LOOP)
+KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, TWO_WAY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS, CLOSED_LOOP)
 """A problem in a box gets the first of these that takes it."""
 _FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 

@@ -11,8 +11,9 @@ from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.error_budget import ErrorBudget
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
+from lightning_pmsm.estimation.events import lag_check
 from lightning_pmsm.estimation.lag import lag_errors
-from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
+from lightning_pmsm.estimation.measurement import Measurement, firings_in, worst_ratio
 from lightning_pmsm.estimation.undefined import undefined_check
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, stalled
 from lightning_pmsm.first_guess import FirstGuess
@@ -21,7 +22,7 @@ from lightning_pmsm.formulations.blow_up import blow_up_check
 from lightning_pmsm.formulations.parts.course import Marching, WithoutRounds
 from lightning_pmsm.formulations.parts.examiner import Examiner
 from lightning_pmsm.formulations.parts.loss import Loss
-from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -29,7 +30,7 @@ from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.rows import RowSource
-from lightning_pmsm.symbolic.algebra import jet, jets_in
+from lightning_pmsm.symbolic.algebra import jet, jets_in, number
 
 _FLUX_WEIGHT, _MOST_AXES_AT_ONCE = 4.0, 2
 _GROWN = 10
@@ -59,6 +60,8 @@ class EvolutionExaminer(Examiner):
         words = f"the equation amplifies small errors, here up to {growth:,.0f} times"
         amplified = Check(cause=Cause(words, [run.more_work, "a shorter time"]) if growth > _GROWN else None)
         last = [amplified, stalled(run, measured, "shorter pieces")]
+        if (firings := firings_in(measured)) and not self.pilot.sees_all:  # Two grids show their own lag.
+            last.insert(0, lag_check(firings, duration_of(self.problem.span), run))
         return [*super().checks(measured, run), *last]
 
 
@@ -102,7 +105,9 @@ def _needs_no_rounds(problem: Problem, guess: FirstGuess, settings: Settings) ->
     if problem.ranges and problem.equations.is_linear and problem.box.space_dimension <= _MOST_AXES_AT_ONCE:
         return Offer(True)
     is_uniform = all(_names(formula) <= set(problem.box.range_names) for formula in problem.start.values())
-    slopes = {jet(*found): 0 for found in jets_in(problem.equations.expressions, problem.real_fields) if found[1]}
+    slopes = {
+        jet(*found): number(0) for found in jets_in(problem.equations.expressions, problem.real_fields) if found[1]
+    }
     reactions = Operator([equation.xreplace(slopes) for equation in problem.equations.expressions], problem.scope)
     is_diffusive = guess.network_span is None and not guess.characteristics.inviscid and reactions.is_linear
     return Offer(problem.box.space_dimension > _MOST_AXES_AT_ONCE and is_uniform and is_diffusive)

@@ -165,27 +165,47 @@ class TanhNetworks(NetworkFamily):
         return self.guess.inputs(self.problem.box, span, self.settings.network.quadratic, self.settings.controlled)
 
     def new(self, span: Span | None, level: int, random: Random) -> Approximation:
-        """Make one network for the fields, one for each function of fewer axes, and a weight for each constant."""
-        problem, shape, width = self.problem, self.settings.network, self.sizes[level].width
+        """Make a network for each run of fields with the same axes, one for each unknown function, and constants."""
+        problem, width = self.problem, self.sizes[level].width
         offset, scale, fields = self.guess.scales.offset, self.guess.scales.scale, len(problem.real_fields)
-        waves, formulas, muted, _ = self._inputs(span)
-        features = Features(problem.box, span, shape.quadratic, waves, formulas, muted)
-        networks = [SolutionNetwork(features, [width] * shape.depth, offset[:fields], scale[:fields], random)]
-        networks[0].reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
-        if problem.guess:
-            points = problem.box.points(_POINTS, span, random)
-            networks[0].fit_last_layer(points, start_values(with_a_start(problem), 0)(points))
+        parts = [self._for_fields(columns, along, span, width, random) for columns, along in self._runs]
         for k, variable in list(enumerate(problem.variables))[fields : len(problem.real_outputs)]:
             hidden = [width] * _FUNCTION_DEPTH
-            networks.append(
-                SolutionNetwork(self._features(variable), hidden, offset[k : k + 1], scale[k : k + 1], random)
-            )
+            network = SolutionNetwork(self._features(variable), hidden, offset[k : k + 1], scale[k : k + 1], random)
             points = problem.box.points(_POINTS, problem.span, random)
-            networks[-1].fit_last_layer(points, guess_at(problem, variable, points)[:, None])
-        if len(problem.variables) == fields:
-            return networks[0]
-        guesses, sizes = (random.template.new_tensor(values[len(problem.real_outputs) :]) for values in (offset, scale))
-        return JoinedNetworks(networks, Constants(guesses, sizes) if len(guesses) else None)
+            network.fit_last_layer(points, guess_at(problem, variable, points)[:, None])
+            parts.append(network)
+        if len(offset) > (functions := len(problem.real_outputs)):
+            parts.append(Constants(*(random.template.new_tensor(values[functions:]) for values in (offset, scale))))
+        return JoinedNetworks(parts, len(self._runs)) if len(parts) > 1 else parts[0]
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, tuple[int, ...] | None]]:
+        """The columns of fields that follow each other with the same axes, and the coordinates of those, unless all."""
+        box, found, start = self.problem.box, [], 0
+        for axes, run in itertools.groupby(self.problem.field_axes.values()):
+            along = None if len(axes) == box.space_dimension else (*axes, *range(box.space_dimension, len(box.axes)))
+            found.append((slice(start, start := start + len(list(run))), along))
+        return found
+
+    def _depth(self, along: tuple[int, ...] | None) -> int:
+        return _FUNCTION_DEPTH if along is not None and len(along) < 2 else self.settings.network.depth
+
+    def _for_fields(
+        self, columns: slice, along: tuple[int, ...] | None, span: Span | None, width: int, random: Random
+    ) -> SolutionNetwork | Constants:
+        problem, shape, scales = self.problem, self.settings.network, self.guess.scales
+        offset, scale, start = scales.offset[columns], scales.scale[columns], start_values(with_a_start(problem), 0)
+        if along == ():
+            return Constants(start(problem.box.points(1, span, random))[0, columns], random.template.new_tensor(scale))
+        waves, formulas, muted, _ = self._inputs(span)
+        features = Features(problem.box, span, shape.quadratic, waves, formulas, muted, along)
+        network = SolutionNetwork(features, [width] * self._depth(along), offset, scale, random)
+        network.reshape_start(shape.input_gain, shape.time_gain, random if shape.scattered else None)
+        if problem.guess:
+            points = problem.box.points(_POINTS, span, random)
+            network.fit_last_layer(points, start(points)[:, columns])
+        return network
 
     def _features(self, variable: Variable) -> Features:
         return Features(self.problem.box, self.problem.span, self.settings.network.quadratic, along=variable.axes)
@@ -225,17 +245,24 @@ class TanhNetworks(NetworkFamily):
         problem = self.problem
         order = max(len(index) for channel in problem.equations.basis.channels for _, index in channel)
         few = problem.box.space_dimension > 0 and problem.box.dimension <= _MOST_PATCHED_AXES
-        return few and order <= HIGHEST_ORDER and not problem.has_data and not problem.integrals
+        return few and order <= HIGHEST_ORDER and not problem.has_data and problem.is_local
 
     def _parameters(self, inputs: int, width: int) -> int:
         fields = len(self.problem.real_fields)
         others = self.problem.variables[fields:]
         counts = (tanh_parameters(len(self._features(v)), width, _FUNCTION_DEPTH, 1) if v.axes else 1 for v in others)
-        return tanh_parameters(inputs, width, self.settings.network.depth, fields) + sum(counts)
+        sizes = [(self._depth(along), columns.stop - columns.start) for columns, along in self._runs if along != ()]
+        return sum(tanh_parameters(inputs, width, *size) for size in sizes) + sum(counts)
 
     def _jet_values(self, size: Size, rows: int) -> float:
         equations = self.problem.equations.lean
-        return rows / len(equations) * len(equations.basis) * size.width * self.settings.network.depth
+        return (
+            rows
+            / len(equations)
+            * len(equations.basis)
+            * size.width
+            * sum(self._depth(along) for _, along in self._runs)
+        )
 
 
 def _gradient_work(jet_values: float) -> float:

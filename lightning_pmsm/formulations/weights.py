@@ -1,15 +1,18 @@
 """Weights that make each residual count by the error that it causes, where a problem is not smooth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from sympy import Expr
 from torch import Tensor, nn
 
 from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.scales import Scales, smoothest_jets
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.constants import constant
-from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.geometry.portable import axes_in, from_text
 from lightning_pmsm.networks.approximation import evaluate_jets
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.conditions import Wall
@@ -19,6 +22,7 @@ from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.seeds import constant_jets
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.smoothing.viscosity import by_steepness
+from lightning_pmsm.symbolic.integrals import IntegralTerm, integrals_in
 
 _SENSITIVE = 30.0
 """Where an equation's scaled slope in a field is larger, as near the zero of a root, residuals count by it."""
@@ -39,15 +43,32 @@ class ResidualWeights:
     smoothing: Smoothing
 
     def __call__(self, network: nn.Module, points: Tensor) -> Tensor:
-        """Return the factor (n,) for the equations."""
-        factor = self.on_fluxes(network, points)
+        """Return the factors (n, E) for the equations, or one (n, 1) for all."""
+        factor = self._by_steepness(network, points)
         if self.problem.equations.has_roots:
             factor = factor.minimum(self._near_roots(network, points))
-        return factor * self._by_material(points) if self.problem.interfaces else factor
+        if len(self.problem.subsystems) > 1:
+            near = torch.stack([self._of_formula(e, points) for e in self.problem.equations.expressions], 1)
+        else:
+            near = self._near_singularities(points)[:, None]
+        factors = factor[:, None].minimum(near)
+        return factors * self._by_material(points)[:, None] if self.problem.interfaces else factors
+
+    def _of_formula(self, formula: Expr, points: Tensor) -> Tensor:
+        """Return the factor for the singularities on a formula's own axes, and for those at the places in it."""
+        factor = self._near_singularities(points, self.problem.axes_in(formula))
+        for found in integrals_in([formula]):
+            if found.local is not None:
+                there = _place(self.problem, found)(points)
+                factor = factor.minimum(self._near_singularities(there, self.problem.axes_in(found.local)))
+        return factor
 
     def on_fluxes(self, network: nn.Module, points: Tensor) -> Tensor:
         """Return the factor (n,) for an interface, which is low where derivatives grow without bound."""
-        factor = self._near_singularities(points)
+        return self._near_singularities(points).minimum(self._by_steepness(network, points))
+
+    def _by_steepness(self, network: nn.Module, points: Tensor) -> Tensor:
+        factor = points.new_full((len(points),), torch.inf)
         if self.problem.ranges:  # The settings with the steepest fronts would else rule the fit.
             factor = factor.minimum(by_steepness(network, points, self.problem, self.scales))
         for smoother, _ in self.smoothing.in_use():
@@ -67,10 +88,11 @@ class ResidualWeights:
         orders = (space_order(condition, wall.conditions.scope) for condition in wall.conditions.expressions)
         return tuple(1.0 if order > 1 else 0.5 * order * narrow for order in orders)
 
-    def _near_singularities(self, points: Tensor) -> Tensor:
-        if not self.formulas:
+    def _near_singularities(self, points: Tensor, axes: Sequence[int] | None = None) -> Tensor:
+        lacking = set() if axes is None else set(range(self.problem.box.space_dimension)) - set(axes)
+        if not (formulas := tuple(text for text in self.formulas if not lacking & axes_in(text))):
             return points.new_ones(len(points))
-        return from_text(self.formulas, self.problem.box.dimension)(points).amin(1)
+        return from_text(formulas, self.problem.box.dimension)(points).amin(1)
 
     def _near_roots(self, network: nn.Module, points: Tensor) -> Tensor:
         equations, scales = self.problem.equations, self.scales
@@ -84,6 +106,11 @@ class ResidualWeights:
         state = (self.problem, self.scales.offset, self.scales.scale, self.span)
         contrast = _stiffest(*state).to(points)[:, None] / _stiffness(*state, points)
         return contrast.nan_to_num(1, 1, 1).amax(0).clamp(1, _MOST_CONTRAST) ** _CONTRAST_POWER
+
+
+@cached_on_problem
+def _place(problem: Problem, found: IntegralTerm) -> Operator:
+    return Operator(found.integrand.args, problem.scope)
 
 
 def _stiffness(

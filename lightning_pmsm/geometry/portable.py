@@ -1,5 +1,6 @@
 """Formulas of the coordinates as text that needs no problem to be read: the axes are x0, x1, ... and t."""
 
+import re
 from functools import lru_cache
 
 from sympy import Add, Expr, Symbol
@@ -30,6 +31,11 @@ def to_expression(text: str, box: Box) -> Expr:
     names = _numbered(box.dimension)
     renaming = {Symbol(old): Symbol(new) for old, new in zip(names, box.names, strict=True)}
     return Parser.of(names).formula(text).xreplace(renaming)
+
+
+def axes_in(text: str) -> set[int]:
+    """Return the axes that portable text holds."""
+    return {int(number) for number in re.findall(r"\bx(\d+)", text)}
 
 
 @lru_cache(maxsize=256)

@@ -76,10 +76,10 @@ def is_affine(expressions: tuple[Expr, ...], fields: tuple[str, ...], functions:
 
 
 class Stack:
-    """Blocks one below the other. The values of an `inner` stack, times a matrix, add to the jets of the first."""
+    """Blocks one below the other. The values of each `inner` block, times its matrix, add to the jets of one."""
 
-    def __init__(self, blocks: Sequence[Block], inner: "tuple[Matrix, Stack] | None" = None) -> None:
-        self._blocks, self._inner = blocks, inner
+    def __init__(self, blocks: Sequence[Block], inner: Sequence[tuple[int, Matrix, Block]] = ()) -> None:
+        self._blocks, self._inner = blocks, None
         both = [sparse.hstack([block.on_values, block.on_rates]) for block in blocks]
         self._on_state = Matrix(sparse.vstack(both))
         self._on_differences, self._differences = in_differences(self._on_state)
@@ -90,7 +90,10 @@ class Stack:
         self._slopes = Matrix((np.arange(1.0, len(rows) + 1), (rows, columns)), shape=(starts[-1], self._ends[-1]))
         self._order = self._slopes.data.astype(int) - 1
         if inner:
-            inner[0].resize((self._ends[-1], inner[0].shape[1]))
+            placed = [
+                sparse.eye_array(self._ends[-1], matrix.shape[0], k=-self._ends[k]) @ matrix for k, matrix, _ in inner
+            ]
+            self._inner = Matrix(sparse.hstack(placed)), Stack([block for *_, block in inner])
 
     def _jets(self, t: float | None, state: Array) -> Iterator[tuple[Block, Array]]:
         jets = self._on_differences @ (self._differences @ state)

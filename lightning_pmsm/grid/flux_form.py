@@ -7,10 +7,12 @@ from typing import NamedTuple
 from sympy import Expr
 
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.grid.layout import NoGridError
 from lightning_pmsm.problem.caching import cached_on_problem
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.calculus import Calculus, Derivative
+from lightning_pmsm.symbolic.integrals import fields_under
 
 
 class FluxForm(NamedTuple):
@@ -34,7 +36,7 @@ class _FluxKeeper(Calculus):
         flux = expression.xreplace(self._expansions)
         derivative = super()._along(flux, axis)
         in_time = axis == self._problem.box.dimension
-        if in_time or flux.is_Symbol or not algebra.jets_in([flux], self._problem.real_fields):
+        if in_time or derivative == 0 or flux.is_Symbol or not algebra.jets_in([flux], self._problem.real_fields):
             return derivative
         self.fluxes[name := f"flux {len(self.fluxes)}"] = Derivative(flux, axis)
         self._expansions[algebra.jet(name)] = derivative
@@ -42,9 +44,17 @@ class _FluxKeeper(Calculus):
 
 
 @cached_on_problem
-def flux_form(problem: Problem) -> FluxForm:
-    """Read a forward problem's equations again, without expanding a derivative such as (k*T_x)_x."""
-    equations = problem.equations_in(keeper := _FluxKeeper(problem))
+def _with_fluxes(problem: Problem) -> tuple[list[Expr], _FluxKeeper]:
+    return problem.equations_in(keeper := _FluxKeeper(problem)), keeper
+
+
+@cached_on_problem
+def flux_form(problem: Problem, numbers: tuple[int, ...]) -> FluxForm:
+    """Read some of a forward problem's equations again, without expanding a derivative such as (k*T_x)_x."""
+    every, keeper = _with_fluxes(problem)
+    equations = [every[k] for k in numbers]
+    if fields_under(equations, keeper.fluxes):
+        raise NoGridError("a grid takes no divergence at a place; write its derivatives out")
     used = {name for name, _ in algebra.jets_in(equations, list(keeper.fluxes))}
     by_axis = [
         [name for name, flux in keeper.fluxes.items() if name in used and flux.axis == axis]

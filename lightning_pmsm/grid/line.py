@@ -112,6 +112,19 @@ class Line:
         nodes = (end.node + end.inward * steps)[None]
         return _rows(nodes, difference_weights(self.nodes[nodes], self.nodes[[end.node]], order), len(self.nodes))
 
+    def at(self, place: float, order: int) -> Matrix:
+        """Return the row (1, nodes) of a derivative at any place. On a wall it is the one that its flux has."""
+        for end in (end for end in self.ends if abs(self.nodes[end.node] - place) <= 1e-9 * self.widths.sum()):
+            return self.on_end(end, order)
+        width, above = order + 2 + self.accuracy, int(self.nodes.searchsorted(place))
+        if self.period is not None and self.seamless:
+            turns, nodes = np.divmod(above + np.arange(width)[None] - width // 2, len(self.nodes))
+            weights = difference_weights(self.nodes[nodes] + turns * self.period, np.array([place]), order)
+            return _rows(nodes, weights, len(self.nodes))
+        first, last = next((ends for ends in self.segments if above < ends[1]), self.segments[-1])
+        nodes = np.clip(above - width // 2, first, last - width) + np.arange(width)[None]
+        return _rows(nodes, difference_weights(self.nodes[nodes], np.array([place]), order), len(self.nodes))
+
     def extrapolation(self, node: int, inward: int, degree: int) -> Matrix:
         """Return the row (1, nodes) of a node's value less that of the polynomial through the next ones."""
         others = (node + inward * (1 + np.arange(degree + 1)))[None]

@@ -70,6 +70,9 @@ def newton(
 
 def sizes_of(system: System, least: Array, y: Array) -> Array:
     """Return for each unknown its variable's range or its `least` scale, but enough to lie above rounding."""
-    by_node = y.reshape(-1, system.variables)
-    sizes = np.maximum(np.maximum(np.ptp(by_node, axis=0), least), ROUNDING / _TOLERANCE * np.abs(by_node).max(0))
-    return np.tile(sizes, len(by_node))
+    sizes = least.copy()
+    for part in system.subgrids:
+        by_node = part.by_node(y)
+        own = np.maximum(np.ptp(by_node, axis=0), ROUNDING / _TOLERANCE * np.abs(by_node).max(0))
+        sizes[part.variables] = np.maximum(own, least[part.variables])
+    return sizes[system.variable_of]

@@ -1,18 +1,22 @@
 """Solving on ever finer grids until two of them agree, and what can be said of the last one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate
+from lightning_pmsm.estimation.events import piling
 from lightning_pmsm.estimation.flatness import with_flat_fields
+from lightning_pmsm.estimation.measurement import Firing
 from lightning_pmsm.estimation.verdict import RESONANCE, Cause
+from lightning_pmsm.geometry.axes import duration_of
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.grid.answer import GridAnswer, GridReport, as_measurement
+from lightning_pmsm.grid.answer import GridAnswer, GridReport, aligned, as_measurement, until_a_stop
 from lightning_pmsm.grid.comparison import compared
 from lightning_pmsm.grid.features import error_of_coarse_cells, time_marks
-from lightning_pmsm.grid.layout import layouts_of
+from lightning_pmsm.grid.layout import layouts_of, most_axes
 from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
 from lightning_pmsm.grid.newton import ROUNDING, GridFailure
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
@@ -64,16 +68,19 @@ class Refinement:
     def answer(self) -> GridAnswer:
         """Refine. This raises NoGridError if grids do not apply, and GridFailure if no two of them were solved."""
         answer, resonant, step, limit = None, 0, 1.0, self.account.limit
+        layouts_of(self.problem)
         # A first grid is of no use unless there is work left for two more.
-        self.account.limit = min(limit, self.patience) / (1 + _LEAST_GROWTH[len(layouts_of(self.problem))]) ** 2
+        self.account.limit = min(limit, self.patience) / (1 + _LEAST_GROWTH[most_axes(self.problem)]) ** 2
         coarse = self._solved(0, None)
         try:
             while True:
                 self.account.limit = limit if answer else min(limit, self.patience)
                 answer = self._judged(fine := self._solved(coarse.number + step, coarse), coarse)
                 resonant = resonant + 1 if self._resonates(fine, coarse) else 0
-                if resonant == _RESONANT_LEVELS.get(len(fine.system.lines), math.inf):
+                if resonant == _RESONANT_LEVELS.get(most_axes(self.problem), math.inf):
                     return _with(answer, flaw=RESONANCE)
+                if answer.report.flaw:
+                    return answer
                 if self._is_unbalanced(fine, coarse):
                     return _with(answer, flaw=UNBALANCED)
                 if answer.report.error <= _AIM * self.tolerance and not resonant:
@@ -91,7 +98,7 @@ class Refinement:
             return solved_level(self.problem, number, last, self.guessed, self.account)
         except GridFailure as failure:
             self._failures += 1
-            allowed = self.most_failures or _MOST_FAILURES[self.problem.box.dimension]
+            allowed = self.most_failures or _MOST_FAILURES[most_axes(self.problem)]
             if isinstance(failure, OutOfWork) or self._failures == allowed:
                 raise
         return self._solved(number + 1, last)
@@ -102,9 +109,12 @@ class Refinement:
         The gain g is the ratio of the last two differences, within _LEAST_GAIN and _MOST_GAIN, which are our own.
         """
         box, step = self.problem.box, min(fine.number - coarse.number, 1)
-        (apart,) = compared(box, fine.function, box.span, [coarse.function])
+        span = until_a_stop(box.span, events := fine.history.firings)
+        coarse_times = _paired(events, coarse.history.firings, box.span[1] if box.span else 0.0)
+        (apart,) = compared(box, fine.function, span, [aligned(fine.function, coarse.function, events, coarse_times)])
         measurement = with_flat_fields(as_measurement(apart, {}), self.problem, fine.function, self.guessed.scale)
-        difference = Estimate.of([measurement]).error
+        lags = [abs(event.t - t) for event, t in zip(events, coarse_times, strict=True)]
+        difference = max([Estimate.of([measurement]).error, *(lag / duration_of(span) for lag in lags)])
         if step > 1 - 1e-9:
             if math.isfinite(self._difference):
                 self._gain = min(max(self._difference / max(difference, 1e-300), _LEAST_GAIN), _MOST_GAIN)
@@ -115,6 +125,9 @@ class Refinement:
         error = min(max(factor * difference, imbalance), MOST_ERROR)
         cells = [len(line.cells) for line in fine.system.lines]
         report = GridReport(cells, self.account.steps, self.account.spent, error, fine.imbalance, flat=measurement.flat)
+        least = time_tolerance(self.problem, fine.number) * duration_of(span) if events else 0.0
+        events = [replace(event, error=max(factor * lag, least)) for event, lag in zip(events, lags, strict=True)]
+        report = replace(report, events=events, coarse_times=coarse_times, flaw=piling(events))
         return GridAnswer(fine.function, coarse.function, factor, report)
 
     def _error_of_pulses(self, level: Level) -> float:
@@ -125,9 +138,9 @@ class Refinement:
 
     def _next_step(self, fine: Level, coarse: Level, error: float | None) -> float:
         """Return by how much the next grid's number is to grow, or raise GridFailure if it is not worth its work."""
-        lines, aim = fine.system.lines, _AIM * self.tolerance
+        lines, axes, aim = fine.system.lines, most_axes(self.problem), _AIM * self.tolerance
         growth = (fine.work / coarse.work) ** (1 / (fine.number - coarse.number))
-        growth = min(max(growth, _LEAST_GROWTH[len(lines)]), 2 ** (len(lines) + 1))
+        growth = min(max(growth, _LEAST_GROWTH[axes]), 2 ** (axes + 1 + len(self.problem.ranges)))
         gain = 2 ** min((line.accuracy for line in lines), default=4)
 
         def steps_to(wanted: float) -> float:
@@ -136,9 +149,9 @@ class Refinement:
         def work_after(steps: float) -> float:
             return float(self.account.spent + fine.work * growth**steps)
 
-        settled = len(lines) > 1 and self._gain == _MOST_GAIN
+        settled = axes > 1 and self._gain == _MOST_GAIN
         step = min(steps_to(aim), 1.0) if settled else 1.0
-        if 2 ** (step * len(lines)) * fine.system.size > _MOST_UNKNOWNS:
+        if 2 ** (step * axes) * fine.system.size > _MOST_UNKNOWNS:
             raise GridFailure(f"a finer grid would have more than the limit of {_MOST_UNKNOWNS:,} unknowns")
         if self.problem.span and time_tolerance(self.problem, fine.number + step) < _FINEST_TIME_TOLERANCE:
             raise GridFailure("shorter time steps would be lost in rounding")
@@ -166,6 +179,12 @@ class Refinement:
         now, before = fine.response(points), coarse.response(points)
         reshaped = min((now / now.norm() - sign * before / before.norm()).norm() for sign in (1, -1))
         return bool((now.norm() / before.norm()).log().abs() > math.log(_RESONANT_GAIN) and reshaped < _SAME_SHAPE)
+
+
+def _paired(fine: Sequence[Firing], coarse: Sequence[Firing], end: float) -> list[float]:
+    """Return the coarse grid's time for the n-th firing of each event, or the `end` if it has none."""
+    earlier = {name: iter([own.t for own in coarse if own.name == name]) for name in {own.name for own in fine}}
+    return [next(earlier[own.name], end) for own in fine]
 
 
 def _with(answer: GridAnswer, **changes: Any) -> GridAnswer:

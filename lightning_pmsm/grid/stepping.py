@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,8 +18,9 @@ from lightning_pmsm.analysis.posedness import is_dispersive
 from lightning_pmsm.analysis.switches import switch_times
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.grid.constraints import multipliers
+from lightning_pmsm.grid.events import Watch
 from lightning_pmsm.grid.features import time_marks
-from lightning_pmsm.grid.history import History
+from lightning_pmsm.grid.history import History, State, between
 from lightning_pmsm.grid.newton import ROUNDING, GridFailure, newton, sizes_of
 from lightning_pmsm.grid.system import System
 from lightning_pmsm.grid.work import Counted, OutOfWork, WorkAccount
@@ -41,12 +42,6 @@ _LAYER = 1e-3
 """It may do so for this share of the time, as a pressure does until a layer at a wall is a cell thick."""
 
 
-class _State(NamedTuple):
-    t: float
-    y: Array
-    rates: Array
-
-
 @dataclass(frozen=True)
 class Stepper:
     """Each of its steps may err by the share `tolerance` of the variables' `scales`."""
@@ -57,26 +52,46 @@ class Stepper:
     account: WorkAccount
 
     def history(self, y: Array) -> History:
-        """Integrate from `y` over the whole time, anew from each switch."""
-        states: list[_State] = []
-        problem = self.system.problem
-        span = cast(Span, problem.span)
-        for start, end in itertools.pairwise([span[0], *switch_times(problem), span[1]]):
+        """Integrate from `y` over the whole time, anew from each switch and each event, or until one stops it."""
+        problem, states, watch = self.system.problem, list[State](), None
+        start, last = span = cast(Span, problem.span)
+        while start < last and not (watch and watch.has_ended):
+            end = min(t for t in (*switch_times(problem), last) if t > start)
             length = max(_FIRST_STEP * duration_of(span), 1e3 * np.spacing(abs(start)))
-            first = self._euler_step(self._euler_step(_State(start, y, y), length), length)
-            volumes = self.system.node_volumes  # IDA's norm is then that of L2, and tiny cells do not set the steps.
-            typical = np.outer((volumes.mean() / volumes) ** 0.5, self.scales).ravel()
-            allowed = np.maximum(self.tolerance * typical, ROUNDING * np.abs(first.y))
+            first = self._euler_step(self._euler_step(State(start, y, y), length), length)
             states.append(first._replace(t=start))
-            for state in self._thinned(first, self._steps(first, end, allowed), allowed):
-                states.append(state)
-                if len(states) * self.system.size > _MOST_VALUES:
-                    raise OutOfWork(f"a finer grid would have to keep more than the limit of {_MOST_VALUES:,} values")
-            y = states[-1].y
-        times, values, rates = map(np.array, zip(*states, strict=True))
-        return History(times, values.reshape(-1, *self.system.shape), rates.reshape(-1, *self.system.shape))
+            if watch is None:
+                watch = Watch(self.system, states[0])
+            states_here, y = self._segment(states[-1], first, end, watch, len(states))
+            states += states_here
+            start = states[-1].t
+        assert watch is not None
+        if start < last:  # After a stop all stays as it is.
+            states += [State(t, states[-1].y, 0 * y) for t in (start, last)]
+        return History.of(states, watch.firings)
 
-    def _euler_step(self, before: _State, length: float) -> _State:
+    def _segment(self, kept: State, first: State, end: float, watch: Watch, count: int) -> tuple[list[State], Array]:
+        """Return the states after one that is `kept`, up to the end or an event, and the unknowns to go on from."""
+        allowed, states = np.maximum(self.tolerance * self._typical, ROUNDING * np.abs(first.y)), []
+        if end - first.t <= 0:
+            return [first._replace(t=end)], first.y
+        for state in self._thinned(kept, watch.followed(kept, self._steps(first, end, allowed)), allowed):
+            states.append(state)
+            require_room((count + len(states)) * self.system.size)
+        return states, states[-1].y if watch.left is None else watch.left
+
+    @property
+    def _typical(self) -> Array:
+        """Each unknown's size, such that IDA's norm is L2 on each subgrid, and tiny cells do not set the steps."""
+        parts, sizes = self.system.subgrids, []
+        for part in parts:
+            share = len(parts) * part.size / self.system.size
+            sizes.append(
+                np.outer((share * part.node_volumes.mean() / part.node_volumes) ** 0.5, self.scales[part.variables])
+            )
+        return np.concatenate([own.ravel() for own in sizes])
+
+    def _euler_step(self, before: State, length: float) -> State:
         counted, t = Counted(self.system, self.account), before.t + length
         y, _ = newton(
             lambda y: counted.residual(t, y, (y - before.y) / length),
@@ -84,9 +99,9 @@ class Stepper:
             before.y,
             partial(sizes_of, self.system, self.scales),
         )
-        return _State(t, y, (y - before.y) / length)
+        return State(t, y, (y - before.y) / length)
 
-    def _steps(self, first: _State, end: float, allowed: Array) -> Iterator[_State]:
+    def _steps(self, first: State, end: float, allowed: Array) -> Iterator[State]:
         solver, problem = self._solver(first, end, allowed), self.system.problem
         # Freeing a solver that has never factorised crashes, even at exit. So it is pinned until it has made a step.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(solver))
@@ -105,19 +120,18 @@ class Stepper:
             self.account.require_more()
             if self.account.steps % _STEPS_PER_LOOK == 0 and age > _LAYER * length and self._zigzags(first.y + step.y):
                 raise GridFailure("the grids do not resolve the solution")
-            yield _State(end if age >= length else first.t + age, first.y + step.y, step.yp)
+            yield State(end if age >= length else first.t + age, first.y + step.y, step.yp)
 
     def _zigzags(self, y: Array) -> bool:
-        values = y.reshape(self.system.shape)
-        ranges = np.maximum(np.ptp(y.reshape(-1, self.system.variables), axis=0), self.scales)
-        for axis in range(len(self.system.lines)):
-            changes = np.diff(np.moveaxis(values / ranges, axis, 0), axis=0)
+        for part, axis in ((own, k) for own in self.system.subgrids for k in range(len(own.axes))):
+            ranges = np.maximum(np.ptp(part.by_node(y), axis=0), self.scales[part.variables])
+            changes = np.diff(np.moveaxis(part.view(y) / ranges, axis, 0), axis=0)
             first, second, third = changes[:-2], -changes[1:-1], changes[2:]
             if any((np.minimum(np.minimum(s * first, s * second), s * third) > _ZIGZAG).any() for s in (1, -1)):
                 return True
         return False
 
-    def _solver(self, first: _State, end: float, allowed: Array) -> Any:
+    def _solver(self, first: State, end: float, allowed: Array) -> Any:
         """Set IDA up. It sees the change since the first state, so that an offset does not loosen its tolerance."""
         from sksundae.ida import IDA  # On macOS its own OpenMP may load, as threadpoolctl has allowed a second.
 
@@ -144,31 +158,28 @@ class Stepper:
             warnings.filterwarnings("ignore", "Custom sparse Jacobian")
             linear = {"jacfn": jacobian, "linsolver": "sparse", "sparsity": pattern}
             order = _STABLE_ORDER if is_dispersive(system.problem) else _HIGHEST_ORDER
-            watched = ~np.isin(np.arange(system.size) % system.variables, multipliers(system.problem))
+            watched = ~np.isin(system.variable_of, multipliers(system.problem))
             atol = np.where(watched, allowed, allowed / self.tolerance**2)
             return IDA(residual, rtol=self.tolerance, atol=atol, max_order=order, **linear, **steps)
 
-    def _thinned(self, first: _State, steps: Iterator[_State], allowed: Array) -> Iterator[_State]:
+    def _thinned(self, first: State, steps: Iterator[State], allowed: Array) -> Iterator[State]:
         """Yield only those later states that cubics through the others do not give within the tolerance."""
         kept = first
-        skipped: list[_State] = []
+        skipped: list[State] = []
         for state in (state for state in steps if state.t > (skipped[-1] if skipped else kept).t):
             bound = allowed + self.tolerance * np.abs(state.y - first.y)
             probes = skipped[len(skipped) // 4 :: max(len(skipped) // 2, 1)]
-            if any(np.mean(((_between(kept, state, probe.t).y - probe.y) / bound) ** 2) > 1 for probe in probes):
+            if any(np.mean(((between(kept, state, probe.t).y - probe.y) / bound) ** 2) > 1 for probe in probes):
                 yield (kept := skipped[-1])
                 skipped = []
             skipped.append(state)
-        yield skipped[-1]
+        yield from skipped[-1:]
 
 
-def _between(first: _State, last: _State, t: float) -> _State:
-    """Return the state at a time between two others, by cubic Hermite interpolation."""
-    length = last.t - first.t
-    s, mean = (t - first.t) / length, (last.y - first.y) / length
-    square, cube = 3 * mean - 2 * first.rates - last.rates, first.rates + last.rates - 2 * mean
-    y = first.y + length * s * (first.rates + s * (square + s * cube))
-    return _State(t, y, first.rates + s * (2 * square + 3 * s * cube))
+def require_room(values: int) -> None:
+    """Refuse a history of too many values."""
+    if values > _MOST_VALUES:
+        raise OutOfWork(f"a finer grid would have to keep more than the limit of {_MOST_VALUES:,} values")
 
 
 def imbalance(system: System, history: History) -> float:
@@ -179,19 +190,24 @@ def imbalance(system: System, history: History) -> float:
     """
     if not any(nonlinear := _with_nonlinear_capacity(system.problem)):
         return 0.0
-    states = [_State(t, y.ravel(), rates.ravel()) for t, y, rates in zip(*history, strict=True)]
+    states = [State(*state) for state in zip(*history[:3], strict=True)]
     remainders, accumulated = np.zeros((2, len(system.problem.real_fields)))
 
-    def in_cells(rows: Array) -> Array:
-        return system.cell_values @ rows.reshape(-1, system.variables)[:, : len(remainders)]
+    def integrated(rows: Array) -> Array:
+        by_equation = {
+            k: part.volumes @ rows[part.cells_of(own)]
+            for part in system.subgrids
+            for own, k in enumerate(part.equations)
+        }
+        return np.array([by_equation[k] for k in range(len(by_equation))])
 
     for first, last in itertools.pairwise(states):
-        if last.t > first.t:
-            t, y, rates = _between(first, last, (first.t + last.t) / 2)
-            residuals, at_rest = (in_cells(system.residual(t, y, r)) for r in (rates, 0 * rates))
+        if last.t > first.t and last.rates.any():
+            t, y, rates = between(first, last, (first.t + last.t) / 2)
+            residuals, at_rest = (system.residual(t, y, r) for r in (rates, 0 * rates))
             # This is Simpson's rule, since the residuals are zero at both ends.
-            remainders += 2 / 3 * (last.t - first.t) * system.volumes @ residuals
-            accumulated += (last.t - first.t) * system.volumes @ np.abs(residuals - at_rest)
+            remainders += 2 / 3 * (last.t - first.t) * integrated(residuals)
+            accumulated += (last.t - first.t) * integrated(np.abs(residuals - at_rest))
     counted = np.array(nonlinear) & (accumulated > 0)
     return float(np.nan_to_num(np.abs(remainders[counted]) / accumulated[counted], nan=1.0).max(initial=0))
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from lightning_pmsm.grid.layout import coupled_axes
 from lightning_pmsm.grid.line import Matrix
 from lightning_pmsm.grid.newton import GridFailure
 from lightning_pmsm.grid.system import System
@@ -39,11 +40,14 @@ class Counted:
 
     def __init__(self, system: System, account: WorkAccount) -> None:
         self._system, self._account = system, account
-        self._evaluation = _PER_EVALUATION + _PER_UNKNOWN * system.size
-        self._factors = _PER_FACTOR_ENTRY * system.size
-        if len(system.lines) > 1:  # The factors fill in across the lines of nodes that it takes to cut the grid.
-            cut = math.prod((line.accuracy - 1) * (1 + line.seamless) for line in system.lines)
-            self._factors *= system.size**0.5 * cut
+        self._evaluation = _PER_EVALUATION * len(system.subgrids) + _PER_UNKNOWN * system.size
+        self._factors = 0.0
+        for part in system.subgrids:
+            fill = 1.0
+            if len(part.lines) > 1 and coupled_axes(system.problem) > 1:
+                # The factors fill in across the lines of nodes that it takes to cut the grid.
+                fill = part.size**0.5 * math.prod((line.accuracy - 1) * (1 + line.seamless) for line in part.lines)
+            self._factors += _PER_FACTOR_ENTRY * part.size * fill
 
     def residual(self, t: float | None, y: Array, rates: Array) -> Array:
         """Evaluate F."""

@@ -87,6 +87,10 @@ class Approximation(nn.Module):
     def rescale(self, offset: Sequence[float], scale: Sequence[float]) -> None:
         """Express the same function by the fields' new offsets and scales, if the network uses any."""
 
+    def raise_by(self, jumps: Sequence[float]) -> "Approximation":
+        """Add a constant to each field in place, as an event does, and return the network."""
+        raise NotImplementedError
+
     def varying(self) -> "Approximation":
         """Return a copy in float64 whose parameters can vary, so that its error can be measured."""
         return copy.deepcopy(self).double().requires_grad_(True)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
-from lightning_pmsm.geometry.portable import from_text
+from lightning_pmsm.geometry.portable import axes_in, from_text
 from lightning_pmsm.networks.columns import Column, recipe_for
 from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.builder import MAX_LENGTH
@@ -74,7 +74,7 @@ class Features(nn.Module):
     finer sines and cosines, which tanh layers are slow to build for themselves. `formulas` come last, and hold what
     those cannot build at all: kinks, and layers that start from no width. `muted` is for formulas that stand for
     the axes: each ξ is then faint and has no products, so that steps turn to it last. Only the columns of the
-    points that are `along` enter, which by default are all.
+    points that are `along` enter, which by default are all, and only the formulas of those.
     """
 
     centre: Tensor
@@ -102,6 +102,7 @@ class Features(nn.Module):
         along: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
+        formulas = [formula for formula in formulas if along is None or axes_in(formula.text) <= set(along)]
         self.box, self.quadratic, self.waves, self.formulas = box.bare, quadratic, tuple(waves), tuple(formulas)
         self.muted, columns, amplitude = muted, [Column(time_power=1)], _MUTED if muted else 1.0
         for axis, periodic in enumerate(box.periodic):

@@ -11,7 +11,7 @@ from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, StateDict, part_of
 from lightning_pmsm.networks.features import Inputs
-from lightning_pmsm.networks.jets.interface import Jets, parameter_count, summed_jacobian
+from lightning_pmsm.networks.jets.interface import Jets, summed_jacobian
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.symbolic.basis import Basis
 
@@ -38,6 +38,11 @@ class Constants(Approximation):
 
     def jets_at(self, points: Tensor, basis: Basis) -> Jets:
         return _ConstantJets(self, len(basis), len(points))
+
+    @property
+    def size(self) -> int:
+        """The number of its weights."""
+        return len(self.offset)
 
     def corrected(self) -> "Constants":
         return Constants(self.values.detach(), self.scale)
@@ -69,7 +74,7 @@ class _JoinedJets:
 
     def __init__(self, parts: Sequence[SolutionNetwork | Constants], points: Tensor, basis: Basis) -> None:
         self._jets = [part.jets_at(points, basis) for part in parts]
-        self._columns, self._sizes = [len(part.offset) for part in parts], [*map(parameter_count, parts)]
+        self._columns, self._sizes = [len(part.offset) for part in parts], [part.size for part in parts]
 
     def evaluate(self, record: bool = False) -> Tensor:
         return torch.cat([jets.evaluate(record) for jets in self._jets], 2)
@@ -93,60 +98,81 @@ class _JoinedJets:
 
 
 class JoinedNetworks(Approximation):
-    """A network for the fields, then one for each unknown function, and last any constants."""
+    """The first so many parts give the `fields`. One follows for each unknown function, and last any constants."""
 
-    def __init__(self, networks: Sequence[SolutionNetwork], constants: Constants | None) -> None:
+    def __init__(self, parts: Sequence[SolutionNetwork | Constants], fields: int = 1) -> None:
         super().__init__()
-        self.parts = nn.ModuleList([*networks, *([constants] if constants else [])])
+        self.parts, self._fields = nn.ModuleList(parts), fields
+        if fields > 1:
+            self.register_buffer("field_parts", torch.tensor(fields, device=parts[0].offset.device))
 
     @property
-    def networks(self) -> list[SolutionNetwork]:
-        """The network of the fields, then those of the unknown functions."""
-        return [part for part in self.parts if isinstance(part, SolutionNetwork)]
+    def _parts(self) -> list[SolutionNetwork | Constants]:
+        return cast(list[SolutionNetwork | Constants], list(self.parts))
+
+    @property
+    def _first(self) -> SolutionNetwork:
+        return next(part for part in self.parts if isinstance(part, SolutionNetwork))
 
     @property
     def constants(self) -> Constants | None:
         """The unknown constants, if there are any."""
-        return last if isinstance(last := self.parts[-1], Constants) else None
+        return next((part for part in self._parts[self._fields :] if isinstance(part, Constants)), None)
 
     def forward(self, points: Tensor) -> Tensor:
         return torch.cat([part(points) for part in self.parts], 1)
 
     def jets_at(self, points: Tensor, basis: Basis) -> Jets:
-        return _JoinedJets(cast(list[SolutionNetwork | Constants], list(self.parts)), points, basis)
+        return _JoinedJets(self._parts, points, basis)
 
     def corrected(self) -> "JoinedNetworks":
-        return JoinedNetworks([n.corrected() for n in self.networks], self.constants and self.constants.corrected())
+        return JoinedNetworks([part.corrected() for part in self._parts], self._fields)
 
     def grown(self, span: Span | None, width: int, inputs: Inputs, random: Random, continued: bool) -> "JoinedNetworks":
-        """Grow the fields' network, and widen those of the unknown functions as far, without its inputs."""
-        fields = self.networks[0].grown(span, width, inputs, random, continued)
-        functions = [n.grown(n.features.span, fields.hidden[0], Inputs(), random, False) for n in self.networks[1:]]
-        return JoinedNetworks([fields, *functions], self.constants and self.constants.corrected())
+        """Grow the fields' networks, and widen those of the unknown functions as far, without their inputs."""
+        parts: list[SolutionNetwork | Constants] = []
+        for k, part in enumerate(self._parts):
+            if isinstance(part, Constants):
+                parts.append(part.corrected())
+            elif k < self._fields:
+                parts.append(part.grown(span, width, inputs, random, continued))
+            else:
+                parts.append(part.grown(part.features.span, max(width, self._first.hidden[0]), Inputs(), random, False))
+        return JoinedNetworks(parts, self._fields)
 
     def rescale(self, offset: Sequence[float], scale: Sequence[float]) -> None:
-        self.networks[0].rescale(offset, scale)
+        for part in self._parts[: self._fields]:
+            part.rescale(offset, scale)
+            offset, scale = offset[len(part.offset) :], scale[len(part.offset) :]
+
+    def raise_by(self, jumps: Sequence[float]) -> "JoinedNetworks":
+        for part in self._parts[: self._fields]:
+            part.raise_by(jumps)
+            jumps = jumps[len(part.offset) :]
+        return self
 
     def varying(self) -> "JoinedNetworks":
-        constants = self.constants and cast(Constants, self.constants.varying())
-        return JoinedNetworks([cast(SolutionNetwork, network.varying()) for network in self.networks], constants)
+        return JoinedNetworks([cast(SolutionNetwork | Constants, part.varying()) for part in self._parts], self._fields)
 
     @property
     def gain(self) -> float:
-        return self.networks[0].gain
+        return max(part.gain for part in self._parts[: self._fields])
 
     def constant_values(self) -> list[float]:
         return self.constants.values.tolist() if self.constants else []
 
     def architecture(self) -> dict[str, Any]:
-        return self.networks[0].architecture()
+        return self._first.architecture()
 
     @classmethod
     def restored(cls, box: Box, quadratic: bool, state: StateDict) -> "JoinedNetworks | None":
         if "parts.0.scale" not in state:
             return None
-        parts = [part_of(state, f"parts.{k}") for k in range(sum(key.endswith(".scale") for key in state))]
-        constants = Constants(parts[-1]["offset"], parts[-1]["scale"]) if "weight" in parts[-1] else None
-        if constants:
-            constants.load_state_dict(parts.pop())
-        return JoinedNetworks([SolutionNetwork.restored(box, quadratic, part) for part in parts], constants)
+        parts: list[SolutionNetwork | Constants] = []
+        for own in (part_of(state, f"parts.{k}") for k in range(sum(key.endswith(".scale") for key in state))):
+            if "weight" in own:
+                parts.append(Constants(own["offset"], own["scale"]))
+                parts[-1].load_state_dict(own)
+            else:
+                parts.append(SolutionNetwork.restored(box, quadratic, own))
+        return JoinedNetworks(parts, int(state.get("field_parts", 1)))

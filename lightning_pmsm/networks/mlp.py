@@ -104,6 +104,15 @@ class SolutionNetwork(Approximation):
     def _jet_width(self, points: Tensor, basis: Basis) -> int:
         return self.linears[0].out_features
 
+    def raise_by(self, jumps: Sequence[float]) -> "SolutionNetwork":
+        self.offset = self.offset + self.offset.new_tensor(jumps[: len(self.offset)])
+        return self
+
+    @property
+    def size(self) -> int:
+        """The number of its weights, whether they are frozen or not."""
+        return sum(parameter.numel() for parameter in self.layers.parameters())
+
     def corrected(self) -> "CorrectedNetwork":
         return CorrectedNetwork(self)
 
@@ -126,7 +135,7 @@ class SolutionNetwork(Approximation):
             new.weight[:rows, :columns], new.bias[:rows] = layer.weight[:, :columns], layer.bias
         old_columns = zip(old.formulas, first.weight[:, len(old.columns) :].T, strict=True)
         weights = {formula.text: formula.amplitude * column for formula, column in old_columns}
-        for k, (text, amplitude) in enumerate(inputs.formulas, len(features.columns)):
+        for k, (text, amplitude) in enumerate(features.formulas, len(features.columns)):
             if text in weights:
                 larger.linears[0].weight[: first.out_features, k] = weights[text] / amplitude
         if span and old.span:

@@ -21,6 +21,8 @@ class Piecewise(Approximation):
     """
 
     handovers: Tensor
+    unfolds = False
+    """Whether its networks take other coordinates of space than it does."""
 
     def __init__(
         self,
@@ -63,6 +65,10 @@ class Piecewise(Approximation):
         for k in range(1, len(self.networks)):
             values = torch.where(points[:, -1:] > self.handovers[k - 1], self.networks[k](points), values)
         return (values if self.gauge is None else values - self.gauge(points))[:, : self._outputs]
+
+    def placed(self, points: Tensor) -> Tensor:
+        """Return where points of its networks lie, in the coordinates that it takes itself."""
+        return points
 
     def at(self, t: float | None) -> Approximation:
         """Return the network that answers for a forward time."""

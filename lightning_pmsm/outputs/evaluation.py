@@ -118,15 +118,22 @@ class Evaluation:
                 outside |= beyond_ends(axis, there.values[name])
             if name == "t":
                 values = self._if_reached(values, there.values["t"])
+        for free in (k for k in self.problem.free_axes if box.names[k] in dict(place.values)):
+            lower, upper = (self._formula(self.problem.ends[free, side], there) for side in (0, 1))
+            outside |= (2 * there.values[box.names[free]] - lower - upper).abs() > (upper - lower) * (1 + ROUNDED)
         # A region may move over it.
-        if dict(place.values).keys() >= set(box.space_names) and there.values.keys() >= set(box.coordinates):
+        if (
+            dict(place.values).keys() >= set(box.space_names)
+            and there.values.keys() >= set(box.coordinates)
+            and not self.problem.free_axes
+        ):
             outside |= box.removed(there.points(box), ROUNDED)
         return self._without(values, outside, "outside the domain or the time span")
 
     def _if_reached(self, values: Tensor, t: Tensor) -> Tensor:
         if (extent := self.nodes.extent) is None:
             return values
-        return self._without(values, extent.unreached(t), "beyond the time that this unfinished run has reached")
+        return self._without(values, extent.unreached(t), "beyond the time that this run has reached")
 
     def _without(self, values: Tensor, outside: Tensor, words: str) -> Tensor:
         if outside.any():

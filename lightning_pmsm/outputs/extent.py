@@ -47,11 +47,11 @@ class Extent:
         for axis in (axis for axis in axes if axis.role is not Role.RANGE):
             column = points[:, box.coordinates.index(axis.name)]
             ways.append((_FOCUS if axis.focus else _DOMAIN, self._off_axis(axis, column)))
-        if values.keys() >= set(box.space_names):
-            ways.append((_DOMAIN, box.removed(points, ROUNDED)))
+        given = [k for k, name in enumerate(box.space_names) if name in values]
+        ways.append((_DOMAIN, self.removed(points, given)))
         if "t" in values and self.reached is not None:
             words = f"{'before' if self.problem.backward else 'after'} t = {self.reached:g}"
-            ways.append((f"{words}, which is as far as this unfinished run has come", self.unreached(values["t"])))
+            ways.append((f"{words}, which is as far as this run has come", self.unreached(values["t"])))
             if box.focal_point is not None:  # The verdict on a focal point is that of the last time.
                 ways.append((_FOCUS, (values["t"] - self.reached).abs() > ROUNDED * duration_of(box.span)))
         found, taken = dict[str, Tensor](), torch.zeros(count, dtype=torch.bool, device="cpu")
@@ -59,6 +59,16 @@ class Extent:
             if (rows := rows & ~taken).any():
                 found[words], taken = rows | found.get(words, False), taken | rows
         return found
+
+    def removed(self, points: Tensor, axes: Sequence[int]) -> Tensor:
+        """Tell which points a cut takes away, as far as some space axes decide that."""
+        problem, removed = self.problem, torch.zeros(len(points), dtype=torch.bool, device="cpu")
+        if len(axes) == problem.box.space_dimension:
+            return problem.box.removed(points, ROUNDED)
+        for cut in problem.cuts if len(problem.subsystems) > 1 else ():
+            if set(problem.axes_in(cut.condition)) <= set(axes):
+                removed |= cut.depth(points).distance > ROUNDED
+        return removed
 
     def excludes(self, values: Mapping[str, Tensor], count: int, counts: Counter[str] | None = None) -> Tensor:
         """Tell which points lie outside in any way, and add to the `counts` of each way."""

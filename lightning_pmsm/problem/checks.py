@@ -59,17 +59,18 @@ def require_a_shape(box: Box) -> None:
 def require_enough_equations(problem: Statement, residuals: list[sympy.Expr], written: int) -> None:
     """Refuse too few equations, or too many complex ones. The `residuals` are the real parts of so many `written`."""
     fields, count = problem.fields, len(problem.complex_fields)
+    real = len(problem.real_fields) - len(problem.switched)
     if written < len(fields):
         raise InputError(
             f"equations: {len(fields)} fields ({', '.join(fields)}) need {len(fields)} equations, "
             f"but there are {written}; add one for each field"
         )
-    if len(residuals) < len(problem.real_fields) or (written == len(fields) and len(residuals) > written + count):
+    if len(residuals) < real or (written == len(fields) and len(residuals) > written + count):
         raise InputError(
             f"equations: {count} complex field(s) need as many complex equations, and there are "
             f"{len(residuals) - written}. In the equation of a real field, take re(...), im(...) or abs(...)"
         )
-    if sum(bool(algebra.jets_in([residual], problem.real_fields)) for residual in residuals) < len(problem.real_fields):
+    if sum(bool(algebra.jets_in([residual], problem.real_fields)) for residual in residuals) < real:
         raise InputError(
             "equations: one that holds the fields under integrals alone does not fix a field at each point. If it "
             f"normalises a mode: {hints.EIGENVALUES}"

@@ -1,15 +1,16 @@
 """Reading the initial, boundary and exact entries of a problem."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import sympy
 from sympy import Expr
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
+from lightning_pmsm.geometry.axes import Span, at_time
 from lightning_pmsm.geometry.box import Box, Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator
@@ -61,6 +62,24 @@ class Wall:
     def applies(self, box: Box, points: Tensor) -> Tensor:
         """Tell at which of the placed points the conditions hold. A wall may be covered, or gone, for a time."""
         return box.on_wall(self.cut, points) if self.cut and isinstance(box, Shape) else box.exposed(points)
+
+
+class LastTime(Wall):
+    """The `terminal` conditions of a problem that has `initial` data too. They are a wall across the time."""
+
+    @property
+    def name(self) -> str:
+        return self.key
+
+    @property
+    def weight(self) -> int:
+        return 2
+
+    def placed(self, box: Box, points: Tensor, random: Random | None = None) -> Tensor:
+        return box.kept_inside(at_time(box.space(points), cast(Span, self.conditions.scope.box.span)[1]))
+
+    def applies(self, box: Box, points: Tensor) -> Tensor:
+        return box.holds(points)
 
 
 def listed(key: str, value: object) -> Iterator[tuple[str, object]]:
@@ -117,13 +136,19 @@ def real_parts(residuals: Sequence[Residual]) -> list[Expr]:
     return [part for residual in residuals for part in residual.parts]
 
 
-def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ...]) -> dict[tuple[str, int], Expr]:
+def read_explicit(
+    key: str,
+    value: object,
+    parser: Parser,
+    fields: tuple[str, ...],
+    known_before: Iterable[tuple[tuple[str, int], Expr]] = (),
+) -> dict[tuple[str, int], Expr]:
     """Solve equations such as u = f and u_t = g. Return a formula of the coordinates by (field, order in time).
 
     A later equation may use the fields that earlier ones gave, with their space derivatives and their integrals.
     """
     time = len(parser.calculus.coordinates) - 1
-    given: dict[tuple[str, int], Expr] = {}
+    given = dict(known_before)
     residuals = read_residuals(key, value, parser, fields)
     for place, text, residual in ((place, text, part) for place, text, parts in residuals for part in parts):
         with located(place):
@@ -144,7 +169,8 @@ def read_explicit(key: str, value: object, parser: Parser, fields: tuple[str, ..
             residual = algebra.substituted(residual, known)
             slope = algebra.partial(residual, target)
             if len(open_jets) > 1 or set(index) - {time} or slope == 0 or slope.has(target):
-                raise InputError(f"write '{shorten(text)}' in the form {fields[0]} = formula")
+                first = "; the value of a free end comes first" * bool(parser.calculus.stretched)
+                raise InputError(f"write '{shorten(text)}' in the form {fields[0]} = formula{first}")
             solved = -algebra.substituted(residual, {target: sympy.S.Zero}) / slope
             given[open_jets[0][0], len(index)] = algebra.bounded(solved)
     return given

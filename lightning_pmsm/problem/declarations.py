@@ -22,11 +22,15 @@ from lightning_pmsm.problem.definitions.named_tables import read_conventions, re
 from lightning_pmsm.problem.definitions.reading import MAX_TABLES, Definitions
 from lightning_pmsm.problem.definitions.tabulated import sources_in
 from lightning_pmsm.problem.ends import end_cuts, read_axis
+from lightning_pmsm.problem.events import switched_parameters
 from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
+from lightning_pmsm.problem.free_ends import read_free_ends
+from lightning_pmsm.problem.parameters import declare_parameters
 from lightning_pmsm.problem.places import Domain
 from lightning_pmsm.problem.ranges import MAX_RANGES, Range, read_range
 from lightning_pmsm.problem.recordings import Recording, read_recording
 from lightning_pmsm.problem.source import MAX_FIELDS, entries_of, field_names, interval
+from lightning_pmsm.problem.subsystems import Axes, read_fields
 from lightning_pmsm.problem.variables import MAX_UNKNOWNS, Variable
 from lightning_pmsm.symbolic import algebra, families
 from lightning_pmsm.symbolic.calculus import Calculus
@@ -44,7 +48,8 @@ class Declarations:
     """A problem's names, declared in `parser`. Each table in the `source` is replaced by its columns.
 
     Without `from_files` the source has been accepted before, so no file is read, nothing is taken for a date, and
-    no coordinates are asked for. The definitions that are `known` are not read again.
+    no coordinates are asked for. The definitions that are `known` are not read again. With `holds_ends`, an axis with
+    a free end runs from 0 to 1.
     """
 
     def __init__(
@@ -55,7 +60,9 @@ class Declarations:
         calculus: Calculus | None = None,
         horizon: Sequence[FarWall] = (),
         known: Mapping[str, Value] | None = None,
+        holds_ends: bool = False,
     ) -> None:
+        self._holds_ends, self._free = holds_ends, list[int]()
         self._source, self._direction, self._from_files = source, direction, from_files
         axes, ranges = self._axes(), self._ranges()
         self.parser = parser = ControlParser(tuple(axes), calculus or Calculus((*axes, *ranges, "t"), direction))
@@ -71,7 +78,7 @@ class Declarations:
         with located("ranges"):
             for name in ranges:
                 self._declare_coordinate(name)
-        self.parameters = self._declare_parameters(parser)
+        self._declare_parameters(switched_parameters(source))
         self.ranges = tuple(self._read_range(name, value) for name, value in ranges.items())
         open_axes, space = [entry.axis for entry in self.ranges], []
         self.ends: dict[Face, Expr] = {}
@@ -83,7 +90,7 @@ class Declarations:
             space.append(self._read_space_axis(k, name, value, foci.get(name), open_axes, far))
         time = self._time_axes()
         regions = entries_of(source, "without")
-        self.centres = centres_of(parser.system, space, self.ends)
+        self.centres = centres_of(parser.system, space, self.ends | self._written_ends)
         with located("boundary"):
             self.boundary = Boundary(source.get("boundary", {}), tuple(axes), regions, parser.constant, self.fields[0])
             space = [axis._replace(periodic=self._is_periodic(k, axis)) for k, axis in enumerate(space)]
@@ -99,14 +106,23 @@ class Declarations:
         self.conventions = read_conventions(source, self.box.span, self.vectors).imposed_on(tables)
         self.functions, self.properties = definitions.declare(known or {}), definitions.properties
         self.cuts = self._cuts(regions)
+        self._require_only_formulas_between_free_ends(foci)
 
     def _declare_fields(self) -> None:
         """Declare the fields. A vector stands for its components and a complex one for its parts, which have names."""
-        with located("fields"):
-            written = field_names(self._source.get("fields", ["u"]))
+        space, calculus = self.parser.system.axes, self.parser.calculus
+        own_axes = read_fields(
+            self._source.get("fields", ["u"]),
+            calculus.coordinates[: len(space)],
+            calculus.coordinates[len(space) : -1],
+            "time" in self._source,
+        )
+        written = tuple(own_axes)
         with located("vectors"):
             self.vectors = {name: self._components(name) for name in self._among("vectors", written)}
             self.fields = self._by_component(written)
+            for name in (name for name in self.vectors if len(own_axes[name]) < len(space)):
+                raise InputError(f"{name} lacks an axis, and a vector has all; list its components under fields")
             if len(self.fields) > MAX_FIELDS:
                 raise InputError(f"with their components there are more than the limit of {MAX_FIELDS} fields")
         with located("complex"):
@@ -114,10 +130,14 @@ class Declarations:
         self.parser.knows_i, self.parser.example_field = bool(self.complex_fields), self.fields[0]
         by_field = [part_names(field) if field in self.complex_fields else (field,) for field in self.fields]
         self.real_fields = tuple(name for names in by_field for name in names)
+        self.field_axes: dict[str, Axes] = {}
         with located("fields"):
             for field, names in zip(self.fields, by_field, strict=True):
                 for name in names:
                     self.parser.declare(name, algebra.jet(name))
+                    self.field_axes[name] = axes = own_axes.get(field, tuple(range(len(space))))
+                    if len(axes) < len(space):
+                        calculus.axes_of[name] = (*axes, *range(len(space), len(calculus.coordinates)))
                 if field in self.complex_fields:
                     self.parser.declare(field, joined(*map(algebra.jet, names)))
             for vector, names in self.vectors.items():
@@ -152,15 +172,54 @@ class Declarations:
         self, k: int, name: str, value: Any, focus: object, ranges: Sequence[Axis], far: Mapping[Face, float]
     ) -> Axis:
         """Read an axis with its focus, and note its ends. An infinite one is at its place in `far`, if it has one."""
+        if ends := read_free_ends(name, value, self.parser, self._own_axes, [axis.name for axis in ranges]):
+            return self._free_axis(k, name, ends)
         if not is_open(value, self.parser):
             axis, (self.ends[k, 0], self.ends[k, 1]) = read_axis(name, value, self.parser, ranges)
             return focused(axis, focus, self.parser)
-        ends = open_ends(name, value, self.parser)
-        self.infinite += [(k, side) for side, end in enumerate(ends) if math.isinf(end)]
-        axis = focused(Axis(name, *ends), focus, self.parser)
+        limits = open_ends(name, value, self.parser)
+        self.infinite += [(k, side) for side, end in enumerate(limits) if math.isinf(end)]
+        axis = focused(Axis(name, *limits), focus, self.parser)
         axis = axis._replace(lower=far.get((k, 0), axis.lower), upper=far.get((k, 1), axis.upper))
         self.ends[k, 0], self.ends[k, 1] = algebra.number(axis.lower), algebra.number(axis.upper)
         return axis
+
+    @property
+    def _written_ends(self) -> dict[Face, Expr]:
+        return {(k, side): ends[side] for k, ends in self.parser.calculus.stretched.items() for side in (0, 1)}
+
+    @property
+    def _own_axes(self) -> dict[str, Axes]:
+        return {name: axes for name, axes in self.field_axes.items() if name not in self.switched}
+
+    def _free_axis(self, k: int, name: str, ends: tuple[Expr, Expr]) -> Axis:
+        """Note an axis with a free end. Until it is solved, its box runs from 0 to 1."""
+        parser, system = self.parser, self.parser.system
+        if system.is_curved and (name in ("theta", "phi") or self.vectors):
+            raise InputError(f"domain.{name}: in curved coordinates, only r and z may have a free end, and no vector")
+        self._free.append(k)
+        self.ends[k, 0], self.ends[k, 1] = ends
+        if self._holds_ends:
+            parser.calculus.stretch(k, ends)
+            parser.names[name] = parser.calculus.coordinate(k)
+            parser.system = replace(system, radius=parser.names[name]) if name == "r" else system
+            self.ends[k, 0], self.ends[k, 1] = algebra.number(0), algebra.number(1)
+        return Axis(name, 0.0, 1.0)
+
+    def _require_only_formulas_between_free_ends(self, foci: Mapping[str, Any]) -> None:
+        """Refuse what is given at fixed places along an axis with a free end, other than by a formula."""
+        for k, name in ((k, self.box.names[k]) for k in self._free):
+            varying = [f for f in self.functions if k in self.parser.calculus.axes_of.get(f, [k])]
+            varying += [key for key, table in self.properties.items() if name in table.names]
+            found = {
+                "a focus": name in foci,
+                "regions under without": "without" in self._source,
+                f"a table or a Python function along it, as {', '.join(varying)} is": varying,
+            }
+            for words in (words for words, holds in found.items() if holds):
+                raise InputError(
+                    f"domain.{name}: an axis with a free end cannot have {words}; write formulas in its place"
+                )
 
     def _declare_coordinate(self, name: str) -> None:
         calculus = self.parser.calculus
@@ -171,28 +230,26 @@ class Declarations:
             return read_range(name, value, self.parser)
 
     def _require_fixed_periods(self) -> None:
-        for (axis, side), end in self.ends.items():
+        for (axis, side), end in (self.ends | self._written_ends).items():
             if self.box.periodic[axis] and (axis, side) in self.infinite:
                 raise InputError(f"domain.{self.box.names[axis]}: a periodic axis is finite; give it one period")
             if self.box.periodic[axis] and not end.is_Number:
                 name = self.box.names[axis]
                 raise InputError(
-                    f"domain.{name}: a periodic axis cannot have a range in its ends. Let {name} run from 0 to 1, and "
-                    f"divide each derivative in {name} by the length"
+                    f"domain.{name}: a periodic axis cannot have a range or a field in its ends. Let {name} run from "
+                    f"0 to 1, and divide each derivative in {name} by the length"
                 )
 
-    def _declare_parameters(self, parser: Parser) -> dict[str, complex]:
-        """Declare the parameters, and return their values. A list m stands for m1, m2 and so on."""
-        parameters: dict[str, complex] = {}
-        for key, value in entries_of(self._source, "parameters").items():
-            with located(f"parameters.{shorten(key)}"):
-                numbered = isinstance(value, list) and len(value) > 1
-                items = {f"{key}{k}": item for k, item in enumerate(value, 1)} if numbered else {key: value}
-                for name, item in items.items():
-                    re, im = parser.complex_constant(item)
-                    parameters[name] = complex(re, im) if im else re
-                    parser.declare(name, joined(algebra.number(re), algebra.number(im)))
-        return parameters
+    def _declare_parameters(self, switched: Sequence[str]) -> None:
+        """Declare the parameters. Those that events set are the last real fields, and have no space axis."""
+        calculus, space = self.parser.calculus, len(self.parser.system.axes)
+        calculus.axes_of |= dict.fromkeys(switched, tuple(range(space, len(calculus.coordinates))))
+        self.parameters = declare_parameters(self._source, self.parser, switched)
+        self.switched = {name: self.parameters[name].real for name in switched}
+        self.real_fields, self.field_axes = (
+            (*self.real_fields, *switched),
+            self.field_axes | dict.fromkeys(switched, ()),
+        )
 
     def _time_axes(self) -> list[Axis]:
         """Read the time axis, of which a steady problem has none."""
@@ -207,7 +264,7 @@ class Declarations:
         entries, constants, found = entries_of(self._source, key), Parser(), {}
         constants.refuses_dates, constants.knows_i = self._from_files, "complex" in self._source
         if any(".." in names for names in entries):
-            self._declare_parameters(constants)
+            declare_parameters(self._source, constants)
         with located(key):
             for names, value in entries.items():
                 for name in families.members(names, constants.constant):
@@ -254,10 +311,14 @@ class Declarations:
         if "data" not in self._source:
             return []
         entries, named = sources_in(self._source["data"]), list(entries_of(self._source, "outputs"))
+        own_axes = len(set(self.field_axes.values())) > 1
         with located("data"):
             if len(entries) > MAX_TABLES or (self._from_files and not entries):
                 raise InputError(f"give between 1 and the limit of {MAX_TABLES} tables")
-            found = [read_recording(entry, self.box, self._measurable, named, self._from_files) for entry in entries]
+            found = [
+                read_recording(entry, self.box, self._measurable, named, self._from_files, own_axes)
+                for entry in entries
+            ]
         self._source["data"] = [recording.entry for recording in found]
         return found
 
@@ -274,7 +335,7 @@ class Declarations:
         if len(regions) > MAX_CUTS:
             raise InputError(f"without: there are more than the limit of {MAX_CUTS} regions; join some with or")
         scope = Scope(self.box, (), self.functions)
-        cuts = end_cuts(self.ends, scope)
+        cuts = end_cuts({face: end for face, end in self.ends.items() if face[0] not in self._free}, scope)
         for name, text in regions.items():
             with located(f"without.{shorten(name)}"):
                 Parser().declare(name, sympy.S.Zero)

@@ -9,6 +9,7 @@ from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.integration.quadrature import MOST_NESTED_AXES
 from lightning_pmsm.problem.definitions.tabulated import Property, TableDefinition
 from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.problem.subsystems import Subsystem, over
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import linear_slopes
 from lightning_pmsm.symbolic.controls.search import Searched
@@ -37,6 +38,17 @@ def _equation(problem: Statement, residual: Expr) -> str:
     return f"of {count:,} different derivatives, too long to print"
 
 
+def _subsystem(problem: Statement, part: Subsystem) -> str:
+    """Count the equations of some fields, and their conditions on each face."""
+    counts = [f"{len(part.equations)} equation(s)"]
+    for wall in problem.walls:
+        for face in wall.faces:
+            count = len(problem.conditions_on(part, wall.conditions.expressions, face[0]))
+            counts += [f"{count} on {problem.box.face_name(face)}"] * bool(count)
+    fields = ", ".join(problem.real_fields[f] for f in part.fields)
+    return f"{fields} {over(part.axes, problem.box.space_names)}: {', '.join(counts)}"
+
+
 def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
     for k, name in enumerate(box.space_names):
@@ -54,6 +66,8 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     yield "time", f"t in [{box.span[0]:g}, {box.span[1]:g}]" if box.span else "none: a steady problem"
     complex_parts = {name: f"{name} = {name}_re + i*{name}_im" for name in problem.complex_fields}
     yield "fields", ", ".join(complex_parts.get(name, name) for name in problem.fields)
+    for part in problem.subsystems if len(problem.subsystems) > 1 else ():
+        yield "part", _subsystem(problem, part)
     for name, fields in problem.vectors.items():
         yield "vector", f"{name} = [{', '.join(fields)}], along {', '.join(box.space_names)}"
     yield from (("parameter", f"{name} = {value:g}") for name, value in problem.parameters.items())
@@ -90,9 +104,13 @@ def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
         )
     for (field, order), formula in problem.start.items():
         yield problem.start_key, f"{field}{'_t' * order} = {text(formula)}  at t = {problem.start_time:g}"
+    for event in problem.events:
+        actions = " and ".join(f"{name} = {text(value)}" for name, value in event.values.items()) or "stop"
+        yield "event", f"{shorten(event.name)}: when {shorten(event.when, _MOST_PRINTED)}, then {actions}"
     for wall in problem.walls:
         place = wall.cut.name if wall.cut else ", ".join(map(box.face_name, wall.faces))
-        yield from (("boundary", f"{text(e)} = 0  on {place}") for e in wall.conditions.expressions)
+        key, place = ("boundary", f"on {place}") if place else (wall.key, f"at t = {problem.end_time:g}")
+        yield from ((key, f"{text(e)} = 0  {place}") for e in wall.conditions.expressions)
     if problem.centres:
         yield "boundary", f"regular, with no condition, on {', '.join(map(box.face_name, problem.centres))}"
     if problem.free_walls:

@@ -18,6 +18,7 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
 from lightning_pmsm.problem.places import Build, PlaceParser
 from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.problem.subsystems import axes_in
 from lightning_pmsm.symbolic import algebra, integrals
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.complex_numbers import on_parts, real
@@ -26,6 +27,7 @@ from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value, each, scalar
 
 _CALL = re.compile(r"(?<!\w)integral *\(")
+_PLACE = re.compile(r"[\w)\]] *\( *\w+ *=[^=]")
 _PAST = (
     "an integral over the past, or a field at another time, is not supported: each piece of time is solved from the "
     "present state alone. Add a field that remembers, as m_t = u - m/tau does for a memory exp(-(t - s)/tau)"
@@ -36,7 +38,7 @@ _CHECKED_ROWS = 100
 
 
 class EquationParser(PlaceParser):
-    """It reads integrals once it has a `domain`. Places may stand within those alone."""
+    """It reads integrals and places once it has a `domain`."""
 
     def __init__(self, space: tuple[str, ...], calculus: Calculus) -> None:
         super().__init__(space, calculus)
@@ -49,11 +51,13 @@ class EquationParser(PlaceParser):
         """The problem's own names, which no variable or argument hides."""
 
     def _reads_places(self, text: str) -> bool:
-        return self._depth > 0 or ("integral" not in self.names and bool(_CALL.search(text)))
+        return (
+            self._depth > 0 or bool(_PLACE.search(text)) or ("integral" not in self.names and bool(_CALL.search(text)))
+        )
 
     def _placed(self, value: Value, values: Mapping[str, Value]) -> Value:
-        if not self._depth:
-            raise InputError(f"a place such as {self._example_place} may stand within an integral, or under outputs")
+        if not hasattr(self, "domain"):
+            raise InputError("a place belongs in a definition, an equation, a condition or an output")
         return super()._placed(value, values)
 
     def _apply(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
@@ -71,8 +75,37 @@ class EquationParser(PlaceParser):
             raise _couples(name)
         if any(integrals.integrals_in([value]) or algebra.table_calls_in(value) for value in values.values()):
             raise InputError("a place is a formula of the coordinates, without any field or table")
-        place = {Symbol(name): value for name, value in values.items() if name != "t"}
-        return integrals.moved(inner, place, box.coordinates)
+        values = {name: value for name, value in values.items() if name != "t"}
+        for name in (name for name, value in values.items() if algebra.jets_in([value], self.domain.fields)):
+            if not self._has_free_end(name):
+                raise InputError(
+                    f"a place is a formula of the coordinates. Where {name} has a free end, it is an end, or a "
+                    "fixed share of the way between the two"
+                )
+        if not self._depth:
+            return integrals.at_place(inner, values, self._lacking, box.coordinates)
+        moved = integrals.moved(inner, {Symbol(name): value for name, value in values.items()}, box.coordinates)
+        return self._on_own_axes(moved)
+
+    def _has_free_end(self, name: str) -> bool:
+        ends = [end for (axis, _), end in self.domain.ends.items() if self.domain.box.names[axis] == name]
+        return bool(algebra.jets_in(ends, self.domain.fields))
+
+    def _lacking(self, name: str) -> dict[str, Expr]:
+        """Return a value for each space axis along which a field or a table does not vary."""
+        box, own = self.domain.box, self.calculus.axes_of.get(name, self._space)
+        return {box.names[k]: algebra.number(box.axes[k].lower) for k in self._space if k not in own}
+
+    def _on_own_axes(self, formula: Expr) -> Expr:
+        """Take each field at a place, also one that says where another's place is, at fixed values of what it lacks."""
+        changes, coordinates = {}, self.domain.box.coordinates
+        for place in integrals.places_in(formula):
+            lacking = self._lacking(place.func.table.name) if place.func.table.name in self.domain.fields else {}
+            values = (
+                lacking.get(name, self._on_own_axes(value)) for name, value in zip(coordinates, place.args, strict=True)
+            )
+            changes[place] = place.func(*values)
+        return formula.xreplace(changes)
 
     def _integral(self, nodes: list[ast.expr], build: Build) -> Value:
         over = self._runs_over("integral", nodes)
@@ -102,7 +135,8 @@ class EquationParser(PlaceParser):
     def _between(self, name: str, nodes: list[ast.expr], build: Build) -> Value:
         """The variable is a space axis, or else a new name that hides any other within the formula."""
         lower, upper = (real(scalar(build(node)), "a limit") for node in nodes[2:])
-        limits, is_axis = Limits(self._variable(), lower, upper), name in self.domain.box.space_names
+        limits = Limits(self._variable(), self._own(name, lower), self._own(name, upper))
+        is_axis = name in self.domain.box.space_names
         if not is_axis:
             self.names = self.names | {name: limits.variable}
         place = {name: limits.variable} if is_axis else {}
@@ -125,7 +159,7 @@ class EquationParser(PlaceParser):
         box, ends = self.domain.box, self.domain.ends
         faces = {box.face_name(face): face for face in ends}
         if not over:
-            return self._along(self._space, integrand * self.system.volume, {})
+            return self._along(self._spanned(integrand), integrand * self.system.volume, {})
         if over in box.space_names:
             return self._along([box.space_names.index(over)], integrand, {})
         if over in self.regions or (over == "all" and self.regions):
@@ -137,9 +171,14 @@ class EquationParser(PlaceParser):
             if face in self.infinite:
                 raise _infinite(box.names[face[0]])
             if face not in self.domain.centres:
-                others, place = [a for a in self._space if a != face[0]], {box.names[face[0]]: ends[face]}
+                others, place = [a for a in self._spanned(integrand) if a != face[0]], {box.names[face[0]]: ends[face]}
                 parts.append(self._along(others, self._with_normal(integrand, face) * self._area(face), place))
         return sympy.Add(*parts)
+
+    def _spanned(self, integrand: Expr) -> Sequence[int]:
+        """Return the space of an integrand: all axes, or those of its fields if they have their own."""
+        own = algebra.jets_in([integrand], self.domain.fields) and axes_in(integrand, self.calculus, len(self._space))
+        return own or self._space
 
     def _along(self, axes: Sequence[int], integrand: Expr, place: dict[str, Expr]) -> Expr:
         names, ends = self.domain.box.names, self.domain.ends
@@ -153,6 +192,12 @@ class EquationParser(PlaceParser):
             raise InputError(
                 f"the normal or a normal derivative needs a wall, as in integral(..., {self._example_axis}_max)"
             )
+        runs = [name for name, value in place.items() if any(value == limit.variable for limit in limits)]
+        integrand, limits, place = integrand * self._length(runs), list(limits), dict(place)
+        for k, (variable, lower, upper) in enumerate(limits):  # As it is posed, a free end stands in the place.
+            if names := [name for name in runs if place[name] == variable and self._has_free_end(name)]:
+                integrand, place[names[0]] = integrand * (upper - lower), lower + variable * (upper - lower)
+                limits[k] = Limits(variable, algebra.number(0), algebra.number(1))
         moved = self._at(integrand, place)
         if self.regions:
             own = {limit.variable for limit in limits}
@@ -198,6 +243,14 @@ def require_places_inside(found: IntegralTerm, problem: Statement, points: Tenso
             where = ", ".join(
                 f"{n} = {v:.3g}" for n, v in zip(box.space_names, there[outside][0].tolist(), strict=False)
             )
+            if not found.limits:
+                ends = " and ".join(
+                    f"{axis.name} in [{axis.lower:g}, {axis.upper:g}]" for axis in box.axes[: box.space_dimension]
+                )
+                raise InputError(
+                    f"the place of {shorten(problem.calculus.text(found))} is outside the domain; keep "
+                    f"{shorten(ends, 200)}"
+                )
             raise InputError(
                 f"an integral takes {place.func.table.name} at {shorten(where)}, outside the domain; keep its limits "
                 "within that by max and min, or make the axis periodic"

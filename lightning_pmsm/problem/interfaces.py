@@ -66,12 +66,18 @@ def surfaces_of_jumps(expressions: Sequence[Expr], scope: Scope, span: Span | No
     return list(found.values())
 
 
+def is_nested(equations: Sequence[Expr], stand_ins: Mapping[Derivative, Symbol]) -> bool:
+    """Tell whether the derivative of a formula that jumps is differentiated again, or stands outside the equations."""
+    present = {symbol for equation in equations for symbol in equation.free_symbols}
+    return not present >= set(stand_ins.values()) or any(symbol.name.endswith("'") for symbol in present)
+
+
 def find_interfaces(
     equations: Sequence[Expr], stand_ins: Mapping[Derivative, Symbol], scope: Scope, span: Span | None
 ) -> tuple[Interface, ...]:
     """Find the interfaces of equations in which each derivative of a formula that jumps is a symbol."""
     used = {symbol: d for d, symbol in stand_ins.items() if any(e.has(symbol) for e in equations)}
-    if len(used) < len(stand_ins) or any(s.name.endswith("'") for e in equations for s in e.free_symbols):
+    if is_nested(equations, stand_ins):
         raise InputError("only an equation can hold it, as a flux whose derivative is taken once")
     fluxes = [derivative.formula for derivative in used.values()]
     if any(space_order(e, scope) > 2 for e in equations) or any(space_order(f, scope) > 1 for f in fluxes):

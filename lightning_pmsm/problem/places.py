@@ -2,7 +2,7 @@
 
 import ast
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -10,6 +10,7 @@ from sympy import Expr
 
 from lightning_pmsm.errors import InputError, unknown
 from lightning_pmsm.geometry.box import Box, Face
+from lightning_pmsm.problem.free_ends import share_of
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.complex_numbers import on_parts, real
 from lightning_pmsm.symbolic.integrals import holds_any
@@ -45,7 +46,20 @@ class PlaceParser(Parser, ABC):
         for name in (name for name in values if name not in self.domain.box.coordinates):
             raise unknown("coordinate", name, self.domain.box.coordinates)
         place = {name: real(scalar(formula), "a place") for name, formula in values.items()}
+        place = {name: self._own(name, formula) for name, formula in place.items()}
         return each(lambda e: on_parts(lambda part: self._at(part, place), e), value)
+
+    def _own(self, name: str, place: Expr) -> Expr:
+        """Return the value of a coordinate's symbol at a place, which differs if its free ends are held still."""
+        coordinates = self.calculus.coordinates
+        ends = self.calculus.stretched.get(coordinates.index(name)) if name in coordinates else None
+        return share_of(place, ends) if ends else place
+
+    def _length(self, names: Collection[str]) -> Expr:
+        """Return the volume for each unit of these coordinates' symbols."""
+        return sympy.Mul(
+            *(self.calculus.length(k) for k, name in enumerate(self.calculus.coordinates) if name in names)
+        )
 
     def _named_place(self, node: ast.Call, build: Build) -> Value:
         """Read a call with keywords, or one of a bracket."""

@@ -17,7 +17,7 @@ from lightning_pmsm.files import PathLike
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.plain_yaml import read_yaml
-from lightning_pmsm.problem import description, typesetting
+from lightning_pmsm.problem import checks, couplings, description, typesetting
 from lightning_pmsm.problem.definitions.callables import PLACEHOLDER
 from lightning_pmsm.problem.definitions.tabulated import tables_in, with_tables_changed, with_tables_in
 from lightning_pmsm.problem.focus import FarWall
@@ -59,7 +59,7 @@ class Problem(Reader):
         terminal: Equations | None = None,
         boundary: Mapping[str, Equations] | Equations | None = None,
         name: str = "problem",
-        fields: Sequence[str] = ("u",),
+        fields: Sequence[str] | Mapping[str, Sequence[str]] = ("u",),
         parameters: Mapping[str, float | str | Sequence[float | str]] | None = None,
         definitions: Mapping[str, float | str | Sequence[Any] | Callable[..., Any] | Mapping[str, Table]] | None = None,
         without: Mapping[str, str] | None = None,
@@ -78,6 +78,7 @@ class Problem(Reader):
         vectors: Sequence[str] | None = None,
         guess: Equations | None = None,
         controls: Mapping[str, Sequence[float | str]] | None = None,
+        events: Mapping[str, Mapping[str, Equations]] | None = None,
     ) -> None:
         given = {
             "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
@@ -85,9 +86,12 @@ class Problem(Reader):
             "ranges": ranges, "unknowns": unknowns, "controls": controls, "definitions": definitions,
             "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "guess": guess,
             "outputs": outputs, "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
-            "units": units, "time_origin": time_origin,
+            "units": units, "time_origin": time_origin, "events": events,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
+        if self.free_axes:  # Only the problem that is solved has a box in which its formulas can be tried.
+            couplings.require_room_between_ends(self.forward)
+            checks.require_finite(self.forward)
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Problem":
@@ -167,8 +171,11 @@ class Problem(Reader):
 
     @cached_property
     def forward(self) -> "Problem":
-        """The problem as it is solved, from its first time on. For a terminal problem, t is replaced by -t."""
-        return _Mirrored.of(self) if self.backward else self
+        """The problem as it is solved, from its first time on and in a box that stands still.
+
+        For a terminal problem t is replaced by -t, and an axis with a free end runs from 0 to 1.
+        """
+        return _Forward.of(self) if self.backward or self.free_axes else self
 
     @cached_property
     def guessed(self) -> "Problem":
@@ -196,10 +203,33 @@ class Problem(Reader):
             interfaces=tuple(replace(i, conditions=known(i.conditions)) for i in self.interfaces),
         )
 
+    @cached_property
+    def localised(self) -> "Problem":
+        """A forward problem with each field at a place taken at the point itself, which shows its terms' sizes."""
+        if not (local := {found: jet for found in self.integrals if (jet := found.local) is not None}):
+            return self
+
+        def rewritten(operator: Operator) -> Operator:
+            changed = [expression.xreplace(local) for expression in operator.expressions]
+            pairs = zip(changed, operator.expressions, strict=True)  # u(x=0) = u(x=1) would say nothing.
+            return Operator([new if new.free_symbols else old for new, old in pairs], operator.scope)
+
+        walls = tuple(replace(wall, conditions=rewritten(wall.conditions)) for wall in self.walls)
+        return self.changed(equations=rewritten(self.equations), walls=walls)
+
+    @cached_property
+    def one_way(self) -> "Problem":
+        """A forward problem whose terminal fields run forward too, which shows whether they run the right way."""
+        time, jets = self.box.dimension, algebra.jets_in(self.equations.expressions, self.terminal_fields)
+        turned = {algebra.jet(*found): -algebra.jet(*found) for found in jets if found[1].count(time) % 2}
+        equations = [expression.xreplace(turned) for expression in self.equations.expressions]
+        return self.changed(equations=Operator(equations, self.equations.scope), terminal=None) if turned else self
+
     def changed(self, **attributes: Any) -> "Problem":
         """Copy a forward problem with other operators. The copy is saved as it was written, and keeps `forward`."""
         other = copy.copy(self)
-        vars(other).pop("guessed", None)
+        for derived in ("guessed", "localised", "one_way"):
+            vars(other).pop(derived, None)
         vars(other).update(attributes, forward=self.forward)
         return other
 
@@ -229,20 +259,25 @@ class SavedProblem(Problem):
             warnings.warn(f"this run solves another equation than was meant: {error}", stacklevel=1)
 
 
-class _Mirrored(Problem):
-    direction = -1
-    _from_files = False
+class _Forward(Problem):
+    is_posed = _from_files = False
     _original: Problem
 
     @staticmethod
-    def of(original: Problem) -> "_Mirrored":
-        mirrored = object.__new__(_Mirrored)
-        mirrored._original, mirrored.horizon = original, original.horizon
-        mirrored._read(original._source)
-        return mirrored
+    def of(original: Problem) -> "_Forward":
+        forward = object.__new__(_Forward)
+        forward._original, forward.horizon, forward.direction = (
+            original,
+            original.horizon,
+            -1 if original.backward else 1,
+        )
+        forward._read(
+            {key: value for key, value in original._source.items() if key != "exact" or not original.free_axes}
+        )
+        return forward
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Mirrored.of, (self._original,)
+        return _Forward.of, (self._original,)
 
     def _without_reading(self, formula: Value) -> Expr | None:
         """Mirror a formula of very many derivatives, which is slow to read, if the time is only in those."""
@@ -251,6 +286,7 @@ class _Mirrored(Problem):
             isinstance(formula, tuple)
             or integrals_in([formula])
             or original._switches
+            or original.free_axes
             or original.unknowns
             or original.controls
             or original.scope.functions

@@ -12,22 +12,32 @@ from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.cuts import Cut
 from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.surfaces import is_geometric
-from lightning_pmsm.problem import checks
-from lightning_pmsm.problem.conditions import Boundary, Wall, listed, read_explicit, read_residuals, real_parts
+from lightning_pmsm.problem import checks, couplings
+from lightning_pmsm.problem.conditions import (
+    Boundary,
+    LastTime,
+    Wall,
+    listed,
+    read_explicit,
+    read_residuals,
+    real_parts,
+)
 from lightning_pmsm.problem.controls import require_best_controls
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.named_tables import require_known_units
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.events import read_events
 from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
 from lightning_pmsm.problem.guess import read_guess
 from lightning_pmsm.problem.integrals import IntegralsAtStart
-from lightning_pmsm.problem.interfaces import find_interfaces
+from lightning_pmsm.problem.interfaces import find_interfaces, is_nested
 from lightning_pmsm.problem.outputs.parser import read_outputs
 from lightning_pmsm.problem.outputs.probes import Probe
 from lightning_pmsm.problem.sensors import sensors_of
 from lightning_pmsm.problem.smoothness import crosses_a_jump, lost_delta, require_true_slopes
 from lightning_pmsm.problem.source import entries_of, is_fit, plain, require_keys
 from lightning_pmsm.problem.statement import Statement
+from lightning_pmsm.problem.subsystems import subsystems_of
 from lightning_pmsm.symbolic import algebra, hints
 from lightning_pmsm.symbolic.calculus import Calculus, Derivative
 from lightning_pmsm.symbolic.integrals import holds_any
@@ -52,12 +62,18 @@ class Reader(Statement):
     def _read(self, source: Mapping[str, Any]) -> None:
         self._source: dict[str, Any] = {key: plain(value) for key, value in source.items()}
         require_keys(self._source)
-        self.name, self.start_key = shorten(source["name"]), "terminal" if "terminal" in source else "initial"
-        declared = Declarations(self._source, self.direction, self._from_files, None, self.horizon, self._known())
+        self.name, self.start_key = (
+            shorten(source["name"]),
+            "terminal" if "terminal" in source and "initial" not in source else "initial",
+        )
+        declared = Declarations(
+            self._source, self.direction, self._from_files, None, self.horizon, self._known(), not self.is_posed
+        )
         self.fields, self.vectors, self.complex_fields = declared.fields, declared.vectors, declared.complex_fields
         if self.vectors:
             self._source["vectors"] = list(self.vectors)
         self.real_fields, self.parameters, self.unknowns = declared.real_fields, declared.parameters, declared.unknowns
+        self.field_axes, self.switched = declared.field_axes, declared.switched
         self.box, self.cuts, self.centres = declared.domain(), declared.cuts, declared.centres
         self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
         self.parser, self.calculus, self.names = declared.parser, declared.parser.calculus, declared.parser.names
@@ -68,8 +84,11 @@ class Reader(Statement):
         checks.require_a_shape(self.box)
         self._read_equations(declared.parser)
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
+        self._read_start(declared.parser, declared.boundary)
         self._read_walls(declared.parser, declared.boundary)
         self._read_options(declared.parser)
+        self.events = read_events(self._source, declared.parser)
+        couplings.require_own_axes(self)
         self.controls = declared.parser.finished_controls()
         self._read_questions(declared)
         self._follow_names()
@@ -79,7 +98,9 @@ class Reader(Statement):
             )
             require_known_units(self._source, [*self.names, *entries_of(self._source, "outputs"), *labels])
             checks.require_a_clear_time(self, declared.tables)
-        if self.direction > 0:
+        if self.free_axes:
+            return
+        if self.is_posed:
             require_best_controls(self, declared.parser.provisos)
             checks.require_finite(self)
         self._follow_derivatives()
@@ -90,13 +111,36 @@ class Reader(Statement):
 
     def _residuals(self, parser: Parser) -> list[Expr]:
         found = read_residuals("equations", self._source["equations"], parser, self.real_fields)
-        checks.require_enough_equations(self, real_parts(found), len(found))
-        return real_parts(found)
+        if len({self.field_axes[f] for f in self.real_fields if f not in self.switched}) == 1:
+            checks.require_enough_equations(self, real_parts(found), len(found))
+        return [*real_parts(found), *self._at_rest]
+
+    @property
+    def _at_rest(self) -> list[Expr]:
+        """The equations of the parameters that events set."""
+        return [algebra.jet(name, (self.box.dimension,)) for name in self.switched]
 
     def _read_equations(self, parser: Parser) -> None:
-        fields, time = self.real_fields, self.box.dimension
-        residuals = self._residuals(parser)
-        present = algebra.jets_in(residuals, fields)
+        fields, residuals = self.real_fields, self._residuals(parser)
+        self.subsystems = subsystems_of(self.field_axes, [*map(self.axes_in, residuals)], self.box.space_names)
+        if len({index for _, index in algebra.jets_in(residuals, fields)}) > (
+            most := _MOST_WITHOUT_WALLS if self.infinite else MAX_DERIVATIVES
+        ):
+            raise InputError(f"equations: more than the limit of {most} different derivatives")
+        self.equations = Operator(residuals, self.scope)
+
+    def _read_start(self, parser: Parser, boundary: Boundary) -> None:
+        """Find each field's order in time, and read its data. One that lacks an axis may have its rate on a wall."""
+        fields, time, is_whole = self.real_fields, self.box.dimension, len(self.subsystems) == 1
+        present = algebra.jets_in(self.equations.expressions, fields)
+        present += algebra.jets_in(
+            [found.local for found in self.equations.integrals if found.local and not is_whole], fields
+        )
+        for key, faces in ({} if is_whole else boundary.faces(self.box, lambda _: False, ())).items():
+            lacking = [f for f in fields if any(axis not in self.field_axes[f] for axis, _ in faces)]
+            conditions = read_residuals(f"boundary.{key}", boundary.entries[key], parser, self.real_outputs, faces)
+            present += algebra.jets_in(real_parts(conditions), lacking)
+        present += algebra.jets_in([*self.ends.values(), *self.calculus.lengths], fields)
         if absent := [f for f in fields if f not in dict(present)]:
             raise InputError(f"equations: the field {absent[0]} is in no equation; use it, or remove it from fields")
         self.time_orders = tuple(max(i.count(time) for name, i in present if name == f) for f in fields)
@@ -107,16 +151,17 @@ class Reader(Statement):
                 f"equations: there is no time derivative such as {fields[0]}_t; for a steady problem, remove time "
                 f"and {self.start_key}"
             )
-        if len({index for _, index in present}) > (most := _MOST_WITHOUT_WALLS if self.infinite else MAX_DERIVATIVES):
-            raise InputError(f"equations: more than the limit of {most} different derivatives")
-        self.equations = Operator(residuals, self.scope)
-
         key = self.start_key
-        self.start = read_explicit(key, self._source[key], parser, fields) if key in self._source else {}
+        first = {(name, 0): algebra.number(value) for name, value in self.switched.items()}
+        self.start = read_explicit(key, self._source[key], parser, fields, first.items()) if key in self._source else {}
+        if key == "initial" and "terminal" in self._source:
+            found = real_parts(read_residuals("terminal", self._source["terminal"], parser, fields))
+            self.terminal = LastTime("terminal", (), Operator(found, self.scope))
+            couplings.require_data_at_both_ends(self)
         for field, order in zip(fields, self.time_orders, strict=True):
             for k in range(algebra.MAX_TIME_ORDER + 1):
                 name = f"{field}_{'t' * k}" if k else field
-                if k < order and (field, k) not in self.start and not self.is_global:
+                if k < order and (field, k) not in self.start and not (self.has_data or field in self.terminal_fields):
                     raise InputError(f"{key}: {field} is of order {order} in time, so add '{name} = ...'")
                 if k >= max(order, 1) and (field, k) in self.start:
                     raise InputError(f"{key}: {field} is of order {order} in time, so remove '{name} = ...'")
@@ -133,7 +178,7 @@ class Reader(Statement):
         def needs_key(face: Face) -> bool:
             return complete and face not in self.infinite and not is_uncrossed(face, self.ends[face], self)
 
-        complete = not self.has_data and self.scope.complete and self.direction > 0 and not self._source.get("controls")
+        complete = not self.has_data and self.scope.complete and self.is_posed and not self._source.get("controls")
         with located("boundary"):
             governed = boundary.faces(self.box, needs_key, self.centres)
             keys = {cut: boundary.key_of(cut.name, complete) for cut in self.cuts}
@@ -145,7 +190,7 @@ class Reader(Statement):
             if key is not None:
                 walls.append(Wall(cut.name, (), conditions(key, (), cut), cut))
         self.walls, held = (
-            tuple(walls),
+            (*walls, *filter(None, [self.terminal])),
             [*self.infinite, *self.centres, *(face for wall in walls for face in wall.faces)],
         )
         free = [self.box.face_name(face) for face in self.box.walls if face not in held and self.box.has_face(face)]
@@ -153,7 +198,7 @@ class Reader(Statement):
 
     def _at_finite_ends(self, wall: Wall) -> Wall:
         """Leave out a wall's infinite faces, where the data at the start say all that there is to say."""
-        for face in (face for face in wall.faces if face in self.infinite and self.direction > 0):
+        for face in (face for face in wall.faces if face in self.infinite and self.is_posed):
             with located(f"boundary.{wall.key}"):
                 require_agreement(wall.conditions, face, self)
         return replace(wall, faces=tuple(face for face in wall.faces if face not in self.infinite))
@@ -183,7 +228,13 @@ class Reader(Statement):
         self.named_outputs, self.output_names = read_outputs(self, entries_of(self._source, "outputs"))
         with located("data"):
             self.sensors = sensors_of(self, declared.recordings, self.has_data)
-            for name, sensor in self.sensors.items():
+            for name, sensor in self.sensors.items() if not self.free_axes else ():
+                if moving := [
+                    a for k in self.calculus.stretched if (a := self.coordinates[k]) in sensor.output.variables
+                ]:
+                    raise InputError(
+                        f"column {shorten(name)}: {moving[0]} has a free end, so measure an output at an end or over it"
+                    )
                 if self.has_data and not sensor.output.is_local:
                     with located(f"column {shorten(name)}"):
                         self.probes[name] = Probe(sensor.output, self.scope, bool(self.regions))
@@ -224,6 +275,8 @@ class Reader(Statement):
         if crossed:
             unexpanded = list(dict.fromkeys(Derivative(s.formula, s.axis) for s in crossed))
             equations = self.equations_in(calculus := Calculus(self.calculus.coordinates, self.direction, unexpanded))
+            if is_nested(equations, calculus.stand_ins):
+                couplings.require_continuous_fields(crossed, self)
             try:
                 self.interfaces = find_interfaces(equations, calculus.stand_ins, self.scope, self.span)
             except InputError as error:
@@ -233,6 +286,8 @@ class Reader(Statement):
 
     def equations_in(self, calculus: Calculus) -> list[Expr]:
         """Read the equations again, with their derivatives taken by another calculus."""
-        parser = Declarations(self._source, self.direction, False, calculus, self.horizon).parser
+        parser = Declarations(
+            self._source, self.direction, False, calculus, self.horizon, None, not self.is_posed
+        ).parser
         texts = (text for _, text in listed("equations", self._source["equations"]))
-        return [part for text in texts for component in parser.equation(text) for part in component]
+        return [*(part for text in texts for component in parser.equation(text) for part in component), *self._at_rest]

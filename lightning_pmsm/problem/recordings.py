@@ -49,11 +49,12 @@ class Recording:
 
 
 def read_recording(
-    entry: Any, box: Box, measurable: Sequence[str], named: Sequence[str], from_files: bool
+    entry: Any, box: Box, measurable: Sequence[str], named: Sequence[str], from_files: bool, own_axes: bool
 ) -> Recording:
     """Read a path, arrays, or {file, columns, noise}.
 
-    Without `columns`, those count that are named after one of the `measurable` functions or a `named` output.
+    Without `columns`, those count that are named after one of the `measurable` functions or a `named` output. If
+    the fields have their `own_axes`, a table needs only some.
     """
     parts = dict(entry) if is_recording(entry) else {FILE: entry}
     for key in parts.keys() - set(_KEYS):
@@ -62,7 +63,7 @@ def read_recording(
         raise InputError("name the table too, as in {file: lab.csv, columns: {...}}; in Python, file may be arrays")
     formulas: dict[str, object] = {}
     if parts.get("columns") is None:
-        table = read_source(parts[FILE], partial(_by_names, box, measurable, named), from_files)
+        table = read_source(parts[FILE], partial(_by_names, box, measurable, named, own_axes), from_files)
         keys = {name: name for name in (*measurable, *named) if name in table}
     else:
         formulas, axes = _meanings(parts["columns"], box)
@@ -101,13 +102,14 @@ def _noise(given: object, labels: Sequence[str]) -> Mapping[str, object]:
     return given
 
 
-def _by_names(box: Box, measurable: Sequence[str], named: Sequence[str], source: Source) -> Columns:
+def _by_names(box: Box, measurable: Sequence[str], named: Sequence[str], own_axes: bool, source: Source) -> Columns:
     """Read columns that are named as in the problem. One for a range must be spelled exactly."""
-    ordinary = [name for name in box.coordinates if name not in box.range_names]
+    optional = box.names if own_axes else box.range_names
+    ordinary = [name for name in box.coordinates if name not in optional]
     try:
-        if not named and not box.ranges:
+        if not named and not optional:
             return read_measurements(source, ordinary, measurable)
-        return read_labelled(source, ordinary, box.range_names, [*measurable, *named])
+        return read_labelled(source, ordinary, optional, [*measurable, *named])
     except InputError as error:
         if not isinstance(error, NoSuchColumnsError) and not any(
             w in str(error) for w in ("no measurement", "missing")

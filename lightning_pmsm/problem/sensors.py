@@ -24,7 +24,10 @@ def sensors_in(problem: Statement, data: object) -> dict[str, Sensor]:
     if not (entries := sources_in(plain(data))):
         return {}
     recordings = [
-        read_recording(entry, problem.box, problem.real_outputs, list(problem.named_outputs), True) for entry in entries
+        read_recording(
+            entry, problem.box, problem.real_outputs, list(problem.named_outputs), True, len(problem.subsystems) > 1
+        )
+        for entry in entries
     ]
     problem.conventions.adopt([recording.table for recording in recordings])
     for remark in (remark for recording in recordings for remark in recording.remarks()):

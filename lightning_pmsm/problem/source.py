@@ -20,8 +20,8 @@ FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
     "name", "coordinates", "domain", "focus", "without", "time", "fields", "vectors", "complex", "parameters",
-    "ranges", "unknowns", "controls", "definitions", "equations", "initial", "terminal", "boundary", "guess", "outputs",
-    "data", "exact", "time_step", "monitor", "units", "time_origin", "format_version",
+    "ranges", "unknowns", "controls", "definitions", "equations", "initial", "terminal", "boundary", "guess", "events",
+    "outputs", "data", "exact", "time_step", "monitor", "units", "time_origin", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 
@@ -50,8 +50,6 @@ def require_keys(source: Mapping[str, Any]) -> None:
             f"{missing[0]}: this key is missing or empty; {_NEEDS}. A steady one has neither time nor initial, and an "
             "ODE system neither domain nor boundary"
         )
-    if len(starts) > 1:
-        raise InputError("give either initial, the fields at the first time, or terminal, those at the last")
     if "unknowns" in source and not fitted:
         raise InputError(
             "unknowns: they are fitted to measurements; add 'data: FILE', or move them under parameters"

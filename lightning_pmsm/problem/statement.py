@@ -1,10 +1,11 @@
 """What a problem says, once it has been read. problem.py reads it, and the checks and descriptions take it so."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 import torch
-from sympy import Expr
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.axes import Span, instant
@@ -14,10 +15,13 @@ from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.definitions.tabulated import Property
+from lightning_pmsm.problem.events import Event
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.outputs.functionals import Output, Sensor
 from lightning_pmsm.problem.ranges import Range
+from lightning_pmsm.problem.subsystems import Axes, Subsystem, axes_in
 from lightning_pmsm.problem.variables import Control, Variable
+from lightning_pmsm.symbolic import algebra, switches
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.curvilinear import CoordinateSystem
 from lightning_pmsm.symbolic.integrals import IntegralTerm
@@ -25,6 +29,9 @@ from lightning_pmsm.symbolic.parser import Parser
 from lightning_pmsm.symbolic.values import Value
 from lightning_pmsm.tables.arrays import part_names
 from lightning_pmsm.tables.conventions import Conventions
+
+_GONE = 1e-3
+"""A domain is gone at this share of its first length. Its equations have no limit at zero."""
 
 
 class Statement:
@@ -46,6 +53,9 @@ class Statement:
     complex_fields: tuple[str, ...]
     real_fields: tuple[str, ...]
     """The fields as they are solved for. A complex one such as psi is two of these, psi_re and psi_im."""
+    field_axes: Mapping[str, Axes]
+    """The space axes of each of those."""
+    subsystems: tuple[Subsystem, ...]
     parameters: dict[str, complex]
     ranges: tuple[Range, ...]
     unknowns: tuple[Variable, ...]
@@ -72,6 +82,8 @@ class Statement:
     guess: Mapping[str, Expr]
     """For some of a steady problem's real fields, the formula of the coordinates from which the solver starts."""
     walls: tuple[Wall, ...]
+    terminal: Wall | None = None
+    """If it has both initial and terminal data, the latter. They are among the walls too."""
     free_walls: tuple[str, ...]
     """The names of the faces and cuts that have no condition."""
     interfaces: tuple[Interface, ...] = ()
@@ -84,6 +96,11 @@ class Statement:
     """Whether the solution is fitted to the sensors. If not, they are kept for a calibration."""
     exact: Operator | None
     exact_fields: tuple[str, ...]
+    events: tuple[Event, ...] = ()
+    switched: Mapping[str, float]
+    """The first value of each parameter that an event sets. These are the last of the real fields."""
+    is_posed = True
+    """This is false for the form in which a problem is solved, if that is read anew."""
     direction = 1
     """This is -1 for the forward form of a terminal problem, whose t is the negative of the user's."""
 
@@ -126,6 +143,55 @@ class Statement:
         values = [sensor.values for sensor in sensors if sensor.output.plain_field([field])]
         return torch.cat([torch.empty(0, dtype=torch.float64, device="cpu"), *values])
 
+    def axes_in(self, formula: Expr) -> Axes:
+        """Return the space axes on which a formula depends."""
+        return axes_in(formula, self.calculus, self.box.space_dimension)
+
+    def coordinates_of(self, formulas: Sequence[Expr]) -> tuple[str, ...]:
+        """Return the coordinates over which formulas are shown: all, but for space axes that their own fields lack."""
+        space, own = self.box.space_dimension, {axis for formula in formulas for axis in self.axes_in(formula)}
+        return tuple(
+            name for k, name in enumerate(self.coordinates) if k >= space or k in own or len(self.subsystems) == 1
+        )
+
+    def conditions_on(self, subsystem: Subsystem, conditions: Sequence[Expr], axis: int) -> list[Expr]:
+        """Return those conditions on a face or an interface across this axis that hold over a subsystem's axes."""
+        if len(self.subsystems) == 1:
+            return list(conditions)
+        return [own for own in conditions if {*self.axes_in(own), axis} == set(subsystem.axes)]
+
+    @property
+    def free_axes(self) -> list[int]:
+        """The axes with an end that is a field."""
+        return sorted({axis for (axis, _), end in self.ends.items() if algebra.jets_in([end], self.real_fields)})
+
+    @cached_property
+    def watched(self) -> tuple[Event, ...]:
+        """The events of a forward problem, and one for each axis whose free ends may meet."""
+        first = {algebra.jet(field): formula for (field, order), formula in self.start.items() if not order}
+        found, stretched = list(self.events), () if self.is_global else self.calculus.stretched
+        for axis in stretched:
+            length = self.calculus.length(axis)
+            least = _GONE * length.xreplace(first).xreplace({Symbol("t"): algebra.number(cast(float, self.start_time))})
+            found.append(Event(f"{self.box.names[axis]} shrinks to nothing", "", switches.positive(least - length), {}))
+        return tuple(found)
+
+    @property
+    def terminal_fields(self) -> list[str]:
+        """The real fields that run back from `terminal`, while others run on from `initial`."""
+        timed = (field for field, order in zip(self.real_fields, self.time_orders, strict=True) if order)
+        return [field for field in timed if (field, 0) not in self.start] if self.terminal else []
+
+    @property
+    def constant_fields(self) -> list[int]:
+        """The numbers of the real fields that have neither a space axis nor the time."""
+        return [f for f, axes in enumerate(self.field_axes.values()) if not axes and self.span is None]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether there are no events, all fields have all axes, and each equation looks at them in one point alone."""
+        return len(self.subsystems) == 1 and not self.integrals and not self.events
+
     @property
     def regions(self) -> list[Cut]:
         """The cuts that are named under `without`."""
@@ -133,8 +199,8 @@ class Statement:
 
     @property
     def is_global(self) -> bool:
-        """Whether every part of the solution depends on every other, because there is no time or data tie all times."""
-        return self.span is None or self.has_data
+        """Whether every part of the solution depends on every other, as there is no time, or data tie all times."""
+        return self.span is None or self.has_data or self.terminal is not None
 
     @property
     def system(self) -> CoordinateSystem:
@@ -185,6 +251,6 @@ class Statement:
 
     @property
     def integrals(self) -> list[IntegralTerm]:
-        """The integrals of the fields or the unknowns in its equations and conditions."""
+        """The integrals of the fields or the unknowns in its equations and conditions, and their values at places."""
         operators = (self.equations, *(wall.conditions for wall in self.walls))
         return list(dict.fromkeys(found for operator in operators for found in operator.integrals))

@@ -34,7 +34,8 @@ def _rows(problem: Statement) -> Iterator[tuple[str, str]]:
     for wall in problem.walls:
         places = [wall.cut.name] if wall.cut else [box.face_name(face) for face in wall.faces]
         place = r",\ ".join(map(_name, places)) if len(places) <= _MOST_AXES else rf"\text{{{len(places)} walls}}"
-        yield from ((_equation(problem, e), rf"\text{{on }} {place}") for e in wall.conditions.expressions)
+        place = rf"\text{{on }} {place}" if place else rf"\text{{at }} t = {problem.end_time:g}"
+        yield from ((_equation(problem, e), place) for e in wall.conditions.expressions)
     for control in problem.controls[:_MOST_ROWS]:
         ends = (_formula(problem, end) for end in (control.lower, control.upper))
         aim = rf"\text{{{'maximises' if control.maximises else 'minimises'} in }} [{', '.join(ends)}]"

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from lightning_pmsm.analysis.scales import Scales
+from lightning_pmsm.estimation.measurement import stop_of
+from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.problem import Problem
@@ -80,13 +82,13 @@ def _variation(problem: Problem, scales: Scales) -> tuple[Operator, Monitor]:
     return Operator(formulas, problem.scope), Monitor(scales.monitor, problem.box, (0.0,), scale)
 
 
-def fresh_points(problem: Problem, scales: Scales, n: int) -> dict[str, Tensor]:
+def fresh_points(problem: Problem, scales: Scales, n: int, span: Span | None) -> dict[str, Tensor]:
     """Draw n `uniform` points at random times, and n/10 near the exact solution's `structure`, all in any focus."""
-    random, region = Random("errors"), Region(problem.box, problem.walls, problem.span)
+    random, region = Random("errors"), Region(problem.box, problem.walls, span)
     if problem.box.focal_point is not None:
         return dict.fromkeys(("uniform", "structure"), problem.focal_points(n // 10, random))
-    uniform = problem.box.points_in_focus(n, problem.span, Random("errors in focus")) if problem.box.has_focus else None
-    found = structure_points(*_variation(problem, scales), problem.span, min(max(n // 400, 100), 500), random)
+    uniform = problem.box.points_in_focus(n, span, Random("errors in focus")) if problem.box.has_focus else None
+    found = structure_points(*_variation(problem, scales), span, min(max(n // 400, 100), 500), random)
     near = region.near(INTERIOR, random.pick(found, n // 10), random)
     if uniform is not None:
         return {"uniform": uniform, "structure": torch.cat([near[problem.box.in_focus(near)], uniform[:2]])}
@@ -104,7 +106,9 @@ def exact_errors(solution: Solution, n: int) -> dict[str, Any]:
     offset = torch.tensor(
         [scales.offset[problem.real_outputs.index(f)] for f in problem.exact_fields], dtype=torch.float64
     )
-    for name, points in fresh_points(problem, scales, n).items():
+    stop = stop_of(solution.measured)
+    span = problem.span if stop is None else (cast(Span, problem.span)[0], stop)
+    for name, points in fresh_points(problem, scales, n, span).items():
         shifted = torch.cat([variation(part) for part in points.split(20_000)])
         predicted = torch.from_numpy(solution.derivatives(points, problem.exact_fields, extrapolate=True))
         t = None if problem.span is None else points[:, -1]

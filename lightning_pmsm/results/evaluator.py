@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -38,6 +38,7 @@ from lightning_pmsm.problem.outputs.functionals import Output
 from lightning_pmsm.problem.setting import columns_of
 from lightning_pmsm.results.doubt import judged_part, raised
 from lightning_pmsm.results.formulas import parser_for, scalars_of
+from lightning_pmsm.results.free_ends import unfolded, with_known_ends, with_solved_ends
 from lightning_pmsm.results.statistics import DRAWS, Statistics
 from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.basis import Basis, autograd_jets
@@ -58,9 +59,11 @@ class Evaluator:
         self, formulation: Formulation, networks: Sequence[nn.Module], handovers: Sequence[float], label: dict[str, str]
     ) -> None:
         """Join the networks at their handover times, which are both given for the forward problem."""
-        self.formulation, self.problem = formulation, formulation.posed
-        self.network = Piecewise(networks, handovers, len(self.problem.real_outputs), self.problem.backward)
-        self.network.centre(self.problem.forward.box, formulation.guess.floating)
+        self.formulation, posed = formulation, formulation.posed
+        network = Piecewise(networks, handovers, len(posed.real_outputs), posed.backward)
+        network.centre(posed.forward.box, formulation.guess.floating)
+        self.network = unfolded(network, posed)
+        self.problem = with_solved_ends(posed, self.network)
         self.label = label
         """The method, sampler, optimizer, budget and seed that were run."""
         self.finished = True
@@ -212,6 +215,8 @@ class Evaluator:
             raise InputError(f"give every range a value first, as by at({name}={value:g}) or --at {name}={value:g}")
         if not box.dimension:
             raise InputError("an ODE system has no space to integrate over; predict gives its values")
+        if len(self.problem.subsystems) > 1:
+            raise InputError("these fields have their own axes; ask for an output such as integral(x*u)/integral(u)")
         if self.family.problem.infinite and not self.family.problem.horizon:
             raise InputError(
                 "this run was solved along paths from its focus, and statistics need all of space; "
@@ -250,10 +255,21 @@ class Evaluator:
             part = torch.from_numpy(np.array(rows[start : start + size], dtype=np.float64))
             if not (finite := part.isfinite().all(1)).all():
                 raise InputError(f"row {start + int((~finite).nonzero()[0]) + 1} of the points is not finite")
-            if (wanted := finite if extrapolate else ~self.excludes(part, counts)).any():
-                values[start : start + size][wanted.numpy()] = self._tabled(part[wanted], operator, extrapolate, counts)
+            known = finite[:, None] if extrapolate else self._known(part, operator, counts)
+            if (wanted := known.any(1)).any():
+                found = self._tabled(part[wanted], operator, extrapolate, counts)
+                values[start : start + size][wanted.numpy()] = np.where(known[wanted].numpy(), found, np.nan)
         warn_of_outside(counts, len(rows), stacklevel)
         return values
+
+    def _known(self, points: Tensor, operator: Operator, counts: Counter[str]) -> Tensor:
+        """Tell where (n, E) each expression is known. It ignores the axes that its fields lack."""
+        if len(self.problem.subsystems) == 1:
+            return ~self.excludes(points, counts)[:, None]
+        own = [self.family.problem.axes_in(expression) for expression in operator.expressions]
+        known = {axes: ~self.excludes(points, axes=axes) for axes in set(own)}
+        self.excludes(points, counts, sorted(set().union(*own)))
+        return torch.stack([known[axes] for axes in own], 1)
 
     def _tabled(self, points: Tensor, operator: Operator, extrapolate: bool, counts: Counter[str]) -> Array:
         """Return an operator's values, with NaN for those that need a table beyond its rows."""
@@ -266,9 +282,12 @@ class Evaluator:
                 values, counts[words] = values.masked_fill(needed, torch.nan), counts[words] + int(needed.any(1).sum())
         return values.numpy()
 
-    def excludes(self, points: Tensor, counts: Counter[str] | None = None) -> Tensor:
-        """Tell which points lie outside the solution, and add to the `counts` of each way of doing so."""
-        columns = dict(zip(self.problem.coordinates, points.T, strict=True))
+    def excludes(self, points: Tensor, counts: Counter[str] | None = None, axes: Sequence[int] | None = None) -> Tensor:
+        """Tell which points lie outside the solution, on all space `axes` or some, and add to the `counts`."""
+        lacking = [name for k, name in enumerate(self.problem.box.space_names) if axes is not None and k not in axes]
+        columns = {
+            name: own for name, own in zip(self.problem.coordinates, points.T, strict=True) if name not in lacking
+        }
         held = {name: points.new_full((len(points),), value) for name, value in self.setting.items()}
         return self.extent.excludes(columns | held, len(points), counts)
 
@@ -295,7 +314,8 @@ class Evaluator:
     def integrals(self) -> SolvedIntegrals:
         """It gives the values of the integrals in the problem's equations and definitions."""
         fronts = () if self.problem.backward or self.setting else self.formulation.guess.fronts
-        return SolvedIntegrals(self.problem.scope, self._jets, fronts, self._quadrature_tolerance)
+        known = cache(partial(with_known_ends, problem=self.problem, network=self.network))
+        return SolvedIntegrals(self.problem.scope, self._jets, fronts, self._quadrature_tolerance, known)
 
     def in_family(self, points: Tensor) -> Tensor:
         """Add to points the columns of the ranges that are held."""
@@ -311,6 +331,8 @@ class Evaluator:
 
     def with_graph(self, points: Tensor, operator: Operator) -> Tensor:
         """Return an operator's values (n, E) at points of one time, such that autograd can go back to those."""
+        if self.problem.free_axes:
+            return self._with_integrals(operator, points, autograd_jets(self.network, points, operator.basis))
         sign = self.problem.forward.direction
         piece = self.network.at(sign * points[0, -1].item() if self.problem.span else None)
 

@@ -16,7 +16,6 @@ from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, located, unknown
 from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.geometry.axes import Axis
-from lightning_pmsm.geometry.box import ROUNDED
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.networks.at_setting import AtSetting
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -25,6 +24,7 @@ from lightning_pmsm.problem.setting import at_setting, columns_of
 from lightning_pmsm.results import choices
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.formulas import scalars_of
+from lightning_pmsm.results.free_ends import with_solved_ends
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
 from lightning_pmsm.results.questions import Questions
 from lightning_pmsm.results.simulation import simulated
@@ -167,17 +167,26 @@ class Solution(Questions):
         names, are_complex = list(scalars), [*map(is_complex, scalars.values())]
         if taken := [name for name in names if name in problem.coordinates]:
             raise InputError(f"{taken[0]} is a coordinate, and is in the result already")
-        grid = grid_axes(
-            spans_of(problem), count, axes, _COPIES * len(names) * (1 + any(are_complex)) + len(problem.coordinates)
-        )
-        points = mesh_points(list(grid.values()))
-        kept = ~problem.box.removed(torch.from_numpy(points), ROUNDED).numpy() | extrapolate
-        values = np.full((len(points), len(names)), np.nan, dtype=complex if any(are_complex) else float)
-        values[kept] = self.derivatives(points[kept], names, extrapolate=extrapolate)
-        columns = [column if stays else column.real for column, stays in zip(values.T, are_complex, strict=True)]
-        sizes = {name: len(axis) for name, axis in grid.items() if axis.ndim}
-        variables = {name: (list(sizes), columns[k].reshape(tuple(sizes.values()))) for k, name in enumerate(names)}
-        return xarray.Dataset(variables, grid, self._attributes())
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for name, scalar in scalars.items():
+            groups.setdefault(problem.coordinates_of([scalar]), []).append(name)
+        variables, coordinates, spans = {}, dict[str, Array](), spans_of(problem)
+        for own, members in groups.items():
+            room = _COPIES * len(members) * (1 + any(are_complex)) + len(problem.coordinates)
+            held = {name: sum(spans[name]) / 2 for name in spans if name not in own}
+            grid = grid_axes(spans, count, axes | held, room)
+            coordinates |= {name: grid[name] for name in own}
+            points, sizes = mesh_points(list(grid.values())), {name: len(row) for name, row in grid.items() if row.ndim}
+            lies_on = [k for k, name in enumerate(problem.box.space_names) if name in own]
+            kept = ~self.extent.removed(torch.from_numpy(points), lies_on).numpy() | extrapolate
+            values = np.full((len(points), len(members)), np.nan, dtype=complex if any(are_complex) else float)
+            values[kept] = self.derivatives(points[kept], members, extrapolate=extrapolate)
+            for name, column in zip(members, values.T, strict=True):
+                variables[name] = (
+                    list(sizes),
+                    (column if is_complex(scalars[name]) else column.real).reshape(tuple(sizes.values())),
+                )
+        return xarray.Dataset({name: variables[name] for name in names}, coordinates, self._attributes())
 
     def _attributes(self) -> dict[str, str | float]:
         """Describe what was run and how far to trust it, in types that NetCDF has."""
@@ -191,6 +200,8 @@ class Solution(Questions):
 
 
 def _held(whole: Piecewise, columns: Mapping[int, float]) -> Piecewise:
+    if whole.unfolds:
+        return Piecewise([AtSetting(whole, columns)], [])
     networks = [AtSetting(network, columns) for network in whole.networks]
     return whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, columns))
 
@@ -203,6 +214,7 @@ class _AtSetting(Solution):
             self.problem, columns = at_setting(family.problem, setting), columns_of(family.problem, setting)
         self.formulation = replace(family.formulation, posed=self.problem)
         self.network = _held(family.network, columns)
+        self.problem = with_solved_ends(self.problem, self.network)
         self.label, self.finished, self.reached = family.label, family.finished, family.reached
         self.measured, self.run_dir, self.summary = family.measured, family.run_dir, family.summary
         self.family, self.setting, self.held = family, setting, held

@@ -9,6 +9,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.estimation.bars import held_to_verdict
 from lightning_pmsm.estimation.estimate import Estimate, residuals_over_time
 from lightning_pmsm.estimation.flatness import with_flat_fields
+from lightning_pmsm.estimation.measurement import stop_of
 from lightning_pmsm.estimation.verdict import Cause, Circumstances, after_failure, verdict
 from lightning_pmsm.formulations.blow_up import blow_up_check
 from lightning_pmsm.formulations.review import review
@@ -32,9 +33,9 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     run = Circumstances(solution.label, tolerance, short_of_work)
     unmeasured = not (measured and solution.finished)
     if unmeasured or solution.label.get("samples") in ("still", "without_velocity"):
-        found = review(formulation, networks)
-        if unmeasured or Estimate.of(found.measured).error > Estimate.of(measured).error:
-            measured, solution.error_parts = found
+        anew = review(formulation, networks)
+        if unmeasured or Estimate.of(anew.measured).error > Estimate.of(measured).error:
+            measured, solution.error_parts = anew
     problem, units = formulation.problem, formulation.guess.scales.scale
     measured = [piece if piece.flat else with_flat_fields(piece, problem, networks, units) for piece in measured]
     checks = [
@@ -46,13 +47,17 @@ def judge(solution: Solution, tolerance: float | None = None, short_of_work: boo
     solution.summary = solution.summary | {"verdict": verdict(problem, measured, run, checks)}
     outputs = output_entries(solution)
     checks += [output_check(outputs, run), focal_check(solution, run), worst_setting(solution, measured)]
+    found = verdict(problem, measured, run, checks)
+    if solution.problem.free_axes and (worst := found.get("worst_point")):
+        point = solution.network.placed(solution.network.handovers.new_tensor([list(worst.values())]))
+        found["worst_point"] = dict(zip(worst, point[0].tolist(), strict=True))
     return held_to_verdict(
         formulation.examiner.summary_entries(measured)
         | ({"outputs": outputs} if outputs else {})
         | ({"units": dict(problem.conventions.units)} if problem.conventions.units else {})
         | {
             "held_out_residuals": residuals_over_time(measured),
-            "verdict": verdict(problem, measured, run, checks),
+            "verdict": found,
         }
     )
 
@@ -93,6 +98,8 @@ def measure(solution: Solution, settings: Settings, short_of_work: bool) -> dict
 def is_cut_short(solution: Solution) -> bool:
     """Tell whether the measured pieces of a finished run end before its time does, as they do at a blow-up."""
     whole, last = solution.formulation.problem.span, solution.measured[-1].span if solution.measured else None
+    if stop_of(solution.measured) is not None:
+        return False
     return solution.formulation.course.marches and whole is not None and last is not None and last[1] < whole[1]
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch import nn
@@ -15,6 +16,7 @@ from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.control.controller import CHEAP_WORK
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.estimate import Estimate
+from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
@@ -24,7 +26,7 @@ from lightning_pmsm.runs.loggers import MetricsFile
 from lightning_pmsm.runs.trainer import build_trainer
 from lightning_pmsm.signals import Stopped, hold_stops, stop
 from lightning_pmsm.solvers.base import Result, Solver, Task
-from lightning_pmsm.solvers.grids import FIRST_SHARE, WHOLE_SHARE, FinerGrids
+from lightning_pmsm.solvers.grids import FIRST_SHARE, WHOLE_SHARE, FinerGrids, needs_grids
 from lightning_pmsm.training.assembly import PMSMModule
 from lightning_pmsm.training.callbacks.base import PhaseCallback, on_first_rank
 from lightning_pmsm.training.callbacks.metrics import columns
@@ -68,10 +70,17 @@ class Network(Solver):
     name, on_all_ranks = NETWORK, True
 
     def objection(self, task: Task) -> str:
-        if task.settings.method.name == "grid":
-            return "another method is asked for"
+        if needs_grids(task) or ((report := task.formulation.pilot.report) and report.events):
+            return "another method is asked for, or the domain is gone"
         before = task.latest(self.name)
         return "it has had its turn" if before and (before.solution or task.is_settled) else ""
+
+    def describe(self, task: Task) -> list[str]:
+        if task.formulation.posed.events and not (needs_grids(task) or task.settings.controlled):
+            raise InputError(
+                "events end a piece of time, so they need error control; use the default budget and network"
+            )
+        return []
 
     def solve(self, task: Task) -> Result:
         workshop, folder = self.workshop, self.workshop.folder
@@ -169,4 +178,8 @@ def _write_samples(module: SolverModule, folder: RunFolder) -> None:
     if module.problem.box.space_dimension:
         x, order = module.data.trajectories.x.cpu().double().numpy(), module.problem.direction
         times = np.array([module.data.time_of(k) or 0.0 for k in range(len(x))])
+        if module.posed.free_axes:
+            t = torch.from_numpy(times.repeat(x.shape[1])) if module.posed.span else None
+            points = at_time(torch.from_numpy(x).flatten(0, 1), t)
+            x = module.answer().network.placed(points)[:, : x.shape[2]].detach().numpy().reshape(x.shape)
         folder.write_samples(times[::order], x[::order])

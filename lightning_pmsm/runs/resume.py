@@ -11,6 +11,7 @@ from lightning_pmsm.config.compose import configure, flattened
 from lightning_pmsm.config.own_parts import own_network, require_vouched, vouched_callbacks
 from lightning_pmsm.config.settings import KEYS, TARGET, Settings, validated
 from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.estimation.measurement import stop_of
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, ERROR_CONTROL, allowed_error
 from lightning_pmsm.files import PathLike
 from lightning_pmsm.formulations.base import Formulation
@@ -146,6 +147,8 @@ def continuation(
         raise InputError(f"--until cannot extend this run: {earlier.formulation.kind.not_extensible}")
     if not (finished and answer):
         raise InputError(f"{folder.path} has not finished; resume it first, then extend it")
+    if (stop := stop_of(answer.measured)) is not None:
+        raise InputError(f"--until cannot extend this run: an event has stopped it at t = {stop:g}")
     sign, (start, end) = problem.forward.direction, cast(Span, problem.forward.span)
     if not sign * until > end:
         way = "earlier" if problem.backward else "later"

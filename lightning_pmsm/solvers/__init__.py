@@ -6,5 +6,5 @@ from lightning_pmsm.solvers.grids import FirstGrids, GridsAlone
 from lightning_pmsm.solvers.scouts import ScoutingGrids
 from lightning_pmsm.solvers.splines import CoarseSplines
 
-BEFORE_TRAINING: list[Solver] = [GridsAlone(), ScoutingGrids(), FirstGrids(), CoarseSplines(), Characteristics()]
+BEFORE_TRAINING: list[Solver] = [GridsAlone(), FirstGrids(), ScoutingGrids(), CoarseSplines(), Characteristics()]
 """These have their turns before the network's, also under a user's own Trainer. A new solver is added here."""

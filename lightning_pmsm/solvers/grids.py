@@ -8,10 +8,11 @@ import torch
 
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.estimate import MOST_ERROR
+from lightning_pmsm.estimation.measurement import stop_of
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.formulations.pilot import GridPilot, Pilot
 from lightning_pmsm.grid.answer import GridAnswer, GridReport
-from lightning_pmsm.grid.layout import NoGridError
+from lightning_pmsm.grid.layout import NoGridError, coupled_axes, most_axes
 from lightning_pmsm.grid.requirements import why_no_grid
 from lightning_pmsm.results.overview import OUTPUT_PASSES, tolerance_for_outputs
 from lightning_pmsm.results.solution import Solution
@@ -70,9 +71,13 @@ class _Grids(Solver):
         piloted, checks = task.after(Result(self.name, pilot=pilot)), [Check(cause=coarse if report.limit else None)]
         solution = piloted.answer(self.name, grids.fine, pilot.whole, checks)
         solution.coarser = {0: (grids.coarse, grids.factor)}
-        if task.earlier is not None:
+        if (stop := stop_of(solution.measured)) is not None:
+            solution.reached = task.formulation.problem.direction * stop
+        if task.earlier is not None and not (task.formulation.posed.events or report.events):
             solution = _after(task.earlier, solution, grids)
-        return Result(self.name, solution, pilot=pilot, settles=bool(report.flaw) or task.is_met_by(solution))
+        return Result(
+            self.name, solution, pilot=pilot, settles=bool(report.flaw or report.events) or task.is_met_by(solution)
+        )
 
 
 def _after(earlier: Solution, whole: Solution, grids: GridAnswer) -> Solution:
@@ -91,8 +96,10 @@ class FirstGrids(_Grids):
     """Grids before any training, as far as they are cheap. They give the scales, and bear witness on the network."""
 
     def objection(self, task: Task) -> str:
-        if not (task.settings.piloted and task.formulation.kind.takes_pilot):
+        if not (task.settings.piloted and task.formulation.kind.takes_pilot) or needs_grids(task):
             return "the settings or the kind of problem rule it out"
+        if task.formulation.problem.ranges and len(task.formulation.problem.subsystems) == 1:
+            return "one network for all settings is cheaper than a grid for each"
         if len(task.formulation.problem.real_fields) > 1 and not CoarseSplines().objection(task):
             return "grids converge slowly on a steady system, so coarse splines give the scales and the weak rows"
         return why_no_grid(task.formulation.unsmoothed, task.formulation.guess)
@@ -101,8 +108,9 @@ class FirstGrids(_Grids):
         problem = task.formulation.posed
         if (
             not (task.settings.piloted and task.formulation.kind.takes_pilot)
-            or problem.ranges
-            or problem.box.dimension > 2
+            or (problem.ranges and len(problem.subsystems) == 1)
+            or problem.events
+            or most_axes(problem) > 2
         ):
             return []
         plan = "grids come first, and their scales replace the guessed ones"
@@ -110,7 +118,7 @@ class FirstGrids(_Grids):
 
     def solve(self, task: Task) -> Result:
         budget = cast(float, task.settings.budget.work)
-        if len(task.formulation.posed.box.axes) > 2:
+        if coupled_axes(task.formulation.problem) > 1 and task.formulation.posed.span:
             coarse = self._refined(
                 task, _COARSE_SHARE * budget, allowed_error(task.settings.tolerance), most_failures=1
             )
@@ -129,7 +137,7 @@ class FinerGrids(_Grids):
     """Grids with all the work that they may have, once the network has missed the tolerance or is slow."""
 
     def objection(self, task: Task) -> str:
-        if task.is_settled or not ((first := task.latest(self.name)) and first.short_of_work):
+        if task.is_settled or needs_grids(task) or not ((first := task.latest(self.name)) and first.short_of_work):
             return "they are not needed, or more work would not help them"
         return (
             "" if task.work_of_all() < (1 - WHOLE_SHARE) * cast(float, task.settings.budget.work) else "no work is left"
@@ -143,10 +151,10 @@ class FinerGrids(_Grids):
 
 
 class GridsAlone(_Grids):
-    """The solver of method=grid."""
+    """The solver of method=grid, and of the problems with events that grids take."""
 
     def objection(self, task: Task) -> str:
-        return "" if task.settings.method.name == "grid" else "another method is asked for"
+        return "" if needs_grids(task) else "another method is asked for"
 
     def describe(self, task: Task) -> list[str]:
         if not self.objection(task) and (reason := why_no_grid(task.formulation.unsmoothed, task.formulation.guess)):
@@ -158,9 +166,19 @@ class GridsAlone(_Grids):
         assert result.pilot is not None and result.pilot.report is not None
         if result.solution is None:
             reason = result.pilot.report.limit
-            raise TrainingError(f"no grid could be solved: {reason}. The default method may still solve it")
-        result.solution.label = task.settings.label() | {"seed": str(task.settings.seed)}
+            advice = "The default method" if task.settings.method.name == "grid" else "With pilot=false, networks"
+            raise TrainingError(f"no grid could be solved: {reason}. {advice} may still solve it")
+        if task.settings.method.name == "grid":
+            result.solution.label = task.settings.label() | {"seed": str(task.settings.seed)}
         return replace(result, effort={"steps": result.pilot.report.steps})
+
+
+def needs_grids(task: Task) -> bool:
+    """Tell whether grids alone are to solve a task. They cannot pilot a network whose events fire at other times."""
+    formulation, settings = task.formulation, task.settings
+    if formulation.posed.events and settings.piloted and not why_no_grid(formulation.unsmoothed, formulation.guess):
+        return True
+    return settings.method.name == "grid"
 
 
 def _useful(task: Task) -> float:

@@ -11,7 +11,7 @@ from lightning_pmsm.geometry.axes import with_columns
 from lightning_pmsm.geometry.random import Random, sobol
 from lightning_pmsm.grid.answer import GridReport
 from lightning_pmsm.grid.comparison import weighted_points
-from lightning_pmsm.grid.layout import NoGridError
+from lightning_pmsm.grid.layout import NoGridError, most_axes
 from lightning_pmsm.grid.requirements import why_no_grid
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.problem.setting import at_setting, columns_of
@@ -39,6 +39,8 @@ class ScoutingGrids(Solver):
         formulation = task.formulation
         if not (task.settings.piloted and formulation.kind.takes_pilot and formulation.posed.ranges):
             return "the settings or the kind of problem rule it out"
+        if formulation.pilot.has_solved or task.settings.method.name == "grid":
+            return "grids have solved all settings"
         try:
             return why_no_grid(
                 at_setting(formulation.posed, _settings(formulation.posed)[0]).forward, formulation.guess
@@ -50,7 +52,7 @@ class ScoutingGrids(Solver):
         problem = task.formulation.posed
         if (
             not (task.settings.piloted and task.formulation.kind.takes_pilot and problem.ranges)
-            or problem.box.space_dimension > 2
+            or most_axes(problem) > 2
         ):
             return []
         plan = f"grids at up to {SETTINGS} settings come first, and their scales replace the guessed ones"

@@ -64,11 +64,15 @@ class Calculus:
         """Where the derivative of a jump was taken as zero. If the formula does jump there, a delta is lacking."""
         self.stand_ins = {derivative: Symbol(f"derivative@{k}") for k, derivative in enumerate(unexpanded)}
         self.axes_of: dict[str, tuple[int, ...]] = {}
-        """For each unknown and table, the axes along which it varies."""
+        """For each unknown, table and field that lacks an axis, the axes along which it varies."""
+        self.stretched: dict[int, tuple[Expr, Expr]] = {}
+        """The ends a and b of each axis whose symbol stands for ξ, where a formula's coordinate is a + ξ (b - a)."""
         self._work, self._most_work = 0, MAX_WORK + _WORK_PER_PAIR * (len(coordinates) - 1) ** 2
 
     def coordinate(self, axis: int) -> Expr:
         """Return what a coordinate's name stands for in a formula."""
+        if ends := self.stretched.get(axis):
+            return ends[0] + Symbol(self.coordinates[axis]) * (ends[1] - ends[0])
         return Symbol(self.coordinates[axis]) * (self.direction if axis == len(self.coordinates) - 1 else 1)
 
     @cached_property
@@ -86,6 +90,39 @@ class Calculus:
     def derivative(self, expression: Expr, index: Index) -> Expr:
         """Return the total derivative of a formula, in which u_x turns into u_xx."""
         return complex_numbers.on_parts(lambda part: self._of_real(part, index), expression)
+
+    def stretch(self, axis: int, ends: tuple[Expr, Expr]) -> None:
+        """Let an axis run from 0 to 1 between these ends."""
+        self.stretched[axis] = ends
+        vars(self).pop("axis_of", None)
+
+    @property
+    def lengths(self) -> list[Expr]:
+        """The distance between the ends of each stretched axis."""
+        return [*map(self.length, self.stretched)]
+
+    def length(self, axis: int) -> Expr:
+        """Return the distance in a formula's coordinate for each unit of an axis's symbol."""
+        lower, upper = self.stretched.get(axis, (0, sympy.S.One))
+        return upper - lower
+
+    def written_derivative(self, expression: Expr, index: Index) -> Expr:
+        """Return the derivative that a formula means: ∂/∂x = ∂/∂ξ / (b - a), and at fixed x, ∂/∂t - x_t ∂/∂x."""
+        if not self.stretched:
+            return self.derivative(expression, index)
+        for axis in index:
+            terms = [self.derivative(expression, (axis,)) / self.length(axis)]
+            for k in self.stretched if axis not in self.stretched else ():
+                if (speed := self._plain.derivative(self.coordinate(k), (axis,))) != 0:
+                    terms.append(-speed * self.derivative(expression, (k,)) / self.length(k))
+            expression = sympy.Add(*terms)
+        return expression
+
+    @property
+    def _plain(self) -> "Calculus":
+        plain = Calculus(self.coordinates, self.direction)
+        plain.axes_of = self.axes_of
+        return plain
 
     def _of_real(self, expression: Expr, index: Index) -> Expr:
         for axis in index:
@@ -148,6 +185,15 @@ class Calculus:
         return expression.xreplace(names)
 
     def _written_integral(self, found: IntegralTerm, digits: int) -> Expr:
+        if found.local is not None:
+            own = self.axes_of.get(found.integrand.func.table.name, range(len(self.coordinates)))
+            place = [(self.coordinates[k], value) for k, value in enumerate(found.integrand.args) if k in own]
+            words = (f"{name}={self.text(value, digits)}" for name, value in place if value != Symbol(name))
+            return Symbol(
+                f"({self.text(found.local)})({', '.join(words)})"
+                if self.direction < 0
+                else f"{self.text(found.local)}({', '.join(words)})"
+            )
         written = self.as_written(found.integrand, digits)
         for limits in reversed(found.limits):
             written = sympy.Function("integral'")(written, *(self.as_written(part, digits) for part in limits))

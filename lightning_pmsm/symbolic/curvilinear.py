@@ -18,6 +18,7 @@ AXES = {"polar": ("r", "phi"), "cylindrical": ("r", "phi", "z"), "spherical": ("
 _RADII, _ANGLES = ("r", "R", "rho", "ρ", "radius"), ("theta", "θ", "phi", "φ")
 
 Derivative = Callable[[Expr, Index], Expr]
+_R = Symbol("r")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class CoordinateSystem:
     name: str = CARTESIAN
     assumed: bool = False
     """Whether it is Cartesian only because no system was named."""
+    radius: Expr = _R
+    """What r stands for in a formula."""
 
     def require_known_for(self, operator: str) -> None:
         """Refuse to guess the meaning of laplacian, div or grad. Along a radius, grad is the same in every system."""
@@ -49,7 +52,7 @@ class CoordinateSystem:
 
     @property
     def _radius(self) -> Expr:
-        return Symbol("r") if "r" in self.axes else sympy.S.One
+        return self.radius if "r" in self.axes else sympy.S.One
 
     @property
     def distance_from_axis(self) -> Expr:

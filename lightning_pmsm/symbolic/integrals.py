@@ -71,6 +71,13 @@ class IntegralTerm(Symbol):
         """The fields at places in its integrand."""
         return sorted(places_in(self.integrand), key=sympy.default_sort_key)
 
+    @property
+    def local(self) -> Symbol | None:
+        """If it is just one derivative of a field at a place, the symbol for that at the point itself."""
+        if self.limits or self.places != [self.integrand]:
+            return None
+        return algebra.jet(self.integrand.func.table.name, index_of(self.integrand))
+
     def with_values(self, values: Mapping[Expr, Expr]) -> Expr:
         """Substitute for some of its `variables` or `places`."""
         ends = [Limits(s, substituted(lower, values), substituted(upper, values)) for s, lower, upper in self.limits]
@@ -164,6 +171,24 @@ def moved(formula: Expr, values: Mapping[Expr, Expr], coordinates: tuple[str, ..
         elif found := algebra.split_jet(symbol):
             orders = tuple(found[1].count(axis) for axis in range(len(coordinates)))
             changes[symbol] = algebra.table_call(AtPlace(found[0], coordinates), place, orders)
+    return substituted(formula, changes)
+
+
+def at_place(
+    formula: Expr, values: Mapping[str, Expr], fixed: Callable[[str], Mapping[str, Expr]], names: tuple[str, ...]
+) -> Expr:
+    """Return a formula where some coordinates have these values. Each field that moves becomes a symbol of its own.
+
+    A field is taken at the `fixed` values of the coordinates that it lacks, so its symbol does not depend on those.
+    """
+    symbols: dict[Expr, Expr] = {Symbol(name): value for name, value in values.items()}
+    changes = dict(symbols)
+    for symbol in symbols_in(formula):
+        if isinstance(symbol, IntegralTerm):
+            changes[symbol] = symbol.with_values({s: v for s, v in symbols.items() if s in symbol.variables})
+        elif (found := algebra.split_jet(symbol)) and values.keys() - (lacking := fixed(found[0])).keys():
+            place = {Symbol(name): value for name, value in {**values, **lacking}.items()}
+            changes[symbol] = _numbered(moved(symbol, place, names), [])
     return substituted(formula, changes)
 
 

@@ -49,6 +49,7 @@ class Vocabulary:
         """Take over all that another parser has been told, but for its allowance of terms."""
         self.names, self.macros, self.vectors = dict(other.names), dict(other.macros), other.vectors
         self.calculus.axes_of, self.laws = dict(other.calculus.axes_of), other.laws
+        self.calculus.stretched = dict(other.calculus.stretched)
         self.system, self.knows_i, self.example_field = other.system, other.knows_i, other.example_field
 
     @property
@@ -76,7 +77,7 @@ class Vocabulary:
                 "normal is known on the wall alone, and has no derivative; take that first, as in "
                 "dot(grad(v), normal), and write the wall's curvature out"
             )
-        return self.calculus.derivative(formula, index)
+        return self.calculus.written_derivative(formula, index)
 
     def is_function(self, name: str) -> bool:
         """Tell whether a name before a bracket is that of a built-in function."""

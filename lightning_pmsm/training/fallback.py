@@ -11,7 +11,9 @@ _USEFUL = 0.1
 
 
 def offer(module: SolverModule) -> None:
-    """Keep the present answer, which covers the whole time, unless a better one is kept."""
+    """Keep the present answer, which covers the whole time, unless a better one is kept or it may miss an event."""
+    if module.problem.events:
+        return
     present, kept = module.present_entry(), module.fallback
     if kept is None or stored.is_better(present, kept["solution"]):
         module.fallback = {"solution": present, "errors": module.pieces.errors(), "paths": module.data.paths()}

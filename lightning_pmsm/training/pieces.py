@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor, nn
 
 from lightning_pmsm.estimation.defect_correction import folded
-from lightning_pmsm.estimation.measurement import Measurement
-from lightning_pmsm.networks.approximation import frozen
+from lightning_pmsm.estimation.measurement import Measurement, firings_in
+from lightning_pmsm.networks.approximation import approximation, frozen
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.results.solution import Solution
@@ -71,10 +71,13 @@ class Pieces:
 
     def handover(self, shock_width: float) -> Handover:
         """Return what the present piece starts from. Its shocks must start as wide as its viscosity keeps them."""
-        if not self.last_by_width:
-            return Handover(self.last, self.inherited)
-        nearest = self.last_by_width[min(self.last_by_width, key=lambda other: abs(other - shock_width))]
-        return Handover(nearest.network, nearest.errors)
+        network, errors = self.last, self.inherited
+        if self.last_by_width:
+            nearest = self.last_by_width[min(self.last_by_width, key=lambda other: abs(other - shock_width))]
+            network, errors = nearest.network, nearest.errors
+        for firing in (firing for firing in firings_in(self.finished[-1:]) if any(firing.jumps)):
+            network = approximation(frozen(cast(nn.Module, network))).raise_by(firing.jumps)
+        return Handover(network, errors)
 
     def offer(self, new: Candidate, allowance: float = 1.0) -> None:
         """Keep a candidate, unless its error is more than `allowance` times that of an earlier one for this piece."""

@@ -44,7 +44,7 @@ class WeakForm:
 def weak_form(problem: Problem) -> WeakForm:
     """Integrate each equation by parts, after multiplying it by the volume of any curved coordinates."""
     box, fields = problem.box, problem.real_fields
-    if problem.span or problem.integrals or problem.has_data or box.space_dimension not in (2, 3):
+    if problem.span or not problem.is_local or problem.has_data or box.space_dimension not in (2, 3):
         raise NoWeakFormError("it is no steady problem in two or three dimensions without integrals or data")
     conditions = [condition for wall in problem.walls for condition in wall.conditions.expressions]
     orders = [[_order(e, field) for field in fields] for e in problem.equations.expressions]
@@ -55,7 +55,7 @@ def weak_form(problem: Problem) -> WeakForm:
         raise NoWeakFormError("its constraints do not match its fields")
     if not all(is_geometric(argument) for cut in problem.cuts for argument in cut.arguments):
         raise NoWeakFormError("its shape is no formula")
-    whole, inner = flux_form(problem)
+    whole, inner = flux_form(problem, tuple(range(len(problem.equations))))
     named = [(axis, flux) for axis, operator in enumerate(inner) for flux in operator.expressions]
     derivatives = {jet(name): [entry] for name, entry in zip(whole.scope.fields[len(fields) :], named, strict=True)}
     for field, is_multiplier in zip(fields, multipliers, strict=True):

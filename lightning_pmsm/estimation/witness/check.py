@@ -29,9 +29,7 @@ def witness_check(
     if (estimate := Estimate.of(measured).error) > LINEAR:  # It is known to be wrong, and has no error bars.
         return Check()
     sizes, fields = sizes_of(measured), len(problem.real_fields)
-    smooth = (
-        smooth_error(problem, networks, sizes, floating) if on_polynomials and not problem.integrals else [0.0] * fields
-    )
+    smooth = smooth_error(problem, networks, sizes, floating) if on_polynomials and problem.is_local else [0.0] * fields
     by_field = [min(worst_ratio([error], [size]), MOST_ERROR) for error, size in zip(smooth, sizes, strict=False)]
     neglect = Neglects(problem, networks, sizes).worst(features)
     error, advice = max(*by_field, neglect.error), ["a smaller tolerance", run.more_work]

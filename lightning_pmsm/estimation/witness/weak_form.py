@@ -18,7 +18,7 @@ other nodes. If both errors stand out from their noise, min(|e₁|, |e₂|) - |e
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.polynomials import Polynomials
 from lightning_pmsm.analysis.scales import rms, smoothest_jets
 from lightning_pmsm.estimation.witness.nodes import Rule
-from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.geometry.axes import Span, at_time
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import jets_on_cpu
@@ -127,7 +127,10 @@ class _Galerkin:
         """Yield the weights of the nodes on each surface, and its conditions there."""
         problem, box = self._problem, self._problem.box
         for wall in problem.walls:
-            nodes = rule.on_cut(wall.cut) if wall.cut else rule.on_faces(wall.faces)
+            if wall.cut or wall.faces:
+                nodes = rule.on_cut(wall.cut) if wall.cut else rule.on_faces(wall.faces)
+            else:
+                nodes = rule.at_times([cast(Span, problem.span)[1]])
             if len((nodes := nodes.where(wall.applies(box, nodes.points))).points):
                 yield nodes.weights, self._at(wall.conditions, nodes.points, nodes.normals)
         for interface in problem.interfaces:

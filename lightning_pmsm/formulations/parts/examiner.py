@@ -8,19 +8,24 @@ from lightning_pmsm.analysis.features import describe_feature, features_of
 from lightning_pmsm.analysis.posedness import ILL_POSED, is_ill_posed
 from lightning_pmsm.estimation.defect_correction import DefectCorrection
 from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts, Estimate
-from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.measurement import Measurement, firings_in
 from lightning_pmsm.estimation.meter import ErrorMeter
 from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
 from lightning_pmsm.estimation.witness.check import witness_check
 from lightning_pmsm.formulations.far_walls import describe_horizon, horizon_check
 from lightning_pmsm.formulations.parts.base import Part
+from lightning_pmsm.geometry.axes import Span
+from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
+from lightning_pmsm.networks.approximation import jets_on_cpu
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.sampling.rows import RowSource
 from lightning_pmsm.smoothing import Smoothing
+from lightning_pmsm.symbolic.basis import Basis
 
+_POINTS = 2000
 _AT_ODDS = 1e-2
 """A smaller error is not put down to conditions that contradict each other."""
 
@@ -74,13 +79,16 @@ class Examiner(Part):
         """Examine the finished networks for what their residuals do not show. These come before the other checks."""
         checks = [self._posedness(self.problem, networks), self._counted_conditions(networks, measured)]
         checks += [horizon_check(self.unsmoothed, networks, measured, run)] if self.posed.horizon else []
+        checks.append(self._room_between_ends(networks, measured[-1].span))
         if not self.guess.floating:
             checks.append(self.pilot.contradiction(networks, Estimate.of(measured).error))
         return [*checks, self._witnessed(networks, measured, run)]
 
     def summary_entries(self, measured: Sequence[Measurement]) -> dict[str, Any]:
         """Return what summary.json holds for this kind of problem, besides the verdict."""
-        return {"grid": self.pilot.report.as_summary()} if self.pilot.report else {}
+        sign, entries = self.problem.direction, {"grid": self.pilot.report.as_summary()} if self.pilot.report else {}
+        events = [{"name": own.name, "t": sign * own.t, "error": own.error} for own in firings_in(measured)]
+        return entries | ({"events": events} if events or self.posed.events else {})
 
     def _witnessed(self, networks: Piecewise, measured: Sequence[Measurement], run: Circumstances) -> Check:
         """Ask the second witnesses. Where there are grids, those have borne witness on the narrow features.
@@ -108,6 +116,26 @@ class Examiner(Part):
         at_odds = not self.smoothing and Estimate.of(measured).error > _AT_ODDS
         excess = excess_conditions(counts) if at_odds else ""
         return Check(cause=Cause(excess, ["removing a condition there, or writing free"]) if excess else None)
+
+    def _room_between_ends(self, networks: Piecewise, span: Span | None) -> Check:
+        """Find free ends that have met. A run that marches through the time stops before that."""
+        problem = self.problem
+        if not (axes := list(problem.calculus.stretched)):
+            return Check()
+        points = problem.box.points(_POINTS, span, Random("ends"))
+        lengths = Operator([*map(problem.calculus.length, axes)], problem.scope)(
+            points, jets_on_cpu(networks, points, Basis())
+        )
+        if (lengths > 0).all():
+            return Check()
+        name, times = (
+            problem.box.names[axes[int((lengths > 0).all(0).long().argmin())]],
+            points[~(lengths > 0).all(1), -1],
+        )
+        when = f" by t = {problem.direction * times.min().item():.3g}" * bool(problem.span)
+        return Check(
+            flaw=Cause(f"the domain of {name} shrinks to nothing{when}", ["a shorter time"]), least_error=MOST_ERROR
+        )
 
     def _posedness(self, problem: Problem, networks: Piecewise) -> Check:
         return Check(flaw=Cause(ILL_POSED), least_error=MOST_ERROR) if is_ill_posed(problem, networks) else Check()

@@ -27,6 +27,7 @@ def equation_of(problem: Problem) -> Equation:
         "it has no time": problem.span is None,
         "it has several fields": len(problem.equations) > 1,
         "it is fitted to data": problem.has_data,
+        "it has events, or fields on their own axes": problem.events or len(problem.subsystems) > 1,
         "it has walls": problem.walls or problem.cuts,
         "it has a table or a Python function": problem.scope.functions or problem.properties,
         "it has an interface": problem.interfaces,

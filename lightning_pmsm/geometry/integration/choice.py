@@ -136,15 +136,26 @@ def _levels_needed(values: Tensor, allowed: float) -> int:
 
 
 class SolvedIntegrals:
-    """The integrals of a finished solution. Each gets a quadrature of that `tolerance` when it is first asked for."""
+    """The integrals of a finished solution. Each gets a quadrature of that `tolerance` when it is first asked for.
 
-    def __init__(self, scope: Scope, fields: Fields, fronts: Sequence[str], tolerance: float) -> None:
+    `known` puts into one what the solution says of its places.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        fields: Fields,
+        fronts: Sequence[str],
+        tolerance: float,
+        known: Callable[[IntegralTerm], IntegralTerm],
+    ) -> None:
+        self._known = known
         self._scope, self._fields, self._fronts, self._tolerance = scope, fields, tuple(fronts), tolerance
         self._rules: dict[IntegralTerm, Quadrature] = {}
 
     def __call__(self, integral: IntegralTerm, points: Tensor, fields: Fields | None = None) -> Tensor:
         """Return an integral's values (n,) at points, for the solution or for other `fields` that are much like it."""
-        if integral not in self._rules:
+        if (integral := self._known(integral)) not in self._rules:
             self._rules[integral] = self._rule(integral)
         return BoundIntegral(integral, self._scope, self._rules[integral], points).values(fields or self._fields)
 

@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from lightning_pmsm.errors import InputError, located, shorten, unknown
-from lightning_pmsm.geometry.box import ROUNDED, Face
+from lightning_pmsm.geometry.box import ROUNDED, Box, Face
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.focus import FarWall
@@ -120,7 +120,7 @@ class OutputParser(PlaceParser):
             elif jet[0] in self._functionals:
                 found |= self._functionals[jet[0]].variables
             else:
-                found |= {coordinates[axis] for axis in self.calculus.axes_of.get(jet[0], range(len(coordinates)))}
+                found |= {name for k, name in enumerate(coordinates) if k in self.calculus.axes_of.get(jet[0], [k])}
         return frozenset(found)
 
     def _left(self, inner: Expr, limits: Sequence[Limits]) -> frozenset[str]:
@@ -136,6 +136,10 @@ class OutputParser(PlaceParser):
 
     # Places
 
+    @property
+    def _moving(self) -> list[str]:
+        return [self._box.names[axis] for axis in (*self._problem.free_axes, *self.calculus.stretched)]
+
     def _varies(self, formula: Expr) -> bool:
         return len(self._variables(formula)) > 0
 
@@ -146,6 +150,9 @@ class OutputParser(PlaceParser):
         if len(faces := [face for face in self._box.walls if own.get(names[face[0]]) == ends[face]]) == 1:
             inner = self._with_normal(inner, faces[0])
         variables = self._variables(inner) - own.keys() | self._variables(*own.values())
+        solved = {name: value for name, value in own.items() if name in self._moving and value.free_symbols}
+        if solved and (others := {name: value for name, value in values.items() if name not in solved}):
+            return self._at(self._at(inner, solved), others)  # An end is that of the place's own time.
         return self._register(Place(inner, variables, tuple(own.items())))
 
     @cached_property
@@ -156,7 +163,8 @@ class OutputParser(PlaceParser):
         """Refuse values that leave the domain at any setting. Those that depend on the solution cannot be tested."""
         box, problem, points = self._box, self._problem, self._anywhere.clone()
         plain = {Symbol(name) for name in box.coordinates if name not in box.space_names}
-        known = {name: value for name, value in values.items() if value.free_symbols <= plain}
+        free = [box.names[axis] for axis in problem.free_axes]
+        known = {name: value for name, value in values.items() if value.free_symbols <= plain and name not in free}
         for name, value in known.items():
             points[:, box.coordinates.index(name)] = Operator([value], problem.scope)(self._anywhere)[:, 0]
         for k, axis in ((k, axis) for k, axis in enumerate(box.axes) if axis.name in known and not axis.periodic):
@@ -204,7 +212,17 @@ class OutputParser(PlaceParser):
         over = self._runs_over(name, nodes)
         if len(nodes) == 4:
             return self._between(name, over, nodes, build)
-        return each(partial(self._over_whole, name, over), self._inner(name, nodes[0], build))
+        return each(lambda e: self._at_own_time(self._over_whole(name, over, e), e), self._inner(name, nodes[0], build))
+
+    def _at_own_time(self, result: Expr, inner: Expr) -> Expr:
+        """Take free ends at the time of the formula between them, as in integral(u(t=1))."""
+        places = (self._functionals[name] for name, _ in algebra.jets_in([inner], list(self._functionals)))
+        times = {t for place in places if isinstance(place, Place) for name, t in place.values if name == "t"}
+        if not (self._moving and times) or "t" in self._variables(inner) or "t" not in self._variables(result):
+            return result
+        if len(times) > 1:
+            raise InputError("the free ends differ between these times; take an integral or an extreme at each")
+        return on_parts(partial(self._at, values={"t": self.calculus.direction * times.pop()}), result)
 
     def _inner(self, name: str, node: ast.expr, build: Build) -> Value:
         """Read what is integrated, component by component, or the number whose extreme is wanted."""
@@ -218,11 +236,26 @@ class OutputParser(PlaceParser):
         if over:
             return self._on_walls(name, inner, over)
         volume = self.system.volume if name == "integral" else 1
-        return self._to_the_ends(name, inner * volume, self._box.space_names)
+        return self._to_the_ends(name, inner * volume, self._spanned(inner))
+
+    def _spanned(self, inner: Expr) -> list[str]:
+        """Return the space of a formula: all axes, or its own if the fields have their own."""
+        own = [name for name in self._box.space_names if name in self._variables(inner)]
+        return own if own and len(self._problem.subsystems) > 1 else list(self._box.space_names)
+
+    def _lookup(self, name: str) -> Value:
+        """Turn each place in a definition into one of an output, which may be a free end."""
+
+        def opened(formula: Expr) -> Expr:
+            placed = [found for found in integrals.integrals_in([formula]) if found.local is not None]
+            return formula.xreplace({found: self._at(found.local, _moved_in(found, self._box)) for found in placed})
+
+        value = super()._lookup(name)
+        return each(opened, value) if len(self._problem.subsystems) > 1 else value
 
     def _between(self, name: str, variable: str, nodes: list[ast.expr], build: Build) -> Value:
         """The variable is a coordinate, or else a new name that hides any other within the formula."""
-        lower, upper = (real(scalar(build(node)), "a limit") for node in nodes[2:])
+        lower, upper = (self._own(variable, real(scalar(build(node)), "a limit")) for node in nodes[2:])
         if variable in self._box.coordinates:
             if variable == "t" and self.calculus.direction < 0:
                 lower, upper = -upper, -lower
@@ -250,6 +283,7 @@ class OutputParser(PlaceParser):
         if not limits:
             return inner
         if name == "integral":
+            inner *= self._length([limit.name for limit in limits])
             integral = partial(Integral, limits=tuple(limits), infinite_ends=ends)
             return on_parts(lambda part: self._register(integral(part, self._left(part, limits))), inner)
         inner = real(inner, f"the formula of a {name}")
@@ -266,12 +300,12 @@ class OutputParser(PlaceParser):
         for face in box.walls if wall == "all" else [faces[wall]] if wall in faces else []:
             end, is_wall = self._problem.ends[face], name != "integral" or face not in self._problem.centres
             if is_wall and (not end.is_Number or box.has_face(face)):
-                others = [axis for k, axis in enumerate(box.space_names) if k != face[0]]
+                others = [axis for axis in self._spanned(inner) if axis != box.names[face[0]]]
                 area = self._area(face) if name == "integral" else 1
                 on_face = self._to_the_ends(name, self._with_normal(inner, face) * area, others)
                 if face in self._problem.infinite:
                     on_face = on_parts(partial(self._at_infinity, face), on_face)
-                found.append(scalar(self._placed(on_face, {box.names[face[0]]: end})))
+                found.append(on_parts(partial(self._at, values={box.names[face[0]]: end}), on_face))
         for region in (region for region in regions if wall in ("all", region)):
             if name != "integral":
                 raise InputError(f"{name} takes no region's wall; leave out {wall} for that over the whole domain")
@@ -288,6 +322,13 @@ class OutputParser(PlaceParser):
 
     def _on_region(self, region: str, space: Sequence[Limits], inner: Expr) -> Expr:
         return self._register(WallIntegral(inner, self._left(inner, space) - {"normal"}, region, tuple(space)))
+
+
+def _moved_in(found: integrals.IntegralTerm, box: Box) -> dict[str, Expr]:
+    """Return the coordinates that a field at a place does not share with the point."""
+    return {
+        name: value for name, value in zip(box.coordinates, found.integrand.args, strict=True) if value != Symbol(name)
+    }
 
 
 def read_outputs(problem: Statement, entries: Mapping[str, object]) -> tuple[dict[str, Output], dict[str, Value]]:

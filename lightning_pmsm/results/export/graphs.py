@@ -36,11 +36,29 @@ _AGREEING = 0.95
 _NOT_WRITTEN = ", so nothing was written"
 
 
+class _FirstColumns(nn.Module):
+    def __init__(self, network: nn.Module, count: int) -> None:
+        super().__init__()
+        self.network, self._count = network, count
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.network(points)[:, : self._count]
+
+
+def _names(solution: Solution) -> list[str]:
+    """Name the real columns of `predict`, which has no parameter that an event sets."""
+    return [name for name in solution.problem.real_outputs if name not in solution.problem.switched]
+
+
+def _fields_of(solution: Solution) -> nn.Module:
+    return _FirstColumns(solution.network, len(_names(solution)))
+
+
 def torch_graph(solution: Solution) -> bytes:
     """Return a program that `torch.export.load(path).module()` runs."""
     points, content = _checked_points(solution), io.BytesIO()
     with _refused_on_failure("torch.export cannot hold this solution"):
-        torch.export.save(_traced(solution.network, points), content, extra_files=_column_names(solution))
+        torch.export.save(_traced(_fields_of(solution), points), content, extra_files=_column_names(solution))
         with torch.no_grad():
             values = torch.export.load(io.BytesIO(content.getvalue())).module()(points)
     _require_agreement(solution, points, values)
@@ -65,7 +83,7 @@ def _checked_onnx(solution: Solution, controls: Sequence[Control]) -> bytes:
     if any(algebra.table_calls_in(control.law) for control in controls):
         raise InputError("a feedback law needs a search or a table, which ONNX cannot hold")
     with _refused_on_failure("ONNX cannot hold this solution"):
-        network = _with_laws(solution, points) if controls else solution.network
+        network = _with_laws(solution, points) if controls else _fields_of(solution)
         content = _onnx_model(network, points, _column_names(solution), names)
     if importlib.util.find_spec("onnxruntime") is None:
         warnings.warn("the file was not compared with predict; pip install onnxruntime to have that done", stacklevel=1)
@@ -123,7 +141,7 @@ def _traced(network: nn.Module, points: Tensor) -> torch.export.ExportedProgram:
 def _column_names(solution: Solution) -> dict[str, str]:
     return {
         "coordinates": json.dumps(solution.problem.coordinates),
-        "fields": json.dumps(solution.problem.real_outputs),
+        "fields": json.dumps(_names(solution)),
     }
 
 
@@ -146,9 +164,9 @@ def _checked_points(solution: Solution) -> Tensor:
 
 def _require_agreement(solution: Solution, points: Tensor, values: Tensor) -> None:
     """Refuse a graph unless it shares at least half of its dtype's digits with `predict`, in every field."""
-    expected = torch.from_numpy(solution.derivatives(points, solution.problem.real_outputs, extrapolate=True))
+    expected = torch.from_numpy(solution.derivatives(points, _names(solution), extrapolate=True))
     relative_tolerance = torch.finfo(points.dtype).eps ** 0.5
-    for column, name in enumerate(solution.problem.real_outputs):
+    for column, name in enumerate(_names(solution)):
         exported, predicted = values[:, column].double(), expected[:, column]
         size = max(predicted.nan_to_num(0, 0, 0).abs().max().item(), solution.formulation.guess.scales.scale[column])
         if not torch.allclose(exported, predicted, rtol=0, atol=relative_tolerance * size, equal_nan=True):

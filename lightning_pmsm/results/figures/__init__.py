@@ -84,8 +84,8 @@ def draw(view: View, kinds: Sequence[str], folder: Path) -> list[Path]:
     """Draw figures of one run into a folder: any of FILES that apply to it."""
     written = []
     for kind, name in zip(kinds, file_names(kinds), strict=True):
-        if kind == "animation" and view.moves:
-            written.append(motion.save_animation(view, folder / name))
+        if kind == "animation" and view.moves and (own := view.in_space):
+            written.append(motion.save_animation(own, folder / name))
         elif kind == "body" and body.has_body(view):
             written.append(body.save_body(view, folder / name))
         elif kind in KINDS and (figure := figure_of(kind, view)) is not None:

@@ -41,7 +41,7 @@ _MOST_ASPECT = 1000
 
 def has_body(view: View) -> bool:
     """Tell whether there are three axes of space."""
-    return view.box.space_dimension == 3
+    return view.box.space_dimension == 3 and not view.has_parts
 
 
 def save_body(view: View, path: Path) -> Path:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from lightning_pmsm.results.figures.curves import compared_curves, curves_figure
 from lightning_pmsm.results.figures.drawing import draw_row, panels, plane_panels, shared_scale, with_units
 from lightning_pmsm.results.figures.marginals import MarginalView
+from lightning_pmsm.results.figures.subsystems import subsystems_figure
 from lightning_pmsm.results.figures.vectors import draw_vector
 from lightning_pmsm.results.figures.view import View, centres
 from lightning_pmsm.tables.arrays import Array
@@ -32,6 +33,8 @@ def _profiles(axes: Axes, view: View, name: str) -> None:
 
 def solution_figure(view: View) -> Figure:
     """Draw a row for each vector and each field: planes at several times, or in 1D the x-t map and profiles."""
+    if view.has_parts:
+        return subsystems_figure(view)
     if view.is_curve:
         return curves_figure(view)
     planes, flat = view.planes(), len(view.free) == 1
@@ -50,6 +53,8 @@ def solution_figure(view: View) -> Figure:
 
 def instant_figure(view: View) -> Figure:
     """Draw the fields side by side at one time. A profile has the scale of the whole time."""
+    if view.has_parts:
+        return with_units(subsystems_figure(view), view.units)
     if view.is_curve:
         return curves_figure(view)
     figure, (row,) = panels(1, len(view.fields), view.title, 4.0, 3.4)
@@ -66,6 +71,8 @@ def instant_figure(view: View) -> Figure:
 
 def error_figure(view: View) -> Figure:
     """Draw the absolute error on a logarithmic scale, or the residual where there is no exact solution."""
+    if view.has_parts:
+        return subsystems_figure(view, errors=True)
     if view.is_curve:
         return curves_figure(view, errors=True)
     planes, known = view.planes(), [name for name in view.fields if view.compared(name)]

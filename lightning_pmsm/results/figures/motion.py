@@ -58,7 +58,7 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
     if isinstance(view, MarginalView):
         return view.plane(t), cloud[:, view.free]
     if directions is None:
-        hidden = [axis for axis in range(box.dimension) if axis not in view.free]
+        hidden = [axis for axis in range(box.dimension) if axis not in (*view.free, *view.lacking)]
         near = (np.abs(cloud - view.anchor(t)) <= _SLAB * np.array(box.lengths))[:, hidden].all(1)
         return (plane := view.plane(t)), plane.places(cloud[near | box.has_focus], view.free)
     middle = (np.array(box.lower) + box.upper) / 2
@@ -75,7 +75,7 @@ def _scene(view: View, t: float | None, directions: Array | None) -> tuple[Plane
 
 
 def _scenes(view: View, times: Sequence[float | None]) -> list[tuple[Plane, Array]]:
-    projected = view.problem.box.dimension > 3 and view.samples is not None and not view.fixed
+    projected = view.problem.box.dimension > 3 and view.samples is not None and not (view.fixed or view.has_parts)
     projected &= view.moves and not isinstance(view, MarginalView) and not view.problem.box.has_focus
     directions = _directions(view) if projected else None
     return [_scene(view, t, directions) for t in times]
@@ -83,13 +83,14 @@ def _scenes(view: View, times: Sequence[float | None]) -> list[tuple[Plane, Arra
 
 def samples_figure(view: View) -> Figure | None:
     """Draw the samples over the first field: on the x-t map in 1D, near the slice in 3D, projected above that."""
-    if view.samples is None:
+    if (samples := view.samples) is None or (own := view.in_space) is None:
         return None
+    view = own
     if view.is_curve:
         return curves_figure(view, samples=True)
     name = view.fields[0]
     if len(view.free) == 1:
-        t, x = view.samples[0], view.samples[1][:, :150, view.free[0]]
+        t, x = samples[0], samples[1][:, :150, view.free[0]]
         scenes = [(view.space_time(), np.c_[t.repeat(x.shape[1]), x.ravel()])]
     else:
         scenes = _scenes(view, list(view.times))

@@ -1,8 +1,9 @@
 """What to look at: a run, a field, some times and a plane through the box."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -53,6 +54,19 @@ class View:
     fixed: Mapping[str, float] = field(default_factory=dict)
     chosen_times: Sequence[float] = ()
     chosen_fields: Sequence[str] = ()
+    lacking: Sequence[int] = ()
+    """The space axes on which the fields that are drawn do not depend."""
+
+    def of_field(self, name: str) -> "View":
+        """Return the view of one field or formula, over its own axes."""
+        own = self.solution.family.problem.coordinates_of(self.solution.operator([name]).expressions)
+        lacking = [k for k, axis in enumerate(self.box.space_names) if axis not in own]
+        return replace(self, chosen_fields=[name], lacking=lacking)
+
+    @property
+    def in_space(self) -> "View | None":
+        """This view, or if the fields have their own axes, that of the first which has any."""
+        return next((own for own in map(self.of_field, self.fields) if own.free), None) if self.has_parts else self
 
     @property
     def problem(self) -> Problem:
@@ -97,6 +111,8 @@ class View:
     @property
     def times(self) -> Sequence[float | None]:
         usual = even_times(self.problem, 4) if self.problem.box.focal_point is None else [self.problem.end_time]
+        if self.solution.finished and (end := self.solution.reached) != self.problem.end_time:
+            usual = np.linspace(cast(float, self.problem.start_time), cast(float, end), 4).tolist()
         return self.chosen_times or usual
 
     @property
@@ -109,6 +125,20 @@ class View:
     def moves(self) -> bool:
         """Whether there are both space and time."""
         return self.problem.span is not None and self.problem.box.dimension > 0
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether the fields have different axes."""
+        return (
+            len(
+                {
+                    self.problem.field_axes[name]
+                    for name in self.problem.real_fields
+                    if name not in self.problem.switched
+                }
+            )
+            > 1
+        )
 
     @property
     def is_curve(self) -> bool:
@@ -125,7 +155,11 @@ class View:
     @property
     def free(self) -> list[int]:
         """The one or two space axes to draw: the first that are not fixed."""
-        return [axis for axis, name in enumerate(self.problem.box.names) if name not in self.fixed][:2]
+        return [
+            axis
+            for axis, name in enumerate(self.problem.box.names)
+            if name not in self.fixed and axis not in self.lacking
+        ][:2]
 
     @property
     def title(self) -> str:
@@ -168,14 +202,14 @@ class View:
         """Return where the hidden axes are held: as asked, else on the samples if they bunch, else in the middle."""
         box = self.box
         position = (np.array(box.lower) + box.upper) / 2
-        if len(cloud := self.cloud(t)[1]) and not self.problem.box.has_focus:
+        if len(cloud := self.cloud(t)[1]) and not (self.problem.box.has_focus or self.problem.free_axes):
             low, median, high = np.quantile(cloud, [0.25, 0.5, 0.75], axis=0)
             position = np.where(high - low < 0.2 * np.array(box.lengths), median.clip(box.lower, box.upper), position)
         return np.array([self.fixed.get(name, value) for name, value in zip(box.names, position, strict=True)])
 
     def _held(self, position: Array) -> str:
         names = self.problem.box.names
-        held = [self._stated(name, position[a]) for a, name in enumerate(names) if a not in self.free]
+        held = [self._stated(name, position[a]) for a, name in enumerate(names) if a not in (*self.free, *self.lacking)]
         return ", ".join(held if len(held) <= 2 else [*held[:2], "…"])
 
     def plane(self, t: float | None) -> Plane:
@@ -212,8 +246,12 @@ class View:
 
     def _inside(self, points: Array, function: FieldFunction) -> Array:
         """Evaluate a function on points of any leading shape. Outside the domain it is NaN, which is not drawn."""
-        flat = torch.from_numpy(points.reshape(-1, points.shape[-1]))
-        drawn = flat.isfinite().all(1) & ~self.problem.box.removed(flat)
+        flat, extent = torch.from_numpy(points.reshape(-1, points.shape[-1])), self.solution.extent
+        drawn = flat.isfinite().all(1) & ~extent.removed(
+            flat, [k for k in range(self.box.space_dimension) if k not in self.lacking]
+        )
+        if self.solution.finished and self.problem.span:  # An event may have stopped it.
+            drawn &= ~extent.unreached(flat[:, -1])
         found = function(flat[drawn] if drawn.any() else flat)
         values = found.new_full((len(flat), found.shape[1]), torch.nan)
         values[drawn] = found[: int(drawn.sum())]

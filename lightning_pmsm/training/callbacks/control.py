@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_pmsm.analysis.scales import SMALLEST_SCALE
 from lightning_pmsm.control.controller import Outcome
 from lightning_pmsm.control.state import Action, TimePiece
+from lightning_pmsm.estimation.measurement import firings_in
 from lightning_pmsm.formulations.blow_up import ends_the_run
 from lightning_pmsm.geometry.axes import start_of
 from lightning_pmsm.networks.approximation import approximation, frozen
@@ -15,6 +16,7 @@ from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.training import fallback
 from lightning_pmsm.training.callbacks.base import PhaseCallback, solver
+from lightning_pmsm.training.events import follow_events, with_events
 from lightning_pmsm.training.module import SolverModule
 from lightning_pmsm.training.planning import Planner
 
@@ -37,6 +39,7 @@ def begin_refinement(module: SolverModule) -> None:
 
 
 def _attempt(module: SolverModule, number: int, piece: TimePiece, warm: bool, afresh: bool) -> None:
+    follow_events(module, firings_in(module.pieces.measured[:number]))
     data, planner = module.data, cast(Planner, module.planner)
     data.follow(planner.attempt(data.schedule, number, piece, warm, afresh))
     if module.fallback and planner.fitted(piece.span):
@@ -118,7 +121,8 @@ class ControlCallback(PhaseCallback):
             return
         assert planner is not None and module.control is not None
         latest = Outcome(data.position.residual, planner.controller.own_error(module.control, measured))
-        action, state = planner.controller.decide(module.control, measured, data.position.work, data.position.slipped)
+        decision = planner.controller.decide(module.control, measured, data.position.work, data.position.slipped)
+        action, state = with_events(module, decision)
         module.control = state
         if action in (Action.CONTINUE, Action.SHARPEN, Action.GROW):
             earlier_blocks, grows = 1 if state.halvings else len(state.errors), action is Action.GROW
