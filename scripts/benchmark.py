@@ -13,7 +13,7 @@ from pathlib import Path
 
 from reports import pages
 from reports.cells import RESULTS
-from suites import comparisons, control, notation, ranges, training, unbounded
+from suites import comparisons, control, coupled, notation, ranges, training, unbounded
 from suites.engineering import engineering
 from suites.gallery import gallery
 from suites.records import ROOT, Records
@@ -21,7 +21,11 @@ from suites.records import ROOT, Records
 PUBLISHED = (
     gallery,
     engineering,
-    *(suite for kind in (notation, training, comparisons, ranges, unbounded, control) for suite in kind.PUBLISHED),
+    *(
+        suite
+        for kind in (notation, training, comparisons, ranges, unbounded, control, coupled)
+        for suite in kind.PUBLISHED
+    ),
 )
 SUITES = {function.__name__: function for function in (*PUBLISHED, *training.ON_REQUEST, *comparisons.ON_REQUEST)}
 

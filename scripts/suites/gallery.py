@@ -7,11 +7,14 @@ from references.engineering import FINE_LEVELS
 from references.unbounded import REFERENCES
 
 from lightning_pmsm.results.folder import RunFolder
-from suites.records import ROOT, Record, Records, has
+from suites.coupled import against_pybamm
+from suites.records import ROOT, Record, Records, has, script
 from suites.unbounded import scored
 
 PAGE, IMAGES = ROOT / "docs" / "gallery.md", ROOT / "docs" / "images" / "gallery"
 _COLOURS = 128
+_NEEDS = dict.fromkeys(FINE_LEVELS, "skfem") | {"pursuit": "hj_reachability", "battery": "pybamm"}
+"""The packages that compute some of the references."""
 
 
 class Entry(NamedTuple):
@@ -57,13 +60,26 @@ ENTRIES = {
     ),
     "heated_cavity": Entry("Natural convection", "A flow that heat drives.", _file("engineering/heated_cavity")),
     "laser_track": Entry("A laser on steel", "A small spot that moves, in 3D.", _file("engineering/laser_track")),
+    "pursuit": Entry(
+        "A chase", "A game, and its reachable set.", _file("control/pursuit"), ("tolerance=3e-2",), "paths"
+    ),
+    "spheroid": Entry("A tumour grows", "A free boundary that an integral moves.", _file("coupled/spheroid")),
+    "polder": Entry("A pump in a ditch", "A field without a space axis, and events.", _file("coupled/polder")),
+    "fishery": Entry("A fishery", "Initial and terminal data.", _file("coupled/fishery")),
+    "battery": Entry(
+        "A battery",
+        "Ten fields on four axes, and an event that stops the run. The error is the voltage's.",
+        _file("coupled/battery"),
+        (),
+        "outputs",
+    ),
 }
 
 
 def gallery(records: Records) -> None:
     """Timed: the default command, with its figures. Each run's picture goes straight to the docs."""
     for name, entry in ENTRIES.items():
-        if name not in FINE_LEVELS or has("skfem"):
+        if name not in _NEEDS or has(_NEEDS[name]):
             records.train(name, entry.file, *entry.words, threads=None, more=_keep_picture)
 
 
@@ -71,4 +87,6 @@ def _keep_picture(folder: RunFolder) -> Record:
     IMAGES.mkdir(exist_ok=True)
     with Image.open(folder.figures / f"{ENTRIES[folder.path.name].figure}.png") as picture:
         picture.convert("RGB").quantize(_COLOURS).save(IMAGES / f"{folder.path.name}.png", optimize=True)
+    if folder.path.name == "battery":
+        return against_pybamm(script("rivals.battery"), folder)
     return scored(folder) if folder.path.name in REFERENCES else {}

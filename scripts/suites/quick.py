@@ -43,6 +43,9 @@ CASES = {
     "centre": _file("notation/cooling_ball", ALONE),
     "beam": _file("steady/timoshenko_beam"),
     "spot": _file("engineering/laser_track", "tolerance=3e-3"),
+    "free_end": _file("coupled/oxide", ALONE),
+    "events": _file("coupled/polder"),
+    "two_way": _file("coupled/fishery", "tolerance=3e-3", ALONE),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

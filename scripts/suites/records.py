@@ -121,7 +121,7 @@ class Records:
             points, values = reference.points, reference.values
         else:
             return {}
-        fields = solution.problem.real_fields
+        fields = tuple(name for name in solution.problem.real_fields if name not in solution.problem.switched)
         predicted = solution.derivatives(points, fields, extrapolate=True)
         if solution.problem.span is None:
             floating = list(solution.formulation.guess.floating)
