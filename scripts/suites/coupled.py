@@ -6,8 +6,10 @@ import numpy as np
 from references.coupled import COMPUTED
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.files import write_text
+from lightning_pmsm.plain_yaml import dump_yaml
 from lightning_pmsm.results.folder import RunFolder
-from suites.records import QUIET, Record, Records, has, script
+from suites.records import QUIET, ROOT, Record, Records, has, script
 from suites.training import SEEDS, problem_files
 from suites.unit import time_the_unit
 
@@ -41,10 +43,12 @@ def coupled_timed(records: Records) -> None:
         return
     rival = records.keep("pybamm", partial(script, "rivals.battery"))
     records.train("battery", files["battery"], QUIET, threads=None, more=partial(against_pybamm, rival))
-    words = [f"+problem.ranges.{name}.loguniform={own['loguniform']}" for name, own in _RANGES.items()]
-    words += [*(f"~problem.parameters.{name}" for name in TRUE), "~problem.events", "problem.time=[0,3000]"]
-    words += ["method=grid", "tolerance=2e-2", QUIET]
-    records.train("batteries", files["battery"], *words, threads=None, more=partial(_calibrated, rival))
+    keys = pmsm.Problem.from_file(ROOT / files["battery"]).to_dict() | {"name": "batteries", "time": [0, 3000]}
+    fixed = {name: value for name, value in keys["parameters"].items() if name not in _RANGES}
+    path = ROOT / "logs" / "batteries.yaml"
+    write_text(path, dump_yaml(keys | {"parameters": fixed, "ranges": _RANGES, "events": None}))
+    words = (str(path), "method=grid", "tolerance=2e-2", QUIET)
+    records.train("batteries", *words, threads=None, more=partial(_calibrated, rival))
 
 
 def coupled_seeds(records: Records) -> None:
