@@ -96,6 +96,10 @@ CASES = {
     "ice": ICE,
     "ice to the left": ICE_TO_THE_LEFT,
     "beads": BEADS,
+    "law beside a condition": TANK
+    | {"equations": "c_t = c_xx", "boundary": {"x_min": "c_x = 0", "x_max": ["c = bath", "depth*bath_t = -c_x"]}},
+    "Stefan's law on its face": ICE
+    | {"equations": "T_t = T_xx", "boundary": {"x_min": "T = -1", "x_max": ["T = 0", "s_t = T_x"]}},
 }
 
 

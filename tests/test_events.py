@@ -60,10 +60,12 @@ def test_a_thermostat_switches_each_time_and_not_at_the_start(cli, solver):
 
 @BOTH
 def test_a_stop_ends_the_solution(solver):
-    made = problem(COOLING, outputs={"middle": "u(x=0.5)", "last": "u(x=0.5, t=2)"})
+    made = problem(COOLING, outputs={"middle": "u(x=0.5)", "last": "u(x=0.5, t=2)", "sum": "integral(middle, t)"})
     solution = pmsm.load(pmsm.solve(made, **solver | {"figures": solver is QUIET}).run_dir)
     assert_times(solution, [HALF_LIFE])
     assert solution.summary["verdict"]["converged"] and solution.summary["over_variation"] < 1e-3
+    total = solution.summary["outputs"]["sum"]
+    assert abs(total["value"] - 5 / math.pi**2) <= 3 * total["error"] < 1e-3
     assert solution.summary["outputs"]["last"]["value"] is None
     with pytest.raises(InputError, match="an event has stopped it"):
         pmsm.resume(solution.run_dir, until=3)
@@ -71,8 +73,10 @@ def test_a_stop_ends_the_solution(solver):
         assert np.isnan(solution.predict([[0.5, 0.6], [0.5, 1.0]])).ravel().tolist() == [False, True]
 
 
-@pytest.mark.parametrize("when", ["integral(u) < 1/pi", "u_x < 0.5*pi and x < 1e-9"])
-def test_a_condition_may_hold_an_integral_or_fire_anywhere(when):
+@pytest.mark.parametrize(
+    "when", ["integral(u) < 1/pi", "u_x < 0.5*pi and x < 1e-9", "maximum(u) < 0.5", "abs(u_t(x=0.5)) < 0.05*pi^2"]
+)
+def test_a_condition_may_hold_an_integral_an_extreme_or_a_rate(when):
     assert_times(pmsm.solve(problem(COOLING, events={"cold": {"when": when, "then": "stop"}}), **QUIET), [HALF_LIFE])
 
 
@@ -97,6 +101,7 @@ def test_events_that_pile_up_are_named(solver):
         ({"when": "u > 2", "then": "u = 0"}, "An event sets a number under parameters"),
         ({"when": "u > 2", "then": "halt"}, "sets no parameter; write stop"),
         ({"when": "u > 2"}, "write {when"),
+        ({"when": "maximum(u) - minimum(u) < 1", "then": "stop"}, "compare one extreme with a level"),
         ({"when": "u - 2", "then": "stop"}, "write a comparison"),
         ({"when": "u > 2", "then": "k = u"}, "the new k varies in space"),
     ],

@@ -55,8 +55,13 @@ class Watch:
         return operator_values(self._operator(formula), points, function.jets, Quadrature()).view(len(times), -1)
 
     def _truths(self, function: GridFunction, times: Array) -> Truths:
-        """Tell which conditions (events, T) hold anywhere at these times."""
-        return np.array([(self._values(event.condition, function, times) > 0).any(1).numpy() for event in self._events])
+        """Tell which conditions (events, T) are true at these times."""
+        return np.array(
+            [
+                (self._values(event.condition, function, times) > 0).any(1).numpy() ^ event.negated
+                for event in self._events
+            ]
+        )
 
     def followed(self, before: State, steps: Iterator[State]) -> Iterator[State]:
         """Yield the steps up to the first event, and the state at that. They run a few ahead, and may fail there."""

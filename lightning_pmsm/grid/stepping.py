@@ -61,7 +61,7 @@ class Stepper:
             first = self._euler_step(self._euler_step(State(start, y, y), length), length)
             states.append(first._replace(t=start))
             if watch is None:
-                watch = Watch(self.system, states[0])
+                watch = Watch(self.system, first)
             states_here, y = self._segment(states[-1], first, end, watch, len(states))
             states += states_here
             start = states[-1].t
@@ -75,7 +75,7 @@ class Stepper:
         allowed, states = np.maximum(self.tolerance * self._typical, ROUNDING * np.abs(first.y)), []
         if end - first.t <= 0:
             return [first._replace(t=end)], first.y
-        for state in self._thinned(kept, watch.followed(kept, self._steps(first, end, allowed)), allowed):
+        for state in self._thinned(kept, watch.followed(first, self._steps(first, end, allowed)), allowed):
             states.append(state)
             require_room((count + len(states)) * self.system.size)
         return states, states[-1].y if watch.left is None else watch.left

@@ -143,7 +143,7 @@ class Evaluation:
     def _reduced(self, name: str, places: Places) -> Tensor:
         functional = cast(Reduced, self.output.functionals[name])
         values = self._resolved(name, functional, places)
-        for limits in (limits for limits in _limits_of(functional) if limits.name == "t"):
+        for limits in (limits for limits in self._limits_of(functional) if limits.name == "t"):
             first, last = (self._formula(end, places) for end in limits[1:])
             if isinstance(functional, FirstTime):  # It needs only the earlier times, unless it never comes.
                 last = values.where(values.isfinite(), last)
@@ -152,7 +152,7 @@ class Evaluation:
 
     def _resolved(self, name: str, functional: Reduced, places: Places) -> Tensor:
         """Compute with the finest panels, or for many places with twice as many as agree with those on a few."""
-        nodes, axes = self.nodes, len(_limits_of(functional))
+        nodes, axes = self.nodes, len(self._limits_of(functional))
         finest = FINEST.get(axes, 1)
 
         def with_panels(panels: int, where: Places) -> Tensor:
@@ -169,7 +169,7 @@ class Evaluation:
         return with_panels(nodes.panels.get(name, finest) + nodes.variant, places)
 
     def _with_panels(self, functional: Reduced, panels: int, places: Places) -> Tensor:
-        names, *ends = zip(*_limits_of(functional), strict=True)
+        names, *ends = zip(*self._limits_of(functional), strict=True)
         lower, upper = (torch.stack([self._formula(end, places) for end in side], 1) for side in ends)
         if (clues := self.nodes.clues.get(functional.inner)) is None:
             clues = self.nodes.clues[functional.inner] = clues_of(self.problem, self.output, functional.inner)
@@ -185,6 +185,11 @@ class Evaluation:
             case FirstTime():
                 return reductions.first_time(functional, cube)
 
-
-def _limits_of(functional: Reduced) -> Sequence[Limits]:
-    return [functional.times] if isinstance(functional, FirstTime) else functional.limits
+    def _limits_of(self, functional: Reduced) -> Sequence[Limits]:
+        """Return its limits. After a stop, the time ends there, and in a variant by that event's error earlier."""
+        found = [functional.times] if isinstance(functional, FirstTime) else functional.limits
+        if (stop := self.nodes.stop) is None:
+            return found
+        end = algebra.number(cast(float, self.problem.end_time))
+        t = algebra.number(self.problem.forward.direction * (stop.t - abs(self.nodes.variant) * stop.error))
+        return [Limits(name, *(t if name == "t" and own == end else own for own in ends)) for name, *ends in found]

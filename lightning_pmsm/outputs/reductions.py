@@ -8,6 +8,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
+from lightning_pmsm.estimation.measurement import Firing
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.box import Box, negligible
 from lightning_pmsm.geometry.cuts import Cut
@@ -62,6 +63,8 @@ class Nodes:
     of_definitions: Callable[[integrals.IntegralTerm, Tensor, Fields], Tensor]
     """It gives the values at points of an integral that a definition holds, for any fields."""
     extent: Extent | None
+    stop: Firing | None
+    """The event that has ended the run, and so its whole time."""
     """A functional that needs the solution outside this is NaN."""
     variant: int = 0
     """Another variant has other nodes, and so shows their error."""

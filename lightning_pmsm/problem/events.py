@@ -3,6 +3,7 @@
 Such a parameter is a further field without a space axis. Its equation is p_t = 0, and an event makes it jump.
 """
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from lightning_pmsm.symbolic.switches import is_condition
 from lightning_pmsm.symbolic.tokens import normalised, sides
 
 MAX_EVENTS = 32
+_EXTREME = re.compile(r" *(maximum|minimum) *(\(.*\)) *([<>]=?)([^<>]*)", re.DOTALL)
 
 
 class Event(NamedTuple):
@@ -27,6 +29,8 @@ class Event(NamedTuple):
     """The condition as it is written."""
     condition: Expr
     values: Mapping[str, Expr]
+    negated: bool = False
+    """If so, it is true while its `condition` holds nowhere. Otherwise it is once that holds anywhere."""
 
 
 def _entries(source: Mapping[str, Any]) -> Iterator[tuple[str, object, list[list[str]]]]:
@@ -65,11 +69,23 @@ def read_events(source: Mapping[str, Any], parser: Parser) -> tuple[Event, ...]:
     found = []
     for name, when, settings in _entries(source):
         with located(f"events.{shorten(name)}"):
-            if re.search(r"\b(maximum|minimum) *\(", str(when)):
-                raise InputError(
-                    "when: leave out maximum or minimum; a condition such as u > 1 fires if it holds anywhere"
-                )
-            if not is_condition(condition := parser.formula(when)) or condition.is_Number:
+            text, negated = _pointwise(str(when))
+            if not is_condition(condition := parser.formula(text)) or condition.is_Number:
                 raise InputError(f"when: write a comparison that can change, as in {parser.example_field} > 1")
-            found.append(Event(name, str(when), condition, {own: parser.formula(value) for own, value in settings}))
+            values = {own: parser.formula(value) for own, value in settings}
+            found.append(Event(name, str(when), condition, values, negated))
     return tuple(found)
+
+
+def _pointwise(when: str) -> tuple[str, bool]:
+    """Return a condition at points, and whether it is negated. maximum(u) < 1 says that u >= 1 holds nowhere."""
+    if not re.search(r"\b(maximum|minimum) *\(", when):
+        return when, False
+    if not (parts := _EXTREME.fullmatch(when)) or not _is_one_bracket(parts[2]):
+        raise InputError("when: compare one extreme with a level, as in maximum(u) < 1, and join nothing to that")
+    negated = (parts[1] == "maximum") == parts[3].startswith("<")
+    return f"{'not ' * negated}{parts[2]} {parts[3]} ({parts[4]})", negated
+
+
+def _is_one_bracket(text: str) -> bool:
+    return all(itertools.accumulate((letter == "(") - (letter == ")") for letter in text[:-1]))

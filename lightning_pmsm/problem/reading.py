@@ -31,6 +31,7 @@ from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, requi
 from lightning_pmsm.problem.guess import read_guess
 from lightning_pmsm.problem.integrals import IntegralsAtStart
 from lightning_pmsm.problem.interfaces import find_interfaces, is_nested
+from lightning_pmsm.problem.laws import laws_on_faces
 from lightning_pmsm.problem.outputs.parser import read_outputs
 from lightning_pmsm.problem.outputs.probes import Probe
 from lightning_pmsm.problem.sensors import sensors_of
@@ -82,6 +83,7 @@ class Reader(Statement):
         self.conventions = declared.conventions
         self.has_data = is_fit(self._source)
         checks.require_a_shape(self.box)
+        self._laws = laws_on_faces(self, self._source, declared.boundary)
         self._read_equations(declared.parser)
         self._switches = tuple(self.calculus.switches)  # a wall's derivatives are taken at the wall alone
         self._read_start(declared.parser, declared.boundary)
@@ -111,6 +113,9 @@ class Reader(Statement):
 
     def _residuals(self, parser: Parser) -> list[Expr]:
         found = read_residuals("equations", self._source["equations"], parser, self.real_fields)
+        found += [
+            residual for key, law in self._laws for residual in read_residuals(key, law, parser, self.real_fields)
+        ]
         if len({self.field_axes[f] for f in self.real_fields if f not in self.switched}) == 1:
             checks.require_enough_equations(self, real_parts(found), len(found))
         return [*real_parts(found), *self._at_rest]
@@ -289,5 +294,5 @@ class Reader(Statement):
         parser = Declarations(
             self._source, self.direction, False, calculus, self.horizon, None, not self.is_posed
         ).parser
-        texts = (text for _, text in listed("equations", self._source["equations"]))
+        texts = (text for _, text in (*listed("equations", self._source["equations"]), *self._laws))
         return [*(part for text in texts for component in parser.equation(text) for part in component), *self._at_rest]

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from lightning_pmsm.errors import InputError, located, shorten
 from lightning_pmsm.estimation.bars import EXPLAINED, estimate_in, held_to_verdict
 from lightning_pmsm.estimation.estimate import MOST_ERROR, ErrorParts
-from lightning_pmsm.estimation.measurement import Measurement
+from lightning_pmsm.estimation.measurement import Measurement, firings_in
 from lightning_pmsm.estimation.verdict import Check
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.review import Review, review
@@ -175,7 +175,8 @@ class Evaluator:
     def measurer_of(self, output: Output, extrapolate: bool = False) -> Measurer:
         """Return what computes an output and its error."""
         offset, extent = self.formulation.guess.scales.offset, None if extrapolate else self.extent
-        nodes = Nodes(self.network, offset, self._quadrature_tolerance, self.integrals, extent)
+        stop = next((firing for firing in firings_in(self.measured) if firing.stops), None)
+        nodes = Nodes(self.network, offset, self._quadrature_tolerance, self.integrals, extent, stop)
         return Measurer(self.problem, output, nodes, self.doubt)
 
     def predict(self, points: ArrayLike, *, extrapolate: bool = False) -> NDArray[Any]:

@@ -70,11 +70,11 @@ class _Conditions:
         return (values * self.problem.box.holds(points) if in_space else values).view(len(times), -1)
 
     def truths(self, times: Array) -> Truths:
-        """Tell which hold anywhere. One that has just fired holds until that is sure, or it might fire twice."""
+        """Tell which are true. One that has just fired stays so until that is sure, or it might fire twice."""
         rows = []
         for event in self.problem.watched:
             until = max((own.t + 2 * own.error for own in self.just_fired if own.name == event.name), default=-np.inf)
-            rows.append((self.values(event.condition, times) > 0).any(1).numpy() | (times <= until))
+            rows.append((self.values(event.condition, times) > 0).any(1).numpy() ^ event.negated | (times <= until))
         return np.array(rows)
 
 
