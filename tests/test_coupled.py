@@ -145,6 +145,9 @@ def test_outputs_and_derivatives_follow_a_free_end(ice):
 def test_beyond_a_free_end_only_the_end_itself_is_known(ice):
     with pytest.warns(UserWarning, match="outside the domain"):
         ((temperature, end),) = pmsm.load(ice).predict([[1.0, 0.25]])
+    assert pmsm.load(ice).output("T(t=1)", x=1.2) == pytest.approx(erf(0.6) / erf(LAMBDA) - 1, abs=1e-3)
+    with pytest.warns(UserWarning, match="outside the domain"):
+        assert np.isnan(pmsm.load(ice).output("T(t=0.25)", x=0.8))
     assert np.isnan(temperature) and end == pytest.approx(LAMBDA, rel=1e-3)
 
 

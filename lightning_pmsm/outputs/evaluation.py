@@ -118,7 +118,7 @@ class Evaluation:
                 outside |= beyond_ends(axis, there.values[name])
             if name == "t":
                 values = self._if_reached(values, there.values["t"])
-        for free in (k for k in self.problem.free_axes if box.names[k] in dict(place.values)):
+        for free in (k for k in self.problem.free_axes if box.names[k] in {*dict(place.values), *place.variables}):
             lower, upper = (self._formula(self.problem.ends[free, side], there) for side in (0, 1))
             outside |= (2 * there.values[box.names[free]] - lower - upper).abs() > (upper - lower) * (1 + ROUNDED)
         # A region may move over it.

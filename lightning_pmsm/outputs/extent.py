@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -47,8 +47,7 @@ class Extent:
         for axis in (axis for axis in axes if axis.role is not Role.RANGE):
             column = points[:, box.coordinates.index(axis.name)]
             ways.append((_FOCUS if axis.focus else _DOMAIN, self._off_axis(axis, column)))
-        given = [k for k, name in enumerate(box.space_names) if name in values]
-        ways.append((_DOMAIN, self.removed(points, given)))
+        ways.append((_DOMAIN, self.removed(points, self.deciding_axes(values))))
         if "t" in values and self.reached is not None:
             words = f"{'before' if self.problem.backward else 'after'} t = {self.reached:g}"
             ways.append((f"{words}, which is as far as this run has come", self.unreached(values["t"])))
@@ -59,6 +58,12 @@ class Extent:
             if (rows := rows & ~taken).any():
                 found[words], taken = rows | found.get(words, False), taken | rows
         return found
+
+    def deciding_axes(self, given: Collection[str]) -> list[int]:
+        """Return the space axes among some coordinates, unless a free end is not known from those."""
+        box = self.problem.box
+        is_open = self.problem.free_axes and box.span and "t" not in given
+        return [k for k, name in enumerate(box.space_names) if name in given and not is_open]
 
     def removed(self, points: Tensor, axes: Sequence[int]) -> Tensor:
         """Tell which points a cut takes away, as far as some space axes decide that."""
@@ -80,7 +85,7 @@ class Extent:
         return excluded
 
     def unreached(self, t: Tensor) -> Tensor:
-        """Tell which times an unfinished run has yet to come to."""
+        """Tell which times a run has not come to."""
         if self.reached is None or self.reached == self.problem.end_time:
             return torch.zeros_like(t, dtype=torch.bool)
         return (-1 if self.problem.backward else 1) * (t - self.reached) > ROUNDED * duration_of(self.problem.span)

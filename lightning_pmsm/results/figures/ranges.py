@@ -79,8 +79,10 @@ def _curves(axes: Axes, measurer: Measurer, setting: Mapping[str, float]) -> Non
     count = min(max(affordable // curves, 2 * PROBED_FROM), affordable, _ON_A_CURVE)
     shown = places(count, min(affordable // count, curves))
     values = measurer.values(shown)
-    if set(problem.box.space_names) <= set(variables):
-        values = values.masked_fill(problem.box.removed(shown.points(problem.box)), torch.nan)
+    if extent := measurer.nodes.extent:
+        own = extent.deciding_axes(variables)
+        unreached = extent.unreached(shown.values["t"]) if axis.name == "t" else False
+        values = values.masked_fill(extent.removed(shown.points(problem.box), own) | unreached, torch.nan)
     first, *rest = values.view(-1, count).numpy()
     for curve in rest:
         axes.plot(shown.values[axis.name][:count], curve, color="0.8", linewidth=1)
