@@ -21,8 +21,8 @@ from lightning_pmsm.config.settings import KEYS
 
 LAYERS = [
     "tables", "symbolic", "geometry", "problem", "config", "networks", "optim", "sampling", "analysis", "enrichment",
-    "first_guess", "estimation", "grid", "weak", "smoothing", "control", "methods", "formulations", "outputs",
-    "results", "solvers", "training", "runs", "api", "cli",
+    "first_guess", "estimation", "grid", "weak", "spectra", "smoothing", "control", "methods", "formulations",
+    "outputs", "results", "solvers", "training", "runs", "api", "cli",
 ]  # fmt: skip
 HELPERS = ["errors", "files", "memory", "plain_yaml", "records", "signals"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -36,6 +36,8 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )  # fmt: skip
         sub.set_defaults(module=module)
+        if module != "training" and name != "simulate":
+            sub.add_argument("--mode", type=int, metavar="K", help="of an eigenvalue problem, counted from 0")
         return sub.add_argument
 
     force = {"action": "store_true", "help": "replace an existing output"}
@@ -162,7 +164,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         "--kind",
         nargs="+",
         action="extend",
-        help="solution, error, samples, marginals, outputs, data, history, body, animation",
+        help="solution, error, spectrum, samples, marginals, outputs, data, history, body, animation",
     )
     add("--times", **several, metavar="T")
     add("--slice", **fix)

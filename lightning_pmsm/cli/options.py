@@ -23,10 +23,12 @@ from lightning_pmsm.tables.writing import OUTPUT_SUFFIXES, write_table, write_te
 
 
 def loaded(arguments: Namespace, run: Path | None = None) -> Solution:
-    """Load a run's solution, with the ranges that --at gives values to. Warn if it is unfinished."""
+    """Load a run's solution, with any --mode, and the ranges that --at gives values to. Warn if it is unfinished."""
     solution = load(run := run or arguments.run, network=arguments.targets)
     if not solution.finished:
         warnings.warn(f"{run} has not finished training; pmsm resume continues it", stacklevel=1)
+    with located("--mode"):
+        solution = solution if (index := vars(arguments).get("mode")) is None else solution.mode(index)
     with located("--at"):
         return solution.at(
             **values_in(vars(arguments).get("at", ()), solution.problem, solution.problem.box.range_names, "range")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lightning_pmsm.cli.options import checked_output, chosen_times, deliver, listed, loaded, table_output, values_in
 from lightning_pmsm.cli.text import aligned
 from lightning_pmsm.errors import InputError, located, unknown
-from lightning_pmsm.estimation.wording import describe_fit, describe_outputs, describe_verdict
+from lightning_pmsm.estimation.wording import describe_fit, describe_outputs, describe_spectrum, describe_verdict
 from lightning_pmsm.files import new_output
 from lightning_pmsm.outputs.extent import OutsideDomainWarning, in_words
 from lightning_pmsm.problem.problem import Problem
@@ -115,6 +115,7 @@ def _own_verdict(solution: Solution) -> dict[str, Any]:
     if solution.finished and "by_time" in solution.summary.get("verdict", {}):
         fitted = ["unknowns", "noise"] if solution.problem.data else []
         fitted += ["outputs"] if solution.problem.named_outputs else []
+        fitted += [key for key in solution.summary if key.startswith(("eigenvalue", "mode_"))]
         return {key: solution.summary.get(key, {}) for key in (*fitted, "held_out_residuals", "verdict")}
     return judge(solution)
 
@@ -137,7 +138,8 @@ def evaluate(arguments: Namespace) -> None:
         print("There is no exact solution or reference, so these are held-out residuals and the estimated error.")
         for name, value in report["held_out_residuals"].items():
             print(f"residual   {name} {value or math.inf:.3e}")
-        print(*describe_fit(report), *describe_outputs(report), *describe_verdict(report["verdict"]), sep="\n")
+        found = [*describe_fit(report), *describe_spectrum(report), *describe_outputs(report)]
+        print(*found, *describe_verdict(report["verdict"]), sep="\n")
         return
     notes = [f"{name} read from {source}" for name, source in report.get("read_as", {}).items()]
     if report.get("rel_l2_points") == "structure":

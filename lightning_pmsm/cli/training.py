@@ -2,11 +2,16 @@
 
 import warnings
 from argparse import Namespace
+from typing import TYPE_CHECKING
 
 from lightning_pmsm.cli.jobs import jobs_from
 from lightning_pmsm.cli.launchers import is_for_launcher
 from lightning_pmsm.config.compose import parse_overrides
 from lightning_pmsm.errors import InputError, located
+
+if TYPE_CHECKING:
+    from lightning_pmsm.config.settings import Settings
+    from lightning_pmsm.formulations.base import Formulation
 
 _EXACT_WITHIN = 1e-6
 
@@ -37,7 +42,6 @@ def check(arguments: Namespace) -> int:
     from lightning_pmsm.results.errors import fresh_points
     from lightning_pmsm.solvers import BEFORE_TRAINING
     from lightning_pmsm.solvers.base import Task
-    from lightning_pmsm.training.schedule import Schedule
 
     print(problem.describe())
     with located(job.source):
@@ -45,21 +49,13 @@ def check(arguments: Namespace) -> int:
         on_grid = [line for solver in BEFORE_TRAINING for line in solver.describe(Task(formulation, job.settings))]
     guess = formulation.guess
     print("\nchosen from the problem:", *formulation.examiner.describe(), *formulation.remarks, sep="\n")
-    if problem.box.space_dimension:
+    if problem.box.space_dimension and formulation.kind.is_trained:
         print(f"monitor    {guess.scales.monitor}")
     if guess.time_step:
         print(f"time_step  {guess.time_step:.4g}")
     print(*on_grid, sep="\n", end="\n" * bool(on_grid))
-    if job.settings.method.name == "grid":
-        print("schedule   grids are refined until two agree")
-    elif not formulation.course.marches:
-        growing = ", which grows with the measured error" if job.settings.controlled else ""
-        print(f"schedule   one network for all of it{growing}")
-    elif job.settings.controlled:
-        print("schedule   pieces of time and networks follow the measured error")
-    else:
-        schedule = Schedule.of(formulation, job.settings)
-        print(f"schedule   {len(schedule.times)} time slices, {len(schedule.pieces)} network(s)")
+    if formulation.kind.is_trained:
+        print(f"schedule   {_schedule(formulation, job.settings)}")
     for words in formulation.examiner.notes():
         print(f"note       {words}")
     for words in formulation.examiner.objections():
@@ -77,6 +73,19 @@ def check(arguments: Namespace) -> int:
     if failed := [key for key, defect in defects.items() if not defect <= _EXACT_WITHIN]:
         raise InputError(f"{job.source}: exact: it does not satisfy {', '.join(failed)}; correct one or the other")
     return 0
+
+
+def _schedule(formulation: "Formulation", settings: "Settings") -> str:
+    from lightning_pmsm.training.schedule import Schedule
+
+    if settings.method.name == "grid":
+        return "grids are refined until two agree"
+    if not formulation.course.marches:
+        return "one network for all of it" + (", which grows with the measured error" if settings.controlled else "")
+    if settings.controlled:
+        return "pieces of time and networks follow the measured error"
+    schedule = Schedule.of(formulation, settings)
+    return f"{len(schedule.times)} time slices, {len(schedule.pieces)} network(s)"
 
 
 def resume(arguments: Namespace) -> int:

@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from typing import Any
 
 from lightning_pmsm.geometry.axes import Span, duration_of
 from lightning_pmsm.sampling.region import INITIAL
@@ -68,6 +69,31 @@ class Firing:
 
 
 @dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues in their order, each with its absolute error and its mode's relative one."""
+
+    name: str
+    values: list[tuple[float, float]]
+    """The real and the imaginary parts."""
+    errors: list[float]
+    mode_errors: list[float]
+    size: float
+    """What the tolerance refers to."""
+    is_real: bool = True
+    setting: dict[str, float] = field(default_factory=dict)
+    """With ranges, the values are those at this setting, and the errors the largest at any."""
+
+    def as_summary(self) -> dict[str, Any]:
+        """Return the entries of summary.json, in which a complex value is a pair."""
+        return {
+            "eigenvalue": self.name,
+            "eigenvalues": [re if self.is_real else [re, im] for re, im in self.values],
+            "eigenvalue_errors": self.errors,
+            "mode_errors": self.mode_errors,
+        } | ({"eigenvalues_at": self.setting} if self.setting else {})
+
+
+@dataclass(frozen=True)
 class Measurement:
     """The error of one piece of time, and what else the controller and the verdict need to know of it."""
 
@@ -91,6 +117,7 @@ class Measurement:
     quadrature_share: float = 0.0
     """The share of the piece's own error that the quadrature of any integrals has made."""
     events: Sequence[Firing] = ()
+    spectrum: Spectrum | None = None
 
     @property
     def span(self) -> Span | None:

@@ -97,8 +97,8 @@ def verdict(
     if not converged and cause is None:
         cause = Cause("the estimate is too near the bar to vouch for it", ["a larger tolerance"])
     piece, term = worst_residual(measured)
-    worst_point = dict(zip(problem.coordinates, piece.worst[term], strict=True))
-    if problem.span:
+    worst_point = dict(zip(problem.coordinates, piece.worst[term], strict=True)) if piece.worst else None
+    if worst_point and problem.span:
         worst_point["t"] *= problem.direction
     untrusted = [slab for slab, error in own.by_slab if flaw or not (met or run.allows(error))]
     entry = {
@@ -115,7 +115,7 @@ def verdict(
         "flat": [problem.real_outputs[f] for f in flat_fields(measured)],
         **_over_time(problem, estimate.by_slab, untrusted),
         "cause": cause and cause.words,
-        "worst_term": term,
+        "worst_term": term if piece.worst else None,
         "worst_point": worst_point,
         "try": [*(cause.advice if cause else ()), *(advice for check in checks for advice in check.advice)],
     }

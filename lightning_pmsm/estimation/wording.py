@@ -39,7 +39,7 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         f"focus      {name} = {_number(at['value']):.8g}{bar_in_words(at['error'])}"
         for name, at in entry.get("at_focus", {}).items()
     ]
-    unit = "the value at the focus" if "at_focus" in entry else "the variation"
+    unit = "the value at the focus" if "at_focus" in entry else entry.get("refers_to", "the variation")
     said = f"is {size} {unit}" if entry.get("estimate_holds", True) else "is not known"
     lines.append(f"verdict    {word}: {whose} {said} (bar {entry['bar']:.0e})")
     if "horizon_error" in entry:
@@ -56,7 +56,7 @@ def describe_verdict(entry: dict[str, Any]) -> list[str]:
         lines.append(_CLAIM.format(sign=sign, **entry["reachable_set"], **entry["reachable_set"][side]))
     if "mass_drift" in entry:
         lines.append(f"mass       changes by {entry['mass_drift']:.0e}, give or take {entry['mass_drift_error']:.0e}")
-    if len(entry["by_field"]) > 1:
+    if len(entry["by_field"]) > 1 and "refers_to" not in entry:
         lines.append(f"by field   {', '.join(f'{name} {error:.1e}' for name, error in entry['by_field'].items())}")
     if entry.get("flat"):
         names = ", ".join(entry["flat"])
@@ -98,6 +98,18 @@ def describe_fit(summary: Mapping[str, Any]) -> list[str]:
         f"{shorten(name)} {size:.2g}" for name, size in summary.get("noise", {}).items() if size and math.isfinite(size)
     ]
     return [*lines, f"noise      {', '.join(noise)}"] if noise else lines
+
+
+def describe_spectrum(summary: Mapping[str, Any]) -> list[str]:
+    """Put the eigenvalues of a summary into words."""
+    lines = [f"setting    {in_words(summary['eigenvalues_at'])}"] if "eigenvalues_at" in summary else []
+    for k, value in enumerate(summary.get("eigenvalues", ())):
+        number = (
+            f"{value[0]:.9g} {'+-'[value[1] < 0]} {abs(value[1]):.9g}i" if isinstance(value, list) else f"{value:.9g}"
+        )
+        errors = f"{bar_in_words(summary['eigenvalue_errors'][k])}; the mode{bar_in_words(summary['mode_errors'][k])}"
+        lines.append(f"mode {k:<5} {summary['eigenvalue']} = {number}{errors}")
+    return lines
 
 
 def describe_outputs(summary: Mapping[str, Any]) -> list[str]:

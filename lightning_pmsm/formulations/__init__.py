@@ -19,6 +19,7 @@ from lightning_pmsm.formulations.paths.equation import NoPathsError
 from lightning_pmsm.formulations.paths.formulation import PATHS, along_paths
 from lightning_pmsm.formulations.paths.reading import equation_of
 from lightning_pmsm.formulations.pilot import PILOTS, Pilot
+from lightning_pmsm.formulations.spectrum import SPECTRUM, as_a_spectrum
 from lightning_pmsm.formulations.steady import STEADY
 from lightning_pmsm.formulations.two_way import TWO_WAY
 from lightning_pmsm.grid.answer import GridReport
@@ -30,7 +31,17 @@ from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.weak.coarse import SplineReport
 
-KINDS: tuple[Kind, ...] = (DENSITY, FIT, STEADY, TWO_WAY, EVOLUTION_WITHOUT_ROUNDS, EVOLUTION, PATHS, CLOSED_LOOP)
+KINDS: tuple[Kind, ...] = (
+    DENSITY,
+    FIT,
+    STEADY,
+    TWO_WAY,
+    EVOLUTION_WITHOUT_ROUNDS,
+    EVOLUTION,
+    PATHS,
+    CLOSED_LOOP,
+    SPECTRUM,
+)
 """A problem in a box gets the first of these that takes it."""
 _FEW_AXES, _MOST_AXES_IN_A_BOX = 3, 6
 
@@ -48,6 +59,8 @@ class _Saved:
 
 def formulate(problem: Problem, settings: Settings) -> Formulation:
     """Choose the formulation for a new run."""
+    if problem.eigenvalue:
+        return as_a_spectrum(problem, settings)
     if problem.controls and not problem.infinite and _may_follow_paths(settings):
         with suppress(NoPathsError):
             return in_closed_loop(problem)

@@ -51,6 +51,8 @@ class Kind:
     """Whether a grid's solution of the problem as it was written is the one that is wanted."""
     sized_by_settings: bool = True
     """Whether its networks and rows are those that the settings describe, so that their memory follows from those."""
+    is_trained: bool = True
+    """Whether the Trainer takes a turn at it. If not, another solver has to."""
     is_density: bool = False
     """Whether its solution is a few narrow peaks. Figures in many dimensions then show marginals, not slices."""
     follows_a_law: bool = False

@@ -100,6 +100,14 @@ class Approximation(nn.Module):
         """The typical length of a hidden unit's weights, which is about one when new. It is zero if not watched."""
         return 0.0
 
+    def mode(self, index: int) -> "Approximation":
+        """Return what gives another mode of an eigenvalue problem."""
+        raise NotImplementedError
+
+    def holding(self, columns: Mapping[int, float]) -> "Approximation | None":
+        """Return a simpler network for the points that lack these columns, if there is one."""
+        return None
+
     def constant_values(self) -> list[float]:
         """Return the present values of the unknown constants that the network holds."""
         return []

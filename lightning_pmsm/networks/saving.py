@@ -5,13 +5,17 @@ from lightning_pmsm.networks.approximation import Approximation, StateDict
 from lightning_pmsm.networks.carried import CarriedDensity
 from lightning_pmsm.networks.density import DensityNetwork
 from lightning_pmsm.networks.grid_function import GridFunction
+from lightning_pmsm.networks.ground_state import GroundState
 from lightning_pmsm.networks.joined import JoinedNetworks
 from lightning_pmsm.networks.local import LocalNetworks
 from lightning_pmsm.networks.mlp import SolutionNetwork
+from lightning_pmsm.networks.modes import SplineModes
 from lightning_pmsm.networks.paths.learned import SumsNetwork
 from lightning_pmsm.networks.paths.network import PathNetwork
 
 CLASSES: list[type[Approximation]] = [
+    SplineModes,
+    GroundState,
     GridFunction,
     SumsNetwork,
     PathNetwork,

@@ -46,7 +46,9 @@ class Extent:
         points = moved_to(points, box.wrap(box.space(points)))
         for axis in (axis for axis in axes if axis.role is not Role.RANGE):
             column = points[:, box.coordinates.index(axis.name)]
-            ways.append((_FOCUS if axis.focus else _DOMAIN, self._off_axis(axis, column)))
+            ways.append(
+                (_FOCUS if axis.focus and not self.problem.eigenvalue else _DOMAIN, self._off_axis(axis, column))
+            )
         ways.append((_DOMAIN, self.removed(points, self.deciding_axes(values))))
         if "t" in values and self.reached is not None:
             words = f"{'before' if self.problem.backward else 'after'} t = {self.reached:g}"
@@ -107,6 +109,9 @@ class Extent:
     def _off_axis(self, axis: Axis, x: Tensor) -> Tensor:
         lower, upper = axis.shown
         slack = ROUNDED * (upper - lower)
+        if self.problem.eigenvalue:  # A mode is known everywhere, since it has faded beyond any far walls.
+            is_open = [(self.problem.coordinates.index(axis.name), side) in self.problem.infinite for side in (0, 1)]
+            return ((x < axis.lower - slack) & (not is_open[0])) | ((x > axis.upper + slack) & (not is_open[1]))
         if axis.focus and self.problem.box.focal_point is not None:
             lower, upper = axis.focus
         return (x < lower - slack) | (x > upper + slack)

@@ -176,9 +176,9 @@ class Reductions:
     def _peaks(self, one: Cube) -> Mixture | None:
         """Return the Gaussians that the network knows, in the unit cube of all space."""
         box = self.problem.box
-        if len(one.names) < box.dimension or "t" not in one.places.values:
+        if len(one.names) < box.dimension or (box.span and "t" not in one.places.values):
             return None
-        t = self.problem.forward.direction * one.places.values["t"].item()
+        t = self.problem.forward.direction * one.places.values["t"].item() if box.span else None
         if (mixture := self.nodes.guide.at(t).gaussians_at(t)) is None:
             return None
         lower, lengths = one.lower[0], (one.upper - one.lower)[0]

@@ -21,9 +21,10 @@ from lightning_pmsm.problem.coordinates import centres_of, is_full_turn, read_sy
 from lightning_pmsm.problem.definitions.named_tables import read_conventions, remarks_on
 from lightning_pmsm.problem.definitions.reading import MAX_TABLES, Definitions
 from lightning_pmsm.problem.definitions.tabulated import sources_in
+from lightning_pmsm.problem.eigenvalue import declare_eigenvalue
 from lightning_pmsm.problem.ends import end_cuts, read_axis
 from lightning_pmsm.problem.events import switched_parameters
-from lightning_pmsm.problem.focus import FarWall, focused, is_open, open_ends, require_axes
+from lightning_pmsm.problem.focus import FarWall, focus_of_modes, focused, is_open, open_ends, require_axes
 from lightning_pmsm.problem.free_ends import read_free_ends
 from lightning_pmsm.problem.parameters import declare_parameters
 from lightning_pmsm.problem.places import Domain
@@ -87,7 +88,10 @@ class Declarations:
         foci, far = self._numbered("focus", "axis"), {wall.face: wall.place for wall in horizon}
         require_axes(foci, list(axes))
         for k, (name, value) in enumerate(axes.items()):
-            space.append(self._read_space_axis(k, name, value, foci.get(name), open_axes, far))
+            focus = foci.get(name)
+            if focus is None and "eigenvalue" in source and is_open(value, parser):
+                focus = focus_of_modes(open_ends(name, value, parser), [wall for wall in horizon if wall.face[0] == k])
+            space.append(self._read_space_axis(k, name, value, focus, open_axes, far))
         time = self._time_axes()
         regions = entries_of(source, "without")
         self.centres = centres_of(parser.system, space, self.ends | self._written_ends)
@@ -96,9 +100,13 @@ class Declarations:
             space = [axis._replace(periodic=self._is_periodic(k, axis)) for k, axis in enumerate(space)]
         self.box = Box((*space, *open_axes, *time))
         self._require_fixed_periods()
-        self.unknowns = self._declare_unknowns()
+        self.eigenvalue = declare_eigenvalue(source, parser, bool(self.complex_fields))
+        self.unknowns = tuple(self.eigenvalue.variables) if self.eigenvalue else self._declare_unknowns()
         parser.domain = Domain(self.box, self.ends, self.centres, self.real_fields)
-        parser.infinite, parser.regions = self.infinite, regions
+        parser.regions, parser.infinite = (
+            regions,
+            () if self.eigenvalue else self.infinite,
+        )  # Modes fade before any walls.
         parser.declare_controls(self._numbered("controls", "control"))
         definitions = Definitions(entries_of(source, "definitions"), parser, from_files)
         self.tables, self.recordings = definitions.tables, self._read_recordings()

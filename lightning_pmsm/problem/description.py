@@ -53,7 +53,7 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text, axes = problem.box, problem.calculus.text, problem.calculus.coordinates
     for k, name in enumerate(box.space_names):
         low, high = (_end(problem, (k, side)) for side in (0, 1))
-        focus = box.axes[k].focus
+        focus = None if problem.eigenvalue else box.axes[k].focus
         wanted = "" if focus is None else f", with the focus {focus[0]:g}" + f" to {focus[1]:g}" * (focus[0] < focus[1])
         yield "domain", f"{name} in [{low}, {high}]{', periodic' if box.periodic[k] else ''}{wanted}"
     if problem.system.is_curved:
@@ -74,7 +74,9 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
     if units := problem.conventions.units:
         yield "units", ", ".join(f"{shorten(name)} in {unit}" for name, unit in units.items())
     yield from (("range", entry.describe()) for entry in problem.ranges)
-    for unknown in problem.unknowns:
+    if problem.eigenvalue:
+        yield "eigenvalue", problem.eigenvalue.describe()
+    for unknown in () if problem.eigenvalue else problem.unknowns:
         arguments = f"({', '.join(axes[axis] for axis in unknown.axes)})" if unknown.axes else ""
         yield "unknown", f"{unknown.name}{arguments}, at first {text(unknown.guess)}"
     for name, table in {**problem.scope.functions, **problem.properties}.items():
@@ -93,7 +95,7 @@ def _names(problem: Statement) -> Iterator[tuple[str, str]]:
 
 def _equations(problem: Statement) -> Iterator[tuple[str, str]]:
     box, text = problem.box, problem.calculus.text
-    yield from (("equation", _equation(problem, e)) for e in problem.equations.expressions)
+    yield from (("equation", _equation(problem, e)) for e in (*problem.equations.expressions, *problem.normalisation))
     for control in problem.controls:
         lower, upper = (f"{float(end):g}" if end.is_Number else text(end) for end in (control.lower, control.upper))
         is_searched = any(isinstance(call.func.table, Searched) for call in algebra.table_calls_in(control.law))
@@ -134,7 +136,7 @@ def notes(problem: Statement) -> Iterator[str]:
             f"an integral over more than {MOST_NESTED_AXES} axes is sampled. That serves a field which fills the box, "
             "but around a narrow peak the errors of all the empty space outweigh it"
         )
-    if problem.span is None and not problem.has_data and _is_homogeneous(problem):
+    if problem.span is None and not (problem.has_data or problem.eigenvalue) and _is_homogeneous(problem):
         yield f"there is no source and no data, so {u} = 0 is a solution. If modes are wanted: {hints.EIGENVALUES}"
     present = algebra.jets_in(problem.expressions, problem.real_fields)
     for field in problem.real_fields:

@@ -94,6 +94,18 @@ def focused(axis: Axis, value: object, parser: Parser) -> Axis:
     return axis._replace(lower=lower, upper=upper, focus=focus)
 
 
+def focus_of_modes(ends: tuple[float, float], walls: Sequence[FarWall]) -> list[float]:
+    """Return the part of an infinite axis that figures show of modes. Until the walls are known, any part will do."""
+    lower, upper = ends
+    focus = [
+        lower if math.isfinite(lower) else min(upper - 1, -1),
+        upper if math.isfinite(upper) else max(lower + 1, 1),
+    ]
+    for wall in walls:
+        focus[wall.face[1]] = wall.place + (1 - 2 * wall.face[1]) * wall.margin
+    return focus
+
+
 def is_uncrossed(face: Face, end: Expr, problem: Statement) -> bool:
     """Tell whether the highest derivatives across a face all have factors that vanish on it, as S²·V_SS at S = 0."""
     axis, equations = face[0], problem.equations.expressions

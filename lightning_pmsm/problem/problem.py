@@ -24,7 +24,7 @@ from lightning_pmsm.problem.focus import FarWall
 from lightning_pmsm.problem.reading import MAX_DERIVATIVES, Reader
 from lightning_pmsm.problem.source import FORMAT_VERSION, KEYS, plain
 from lightning_pmsm.problem.table_ranges import given_beyond_tables
-from lightning_pmsm.symbolic import algebra, hints
+from lightning_pmsm.symbolic import algebra
 from lightning_pmsm.symbolic.calculus import Calculus
 from lightning_pmsm.symbolic.integrals import integrals_in
 from lightning_pmsm.symbolic.parser import Parser
@@ -79,6 +79,7 @@ class Problem(Reader):
         guess: Equations | None = None,
         controls: Mapping[str, Sequence[float | str]] | None = None,
         events: Mapping[str, Mapping[str, Equations]] | None = None,
+        eigenvalue: str | Mapping[str, float | str] | None = None,
     ) -> None:
         given = {
             "name": str(name), "coordinates": coordinates, "domain": domain, "focus": focus, "without": without,
@@ -86,7 +87,7 @@ class Problem(Reader):
             "ranges": ranges, "unknowns": unknowns, "controls": controls, "definitions": definitions,
             "equations": equations, "initial": initial, "terminal": terminal, "boundary": boundary, "guess": guess,
             "outputs": outputs, "data": data, "exact": exact, "time_step": time_step, "monitor": monitor,
-            "units": units, "time_origin": time_origin, "events": events,
+            "units": units, "time_origin": time_origin, "events": events, "eigenvalue": eigenvalue,
         }  # fmt: skip
         self._read({key: value for key, value in given.items() if value is not None})
         if self.free_axes:  # Only the problem that is solved has a box in which its formulas can be tried.
@@ -107,8 +108,6 @@ class Problem(Reader):
                 "a problem needs the keys domain, time, equations, initial, boundary, each as 'key: value'"
             )
         for key in data:
-            if str(key).lower().startswith("eig"):
-                raise InputError(f"{shorten(key)}: {hints.EIGENVALUES}")
             if key not in KEYS:
                 raise unknown("key", key, KEYS)
         entries = {key: value for key, value in data.items() if value is not None}

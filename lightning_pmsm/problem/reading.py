@@ -26,6 +26,7 @@ from lightning_pmsm.problem.controls import require_best_controls
 from lightning_pmsm.problem.declarations import Declarations
 from lightning_pmsm.problem.definitions.named_tables import require_known_units
 from lightning_pmsm.problem.definitions.tabulated import TableDefinition
+from lightning_pmsm.problem.eigenvalue import require_homogeneous
 from lightning_pmsm.problem.events import read_events
 from lightning_pmsm.problem.focus import FarWall, far_walls, is_uncrossed, require_agreement
 from lightning_pmsm.problem.guess import read_guess
@@ -74,7 +75,7 @@ class Reader(Statement):
         if self.vectors:
             self._source["vectors"] = list(self.vectors)
         self.real_fields, self.parameters, self.unknowns = declared.real_fields, declared.parameters, declared.unknowns
-        self.field_axes, self.switched = declared.field_axes, declared.switched
+        self.field_axes, self.switched, self.eigenvalue = declared.field_axes, declared.switched, declared.eigenvalue
         self.box, self.cuts, self.centres = declared.domain(), declared.cuts, declared.centres
         self.ranges, self.ends, self.infinite = declared.ranges, declared.ends, tuple(declared.infinite)
         self.parser, self.calculus, self.names = declared.parser, declared.parser.calculus, declared.parser.names
@@ -104,7 +105,8 @@ class Reader(Statement):
             return
         if self.is_posed:
             require_best_controls(self, declared.parser.provisos)
-            checks.require_finite(self)
+            if self.horizon or not (self.eigenvalue and self.infinite):  # Where modes lie has yet to be found.
+                checks.require_finite(self)
         self._follow_derivatives()
 
     def _known(self) -> dict[str, Value]:
@@ -116,6 +118,9 @@ class Reader(Statement):
         found += [
             residual for key, law in self._laws for residual in read_residuals(key, law, parser, self.real_fields)
         ]
+        if self.eigenvalue:
+            norms = [own for own in found if not algebra.jets_in(own.parts, self.real_fields)]
+            found, self.normalisation = [own for own in found if own not in norms], tuple(real_parts(norms))
         if len({self.field_axes[f] for f in self.real_fields if f not in self.switched}) == 1:
             checks.require_enough_equations(self, real_parts(found), len(found))
         return [*real_parts(found), *self._at_rest]
@@ -246,6 +251,9 @@ class Reader(Statement):
 
     def _follow_names(self) -> None:
         """Refuse an unknown that nothing uses, and make each table as smooth as its derivatives need."""
+        if self.eigenvalue:
+            keyed = {f"boundary.{wall.key}": wall.conditions.expressions for wall in self.walls}
+            require_homogeneous(self.eigenvalue, {"equations": self.equations.expressions} | keyed, self.real_fields)
         for name in self.scope.fields[len(self.real_fields) :]:
             sensed = any(
                 s.output.depends_on([name]) and s.output.depends_on(self.real_fields) for s in self.sensors.values()
@@ -295,4 +303,5 @@ class Reader(Statement):
             self._source, self.direction, False, calculus, self.horizon, None, not self.is_posed
         ).parser
         texts = (text for _, text in (*listed("equations", self._source["equations"]), *self._laws))
-        return [*(part for text in texts for component in parser.equation(text) for part in component), *self._at_rest]
+        found = (part for text in texts for component in parser.equation(text) for part in component)
+        return [*(part for part in found if part not in self.normalisation), *self._at_rest]

@@ -20,8 +20,8 @@ FORMAT_VERSION = 1
 MAX_FIELDS = 16
 KEYS = (
     "name", "coordinates", "domain", "focus", "without", "time", "fields", "vectors", "complex", "parameters",
-    "ranges", "unknowns", "controls", "definitions", "equations", "initial", "terminal", "boundary", "guess", "events",
-    "outputs", "data", "exact", "time_step", "monitor", "units", "time_origin", "format_version",
+    "ranges", "unknowns", "eigenvalue", "controls", "definitions", "equations", "initial", "terminal", "boundary",
+    "guess", "events", "outputs", "data", "exact", "time_step", "monitor", "units", "time_origin", "format_version",
 )  # fmt: skip
 _NEEDS = "a problem needs domain, time, equations, initial, boundary"
 

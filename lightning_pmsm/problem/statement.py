@@ -15,6 +15,7 @@ from lightning_pmsm.geometry.operators import Operator, Scope
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.problem.conditions import Wall
 from lightning_pmsm.problem.definitions.tabulated import Property
+from lightning_pmsm.problem.eigenvalue import Eigenvalue
 from lightning_pmsm.problem.events import Event
 from lightning_pmsm.problem.interfaces import Interface
 from lightning_pmsm.problem.outputs.functionals import Output, Sensor
@@ -59,6 +60,10 @@ class Statement:
     parameters: dict[str, complex]
     ranges: tuple[Range, ...]
     unknowns: tuple[Variable, ...]
+    eigenvalue: Eigenvalue | None = None
+    """Its parts are the last of the unknowns."""
+    normalisation: tuple[Expr, ...] = ()
+    """The residuals of any equation that gives a mode its size. They are not among the `equations`."""
     controls: tuple[Control, ...] = ()
     properties: dict[str, Property]
     """The definitions that are tables against a field."""

@@ -120,7 +120,7 @@ def focal_check(solution: Evaluator, run: Circumstances) -> Check:
 def worst_setting(solution: Evaluator, measured: Sequence[Measurement]) -> Check:
     """Find the setting with the largest error, among some corners of the ranges and as many settings within them."""
     box = solution.problem.box
-    if not box.ranges or not solution.neighbours:
+    if not box.ranges or not solution.neighbours or solution.problem.eigenvalue:
         return Check()
     sizes, random = torch.tensor(sizes_of(measured), dtype=torch.float64), Random("worst setting")
     points = at_random_times(box.shown.sample(_POINTS, random), box.span, random)

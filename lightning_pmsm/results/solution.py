@@ -5,18 +5,21 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from lightning_pmsm import __version__
 from lightning_pmsm.errors import InputError, located, unknown
+from lightning_pmsm.estimation.measurement import Spectrum
 from lightning_pmsm.estimation.wording import in_words
 from lightning_pmsm.geometry.axes import Axis
 from lightning_pmsm.geometry.operators import Operator
+from lightning_pmsm.networks.approximation import approximation
 from lightning_pmsm.networks.at_setting import AtSetting
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.extent import OutsideDomainWarning, beyond_ends, range_words
@@ -28,6 +31,7 @@ from lightning_pmsm.results.free_ends import with_solved_ends
 from lightning_pmsm.results.grid import grid_axes, mesh_points, spans_of
 from lightning_pmsm.results.questions import Questions
 from lightning_pmsm.results.simulation import simulated
+from lightning_pmsm.symbolic.basis import Basis
 from lightning_pmsm.symbolic.complex_numbers import is_complex
 from lightning_pmsm.tables.arrays import Array
 
@@ -44,6 +48,8 @@ _NEEDS = {
     "history": "a run folder with metrics.csv",
     "marginals": "a density on three or more axes, or marginal=(two axes)",
     "focus": "a focus in time, with an obstacle or with two or more axes",
+    "error": "an exact solution, for a mode",
+    "spectrum": "several eigenvalues, a complex one, or ranges",
     "paths": "a problem of control that `simulate` takes",
     "outputs": "a problem with outputs",
     "data": "a problem with data that it is fitted to",
@@ -82,6 +88,48 @@ class Solution(Questions):
             warnings.warn(f"{words}, where the solution is not known", OutsideDomainWarning, stacklevel=2)
         return _AtSetting(cast(Solution, self.family), self.setting | values, (*self.held, *held)) if values else self
 
+    @property
+    def eigenvalues(self) -> NDArray[Any]:
+        """The eigenvalues in their order, with multiples repeated. With ranges, `at` has to hold them all first."""
+        spectrum, box = self._spectrum, self.problem.box
+        if box.ranges:
+            raise InputError(
+                f"give every range a value first, as by at({box.range_names[0]}={self.problem.ranges[0].median:g})"
+            )
+        parts = np.array(spectrum.values)
+        if self.setting:
+            point, columns = box.points_with({}, 1), slice(len(self.problem.real_fields), None)
+            parts = np.array(
+                [self.mode(k).network.jets(point, Basis())[0, 0, columns].tolist() for k in range(len(parts))]
+            )
+            parts *= (
+                np.nan if any(beyond_ends(axis, torch.tensor(self.setting[axis.name])) for axis in self.held) else 1
+            )
+        return parts[:, 0] if spectrum.is_real else parts[:, 0] + 1j * parts[:, 1]
+
+    @property
+    def eigenvalue_errors(self) -> Array:
+        """Their estimated absolute errors. These are infinite if the verdict has found a flaw."""
+        holds = self.summary.get("verdict", {}).get("estimate_holds", True)
+        return np.array(self._spectrum.errors) + (0 if holds else np.inf)
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        if not self.measured or (spectrum := self.measured[-1].spectrum) is None:
+            raise InputError("this problem has no eigenvalue, and so no modes")
+        return spectrum
+
+    def mode(self, index: int) -> Solution:
+        """Return the solution that is one mode of an eigenvalue problem, counted from 0."""
+        if not isinstance(index, Integral) or not 0 <= index < len(self._spectrum.values):
+            raise InputError(f"the modes of this run are numbered from 0 to {len(self._spectrum.values) - 1}")
+        family = cast(Solution, self.family)
+        other = family.with_network(family.network.with_networks([family.network.at(None).mode(int(index))]))
+        other.coarser = {k: (approximation(own).mode(int(index)), share) for k, (own, share) in family.coarser.items()}
+        vars(other).pop("neighbours", None)
+        other.label = other.label | {"mode": str(index)}
+        return _AtSetting(other, self.setting, self.held) if self.setting else other
+
     def simulate(
         self, starts: ArrayLike, paths: int = 1, *, steps: int = 200, seed: int = 0, extrapolate: bool = False
     ) -> dict[str, Array]:
@@ -104,7 +152,9 @@ class Solution(Questions):
 
         fixed = dict(fixed or {})
         shown = self.at(**{entry.name: fixed.pop(entry.name, entry.median) for entry in self.problem.ranges})
-        return figures.view_of(shown, RunFolder(self.run_dir) if self.run_dir else None, fixed, times, fields, marginal)
+        view = figures.view_of(shown, RunFolder(self.run_dir) if self.run_dir else None, fixed, times, fields, marginal)
+        count = self.problem.eigenvalue.count if self.problem.eigenvalue and "mode" not in self.label else 0
+        return replace(view, modes=[shown.mode(k) for k in range(min(count, figures.modes.MOST_MODES))])
 
     def explore(self, field: str | Sequence[str] = ()) -> Any:
         """Return widgets for a notebook: a picture of the fields, with sliders for the time and the ranges."""
@@ -202,7 +252,7 @@ class Solution(Questions):
 def _held(whole: Piecewise, columns: Mapping[int, float]) -> Piecewise:
     if whole.unfolds:
         return Piecewise([AtSetting(whole, columns)], [])
-    networks = [AtSetting(network, columns) for network in whole.networks]
+    networks = [approximation(network).holding(columns) or AtSetting(network, columns) for network in whole.networks]
     return whole.with_networks(networks, whole.gauge and AtSetting(whole.gauge, columns))
 
 

@@ -6,7 +6,13 @@ from typing import Any
 import torch
 
 from lightning_pmsm import __version__
-from lightning_pmsm.estimation.wording import describe_fit, describe_grid, describe_outputs, describe_verdict
+from lightning_pmsm.estimation.wording import (
+    describe_fit,
+    describe_grid,
+    describe_outputs,
+    describe_spectrum,
+    describe_verdict,
+)
 from lightning_pmsm.memory import peak_memory
 from lightning_pmsm.results.folder import RunFolder
 
@@ -42,6 +48,7 @@ def describe(summary: dict[str, Any], label: Mapping[str, str], folder: RunFolde
         lines.append(f"error      relative L2 {summary['rel_l2']:.2e}{where}, Linf {summary['linf']:.2e}")
     lines += [
         *describe_fit(summary),
+        *describe_spectrum(summary),
         *describe_outputs(summary),
         *describe_verdict(summary["verdict"]),
         f"run folder {folder.path}",

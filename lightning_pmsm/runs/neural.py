@@ -70,6 +70,8 @@ class Network(Solver):
     name, on_all_ranks = NETWORK, True
 
     def objection(self, task: Task) -> str:
+        if not task.formulation.kind.is_trained:
+            return "this kind of problem has its own solvers"
         if needs_grids(task) or ((report := task.formulation.pilot.report) and report.events):
             return "another method is asked for, or the domain is gone"
         before = task.latest(self.name)

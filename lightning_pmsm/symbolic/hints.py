@@ -7,10 +7,7 @@ from lightning_pmsm.errors import shorten
 
 STEADY = "a problem without the key time is steady; add time and initial to let it evolve"
 COMPLEX = "list the complex fields, as in 'complex: [psi]', and write the imaginary unit as i, as in 2*i"
-EIGENVALUES = (
-    "eigenvalue problems are not supported. For the lowest mode, let the problem evolve in (imaginary) time, or use a "
-    "solver such as SciPy's eigsh"
-)
+EIGENVALUES = "name the eigenvalue, as in 'eigenvalue: {name: E, count: 6}'"
 _WRITTEN_OUT = {
     "log10": "log(a)/log(10)",
     "log2": "log(a)/log(2)",

@@ -15,7 +15,7 @@ from lightning_pmsm.problem.interfaces import space_order
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.symbolic.algebra import jet
 from lightning_pmsm.weak.form import weak_form
-from lightning_pmsm.weak.nodes import Nodes
+from lightning_pmsm.weak.nodes import Nodes, grouping
 from lightning_pmsm.weak.splines import DEGREE, Splines
 
 _PENALTY = 30.0
@@ -60,7 +60,8 @@ class Integral:
         self._inside = integrands(problem)[0]
         self._form, dimension = weak_form(problem), len(splines.lines)
         size = (DEGREE + 1) ** (dimension - bool(normals))
-        self.points, self.weights, _ = _in_groups(nodes, splines.cells(nodes.points), size)
+        order, counts = grouping(splines.cells(nodes.points), size)
+        self.points, self.weights = nodes.points[order], nodes.weights[order] * counts
         self._operator = operator.at(self.points, self._form.basis)
         self._normals = normals(self.points)[:, :dimension] if normals else None
         self.widths = torch.stack(
@@ -135,14 +136,3 @@ def _unit_rows(like: Tensor, matrices: Tensor) -> Tensor:
 def _inverse(matrices: Tensor) -> Tensor:
     """Return pseudo-inverses that do not depend on the units of the rows."""
     return _unit_rows(matrices, torch.linalg.pinv(_unit_rows(matrices, matrices), rtol=1e-9).mT).mT
-
-
-def _in_groups(nodes: Nodes, cells: Tensor, size: int) -> Nodes:
-    """Sort nodes by their cells, and fill those of each cell up to a multiple of `size` with some of no weight."""
-    cells, order = cells.sort(stable=True)
-    counts = cells.unique_consecutive(return_counts=True)[1]
-    filled = -(-counts // size) * size
-    cell = torch.arange(len(counts)).repeat_interleave(filled)
-    rank = torch.arange(len(cell)) - (filled.cumsum(0) - filled)[cell]
-    nodes = nodes.where(order[(counts.cumsum(0) - counts)[cell] + rank % counts[cell]])
-    return nodes._replace(weights=nodes.weights * (rank < counts[cell]))

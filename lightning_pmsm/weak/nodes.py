@@ -19,14 +19,13 @@ from lightning_pmsm.geometry.box import Face
 from lightning_pmsm.geometry.roots import by_secants, crossings, in_order
 from lightning_pmsm.geometry.surfaces import Surface
 from lightning_pmsm.sampling.features import Feature
-from lightning_pmsm.weak.splines import DEGREE, Splines
+from lightning_pmsm.weak.splines import Splines
 
 _MARKS, _HALVINGS, _SLIVER = 4, 3, 1e-9
 """A level's sign is looked at in so many places along each axis of a cell. A smaller share of a cell is left out."""
 _STRAIGHT, _MOST_SPLITS = 0.95, 5
 """A cell in which a normal turns further than this cosine is halved: so many times at most, less one for each axis."""
 _MOST_HALVINGS, _MOST_CELLS, _MOST_CORES = 12, 4000, 200
-_GAUSS = np.polynomial.legendre.leggauss(DEGREE + 1)
 
 Level = Callable[[Tensor, Tensor], Tensor]
 """It gives its values at points, which lie in the cells with these ends (n, 2, axes)."""
@@ -46,6 +45,16 @@ class Nodes(NamedTuple):
 def joined(parts: Sequence[Nodes]) -> Nodes:
     """Make one rule of several."""
     return Nodes(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def grouping(cells: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return an order of nodes by their cells, with each cell's filled up to a multiple of `size`, and which count."""
+    cells, order = cells.sort(stable=True)
+    counts = cells.unique_consecutive(return_counts=True)[1]
+    filled = -(-counts // size) * size
+    cell = torch.arange(len(counts)).repeat_interleave(filled)
+    rank = torch.arange(len(cell)) - (filled.cumsum(0) - filled)[cell]
+    return order[(counts.cumsum(0) - counts)[cell] + rank % counts[cell]], rank < counts[cell]
 
 
 def _moved(points: Tensor, axis: int, x: Tensor) -> Tensor:
@@ -77,15 +86,16 @@ def _zeros(level: Level, base: Nodes, axis: int) -> tuple[Tensor, Tensor]:
     return rows, by_secants(partial(along, rows), brackets) if len(rows) else brackets[:, 0]
 
 
-def _integral(cells: Tensor, axes: Sequence[int], levels: Sequence[Level]) -> Nodes:
-    """Integrate along the first of the axes innermost. Any other coordinate is that of a cell's lower end."""
+def _integral(cells: Tensor, axes: Sequence[int], levels: Sequence[Level], count: int) -> Nodes:
+    """Integrate along the first axis innermost, on so many nodes. Any other coordinate is a cell's lower end."""
     if not axes:
         return Nodes(cells[:, 0], cells.new_ones(len(cells)), cells)
-    base, axis = _integral(cells, axes[1:], _on_ends(levels, axes[0])), axes[0]
+    base, axis = _integral(cells, axes[1:], _on_ends(levels, axes[0]), count), axes[0]
     ends = [(torch.arange(len(base.points)), x) for x in base.cells[:, :, axis].T]
     rows, x = in_order(*map(torch.cat, zip(*ends, *(_zeros(level, base, axis) for level in levels), strict=True)))
     panels = (rows.diff() == 0) & (x.diff() > _SLIVER * base.cells[rows[1:], :, axis].diff()[:, 0])
-    starts, widths, (places, weights) = x[:-1][panels, None], x.diff()[panels, None], map(x.new_tensor, _GAUSS)
+    starts, widths = x[:-1][panels, None], x.diff()[panels, None]
+    places, weights = map(x.new_tensor, np.polynomial.legendre.leggauss(count))
     nodes = base.where(rows[1:][panels].repeat_interleave(len(places)))
     points = _moved(nodes.points, axis, (starts + widths * (places + 1) / 2).flatten())
     return Nodes(points, nodes.weights * (widths * weights / 2).flatten(), nodes.cells)
@@ -114,6 +124,7 @@ class CellRule:
         along = [itertools.pairwise(line.breaks) for line in splines.lines] + [[(value, value)] for value in setting]
         self._cells = torch.tensor(list(itertools.product(*along)), dtype=torch.float64).mT
         self._axes, self._surfaces = list(range(len(splines.lines))), surfaces
+        self._count = max(line.degree for line in splines.lines) + 1
         for _ in range(_MOST_SPLITS - len(self._axes)):
             self._cells = self._split_where_curved(self._cells)
 
@@ -151,9 +162,9 @@ class CellRule:
 
     def on_surface(self, surface: Surface) -> Nodes:
         """Return the nodes on the zeros of a level g, where dS = |∇g| / |∂g/∂a| dA over the other axes."""
-        level, parts = partial(_of_surface, surface), [_integral(self._cells[:0], [], [])]
+        level, parts = partial(_of_surface, surface), [_integral(self._cells[:0], [], [], 0)]
         for cells, (axis, *others) in self._by_steepness(self._cells, self._axes, [surface], inset=0.0):
-            base = _integral(cells, others, _on_ends([level], axis))
+            base = _integral(cells, others, _on_ends([level], axis), self._count)
             rows, x = _zeros(level, base, axis)
             slopes = surface.at(points := _moved(base.points[rows], axis, x))[1]
             parts.append(
@@ -165,13 +176,14 @@ class CellRule:
         levels = [partial(_of_surface, surface) for surface in self._surfaces]
         is_cut = self._crossed(cells, axes, self._surfaces, _SLIVER).any(0)
         groups = self._by_steepness(cells[is_cut], axes, self._surfaces, _SLIVER)
-        return joined([_integral(cells[~is_cut], axes, []), *(_integral(*group, levels) for group in groups)])
+        plain = _integral(cells[~is_cut], axes, [], self._count)
+        return joined([plain, *(_integral(*group, levels, self._count) for group in groups)])
 
     def _crossed(self, cells: Tensor, axes: list[int], surfaces: Sequence[Surface], inset: float) -> Tensor:
         """Tell which surfaces cross which cells (surfaces, n)."""
         shares = cells.new_zeros(_MARKS ** len(axes), cells.shape[2])
         marks = torch.linspace(inset, 1 - inset, _MARKS, dtype=cells.dtype)
-        shares[:, axes] = torch.cartesian_prod(*[marks] * len(axes)).view(len(shares), -1)
+        shares[:, axes] = marks.new_tensor(list(itertools.product(marks.tolist(), repeat=len(axes))))
         points = torch.lerp(cells[:, :1], cells[:, 1:], shares).flatten(0, 1)
         crossed = torch.zeros(len(surfaces), len(cells), dtype=torch.bool)
         for row, surface in zip(crossed, surfaces, strict=True):

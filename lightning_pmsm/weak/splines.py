@@ -1,4 +1,4 @@
-"""Products of cubic B-splines on the box (de Boor, 1978), and the knots that they have along each axis."""
+"""Products of B-splines on the box (de Boor, 1978), and the knots that they have along each axis."""
 
 import itertools
 import math
@@ -24,39 +24,45 @@ class Line:
     fixed: tuple[float, ...]
     """They include the two ends."""
     periodic: bool = False
+    degree: int = DEGREE
+    smoothness: tuple[int, ...] = ()
+    """The highest derivative that is continuous at each fixed break but the last, if that is not the value."""
 
     @cached_property
     def knots(self) -> NDArray[np.float64]:
-        inner = np.sort([*self.breaks, *self.fixed[1:-1] * (DEGREE - 1)])
+        p, first = self.degree, int(not self.periodic)
+        smoothness = np.array(self.smoothness or (p - 1, *[0] * (len(self.fixed) - 2)))
+        inner = np.sort([*self.breaks, *np.repeat(self.fixed[first:-1], (p - 1 - smoothness[first:]).clip(0))])
         if not self.periodic:
-            return np.pad(inner, DEGREE, "edge")
-        turns = np.arange(-DEGREE, DEGREE + 1)[:, None] * (inner[-1] - inner[0]) + inner[:-1]
-        return turns.ravel()[DEGREE * (len(inner) - 2) :][: len(inner) + 2 * DEGREE]
+            return np.pad(inner, p, "edge")
+        turns = np.arange(-p, p + 1)[:, None] * (inner[-1] - inner[0]) + inner[:-1]
+        return turns.ravel()[p * (len(inner) - 2) :][: len(inner) + 2 * p]
 
     def __len__(self) -> int:
         """Count the splines."""
-        return len(self.knots) - DEGREE - 1 - DEGREE * self.periodic
+        return len(self.knots) - self.degree - 1 - self.degree * self.periodic
 
     def cells(self, x: Tensor) -> Tensor:
         """Return the number of the cell that holds each place."""
         return torch.bucketize(x.contiguous(), x.new_tensor(self.breaks[1:-1]), right=True)
 
     def at(self, x: Tensor, orders: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
-        """Return the numbers (n, 4) of the splines that are not zero at x, and their derivatives of these orders."""
+        """Return the numbers (n, degree + 1) of the splines that are not zero at x, and these derivatives of them."""
         from scipy.interpolate import BSpline
 
-        first = np.searchsorted(self.knots, np.array(self.breaks)[self.cells(x).numpy()], "right") - DEGREE - 1
-        numbers = torch.from_numpy(first)[:, None] + torch.arange(DEGREE + 1)
-        # Every fourth spline shares a column, since no two of those overlap.
-        columns = BSpline(self.knots, np.eye(DEGREE + 1)[np.arange(len(self.knots)) % (DEGREE + 1)], DEGREE)
-        values = {k: torch.from_numpy(columns(x.numpy(), k)).gather(1, numbers % (DEGREE + 1)) for k in orders}
-        return numbers % len(self), values
+        (x, back), m = x.unique(return_inverse=True), self.degree + 1
+        first = np.searchsorted(self.knots, np.array(self.breaks)[self.cells(x).numpy()], "right") - m
+        numbers = torch.from_numpy(first)[:, None] + torch.arange(m)
+        # Every m-th spline shares a column, since no two of those overlap.
+        columns = BSpline(self.knots, np.eye(m)[np.arange(len(self.knots)) % m], self.degree)
+        values = {k: torch.from_numpy(columns(x.numpy(), k)).gather(1, numbers % m)[back] for k in orders}
+        return numbers[back] % len(self), values
 
     def roughness(self) -> Tensor:
-        """Return the jump (breaks, splines) of the third derivative at each inner break, in rows of length one."""
+        """Return the jump (breaks, splines) of the highest derivative at each inner break, in rows of length one."""
         middles = torch.tensor(self.breaks, dtype=torch.float64).unfold(0, 2, 1).mean(1)
-        numbers, values = self.at(middles, [DEGREE])
-        jumps = middles.new_zeros(len(middles), len(self)).scatter_add(1, numbers, values[DEGREE]).diff(dim=0)
+        numbers, values = self.at(middles, [self.degree])
+        jumps = middles.new_zeros(len(middles), len(self)).scatter_add(1, numbers, values[self.degree]).diff(dim=0)
         return jumps / jumps.norm(dim=1, keepdim=True)
 
     def redivided(self, pieces: NDArray[np.float64]) -> "Line":

@@ -110,7 +110,7 @@ def _term_formula(text: str, columns: int, numbers: int) -> Formulas:
     return Formulas([Parser.of(tuple(names)).formula(text)], symbols("y", columns))
 
 
-class _TermsLayer(nn.Module):
+class TermsLayer(nn.Module):
     """It evaluates like terms at points whose last column is the time τ since the start."""
 
     columns: Tensor
@@ -145,7 +145,7 @@ class SumLayer(nn.Module):
 
     def __init__(self, total: Sum) -> None:
         super().__init__()
-        self._width, self.terms = total.width, nn.ModuleList(map(_TermsLayer, total.terms))
+        self._width, self.terms = total.width, nn.ModuleList(map(TermsLayer, total.terms))
 
     def _joined(self, terms: Tensor, points: Tensor) -> Tensor:
         if not self._width:
@@ -159,7 +159,7 @@ class SumLayer(nn.Module):
 
     def jet(self, points: Tensor, diffusion: Diffusion) -> Jet:
         """Return the jet of this one function."""
-        parts = [cast(_TermsLayer, layer).derivatives(points, diffusion) for layer in self.terms]
+        parts = [cast(TermsLayer, layer).derivatives(points, diffusion) for layer in self.terms]
         terms, width = torch.cat([values for values, *_ in parts], 1), self._width * points[:, -1:].sqrt()
         value = self._joined(terms, points)
         shares = (terms / width).softmax(1) if self._width else torch.ones_like(terms)

@@ -40,7 +40,7 @@ MAX_OUTPUTS = 64
 _MOST_NESTED = 3
 """Integrals, extremes and first times may stand within each other so deep, since their work multiplies."""
 _SIGNS = {"maximum": 1, "minimum": -1}
-_CHECKED_POINTS = 200
+_CHECKED_POINTS, _FAR = 200, 1e300
 
 
 class OutputParser(PlaceParser):
@@ -170,6 +170,8 @@ class OutputParser(PlaceParser):
         for k, axis in ((k, axis) for k, axis in enumerate(box.axes) if axis.name in known and not axis.periodic):
             lower, upper = Operator(self._limits(axis.name)[1:], problem.scope)(points).T
             slack = ROUNDED * (axis.upper - axis.lower)
+            if problem.eigenvalue:  # A mode is known all the way to an infinite end.
+                lower, upper = lower - _FAR * ((k, 0) in problem.infinite), upper + _FAR * ((k, 1) in problem.infinite)
             if len(rows := (~((points[:, k] >= lower - slack) & (points[:, k] <= upper + slack))).nonzero()):
                 value, *ends = (column[rows[0, 0]].item() for column in (points[:, k], lower, upper))
                 if (k, int(value > ends[1])) in problem.infinite:

@@ -15,6 +15,7 @@ from lightning_pmsm.results.figures import (
     focus,
     history,
     marginals,
+    modes,
     motion,
     ranges,
     vectors,
@@ -24,8 +25,9 @@ from lightning_pmsm.results.figures.view import View
 from lightning_pmsm.results.folder import RunFolder
 
 KINDS: dict[str, Callable[[View], Figure | None]] = {
-    "solution": fields.solution_figure,
-    "error": fields.error_figure,
+    "solution": lambda view: (modes.modes_figure if view.modes else fields.solution_figure)(view),
+    "error": lambda view: None if view.problem.eigenvalue and not view.problem.exact else fields.error_figure(view),
+    "spectrum": modes.spectrum_figure,
     "focus": focus.focus_figure,
     "paths": closed_loop.paths_figure,
     "samples": motion.samples_figure,

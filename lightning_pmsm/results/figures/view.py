@@ -56,6 +56,8 @@ class View:
     chosen_fields: Sequence[str] = ()
     lacking: Sequence[int] = ()
     """The space axes on which the fields that are drawn do not depend."""
+    modes: Sequence[Evaluator] = ()
+    """The modes of an eigenvalue problem, unless one of them has been chosen."""
 
     def of_field(self, name: str) -> "View":
         """Return the view of one field or formula, over its own axes."""
