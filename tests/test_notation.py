@@ -102,15 +102,14 @@ MODES = {"domain": {"x": [0, 1]}, "equations": "-u_xx = lam*u", "boundary": "u =
     [
         {},
         {"unknowns": {"lam": 10}},
-        {"eigenvalue": "lam"},
         {"fields": ["u", "lam"], "equations": ["-u_xx = lam*u", "integral(u^2) = 1"]},
     ],
 )
-def test_an_eigenvalue_problem_is_refused_as_such(changes):
-    with pytest.raises(pmsm.InputError, match="eigenvalue problems are not supported"):
+def test_an_eigenvalue_that_is_not_declared_is_told_its_key(changes):
+    with pytest.raises(pmsm.InputError, match="name the eigenvalue"):
         problem(MODES, **changes)
 
 
 def test_a_problem_that_zero_solves_is_told_so():
-    assert "eigenvalue problems are not supported" in problem(MODES, parameters={"lam": "pi^2"}).notes()[0]
+    assert "name the eigenvalue" in problem(MODES, parameters={"lam": "pi^2"}).notes()[0]
     assert not problem(MODES, parameters={"lam": 1}, boundary="u = 1").notes()

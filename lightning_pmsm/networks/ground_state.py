@@ -103,12 +103,15 @@ class GroundState(Modes):
         change = torch.zeros_like(self.first_matrix).index_put(tuple(self.pairs.T), self.quadratic)
         return self.first_matrix + change + change.T, self.linear
 
+    def inputs(self, x: Tensor) -> Tensor:
+        """Return those (n S, w + m) of the site network."""
+        variables = torch.cat([*(layer(x) for layer in self.variables), torch.zeros_like(x[:, :1])], 1)
+        return torch.cat([variables[:, self.windows], self.marks.expand(x.shape[0], -1, -1)], 2).flatten(0, 1)
+
     def logarithm(self, x: Tensor) -> Tensor:
         """Return f (n,), which is NaN beyond a wall."""
         y, (matrix, linear) = (x - self.centre) / self.scales, self.gaussian()
-        variables = torch.cat([*(layer(x) for layer in self.variables), torch.zeros_like(x[:, :1])], 1)
-        inputs = torch.cat([variables[:, self.windows], self.marks.expand(x.shape[0], -1, -1)], 2)
-        sums = self.site(inputs.flatten(0, 1)).view(-1, len(self.windows)).sum(1)
+        sums = self.site(self.inputs(x)).view(-1, len(self.windows)).sum(1)
         return (y * (linear - y @ matrix / 2)).sum(1) + sums + self.shift + (self.envelope(x) if self.envelope else 0)
 
     def forward(self, points: Tensor) -> Tensor:

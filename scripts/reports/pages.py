@@ -10,7 +10,7 @@ from suites.gallery import PAGE as GALLERY
 from suites.records import ROOT
 from suites.training import ABLATIONS, SAMPLES, problem_files
 
-from reports import control, coupled, paper, ranges, speed, unbounded
+from reports import control, coupled, modes, paper, ranges, speed, unbounded
 from reports.cells import (
     labelled,
     read,
@@ -123,7 +123,8 @@ def gallery() -> str:
 
 
 TABLES = (
-    *paper.TABLES, *speed.TABLES, *ranges.TABLES, *unbounded.TABLES, *control.TABLES, *coupled.TABLES, gallery,
+    *paper.TABLES, *speed.TABLES, *ranges.TABLES, *unbounded.TABLES, *control.TABLES, *coupled.TABLES,
+    *modes.TABLES, gallery,
     standard, many_axes, thorough, unseen, notation, engineering, samples, noise_draws, ablation, velocity, verdicts,
 )  # fmt: skip
 

@@ -73,6 +73,11 @@ ENTRIES = {
         (),
         "outputs",
     ),
+    "chladni": Entry("Chladni's plate", "Eigenvalues of fourth order, with multiples.", _file("modes/chladni")),
+    "transition": Entry(
+        "A flow turns unstable", "A complex eigenvalue over a range.", _file("modes/transition"), (), "spectrum"
+    ),
+    "two_electrons": Entry("Helium", "A ground state in six dimensions, with cusps.", _file("modes/two_electrons")),
 }
 
 

@@ -46,6 +46,9 @@ CASES = {
     "free_end": _file("coupled/oxide", ALONE),
     "events": _file("coupled/polder"),
     "two_way": _file("coupled/fishery", "tolerance=3e-3", ALONE),
+    "modes": _file("modes/chladni", "tolerance=1e-5"),
+    "mode_ranges": _file("modes/mathieu"),
+    "ground_state": _file("modes/two_electrons", "tolerance=3e-4"),
     "fit": _file("fits/front_from_data"),
 }
 """By name, the words of each after `pmsm train`."""

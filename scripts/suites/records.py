@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 from references import COMPUTED
+from references.modes import SPECTRA
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.files import write_text
@@ -114,6 +115,13 @@ class Records:
 
     def _against_reference(self, folder: RunFolder, problem: str) -> Record:
         solution = pmsm.load(folder.path)
+        if problem in SPECTRA:
+            reference, settings = SPECTRA[problem]
+            true, found = (
+                np.array([*map(own, settings)])
+                for own in (lambda s: reference(**s), lambda s: solution.at(**s).eigenvalues)
+            )
+            return {"error": float(np.abs(found - true).max() / np.abs(true).max())}
         if problem in COMPUTED:
             points, values = np.load(self.reference_file(problem)).values()
         elif problem in REFERENCES and self.references is not None:
