@@ -34,7 +34,7 @@ def modes_figure(view: View) -> Figure:
     """Draw each mode in a panel: all fields along a line, or on a plane the first one, or the length of a vector."""
     spectrum, count = _spectrum(view), len(view.modes)
     is_wide = not view.is_curve and view.plane(None).is_wide
-    columns = min(count, _COLUMNS if count > 6 or count == 4 else 3)
+    columns = min(count, 3 if count % 3 == 0 or count == 5 else _COLUMNS)
     figure, grid = (
         panels(count, 1, view.title, 6.0, 1.3)
         if is_wide
