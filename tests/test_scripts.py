@@ -91,7 +91,8 @@ def test_without_scikit_fem_only_what_needs_it_is_skipped(script, monkeypatch):
     gallery = script("suites.gallery")
     gallery.gallery(records)
     script("suites.engineering").engineering(records)
-    assert set(gallery.ENTRIES) - set(trained) == {"beam", "heated_cavity"} and not records.found
+    skipped = set(gallery.ENTRIES) - set(trained) - {"pursuit", "battery"}  # These have references of their own.
+    assert skipped == {"beam", "heated_cavity"} and not records.found
 
 
 def test_a_vector_is_scored_as_one_field_and_a_floating_pressure_without_its_mean(script, monkeypatch):

@@ -112,7 +112,9 @@ class Design:
         errors = np.hypot([error, *(e["error"] for e in entries.values())], np.abs(sizes) - np.abs(best.values))
         if np.isfinite(errors).all():
             bounds = errors + _ROUNDING * scales
-            bounds[0] = search.worst_minimum(best, errors) + _ROUNDING * scales[0]
+            worst = search.worst_minimum(best, errors)
+            bounds[0] = worst + _ROUNDING * scales[0]
+            error += max(worst - best.values[0] - errors[0], 0.0)  # by the errors of the constraints that hold it
             extent = search.extent(best, bounds)
             doubts += self._ambiguities(extent, [point for point in minima if point.values[0] <= bounds[0]])
         else:

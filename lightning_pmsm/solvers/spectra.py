@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
@@ -13,17 +13,14 @@ from lightning_pmsm.errors import InputError
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab, Spectrum
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE, Cause, Check
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.grid.work import WorkAccount
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.solvers.base import Result, Solver, Task
-from lightning_pmsm.spectra.ground.design import design_of
-from lightning_pmsm.spectra.ground.hamiltonian import NoHamiltonianError, hamiltonian_of
-from lightning_pmsm.spectra.ground.training import Training
-from lightning_pmsm.spectra.level import Level
-from lightning_pmsm.spectra.patches import Cover, without_ranges
 from lightning_pmsm.spectra.pencil import pencil_of
-from lightning_pmsm.spectra.refinement import UNLIKE, Refined, refined, require_a_lowest, size_of
+
+if TYPE_CHECKING:  # These load much of SciPy, which other problems need not wait for.
+    from lightning_pmsm.spectra.level import Level
+    from lightning_pmsm.spectra.refinement import Refined
 
 _MOST_AXES = 3
 _SMOOTHER = "looking for a singular coefficient, or a curved surface on which one jumps"
@@ -85,6 +82,8 @@ class SplineSpectra(Solver):
     def describe(self, task: Task) -> list[str]:
         if self.objection(task):
             return []
+        from lightning_pmsm.spectra.refinement import require_a_lowest
+
         with torch.device("cpu"):
             pencil = pencil_of(problem := task.formulation.posed.closed(()))
             require_a_lowest(pencil)
@@ -96,6 +95,10 @@ class SplineSpectra(Solver):
         return [f"solver     {kind}, on splines that are refined until two meshes agree"]
 
     def solve(self, task: Task) -> Result:
+        from lightning_pmsm.grid.work import WorkAccount
+        from lightning_pmsm.spectra.patches import Cover, without_ranges
+        from lightning_pmsm.spectra.refinement import refined, size_of
+
         keep_freed_memory()
         account, tolerance = WorkAccount(cast(float, task.settings.budget.work) - task.work_of_all()), _tolerance(task)
         with torch.device("cpu"):
@@ -129,6 +132,8 @@ class GroundStates(Solver):
     def objection(self, task: Task) -> str:
         if not (problem := task.formulation.posed).eigenvalue or problem.box.space_dimension < _MOST_AXES:
             return "there is no eigenvalue to find, or splines will do"
+        from lightning_pmsm.spectra.ground.hamiltonian import NoHamiltonianError, hamiltonian_of
+
         try:
             hamiltonian = hamiltonian_of(problem.closed(()))
         except NoHamiltonianError as reason:
@@ -144,12 +149,18 @@ class GroundStates(Solver):
             )
         if reason:
             return []
+        from lightning_pmsm.spectra.ground.design import design_of
+
         with torch.device("cpu"):
             ansatz = design_of(problem.closed(())).ansatz
         sites = f"{len(ansatz.windows)} site(s) of {len(ansatz.windows[0])} inputs"
         return [f"solver     a network for log {problem.fields[0]} on {sites}, at samples that follow its square"]
 
     def solve(self, task: Task) -> Result:
+        from lightning_pmsm.grid.work import WorkAccount
+        from lightning_pmsm.spectra.ground.design import design_of
+        from lightning_pmsm.spectra.ground.training import Training
+
         keep_freed_memory()
         problem, tolerance = task.formulation.posed.closed(()), task.settings.tolerance or DEFAULT_TOLERANCE
         with torch.device("cpu"):
@@ -166,14 +177,16 @@ class GroundStates(Solver):
         return replace(result, effort={"steps": account.steps, "local_energy_deviation": found.deviation})
 
 
-def _are_real(levels: Sequence[Level], errors: np.ndarray, size: float) -> bool:
+def _are_real(levels: Sequence["Level"], errors: np.ndarray, size: float) -> bool:
     return all(
         (np.abs(own.eigenvalues[own.wanted].imag) <= np.minimum(errors, 1e-6 * size) + 1e-9 * size).all()
         for own in levels
     )
 
 
-def _checks(found: Refined, levels: Sequence[Level], errors: np.ndarray, size: float) -> list[Check]:
+def _checks(found: "Refined", levels: Sequence["Level"], errors: np.ndarray, size: float) -> list[Check]:
+    from lightning_pmsm.spectra.refinement import UNLIKE
+
     pencil = levels[0].system.pencil
     problem, is_settled = pencil.problem, found.mode_change < UNLIKE
     imaginary = np.max([np.abs(own.eigenvalues[own.wanted].imag) for own in levels], 0)
