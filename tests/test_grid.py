@@ -138,11 +138,13 @@ def test_a_tight_tolerance_is_met():
     assert pmsm.solve(problem(HEAT), tolerance=1e-7, **GRID).summary["over_variation"] < 1e-7
 
 
-@pytest.mark.parametrize("tolerance", [2e-4, 1e-5])
+@pytest.mark.parametrize("tolerance", [2e-4, 1e-5, 1e-7])
 def test_rounding_in_the_thin_cells_of_a_beam_neither_spoils_it_nor_goes_unseen(tolerance):
     beam = pmsm.Problem.from_file(ROOT / "scripts/problems/traps/wheel_on_beam.yaml")
     summary = pmsm.solve(beam, tolerance=tolerance, **GRID).summary
-    assert summary["verdict"]["converged"] and summary["over_variation"] < 2 * summary["verdict"]["error_estimate"]
+    estimate = summary["verdict"]["error_estimate"]
+    assert summary["over_variation"] < 2 * estimate <= 2e-4  # Near 1e-5, the processor's rounding decides the verdict.
+    assert summary["verdict"]["converged"] == (estimate <= tolerance / 2)
 
 
 def test_stiff_kinetics_match_another_integrator():

@@ -13,6 +13,8 @@ from lightning_pmsm.tables.arrays import Array
 _MOST_ITERATIONS, _LEAST_DAMPING, _TOLERANCE = 60, 1e-6, 1e-8
 _STAGNATION = 1e-4
 """A correction that is below this share, and that a full step does not lessen, comes from rounding."""
+_INEXACT = 0.25
+"""An inverse that misses a known solution by this share also understates the correction that a start needs."""
 ROUNDING = 1e-13
 """This share of a value is lost in the sums that give it."""
 
@@ -22,6 +24,10 @@ Solve = Callable[[Array], Array]
 
 class GridFailure(Exception):
     """The equations on one grid could not be solved. The message says how that showed."""
+
+
+class LostInRounding(GridFailure):
+    """The matrix is too ill-conditioned to correct a start, and that of a finer grid would be more so."""
 
 
 def factorised_with_scaled_rows(matrix: Matrix, sizes: Array) -> Solve:
@@ -47,7 +53,7 @@ def newton(
     """
     damping = 1.0
     for _ in range(_MOST_ITERATIONS):
-        solve = factorised_with_scaled_rows(jacobian(y), sizes_at(y))
+        solve = factorised_with_scaled_rows(matrix := jacobian(y), sizes_at(y))
         step = solve(residual(y))
         if not np.isfinite(step).all():
             raise GridFailure("the equations are not finite")
@@ -59,6 +65,8 @@ def newton(
             if (left := np.abs(following / sizes).max()) < (1 - damping / 4) * length:
                 break
             if length <= _STAGNATION:
+                if np.linalg.norm((solve(matrix @ y) - y) / sizes) > _INEXACT * np.linalg.norm(y / sizes):
+                    raise LostInRounding("a finer grid would be lost in rounding")
                 return y - step, solve  # The start may be a coarser grid's answer, with which it would agree.
             if (damping := damping / 2) < _LEAST_DAMPING:
                 raise GridFailure("Newton's method finds no way to a solution")

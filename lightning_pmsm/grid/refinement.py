@@ -18,7 +18,7 @@ from lightning_pmsm.grid.comparison import compared
 from lightning_pmsm.grid.features import error_of_coarse_cells, time_marks
 from lightning_pmsm.grid.layout import layouts_of, most_axes
 from lightning_pmsm.grid.level import Level, solved_level, time_tolerance
-from lightning_pmsm.grid.newton import ROUNDING, GridFailure
+from lightning_pmsm.grid.newton import ROUNDING, GridFailure, LostInRounding
 from lightning_pmsm.grid.work import OutOfWork, WorkAccount
 from lightning_pmsm.problem.problem import Problem
 
@@ -99,7 +99,7 @@ class Refinement:
         except GridFailure as failure:
             self._failures += 1
             allowed = self.most_failures or _MOST_FAILURES[most_axes(self.problem)]
-            if isinstance(failure, OutOfWork) or self._failures == allowed:
+            if isinstance(failure, OutOfWork | LostInRounding) or self._failures == allowed:
                 raise
         return self._solved(number + 1, last)
 
