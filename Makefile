@@ -3,7 +3,7 @@ PYTHON ?= python
 endif
 PYTHON ?= python3
 
-.PHONY: run test bench
+.PHONY: run test bench gpu
 
-run test bench:
+run test bench gpu:
 	$(PYTHON) scripts/tasks.py $@

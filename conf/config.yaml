@@ -15,6 +15,7 @@ tolerance: null
 pilot: true
 weak_rows: true
 compile: false
+always_share: false
 figures: true
 progress: true
 checkpoint_seconds: 30

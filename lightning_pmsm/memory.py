@@ -4,8 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 
 
 def available_memory() -> int:
@@ -32,3 +34,10 @@ def keep_freed_memory() -> None:
     Faulting those pages in again for every chunk of points costs up to a third of an Adam step.
     """
     torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
+
+
+def large_empty(size: int, like: Tensor) -> Tensor:
+    """Return `like.new_empty(size)`. NumPy asks Linux for huge pages, whose first use is ten times as fast."""
+    if not like.is_cpu:
+        return like.new_empty(size)
+    return torch.from_numpy(np.empty(size, like.new_empty(0).numpy().dtype))

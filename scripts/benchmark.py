@@ -13,7 +13,7 @@ from pathlib import Path
 
 from reports import pages
 from reports.cells import RESULTS
-from suites import comparisons, control, coupled, modes, notation, ranges, training, unbounded
+from suites import comparisons, control, coupled, modes, notation, ranges, speed, training, unbounded
 from suites.engineering import engineering
 from suites.gallery import gallery
 from suites.records import ROOT, Records
@@ -23,7 +23,7 @@ PUBLISHED = (
     engineering,
     *(
         suite
-        for kind in (notation, training, comparisons, ranges, unbounded, control, coupled, modes)
+        for kind in (notation, training, comparisons, ranges, unbounded, control, coupled, modes, speed)
         for suite in kind.PUBLISHED
     ),
 )

@@ -1,4 +1,4 @@
-"""What `make run`, `make test` and `make bench` do. Without make:  python scripts/tasks.py run
+"""What `make run`, `make test`, `make bench` and `make gpu` do. Without make:  python scripts/tasks.py run
 
 This runs before anything is installed, and must get far enough on an old Python to say that it is too old.
 """
@@ -17,6 +17,7 @@ PYTEST = "-m pytest -n 2 --dist worksteal -m 'not slow'"
 TASKS = {
     "run": (".", ["-m lightning_pmsm train problem=burgers2d"]),
     "bench": (".", ["scripts/bench.py"]),
+    "gpu": (".", ["scripts/gpu.py"]),
     "test": (".[test]", ["-m ruff check .", "-m ruff format --check .", "-m mypy -n 2", PYTEST]),
 }
 """What each task installs, and the arguments of each Python that it then runs."""

@@ -3,7 +3,11 @@
 Its tensors keep their numbers in CPU memory, but report a device of their own and raise where CUDA would: when they
 meet a CPU tensor, when NumPy asks for them, and in the operations that have no deterministic CUDA kernel. Torch cannot
 unregister a device, so `install` belongs in a process of its own. Neither CUDA's rounding nor NCCL is imitated.
+
+`counts` has the `operations` that a GPU would launch, which views are not, and the times that the host `waits` for it.
 """
+
+from collections import Counter
 
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
@@ -20,6 +24,9 @@ INDEXING = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default, 
 NEVER_DETERMINISTIC = {aten.median.dim, aten.nanmedian.dim, aten.histc.default, aten.put_.default}
 FACTORIES = ["empty.memory_format", "empty_strided", "eye", "eye.m", "linspace"]
 FACTORIES += ["arange", "arange.start", "arange.start_step"]
+WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "unique_dim", "unique_consecutive"}
+WAITING |= {"_linalg_check_errors", "_linalg_svd", "_linalg_eigh", "linalg_lstsq", "linalg_pinv", "bincount"}
+counts = Counter()
 _kept_alive = []
 
 
@@ -42,6 +49,7 @@ class DeviceTensor(torch.Tensor):
         return format(self.host, specification)
 
     def tolist(self):
+        counts["waits"] += 1
         return self.host.tolist()
 
     def __reduce_ex__(self, protocol):
@@ -59,6 +67,7 @@ class DeviceTensor(torch.Tensor):
         tensors = list(_tensors_in([arguments, list(keywords.values())]))
         _require_one_device(operation, arguments, tensors)
         _require_determinism(operation, arguments)
+        _count(operation, arguments, keywords, tensors)
         destination = keywords.get("device")
         keywords = {key: CPU if key == "device" and value else _on_host(value) for key, value in keywords.items()}
         result = operation(*_on_host(arguments), **keywords)
@@ -68,6 +77,17 @@ class DeviceTensor(torch.Tensor):
             return arguments[0]
         written = [t for t in tensors if isinstance(t, DeviceTensor)] if operation._schema.is_mutable else []
         return _on_device(result, written)
+
+
+def _count(operation, arguments, keywords, tensors):
+    """The host waits for a result of unknown size, for any copy to it, and for a blocking one from it."""
+    name, on_host = operation.overloadpacket.__name__, [t for t in tensors if not isinstance(t, DeviceTensor)]
+    masked = operation in INDEXING and any(t.dtype == torch.bool for t in _tensors_in(arguments[1]))
+    blocks = not (keywords.get("non_blocking") or (operation is aten.copy_.default and arguments[2:] == (True,)))
+    to_host = operation is aten._to_copy.default and keywords.get("device") == CPU
+    from_host = any(t.dim() for t in on_host) and blocks
+    counts["operations"] += not (operation.is_view or "empty" in name or name == "_unsafe_view")
+    counts["waits"] += name in WAITING or masked or to_host or from_host
 
 
 def _tensors_in(values):
@@ -120,10 +140,16 @@ def _require_determinism(operation, arguments):
 def _factory(name):
     packet, _, overload = name.partition(".")
     operation = getattr(getattr(aten, packet), overload or "default")
-    return lambda *arguments, **keywords: DeviceTensor(operation(*arguments, **keywords | {"device": CPU}))
+
+    def made(*arguments, **keywords):
+        counts["operations"] += "empty" not in name
+        return DeviceTensor(operation(*arguments, **keywords | {"device": CPU}))
+
+    return made
 
 
 def _copy_from(source, target, non_blocking=False):
+    counts.update(operations=1, waits=not non_blocking)
     _on_host(target).copy_(_on_host(source))
     return target
 

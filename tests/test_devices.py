@@ -34,11 +34,26 @@ from lightning_pmsm.training.callbacks.base import PhaseCallback
 
 UNEQUAL = {"budget.rows": 201, "budget.condition_rows": 51, "budget.uniform_points": 33, "budget.particles": 27}
 DDP = ["trainer.devices=2", "trainer.strategy=ddp"]
+SHARED = {"always_share": True}
 LOOPBACK = ["--nnodes=1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
 EACH_COMMAND = """
 import json, sys
 from lightning_pmsm.cli.main import main
 sys.exit(max(main(words) for words in json.loads(sys.argv[1])))
+"""
+JOINED = """
+import os, sys
+from lightning_pmsm.cli.main import main
+from lightning_pmsm.formulations.families import NetworkFamily
+from lightning_pmsm.training.callbacks.metrics import MetricsCallback
+
+def note(_, module):
+    with open(f"ranks{os.environ.get('LOCAL_RANK', 0)}.txt", "a") as file:
+        file.write(str(module.world.size))
+
+MetricsCallback.on_train_batch_start = lambda _, trainer, module, *batch: note(_, module)
+NetworkFamily.work = lambda _, phase, *sizes: 10.0 * (phase.stage != "initial")
+sys.exit(main(sys.argv[1:]))
 """
 
 
@@ -52,10 +67,15 @@ def assert_like_one_process(folder, settings):
 
 
 @pytest.mark.usefixtures("_loopback")
-def test_two_ranks_by_flags_match_one_process():
-    settings = TINY | UNEQUAL | {"method": "wr_pmsm"}
-    done = in_new_process(command("train", problem_file(FRONT), "run_dir=two", *settings_words(settings), *DDP))
+def test_the_second_rank_joins_once_a_step_is_worth_sharing():
+    """Each step has all rows that the paper's sampler has drawn, and so is the same on any ranks."""
+    settings = TINY | UNEQUAL | {"method": "wr_pmsm", "sampler": "paper"}
+    Path("joined.py").write_text(JOINED)
+    words = ["train", problem_file(FRONT), "run_dir=two", *settings_words(settings), *DDP]
+    done = in_new_process([sys.executable, "joined.py", *words])
     assert done.returncode == 0, done.stderr
+    first, second = ([*map(int, Path(f"ranks{rank}.txt").read_text())] for rank in range(2))
+    assert first == [1] * first.count(1) + second and first.count(1) > 1 and set(second) == {2}
     assert_like_one_process("two", settings)
 
 
@@ -65,7 +85,7 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     """All in one pair of processes, whose start takes longer than a run."""
     fixed = {
         "msm": {"method": "msm", "sampler": "paper", "optimizer": "adam", "sampler.neumann_weight": 1},
-        "pinn": {"method": "pinn", "optimizer": "lbfgs", "optimizer.iterations": 2},
+        "pinn": {"method": "pinn", "sampler": "paper", "optimizer": "lbfgs", "optimizer.iterations": 2},
     }
     data = {"x": [0.2, 0.4, 0.6], "t": [0.5, 0.5, 0.5], "u": [0.6105 * math.sin(math.pi * x) for x in (0.2, 0.4, 0.6)]}
     fitted = HEAT | {"domain": {"x": [0, 1.5]}, "without": {"end": "x > 1"}}
@@ -74,8 +94,9 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     jobs = {name: (FRONT, TINY | UNEQUAL | settings) for name, settings in fixed.items()}
     jobs |= {"density": (OSCILLATORS, small), "fit": (fitted, small)}
     jobs |= {"retried": (STEEPENING | {"time": [0, 3]}, CONTROLLED), "piloted": (HEAT, SMALL | {"pilot": True})}
+    jobs |= {"alone": (FRONT, TINY | {"always_share": False})}
     commands = [
-        ["train", problem_file(keys, f"{name}.yaml"), f"run_dir={name}", *settings_words(settings)]
+        ["train", problem_file(keys, f"{name}.yaml"), f"run_dir={name}", *settings_words(SHARED | settings)]
         for name, (keys, settings) in jobs.items()
     ]
     Path("each.py").write_text(EACH_COMMAND)
@@ -83,7 +104,7 @@ def test_two_ranks_by_torchrun_solve_every_kind_of_run():
     done = in_new_process([*torchrun, "each.py", json.dumps(commands)])
     assert done.returncode == 0, done.stderr
 
-    for name in fixed:
+    for name in (*fixed, "alone"):
         assert_like_one_process(name, jobs[name][1])
     density, fit_in_a_shape, retried = controlled = [pmsm.load(name) for name in ("density", "fit", "retried")]
     assert all(run.summary["ranks"] == 2 and run.summary["verdict"]["converged"] for run in controlled)
@@ -140,11 +161,22 @@ def test_gpus_match_the_cpu(devices):
     if torch.cuda.device_count() < devices:
         pytest.skip(f"needs {devices} CUDA device(s)")
     flags = ["trainer.accelerator=gpu", *DDP * (devices - 1)]
-    done = in_new_process(command("train", problem_file(FRONT), "run_dir=gpu", *settings_words(TINY), *flags))
+    settings = TINY | SHARED | {"sampler": "paper"}
+    done = in_new_process(command("train", problem_file(FRONT), "run_dir=gpu", *settings_words(settings), *flags))
     assert done.returncode == 0, done.stderr
     torch.testing.assert_close(
-        weights(pmsm.load("gpu")), weights(pmsm.solve(problem(FRONT), **TINY)), atol=1e-5, rtol=0
+        weights(pmsm.load("gpu")), weights(pmsm.solve(problem(FRONT), **settings)), atol=1e-5, rtol=0
     )
+
+
+def test_a_gpu_gets_larger_sizes_unless_they_are_given_or_the_schedule_is_fixed():
+    def sizes(**settings):
+        made = pmsm.configure(**settings)
+        return made.network.first_width, made.budget.rows, made.budget.arithmetic
+
+    gpu, on_cpu = {"trainer.accelerator": "gpu"}, sizes()
+    assert sizes(**gpu) == (16, 10_000, 0.05) and sizes(**gpu, optimizer="adam") == on_cpu == (7, 1000, 1)
+    assert sizes(**gpu | {"network.depth": 3, "budget.rows": 500}) == (7, 500, 0.05)
 
 
 @pytest.mark.slow

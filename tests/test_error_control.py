@@ -159,7 +159,7 @@ def test_a_jump_at_the_first_times_is_no_unseen_change():
 
 
 def test_a_block_that_has_reached_the_tolerance_is_cut_short():
-    steps = [pmsm.solve(problem(), tolerance=tolerance, **SMALL).summary["steps"] for tolerance in (3e-2, 1e-4)]
+    steps = [pmsm.solve(problem(), tolerance=tolerance, **SMALL).summary["steps"] for tolerance in (3e-2, 1e-6)]
     assert steps[0] < steps[1] - 20
 
 

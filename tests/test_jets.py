@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import scipy.linalg
 import torch
@@ -13,9 +15,11 @@ from lightning_pmsm.networks.jets.activations import Fused, activation_for, comp
 from lightning_pmsm.networks.jets.interface import AutogradJets
 from lightning_pmsm.networks.mlp import SolutionNetwork
 from lightning_pmsm.optim.gauss_newton import GaussNewton, assign
+from lightning_pmsm.optim.jacobians import DenseJacobian
 from lightning_pmsm.optim.matrices import factorised, lower_gram
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.symbolic.basis import Basis
 
 LAPLACIAN = ((1.0, (0, 0)), (2.5, (1, 1)), (-3.0, (2,)))
@@ -179,6 +183,25 @@ def test_gauss_newton_never_raises_the_loss(waves):
     optimizer = GaussNewton(net.parameters(), damping=1e-12)
     losses = [optimizer.step(lambda: objective).item() for _ in range(40)]
     assert losses == sorted(losses, reverse=True) and losses[-1] < 1e-3 * losses[0]
+
+
+def test_steps_that_bend_follow_a_curved_valley():
+    """This is Rosenbrock's, made a thousand times narrower. Its floor is y = x², and its lowest point (1, 1)."""
+
+    def reached(geodesic):
+        z = torch.tensor([-1.2, 1.44], dtype=torch.float64)
+        valley = SimpleNamespace(world=World(), residuals=lambda: torch.stack([1e4 * (z[1] - z[0] ** 2), 1 - z[0]]))
+
+        def linearise(room):
+            valley.losses, slopes = valley.residuals().square(), z.new_tensor([[-2e4 * z[0], 1e4], [-1, 0]])
+            return valley.residuals(), DenseJacobian(slopes, 2, None)
+
+        valley.linearise, optimizer = linearise, GaussNewton([z], damping=1.0, geodesic=geodesic)
+        for _ in range(25):
+            optimizer.step(lambda: valley)
+        return z.tolist()
+
+    assert reached(True) == pytest.approx([1, 1], abs=1e-6) and reached(False)[0] < 0
 
 
 def test_decay_shrinks_only_free_weights_and_does_not_drive_the_damping_up():

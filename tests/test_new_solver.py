@@ -79,9 +79,9 @@ def add():
 
 
 def test_its_answer_wins_and_is_loaded_judged_and_asked(add):
-    add(Collocation(14))
+    add(Collocation(17))
     summary = pmsm.solve(problem(ROD), run_dir="r", **SETTINGS).summary
-    assert (summary["answer"], summary["verdict"]["degree"]) == ("collocation", 14)
+    assert (summary["answer"], summary["verdict"]["degree"]) == ("collocation", 17)
     assert summary["verdict"]["converged"] and summary["over_variation"] < 1e-10 and summary["steps"] > 0
     loaded = pmsm.load("r")
     assert loaded.derivatives([[0.5]], "u_xx")[0, 0] == pytest.approx(9 * np.exp(1.5), rel=1e-9)
@@ -95,6 +95,6 @@ def test_it_loses_to_a_better_answer(add):
 
 
 def test_the_witnesses_do_not_take_its_word(add):
-    add(Collocation(14, spoiled_by=1.0))
+    add(Collocation(17, spoiled_by=1.0))
     verdict = pmsm.solve(problem(ROD), **SETTINGS).summary["verdict"]
-    assert verdict["degree"] == 14 and not verdict["converged"] and verdict["error_estimate"] > 0.03
+    assert verdict["degree"] == 17 and not verdict["converged"] and verdict["error_estimate"] > 0.03

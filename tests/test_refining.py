@@ -36,7 +36,7 @@ def test_it_meets_the_new_tolerance_in_a_new_folder_for_less_than_a_new_run(cli)
 @pytest.mark.parametrize("method", ["pmsm", "grid"])
 def test_what_grids_gave_is_refined_too(method):
     steady = pmsm.Problem(domain={"x": [0, 1]}, equations="u_xx = 9*u", boundary="u = exp(3*x)", exact="u = exp(3*x)")
-    rough = pmsm.solve(steady, run_dir="rough", method=method, tolerance=1e-2, budget={"work": 2}, **QUIET)
+    rough = pmsm.solve(steady, run_dir="rough", method=method, tolerance=1e-2, budget={"work": 1}, **QUIET)
     fine = pmsm.resume("rough", tolerance=2e-6, budget={"work": 300}).summary
     assert rough.summary["networks"] == 0
     assert fine["verdict"]["converged"] and fine["over_variation"] < 4e-6

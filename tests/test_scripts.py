@@ -1,4 +1,4 @@
-"""What `make run` and `make bench` do."""
+"""What `make run`, `make bench` and `make gpu` do."""
 
 import importlib
 import json
@@ -109,3 +109,20 @@ def test_a_vector_is_scored_as_one_field_and_a_floating_pressure_without_its_mea
     records.computed = Path()
     found = records._against_reference(module.RunFolder(Path("run")), "heated_cavity")
     assert found["over_variation"] == pytest.approx(1e-3 / true[:, 0].std())
+
+
+def test_make_gpu_says_so_if_there_is_none(script, monkeypatch, capsys):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    monkeypatch.setattr(sys, "argv", ["gpu.py"])
+    assert script("gpu").main() == 0 and "no GPU was found" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_make_gpu_resumes_and_compares_on_each_device(script, capsys, tmp_path):
+    gpu = script("gpu")
+    devices = {"right": ("seed=1",), "wrong": ("problem.parameters.alpha=0.1",), "broken": ("trainer.devices=0",)}
+    assert gpu.compare({"front": gpu.words_of("front")}, devices, tmp_path) == 1
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-6:]]
+    assert [row[0] for row in rows] == ["resumed"] * 3 + ["front"] * 3
+    assert all(float(right[-1]) > 0 for right in rows[::3])
+    assert [row[-1] for row in rows if row[1] != "right"] == ["answer", "failed"] * 2

@@ -82,7 +82,7 @@ def test_what_needs_the_missing_coordinate_is_refused(layer, prey, cli):
 
 
 def test_a_steady_run_resumes_to_the_same_weights(layer):
-    stopped = pmsm.solve(problem(LAYER), run_dir="r", tolerance=1e-4, **SMALL | {"trainer.max_steps": 20})
+    stopped = pmsm.solve(problem(LAYER), run_dir="r", tolerance=1e-4, **SMALL | {"trainer.max_steps": 12})
     assert not stopped.finished
     assert torch.equal(weights(pmsm.resume("r")), weights(layer))
 

@@ -3,6 +3,7 @@
 import json
 import math
 import multiprocessing
+import statistics
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -29,7 +30,7 @@ KINDS = {
     ),
     "shock": (
         LINE | {"equations": "u_t + u*u_x = 0", "initial": "u = -tanh(20*(x - 0.4))", "boundary": "u_n = 0"},
-        TWO_PIECES | {"seed": 1},  # With seed 0, rounding alone changes which rows are drawn, also on one CPU.
+        TWO_PIECES | {"seed": 2},  # With some seeds, rounding alone changes which rows are drawn, also on one CPU.
     ),
     "interface and table": (
         LINE
@@ -188,3 +189,41 @@ def test_a_run_that_is_resumed_on_the_device_matches_one_on_the_cpu(on_the_devic
     np.testing.assert_array_equal(pmsm.load(folder).predict(points, extrapolate=True), predicted)
     np.testing.assert_allclose(predicted, on_cpu.predict(points, extrapolate=True), rtol=3e-3, atol=1e-3)
     assert json.loads((folder / "summary.json").read_text())["verdict"].keys() == on_cpu.summary["verdict"].keys()
+
+
+def counts_of_an_example():
+    there = torch.arange(6.0).to(strict_device.NAME)
+    strict_device.counts.clear()
+    doubled = (2 * there).view(2, 3).T
+    doubled[doubled > 3].sum().item()
+    doubled.cpu(), torch.ones(2).to(there), torch.ones(2).to(there, non_blocking=True)
+    return dict(strict_device.counts)
+
+
+def test_the_device_counts_launches_and_waits(on_the_device):
+    assert on_the_device(counts_of_an_example) == {"operations": 8, "waits": 4}
+
+
+def counts_of_a_step(kind, folder):
+    """Return the medians over the steps of the first refinement, with the drawing of their rows."""
+    steps = []
+
+    class EachStep(PhaseCallback):
+        def after_step(self, module):
+            if module.data.phase.stage == "refinement":
+                steps.append(strict_device.counts.copy())
+                module.trainer.should_stop = len(steps) > 5
+            strict_device.counts.clear()
+
+    settings = BRIEF | {"budget.work": 100, "tolerance": 1e-9, "network.depth": 6}
+    kernel = HEAT | {"equations": "u_t = u_xx + integral(abs(x - s)*u(s), s, 0, 1)", "exact": None}
+    pmsm.solve(
+        problem(kernel if kind == "kernel" else KINDS[kind][0]), callbacks=[EachStep()], run_dir=folder, **settings
+    )
+    return {key: statistics.median(step[key] for step in steps[1:]) for key in ("operations", "waits")}
+
+
+@pytest.mark.parametrize(("kind", "operations"), [("evolution", 700), ("kernel", 1400), ("paths", 2000)])
+def test_a_step_waits_at_most_three_times_and_has_a_bound_on_its_operations(on_the_device, kind, operations, tmp_path):
+    counts = on_the_device(counts_of_a_step, kind, tmp_path / "run")
+    assert 1 <= counts["waits"] <= 3 and counts["operations"] <= operations

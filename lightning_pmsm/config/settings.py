@@ -91,6 +91,8 @@ class Budget(_Section):
     rows: Count
     condition_rows: Count
     condition_weight: Positive = 1.0
+    steps_per_draw: Count = 1
+    arithmetic: Positive = 1.0
     initial_slices: Annotated[int, Field(ge=2)]
     initial_steps: Count
     round_steps: Count
@@ -135,6 +137,7 @@ class Settings(_Section):
     pilot: bool = False
     weak_rows: bool = False
     compile: bool = False
+    always_share: bool = False
     figures: bool = True
     progress: bool = True
     checkpoint_seconds: Positive = 30.0
@@ -144,6 +147,7 @@ class Settings(_Section):
     def numerical(self) -> dict[str, Any]:
         """Return the settings that decide what is computed, less defaults, so that a later release may add keys."""
         how = {"logger", "trainer", "callbacks", "run_dir", "compile", "figures", "progress", "checkpoint_seconds"}
+        how |= {"always_share"}
         return self.model_dump(mode="json", exclude=how, exclude_defaults=True)
 
     @property

@@ -21,7 +21,7 @@ HARMFUL = 1e-2
 """Above this error a piece spoils all that follow, so that a retry comes before any other use of the work."""
 MOST_RETRIES = 10
 """So many attempts from one start may fail."""
-CHEAP_WORK, POLISHED = 50.0, 1e-7
+CHEAP_WORK, POLISHED = 40.0, 1e-7
 """Without a tolerance of the user's, blocks go on for this much work in all, or down to this error."""
 _POLISHING_GAIN = 4.0
 _CHEAP_STEP = 0.7

@@ -25,6 +25,7 @@ from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.jacobians import Jacobian, Workspace
 from lightning_pmsm.optim.matrices import Solver
 from lightning_pmsm.optim.objective import Objective, empty_jacobian
+from lightning_pmsm.optim.preconditioned import PreconditionedGram
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
@@ -33,6 +34,8 @@ from lightning_pmsm.symbolic.basis import Basis
 
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 """α goes through these for as long as that lowers the residual on the held-out rows."""
+_CRAMPED, _SHARES_OF_A_RIDGE = 1e-4, (1e-3, 1e-6, 1e-9)
+"""If the first is best and leaves less than this residual, α goes on down through these shares of the first."""
 _POINTS_AT_ONCE = 1000
 _CHORD_STEPS = 3
 _SETTLED = 0.9
@@ -126,7 +129,9 @@ class DefectCorrection:
         other_rows: Rows,
         world: World,
         columns: Tensor | None = None,
+        negligible: float = math.inf,
     ) -> None:
+        """Ridges below the normal equations' rounding are tried only while ρ is above what is `negligible`."""
         self._network, self._terms, self._rows, self._world, self._columns = network, terms, rows, world, columns
         self._fitted, self._other = (
             Objective(network, [(terms[name], points) for name, points in sets.items()], world, robust=True)
@@ -141,14 +146,24 @@ class DefectCorrection:
         slope, diagonal = world.total(self._jacobian.transposed_times(self._residuals)), gram.diagonal
         self._inverse: Solver = torch.zeros_like
         self._ridge = torch.zeros_like(diagonal)
-        self._left, least = math.inf, math.inf
-        for ridge in [share * (diagonal + diagonal.median()) for share in _RIDGES]:
-            if (inverse := gram.solver(ridge)) is None:
-                continue
+        self._left, merits = math.inf, [math.inf]
+
+        def takes(inverse: Solver, ridge: Tensor) -> bool:
             left = other_residuals - other_jacobian.times(inverse(slope))
-            if not (merit := self._merit(left)) < least:
+            merits.append(self._merit(left))
+            if is_better := merits[-1] < min(merits[:-1]):
+                self._inverse, self._ridge, self._left = inverse, ridge, self._norm(left[~self._other_data])
+            return is_better
+
+        for ridge in [share * (diagonal + diagonal.median()) for share in _RIDGES]:
+            if (inverse := gram.solver(ridge)) is not None and not takes(inverse, ridge):
                 break
-            self._inverse, self._ridge, self._left, least = inverse, ridge, self._norm(left[~self._other_data]), merit
+        is_cramped = len(merits) == 3 and negligible < self._left < _CRAMPED and not self._has_data
+        if is_cramped and (factor := gram.factor(ridge := self._ridge)) is not None:
+            finer = PreconditionedGram(self._jacobian.dense(), factor, world)
+            for share in _SHARES_OF_A_RIDGE:
+                if (inverse := finer.solver(share)) is None or not takes(inverse, share * ridge):
+                    break
         self._other_residuals = other_residuals
         self._present = self._norm(other_residuals[~self._other_data])
         """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""

@@ -95,7 +95,8 @@ class NetworkFamily(ABC):
         size = self.sizes[level]
         own, rows = size.parameters / size.patches, round(rows * (_ON_PATCHES if size.patches > 1 else 1))
         matrices = rows * own * (_PER_JACOBIAN_ENTRY + own) + size.patches * own**3 / 3
-        return (_OVERHEAD + _PER_JET_VALUE * self._jet_values(size, rows) + matrices) / _UNIT
+        arithmetic = _PER_JET_VALUE * self._jet_values(size, rows) + matrices
+        return (_OVERHEAD + self.settings.budget.arithmetic * arithmetic) / _UNIT
 
     def work(self, phase: Phase, rows: int, nodes: float) -> float:
         """Return the work of one step of a phase on so many rows, whose integrals have so many nodes."""
@@ -111,7 +112,8 @@ class NetworkFamily(ABC):
 
     def _node_work(self, level: int, nodes: float) -> float:
         """Return the work that integrals with so many nodes add to a step."""
-        return _PER_NODE_VALUE * nodes * self.sizes[level].width * self.settings.network.depth / _UNIT
+        values = nodes * self.sizes[level].width * self.settings.network.depth
+        return self.settings.budget.arithmetic * _PER_NODE_VALUE * values / _UNIT
 
     def rows(self, level: int) -> int:
         """Return the equations' rows for a step. They grow with the parameters."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_pmsm.analysis.features import features_of
 from lightning_pmsm.analysis.scales import Scales, smoothest_jets
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.constants import constant, sent
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.portable import axes_in, from_text
 from lightning_pmsm.networks.approximation import evaluate_jets
@@ -104,7 +104,7 @@ class ResidualWeights:
     def _by_material(self, points: Tensor) -> Tensor:
         """Return one in the best conductor, whose large terms would otherwise rule the fit, and more elsewhere."""
         state = (self.problem, self.scales.offset, self.scales.scale, self.span)
-        contrast = _stiffest(*state).to(points)[:, None] / _stiffness(*state, points)
+        contrast = sent(_stiffest(*state), points)[:, None] / _stiffness(*state, points)
         return contrast.nan_to_num(1, 1, 1).amax(0).clamp(1, _MOST_CONTRAST) ** _CONTRAST_POWER
 
 
@@ -119,7 +119,7 @@ def _stiffness(
     """Return the largest term (E, n) of each equation, for the smoothest fields."""
     equations, level = problem.equations, constant_jets(problem.equations, points, constant(offset, points))
     slopes = equations.at(points).linearised(level)[1].nan_to_num(0, 0, 0)
-    smoothest = points.new_tensor(smoothest_jets(equations.basis, problem.box, span))
+    smoothest = constant(smoothest_jets(equations.basis, problem.box, span), points)
     return (slopes.abs() * smoothest[:, None, None] * constant(scale, points)).amax((1, 3))
 
 

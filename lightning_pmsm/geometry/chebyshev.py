@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_pmsm.geometry.constants import constant
+
 
 def chebyshev(x: Tensor, count: int) -> Tensor:
     """Evaluate the first polynomials (..., count) at x in [-1, 1]."""
@@ -21,5 +23,5 @@ def chebyshev_points(count: int) -> list[float]:
 
 def chebyshev_transform(count: int, template: Tensor) -> Tensor:
     """Return the matrix that turns values at `chebyshev_points` into the coefficients of the polynomials."""
-    factors = template.new_tensor([1.0] + [2.0] * (count - 1)) / count
-    return (chebyshev(2 * template.new_tensor(chebyshev_points(count)) - 1, count) * factors).T
+    factors = constant([1.0] + [2.0] * (count - 1), template) / count
+    return (chebyshev(2 * constant(chebyshev_points(count), template) - 1, count) * factors).T

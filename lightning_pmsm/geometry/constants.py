@@ -1,4 +1,4 @@
-"""Small tensors of fixed numbers, made once for each device: on a GPU every new one is a copy from the host."""
+"""Sparing a GPU its waits and calls. Small tensors of fixed numbers are made once, as each is a copy from the host."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+_MORE_ON_A_GPU = 64
 
 
 def constant(values: Sequence[Any], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -17,3 +19,13 @@ def constant(values: Sequence[Any], like: Tensor, dtype: torch.dtype | None = No
 def _cached_tensor(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(values, dtype=dtype, device=device)
+
+
+def sent(values: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return `values.to(like)` for values on the CPU, without waiting for a GPU to finish its earlier work."""
+    return values.to(like.device, dtype or like.dtype, non_blocking=not (like.is_cpu or like.is_mps))
+
+
+def at_once(count: int, like: Tensor) -> int:
+    """Return how many things to take at once, if so many suit a CPU's cache. A GPU gains by fewer calls."""
+    return count if like.is_cpu else _MORE_ON_A_GPU * count

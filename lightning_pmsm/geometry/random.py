@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from lightning_pmsm.geometry.constants import sent
+
 
 def sobol(n: int, axes: int, seed: int = 0) -> Tensor:
     """Return the first points (n, axes) of a scrambled Sobol sequence in the unit cube, on the CPU in float64."""
@@ -26,24 +28,24 @@ class Random:
 
     def uniform(self, *shape: int) -> Tensor:
         """Draw uniform numbers in [0, 1)."""
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.template)
+        return sent(torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu"), self.template)
 
     def stratified(self, n: int) -> Tensor:
         """Draw one uniform number in each of n equal parts of [0, 1), in order."""
         offsets = self.uniform(n)
-        return (torch.arange(n).to(offsets) + offsets) / n
+        return (torch.arange(n, device=offsets.device) + offsets) / n
 
     def normal(self, *shape: int) -> Tensor:
         """Draw standard normal numbers to single precision, which is several times faster."""
-        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.template)
+        return sent(torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu"), self.template)
 
     def integers(self, high: int, n: int) -> Tensor:
         """Draw n integers in [0, high)."""
-        return torch.randint(high, (n,), generator=self.generator, device="cpu").to(self.template.device)
+        return sent(torch.randint(high, (n,), generator=self.generator, device="cpu"), self.template, torch.long)
 
     def permutation(self, n: int) -> Tensor:
         """Put the numbers 0 .. n - 1 in random order."""
-        return torch.randperm(n, generator=self.generator, device="cpu").to(self.template.device)
+        return sent(torch.randperm(n, generator=self.generator, device="cpu"), self.template, torch.long)
 
     def pick(self, rows: Tensor, n: int) -> Tensor:
         """Draw n of the rows, with replacement."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.constants import at_once
 from lightning_pmsm.geometry.mixture import Mixture
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.features import Inputs
@@ -65,7 +66,7 @@ class Approximation(nn.Module):
 
     def chunk_size(self, points: Tensor, basis: Basis) -> int:
         """Return how many such points to take at once. On a CPU, a layer's jet is to stay in the cache."""
-        room = _CACHED_BYTES * (1 if points.device.type == "cpu" else 64)
+        room = at_once(_CACHED_BYTES, points)
         return max(128, room // (len(basis) * self._jet_width(points, basis) * points.element_size()))
 
     def _jet_width(self, points: Tensor, basis: Basis) -> int:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.geometry.axes import Span
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import Approximation, StateDict, Unused, part_of
 from lightning_pmsm.networks.columns import Column
@@ -94,7 +95,7 @@ class SolutionNetwork(Approximation):
         """Compute the jets of the features, with zeros in the `unused` channels if there are formulas among them."""
         inputs = self.features.jets(points, basis)
         for channels, rows in unused if self.features.formulas else ():
-            inputs[channels, rows] = 0
+            inputs[:, rows].index_fill_(0, constant(channels, points, torch.long), 0)
         return inputs
 
     def jets_from(self, inputs: Tensor, basis: Basis) -> ForwardJets:

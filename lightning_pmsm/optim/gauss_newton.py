@@ -1,27 +1,29 @@
-"""Damped Gauss-Newton (Levenberg-Marquardt) with geodesic acceleration (Transtrum and Sethna, 2012)."""
+"""Damped Gauss-Newton (Levenberg-Marquardt), with steps that bend to follow a curved valley."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_pmsm.optim.jacobians import DenseGram, DenseJacobian, Gram, Jacobian, Workspace
-from lightning_pmsm.optim.matrices import Solver, lower_gram
+from lightning_pmsm.optim.jacobians import Workspace
+from lightning_pmsm.optim.normal_equations import NormalEquations, normal_equations
 from lightning_pmsm.optim.objective import Objective
-from lightning_pmsm.optim.world import World
 
-_TRIALS = 8
-_TRIALS_WITH_MOMENTUM = 3
-"""More damping cannot shorten the momentum's part of a step, so the later trials go without it."""
+_FACTORISATIONS = 6
+_WITH_MOMENTUM = 2
+"""More damping cannot shorten the momentum's part of a step, so the later factorisations go without it."""
+_LENGTHS = (1.0, 0.5, 0.25)
+"""These are the α. A shorter step needs no new factorisation."""
+_CORRECTIONS, _GOOD_ENOUGH = 3, 0.95
+"""A trial gets at most so many chord steps, and none once it has this gain ratio."""
 _DAMPING_BY_GAIN = ((0.5, 0.5), (0.25, 1.0), (0.1, 2.0))
 """Each pair is a least gain ratio, and the factor on λ after a step above it. A step below the last is rejected."""
 _FAST_DAMPING_BY_GAIN = ((0.85, 0.2), *_DAMPING_BY_GAIN)
 """These serve a parameter group with the key `hasty`, whose phases are too short to lower λ by halves."""
 _DIFFERENCE_STEP = 0.1
 """This is h."""
-_DUAL_FROM = 1.25
-"""The dual form is used above this many parameters for each row."""
 
 
 @torch.no_grad()
@@ -30,24 +32,61 @@ def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
     torch._foreach_copy_(list(parameters), torch._utils._unflatten_dense_tensors(values, parameters))
 
 
-def _damped_least_squares(
-    jacobian: Jacobian, world: World, dual: bool
-) -> tuple[Gram, Callable[[Solver, Tensor, Tensor, Tensor], Tensor]]:
-    """Return the matrix G to factorise, and the function that gives v from (G + λ)⁻¹, λ, r and p."""
-    if dual:  # v = p + Jᵀ(JJᵀ + λ)⁻¹(r - J p)
-        matrix = jacobian.dense()
-        return DenseGram(lower_gram(matrix.T)), lambda inverse, _, r, p: p + inverse(r - matrix @ p) @ matrix
-    gram = jacobian.gram_for_steps(world)
-    return gram, lambda inverse, damping, r, p: inverse(world.total(jacobian.transposed_times(r)) + damping * p)
+class _Trial(NamedTuple):
+    """A step, the loss after it, and the loss that the linear model predicts."""
+
+    step: Tensor
+    loss: Tensor
+    predicted: Tensor
+
+
+class _Path:
+    """The steps s(α) for which r(θ - s) stays near the line r - α J v. The equations have been factorised."""
+
+    def __init__(
+        self, equations: NormalEquations, residuals_after: Callable[[Tensor], Tensor], pull: Tensor, bends: bool
+    ) -> None:
+        self._equations, self._after, self._corrections = equations, residuals_after, _CORRECTIONS * bends
+        self.velocity = equations.velocity(pull)
+        self._change, self._acceleration = equations.jacobian.times(self.velocity), torch.zeros_like(pull)
+        if bends:
+            h = _DIFFERENCE_STEP
+            r_vv = 2 / h * ((residuals_after(h * self.velocity) - equations.residuals) / h + self._change)
+            self._acceleration = equations.solved(equations.summed(r_vv)[0], self._acceleration)
+
+    def trial(self, length: float) -> _Trial:
+        """Return the best of s(α) and its chord steps, which end once the loss is good enough or has risen.
+
+        The host would have to wait for a GPU to learn that. There all are taken, and the later ones are ignored.
+        """
+        equations, straight = self._equations, length * self.velocity
+        line = equations.residuals.add(self._change, alpha=-length)
+        step = best = straight.add(self._acceleration, alpha=length**2 / 2)
+        found = self._after(step)
+        source, (least, predicted) = equations.summed(found - line, found, line)
+        enough = torch.lerp(equations.loss, predicted, _GOOD_ENOUGH)
+        goes_on = (least > enough) & (predicted < equations.loss)
+        for _ in range(self._corrections):
+            if step.is_cpu and not goes_on:
+                break
+            step = step + equations.solved(source, straight - step)
+            found = self._after(step)
+            source, (loss,) = equations.summed(found - line, found)
+            is_better = goes_on & (loss < least)
+            best, least = torch.where(is_better, step, best), torch.where(is_better, loss, least)
+            goes_on = is_better & (least > enough)
+        return _Trial(best, least, predicted)
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """It minimises ‖r(θ)‖² by steps θ -= v + a/2, where J = ∂r/∂θ and
+    """It minimises ‖r(θ)‖² by steps θ -= s. With J = ∂r/∂θ and M = JᵀJ + λ, a step starts as s = α v + α² a/2, where
 
-        (JᵀJ + λ) v = Jᵀr + λ p,     (JᵀJ + λ) a = Jᵀ r_vv,     r_vv = 2 (r(θ - h v) - r + h J v) / h².
+        M v = Jᵀr + λ p,     M a = Jᵀ r_vv,     r_vv = 2 (r(θ - h v) - r + h J v) / h².
 
-    So v minimises ‖r - J v‖² + λ‖v - p‖². The pull p = μ v_last + γ θ, with the momentum μ and the weight decay γ, is
-    our addition. The gain ratio (‖r‖² - ‖r_new‖²) / (‖r‖² - ‖r - J v‖²) accepts or rejects a step, and adapts λ.
+    So v minimises ‖r - J v‖² + λ‖v - p‖², and a is the geodesic acceleration of Transtrum and Sethna (2012). Chord
+    steps s += M⁻¹ (Jᵀ (r(θ - s) - r + α J v) + λ (α v - s)) then remove what is left of the curvature. They and the
+    pull p = μ v_last + γ θ, with the momentum μ and the weight decay γ, are our additions. The gain ratio
+    (‖r‖² - ‖r(θ - s)‖²) / (‖r‖² - ‖r - α J v‖²) accepts a step or halves α, and adapts λ.
     """
 
     def __init__(
@@ -60,45 +99,52 @@ class GaussNewton(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Objective]) -> Any:  # type: ignore[override]
-        """Take a step on the objective from `closure`. Return the loss before it, or NaN if it has no slope."""
+        """Take a step on the objective from `closure`. Return the loss before it, or NaN if it has no slope.
+
+        The host waits for the device once for each trial. The objective's losses come along, and stay on the CPU.
+        """
         objective, group = closure(), self.param_groups[0]
-        world, state = objective.world, self.state[group["params"][0]]
-        theta = torch.cat([p.flatten() for p in group["params"]])
-        r, jacobian = objective.linearise(room=self._workspace)
-        dual = world.size == 1 and _DUAL_FROM * len(r) < len(theta) and isinstance(jacobian, DenseJacobian)
-        gram, solve = _damped_least_squares(jacobian, world, dual)
-        loss = objective.losses.sum()
-        if not (loss + gram.diagonal.sum()).isfinite():
-            return loss + gram.diagonal.sum()
-        rounding, no_pull = 4 * torch.finfo(theta.dtype).eps * gram.diagonal, torch.zeros_like(theta)
-        first_damping, inverse, failures, factorised_at = group["damping"], None, 0, -1
+        parameters, state = group["params"], self.state[group["params"][0]]
+        theta, equations = torch.cat([p.flatten() for p in parameters]), normal_equations(objective, self._workspace)
+        diagonal, no_pull = equations.gram.diagonal, torch.zeros_like(theta)
+        rounding, losses = 4 * torch.finfo(theta.dtype).eps * diagonal, objective.losses
         momentum, decay = group["momentum"] * state.pop("last_step", no_pull), group.get("decay", 0.0)
-        for trial in range(_TRIALS):
-            damping = group["damping"] + rounding
-            if factorised_at != failures:
-                inverse, factorised_at = gram.solver(damping), failures
-                inverse = inverse if world.all_hold(inverse is not None, theta) else None
-            if inverse:
-                pull = momentum + decay * theta if trial < _TRIALS_WITH_MOMENTUM else no_pull
-                step = v = solve(inverse, damping, r, pull)
-                change = jacobian.times(v)
-                if group["geodesic"]:
-                    assign(group["params"], theta - _DIFFERENCE_STEP * v)
-                    r_vv = 2 / _DIFFERENCE_STEP * ((objective.residuals() - r) / _DIFFERENCE_STEP + change)
-                    step = v + solve(inverse, damping, r_vv, no_pull) / 2
-                assign(group["params"], theta - world.agreed(step))
-                after = torch.stack([(r - change).square().sum(), objective.residuals().square().sum()])
-                predicted, achieved = (loss - world.total(after)).tolist()
-                if predicted > 0 and achieved > _DAMPING_BY_GAIN[-1][0] * predicted:
-                    factors = _FAST_DAMPING_BY_GAIN if group.get("hasty") else _DAMPING_BY_GAIN
-                    change_by = next(by for least, by in factors if achieved > least * predicted)
-                    group["damping"] = max(group["damping"] * change_by, 1e-24)
-                    state["last_step"] = v
-                    return loss
-            if decay:  # more damping would only strengthen it, and so run away
+        first_damping, failures = group["damping"], 0
+
+        def residuals_after(step: Tensor) -> Tensor:
+            assign(parameters, theta - step)
+            return objective.residuals()
+
+        def on_the_host(*numbers: Tensor) -> list[float]:
+            fetched = torch.cat([torch.stack(numbers), losses]).cpu()
+            objective.losses = fetched[len(numbers) :]
+            return fetched[: len(numbers)].tolist()
+
+        for attempt in range(_FACTORISATIONS):
+            if equations.factorise(group["damping"] + rounding):
+                pull = momentum.add(theta, alpha=decay) if attempt < _WITH_MOMENTUM else no_pull
+                path = _Path(equations, residuals_after, pull, group["geodesic"])
+                for length in _LENGTHS:
+                    step, *outcome = path.trial(length)
+                    loss, after, predicted = on_the_host(equations.loss, *outcome)
+                    if predicted < loss and (gain := (loss - after) / (loss - predicted)) > _DAMPING_BY_GAIN[-1][0]:
+                        assign(parameters, theta - step)
+                        group["damping"] = max(group["damping"] * self._damping_factor(gain, length), 1e-24)
+                        state["last_step"] = length * path.velocity
+                        return objective.losses.sum()
+            loss, least_damping = on_the_host(equations.loss, 1e-3 * rounding.mean())  # A lower one has no effect.
+            if not math.isfinite(loss + least_damping):
+                break
+            if decay:  # More damping would only strengthen it, and so run away.
                 decay = 0.0
             else:
-                raised = max(4 * first_damping, 1e-3 * rounding.mean().item())  # A λ far below rounding has no effect.
-                group["damping"], failures = min(raised * 4**failures, 1e12), failures + 1
-        assign(group["params"], theta)
-        return loss
+                failures += 1
+                group["damping"] = min(max(first_damping, least_damping) * 8**failures, 1e12)
+        assign(parameters, theta)
+        return objective.losses.sum() + 0 * least_damping
+
+    def _damping_factor(self, gain: float, length: float) -> float:
+        if length < 1:
+            return 2 / length
+        factors = _FAST_DAMPING_BY_GAIN if self.param_groups[0].get("hasty") else _DAMPING_BY_GAIN
+        return next(factor for least, factor in factors if gain > least)

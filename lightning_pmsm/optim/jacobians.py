@@ -1,13 +1,16 @@
 """The interfaces of a Jacobian and of its Gram matrix, and their dense forms. sparse.py has those in blocks."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from lightning_pmsm.memory import large_empty
 from lightning_pmsm.networks.jets.interface import Jets
-from lightning_pmsm.optim.matrices import Solver, factorised, shared_gram, solve_factored
+from lightning_pmsm.optim.matrices import Solver, factorised, lower_gram, solve_factored
+from lightning_pmsm.optim.shared_gram import SharedGram
 from lightning_pmsm.optim.world import World
 
 
@@ -16,8 +19,14 @@ class Gram(Protocol):
 
     diagonal: Tensor
 
-    def solver(self, shift: Tensor) -> Solver | None:
-        """Factorise the matrix with `shift` added to its diagonal. Return None if that is not positive definite."""
+    def solver(self, shift: Tensor, waits: bool = True) -> Solver | None:
+        """Factorise the matrix with `shift` added to its diagonal. Return None if that is not positive definite.
+
+        Unless the host `waits` to learn that from a GPU, the solver gives NaN instead.
+        """
+
+    def factor(self, shift: Tensor) -> Tensor | None:
+        """Return the Cholesky factor U of that as one matrix, of which the upper triangle is valid, if there is one."""
 
 
 class Jacobian(Protocol):
@@ -38,8 +47,8 @@ class Jacobian(Protocol):
     def gram(self, world: World) -> Gram:
         """Compute JᵀJ for the rows of all processes."""
 
-    def gram_for_steps(self, world: World) -> Gram:
-        """Return JᵀJ in the form that is fastest where its solves need not be exact."""
+    def gram_for_steps(self, world: World, beside: Sequence[Tensor] = ()) -> Gram:
+        """Return JᵀJ in the fastest form whose solves need not be exact, and sum the tensors `beside` it in place."""
 
     def dense(self) -> Tensor:
         """Return J as one matrix."""
@@ -55,13 +64,13 @@ class Workspace:
         """Return an empty matrix that is stored by columns, in place of the last one."""
         if self._memory is None or len(self._memory) < rows * columns:
             self._memory = None  # freed before its successor is made
-            self._memory = template.new_empty(rows * columns)
+            self._memory = large_empty(rows * columns, template)
         return self._memory[: rows * columns].view(columns, rows).T
 
 
 def weigh(matrix: Tensor, weights: Tensor) -> None:
-    """Do to a matrix what `Jacobian.weigh_rows` says."""
-    rows = (weights != 1).nonzero()[:, 0]
+    """Do to a matrix what `Jacobian.weigh_rows` says. To find the few rows, the host would wait for a GPU."""
+    rows = (weights != 1).nonzero()[:, 0] if matrix.is_cpu else slice(None)
     factors = weights[rows, None]
     matrix[rows] = torch.where(factors == 0, 0.0, matrix[rows] * factors)
 
@@ -72,10 +81,18 @@ class DenseGram:
     def __init__(self, lower: Tensor) -> None:
         self._lower, self.diagonal = lower, lower.diagonal().clone()
 
-    def solver(self, shift: Tensor) -> Solver | None:
-        self._lower.diagonal().copy_(self.diagonal + shift)
-        factor = factorised(self._lower)
+    def solver(self, shift: Tensor, waits: bool = True) -> Solver | None:
+        factor = self.factor(shift, waits)
         return None if factor is None else partial(solve_factored, factor)
+
+    def factor(self, shift: Tensor, waits: bool = True) -> Tensor | None:
+        self._lower.diagonal().copy_(self.diagonal + shift)
+        return factorised(self._lower, waits)
+
+
+def gram_of(lower: Tensor, world: World, beside: Sequence[Tensor] = ()) -> Gram:
+    """Return the sum of each process's lower triangle, and sum the tensors `beside` it in place."""
+    return DenseGram(lower) if world.size == 1 else SharedGram(lower, world, beside)
 
 
 class DenseJacobian:
@@ -101,11 +118,11 @@ class DenseJacobian:
     def transposed_times(self, sources: Tensor) -> Tensor:
         return self._matrix.T @ sources
 
-    def gram(self, world: World) -> DenseGram:
-        return DenseGram(shared_gram(self._matrix, world))
+    def gram(self, world: World) -> Gram:
+        return self.gram_for_steps(world)
 
-    def gram_for_steps(self, world: World) -> DenseGram:
-        return self.gram(world)
+    def gram_for_steps(self, world: World, beside: Sequence[Tensor] = ()) -> Gram:
+        return gram_of(lower_gram(self._matrix), world, beside)
 
     def dense(self) -> Tensor:
         return self._matrix

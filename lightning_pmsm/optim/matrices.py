@@ -1,4 +1,4 @@
-"""Gram matrices and their Cholesky factors, on one process or several."""
+"""Gram matrices and their Cholesky factors."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,8 +9,6 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from lightning_pmsm.optim.world import World
-
 _BLOCK = 192
 _SMALLEST_THREADED_FACTOR = 2000
 """Threads meet so often in a smaller factorisation that they gain little, and lose twentyfold on a busy machine."""
@@ -20,15 +18,22 @@ Solver = Callable[[Tensor], Tensor]
 
 
 @contextmanager
+def with_threads(count: int) -> Iterator[None]:
+    """Give torch so many CPU threads for a while."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
 def threads_for_matrices() -> Iterator[None]:
     """Hand torch's CPU threads to SciPy's BLAS. The jets gain little from them, and two busy pools slow each other."""
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with _blas().limit(limits=threads):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    with with_threads(1), _blas().limit(limits=threads):
+        yield
 
 
 @cache
@@ -57,18 +62,10 @@ def lower_gram(jacobian: Tensor) -> Tensor:
     return upper.T
 
 
-def shared_gram(jacobian: Tensor, world: World) -> Tensor:
-    """Compute `lower_gram` of the rows of all processes. Little more than the triangle is exchanged."""
-    gram = lower_gram(jacobian)
-    if world.size > 1:
-        world.total_each([gram.T[start : start + _BLOCK, start:] for start in range(0, len(gram), _BLOCK)])
-    return gram
-
-
-def factorised(gram: Tensor) -> Tensor | None:
+def factorised(gram: Tensor, waits: bool = True) -> Tensor | None:
     """Return the Cholesky factor U (UᵀU = gram, of which the lower triangle is read), or None if there is none.
 
-    Only the upper triangle of U is valid.
+    Only the upper triangle of U is valid. Unless the host `waits` for a GPU, a U of NaN takes the place of None there.
     """
     if _by_scipy(gram):
         lower = gram.numpy()
@@ -76,10 +73,20 @@ def factorised(gram: Tensor) -> Tensor | None:
             factor, failed = scipy.linalg.get_lapack_funcs("potrf", [lower])(lower, lower=True, clean=False)
         return None if failed else torch.from_numpy(factor).T
     factor, failed = torch.linalg.cholesky_ex(gram)
-    return None if failed else factor.T
+    if waits or gram.is_cpu:
+        return None if failed else factor.T
+    return factor.masked_fill_(failed > 0, torch.nan).T
 
 
 def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
     """Solve UᵀU x = right, a vector or matrix. torch.cholesky_solve copies U, and is ten times slower for a vector."""
     half = torch.linalg.solve_triangular(factor.T, right.reshape(len(right), -1), upper=False)
     return torch.linalg.solve_triangular(factor, half, upper=True).reshape(right.shape)
+
+
+def over_factor(rows: Tensor, factor: Tensor) -> Tensor:
+    """Return rows U⁻¹."""
+    if _by_scipy(rows):
+        solve = scipy.linalg.get_blas_funcs("trsm", [lower := factor.numpy().T])
+        return torch.from_numpy(solve(1.0, lower, rows.numpy(), side=1, lower=True, trans_a=True))
+    return torch.linalg.solve_triangular(factor, rows, upper=True, left=False)

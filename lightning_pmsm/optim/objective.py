@@ -23,7 +23,8 @@ class Objective:
 
         r = √(β w(z) / n) · (operator(u)(z) - target(z)) / size(z),
 
-    where w is one unless the term has importance `weights` (n,). Each process holds a share of the rows.
+    where w is one unless the term has importance `weights` (n,). Each process holds a share of the rows: it takes
+    that from the points of all, or has `drawn_apart` its own.
     """
 
     def __init__(
@@ -33,8 +34,11 @@ class Objective:
         world: World | None = None,
         robust: bool = False,
         weights: Mapping[str, Tensor] | None = None,
+        drawn_apart: bool = False,
     ) -> None:
         self.world, self._robust = world or World(), robust
+        self._peers = World() if drawn_apart else self.world
+        """The processes that have the same points."""
         self._weights: Tensor | float = 1.0
         self.parameters = trainable(network)
         self.names = [term.name for term, _ in terms]
@@ -42,12 +46,12 @@ class Objective:
         self.size = sum(p.numel() for p in self.parameters)
         self._template = self.parameters[0].detach()
         self.losses = self._template.new_zeros(len(terms))
-        """Each term's loss over all processes, as of the last `linearise` or `backward`."""
+        """Each term's loss on this process after `linearise`, and on all after `backward` or an optimizer's step."""
         self._blocks, parts = approximation(network).blocks, []
         for k, (term, points) in enumerate(terms):
-            share = (term.weight / max(len(points), 1)) ** 0.5
-            pieces = term.chunks(network, self.world.share(points).contiguous())
-            indices = self.world.share(torch.arange(len(points), device=points.device)).split([len(p) for p in pieces])
+            share = (term.weight / max(len(points), 1) * self._peers.size / self.world.size) ** 0.5
+            pieces = term.chunks(network, self._peers.share(points).contiguous())
+            indices = self._peers.share(torch.arange(len(points), device=points.device)).split([len(p) for p in pieces])
             for piece, held in zip(pieces, indices, strict=True):
                 if len(piece):
                     factor = share / term.sizes(network, piece)
@@ -77,7 +81,7 @@ class Objective:
         return torch.cat([self._template.new_empty(0), *(part.T.flatten() for part in parts)])
 
     def _by_term(self, residuals: Tensor) -> Tensor:
-        return torch.zeros_like(self.losses).index_add_(0, self._terms, residuals.square())
+        return self._template.new_zeros(len(self.names)).index_add_(0, self._terms, residuals.square())
 
     def residuals(self) -> Tensor:
         """Compute this process's rows (N,) of the vector whose squared norm is the loss."""
@@ -103,13 +107,13 @@ class Objective:
             self._weights = self._outlier_weights(residuals).maximum(constant(self._in_full, residuals)[self._terms])
             jacobian.weigh_rows(self._weights)
             residuals *= self._weights
-        self.losses = self.world.total(self._by_term(residuals))
+        self.losses = self._by_term(residuals)
         return residuals, jacobian
 
     def _outlier_weights(self, residuals: Tensor) -> Tensor:
         """Return √min(1, c/|r|), which gives the loss of Huber (1964). Our threshold is c = _OUTLIER · (mean √|r|)²."""
         roots = residuals.abs().nan_to_num(0, 0, 0).sqrt()
-        total, rows = self.world.total(torch.stack([roots.sum(), roots.new_full((), len(roots))]))
+        total, rows = self._peers.total(torch.stack([roots.sum(), roots.new_full((), len(roots))]))
         return (_OUTLIER**0.5 * total / rows / roots).nan_to_num(1, 1, 1).clamp_max(1)
 
     def backward(self, scale: float = 1.0) -> Tensor:

@@ -74,9 +74,9 @@ class BlockJacobian:
         world.total_each(list(blocks.values()))
         return BlockGram(blocks, self._sizes)
 
-    def gram_for_steps(self, world: World) -> Gram:
+    def gram_for_steps(self, world: World, beside: Sequence[Tensor] = ()) -> Gram:
         blocks = {(group, group): lower_gram(matrix) for group, _, matrix in self._blocks}
-        world.total_each(list(blocks.values()))
+        world.total_each([*blocks.values(), *beside])
         block_diagonal = BlockGram(blocks, self._sizes)
         return IterativeGram(lambda v: world.total(self.transposed_times(self.times(v))), block_diagonal)
 
@@ -118,12 +118,12 @@ class BlockGram:
         self._blocks, self._sizes, self._order = blocks, sizes, elimination_order(len(sizes), blocks)
         self.diagonal = torch.cat([blocks[k, k].diagonal() for k in range(len(sizes))])
 
-    def solver(self, shift: Tensor) -> Solver | None:
+    def solver(self, shift: Tensor, waits: bool = True) -> Solver | None:
         left, factor = {pair: block.clone() for pair, block in self._blocks.items()}, []
         for k, own in enumerate(shift.split(self._sizes)):
             left[k, k].diagonal().add_(own)
         for group, later in self._order.items():
-            if (triangle := factorised(left.pop((group, group)))) is None:
+            if (triangle := factorised(left.pop((group, group)), waits)) is None:
                 return None
             beside = [left.pop((j, group)) if j > group else left.pop((group, j)).T for j in later]
             panel = torch.linalg.solve_triangular(triangle, torch.cat([triangle[:0], *beside]), upper=True, left=False)
@@ -137,6 +137,9 @@ class BlockGram:
                     left[j, k] = (parts[j] @ parts[k].T).neg_()
             factor.append(_Column(group, triangle, later, panel))
         return partial(self._solve, factor)
+
+    def factor(self, shift: Tensor) -> None:
+        """As one matrix it would be too large."""
 
     def _solve(self, factor: list[_Column], right: Tensor) -> Tensor:
         whole = right.reshape(len(right), -1).clone()
@@ -162,9 +165,12 @@ class IterativeGram:
     def __init__(self, product: Callable[[Tensor], Tensor], diagonal_blocks: BlockGram) -> None:
         self._product, self._blocks, self.diagonal = product, diagonal_blocks, diagonal_blocks.diagonal
 
-    def solver(self, shift: Tensor) -> Solver | None:
-        by_blocks = self._blocks.solver(shift)
+    def solver(self, shift: Tensor, waits: bool = True) -> Solver | None:
+        by_blocks = self._blocks.solver(shift, waits)
         return by_blocks and partial(self._solve, shift, by_blocks)
+
+    def factor(self, shift: Tensor) -> None:
+        """It is never factorised."""
 
     def _solve(self, shift: Tensor, by_blocks: Solver, right: Tensor) -> Tensor:
         solution, direction, last = torch.zeros_like(right), torch.zeros_like(right), right.new_ones(())

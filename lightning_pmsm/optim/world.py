@@ -2,18 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from lightning_pmsm.memory import large_empty
+
+_Value = TypeVar("_Value")
+
 
 @dataclass(frozen=True)
 class World:
-    """A group of processes, which must all make the same calls. `total` sums a contiguous tensor over them in place."""
+    """A group of processes, which must all make the same calls."""
 
     rank: int = 0
     size: int = 1
     total: Callable[[Tensor], Tensor] = lambda tensor: tensor
+    """It sums a contiguous tensor over the processes, in place."""
+    broadcast: Callable[[Tensor, int], Callable[[], object]] = lambda tensor, rank: tensor.dim
+    """It starts to copy one rank's contiguous tensor into the others', and returns the call that waits for that."""
 
     @staticmethod
     def of_process_group() -> "World":
@@ -23,14 +31,23 @@ class World:
             torch.distributed.all_reduce(tensor)
             return tensor
 
-        return World(torch.distributed.get_rank(), torch.distributed.get_world_size(), total)
+        def broadcast(tensor: Tensor, rank: int) -> Callable[[], object]:
+            return torch.distributed.broadcast(tensor, rank, async_op=True).wait
+
+        return World(torch.distributed.get_rank(), torch.distributed.get_world_size(), total, broadcast)
+
+    def totals(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Return the sums of several tensors over the processes, by one exchange. They are contiguous."""
+        sizes = [tensor.numel() for tensor in tensors]
+        packed = large_empty(sum(sizes), tensors[0])
+        parts = [part.view(own.shape).copy_(own) for part, own in zip(packed.split(sizes), tensors, strict=True)]
+        self.total(packed)
+        return parts
 
     def total_each(self, tensors: Sequence[Tensor]) -> None:
-        """Sum several tensors over the processes in place, by one exchange."""
+        """Do the same in place."""
         if self.size > 1:
-            packed = self.total(torch.cat([tensor.flatten() for tensor in tensors]))
-            for tensor, part in zip(tensors, packed.split([tensor.numel() for tensor in tensors]), strict=True):
-                tensor.copy_(part.view(tensor.shape))
+            torch._foreach_copy_(list(tensors), self.totals(tensors))
 
     def share(self, rows: Tensor) -> Tensor:
         """Return this process's rows."""
@@ -44,16 +61,21 @@ class World:
         self.share(whole).copy_(mine)
         return self.total(whole)
 
+    def gathered(self, value: _Value) -> list[_Value]:
+        """Return each process's value, of which any tensors must be on the CPU."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            torch.distributed.all_gather_object(values, value)
+        return values
+
     def agreed(self, values: Tensor) -> Tensor:
         """Return the first process's values, so that rounding cannot lead the processes to different decisions."""
-        return values if self.size == 1 else self.total(torch.zeros_like(values) if self.rank else values.clone())
-
-    def all_hold(self, flag: bool, template: Tensor) -> bool:
-        """Tell whether a flag holds on every process, by way of the device of `template`."""
-        return flag if self.size == 1 else not self.total(template.new_tensor([not flag])).item()
+        if self.size > 1:
+            self.broadcast(values := values.clone(memory_format=torch.contiguous_format), 0)()
+        return values
 
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         """Apply a function that acts row by row, with every process computing its share."""
         if len(rows) < self.size:
-            return self.agreed(function(rows).contiguous())
+            return self.agreed(function(rows))
         return self.joined(function(self.share(rows)), len(rows))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ def error_report(
     `over_variation_l1` its mean absolute error over its mean absolute deviation. A vector is one field: its
     components, which have the same `whole_of`, add up in both. By field, each refers to the variation of the whole.
     """
-    times = true.new_empty(0) if t is None else t.unique()
+    times = true.new_empty(0) if t is None else torch.from_numpy(np.unique(t.numpy()))
     if t is None:
         edges, group = [], times
     elif len(times) <= 2 * _TIME_BINS + 1:
@@ -50,24 +51,24 @@ def error_report(
     deviation = true.double() - true.double().mean(0)
     together = deviation.new_tensor([[whole_of(a) == whole_of(b) for a in fields] for b in fields])
     varies = together @ (true.amax(0) > true.amin(0)).double() > 0
+    variations = {power: together @ deviation.abs().pow(power).mean(0) for power in (1, 2)}
 
-    def over_variation(rows: Tensor | slice, columns: slice, power: int) -> float:
-        error, variation = (v.double().abs().pow(power).mean(0) for v in ((predicted - true)[rows], deviation))
-        error, variation = together[columns, columns] @ error[columns], together[columns] @ variation
+    def over_variation(errors: Tensor, columns: slice, power: int) -> float:
+        error, variation = together[columns, columns] @ errors.pow(power).mean(0), variations[power][columns]
         ratios = (error / variation)[varies[columns]] ** (1 / power)
         return ratios.max().item() if len(ratios) else math.nan
 
     def norms(rows: Tensor | slice, columns: slice) -> dict[str, float]:
-        return error_norms(predicted[rows, columns], true[rows, columns]) | {
-            "over_variation": over_variation(rows, columns, 2),
-            "over_variation_l1": over_variation(rows, columns, 1),
-        }
+        found, wanted = predicted[rows, columns], true[rows, columns]
+        errors = (found - wanted).double().abs()
+        shares = {"over_variation": over_variation(errors, columns, 2)}
+        return error_norms(found, wanted) | shares | {"over_variation_l1": over_variation(errors, columns, 1)}
 
     every = slice(None)
     by_time = [
         {"from": start, "to": end} | norms(rows, every)
         for k, (start, end) in enumerate(edges)
-        if (rows := group == k).any()
+        if len(rows := (group == k).nonzero()[:, 0])
     ]
     by_field = {name: norms(every, slice(k, k + 1)) for k, name in enumerate(fields)}
     return norms(every, every) | {"points": len(true), "by_field": by_field, "by_time": by_time}

@@ -16,6 +16,8 @@ _FEWEST_SECONDS = 2.0
 """Saves are at least this far apart, since a round can take less time than its checkpoint."""
 _SLOW_SAVE, _SAVING_SHARE = 0.2, 0.05
 """Saves that take more seconds than that, as with a large grid, get at most this share of the time."""
+_WORK_BETWEEN_MEETINGS = 10.0
+"""Ranks tell each other of signals and due saves after so much work, and as a phase ends."""
 
 
 class WholeFileIO(CheckpointIO):
@@ -49,7 +51,7 @@ class Saver(Checkpoint):
         self.path = path
         self.started = False
         self._seconds, self._saved, self._stopping = seconds, time.monotonic(), False
-        self._worth_saving, self._unsaved, self._pause = False, False, 0.0
+        self._worth_saving, self._unsaved, self._pause, self._next_meeting = False, False, 0.0, 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.started = True
@@ -60,9 +62,13 @@ class Saver(Checkpoint):
         age = time.monotonic() - self._saved
         signalled = [stop.number == number for number in STOP_SIGNALS]
         flags = [age > max(_FEWEST_SECONDS, self._pause), age > self._seconds, *signalled]
+        self._unsaved = True
         if trainer.world_size > 1:
+            if module.data.position.work < self._next_meeting and not module.data.phase_done:
+                return
+            self._next_meeting = module.data.position.work + _WORK_BETWEEN_MEETINGS
             flags = module.world.total(module.template.new_tensor(flags)).tolist()
-        self._worth_saving, self._unsaved = any(flags), True
+        self._worth_saving = any(flags)
         if any(flags[1:]):
             module.data.pause()
         for number, raised in zip(STOP_SIGNALS, flags[2:], strict=True):

@@ -2,7 +2,9 @@
 
 import signal
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -17,12 +19,14 @@ from lightning_pmsm.control.controller import CHEAP_WORK
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.geometry.axes import at_time
+from lightning_pmsm.optim.matrices import with_threads
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import is_cut_short
 from lightning_pmsm.runs.checkpoints import Opener, Saver
 from lightning_pmsm.runs.loggers import MetricsFile
+from lightning_pmsm.runs.sharing import CallForRanks, OutgrownError, on_each_rank, shares_from_the_start
 from lightning_pmsm.runs.trainer import build_trainer
 from lightning_pmsm.signals import Stopped, hold_stops, stop
 from lightning_pmsm.solvers.base import Result, Solver, Task
@@ -55,6 +59,8 @@ class Workshop:
     callbacks: Sequence[Callback] = ()
     folder: RunFolder = field(default_factory=lambda: RunFolder(Path()))
     trackers: Sequence[Logger] = ()
+    threads: int = field(default_factory=torch.get_num_threads)
+    """Those that the process had before any were shared out among ranks."""
 
     def on_first_rank(self, work: Callable[[], _Outcome]) -> _Outcome:
         return on_first_rank(self.trainer, work)
@@ -85,22 +91,45 @@ class Network(Solver):
         return []
 
     def solve(self, task: Task) -> Result:
-        workshop, folder = self.workshop, self.workshop.folder
-        checkpoint, settings, rows = workshop.on_first_rank(lambda: _start(folder, task.settings))
+        """The first rank trains alone for as long as the steps are too small to share."""
+        ranks, outcomes = self.workshop.trainer, list[Result | PausedError]()
+        if ranks.world_size == 1 or shares_from_the_start(task.settings):
+            return self._trained(task)
+
+        def ends_alone() -> bool:
+            with suppress(OutgrownError), with_threads(self.workshop.threads):
+                try:
+                    outcomes.append(self._trained(task, ranks.strategy.root_device))
+                except PausedError as paused:
+                    outcomes.append(paused)
+            return bool(outcomes)
+
+        if not on_first_rank(ranks, ends_alone, heeds_stops=True):
+            return self._trained(task)
+        if self.workshop.on_first_rank(lambda: isinstance(outcomes[0], Result)):
+            return cast(Result, outcomes[0]) if outcomes else Result(self.name)
+        raise cast(PausedError, outcomes[0]) if outcomes else Stopped
+
+    def _trained(self, task: Task, alone_on: torch.device | None = None) -> Result:
+        workshop, folder, call = self.workshop, self.workshop.folder, CallForRanks()
+        start = partial(_start, folder, task.settings)
+        checkpoint, settings, rows = start() if alone_on else workshop.on_first_rank(start)
         work, pace = self._allowance(task)
         module = PMSMModule(task.formulation.posed, settings, workshop.network, task=task, work=work)
         saver = Saver(folder.checkpoint, settings.checkpoint_seconds)
         callbacks = [Opener(), saver, pace] if pace else [Opener(), saver]
+        callbacks += [call] if alone_on else []
         if settings.progress and settings.trainer.get("enable_progress_bar", True):
             callbacks.append(ProgressCallback())
-        trainer = build_trainer(settings, [*callbacks, *workshop.callbacks])
+        trainer = build_trainer(settings, [*callbacks, *workshop.callbacks], alone_on)
         if trainer.is_global_zero:
             metrics = MetricsFile(
                 folder.metrics, columns(module), lambda: module.data.phase, folder.read_metrics()[:rows]
             )
             trainer.loggers = [metrics, *workshop.trackers]
         try:
-            _fit(trainer, module, checkpoint, saver)
+            with on_each_rank(trainer, checkpoint) as own_checkpoint:
+                _fit(trainer, module, own_checkpoint, saver)
         except TrainingError:
             if not task.is_settled:
                 raise
@@ -116,7 +145,7 @@ class Network(Solver):
             return replace(result, solution=solution, settles=settles, short_of_work=short_of_work)
         if pace and pace.gave_way:
             return result
-        raise PausedError(module.answer())
+        raise OutgrownError if call.is_due else PausedError(module.answer())
 
     def _allowance(self, task: Task) -> tuple[float | None, "_Pace | None"]:
         """Return the work that this turn may take in all, and the pace that it has to keep."""

@@ -30,7 +30,7 @@ from lightning_pmsm.results.trust import is_cut_short
 from lightning_pmsm.runs.run import Earlier, Run
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
 
-_CHANGEABLE = ("progress", "figures", "compile", "checkpoint_seconds", "logger")
+_CHANGEABLE = ("progress", "figures", "compile", "always_share", "checkpoint_seconds", "logger")
 _REFINING = ("tolerance", "budget.work")
 
 

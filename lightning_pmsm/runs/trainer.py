@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, StrategyRegistry
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
@@ -70,16 +71,21 @@ def checked_flags(settings: Settings) -> dict[str, Any]:
     return flags
 
 
-def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
-    """Build a Trainer that runs until the schedule ends. Its loggers are attached later, on the first rank."""
+def build_trainer(settings: Settings, callbacks: list[Callback], alone_on: torch.device | None = None) -> Trainer:
+    """Build a Trainer that runs until the schedule ends. Its loggers are attached later, on the first rank.
+
+    One that trains `alone_on` a device knows nothing of the other ranks.
+    """
     flags = checked_flags(settings)
-    if "TORCHELASTIC_RUN_ID" in os.environ and flags.get("devices") == 1:
+    if alone_on:
+        flags |= {"strategy": SingleDeviceStrategy(alone_on), "devices": 1, "num_nodes": 1}
+    elif "TORCHELASTIC_RUN_ID" in os.environ and flags.get("devices") == 1:
         flags["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
         flags["num_nodes"] = int(os.environ["WORLD_SIZE"]) // flags["devices"]
     # Under SLURM, Lightning writes hpc_ckpt files to its root folder, and starts any new fit from one that it finds.
     flags["default_root_dir"] = os.devnull
-    plugins: list[Any] = [WholeFileIO()]
-    if launch := slurm_launch():
+    plugins: list[Any] = [WholeFileIO(), LightningEnvironment()] if alone_on else [WholeFileIO()]
+    if launch := None if alone_on else slurm_launch():
         plugins.append(launch.environment())
     if max_time := flags.pop("max_time", None):
         callbacks = [*callbacks, _CommandTimer(max_time)]
@@ -92,7 +98,7 @@ def build_trainer(settings: Settings, callbacks: list[Callback]) -> Trainer:
             launch.require_match(trainer.num_devices, trainer.num_nodes)
         strategy = trainer.strategy
         forks = strategy.launcher and strategy.launcher.is_interactive_compatible
-        spawns = "spawn" in flags.get("strategy", "")
+        spawns = "spawn" in str(settings.trainer.get("strategy"))
         if forks or spawns or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
             raise InputError("several devices need trainer.strategy=ddp, from the command line or a script")
         if strategy.root_device.type == "mps" and str(flags.get("precision")).startswith("64"):

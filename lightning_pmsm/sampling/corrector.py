@@ -1,7 +1,7 @@
 """Our addition to the paper's advection: it keeps the samples on the structure, and finds new structure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,7 +9,6 @@ from torch import Tensor
 from lightning_pmsm.geometry.axes import at_time
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.random import Random
-from lightning_pmsm.optim.world import World
 
 _LOST_BELOW = 0.02
 _BIRTH_SHARE = 0.15
@@ -25,10 +24,9 @@ class Corrector:
     power: int
     scouts: Tensor
     t: float | None = None
-    world: World = field(default_factory=World)
 
     def __post_init__(self) -> None:
-        self._scouted = self.world.map(self.monitor, self.scouts)
+        self._scouted = self.monitor(self.scouts)
 
     def _threshold(self, values: Tensor, scouted: Tensor) -> Tensor:
         """Return the monitor below which a sample is off the structure."""
@@ -65,15 +63,12 @@ class Corrector:
         return self._moved(x, moves, random), {"restarted": restarted / len(x), "born": born / len(x)}
 
     def _moved(self, x: Tensor, moves: int, random: Random) -> Tensor:
-        """Make the Metropolis moves. Each process moves its share, but draws the random numbers of all."""
-        world = self.world if len(x) >= self.world.size else World()
-        mine = world.share(x)
-        values = self.monitor(mine)
+        """Make the Metropolis moves."""
+        values = self.monitor(x)
         for _ in range(moves):
-            proposal = world.share(self.box.jitter(x, random))
+            proposal = self.box.jitter(x, random)
             proposed = self.monitor(proposal)
-            accepted = world.share(random.uniform(len(x))) ** (self.power / 2) * values <= proposed
+            accepted = random.uniform(len(x)) ** (self.power / 2) * values <= proposed
             accepted &= ~self.box.removed(at_time(proposal, self.t))
-            mine.copy_(torch.where(accepted[:, None], proposal, mine))
-            values = torch.where(accepted, proposed, values)
-        return world.joined(mine, len(x))
+            x, values = torch.where(accepted[:, None], proposal, x), torch.where(accepted, proposed, values)
+        return x

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -51,7 +51,8 @@ class Basis:
 
     def assemble(self, derivative: Callable[[Index], Tensor]) -> Tensor:
         """Assemble jets (C, n, F) from a function that gives single derivatives (n, F)."""
-        return torch.stack([torch.stack([w * derivative(i) for w, i in c]).sum(0) for c in self.channels])
+        sums = (reduce(torch.add, (weight * derivative(index) for weight, index in terms)) for terms in self.sums)
+        return torch.stack([*map(derivative, self.indices), *sums])
 
 
 def gradient(values: Tensor, points: Tensor, differentiable: bool = True) -> Tensor:

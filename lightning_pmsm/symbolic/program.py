@@ -112,7 +112,7 @@ class Program:
         self._start: list[Any] = []
         self._is_late: list[bool] = []
         self._steps: dict[bool, list[_Step]] = {False: [], True: []}
-        self._outputs = [self._slot(e) for e in expressions]
+        self._outputs = [self._output(e) for e in expressions]
         self.symbols: list[Symbol] = [e for e, gates in self._slots if e.is_Symbol and not gates]
         self._spent = self._last_uses()
 
@@ -124,6 +124,18 @@ class Program:
             if slot not in outputs:
                 spent[user].append(slot)
         return dict(spent)
+
+    def _output(self, e: Expr) -> int:
+        """Return the slot of a whole expression. No exponent cancels after its last sum, so that is a plain one."""
+        if not (self._scaled and e.is_Add):
+            return self._slot(e)
+        parts = self._early_joined(_add, [self._slot(term) for term in e.args])
+        return self._new_slot(_add, [self._new_slot(_plain, [part]) for part in parts])
+
+    def _early_joined(self, operation: Callable[..., Any], arguments: list[int]) -> list[int]:
+        """Replace the early terms of a sum, or factors of a product, by one."""
+        early, late = ([a for a in arguments if self._is_late[a] == wanted] for wanted in (False, True))
+        return [self._new_slot(operation, early), *late] if len(early) > 1 else arguments
 
     def _slot(self, e: Expr, gates: tuple[Expr, ...] = ()) -> int:
         """Return the slot that holds the value of `e`, as computed behind the gates with these conditions."""
@@ -137,6 +149,8 @@ class Program:
                 arguments = [self._running_sum(terms, gates), self._slot(last, gates)]
             else:
                 arguments = [self._slot(a, gates) for a in e.args]
+                if (e.is_Add or e.is_Mul) and any(self._is_late[a] for a in arguments):
+                    arguments = self._early_joined(self._operation(e), arguments)
             start = float(e) if e.is_Number else None
             self._slots[e, gates] = self._new_slot(self._operation(e), arguments, start, e in self._late_symbols)
         return self._slots[e, gates]

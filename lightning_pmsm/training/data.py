@@ -16,6 +16,7 @@ from lightning_pmsm.geometry.axes import at_time, start_of
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Phase
 from lightning_pmsm.optim.terms import Term
+from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
 from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
@@ -23,6 +24,7 @@ from lightning_pmsm.sampling.hmc import BURN_IN, SHORT_BURN_IN
 from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows, Window
 from lightning_pmsm.sampling.trajectories import Trajectories
+from lightning_pmsm.training.kept_rows import KeptRows
 from lightning_pmsm.training.position import Position
 from lightning_pmsm.training.samplers import Request, sampler_for
 from lightning_pmsm.training.schedule import Schedule
@@ -46,6 +48,7 @@ class Learner(Protocol):
     formulation: Formulation
     first_schedule: Schedule
     network: nn.Module
+    world: World
 
     @property
     def template(self) -> Tensor:
@@ -55,7 +58,10 @@ class Learner(Protocol):
         """Return the loss terms of the present step."""
 
     def score(self, name: str, points: Tensor) -> Tensor:
-        """Compute the size (n,) of a loss term's residual."""
+        """Compute the size (n,) of a loss term's residual, at points that all ranks have."""
+
+    def own_score(self, name: str, points: Tensor) -> Tensor:
+        """Do the same at this rank's own points."""
 
     def scaled_fields(self, points: Tensor) -> Tensor:
         """Compute the fields over their scales."""
@@ -66,6 +72,8 @@ class Batch(NamedTuple):
 
     rows: Rows
     weights: Mapping[str, Tensor] | None = None
+    drawn_apart: bool = False
+    """Whether each rank has drawn its own. If not, all have the same."""
 
 
 class CollocationDataModule(LightningDataModule):
@@ -85,8 +93,7 @@ class CollocationDataModule(LightningDataModule):
         self._paused = False
         self._epoch_window: Window | None = None
         self._chances: dict[str, Tensor] = {}
-        self._hard: Rows = {}
-        self._ahead: list[Rows] = []
+        self._kept = KeptRows()
         self._stored: dict[str, Tensor] = {}
         self._seeds: Tensor | None = None
         self._fixed: tuple[int, Rows] | None = None
@@ -117,8 +124,7 @@ class CollocationDataModule(LightningDataModule):
         if stored:
             self._seeds = stored["seeds"].to(self._template)
             x[: len(stored["x"])], shift[: len(stored["x"])] = stored["x"], stored["shift"]
-            self._hard, self._stored = {name: rows.to(self._template) for name, rows in self._hard.items()}, {}
-            self._ahead = [{name: points.to(self._template) for name, points in rows.items()} for rows in self._ahead]
+            self._kept, self._stored = self._kept.to(self._template), {}
         else:
             random, burn_in = (
                 Random(self.settings.seed, "seeds"),
@@ -187,7 +193,11 @@ class CollocationDataModule(LightningDataModule):
     def hardest_positions(self) -> Tensor:
         """Return the positions where the residual was largest at the last step."""
         box = self._solved.box
-        return box.space(self._hard.get(INTERIOR, self._template.new_empty(0, box.dimension)))
+        return box.space(self._kept_by_all().hard.get(INTERIOR, self._template.new_empty(0, box.dimension)))
+
+    def _kept_by_all(self) -> KeptRows:
+        self._kept = self._kept.joined(self._learner.world, self._template)
+        return self._kept
 
     # The position in the schedule
 
@@ -258,7 +268,8 @@ class CollocationDataModule(LightningDataModule):
         position, self._paused, self._epoch_window = self.position, False, None
         if self.phase_done:
             position.phase, position.step, position.steps, position.row_factor = position.phase + 1, 0, None, 1.0
-            self._ahead = []
+            self._kept.ahead = []
+        self._kept_by_all()
 
     # The batches
 
@@ -283,17 +294,20 @@ class CollocationDataModule(LightningDataModule):
         random = self.random("rows", position.phase, position.step)
         if phase.stage == "correction":
             return Batch(self._correction_rows(1, random))
+        world, optimizer = self._learner.world, self.settings.optimizer_in(phase.stage)
         if phase.network == "solution" and self.sampler.redraws:
-            rows = self._solution_rows(random)
-        else:
-            if self._fixed is None or self._fixed[0] != position.phase:
-                drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
-                self._fixed = (position.phase, drawn)
-            rows = self._fixed[1]
-        optimizer = self.settings.optimizer_in(phase.stage)
+            self._kept = self._kept.own(world)
+            random = self.random("rows", position.phase, position.step, world.rank) if world.rank else random
+            rows = self._solution_rows(random, world.size)
+            rows = evenly(rows, -(-optimizer.batch_size // world.size), random) if optimizer.batch_size else rows
+            return Batch(rows, drawn_apart=True)
+        if self._fixed is None or self._fixed[0] != position.phase:
+            drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
+            self._fixed = (position.phase, drawn)
+        rows = self._fixed[1]
         if phase.network == "potential" or optimizer.batch_size is None:
             return Batch(rows)
-        if self.sampler.redraws or not optimizer.importance:
+        if not optimizer.importance:
             return Batch(evenly(rows, optimizer.batch_size, random))
         if position.step % STEPS_PER_SCORE == 0:
             self._chances = chances_of(rows, optimizer.batch_size, self._learner.score, optimizer.importance)
@@ -306,15 +320,15 @@ class CollocationDataModule(LightningDataModule):
     def _correction_rows(self, divisor: int, random: Random) -> Rows:
         window = self.window()
         counts = self._of_terms(correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor))
-        rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._hard)[0]
+        rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._kept.hard)[0]
         return rows | self._learner.formulation.loss.lasting_rows(self._learner.network, counts[INTERIOR], random)
 
     def _of_terms(self, counts: dict[str, int]) -> dict[str, int]:
         terms = self._learner.terms()
         return {name: count for name, count in counts.items() if name in terms}
 
-    def _drawn(self, random: Random) -> list[Rows]:
-        """Draw the rows of the next step, or of several at once if they are so few that the calls cost most."""
+    def _drawn(self, random: Random, ranks: int) -> list[Rows]:
+        """Draw one rank's rows for the next step, or for several at once if the calls cost more than the points."""
         phase, budget, problem = self.phase, self.settings.budget, self._solved
         self._epoch_window = self._epoch_window or self.window()
         window, rows = self._epoch_window, phase.rows or budget.rows
@@ -323,22 +337,18 @@ class CollocationDataModule(LightningDataModule):
         initial = conditions * (_INITIAL_ROWS if self.settings.controlled else 1)
         counts = self._of_terms(term_counts(problem, window.region, interior, initial, conditions))
         loss = self._learner.formulation.loss
-        steps = min(
-            max(_POINTS_PER_TERM * len(counts) // interior, loss.steps_per_draw), self.phase_steps - self.position.step
-        )
-        steps = (
-            max(steps, 1)
-            if self.settings.controlled and phase.stage != "extension" and not self.position.halvings
-            else 1
-        )
-        counts = {name: steps * count for name, count in counts.items()}
-        request = Request(window, phase.particles[1], counts, self._learner.score, self._hard)
-        drawn, self._hard = self.sampler.rows(request, random, self.random("slices"))
-        targeted = loss.rows_with_targets(self._learner.network, interior, steps, random)
+        steps = 1
+        if self.settings.controlled and phase.stage != "extension" and not self.position.halvings:
+            steps = max(_POINTS_PER_TERM * len(counts) // interior, loss.steps_per_draw, budget.steps_per_draw)
+            steps = max(min(steps, self.phase_steps - self.position.step), 1)
+        counts = {name: steps * -(-count // ranks) for name, count in counts.items()}
+        request = Request(window, phase.particles[1], counts, self._learner.own_score, self._kept.hard)
+        drawn, self._kept.hard = self.sampler.rows(request, random, self.random("slices"))
+        targeted = loss.rows_with_targets(self._learner.network, -(-interior // ranks), steps, random)
         return [{name: points[k::steps] for name, points in drawn.items()} | targeted[k] for k in range(steps)]
 
-    def _solution_rows(self, random: Random) -> Rows:
-        drawn, *self._ahead = self._ahead or self._drawn(random)
+    def _solution_rows(self, random: Random, ranks: int = 1) -> Rows:
+        drawn, *self._kept.ahead = self._kept.ahead or self._drawn(random, ranks)
         loss, is_young = self._learner.formulation.loss, self.position.step < self.steps_on_conditions
         drawn |= {name: drawn[name][:0] for name in (loss.late_terms if is_young else loss.early_terms)}
         if not is_young and self.sampler.redraws and loss.may_be_undefined:
@@ -360,7 +370,7 @@ class CollocationDataModule(LightningDataModule):
         late = self.position.step >= self.phase_steps / 2
         if self.phase.stage == "refinement" and late and not self.settings.controlled:
             return points
-        defined = self._learner.score(INTERIOR, points) > 0
+        defined = self._learner.own_score(INTERIOR, points) > 0
         return points[defined] if 2 * defined.sum() >= len(points) else points
 
     # The checkpoint
@@ -371,7 +381,7 @@ class CollocationDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         schedule = to_plain(self.schedule) if self.settings.controlled else None
-        drawing = {"hard": self._hard, "ahead": self._ahead, "chances": self._chances}
+        drawing = {"hard": self._kept.hard, "ahead": self._kept.ahead, "chances": self._chances}
         return {"position": to_plain(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -379,8 +389,8 @@ class CollocationDataModule(LightningDataModule):
         if state_dict["schedule"] is not None:
             self.schedule = from_plain(Schedule, state_dict["schedule"])
         self._chances = {name: bounds.cpu() for name, bounds in state_dict.get("chances", {}).items()}
-        self._ahead = state_dict.get("ahead", [])
-        self._hard, self._stored, self._seeds, self._fixed = state_dict["hard"], state_dict["tensors"], None, None
+        self._kept = KeptRows(state_dict["hard"], state_dict.get("ahead", []))
+        self._stored, self._seeds, self._fixed = state_dict["tensors"], None, None
 
 
 class _Batches:

@@ -17,6 +17,7 @@ def offer(module: SolverModule) -> None:
     present, kept = module.present_entry(), module.fallback
     if kept is None or stored.is_better(present, kept["solution"]):
         module.fallback = {"solution": present, "errors": module.pieces.errors(), "paths": module.data.paths()}
+    module.use_formulation(module.formulation)  # Later pieces may start from it.
 
 
 def settle(module: SolverModule) -> None:

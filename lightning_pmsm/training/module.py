@@ -8,13 +8,16 @@ from typing import Any, cast
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.control.controller import POLISHED
 from lightning_pmsm.control.state import State
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
+from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.formulations.families import FinishedPiece
 from lightning_pmsm.formulations.weights import ResidualWeights
@@ -27,6 +30,7 @@ from lightning_pmsm.networks.approximation import approximation, evaluate_jets, 
 from lightning_pmsm.networks.jets.interface import trainable
 from lightning_pmsm.networks.potential import PotentialNetwork
 from lightning_pmsm.networks.saving import restored
+from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
@@ -50,6 +54,8 @@ from lightning_pmsm.training.velocity import VelocityLoss
 
 NETWORK = "network_on_equations"
 """The name of this solver in results."""
+_NEGLIGIBLE = 0.01
+"""A residual below this share of the tolerance is not worth a finer defect correction."""
 _MAIN, _POTENTIAL, _REFINEMENT = range(3)
 
 
@@ -88,6 +94,8 @@ class SolverModule(LightningModule):
         self.potential = self._new_potential(span, 0)
         self.reference = frozen(self.network)
         self.register_buffer("anchored", torch.tensor(False, device="cpu"))
+        self._is_anchored = False
+        """The same, which the host can read without waiting for a GPU."""
         self.pieces = Pieces()
         self.control: State | None = None
         self.losses: dict[str, float] = {}
@@ -111,8 +119,10 @@ class SolverModule(LightningModule):
         self.use_formulation(self.formulation)
 
     def refined_pieces(self) -> list[FinishedPiece]:
-        """Return the networks of the answer that this run refines, if it refines one that has any."""
-        if not (self.settings.refinements and self.fallback):
+        """Return the networks of the answer that has been set aside, if the run refines it or it is nearly right."""
+        if not self.fallback:
+            return []
+        if not self.settings.refinements and stored.estimated_error(self.fallback["solution"]) > DEFAULT_TOLERANCE:
             return []
         kept = stored.solution_from(self.fallback["solution"], self.posed)
         return self.networks.pieces_of(list(kept.network.networks), kept.measured)
@@ -228,13 +238,16 @@ class SolverModule(LightningModule):
 
     def terms(self) -> dict[str, Term]:
         """Return the loss terms of the present step."""
-        reference, weight = self.reference if self.anchored else None, self.settings.budget.condition_weight
+        reference, weight = self.reference if self._is_anchored else None, self.settings.budget.condition_weight
         return self._in_this_step.loss.terms(self.scales, self.span, reference, weight, self.residual_weights())
 
     def score(self, name: str, points: Tensor) -> Tensor:
+        """Compute `own_score` at points that all ranks have. Each takes its share."""
+        return self.world.map(partial(self.own_score, name), points)
+
+    def own_score(self, name: str, points: Tensor) -> Tensor:
         """Compute the size (n,) of one term's scaled residual, which is zero where that is not finite."""
-        term = self.terms()[name]
-        return self.world.map(partial(term.score, self.network), points) if len(points) else points.new_zeros(0)
+        return self.terms()[name].score(self.network, points) if len(points) else points.new_zeros(0)
 
     def scaled_fields(self, points: Tensor) -> Tensor:
         """Compute the fields over their scales."""
@@ -248,7 +261,8 @@ class SolverModule(LightningModule):
 
     def anchor_to(self, network: nn.Module | None) -> None:
         """Freeze a copy of `network` as the initial condition, or with None return to the true one."""
-        self.anchored.fill_(network is not None)
+        self._is_anchored = network is not None
+        self.anchored.fill_(self._is_anchored)
         if network is not None:
             self.reference = frozen(network).to(self.template)
 
@@ -313,6 +327,7 @@ class SolverModule(LightningModule):
 
     def on_fit_start(self) -> None:
         keep_freed_memory()
+        self._is_anchored = bool(self.anchored)
         self.data.start()
         self.reference.eval()
         self.pieces.move_to(self.template)
@@ -321,6 +336,8 @@ class SolverModule(LightningModule):
         """This runs after the callbacks have closed a phase, and before a checkpoint is saved."""
         self.data.end_epoch()
         self._objective = None
+        if self.world.size > 1:  # Unlike devices round the same step differently.
+            assign(parameters := trainable(self.network), self.world.agreed(parameters_to_vector(parameters).detach()))
         if self.data.finished:
             self.trainer.should_stop = True
 
@@ -330,12 +347,17 @@ class SolverModule(LightningModule):
             self._correct(batch.rows)
         elif batch.rows:
             self._descend(batch, phase)
-        self.rows = sum(len(points) for points in batch.rows.values())
-        terms = self.terms()
+        self.data.count_step(self._work_on(batch, phase))
+
+    def _work_on(self, batch: Batch, phase: Phase) -> float:
+        """Count a step's rows and work. Ranks may have left out different rows, so the first one's stand for each."""
+        terms, ranks = self.terms(), self.world.size if batch.drawn_apart else 1
+        self.rows = ranks * sum(len(points) for points in batch.rows.values())
         sets = [(terms[name], points) for name, points in batch.rows.items() if name in terms]
-        rows = sum(len(points) * len(term.operator) for term, points in sets)
-        nodes = sum(term.node_count(points) for term, points in sets if phase.network == "solution")
-        self.data.count_step(self.networks.work(phase, rows or self.rows, nodes))
+        rows = ranks * sum(len(points) * len(term.operator) for term, points in sets)
+        nodes = ranks * sum(term.node_count(points) for term, points in sets if phase.network == "solution")
+        work = self.networks.work(phase, rows or self.rows, nodes)
+        return self.world.agreed(self.template.new_tensor([work])).item() if ranks > 1 else work
 
     def _descend(self, batch: Batch, phase: Phase) -> None:
         objective, optimizer = self._objective_on(batch, phase), self.optimizer_for(phase)
@@ -352,7 +374,9 @@ class SolverModule(LightningModule):
         """Take the error off a copy of the network by a defect correction, and measure what is left."""
         data, terms, formulation = self.data, self.terms(), self._in_this_step
         network, smoothing = approximation(self.network).corrected(), formulation.smoothing
-        correction = DefectCorrection(network, terms, rows, data.held_out_correction_rows(), self.world)
+        negligible = _NEGLIGIBLE * (self.settings.tolerance or POLISHED)
+        other_rows = data.held_out_correction_rows()
+        correction = DefectCorrection(network, terms, rows, other_rows, self.world, negligible=negligible)
         correction.correct()
         errors = self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template), world=self.world)
@@ -382,7 +406,8 @@ class SolverModule(LightningModule):
             else:
                 terms, robust = self.terms(), self.planner is not None
                 sets = [(terms[name], rows) for name, rows in batch.rows.items()]
-                self._objective = (points, Objective(self.network, sets, self.world, robust, batch.weights))
+                objective = Objective(self.network, sets, self.world, robust, batch.weights, batch.drawn_apart)
+                self._objective = (points, objective)
         return self._objective[1]
 
     def _velocity_loss(self, rows: Rows, phase: Phase) -> VelocityLoss:

@@ -11,11 +11,14 @@ from lightning_pmsm.optim.lbfgs import LBFGS
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.training.velocity import VelocityLoss
 
+_EARLY_MOMENTUM = 0.5
+"""Until a refinement, the loss changes from round to round, and Gauss-Newton has this share of its momentum."""
+
 
 def build_optimizer(parameters: list[nn.Parameter], settings: Optimizer) -> torch.optim.Optimizer:
     """Make the optimizer that the settings name."""
     if settings.name == "gauss_newton":
-        return GaussNewton(parameters, settings.damping, 0.0, settings.geodesic)
+        return GaussNewton(parameters, settings.damping, _EARLY_MOMENTUM * settings.momentum, settings.geodesic)
     if settings.name == "lbfgs":
         return LBFGS(parameters, settings.iterations, settings.history)
     fused = parameters[0].device.type in ("cpu", "cuda")

@@ -1,4 +1,4 @@
-"""Time single steps: `kernels.py gauss_newton PROBLEM BUDGET`, or `adam` or `compiled` and a problem. Prints JSON."""
+"""Time single steps: `kernels.py gauss_newton PROBLEM WIDTH`, or `adam` or `compiled` and a problem. Prints JSON."""
 
 import json
 import os
@@ -16,6 +16,7 @@ from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.memory import keep_freed_memory
 from lightning_pmsm.networks.jets.activations import compiled_activations
 from lightning_pmsm.optim.gauss_newton import GaussNewton
+from lightning_pmsm.optim.matrices import factorised, lower_gram
 from lightning_pmsm.optim.objective import Objective
 from lightning_pmsm.sampling.region import INTERIOR, Region
 
@@ -33,12 +34,13 @@ def median_seconds(steps: dict[str, Callable[[], object]], repeats: int) -> dict
     return {name: statistics.median(values[1:]) for name, values in seconds.items()}
 
 
-def _stepper(name: str, budget: str) -> tuple[Callable[[], object], int, int]:
-    """A Gauss-Newton step on new uniform rows, and the Jacobian's rows and columns."""
-    problem, settings, random = find_problem(name), pmsm.configure(budget=budget).fixed(), Random(0)
+def _stepper(name: str, width: int) -> tuple[Callable[[], object], int, int]:
+    """A Gauss-Newton step on as many new uniform rows as a run takes, and the Jacobian's rows and columns."""
+    problem, settings, random = find_problem(name), pmsm.configure(network={"width": width}, pilot=False), Random(0)
     module, region = pmsm.PMSMModule(problem, settings), Region(problem.box, problem.walls, problem.span)
-    counts = region.counts(settings.budget.rows, settings.budget.condition_rows, settings.budget.condition_rows)
-    terms, optimizer = module.terms(), GaussNewton(module.network.parameters())
+    on_walls = (rows := module.networks.rows(0)) * settings.budget.condition_rows // settings.budget.rows
+    counts, terms = region.counts(rows, 2 * on_walls, on_walls), module.terms()
+    optimizer = GaussNewton(module.network.parameters())
 
     def objective() -> Objective:
         return Objective(module.network, [(terms[n], region.uniform(n, count, random)) for n, count in counts.items()])
@@ -46,24 +48,17 @@ def _stepper(name: str, budget: str) -> tuple[Callable[[], object], int, int]:
     return lambda: optimizer.step(objective), sum(counts.values()), sum(p.numel() for p in module.network.parameters())
 
 
-def gauss_newton(name: str, budget: str) -> dict[str, float]:
-    """A step's arithmetic, counted as N P² for the symmetric product and P³/3 for one factorisation, per second."""
-    (step, rows, size), square = _stepper(name, budget), torch.randn(2000, 2000, dtype=torch.float64)
-    products = {"torch": lambda: square @ square, "numpy": lambda: square.numpy() @ square.numpy()}
-    seconds = median_seconds({"step": step} | products, 15)
-    rate, peak = (rows * size**2 + size**3 / 3) / seconds["step"], 2 * 2000**3 / min(seconds[key] for key in products)
-    return {
-        "rows": rows,
-        "parameters": size,
-        "seconds": seconds["step"],
-        "peak_gflops": peak / 1e9,
-        "share": rate / peak,
-    }
+def gauss_newton(name: str, width: str) -> dict[str, float]:
+    """A step, in turn with a Gram matrix and one Cholesky factor of its size alone."""
+    step, rows, size = _stepper(name, int(width))
+    jacobian = torch.randn(size, rows, dtype=torch.float64).T
+    seconds = median_seconds({"step": step, "products": lambda: factorised(lower_gram(jacobian))}, 20)
+    return {"rows": rows, "parameters": size} | seconds
 
 
 def compiled(name: str) -> dict[str, float]:
     """The same steps with and without torch.compile, and the first compiled one, with nothing in torch's cache."""
-    plain, fused = _stepper(name, "standard")[0], compiled_activations()(_stepper(name, "standard")[0])
+    plain, fused = _stepper(name, 12)[0], compiled_activations()(_stepper(name, 12)[0])
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"], start = cache, time.perf_counter()
         fused()

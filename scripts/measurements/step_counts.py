@@ -1,61 +1,44 @@
-"""What one default step asks of torch:  PYTHONPATH=scripts python -m measurements.step_counts PROBLEM. Prints JSON.
+"""What a default step asks of a GPU: `step_counts.py PROBLEM_FILE`. Prints JSON.
 
-On a GPU each call is a kernel launch at most, each copy comes from the host, and each synchronisation waits for the
-device. They are counted here on the CPU, as medians over the steps of the refinement, with the drawing of their rows.
+The tests' imitated device counts the operations and the host's waits, as means over the steps of the first refinement,
+with the drawing of their rows. It uses only what the last release has, so that it can count that too.
 """
 
 import json
 import statistics
 import sys
-from collections import Counter
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 import lightning_pmsm as pmsm
-from lightning_pmsm.config.problems import find_problem
 
-STEPS = 15
-_COPIES = {"new_tensor", "tensor", "rand", "randn", "randint", "randperm", "arange"}
-_SYNCHRONISING = {"item", "tolist", "__bool__", "__int__", "__float__", "nonzero"}
-_FREE = {"__get__", "__len__", "numel", "dim", "element_size", "numpy", "_set_grad_enabled"}
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
+import strict_device
 
-
-class Counting(TorchFunctionMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts: Counter[str] = Counter()
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        masked = name == "__getitem__" and isinstance(arguments[1], Tensor) and arguments[1].dtype.itemsize == 1
-        self.counts["calls"] += name not in _FREE
-        self.counts["copies"] += name in _COPIES
-        self.counts["synchronisations"] += name in _SYNCHRONISING or masked
-        return function(*arguments, **keywords or {})
+STEPS = 12
 
 
 class EachStep(Callback):
-    def __init__(self, counting: Counting) -> None:
-        self._counting, self.steps = counting, []
+    def __init__(self) -> None:
+        self.steps: list[dict[str, int]] = []
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if module.data.phase.stage == "refinement":
-            self.steps.append(self._counting.counts.copy())
-            trainer.should_stop = len(self.steps) >= STEPS
-        self._counting.counts.clear()
+            self.steps.append(strict_device.counts.copy())
+            trainer.should_stop = len(self.steps) > STEPS or module.data.phase_done
+        strict_device.counts.clear()
 
 
-def count(name: str) -> dict[str, float]:
-    problem, each_step = find_problem(name), EachStep(counting := Counting())
+def count(path: str) -> dict[str, float]:
+    strict_device.install()
+    problem, each_step = pmsm.Problem.from_file(path), EachStep()
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    module = pmsm.PMSMModule(problem, pmsm.configure(pilot=False, tolerance=1e-10))
     trainer = Trainer(max_epochs=-1, accelerator="cpu", callbacks=[each_step], **quiet)
-    module = pmsm.PMSMModule(problem)
-    with counting:
-        trainer.fit(module, datamodule=pmsm.CollocationDataModule(problem))
-    return {key: statistics.median(step[key] for step in each_step.steps) for key in each_step.steps[0]}
+    trainer.fit(module, datamodule=pmsm.CollocationDataModule(problem))
+    return {key: float(statistics.mean(step[key] for step in each_step.steps[1:])) for key in ("operations", "waits")}
 
 
 if __name__ == "__main__":

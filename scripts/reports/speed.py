@@ -1,7 +1,11 @@
 """The tables and the figure that compare times."""
 
+import statistics
+
 from matplotlib.figure import Figure
 from suites.records import ROOT
+from suites.speed import COUNTED, DIGITS, OLDER, RELEASE, WIDTHS
+from suites.unit import UNIT
 
 from reports.cells import read, short, table, true_error, two_digits
 
@@ -24,15 +28,49 @@ _MESHED = (
 )
 
 
+def release() -> str:
+    found = read("release")
+    ratios = {name: found[name]["solving"] / found[f"{name}-{RELEASE}"]["solving"] for name in OLDER}
+    by_ratio = [f"{name} {ratios[name]:.2f}" for name in sorted(ratios, key=ratios.__getitem__)]
+    slower = sum(ratio > 1.25 for ratio in ratios.values())
+    mean = f"{statistics.geometric_mean(ratios.values()):.2f}"
+    row = [mean, ", ".join(by_ratio[:3]), ", ".join(by_ratio[-3:]), f"{slower} of {len(ratios)}"]
+    return table("Geometric mean|Least|Largest|Above 1.25", [row])
+
+
+def digits() -> str:
+    found, rows = read("digits"), []
+    for name, tolerance in DIGITS.items():
+        plain, fine = found.get(name), found[f"{name}-{tolerance:g}"]
+        units = [f"{run['seconds'] / found[UNIT]['seconds']:.2f}" if run else "" for run in (plain, fine)]
+        estimate = short(fine["verdict"]["error_estimate"]) + "\\*" * (not fine["verdict"]["converged"])
+        rows.append([name, units[0], short(tolerance), short(true_error(fine)), estimate, units[1]])
+    return table("Problem|Units by default|Tolerance|Error|Estimate|Units", rows)
+
+
+def steps() -> str:
+    runs = [read("steps")[f"width-{width}"] for width in WIDTHS]
+    rows = [[f"{r['parameters']:,}", f"{r['rows']:,}", f"{r['step'] / r['products']:.2f}"] for r in runs]
+    return table("Weights|Rows|A step over its Gram matrix and factor", rows)
+
+
+def step_counts() -> str:
+    found, rows = read("steps"), []
+    for name in COUNTED:
+        now, before = found[name], found[f"{name}-{RELEASE}"]
+        operations = f"{now['operations']:,.0f} ({before['operations']:,.0f})"
+        rows.append([name, operations, f"{now['waits']:.1f} ({before['waits']:.0f})"])
+    return table("Problem|Operations (the release's)|Waits (the release's)", rows)
+
+
 def ranks() -> str:
     found, rows = read("ranks"), []
     for name in dict.fromkeys(key.partition("-")[0] for key in found):
         one, two = runs = [found[f"{name}-{devices}"] for devices in (1, 2)]
-        speed_up = one["training_seconds"] / two["training_seconds"]
-        rows.append(
-            [name, *(f"{run['training_seconds']:.0f} s" for run in runs), f"{speed_up * two['work'] / one['work']:.2f}"]
-        )
-    return table("Problem|One rank|Two ranks|Speed-up for the same work", rows)
+        speed_up = one["training_seconds"] / two["training_seconds"] * two["work"] / one["work"]
+        seconds = (f"{two_digits(run['training_seconds'])} s" for run in runs)
+        rows.append([two["problem"], f"{two['parameters']:,}", *seconds, f"{speed_up:.2f}"])
+    return table("Problem|Weights at the end|One rank|Two ranks|Speed-up for the same work", rows)
 
 
 def race() -> str:
@@ -75,4 +113,4 @@ def mesh() -> str:
     return table("Problem|This solver|Mesh|Spectral", rows)
 
 
-TABLES = (ranks, race, mesh)
+TABLES = (release, digits, steps, step_counts, ranks, race, mesh)

@@ -22,14 +22,6 @@ CANDIDATES = {
 """DeepXDE's width, condition weight and learning rate."""
 
 
-def gauss_newton(records: Records) -> None:
-    for name in ("burgers2d", "burgers6d"):
-        for budget in ("standard", "thorough"):
-            records.keep(
-                f"{name}-{budget}", partial(script, "measurements.kernels", "gauss_newton", name, budget, threads=1)
-            )
-
-
 def scaling(records: Records) -> None:
     """A step on ever more patches."""
     for patches in PATCHES:
@@ -60,11 +52,6 @@ def start_up(records: Records) -> None:
 def compiled(records: Records) -> None:
     for name in ("burgers2d", "burgers6d", "kdv"):
         records.keep(name, partial(script, "measurements.kernels", "compiled", name, threads=1))
-
-
-def step_counts(records: Records) -> None:
-    for name in ("burgers2d", "burgers6d"):
-        records.keep(name, partial(script, "measurements.step_counts", name, threads=1))
 
 
 def adam(records: Records) -> None:
@@ -122,4 +109,4 @@ def tuning(records: Records) -> None:
 
 
 PUBLISHED = (race, noise_draws)
-ON_REQUEST = (mesh, tuning, gauss_newton, scaling, start_up, compiled, step_counts, adam, double_wells)
+ON_REQUEST = (mesh, tuning, scaling, start_up, compiled, adam, double_wells)

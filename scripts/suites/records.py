@@ -43,9 +43,9 @@ def python(*words: object, threads: int | None, source: Path = ROOT) -> str:
     return subprocess.run(command, env=environment, cwd=source, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def script(name: str, *words: object, threads: int | None = None) -> Record:
+def script(name: str, *words: object, threads: int | None = None, source: Path = ROOT) -> Record:
     """Run a module of scripts/, and give the record that it prints last."""
-    return json.loads(python("-m", name, *words, threads=threads).splitlines()[-1])
+    return json.loads(python("-m", name, *words, threads=threads, source=source).splitlines()[-1])
 
 
 def has(package: str) -> bool:
@@ -76,6 +76,9 @@ class Records:
             print(self.path.stem, name, *(f"{key}={value:.2g}" for key, value in shown.items()), flush=True)
         return self.found[name]
 
+    def command(self, *words: object, threads: int | None = None) -> None:
+        python("-m", "lightning_pmsm", *words, "progress=false", threads=threads)
+
     def train(
         self, name: str, *words: str, threads: int | None = 1, more: Callable[[RunFolder], Record] | None = None
     ) -> Record:
@@ -85,7 +88,7 @@ class Records:
         def measure() -> Record:
             start, resumed = time.perf_counter(), folder.config.exists()
             command = ("resume", folder.path) if resumed else ("train", *words, f"run_dir={folder.path}")
-            python("-m", "lightning_pmsm", *command, "progress=false", threads=threads)
+            self.command(*command, threads=threads)
             seconds = None if resumed else time.perf_counter() - start
             return self._record(folder, words) | {"seconds": seconds} | (more(folder) if more else {})
 

@@ -213,14 +213,6 @@ def _seconds_by_network(folder: RunFolder) -> Record:
     return {"by_network": pieces}
 
 
-def ranks(records: Records) -> None:
-    """Timed: two ranks against one, each on one thread, on a large network and on a small one."""
-    large = (problem_files("hard")["merging_drops"], "budget=thorough", "network.first_width=16", "budget.work=400")
-    for name, words in {"merging_drops": large, "burgers6d": ("problem=burgers6d",)}.items():
-        for devices in (1, 2):
-            records.train(f"{name}-{devices}", *words, f"trainer.devices={devices}", "pilot=false", QUIET)
-
-
 def prediction(records: Records) -> None:
     """The memory that `pmsm predict` takes for ten million points of the 6D problem."""
     records.train(
@@ -247,6 +239,6 @@ def prediction(records: Records) -> None:
 
 PUBLISHED = (
     headline, seeds, hard, jumps, shapes, curved, many_axes, unseen, shipped, starved, samples, velocity, ablation,
-    methods, ranks, thorough,
+    methods, thorough,
 )  # fmt: skip
 ON_REQUEST = (paper_full, dimensions, horizon, prediction)

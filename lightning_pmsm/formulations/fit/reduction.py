@@ -122,7 +122,8 @@ class FitMeter(ErrorMeter):
 
     def measure(self, inherited: ErrorField | None) -> tuple[Measurement, ErrorField]:
         meter = self
-        if self.constants and (reduced := ReducedCorrection.of(self.correction, self.constants, Random("signs"))):
+        signs = Random("signs", template=self.random.template)
+        if self.constants and (reduced := ReducedCorrection.of(self.correction, self.constants, signs)):
             meter = replace(self, correction=reduced)
             if self.corrects:
                 reduced.correct()

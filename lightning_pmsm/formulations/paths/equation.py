@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_pmsm.errors import InputError
 from lightning_pmsm.geometry.axes import Span
-from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.constants import constant, sent
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.paths.sums import Diffusion
@@ -214,7 +214,7 @@ class Equation:
         varies = not all(variance.is_Number for variance in self._variances.expressions)
         scales = self._variances(points if varies else points[:1]).clamp_min(0).sqrt().expand_as(points)
         fixed = self._correlation
-        return Diffusion(scales, self._correlations(points, scales) if fixed is None else fixed.to(points))
+        return Diffusion(scales, self._correlations(points, scales) if fixed is None else sent(fixed, points))
 
     def require_no_crossing(self) -> None:
         """Raise NoPathsError if noise or drift carries paths through a finite face, which then needs a condition."""

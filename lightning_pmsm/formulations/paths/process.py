@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_pmsm.formulations.paths.equation import Equation
 from lightning_pmsm.formulations.paths.fading import Fading
 from lightning_pmsm.geometry.axes import Span, at_time, duration_of
-from lightning_pmsm.geometry.constants import constant
+from lightning_pmsm.geometry.constants import constant, sent
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.paths.sums import Diffusion
 from lightning_pmsm.symbolic.basis import FieldFunction, with_gradient
@@ -75,7 +75,7 @@ class Process:
     ) -> Tensor:
         """Move points back in time by durations (n,), given standard normal numbers of their shape."""
         (scales, correlation), durations = diffusion or self.equation.diffusion(points), durations[:, None]
-        root = self._constant_root.to(points) if correlation.ndim == 2 else _root_of(correlation)
+        root = sent(self._constant_root, points) if correlation.ndim == 2 else _root_of(correlation)
         noise = (normal[:, None] @ root)[:, 0]
         drift = torch.cat([drift[:, :-1], -torch.ones_like(durations)], 1)
         change = drift * durations + (2 * durations).sqrt() * scales * noise
@@ -139,7 +139,7 @@ class Process:
 
     def roots(self, starts: Tensor, steps: int, random: Random) -> Tensor:
         """Draw √τ (steps, n) for each path, one in each of so many equal parts, since the most happens at the data."""
-        shares = 1 - (torch.arange(steps).to(starts)[:, None] + random.uniform(steps, len(starts))) / steps
+        shares = 1 - (torch.arange(steps, device=starts.device)[:, None] + random.uniform(steps, len(starts))) / steps
         return (starts[:, -1] - self.span[0]).sqrt() * shares.clamp_min(_EARLIEST)
 
     def in_focus(self, n: int, span: Span, random: Random) -> Tensor:

@@ -10,6 +10,7 @@ from sympy import Symbol
 from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
+from lightning_pmsm.geometry.constants import constant, sent
 from lightning_pmsm.geometry.integration.breaks import breaks_of, evaluated
 from lightning_pmsm.geometry.integration.rules import GAUSS_NODES, cached_sobol, gauss_panels
 from lightning_pmsm.symbolic import algebra
@@ -103,12 +104,12 @@ class Quadrature:
         weights = template.new_full((len(template), count), 1 / count)
         unit = cached_sobol(count, len(integral.limits), count)
         values = {symbol: column.expand(-1, count) for symbol, column in values.items()}
-        for limits, shares in zip(integral.limits, unit.to(template).T, strict=True):
+        for limits, shares in zip(integral.limits, sent(unit, template).T, strict=True):
             lower, upper = evaluated(limits[1:], values)
             if not self.moments or (axis := _whole_axis(integral, limits, box)) is None:
                 values[limits.variable], weights = lower.lerp(upper, shares), weights * (upper - lower)
                 continue
-            mean, deviation = self._at_times(template.new_tensor(self.moments[axis]), values)[:, :, None].unbind(1)
+            mean, deviation = self._at_times(constant(self.moments[axis], template), values)[:, :, None].unbind(1)
             first, last = (((end[:, :1] - mean) / deviation).sigmoid() for end in (lower, upper))
             below = first.lerp(last, shares)
             values[limits.variable] = mean + deviation * below.logit()
@@ -128,7 +129,7 @@ class Quadrature:
         shares = torch.linspace(0, 1, panels + 1, dtype=lower.dtype, device=lower.device)
         if not self.quantiles or (axis := _whole_axis(integral, limits, box)) is None:
             return lower + (upper - lower) * shares
-        marks = lower.new_tensor(self.quantiles[axis]).T
+        marks = constant(self.quantiles[axis], lower).T
         by_time = _interpolated(marks, shares * (len(marks) - 1)).T
         return self._at_times(by_time, values)[:, None].expand(*lower.shape[:2], -1)
 

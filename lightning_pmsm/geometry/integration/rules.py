@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.geometry.random import sobol
 from lightning_pmsm.geometry.roots import Along, in_order
 
@@ -34,7 +35,7 @@ def gauss_panels(edges: Tensor, count: int = GAUSS_NODES) -> tuple[Tensor, Tenso
 
     Both have the shape (..., P n). With a `count` of n nodes, a panel is exact for polynomials of degree 2n - 1.
     """
-    (nodes, weights), widths = map(edges.new_tensor, _gauss_legendre(count)), edges.diff(dim=-1)[..., None]
+    (nodes, weights), widths = (constant(own, edges) for own in _gauss_legendre(count)), edges.diff(dim=-1)[..., None]
     return (edges[..., :-1, None] + widths * nodes).flatten(-2), (widths * weights).flatten(-2)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from lightning_pmsm.geometry.box import Box
 from lightning_pmsm.geometry.chebyshev import chebyshev, chebyshev_points, chebyshev_transform
+from lightning_pmsm.geometry.constants import at_once, constant
 from lightning_pmsm.geometry.integration.breaks import evaluated
 from lightning_pmsm.geometry.integration.quadrature import Quadrature
 from lightning_pmsm.geometry.operators import Operator, Scope
@@ -136,17 +137,17 @@ def _levels_for(integral: IntegralTerm, quadrature: Quadrature, box: Box, points
     shared = [k for k, name in enumerate(box.coordinates) if Symbol(name) in sharing]
     columns = [k for k, name in enumerate(box.coordinates) if Symbol(name) in integral.variables - sharing] + shared
     lowest, highest = points.detach().aminmax(dim=0)
-    varies = (highest > lowest).tolist()
+    varies = (highest > lowest).tolist() if points.is_cpu else [True] * len(lowest)  # The host would wait to know.
     counts = {k: resolution.levels.get(box.coordinates[k], 0) for k in columns if varies[k]}
     total, in_a_group = math.prod(counts.values()), math.prod(counts.get(k, 1) for k in shared)
     if not total or total // in_a_group + total / _SHARED_TERMS_PER_NODE >= len(points):
         return _Levels(points[:, None], None)
     levels, matrix = lowest[None], points.new_ones(len(points), 1)
     for k, count in counts.items():
-        places = lowest[k].lerp(highest[k], points.new_tensor(chebyshev_points(count)))
+        places = lowest[k].lerp(highest[k], constant(chebyshev_points(count), points))
         levels = levels[:, None].repeat(1, count, 1)
         levels[:, :, k] = places
-        shares = (points[:, k] - lowest[k]) / (highest[k] - lowest[k])
+        shares = (points[:, k] - lowest[k]) / (highest[k] - lowest[k]).clamp_min(torch.finfo(points.dtype).tiny)
         along = chebyshev(2 * shares - 1, count) @ chebyshev_transform(count, points)
         levels, matrix = levels.flatten(0, 1), (matrix[:, :, None] * along[:, None]).flatten(1)
     return _Levels(levels.unflatten(0, (-1, in_a_group)), matrix)
@@ -172,7 +173,8 @@ class BoundIntegral:
 
     def sums(self) -> Iterator[Sums]:
         """Yield it at a few levels at a time."""
-        groups = max(min(_NODES_AT_ONCE, _TERMS_AT_ONCE // self._levels.shape[1]) // self._nodes, 1)
+        nodes = at_once(min(_NODES_AT_ONCE, _TERMS_AT_ONCE // self._levels.shape[1]), self._levels)
+        groups = max(nodes // self._nodes, 1)
         return (Sums(self._integral, self._scope, self._quadrature, some) for some in self._levels.split(groups))
 
     def on_rows(self, at_levels: Tensor) -> Tensor:

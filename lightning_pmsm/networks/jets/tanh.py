@@ -12,6 +12,7 @@ import torch
 from sympy.utilities.iterables import multiset_partitions
 from torch import Tensor
 
+from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.symbolic.basis import Basis
 
 Products = list[tuple[float, tuple[int, ...]]]
@@ -33,8 +34,8 @@ def rules_of(basis: Basis) -> list[tuple[int, int, Products]]:
                 for blocks in multiset_partitions(len(index), k):
                     factors = tuple(sorted(place[tuple(index[i] for i in block)] for block in blocks))
                     products[factors] = products.get(factors, 0.0) + weight
-            rules.append((c, k, [(weight, factors) for factors, weight in products.items()]))
-    return rules
+            rules.append((c, k, [(weight, factors) for factors, weight in products.items() if weight]))
+    return [rule for rule in rules if rule[2]]
 
 
 def _add_product(total: Tensor, weight: float, first: Tensor, others: list[Tensor]) -> None:
@@ -43,14 +44,14 @@ def _add_product(total: Tensor, weight: float, first: Tensor, others: list[Tenso
     total.addcmul_(first, others[-1], value=weight)
 
 
-def _sum_of_products(products: Products, rows: tuple[Tensor, ...]) -> Tensor:
-    """Evaluate one q_αk from a jet's channels."""
+def _sum_of_products(products: Products, rows: tuple[Tensor, ...], factor: float = 1.0) -> Tensor:
+    """Evaluate one q_αk from a jet's channels, times a factor."""
     (weight, factors), *others = products
     q = math.prod((rows[f] for f in factors[1:]), start=rows[factors[0]])
-    if weight != 1:
-        q *= weight
+    if not math.isclose(factor * weight, 1, rel_tol=1e-15):
+        q *= factor * weight
     for weight, factors in others:
-        _add_product(q, weight, rows[factors[0]], [rows[f] for f in factors[1:]])
+        _add_product(q, factor * weight, rows[factors[0]], [rows[f] for f in factors[1:]])
     return q
 
 
@@ -153,11 +154,11 @@ class SecondOrder:
             return
         self._rules, self._rows = rules_of(basis), a.unbind()
         h = _tanh(self._rows[0], self._rows[0])
-        self._slope = torch.addcmul(h.new_ones(()), h, h, value=-1)
-        self._q = [_sum_of_products(products, self._rows).mul_(self._slope) for *_, products in self._rules]
+        self._slope = torch.addcmul(constant([1.0], h), h, h, value=-1)
+        self._q = [_sum_of_products(products, self._rows, 1 / products[0][0]) for *_, products in self._rules]
+        for (c, _, products), q in zip(self._rules, self._q, strict=True):
+            self._rows[c].addcmul_(h, q, value=-2 * products[0][0])
         a[1:].mul_(self._slope)
-        for (c, *_), q in zip(self._rules, self._q, strict=True):
-            self._rows[c].addcmul_(h, q, value=-2)
 
     def pull_back(self, adjoint: Tensor) -> Tensor:
         """Turn the adjoint of `output` into that of `a`, in place."""
@@ -165,8 +166,8 @@ class SecondOrder:
             return adjoint.addcmul_(adjoint * self.output, self.output, value=-1)
         rows, h = adjoint.unbind(), self._rows[0]
         through_value, outers = _dot(rows, self._rows), [rows[c] * h for c, *_ in self._rules]
-        for (c, *_), q in zip(self._rules, self._q, strict=True):
-            rows[0].addcmul_(rows[c], q, value=-2)
+        for (c, _, products), q in zip(self._rules, self._q, strict=True):
+            rows[0].addcmul_(rows[c] * self._slope, q, value=-2 * products[0][0])
         adjoint *= self._slope
         rows[0].addcmul_(through_value, h, value=-2)
         for (*_, products), outer in zip(self._rules, outers, strict=True):

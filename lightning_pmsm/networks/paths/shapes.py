@@ -9,6 +9,7 @@ import torch
 from sympy import Symbol
 from torch import Tensor, nn
 
+from lightning_pmsm.geometry.constants import constant
 from lightning_pmsm.networks.paths.link import Link
 from lightning_pmsm.networks.paths.sums import Diffusion, Formulas, Jet, Sum, SumLayer, symbols
 from lightning_pmsm.records import from_plain, to_plain
@@ -87,7 +88,8 @@ class Shapes(nn.Module):
     def jet(self, points: Tensor, diffusion: Diffusion) -> Jet:
         """Return the jets of all formulas F(g): ∇F = F_a ∇g_a and LF = F_a Lg_a + F_ab ∇g_aᵀ A ∇g_b, for L = A:∇²."""
         points = self._since_the_start(points)
-        plain, units = points[:, self._columns], torch.eye(points.shape[1]).to(points)[self._columns]
+        columns = constant(self._columns, points, torch.long)
+        plain, units = points[:, columns], points.new_ones(points.shape[1]).diag()[columns]
         parts = [Jet(plain, units.expand(len(points), -1, -1), torch.zeros_like(plain))]
         parts += [cast(SumLayer, layer).jet(points, diffusion) for layer in self.sums]
         inner = Jet(*(torch.cat(each, 1) for each in zip(*parts, strict=True)))

@@ -96,7 +96,7 @@ class _Variance:
         kinetic, jacobian = map(torch.cat, zip(*(part.linearised() for part in self._parts), strict=True))
         misfits = ((energies := self._potential + kinetic) - energies.median()).abs()
         self._weights = (1 + (misfits / (_OUTLYING * misfits.median() + 1e-300)).square()).rsqrt()
-        self.losses = (residuals := self._residuals(kinetic)).square().sum()
+        self.losses = (residuals := self._residuals(kinetic)).square().sum(0, keepdim=True)
         return residuals, DenseJacobian(self._centred(jacobian), jacobian.shape[1], None)
 
 

@@ -1,7 +1,5 @@
 """Moving the samples: predict before the solution trains, commit after the potential has."""
 
-from functools import partial
-
 import torch
 
 from lightning_pmsm.errors import TrainingError
@@ -107,7 +105,7 @@ class AdvectionCallback(PhaseCallback):
     def _carry(self, module: SolverModule, k: int, slots: slice) -> None:
         """Fill slice k from slice k - 1."""
         paths, box, times = module.data.trajectories, module.problem.box, module.schedule.times
-        velocity, rough = partial(module.world.map, module.potential), module.planner is not None
+        velocity, rough = module.potential, module.planner is not None
         try:
             moved = advect(velocity, box, paths.x[k - 1, slots], times[k - 1], times[k], rough)
         except FloatingPointError:
@@ -121,10 +119,10 @@ class AdvectionCallback(PhaseCallback):
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         uniform = box.positions(count, t, data.random("scouts", data.position.phase, k))
         scouts = torch.cat([uniform, box.space(box.kept_inside(at_time(data.hardest_positions(), t)))])
-        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t, module.world)
+        return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t)
 
     def _agree(self, module: SolverModule, first: int, last: int) -> None:
-        """Give every rank the first one's trajectories, which rounding on a GPU could otherwise part."""
+        """Give every rank the first one's trajectories. Moving them is too small to share, and rounding may differ."""
         paths = module.data.trajectories
         for values in (paths.x[first : last + 1], paths.shift[first : last + 1]):
             values.copy_(module.world.agreed(values))

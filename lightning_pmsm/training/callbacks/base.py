@@ -1,6 +1,7 @@
 """Hooks in terms of phases and steps."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from datetime import timedelta
 from typing import Any, TypeVar, cast
 
@@ -20,16 +21,17 @@ def solver(module: LightningModule) -> SolverModule:
     return cast(SolverModule, module)
 
 
-def on_first_rank(trainer: Trainer, work: Callable[[], _Result]) -> _Result:
+def on_first_rank(trainer: Trainer, work: Callable[[], _Result], heeds_stops: bool = False) -> _Result:
     """Let the first rank do some work for all. It may take any time, and a signal or an error ends it on all ranks.
 
     The others wait in a gloo group of their own, which notices if the first dies. The usual group keeps its timeout.
+    A signal abandons the work at once, unless that `heeds_stops` itself.
     """
     group = torch.distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT) if trainer.world_size > 1 else None
     outcome: list[Any] = [None]
     if trainer.is_global_zero:
         try:
-            with abandoned_on_stop():
+            with nullcontext() if heeds_stops else abandoned_on_stop():
                 outcome = [work()]
         except (Stopped, InputError, TrainingError, OSError) as error:
             outcome = [error]

@@ -133,7 +133,7 @@ class ControlledEffort(Effort):
             position.halvings = 0
             return
         if phase.stage != "correction":
-            position.residual = _agreed(module, sum(module.losses.values())) ** 0.5
+            position.residual = sum(module.losses.values()) ** 0.5
         if position.halvings:
             _ease(module, position.residual)
             return

@@ -8,7 +8,7 @@ from lightning_pmsm.training.module import SolverModule
 
 
 class RefinementCallback(PhaseCallback):
-    """It returns to the true initial condition, and turns on Gauss-Newton's momentum.
+    """It returns to the true initial condition, and gives Gauss-Newton its full momentum.
 
     A network that follows another in time returns to that one's last state.
 
@@ -20,7 +20,6 @@ class RefinementCallback(PhaseCallback):
         """Set aside the answer of a run that is to be refined. The new pieces start from it, and have to beat it."""
         if (module := solver(pl_module)).data.refinement_due:
             fallback.offer(module)
-            module.use_formulation(module.formulation)
 
     def before_phase(self, module: SolverModule) -> None:
         if module.data.phase.stage == "refinement":
