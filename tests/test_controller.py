@@ -7,7 +7,7 @@ import pytest
 from helpers import problem
 
 from lightning_pmsm.config.compose import configure
-from lightning_pmsm.control.controller import CHEAP_WORK, Outcome
+from lightning_pmsm.control.controller import Outcome
 from lightning_pmsm.control.few_handovers import FewHandovers
 from lightning_pmsm.control.levers import Lever, Yields, moves
 from lightning_pmsm.control.marching import MarchingController
@@ -60,8 +60,8 @@ def test_an_easy_problem_gets_one_piece_and_one_block():
 
 
 def test_cheap_accuracy_is_taken_only_without_a_tolerance():
-    _, estimate, spent, _ = march(lambda piece: 1e-5, polish=True)
-    assert estimate < 1e-5 and spent <= CHEAP_WORK + BLOCK
+    _, estimate, spent, _ = march(lambda piece: 1e-5, polish=True, cheap_work=50)
+    assert estimate < 1e-5 and spent <= 50 + BLOCK
 
 
 def test_the_pieces_shorten_as_the_tolerance_does():

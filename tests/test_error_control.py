@@ -258,7 +258,7 @@ def test_a_controlled_run_is_extended_drawn_and_exported(cli, retried):
 
 @pytest.mark.slow
 def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypatch):
-    """The controller is made to give up a good answer, and to leave the retry no steps."""
+    """The controller is made to give up a good answer, and to leave the retry neither that start nor any steps."""
     waves = problem(initial="u = sin(3*pi*x)", exact="u = exp(-0.9*pi^2*t)*sin(3*pi*x)")
     good, decide, given_up = pmsm.solve(waves, **CONTROLLED), Controller.decide, effort._given_up
 
@@ -270,6 +270,7 @@ def test_a_run_whose_retries_end_worse_returns_to_its_best_answer(cli, monkeypat
         return Decision(action, state)
 
     monkeypatch.setattr(Controller, "decide", retry_in_vain)
+    monkeypatch.setattr(pmsm.PMSMModule, "refined_pieces", lambda _: [])
     monkeypatch.setattr(effort, "_given_up", lambda module: module.control.retries > 0)
     solution = pmsm.solve(waves, run_dir="r", trainer={"max_epochs": 12}, **CONTROLLED)
     while not solution.finished:

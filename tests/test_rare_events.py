@@ -97,4 +97,5 @@ def test_a_run_with_a_far_prize_ends_early_with_its_value_and_says_why():
     summary = pmsm.solve(problem(POINT, **PRIZE), **QUIET).summary
     verdict, found = summary["verdict"], summary["verdict"]["at_focus"]["u"]
     assert not verdict["converged"] and "seldom" in verdict["cause"] and verdict["worst_point"]["x"] < -4
-    assert abs(found["value"] - 1 - HIDDEN["prize"][1]) < found["error"] < 0.5 and summary["work"] < 200
+    bar = found["error"] or 2 * verdict["error_estimate"] * found["value"]  # Above a tenth, no error bar is given.
+    assert abs(found["value"] - 1 - HIDDEN["prize"][1]) < bar < 0.5 and summary["work"] < 200

@@ -151,7 +151,7 @@ def test_a_probes_rows_have_the_jacobian_of_differences():
 @pytest.mark.slow
 def test_a_loggers_columns_are_fitted_as_plain_least_squares_would():
     fit = logger_fit(noise=0.01)
-    solution = pmsm.load(pmsm.solve(fit, **SMALL | {"figures": True}).run_dir)
+    solution = pmsm.load(pmsm.solve(fit, tolerance=3e-4, **SMALL | {"figures": True}).run_dir)
     t, measured = fit.sensors["total"].places["t"].numpy(), np.concatenate([s.values for s in fit.sensors.values()])
 
     def readings(_, D):

@@ -46,7 +46,8 @@ class _Path:
     def __init__(
         self, equations: NormalEquations, residuals_after: Callable[[Tensor], Tensor], pull: Tensor, bends: bool
     ) -> None:
-        self._equations, self._after, self._corrections = equations, residuals_after, _CORRECTIONS * bends
+        self._equations, self._after = equations, residuals_after
+        self._corrections = _CORRECTIONS if bends and not equations.gram.iterates else 0
         self.velocity = equations.velocity(pull)
         self._change, self._acceleration = equations.jacobian.times(self.velocity), torch.zeros_like(pull)
         if bends:

@@ -18,6 +18,8 @@ class Gram(Protocol):
     """A matrix JᵀJ."""
 
     diagonal: Tensor
+    iterates: bool
+    """Whether each solve is by iteration, and so costs as much as the factor."""
 
     def solver(self, shift: Tensor, waits: bool = True) -> Solver | None:
         """Factorise the matrix with `shift` added to its diagonal. Return None if that is not positive definite.
@@ -77,6 +79,8 @@ def weigh(matrix: Tensor, weights: Tensor) -> None:
 
 class DenseGram:
     """The lower triangle of a Gram matrix, whose diagonal is overwritten."""
+
+    iterates = False
 
     def __init__(self, lower: Tensor) -> None:
         self._lower, self.diagonal = lower, lower.diagonal().clone()

@@ -21,6 +21,8 @@ _PANEL = 128
 class SharedGram:
     """The sum of each process's `lower` triangle. The tensors `beside` it are summed in place by the same exchange."""
 
+    iterates = False
+
     def __init__(self, lower: Tensor, world: World, beside: Sequence[Tensor] = ()) -> None:
         panels = [lower.T[start : start + _PANEL, start:] for start in range(0, len(lower), _PANEL)]
         summed = world.totals([*panels, *beside])

@@ -114,6 +114,8 @@ class _Column(NamedTuple):
 class BlockGram:
     """The nonzero blocks (j, k), j ≥ k, of JᵀJ, for a block Cholesky factorisation. Diagonal ones are triangles."""
 
+    iterates = False
+
     def __init__(self, blocks: Mapping[Pair, Tensor], sizes: list[int]) -> None:
         self._blocks, self._sizes, self._order = blocks, sizes, elimination_order(len(sizes), blocks)
         self.diagonal = torch.cat([blocks[k, k].diagonal() for k in range(len(sizes))])
@@ -161,6 +163,8 @@ class IterativeGram:
 
     It solves (JᵀJ + λ) v = b by conjugate gradients (Hestenes and Stiefel, 1952) with a block Jacobi preconditioner.
     """
+
+    iterates = True
 
     def __init__(self, product: Callable[[Tensor], Tensor], diagonal_blocks: BlockGram) -> None:
         self._product, self._blocks, self.diagonal = product, diagonal_blocks, diagonal_blocks.diagonal

@@ -36,7 +36,7 @@ def feedback(value: Callable[[Tensor], Tensor]) -> Law:
 def rough_feedback(network: nn.Module) -> Law:
     """Return it in single precision, which is several times faster. That of a corrected network needs double."""
     law = feedback(frozen(network).cpu().float().to(next(network.parameters()).device))
-    return lambda points, step: law(points.float(), step).to(points)
+    return lambda points, step: law(points.to(torch.float32), step).to(points)
 
 
 def followed(

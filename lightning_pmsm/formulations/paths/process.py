@@ -167,7 +167,9 @@ class Process:
         single = [bool(axis.focus and axis.focus[0] == axis.focus[1]) for axis in box.axes]
         points = torch.where(constant(single, points, torch.bool), scattered, points)
         if box.focal_point is None:
-            points[::2, -1] = start + (end - start) * random.uniform(len(points[::2])).clamp_min(_EARLIEST**2)
+            shares = random.uniform(len(points[::2]))
+            shares[::2] **= 4  # A steep drift takes all other paths away from the edge of the focus at the data.
+            points[::2, -1] = start + (end - start) * shares.clamp_min(_EARLIEST**2)
         return points
 
     def rows(self, n: int, random: Random, solution: FieldFunction | None = None, louder: bool = True) -> Tensor:
