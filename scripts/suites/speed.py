@@ -54,13 +54,13 @@ def steps(records: Records) -> None:
 
 
 def ranks(records: Records) -> None:
-    """Timed: two ranks against one, each on one thread, from a small network to patches."""
+    """Timed: two ranks against one, each on one thread, on a small network and on large ones."""
     peak = ("problem=parabolic2d", "tolerance=1e-10")
     cases = {
         "burgers6d": ("problem=burgers6d",),
         "narrow": (*peak, "network.width=16", "budget.work=300"),
         "wide": (*peak, "network.width=21", "budget.work=600"),
-        "patches": (problem_files("hard")["merging_drops"], "network.width=16", "tolerance=1e-6", "budget.work=600"),
+        "drops": (problem_files("hard")["merging_drops"], "network.width=16", "tolerance=1e-6", "budget.work=600"),
     }
     for name, words in cases.items():
         for devices in (1, 2):
