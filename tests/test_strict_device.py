@@ -14,6 +14,7 @@ import torch
 from helpers import CONTROLLED, COOLING, HEAT, PUT, STEEPENING, TINY, WAVES, points_in, problem
 
 import lightning_pmsm as pmsm
+from lightning_pmsm.optim import gauss_newton
 from lightning_pmsm.training import planning
 from lightning_pmsm.training.callbacks.base import PhaseCallback
 
@@ -152,6 +153,7 @@ def shorten_blocks(patch):
     patch.setattr(planning, "_FIRST_BLOCK", 2)
     patch.setattr(planning, "_LONGEST_BLOCK", 2)
     patch.setattr(planning, "_FEWEST_ROUNDS", 2)
+    patch.setattr(gauss_newton, "_FAST_DAMPING_BY_GAIN", ((0.1, 1.0),))  # A small damping would magnify the rounding.
 
 
 def solved_with_stops(kind, folder):
