@@ -94,11 +94,13 @@ def configure(**overrides: Any) -> Settings:
         data: Any = OmegaConf.to_container(config, resolve=True)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"cannot apply the settings: {shorten(str(error).splitlines()[0], 200)}") from None
-    settings = validated(data := data | {"run_dir": None if run_dir is None else os.fspath(run_dir)})
-    if settings.controlled and settings.experiment is None and _is_a_gpu(settings.trainer.get("accelerator")):
-        for group, larger in cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(CONF / "gpu.yaml"))).items():
-            if group != "network" or not any(key.startswith(group) for key in given):
-                data[group] |= {name: value for name, value in larger.items() if f"{group}.{name}" not in given}
+    data["run_dir"] = None if run_dir is None else os.fspath(run_dir)
+    settings = validated(data)
+    if not (settings.controlled and settings.experiment is None and _is_a_gpu(settings.trainer.get("accelerator"))):
+        return settings
+    for group, larger in cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(CONF / "gpu.yaml"))).items():
+        if group != "network" or not any(key.startswith(group) for key in given):
+            data[group] |= {name: value for name, value in larger.items() if f"{group}.{name}" not in given}
     return validated(data)
 
 

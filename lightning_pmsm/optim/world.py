@@ -20,7 +20,7 @@ class World:
     size: int = 1
     total: Callable[[Tensor], Tensor] = lambda tensor: tensor
     """It sums a contiguous tensor over the processes, in place."""
-    broadcast: Callable[[Tensor, int], Callable[[], object]] = lambda tensor, rank: tensor.dim
+    broadcast: Callable[[Tensor, int], Callable[[], object]] = lambda tensor, rank: lambda: None
     """It starts to copy one rank's contiguous tensor into the others', and returns the call that waits for that."""
 
     @staticmethod
@@ -53,14 +53,6 @@ class World:
         """Return this process's rows."""
         return rows[self.rank :: self.size]
 
-    def joined(self, mine: Tensor, count: int) -> Tensor:
-        """Gather all `count` rows from each process's `share` of them."""
-        if self.size == 1:
-            return mine
-        whole = mine.new_zeros(count, *mine.shape[1:])
-        self.share(whole).copy_(mine)
-        return self.total(whole)
-
     def gathered(self, value: _Value) -> list[_Value]:
         """Return each process's value, of which any tensors must be on the CPU."""
         values: list[Any] = [value] * self.size
@@ -78,4 +70,9 @@ class World:
         """Apply a function that acts row by row, with every process computing its share."""
         if len(rows) < self.size:
             return self.agreed(function(rows))
-        return self.joined(function(self.share(rows)), len(rows))
+        mine = function(self.share(rows))
+        if self.size == 1:
+            return mine
+        whole = mine.new_zeros(len(rows), *mine.shape[1:])
+        self.share(whole).copy_(mine)
+        return self.total(whole)
