@@ -38,6 +38,7 @@ from lightning_pmsm.results.trust import judge
 from lightning_pmsm.sampling.region import Region
 from lightning_pmsm.sampling.rows import PointCloud
 from lightning_pmsm.training.callbacks import effort
+from lightning_pmsm.training.schedule import Schedule
 
 TOO_SMALL = CONTROLLED | {"network.first_width": 5}
 """Growth alone does not bring this network to the tolerance on STEEPENING."""
@@ -320,3 +321,12 @@ def test_easy_rounds_add_several_slices_and_leave_none_empty():
     rounds = [row for row in rows if row["stage"] == "extension" and row["network"] == "potential"]
     times, positions = RunFolder(solution.run_dir).read_samples(1)
     assert len(rounds) < len(times) / 2 and np.isfinite(positions).all()
+
+
+def test_a_tolerance_at_which_the_steps_stall_doubles_the_rows_of_a_correction():
+    def rows(tolerance):
+        planner = pmsm.PMSMModule(problem(), pmsm.configure(tolerance=tolerance, pilot=False)).planner
+        schedule = planner.attempt(Schedule((), (), ()), 0, planner.controller.first_state().piece, False, True)
+        return next(phase.rows for phase in schedule.phases if phase.stage == "correction")
+
+    assert rows(1e-7) == 2 * rows(1e-6) == 2 * rows(1e-3)

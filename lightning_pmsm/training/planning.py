@@ -8,7 +8,7 @@ from functools import cached_property
 from torch import nn
 
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.controller import Controller, Outcome
+from lightning_pmsm.control.controller import POLISHED, Controller, Outcome
 from lightning_pmsm.control.state import TimePiece
 from lightning_pmsm.estimation.review import ROWS_PER_PARAMETER
 from lightning_pmsm.formulations.base import Formulation
@@ -30,7 +30,8 @@ _BESIDE_A_STEP = 0.2
 _GATHERINGS = 4
 """The corrector acts on so many slices of a piece whose samples are in place."""
 _OVERFIT = 2.0
-"""From this ratio of held-out to fitted residual, the next defect correction gets twice the rows."""
+"""From this ratio of held-out to fitted residual, the next defect correction gets twice the rows. So do all for a
+tolerance below `POLISHED`. There the steps stall, and more rows still lower the error, as their root."""
 _MOST_JACOBIAN_ENTRIES = 4e7
 """The equations get at most so many. With the conditions and the held-out rows, that takes 0.6 GiB."""
 
@@ -107,7 +108,8 @@ class Planner:
         steps = min(max(refinement.steps, fewest), _LONGEST_BLOCK)
         enough = 0.0 if self.formulation.smoothing else self.controller.enough(piece, latest)
         phases = [*gather, replace(refinement, steps=steps, grows=grows, enough=enough)]
-        wanted = ROWS_PER_PARAMETER * parameters * (2 if overfit > _OVERFIT else 1)
+        is_sparse = overfit > _OVERFIT or self.controller.tolerance < POLISHED
+        wanted = ROWS_PER_PARAMETER * parameters * (2 if is_sparse else 1)
         rows = max(
             round(min(wanted, _MOST_JACOBIAN_ENTRIES / (parameters / size.patches * min(size.patches, 2)))),
             2 * step_rows,
