@@ -81,7 +81,7 @@ def test_patches_are_restored_from_their_state(waves):
 def test_a_run_grows_onto_patches_and_is_resumed_and_exported(cli, monkeypatch):
     monkeypatch.setattr("lightning_pmsm.formulations.families._PATCH_WIDTH", 3)
     monkeypatch.setattr("lightning_pmsm.formulations.families.MOST_ON_PATCHES", 250)
-    monkeypatch.setattr("lightning_pmsm.estimation.defect_correction._CRAMPED", 0)  # Or one network would do.
+    monkeypatch.setattr("lightning_pmsm.estimation.ridge._CRAMPED", 0)  # Or one network would do.
     ring = pmsm.Problem(
         domain={"x": [0, 1], "y": [0, 1]}, boundary={"x": "periodic", "y": "u = ripple"}, exact="u = ripple",
         definitions={"ripple": "sin(2*pi*x)*cos(3*y)"}, equations="laplacian(u) = laplacian(ripple)",

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lightning_pmsm.estimation.ridge import Left, best_ridge
 from lightning_pmsm.geometry.operators import Operator
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.networks.approximation import approximation, evaluate_jets
@@ -25,17 +26,12 @@ from lightning_pmsm.optim.gauss_newton import assign
 from lightning_pmsm.optim.jacobians import Jacobian, Workspace
 from lightning_pmsm.optim.matrices import Solver
 from lightning_pmsm.optim.objective import Objective, empty_jacobian
-from lightning_pmsm.optim.preconditioned import PreconditionedGram
 from lightning_pmsm.optim.terms import Term
 from lightning_pmsm.optim.world import World
 from lightning_pmsm.sampling.region import INITIAL, INTERIOR
 from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.symbolic.basis import Basis
 
-_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
-"""α goes through these for as long as that lowers the residual on the held-out rows."""
-_CRAMPED, _SHARES_OF_A_RIDGE = 1e-4, (1e-3, 1e-6, 1e-9)
-"""If the first is best and leaves less than this residual, α goes on down through these shares of the first."""
 _POINTS_AT_ONCE = 1000
 _CHORD_STEPS = 3
 _SETTLED = 0.9
@@ -142,28 +138,14 @@ class DefectCorrection:
         self._has_data, self._size = bool(observed), self._fitted.size if columns is None else len(columns)
         self._jacobian, self._residuals = self._linearised(self._fitted)
         other_jacobian, other_residuals = self._linearised(self._other)
-        gram = self._jacobian.gram(world)
-        slope, diagonal = world.total(self._jacobian.transposed_times(self._residuals)), gram.diagonal
-        self._inverse: Solver = torch.zeros_like
-        self._ridge = torch.zeros_like(diagonal)
-        self._left, merits = math.inf, [math.inf]
+        slope = world.total(self._jacobian.transposed_times(self._residuals))
 
-        def takes(inverse: Solver, ridge: Tensor) -> bool:
+        def left_by(inverse: Solver) -> Left:
             left = other_residuals - other_jacobian.times(inverse(slope))
-            merits.append(self._merit(left))
-            if is_better := merits[-1] < min(merits[:-1]):
-                self._inverse, self._ridge, self._left = inverse, ridge, self._norm(left[~self._other_data])
-            return is_better
+            return Left(self._merit(left), self._norm(left[~self._other_data]))
 
-        for ridge in [share * (diagonal + diagonal.median()) for share in _RIDGES]:
-            if (inverse := gram.solver(ridge)) is not None and not takes(inverse, ridge):
-                break
-        is_cramped = len(merits) == 3 and negligible < self._left < _CRAMPED and not self._has_data
-        if is_cramped and (factor := gram.factor(ridge := self._ridge)) is not None:
-            finer = PreconditionedGram(self._jacobian.dense(), factor, world)
-            for share in _SHARES_OF_A_RIDGE:
-                if (inverse := finer.solver(share)) is None or not takes(inverse, share * ridge):
-                    break
+        choice = best_ridge(self._jacobian, world, left_by, math.inf if self._has_data else negligible)
+        self._inverse, self._ridge, self._left = choice.inverse, choice.ridge, choice.left.size
         self._other_residuals = other_residuals
         self._present = self._norm(other_residuals[~self._other_data])
         """The size of the network's residuals on the other rows; `_left` is what the linear solve leaves of it."""

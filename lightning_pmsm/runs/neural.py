@@ -2,7 +2,6 @@
 
 import signal
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -19,14 +18,19 @@ from lightning_pmsm.control.controller import CHEAP_WORK
 from lightning_pmsm.errors import InputError, TrainingError
 from lightning_pmsm.estimation.estimate import Estimate
 from lightning_pmsm.geometry.axes import at_time
-from lightning_pmsm.optim.matrices import with_threads
 from lightning_pmsm.results import stored
 from lightning_pmsm.results.folder import RunFolder
-from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.trust import is_cut_short
 from lightning_pmsm.runs.checkpoints import Opener, Saver
 from lightning_pmsm.runs.loggers import MetricsFile
-from lightning_pmsm.runs.sharing import CallForRanks, OutgrownError, on_each_rank, shares_from_the_start
+from lightning_pmsm.runs.sharing import (
+    CallForRanks,
+    OutgrownError,
+    PausedError,
+    alone_at_first,
+    on_each_rank,
+    shares_from_the_start,
+)
 from lightning_pmsm.runs.trainer import build_trainer
 from lightning_pmsm.signals import Stopped, hold_stops, stop
 from lightning_pmsm.solvers.base import Result, Solver, Task
@@ -39,14 +43,6 @@ from lightning_pmsm.training.data import CollocationDataModule
 from lightning_pmsm.training.module import NETWORK, SolverModule
 
 _Outcome = TypeVar("_Outcome")
-
-
-class PausedError(Exception):
-    """A trainer flag such as max_steps has stopped the training, whose `solution` is unfinished."""
-
-    def __init__(self, solution: Solution) -> None:
-        super().__init__()
-        self.solution = solution
 
 
 @dataclass
@@ -91,24 +87,10 @@ class Network(Solver):
         return []
 
     def solve(self, task: Task) -> Result:
-        """The first rank trains alone for as long as the steps are too small to share."""
-        ranks, outcomes = self.workshop.trainer, list[Result | PausedError]()
+        ranks = self.workshop.trainer
         if ranks.world_size == 1 or shares_from_the_start(task.settings):
             return self._trained(task)
-
-        def ends_alone() -> bool:
-            with suppress(OutgrownError), with_threads(self.workshop.threads):
-                try:
-                    outcomes.append(self._trained(task, ranks.strategy.root_device))
-                except PausedError as paused:
-                    outcomes.append(paused)
-            return bool(outcomes)
-
-        if not on_first_rank(ranks, ends_alone, heeds_stops=True):
-            return self._trained(task)
-        if self.workshop.on_first_rank(lambda: isinstance(outcomes[0], Result)):
-            return cast(Result, outcomes[0]) if outcomes else Result(self.name)
-        raise cast(PausedError, outcomes[0]) if outcomes else Stopped
+        return alone_at_first(ranks, self.workshop.threads, partial(self._trained, task), Result(self.name))
 
     def _trained(self, task: Task, alone_on: torch.device | None = None) -> Result:
         workshop, folder, call = self.workshop, self.workshop.folder, CallForRanks()

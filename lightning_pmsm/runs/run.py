@@ -33,7 +33,8 @@ from lightning_pmsm.results.folder import RunFolder
 from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.results.versions import FORMAT_VERSION
 from lightning_pmsm.runs import closing, loggers
-from lightning_pmsm.runs.neural import Network, PausedError, Workshop
+from lightning_pmsm.runs.neural import Network, Workshop
+from lightning_pmsm.runs.sharing import PausedError
 from lightning_pmsm.runs.solvers import Journal, solvers_in
 from lightning_pmsm.runs.trainer import build_trainer, deterministic, require_trainable, start_ranks
 from lightning_pmsm.signals import Stopped, abandoned_on_stop, stop, stops_noted

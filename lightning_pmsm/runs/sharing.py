@@ -1,14 +1,20 @@
 """When the other ranks join the first. Until a step is worth their meetings, it trains alone, at its full speed."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import cast
 
+import torch
 from lightning.pytorch import Trainer
 
 from lightning_pmsm.config.settings import Settings
+from lightning_pmsm.optim.matrices import with_threads
+from lightning_pmsm.results.solution import Solution
 from lightning_pmsm.runs.trainer import STOPPING_FLAGS
+from lightning_pmsm.signals import Stopped
+from lightning_pmsm.solvers.base import Result
 from lightning_pmsm.training.callbacks.base import PhaseCallback, on_first_rank
 from lightning_pmsm.training.module import SolverModule
 
@@ -20,6 +26,14 @@ _ON_GPUS = 0.2
 
 class OutgrownError(Exception):
     """The first rank has stopped and saved, so that all ranks can go on from its checkpoint."""
+
+
+class PausedError(Exception):
+    """A trainer flag such as max_steps has stopped the training, whose `solution` is unfinished."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__()
+        self.solution = solution
 
 
 class CallForRanks(PhaseCallback):
@@ -40,6 +54,30 @@ class CallForRanks(PhaseCallback):
 def shares_from_the_start(settings: Settings) -> bool:
     """Tell whether all ranks train throughout. A flag such as max_time would start anew with a second fit."""
     return settings.always_share or any(settings.trainer.get(flag) not in (None, -1) for flag in STOPPING_FLAGS)
+
+
+def alone_at_first(
+    ranks: Trainer, threads: int, train: Callable[[torch.device | None], Result], idle: Result
+) -> Result:
+    """Let the first rank `train` alone on its device with all `threads`, and all ranks if it outgrows that.
+
+    Ranks that never join have the `idle` result, or stop if the first has been paused.
+    """
+    outcomes = list[Result | PausedError]()
+
+    def ends_alone() -> bool:
+        with suppress(OutgrownError), with_threads(threads):
+            try:
+                outcomes.append(train(ranks.strategy.root_device))
+            except PausedError as paused:
+                outcomes.append(paused)
+        return bool(outcomes)
+
+    if not on_first_rank(ranks, ends_alone, heeds_stops=True):
+        return train(None)
+    if on_first_rank(ranks, lambda: isinstance(outcomes[0], Result)):
+        return cast(Result, outcomes[0]) if outcomes else idle
+    raise cast(PausedError, outcomes[0]) if outcomes else Stopped
 
 
 @contextmanager

@@ -1,79 +1,30 @@
-"""The DataModule: the time axis, the particles on it, and the collocation points of each step."""
+"""The DataModule: the time axis, the particles on it, and the position in the schedule."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_pmsm.config.settings import Settings
 from lightning_pmsm.errors import InputError
-from lightning_pmsm.estimation.review import correction_counts, term_counts
-from lightning_pmsm.formulations.base import Formulation
 from lightning_pmsm.geometry.axes import at_time, start_of
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.methods import Phase
-from lightning_pmsm.optim.terms import Term
-from lightning_pmsm.optim.world import World
 from lightning_pmsm.problem.problem import Problem
 from lightning_pmsm.records import from_plain, to_plain
-from lightning_pmsm.sampling.batches import STEPS_PER_SCORE, by_chances, chances_of, evenly
 from lightning_pmsm.sampling.hmc import BURN_IN, SHORT_BURN_IN
-from lightning_pmsm.sampling.region import INTERIOR
-from lightning_pmsm.sampling.rows import Rows, Window
+from lightning_pmsm.sampling.rows import Window
 from lightning_pmsm.sampling.trajectories import Trajectories
-from lightning_pmsm.training.kept_rows import KeptRows
+from lightning_pmsm.training.drawing import Batch, Drawing, Learner
 from lightning_pmsm.training.position import Position
-from lightning_pmsm.training.samplers import Request, sampler_for
+from lightning_pmsm.training.samplers import sampler_for
 from lightning_pmsm.training.schedule import Schedule
 
 _LONGEST_PHASE = 3
 """A phase takes at most so many times its nominal steps."""
-_POINTS_PER_TERM = 700
-"""Drawing a term's rows takes calls that cost as much as so many points do."""
-_INITIAL_ROWS = 2
-"""Under error control the start gets so many times the rows of the walls, since it holds a whole solution's detail."""
-_HELD_OUT_DIVISOR = 3
-"""A defect correction is checked on a third as many rows as it is solved on."""
-
-
-class Learner(Protocol):
-    """What the DataModule needs of the module that it serves."""
-
-    posed: Problem
-    given_settings: Settings
-    settings: Settings
-    formulation: Formulation
-    first_schedule: Schedule
-    network: nn.Module
-    world: World
-
-    @property
-    def template(self) -> Tensor:
-        """An empty tensor with the device and dtype of the networks."""
-
-    def terms(self) -> dict[str, Term]:
-        """Return the loss terms of the present step."""
-
-    def score(self, name: str, points: Tensor) -> Tensor:
-        """Compute the size (n,) of a loss term's residual, at points that all ranks have."""
-
-    def own_score(self, name: str, points: Tensor) -> Tensor:
-        """Do the same at this rank's own points."""
-
-    def scaled_fields(self, points: Tensor) -> Tensor:
-        """Compute the fields over their scales."""
-
-
-class Batch(NamedTuple):
-    """The points of one step by loss term, with weights for the terms whose points were drawn with unequal chances."""
-
-    rows: Rows
-    weights: Mapping[str, Tensor] | None = None
-    drawn_apart: bool = False
-    """Whether each rank has drawn its own. If not, all have the same."""
 
 
 class CollocationDataModule(LightningDataModule):
@@ -91,12 +42,9 @@ class CollocationDataModule(LightningDataModule):
         self.problem, self._given_settings = problem, settings
         self.position = Position(reached=start_of(problem.forward.span))
         self._paused = False
-        self._epoch_window: Window | None = None
-        self._chances: dict[str, Tensor] = {}
-        self._kept = KeptRows()
+        self.drawing = Drawing(self)
         self._stored: dict[str, Tensor] = {}
         self._seeds: Tensor | None = None
-        self._fixed: tuple[int, Rows] | None = None
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -107,9 +55,9 @@ class CollocationDataModule(LightningDataModule):
         same_settings = self._given_settings in (None, learner.given_settings)
         if not same_settings or learner.posed.to_dict() != self.problem.to_dict():
             raise InputError("PMSMModule and CollocationDataModule need the same problem and the same settings")
-        self._learner, self.settings = learner, learner.settings
-        self._solved = learner.formulation.problem
-        self.sampler = sampler_for(self._solved, self.settings)
+        self.learner, self.settings = learner, learner.settings
+        self.solved = learner.formulation.problem
+        self.sampler = sampler_for(self.solved, self.settings)
         if not self.position.phase or not self.settings.controlled:
             self.schedule = learner.first_schedule
 
@@ -117,20 +65,21 @@ class CollocationDataModule(LightningDataModule):
 
     def start(self) -> None:
         """Put the particles on the module's device: restored ones, or new seeds."""
-        self._template, budget, box = self._learner.template, self.settings.budget, self._solved.box
+        self._template, budget, box = self.learner.template, self.settings.budget, self.solved.box
         stored = self._stored if self._seeds is None else self._tensors()
         self.trajectories = Trajectories.empty(box, self._template.new_tensor(self.schedule.times), budget.particles)
         x, shift = self.trajectories.x, self.trajectories.shift
         if stored:
             self._seeds = stored["seeds"].to(self._template)
             x[: len(stored["x"])], shift[: len(stored["x"])] = stored["x"], stored["shift"]
-            self._kept, self._stored = self._kept.to(self._template), {}
+            self.drawing.move_to(self._template)
+            self._stored = {}
         else:
             random, burn_in = (
                 Random(self.settings.seed, "seeds"),
                 SHORT_BURN_IN if self.settings.controlled else BURN_IN,
             )
-            self._seeds = self._learner.formulation.placement.place_samples(
+            self._seeds = self.learner.formulation.placement.place_samples(
                 self.trajectories, budget.initial_points, random, burn_in
             )
         if not self.schedule.moving:
@@ -138,7 +87,7 @@ class CollocationDataModule(LightningDataModule):
 
     def _hold_still(self, positions: Tensor) -> None:
         """Put the particles at the same positions on every slice, as far as the domain has them at that time."""
-        box = self._solved.box
+        box = self.solved.box
         for k, x in enumerate(self.trajectories.x):
             x[:] = box.space(box.kept_inside(at_time(positions, self.schedule.time(k))))
 
@@ -148,11 +97,11 @@ class CollocationDataModule(LightningDataModule):
         if retimed:
             kept = schedule.pieces[-1][0] + 1
             self.trajectories = self.trajectories.on_times(self._template.new_tensor(schedule.times), kept)
-            self._learner.formulation.placement.fill_paths(self.trajectories)
+            self.learner.formulation.placement.fill_paths(self.trajectories)
             if not schedule.moving:
                 self._hold_still(self.trajectories.x[0].clone())
         elif not schedule.times and not self.position.phase:
-            self._learner.formulation.placement.fill_paths(self.trajectories)
+            self.learner.formulation.placement.fill_paths(self.trajectories)
 
     def paths(self) -> dict[str, Any]:
         """Return a copy of the time axis, with the present phase and the particles, as plain data."""
@@ -163,41 +112,32 @@ class CollocationDataModule(LightningDataModule):
         """Put the particles of earlier `paths()` on the empty slices."""
         times = self._template.new_tensor(paths["schedule"]["times"])
         x, shift = (paths[name].to(self._template) for name in ("x", "shift"))
-        self.trajectories.fill_from(Trajectories(self._solved.box, times, x, shift))
+        self.trajectories.fill_from(Trajectories(self.solved.box, times, x, shift))
 
     def return_to(self, paths: dict[str, Any]) -> None:
         """Put earlier `paths()` in place of the present ones."""
         self.schedule = replace(from_plain(Schedule, paths["schedule"]), first_phase=self.position.phase)
         times, x, shift = self._template.new_tensor(self.schedule.times), paths["x"], paths["shift"]
-        self.trajectories = Trajectories(self._solved.box, times, x.to(self._template), shift.to(self._template))
+        self.trajectories = Trajectories(self.solved.box, times, x.to(self._template), shift.to(self._template))
 
     def time_of(self, index: int) -> float | None:
         """Return a slice's time as the user counts it."""
         t = self.schedule.time(index)
-        return None if t is None else self._solved.direction * t + 0.0
+        return None if t is None else self.solved.direction * t + 0.0
 
     def window(self, first: int | None = None, last: int | None = None) -> Window:
         """Return the slices first .. last, by default those of the present phase, as a source of rows."""
         assert self._seeds is not None
         first, last = self.phase.first if first is None else first, self.phase.last if last is None else last
-        box, formulation = self._solved.box, self._learner.formulation
+        box, formulation = self.solved.box, self.learner.formulation
         anchors = self._seeds if first == 0 else box.space(self.trajectories.on_slices(first, first))
         if len(anchors) == 0:
             anchors = box.positions(len(self._seeds), self.schedule.time(first), self.random("anchors"))
-        shocked = self._learner.scaled_fields if formulation.smoothing.shock_width else None
-        slices = (self.trajectories, self._solved.conditions, first, last)
+        shocked = self.learner.scaled_fields if formulation.smoothing.shock_width else None
+        slices = (self.trajectories, self.solved.conditions, first, last)
         return formulation.placement.row_source(
-            Window(*slices, anchors, self.schedule.moving, shocked, self._learner.network)
+            Window(*slices, anchors, self.schedule.moving, shocked, self.learner.network)
         )
-
-    def hardest_positions(self) -> Tensor:
-        """Return the positions where the residual was largest at the last step."""
-        box = self._solved.box
-        return box.space(self._kept_by_all().hard.get(INTERIOR, self._template.new_empty(0, box.dimension)))
-
-    def _kept_by_all(self) -> KeptRows:
-        self._kept = self._kept.joined(self._learner.world, self._template)
-        return self._kept
 
     # The position in the schedule
 
@@ -241,7 +181,7 @@ class CollocationDataModule(LightningDataModule):
         """How many of the present phase's first steps leave the equations out."""
         phase = self.phase
         young = phase.stage == "initial" and (not self.settings.controlled or (phase.afresh and phase.piece == 0))
-        wanted = self._learner.formulation.loss.starts_on_conditions and self.sampler.redraws
+        wanted = self.learner.formulation.loss.starts_on_conditions and self.sampler.redraws
         return phase.steps // 2 if young and wanted and phase.network == "solution" else 0
 
     def where(self) -> str:
@@ -264,12 +204,11 @@ class CollocationDataModule(LightningDataModule):
         self._paused = True
 
     def end_epoch(self) -> None:
-        """Move on to the next phase if this one is done. The particles may have moved, so the window is made anew."""
-        position, self._paused, self._epoch_window = self.position, False, None
+        """Move on to the next phase if this one is done."""
+        position, self._paused = self.position, False
+        self.drawing.end_epoch(self.phase_done)
         if self.phase_done:
             position.phase, position.step, position.steps, position.row_factor = position.phase + 1, 0, None, 1.0
-            self._kept.ahead = []
-        self._kept_by_all()
 
     # The batches
 
@@ -285,93 +224,9 @@ class CollocationDataModule(LightningDataModule):
 
     def batches(self) -> Iterator[Batch]:
         """Yield the rest of the present phase, or as much of it as comes before a pause."""
-        self._epoch_window = None
+        self.drawing.start_epoch()
         while not (self.finished or self.phase_done or self._paused):
-            yield self._batch()
-
-    def _batch(self) -> Batch:
-        position, phase = self.position, self.phase
-        random = self.random("rows", position.phase, position.step)
-        if phase.stage == "correction":
-            return Batch(self._correction_rows(1, random))
-        world, optimizer = self._learner.world, self.settings.optimizer_in(phase.stage)
-        if phase.network == "solution" and self.sampler.redraws:
-            self._kept = self._kept.own(world)
-            random = self.random("rows", position.phase, position.step, world.rank) if world.rank else random
-            rows = self._solution_rows(random, world.size)
-            rows = evenly(rows, -(-optimizer.batch_size // world.size), random) if optimizer.batch_size else rows
-            return Batch(rows, drawn_apart=True)
-        if self._fixed is None or self._fixed[0] != position.phase:
-            drawn = self._solution_rows(random) if phase.network == "solution" else self._velocity_rows()
-            self._fixed = (position.phase, drawn)
-        rows = self._fixed[1]
-        if phase.network == "potential" or optimizer.batch_size is None:
-            return Batch(rows)
-        if not optimizer.importance:
-            return Batch(evenly(rows, optimizer.batch_size, random))
-        if position.step % STEPS_PER_SCORE == 0:
-            self._chances = chances_of(rows, optimizer.batch_size, self._learner.score, optimizer.importance)
-        return Batch(*by_chances(rows, self._chances, optimizer.batch_size, random))
-
-    def held_out_correction_rows(self) -> Rows:
-        """Draw rows like those of a defect correction's batch, on which it is checked."""
-        return self._correction_rows(_HELD_OUT_DIVISOR, self.random("other rows", self.position.phase))
-
-    def _correction_rows(self, divisor: int, random: Random) -> Rows:
-        window = self.window()
-        counts = self._of_terms(correction_counts(self._solved, window.region, (self.phase.rows or 0) // divisor))
-        rows = window.fresh(counts, random, self.settings.sampler.resample, self._learner.score, self._kept.hard)[0]
-        return rows | self._learner.formulation.loss.lasting_rows(self._learner.network, counts[INTERIOR], random)
-
-    def _of_terms(self, counts: dict[str, int]) -> dict[str, int]:
-        terms = self._learner.terms()
-        return {name: count for name, count in counts.items() if name in terms}
-
-    def _drawn(self, random: Random, ranks: int) -> list[Rows]:
-        """Draw one rank's rows for the next step, or for several at once if the calls cost more than the points."""
-        phase, budget, problem = self.phase, self.settings.budget, self._solved
-        self._epoch_window = self._epoch_window or self.window()
-        window, rows = self._epoch_window, phase.rows or budget.rows
-        interior = round(self.position.row_factor * rows / len(problem.equations))
-        conditions = budget.condition_rows * rows // budget.rows // len(problem.real_fields)
-        initial = conditions * (_INITIAL_ROWS if self.settings.controlled else 1)
-        counts = self._of_terms(term_counts(problem, window.region, interior, initial, conditions))
-        loss = self._learner.formulation.loss
-        steps = 1
-        if self.settings.controlled and phase.stage != "extension" and not self.position.halvings:
-            steps = max(_POINTS_PER_TERM * len(counts) // interior, loss.steps_per_draw, budget.steps_per_draw)
-            steps = max(min(steps, self.phase_steps - self.position.step), 1)
-        counts = {name: steps * -(-count // ranks) for name, count in counts.items()}
-        request = Request(window, phase.particles[1], counts, self._learner.own_score, self._kept.hard)
-        drawn, self._kept.hard = self.sampler.rows(request, random, self.random("slices"))
-        targeted = loss.rows_with_targets(self._learner.network, -(-interior // ranks), steps, random)
-        return [{name: points[k::steps] for name, points in drawn.items()} | targeted[k] for k in range(steps)]
-
-    def _solution_rows(self, random: Random, ranks: int = 1) -> Rows:
-        drawn, *self._kept.ahead = self._kept.ahead or self._drawn(random, ranks)
-        loss, is_young = self._learner.formulation.loss, self.position.step < self.steps_on_conditions
-        drawn |= {name: drawn[name][:0] for name in (loss.late_terms if is_young else loss.early_terms)}
-        if not is_young and self.sampler.redraws and loss.may_be_undefined:
-            drawn[INTERIOR] = self._where_defined(drawn[INTERIOR])
-        return drawn
-
-    def _velocity_rows(self) -> Rows:
-        """Draw the rows of the potential. There are none on a single slice, or if the velocity is to stay zero."""
-        if self.phase.first == self.phase.last or not self.settings.sampler.velocity:
-            return {}
-        streams = self.random("transport", self.position.phase), self.random("slices")
-        return self.sampler.velocity_rows(self.window(), *streams)
-
-    def _where_defined(self, points: Tensor) -> Tensor:
-        """Skip the points at which a young network makes an equation such as u_t = log(u) undefined.
-
-        If they are the majority, or a fixed schedule's refinement is half over, the step is left to fail instead.
-        """
-        late = self.position.step >= self.phase_steps / 2
-        if self.phase.stage == "refinement" and late and not self.settings.controlled:
-            return points
-        defined = self._learner.own_score(INTERIOR, points) > 0
-        return points[defined] if 2 * defined.sum() >= len(points) else points
+            yield self.drawing.batch()
 
     # The checkpoint
 
@@ -381,16 +236,15 @@ class CollocationDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         schedule = to_plain(self.schedule) if self.settings.controlled else None
-        drawing = {"hard": self._kept.hard, "ahead": self._kept.ahead, "chances": self._chances}
-        return {"position": to_plain(self.position), "schedule": schedule, "tensors": self._tensors()} | drawing
+        own = {"position": to_plain(self.position), "schedule": schedule, "tensors": self._tensors()}
+        return own | self.drawing.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.position = from_plain(Position, state_dict["position"])
         if state_dict["schedule"] is not None:
             self.schedule = from_plain(Schedule, state_dict["schedule"])
-        self._chances = {name: bounds.cpu() for name, bounds in state_dict.get("chances", {}).items()}
-        self._kept = KeptRows(state_dict["hard"], state_dict.get("ahead", []))
-        self._stored, self._seeds, self._fixed = state_dict["tensors"], None, None
+        self.drawing.load_state_dict(state_dict)
+        self._stored, self._seeds = state_dict["tensors"], None
 
 
 class _Batches:

@@ -12,10 +12,9 @@ from torch.nn.utils import parameters_to_vector
 
 from lightning_pmsm.analysis.scales import Scales
 from lightning_pmsm.config.settings import Settings
-from lightning_pmsm.control.controller import POLISHED
 from lightning_pmsm.control.state import State
 from lightning_pmsm.errors import InputError, TrainingError
-from lightning_pmsm.estimation.defect_correction import DefectCorrection, ErrorField
+from lightning_pmsm.estimation.defect_correction import ErrorField
 from lightning_pmsm.estimation.residuals import Residuals, held_out_residuals
 from lightning_pmsm.estimation.verdict import DEFAULT_TOLERANCE
 from lightning_pmsm.formulations.base import Formulation
@@ -43,10 +42,12 @@ from lightning_pmsm.sampling.region import INTERIOR
 from lightning_pmsm.sampling.rows import Rows
 from lightning_pmsm.smoothing import Smoothing
 from lightning_pmsm.symbolic.basis import Basis
-from lightning_pmsm.training.data import Batch, CollocationDataModule
+from lightning_pmsm.training.correction import corrected
+from lightning_pmsm.training.data import CollocationDataModule
+from lightning_pmsm.training.drawing import Batch
 from lightning_pmsm.training.optimizers import build_optimizer, descend, hand_over, restart
 from lightning_pmsm.training.own_network import require_usable
-from lightning_pmsm.training.pieces import Candidate, Handover, Pieces
+from lightning_pmsm.training.pieces import Handover, Pieces
 from lightning_pmsm.training.planning import planner_for
 from lightning_pmsm.training.position import Aim
 from lightning_pmsm.training.schedule import Schedule
@@ -54,8 +55,6 @@ from lightning_pmsm.training.velocity import VelocityLoss
 
 NETWORK = "network_on_equations"
 """The name of this solver in results."""
-_NEGLIGIBLE = 0.01
-"""A residual below this share of the tolerance is not worth a finer defect correction."""
 _MAIN, _POTENTIAL, _REFINEMENT = range(3)
 
 
@@ -285,7 +284,7 @@ class SolverModule(LightningModule):
         same_span = retried or (self.planner and self.planner.fitted(span))
         if self.planner and (source := same_span or self.handover.network):
             self.network = self.networks.successor(
-                source, span, phase.level, random, same_span is None, self.data.hardest_positions()
+                source, span, phase.level, random, same_span is None, self.data.drawing.hardest_positions()
             )
         elif not self._own_network:
             self.network, self.scales = self.networks.new(span, phase.level, random), self.formulation.guess.scales
@@ -296,7 +295,10 @@ class SolverModule(LightningModule):
 
     def enlarge(self, phase: Phase) -> None:
         """Go on with the same function on a network of the phase's level, and with the same damping."""
-        random, hard = Random(self.settings.seed, "network", self.data.position.phase), self.data.hardest_positions()
+        random, hard = (
+            Random(self.settings.seed, "network", self.data.position.phase),
+            self.data.drawing.hardest_positions(),
+        )
         self.network = self.networks.successor(self.network, self.span, phase.level, random, False, hard).to(
             self.template
         )
@@ -369,25 +371,13 @@ class SolverModule(LightningModule):
         if not loss.isfinite():
             raise TrainingError(self._failure())
 
-    @torch.no_grad()
     def _correct(self, rows: Rows) -> None:
-        """Take the error off a copy of the network by a defect correction, and measure what is left."""
-        data, terms, formulation = self.data, self.terms(), self._in_this_step
-        network, smoothing = approximation(self.network).corrected(), formulation.smoothing
-        negligible = _NEGLIGIBLE * (self.settings.tolerance or POLISHED)
-        other_rows = data.held_out_correction_rows()
-        correction = DefectCorrection(network, terms, rows, other_rows, self.world, negligible=negligible)
-        correction.correct()
-        errors = self.handover.errors
+        """Offer the corrected network as this piece's answer, with the first rank's measurement of it."""
+        formulation, errors = self._in_this_step, self.handover.errors
         inherited = None if errors is None else ErrorField(self.reference, errors.to(self.template), world=self.world)
-        meter = formulation.examiner.error_meter(
-            correction, terms, data.window(), data.random("measure", data.position.phase)
-        )
-        added, tolerance = smoothing.added_terms(formulation.unsmoothed, formulation.guess), self.settings.tolerance
-        measurement, left = replace(meter, smoothing=added, tolerance=tolerance, corrects=True).measure(inherited)
-        measurement = self.trainer.strategy.broadcast(replace(measurement, smoothing=dict(smoothing.sizes)))
-        candidate = Candidate(network.requires_grad_(False), measurement, left.changes, smoothing.shock_width)
-        self.pieces.offer(candidate, formulation.course.candidate_allowance)
+        candidate = corrected(self.data, formulation, rows, inherited)
+        measurement = self.trainer.strategy.broadcast(candidate.measurement)
+        self.pieces.offer(replace(candidate, measurement=measurement), formulation.course.candidate_allowance)
 
     def _failure(self) -> str:
         name = max(self.losses, key=lambda n: self.losses[n] if math.isfinite(self.losses[n]) else math.inf)

@@ -118,7 +118,7 @@ class AdvectionCallback(PhaseCallback):
         data, box, t = module.data, module.problem.box, module.schedule.time(k)
         count = _SCOUTS_PER_PARTICLE * module.settings.budget.particles
         uniform = box.positions(count, t, data.random("scouts", data.position.phase, k))
-        scouts = torch.cat([uniform, box.space(box.kept_inside(at_time(data.hardest_positions(), t)))])
+        scouts = torch.cat([uniform, box.space(box.kept_inside(at_time(data.drawing.hardest_positions(), t)))])
         return Corrector(box, module.monitor.at(module.network, t), module.monitor.power, scouts, t)
 
     def _agree(self, module: SolverModule, first: int, last: int) -> None:
