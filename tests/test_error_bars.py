@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import COOLING, exactly_solved, problem
+from helpers import COOLING, SMALL, exactly_solved, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.estimation.bars import held_to_verdict
@@ -67,3 +67,12 @@ def test_unknowns_and_the_value_at_a_focus_follow_the_verdict(estimate, std, at_
 def test_a_region_that_no_draw_meets_has_no_error_bar():
     found = exactly_solved(problem()).statistics(0.1, draws=4096).expectation("abs(x - 0.31) < 1e-9")
     assert found == (0, math.inf)
+
+
+def test_the_bars_of_an_answer_with_many_digits_are_as_fine_as_its_error():
+    """Its correction's parameters are huge, and their rounding must not pass for an error."""
+    solution = pmsm.solve(problem(), **SMALL | {"tolerance": 1e-7})
+    t = np.linspace(0.05, 0.45, 9)
+    true = np.exp(-0.1 * np.pi**2 * t) * np.sin(0.3 * np.pi)
+    errors, bars = solution.output("u(x=0.3)", t=t) - true, solution.output_error("u(x=0.3)", t=t)
+    assert 0.1 < np.linalg.norm(bars) / np.linalg.norm(errors) < 10 and bars.max() < 1e-7

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import trainable
+from lightning_pmsm.networks.mlp import CorrectedNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.evaluation import PROBED_FROM, Evaluation
 from lightning_pmsm.outputs.extent import Extent
@@ -38,9 +39,16 @@ class Shifted(Approximation):
 
     @staticmethod
     def along(network: nn.Module, change: Tensor) -> "Shifted":
-        """Return u + ∂u/∂θ · δ for a change δ of the parameters."""
+        """Return u + ∂u/∂θ · δ for a change δ of the parameters.
+
+        A correction's own parameters enter linearly, and set no limit to the step. Their changes are huge and nearly
+        cancel, so a short step would only magnify the rounding.
+        """
         network = approximation(network).varying()
-        other, share = copy.deepcopy(network), _NUDGE / max(change.abs().max().item(), _NUDGE)
+        linear = {id(p) for part in network.modules() if isinstance(part, CorrectedNetwork) for p in part.parameters()}
+        parts = zip(trainable(network), change.split([p.numel() for p in trainable(network)]), strict=True)
+        largest = max([_NUDGE, *(part.abs().max().item() for p, part in parts if id(p) not in linear)])
+        other, share = copy.deepcopy(network), _NUDGE / largest
         vector = nn.utils.parameters_to_vector(trainable(other)).detach()
         nn.utils.vector_to_parameters(vector + share * change.to(vector), trainable(other))
         return Shifted(network.requires_grad_(False), other.requires_grad_(False), 1 / share)
