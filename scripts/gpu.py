@@ -1,9 +1,11 @@
 """Solve every kind of problem on the CPU and on each GPU, resume one, and compare their seconds. This is `make gpu`.
 
-It exits with 1 if a GPU fails, or is not converged where the CPU is, or gives another answer.
+It exits with 1 if a GPU fails, or is not converged where the CPU is, or gives another answer. The runs' records go to
+logs/gpu.json.
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,7 +20,7 @@ from reports.cells import short
 from rich.console import Console
 from rich.table import Table
 from suites.quick import ALONE, CASES
-from suites.records import QUIET, Record, Records
+from suites.records import QUIET, ROOT, Record, Records
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.geometry.random import Random
@@ -100,7 +102,9 @@ def main() -> int:
         print(f"no GPU was found, so nothing was run; this is torch {torch.__version__}")
         return 0
     with tempfile.TemporaryDirectory() as folder:
-        return compare({case: words_of(case) for case in KINDS}, devices, Path(folder))
+        failed = compare({case: words_of(case) for case in KINDS}, devices, Path(folder))
+        shutil.copy(Path(folder, "gpu.json"), ROOT / "logs")
+    return failed
 
 
 if __name__ == "__main__":
