@@ -115,9 +115,10 @@ def gallery() -> str:
     for name, run in read("gallery").items():
         entry, norm = ENTRIES[name], " in L1" * (run["verdict"]["norm"] == "L1")
         words = "".join(f" `{word}`" for word in entry.words)
+        doubt = "" if run["verdict"]["converged"] else ", but called not converged"
         parts.append(
             f"## {entry.title}\n\n{entry.shows} [File](../{entry.file}){words}; error {short(true_error(run))}{norm} "
-            f"in {run['seconds']:.0f} s.\n\n![{name}](images/gallery/{name}.png)"
+            f"in {run['seconds']:.0f} s{doubt}.\n\n![{name}](images/gallery/{name}.png)"
         )
     return "\n\n".join(parts)
 
