@@ -134,7 +134,8 @@ def start_wandb(problem: Problem, settings: Settings, folder: RunFolder) -> Wand
             f"logger: W&B refused the run ({shorten(error, 200)}); logger.offline=true logs locally"
         ) from None
     run.define_metric("*", step_metric="trainer/global_step")
-    return _ContinuingWandbLogger(run, folder, first_step=max(run.starting_step, len(folder.read_metrics())))
+    logged_online = run.step if run.resumed else 0
+    return _ContinuingWandbLogger(run, folder, first_step=max(logged_online, len(folder.read_metrics())))
 
 
 def finish_wandb(logger: WandbLogger, folder: RunFolder) -> None:
