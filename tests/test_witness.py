@@ -2,10 +2,11 @@
 
 import pytest
 import torch
-from helpers import QUIET, SMALL, Exact, problem
+from helpers import QUIET, SMALL, Exact, exactly_solved, problem
 
 import lightning_pmsm as pmsm
 from lightning_pmsm.estimation.measurement import ORIGINS, Measurement, Slab
+from lightning_pmsm.estimation.witness.weak_form import smooth_error
 from lightning_pmsm.formulations import formulate
 from lightning_pmsm.geometry.random import Random
 from lightning_pmsm.results.trust import judge
@@ -191,3 +192,14 @@ def test_the_witnesses_say_the_same_in_other_units():
 
     usual = witnessed()
     assert usual > 5e-3 and [witnessed(**units) for units in CHANGES.values()] == pytest.approx([usual] * 3, rel=0.1)
+
+
+def test_a_rough_residual_does_not_hide_a_smooth_error():
+    """u = y misses 2% of the flux, and a ripple that the first rule cannot resolve and that fades within the wall."""
+    walls = {"x": "u_n = 0", "y_min": "u = 0", "y_max": "u_n = 1.02 + 0.5*cos(1000*pi*x)"}
+    keys = {"domain": {"x": [0, 1], "y": [0, 1]}, "equations": "laplacian(u) = 0", "boundary": walls, "exact": "u = y"}
+    made = problem(keys)
+    networks = exactly_solved(made).network
+    assert smooth_error(made, networks, [1.0], []) == [0.0]
+    (at_least,), true = smooth_error(made, networks, [1.0], [], matters=1e-3), 0.02 / 3**0.5
+    assert 0.7 * true < at_least < true

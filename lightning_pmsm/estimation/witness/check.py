@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lightning_pmsm.estimation.bars import LINEAR
 from lightning_pmsm.estimation.estimate import MOST_ERROR, Estimate, sizes_of
 from lightning_pmsm.estimation.measurement import Measurement, worst_ratio
-from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances
+from lightning_pmsm.estimation.verdict import Cause, Check, Circumstances, allowed_error
 from lightning_pmsm.estimation.witness.neglect import Neglects
 from lightning_pmsm.estimation.witness.weak_form import smooth_error
 from lightning_pmsm.networks.piecewise import Piecewise
@@ -29,7 +29,8 @@ def witness_check(
     if (estimate := Estimate.of(measured).error) > LINEAR:  # It is known to be wrong, and has no error bars.
         return Check()
     sizes, fields = sizes_of(measured), len(problem.real_fields)
-    smooth = smooth_error(problem, networks, sizes, floating) if on_polynomials and problem.is_local else [0.0] * fields
+    matters, is_asked = 2 * max(allowed_error(run.tolerance), estimate), on_polynomials and problem.is_local
+    smooth = smooth_error(problem, networks, sizes, floating, matters) if is_asked else [0.0] * fields
     by_field = [min(worst_ratio([error], [size]), MOST_ERROR) for error, size in zip(smooth, sizes, strict=False)]
     neglect = Neglects(problem, networks, sizes).worst(features)
     error, advice = max(*by_field, neglect.error), ["a smaller tolerance", run.more_work]

@@ -13,7 +13,8 @@ given values by Nitsche's method in its unsymmetric form, with the penalty γ = 
 order m.
 
 Polynomials cannot resolve every operator, nor a rule every residual. So this is done twice, with other degrees and
-other nodes. If both errors stand out from their noise, min(|e₁|, |e₂|) - |e₁ - e₂| is believed.
+other nodes. If both errors stand out from their noise, min(|e₁|, |e₂|) - |e₁ - e₂| is believed. Noise that could hide
+an error that matters is no acquittal, so the rule then gets more nodes.
 """
 
 import math
@@ -41,31 +42,41 @@ _COARSER = 0.66
 """The second degree is this share of the first. One less would give the same answer to a symmetric problem."""
 _NODES, _MOST_VALUES = (2**11, 2**12, 2**13), 2**23
 """A rule has so many nodes on one, two and more axes, as long as their jets are no more numbers than that."""
+_CLOSER_LOOKS, _MOST_VALUES_OF_A_LOOK = (1, 4, 16), 2**25
+"""Where the noise leaves a doubt, the nodes are multiplied by these in turn, up to so many numbers."""
 _SURE = 4.0
 """An error must be so many times its noise from the rule."""
 _POINTS = 2000
 
 
-def smooth_error(problem: Problem, networks: Piecewise, sizes: Sequence[float], floating: Sequence[int]) -> list[float]:
+def smooth_error(
+    problem: Problem, networks: Piecewise, sizes: Sequence[float], floating: Sequence[int], matters: float = math.inf
+) -> list[float]:
     """Return the root mean square of each field's smooth error, or zero where none is beyond doubt.
 
-    The fields' `sizes` only balance the matrices.
+    An error `matters` from that share of its field's size on. The `sizes` also balance the matrices.
     """
     box, fields = problem.box, len(problem.real_fields)
     with torch.device("cpu"):
         finer = Polynomials.up_to(box.space_time(problem.span), _MOST_UNKNOWNS // fields, _HIGHEST_DEGREE)
         coarser, count = Polynomials(finer.box, math.ceil(_COARSER * finer.degree)), _NODES[min(len(box.axes), 3) - 1]
-        while count * len(finer.powers) * max(len(problem.equations.basis), fields**2) > _MOST_VALUES:
+        values_of_a_node = len(finer.powers) * max(len(problem.equations.basis), fields**2)
+        while count * values_of_a_node > _MOST_VALUES:
             count //= 2
+        counts = [count * look for look in _CLOSER_LOOKS if count * look * values_of_a_node <= _MOST_VALUES_OF_A_LOOK]
         points, found = box.points_in_focus(_POINTS, problem.span, Random("witness")), []
+        units = points.new_tensor(sizes[:fields])
         for seed, basis in enumerate((finer, coarser)):
-            system = _Galerkin(problem, networks, basis, points.new_tensor(sizes[:fields]))
-            errors = (
-                system.solved(Rule(box, count, seed, features_of(problem).placed)) @ basis.jets(points, Basis())[0].T
-            ).nan_to_num(0, 0, 0)
-            errors[:, list(floating)] -= errors[:, list(floating)].mean(2, keepdim=True)
-            error, noise = rms(errors[0]), rms(rms(errors[1:]).T)
-            found.append((errors[0], error * (error > _SURE * noise)))
+            system, on_points = _Galerkin(problem, networks, basis, units), basis.jets(points, Basis())[0].T
+            for count in counts:
+                rule = Rule(box, count, seed, features_of(problem).placed)
+                errors = (system.solved(rule) @ on_points).nan_to_num(0, 0, 0)
+                errors[:, list(floating)] -= errors[:, list(floating)].mean(2, keepdim=True)
+                error, noise = rms(errors[0]), rms(rms(errors[1:]).T)
+                is_sure = error > _SURE * noise
+                if (is_sure | (error.maximum(noise) <= matters * units)).all():
+                    break
+            found.append((errors[0], error * is_sure))
             if not found[0][1].any():
                 return [0.0] * fields
         (first, first_size), (second, second_size) = found
