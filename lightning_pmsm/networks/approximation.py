@@ -92,6 +92,11 @@ class Approximation(nn.Module):
         """Add a constant to each field in place, as an event does, and return the network."""
         raise NotImplementedError
 
+    def linear_parameters(self) -> list[nn.Parameter]:
+        """Return those of its parts' parameters that are first-order changes."""
+        parts = (part for part in self.modules() if part is not self and isinstance(part, Approximation))
+        return [parameter for part in parts for parameter in part.linear_parameters()]
+
     def varying(self) -> "Approximation":
         """Return a copy in float64 whose parameters can vary, so that its error can be measured."""
         return copy.deepcopy(self).double().requires_grad_(True)

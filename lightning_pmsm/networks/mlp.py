@@ -226,6 +226,9 @@ class CorrectedNetwork(SolutionNetwork):
     def corrected(self) -> "CorrectedNetwork":
         return self.varying()
 
+    def linear_parameters(self) -> list[nn.Parameter]:
+        return list(self.changes.parameters())
+
     def varying(self) -> "CorrectedNetwork":
         network = copy.deepcopy(self).double().requires_grad_(False)
         network.changes.requires_grad_(True)

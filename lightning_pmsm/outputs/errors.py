@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from lightning_pmsm.networks.approximation import Approximation, approximation, evaluate_jets
 from lightning_pmsm.networks.jets.interface import trainable
-from lightning_pmsm.networks.mlp import CorrectedNetwork
 from lightning_pmsm.networks.piecewise import Piecewise
 from lightning_pmsm.outputs.evaluation import PROBED_FROM, Evaluation
 from lightning_pmsm.outputs.extent import Extent
@@ -45,7 +44,7 @@ class Shifted(Approximation):
         cancel, so a short step would only magnify the rounding.
         """
         network = approximation(network).varying()
-        linear = {id(p) for part in network.modules() if isinstance(part, CorrectedNetwork) for p in part.parameters()}
+        linear = {id(p) for p in network.linear_parameters()}
         parts = zip(trainable(network), change.split([p.numel() for p in trainable(network)]), strict=True)
         largest = max([_NUDGE, *(part.abs().max().item() for p, part in parts if id(p) not in linear)])
         other, share = copy.deepcopy(network), _NUDGE / largest
