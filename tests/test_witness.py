@@ -200,6 +200,6 @@ def test_a_rough_residual_does_not_hide_a_smooth_error():
     keys = {"domain": {"x": [0, 1], "y": [0, 1]}, "equations": "laplacian(u) = 0", "boundary": walls, "exact": "u = y"}
     made = problem(keys)
     networks = exactly_solved(made).network
-    assert smooth_error(made, networks, [1.0], []) == [0.0]
+    assert smooth_error(made, networks, [1.0], [], matters=float("inf")) == [0.0]
     (at_least,), true = smooth_error(made, networks, [1.0], [], matters=1e-3), 0.02 / 3**0.5
     assert 0.7 * true < at_least < true

@@ -107,7 +107,6 @@ class Drawing:
 
     def end_epoch(self, ends_phase: bool) -> None:
         """Join what the ranks have kept, so that a checkpoint holds it all."""
-        self._epoch_window = None
         if ends_phase:
             self._kept.ahead = []
         self._kept_by_all()

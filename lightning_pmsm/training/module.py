@@ -295,10 +295,8 @@ class SolverModule(LightningModule):
 
     def enlarge(self, phase: Phase) -> None:
         """Go on with the same function on a network of the phase's level, and with the same damping."""
-        random, hard = (
-            Random(self.settings.seed, "network", self.data.position.phase),
-            self.data.drawing.hardest_positions(),
-        )
+        random = Random(self.settings.seed, "network", self.data.position.phase)
+        hard = self.data.drawing.hardest_positions()
         self.network = self.networks.successor(self.network, self.span, phase.level, random, False, hard).to(
             self.template
         )

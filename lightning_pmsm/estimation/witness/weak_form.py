@@ -50,7 +50,7 @@ _POINTS = 2000
 
 
 def smooth_error(
-    problem: Problem, networks: Piecewise, sizes: Sequence[float], floating: Sequence[int], matters: float = math.inf
+    problem: Problem, networks: Piecewise, sizes: Sequence[float], floating: Sequence[int], matters: float
 ) -> list[float]:
     """Return the root mean square of each field's smooth error, or zero where none is beyond doubt.
 
